@@ -1,0 +1,292 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+pragma solidity ^0.8.39;
+
+import {Staking} from "./Staking.sol";
+import {Terms} from "./Terms.sol";
+
+/// @title Storage that was paid for, and the blobs that use it
+/// @notice This is the address that names a network. A term ends when its end epoch begins.
+/// Registering and extending revert if they are repeated, so a client that has lost track of a
+/// transaction can send it again and never pays twice.
+contract Floe {
+    using Terms for Terms.Set;
+
+    /// Storage that is paid for and not yet used.
+    struct Resource {
+        address owner;
+        uint64 size;
+        uint32 endEpoch;
+    }
+
+    struct Registration {
+        bytes32 blobId;
+        address owner;
+        uint64 length;
+        uint32 startEpoch;
+        uint32 endEpoch;
+        /// Block times, or 0.
+        uint64 certifiedAt;
+        uint64 deletedAt;
+        bool permanent;
+    }
+
+    /// All registrations of one blob, which lives until the last certified one ends.
+    struct Blob {
+        Terms.Set certified;
+        Terms.Set pending;
+        uint32 permanentUntil;
+        /// Whether its last registration was deleted, rather than left to end.
+        bool deleted;
+    }
+
+    struct BlobView {
+        uint32 epoch;
+        uint32 certifiedUntil;
+        uint32 pendingUntil;
+        uint32 permanentUntil;
+        bool deleted;
+    }
+
+    /// @notice How far past the current epoch a term may end.
+    uint32 public constant MAX_EPOCHS = 365;
+    uint256 private constant MAX_SYMBOL_SIZE = 65_534;
+    uint256 private constant MAX_PAGE = 256;
+
+    /// @notice The contract with the nodes and the committee.
+    Staking public immutable STAKING;
+    /// @notice Wei for one stored byte and one epoch.
+    uint256 public immutable PRICE;
+    uint256 private immutable SHARDS;
+    uint256 private immutable FAULTY;
+
+    /// @notice The number of the last resource. Numbers start at 1.
+    uint64 public resourceCount;
+    /// @notice The number of the last registration. Numbers start at 1, and none is ever removed.
+    uint64 public registrationCount;
+    /// @notice Unused storage, by number.
+    mapping(uint64 number => Resource) public resources;
+    /// @notice The number of an owner's latest registration of a blob, or 0.
+    mapping(address owner => mapping(bytes32 blobId => uint64 number)) public latestOf;
+
+    mapping(uint64 number => Registration) private _registrations;
+    mapping(address owner => uint64[] numbers) private _owned;
+    mapping(bytes32 blobId => Blob) private _blobs;
+
+    /// @notice Storage was bought.
+    event StorageBought(uint64 indexed resource, address indexed owner);
+    /// @notice A blob was registered, so nodes take its slivers.
+    event Registered(bytes32 indexed blobId, uint64 indexed registration);
+    /// @notice A quorum of shards holds the blob.
+    event Certified(bytes32 indexed blobId, uint64 indexed registration);
+    /// @notice A registration got a later end, or became permanent.
+    event Extended(bytes32 indexed blobId, uint64 indexed registration);
+    /// @notice A registration was ended early by its owner.
+    event Deleted(bytes32 indexed blobId, uint64 indexed registration);
+
+    error NotStarted();
+    error WrongPayment(uint256 due);
+    error BadTerm(uint32 maxEpochs);
+    error BlobTooLarge();
+    error ResourceTooSmall(uint64 needed);
+    error NotOwner();
+    error AlreadyRegistered(uint64 registration);
+    error NotLive();
+    error AlreadyCertified();
+    error NotCertified();
+    error WrongEpoch(uint32 current);
+    error AlreadyExtended();
+    error Permanent();
+
+    constructor(uint16 shards, uint64 epochSeconds, uint256 minStake, uint128 price) {
+        STAKING = new Staking(msg.sender, shards, epochSeconds, minStake);
+        PRICE = price;
+        SHARDS = shards;
+        FAULTY = (shards - 1) / 3;
+    }
+
+    /// @notice Buys `size` stored bytes for `epochs` epochs, the current one included.
+    function buyStorage(uint64 size, uint32 epochs) external payable {
+        uint32 endEpoch = _buy(size, epochs);
+        resources[++resourceCount] = Resource({owner: msg.sender, size: size, endEpoch: endEpoch});
+        emit StorageBought(resourceCount, msg.sender);
+    }
+
+    /// @notice Uses up a resource to register a blob.
+    function register(uint64 number, bytes32 blobId, uint64 length, bool permanent) external {
+        Resource memory resource = resources[number];
+        require(resource.owner == msg.sender, NotOwner());
+        require(resource.endEpoch > STAKING.epoch(), NotLive());
+        require(resource.size >= storedSize(length), ResourceTooSmall(storedSize(length)));
+        delete resources[number];
+        _register(blobId, length, resource.endEpoch, permanent);
+    }
+
+    /// @notice Buys just the storage that a blob needs and registers it, both or neither.
+    function buyAndRegister(bytes32 blobId, uint64 length, uint32 epochs, bool permanent) external payable {
+        _register(blobId, length, _buy(storedSize(length), epochs), permanent);
+    }
+
+    /// @notice Records that a quorum of shards acknowledged a registration in the current epoch.
+    /// Anyone may call it. A registration that an epoch change caught gets that one epoch back.
+    function certify(uint64 number, uint32 signedIn, bytes calldata signers, bytes32[8] calldata signature) external {
+        (Registration storage entry, uint32 epoch) = _live(number);
+        require(entry.certifiedAt == 0, AlreadyCertified());
+        require(signedIn == epoch, WrongEpoch(epoch));
+        bytes memory body = abi.encodePacked(number, entry.blobId);
+        STAKING.checkSigned("floe/stored/1", body, SHARDS - FAULTY, signers, signature);
+
+        _blobs[entry.blobId].pending.remove(_liveUntil(entry), epoch);
+        entry.certifiedAt = uint64(block.timestamp);
+        if (epoch > entry.startEpoch) ++entry.endEpoch;
+        _addCertified(entry);
+        emit Certified(entry.blobId, number);
+    }
+
+    /// @notice Moves a certified registration's end to `endEpoch`, makes it permanent, or both.
+    function extend(uint64 number, uint32 endEpoch, bool permanent) external payable {
+        (Registration storage entry, uint32 epoch) = _live(number);
+        require(entry.owner == msg.sender, NotOwner());
+        require(entry.certifiedAt != 0, NotCertified());
+        bool fixing = permanent && !entry.permanent;
+        require(endEpoch > entry.endEpoch || (endEpoch == entry.endEpoch && fixing), AlreadyExtended());
+        require(endEpoch - epoch <= MAX_EPOCHS, BadTerm(MAX_EPOCHS));
+        _charge(storedSize(entry.length), endEpoch - entry.endEpoch);
+
+        uint32 before = entry.endEpoch;
+        entry.endEpoch = endEpoch;
+        if (fixing) entry.permanent = true;
+        _addCertified(entry);
+        _blobs[entry.blobId].certified.remove(before, epoch);
+        emit Extended(entry.blobId, number);
+    }
+
+    /// @notice Ends a registration early. A permanent one can't be once it is certified.
+    function deleteBlob(uint64 number) external {
+        (Registration storage entry, uint32 epoch) = _live(number);
+        require(entry.owner == msg.sender, NotOwner());
+        require(!entry.permanent || entry.certifiedAt == 0, Permanent());
+        Blob storage all = _blobs[entry.blobId];
+        (entry.certifiedAt == 0 ? all.pending : all.certified).remove(_liveUntil(entry), epoch);
+        entry.deletedAt = uint64(block.timestamp);
+        all.deleted = all.certified.last <= epoch && all.pending.last <= epoch;
+        emit Deleted(entry.blobId, number);
+    }
+
+    /// @notice What all registrations of a blob add up to.
+    function blob(bytes32 blobId) external view returns (BlobView memory) {
+        Blob storage all = _blobs[blobId];
+        return BlobView({
+            epoch: STAKING.epoch(),
+            certifiedUntil: all.certified.last,
+            pendingUntil: all.pending.last,
+            permanentUntil: all.permanentUntil,
+            deleted: all.deleted
+        });
+    }
+
+    /// @notice A registration, all zeros if there is none, and the epoch and block it was read in.
+    function registration(uint64 number) external view returns (Registration memory entry, uint32 epoch, uint64 height) {
+        return (_registrations[number], STAKING.epoch(), uint64(block.number));
+    }
+
+    /// @notice A page of an owner's registrations, oldest first. An empty page is the last.
+    function registrationsOf(
+        address owner,
+        uint256 skip
+    ) external view returns (uint64[] memory numbers, Registration[] memory entries) {
+        uint64[] storage owned = _owned[owner];
+        uint256 count = owned.length > skip ? owned.length - skip : 0;
+        numbers = new uint64[](count < MAX_PAGE ? count : MAX_PAGE);
+        entries = new Registration[](numbers.length);
+        for (uint256 i = 0; i < numbers.length; ++i) {
+            numbers[i] = owned[skip + i];
+            entries[i] = _registrations[numbers[i]];
+        }
+    }
+
+    /// @notice The current epoch, when it may be ended, and the time of this block.
+    function clock() external view returns (uint32 epoch, uint64 epochEnd, uint64 time) {
+        return (STAKING.epoch(), STAKING.epochEnd(), uint64(block.timestamp));
+    }
+
+    /// @notice What was fixed at deployment.
+    function parameters()
+        external
+        view
+        returns (address staking, uint16 shards, uint64 epochSeconds, uint256 minStake, uint256 price, uint32 maxEpochs)
+    {
+        return (address(STAKING), uint16(SHARDS), STAKING.EPOCH_SECONDS(), STAKING.MIN_STAKE(), PRICE, MAX_EPOCHS);
+    }
+
+    /// @notice The bytes that all shards together keep of a blob: two slivers and a header each.
+    function storedSize(uint64 length) public view returns (uint64) {
+        uint256 rows = SHARDS - 2 * FAULTY;
+        uint256 columns = SHARDS - FAULTY;
+        uint256 symbol = _evenQuotient(length == 0 ? 1 : length, rows * columns);
+        require(symbol <= MAX_SYMBOL_SIZE, BlobTooLarge());
+        uint256 depth = 0;
+        while (1 << depth < SHARDS) ++depth;
+        uint256 header = 8 + 64 + _evenQuotient(64 * SHARDS, rows) + 2 * 32 * depth;
+        return uint64(SHARDS * (header + (rows + columns) * symbol));
+    }
+
+    function _buy(uint64 size, uint32 epochs) private returns (uint32 endEpoch) {
+        uint32 epoch = STAKING.epoch();
+        require(epoch != 0, NotStarted());
+        require(epochs != 0 && epochs <= MAX_EPOCHS, BadTerm(MAX_EPOCHS));
+        _charge(size, epochs);
+        return epoch + epochs;
+    }
+
+    /// @dev Takes the exact amount only, so that there is no change to send back.
+    function _charge(uint64 size, uint32 epochs) private {
+        uint256 due = PRICE * size * epochs;
+        require(msg.value == due, WrongPayment(due));
+    }
+
+    function _register(bytes32 blobId, uint64 length, uint32 endEpoch, bool permanent) private {
+        uint32 epoch = STAKING.epoch();
+        uint64 latest = latestOf[msg.sender][blobId];
+        require(!_isLive(_registrations[latest], epoch), AlreadyRegistered(latest));
+
+        uint64 number = ++registrationCount;
+        Registration storage entry = _registrations[number];
+        entry.blobId = blobId;
+        entry.owner = msg.sender;
+        entry.length = length;
+        entry.startEpoch = epoch;
+        entry.endEpoch = endEpoch;
+        entry.permanent = permanent;
+        latestOf[msg.sender][blobId] = number;
+        _owned[msg.sender].push(number);
+        _blobs[blobId].pending.add(_liveUntil(entry));
+        _blobs[blobId].deleted = false;
+        emit Registered(blobId, number);
+    }
+
+    function _addCertified(Registration storage entry) private {
+        Blob storage all = _blobs[entry.blobId];
+        all.certified.add(entry.endEpoch);
+        if (entry.permanent && entry.endEpoch > all.permanentUntil) all.permanentUntil = entry.endEpoch;
+    }
+
+    function _live(uint64 number) private view returns (Registration storage entry, uint32 epoch) {
+        entry = _registrations[number];
+        epoch = STAKING.epoch();
+        require(_isLive(entry, epoch), NotLive());
+    }
+
+    function _isLive(Registration storage entry, uint32 epoch) private view returns (bool) {
+        return entry.owner != address(0) && entry.deletedAt == 0 && epoch < _liveUntil(entry);
+    }
+
+    /// @dev An uncertified registration may still get an epoch back from `certify`.
+    function _liveUntil(Registration storage entry) private view returns (uint32) {
+        return entry.certifiedAt == 0 ? entry.endEpoch + 1 : entry.endEpoch;
+    }
+
+    /// @dev The quotient, rounded up to an even number.
+    function _evenQuotient(uint256 dividend, uint256 divisor) private pure returns (uint256) {
+        return 2 * ((dividend + 2 * divisor - 1) / (2 * divisor));
+    }
+}

@@ -1,0 +1,55 @@
+//! What can go wrong between Floe and the chain.
+
+use floe_proto::{Address, U256, wire::Malformed};
+
+use crate::format_amount;
+
+/// A call or a transaction failed.
+#[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
+pub enum ChainError {
+    /// The endpoint gave no usable answer. A transaction may have gone through all the same.
+    #[error("the chain at {endpoint} does not answer ({cause}); check that it runs, and try again")]
+    Unreachable {
+        /// The endpoint, without a path or password.
+        endpoint: String,
+        /// What happened.
+        cause: String,
+    },
+    /// The chain has no Floe contract at this address.
+    #[error("the chain has no Floe contract at {0}; check `contract` in the network file")]
+    NoContract(Address),
+    /// The first committee has not been seated.
+    #[error("the network has no committee yet; try again once its founder has started it")]
+    NotStarted,
+    /// The wallet can't pay. Nothing was sent.
+    #[error(
+        "wallet {wallet} holds {} and needs {}; send it funds, and try again",
+        format_amount(*balance),
+        format_amount(*needed)
+    )]
+    InsufficientFunds {
+        /// The wallet.
+        wallet: Address,
+        /// What it holds.
+        balance: U256,
+        /// The payment and the most that gas may cost.
+        needed: U256,
+    },
+    /// The contract said no, and changed nothing.
+    #[error("the contract refused: {0}")]
+    Reverted(String),
+    /// The endpoint understood the request and turned it down.
+    #[error("the chain turned down the request: {0}")]
+    Rejected(String),
+    /// The contract's answer makes no sense.
+    #[error("the chain returned a {0}")]
+    Malformed(#[from] Malformed),
+}
+
+impl ChainError {
+    /// Whether the same call may succeed later with nothing changed.
+    pub fn is_transient(&self) -> bool {
+        matches!(self, Self::Unreachable { .. } | Self::NotStarted)
+    }
+}

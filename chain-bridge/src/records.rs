@@ -1,0 +1,171 @@
+//! What the contracts say, in Floe's own types.
+
+use std::{fmt, time::Duration};
+
+use floe_codec::{BlobId, ShardCount};
+use floe_proto::{Address, Domain, Epoch, RegistrationId, U256};
+
+use crate::abi::Floe;
+
+/// What was fixed when the network was deployed.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Parameters {
+    /// The chain and the contract.
+    pub domain: Domain,
+    /// The number of shards.
+    pub shards: ShardCount,
+    /// The shortest time that an epoch lasts.
+    pub epoch_length: Duration,
+    /// The least stake that registers a node, in wei.
+    pub min_stake: U256,
+    /// Wei for one stored byte and one epoch.
+    pub price: U256,
+    /// How far past the current epoch a term may end.
+    pub max_epochs: u32,
+    pub(crate) staking: Address,
+}
+
+impl Parameters {
+    /// The price of `stored_size` bytes for `epochs` epochs, in wei.
+    pub fn cost(&self, stored_size: u64, epochs: u32) -> U256 {
+        self.price.saturating_mul(U256::from(u128::from(stored_size) * u128::from(epochs)))
+    }
+}
+
+/// The chain's time. Times are seconds since 1970.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Clock {
+    /// The current epoch, or 0 before the first committee.
+    pub epoch: Epoch,
+    /// When anyone may end it.
+    pub epoch_end: u64,
+    /// The time of the newest block.
+    pub time: u64,
+}
+
+/// Where a blob or a registration stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum BlobState {
+    /// Never registered.
+    Unknown,
+    /// Paid for, and not yet acknowledged by a quorum.
+    Registered,
+    /// The network keeps it.
+    Certified,
+    /// Its term has ended.
+    Expired,
+    /// Its owner ended it early.
+    Deleted,
+}
+
+impl BlobState {
+    /// Whether it is paid for at present.
+    pub fn is_live(self) -> bool {
+        matches!(self, Self::Registered | Self::Certified)
+    }
+}
+
+impl fmt::Display for BlobState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Unknown => "unknown",
+            Self::Registered => "registered",
+            Self::Certified => "certified",
+            Self::Expired => "expired",
+            Self::Deleted => "deleted",
+        })
+    }
+}
+
+/// What all registrations of a blob add up to. A term ends when its end epoch begins.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BlobStatus {
+    /// The epoch in which this was read.
+    pub epoch: Epoch,
+    /// Where the blob stands.
+    pub state: BlobState,
+    /// The end of the longest term, unless the blob is unknown or deleted.
+    pub end_epoch: Option<Epoch>,
+    /// Until this epoch nobody can delete the blob. It may be past.
+    pub permanent_until: Epoch,
+}
+
+impl From<Floe::BlobView> for BlobStatus {
+    fn from(view: Floe::BlobView) -> Self {
+        // An uncertified registration stays open for one epoch past its term.
+        let pending_end = view.pendingUntil.saturating_sub(1);
+        let (state, end) = if view.certifiedUntil > view.epoch {
+            (BlobState::Certified, Some(view.certifiedUntil))
+        } else if view.pendingUntil > view.epoch {
+            (BlobState::Registered, Some(pending_end))
+        } else if view.deleted {
+            (BlobState::Deleted, None)
+        } else if view.certifiedUntil > 0 || view.pendingUntil > 0 {
+            (BlobState::Expired, Some(view.certifiedUntil.max(pending_end)))
+        } else {
+            (BlobState::Unknown, None)
+        };
+        Self {
+            epoch: Epoch(view.epoch),
+            state,
+            end_epoch: end.map(Epoch),
+            permanent_until: Epoch(view.permanentUntil),
+        }
+    }
+}
+
+/// One wallet's payment for one blob.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Registration {
+    /// Its number.
+    pub id: RegistrationId,
+    /// The blob.
+    pub blob: BlobId,
+    /// The wallet that paid.
+    pub owner: Address,
+    /// The blob's length that was paid for.
+    pub length: u64,
+    /// The term ends when this epoch begins.
+    pub end_epoch: Epoch,
+    /// Whether the owner gave up the right to delete it.
+    pub permanent: bool,
+    /// Where it stood when it was read.
+    pub state: BlobState,
+}
+
+impl Registration {
+    pub(crate) fn new(number: u64, entry: Floe::Registration, epoch: u32) -> Self {
+        let state = match entry.certifiedAt {
+            _ if entry.deletedAt != 0 => BlobState::Deleted,
+            0 if epoch <= entry.endEpoch => BlobState::Registered,
+            1.. if epoch < entry.endEpoch => BlobState::Certified,
+            _ => BlobState::Expired,
+        };
+        Self {
+            id: RegistrationId(number),
+            blob: BlobId(entry.blobId.0),
+            owner: entry.owner,
+            length: entry.length,
+            end_epoch: Epoch(entry.endEpoch),
+            permanent: entry.permanent,
+            state,
+        }
+    }
+}
+
+/// A registration as one block has it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Observed {
+    /// The registration, if it exists.
+    pub registration: Option<Registration>,
+    /// The block's epoch.
+    pub epoch: Epoch,
+    /// The block's number.
+    pub block: u64,
+}

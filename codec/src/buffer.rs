@@ -1,0 +1,85 @@
+//! Large buffers, and the ways to cut them up.
+
+use bytes::Bytes;
+use memmap2::MmapMut;
+
+/// The size of a huge page. Smaller buffers have nothing to gain from a mapping of their own.
+const HUGE_PAGE: usize = 2 << 20;
+
+/// Zeroed memory for a result. Faulting in gigabytes 4 KiB at a time takes longer than coding
+/// them, so large buffers ask for huge pages.
+pub(crate) enum Buffer {
+    Heap(Vec<u8>),
+    Mapped(MmapMut),
+}
+
+impl Buffer {
+    pub(crate) fn zeroed(len: usize) -> Self {
+        match (len >= HUGE_PAGE).then(|| MmapMut::map_anon(len)) {
+            Some(Ok(map)) => {
+                // Only advice: without huge pages the buffer works the same.
+                #[cfg(target_os = "linux")]
+                let _ = map.advise(memmap2::Advice::HugePage);
+                Self::Mapped(map)
+            }
+            _ => Self::Heap(vec![0; len]),
+        }
+    }
+
+    pub(crate) fn bytes_mut(&mut self) -> &mut [u8] {
+        match self {
+            Self::Heap(vec) => vec,
+            Self::Mapped(map) => map,
+        }
+    }
+
+    pub(crate) fn freeze(self) -> Bytes {
+        match self {
+            Self::Heap(vec) => vec.into(),
+            Self::Mapped(map) => Bytes::from_owner(map),
+        }
+    }
+}
+
+/// Cuts `matrix` into rows of `row_len` bytes without copying.
+pub(crate) fn rows(matrix: &Bytes, row_len: usize) -> impl Iterator<Item = Bytes> {
+    matrix.chunks_exact(row_len).map(|row| matrix.slice_ref(row))
+}
+
+/// Cuts every row of `matrix` into pieces of `piece_len` bytes, and groups the pieces that lie
+/// above one another, so that each group can go to a thread.
+pub(crate) fn vertical_strips(
+    matrix: &mut [u8],
+    row_len: usize,
+    piece_len: usize,
+) -> Vec<Vec<&mut [u8]>> {
+    let height = matrix.len() / row_len;
+    let mut strips: Vec<Vec<&mut [u8]>> =
+        (0..row_len.div_ceil(piece_len)).map(|_| Vec::with_capacity(height)).collect();
+    for row in matrix.chunks_exact_mut(row_len) {
+        for (strip, piece) in strips.iter_mut().zip(row.chunks_mut(piece_len)) {
+            strip.push(piece);
+        }
+    }
+    strips
+}
+
+/// Fills `out` with symbol `first` of every line, then with the next symbol of every line, and so on.
+pub(crate) fn transpose(lines: &[&[u8]], first: usize, size: usize, out: &mut [u8]) {
+    #[inline(always)]
+    fn copy(lines: &[&[u8]], first: usize, size: usize, out: &mut [u8]) {
+        for (i, symbols) in out.chunks_exact_mut(lines.len() * size).enumerate() {
+            for (line, symbol) in lines.iter().zip(symbols.chunks_exact_mut(size)) {
+                symbol.copy_from_slice(&line[(first + i) * size..][..size]);
+            }
+        }
+    }
+    // Constants turn the shortest copies into single moves.
+    match size {
+        2 => copy(lines, first, 2, out),
+        4 => copy(lines, first, 4, out),
+        6 => copy(lines, first, 6, out),
+        8 => copy(lines, first, 8, out),
+        _ => copy(lines, first, size, out),
+    }
+}

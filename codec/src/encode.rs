@@ -1,0 +1,137 @@
+//! From a blob to its slivers and metadata.
+
+use bytes::Bytes;
+use rayon::prelude::*;
+
+use crate::{
+    Axis, BlobId, GeometryError, Layout, Metadata, PairIndex, ShardCount, Sliver,
+    buffer::{self, Buffer},
+    hash::Hash,
+    merkle::Forest,
+    sliver::{Leaves, lines_per_task},
+    wide::{Code, Extender},
+};
+
+/// A blob with all its slivers. Clones share them.
+#[derive(Debug, Clone)]
+pub struct EncodedBlob {
+    metadata: Metadata,
+    rows: Vec<Bytes>,
+    columns: Vec<Bytes>,
+}
+
+impl EncodedBlob {
+    /// The blob's ID.
+    pub fn id(&self) -> BlobId {
+        self.metadata.id()
+    }
+
+    /// The blob's length and sliver hashes.
+    pub fn metadata(&self) -> &Metadata {
+        &self.metadata
+    }
+
+    /// One sliver, without a copy.
+    ///
+    /// # Panics
+    ///
+    /// If the pair is not one of [`ShardCount::pairs`].
+    pub fn sliver(&self, axis: Axis, pair: PairIndex) -> Sliver {
+        let layout = self.metadata.layout();
+        let lines = match axis {
+            Axis::Primary => &self.rows,
+            Axis::Secondary => &self.columns,
+        };
+        let data = lines[layout.shards().position(axis, pair)].clone();
+        Sliver { id: self.id(), layout, axis, pair, data }
+    }
+}
+
+/// Encodes a blob. The result shares `blob`'s memory and takes 3.5 times as much again.
+pub fn encode(shards: ShardCount, blob: Bytes) -> Result<EncodedBlob, GeometryError> {
+    let layout = Layout::new(shards, blob.len() as u64)?;
+    let row_len = layout.sliver_len(Axis::Primary);
+    let mut rows = source_rows(layout, &blob);
+    let columns = extend_rows(layout, &rows);
+    let mut repair_rows = Buffer::zeroed((shards.get() - rows.len()) * row_len);
+    let metadata = extend_columns(layout, &columns, repair_rows.bytes_mut());
+    rows.extend(buffer::rows(&repair_rows.freeze(), row_len));
+    Ok(EncodedBlob { metadata, rows, columns })
+}
+
+impl Metadata {
+    /// The metadata, and so the ID, that [`encode`] gives, in less than half the memory.
+    pub fn of(shards: ShardCount, blob: &Bytes) -> Result<Self, GeometryError> {
+        let layout = Layout::new(shards, blob.len() as u64)?;
+        Ok(extend_columns(layout, &extend_rows(layout, &source_rows(layout, blob)), &mut []))
+    }
+}
+
+/// The padded blob, row by row. Only rows with padding are copied.
+fn source_rows(layout: Layout, blob: &Bytes) -> Vec<Bytes> {
+    let row_len = layout.sliver_len(Axis::Primary);
+    let mut rows: Vec<Bytes> = buffer::rows(blob, row_len).collect();
+    let mut padded = blob[rows.len() * row_len..].to_vec();
+    padded.resize((layout.shards().threshold(Axis::Primary) - rows.len()) * row_len, 0);
+    rows.extend(buffer::rows(&padded.into(), row_len));
+    rows
+}
+
+/// Extends the source rows, which gives every secondary sliver.
+fn extend_rows(layout: Layout, rows: &[Bytes]) -> Vec<Bytes> {
+    let code = Code::along(layout, Axis::Primary);
+    let column_len = layout.sliver_len(Axis::Secondary);
+    let rows: Vec<&[u8]> = rows.iter().map(|row| &row[..]).collect();
+    let mut columns = Buffer::zeroed(code.total * column_len);
+    buffer::vertical_strips(columns.bytes_mut(), column_len, code.strip_lines() * code.size)
+        .into_par_iter()
+        .zip(rows.par_chunks(code.strip_lines()))
+        .for_each_init(
+            || Extender::new(code),
+            |extender, (pieces, rows)| {
+                let strip = extender.extend(rows).chunks_exact(rows.len() * code.size);
+                for (piece, symbols) in pieces.into_iter().zip(strip) {
+                    piece.copy_from_slice(symbols);
+                }
+            },
+        );
+    buffer::rows(&columns.freeze(), column_len).collect()
+}
+
+/// Extends every column and hashes each symbol once, for its column and its row. Writes the
+/// primary slivers beyond the source rows to `repair_rows`, unless that is empty.
+fn extend_columns(layout: Layout, columns: &[Bytes], repair_rows: &mut [u8]) -> Metadata {
+    let code = Code::along(layout, Axis::Secondary);
+    let columns: Vec<&[u8]> = columns.iter().map(|column| &column[..]).collect();
+    // A power of two, so that a task's columns span a whole subtree of every row.
+    let task_columns = lines_per_task(code.total);
+    let row_len = layout.sliver_len(Axis::Primary);
+    let mut pieces = buffer::vertical_strips(repair_rows, row_len, task_columns * code.size);
+    pieces.resize_with(code.total.div_ceil(task_columns), Vec::new);
+
+    let (column_roots, row_subtrees): (Vec<Vec<Hash>>, Vec<Vec<Hash>>) = columns
+        .par_chunks(task_columns)
+        .zip(pieces)
+        .map_init(
+            || Extender::new(code),
+            |extender, (columns, mut pieces)| {
+                let leaves = Leaves::of(extender, columns, |first, strip| {
+                    let repair = strip.chunks_exact(strip.len() / code.total).skip(code.source);
+                    for (piece, symbols) in pieces.iter_mut().zip(repair) {
+                        // A primary sliver ends with the source columns, perhaps inside this strip.
+                        let rest = piece.get_mut(first * code.size..).unwrap_or_default();
+                        let len = rest.len().min(symbols.len());
+                        rest[..len].copy_from_slice(&symbols[..len]);
+                    }
+                });
+                (leaves.line_roots(), leaves.crossing_subtrees(task_columns.ilog2() as usize))
+            },
+        )
+        .unzip();
+
+    let row_roots =
+        Forest::new(code.total, row_subtrees.len(), |row, task| row_subtrees[task][row]).roots();
+    let pairs = row_roots.into_iter().zip(column_roots.into_iter().flatten().rev());
+    let hashes: Vec<u8> = pairs.flat_map(|(row, column)| [row, column]).flatten().collect();
+    Metadata::from_hashes(layout, hashes.into())
+}

@@ -1,0 +1,45 @@
+//! Red Stuff, the two-dimensional erasure code, with the blob IDs of Walrus.
+//!
+//! [`encode`] turns a blob into one pair of slivers per shard. A third of the primary slivers,
+//! or two thirds of the secondary ones, give the blob back through [`decode`], and single symbols
+//! of other slivers rebuild a lost one through [`recover_sliver`].
+//!
+//! The [`BlobId`] is all that a caller has to trust. [`Metadata`], [`PairHeader`], [`Sliver`] and
+//! [`VerifiedSymbols`] can only be built by encoding or by a check that leads back to an ID. A
+//! writer may still commit to slivers that are no encoding of anything; [`Check`] says how much
+//! of that a reader rules out.
+//!
+//! Calls block and use every core through rayon. There is no I/O.
+//!
+//! ```
+//! use floe_codec::{Axis, Check, ShardCount, decode, encode};
+//!
+//! let shards = ShardCount::new(10)?;
+//! let blob = encode(shards, "any four of ten".into())?;
+//! let slivers: Vec<_> = shards.pairs().skip(6).map(|p| blob.sliver(Axis::Primary, p)).collect();
+//! assert_eq!(decode(&slivers, Some(blob.metadata()), Check::Default)?, "any four of ten");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod buffer;
+mod decode;
+mod encode;
+mod geometry;
+mod hash;
+mod header;
+mod id;
+mod merkle;
+mod metadata;
+mod packing;
+mod recovery;
+mod sliver;
+mod wide;
+
+pub use decode::{Check, DecodeError, decode};
+pub use encode::{EncodedBlob, encode};
+pub use geometry::{Axis, GeometryError, Layout, PairIndex, ShardCount, ShardIndex};
+pub use header::{PairHeader, recover_metadata};
+pub use id::{BlobId, ParseIdError};
+pub use metadata::{Metadata, VerifyError};
+pub use recovery::{RecoverySymbols, VerifiedSymbols, recover_sliver};
+pub use sliver::{Sliver, verify_slivers};

@@ -1,0 +1,140 @@
+//! Slivers, and the hashes that vouch for them.
+
+use bytes::Bytes;
+use rayon::prelude::*;
+
+use crate::{
+    Axis, BlobId, Layout, PairHeader, PairIndex, VerifyError,
+    hash::Hash,
+    merkle::{self, Forest},
+    wide::{Code, Extender},
+};
+
+/// A sliver that is known to be the one its blob's ID commits to.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Sliver {
+    pub(crate) id: BlobId,
+    pub(crate) layout: Layout,
+    pub(crate) axis: Axis,
+    pub(crate) pair: PairIndex,
+    pub(crate) data: Bytes,
+}
+
+impl Sliver {
+    /// The blob it belongs to.
+    pub fn id(&self) -> BlobId {
+        self.id
+    }
+
+    /// Its kind.
+    pub fn axis(&self) -> Axis {
+        self.axis
+    }
+
+    /// The pair it is half of.
+    pub fn pair(&self) -> PairIndex {
+        self.pair
+    }
+
+    /// Its symbols.
+    pub fn data(&self) -> &Bytes {
+        &self.data
+    }
+
+    pub(crate) fn position(&self) -> usize {
+        self.layout.shards().position(self.axis, self.pair)
+    }
+}
+
+/// Checks each candidate against the hash in its header, and gives the verdicts in order.
+///
+/// Neighbouring candidates of one blob share their coding calls, so pass many at once.
+pub fn verify_slivers(
+    axis: Axis,
+    candidates: &[(&PairHeader, Bytes)],
+) -> Vec<Result<Sliver, VerifyError>> {
+    let mut verdicts = Vec::with_capacity(candidates.len());
+    for run in candidates.chunk_by(|a, b| a.0.layout() == b.0.layout()) {
+        let layout = run[0].0.layout();
+        let expected = layout.sliver_len(axis);
+        let whole: Vec<&[u8]> =
+            run.iter().map(|(_, data)| &data[..]).filter(|data| data.len() == expected).collect();
+        let mut hashes = sliver_hashes(layout, axis, &whole).into_iter();
+        verdicts.extend(run.iter().map(|(header, data)| {
+            let pair = header.pair();
+            if data.len() != expected {
+                Err(VerifyError::Length { expected, got: data.len() })
+            } else if hashes.next() != Some(header.sliver_hash(axis)) {
+                Err(VerifyError::Sliver { axis, pair })
+            } else {
+                Ok(Sliver { id: header.id(), layout, axis, pair, data: data.clone() })
+            }
+        }));
+    }
+    verdicts
+}
+
+/// The hash of each sliver: the Merkle root over its extended line.
+pub(crate) fn sliver_hashes(layout: Layout, axis: Axis, slivers: &[&[u8]]) -> Vec<Hash> {
+    let code = Code::along(layout, axis);
+    slivers
+        .par_chunks(lines_per_task(slivers.len()))
+        .map_init(
+            || Extender::new(code),
+            |extender, lines| Leaves::of(extender, lines, |_, _| ()).line_roots(),
+        )
+        .flatten_iter()
+        .collect()
+}
+
+/// How many of `lines` lines one task takes: a power of two that leaves every thread several
+/// tasks, and whose leaf hashes fit the L2 cache at a thousand shards.
+pub(crate) fn lines_per_task(lines: usize) -> usize {
+    1 << (lines / (2 * rayon::current_num_threads())).clamp(1, 32).ilog2()
+}
+
+/// The leaf hashes of some extended lines.
+pub(crate) struct Leaves {
+    lines: usize,
+    positions: usize,
+    /// Strip by strip, and within a strip as [`Extender::extend`] orders symbols.
+    hashes: Vec<Hash>,
+    strip_lines: usize,
+}
+
+impl Leaves {
+    /// Extends and hashes `lines`. `each_strip` sees the index of a strip's first line, and the strip.
+    pub(crate) fn of(
+        extender: &mut Extender,
+        lines: &[&[u8]],
+        mut each_strip: impl FnMut(usize, &[u8]),
+    ) -> Self {
+        let code = extender.code();
+        let strip_lines = code.strip_lines();
+        let mut hashes = vec![Hash::default(); lines.len() * code.total];
+        let strips = lines.chunks(strip_lines).zip(hashes.chunks_mut(strip_lines * code.total));
+        for (number, (lines, hashes)) in strips.enumerate() {
+            let strip = extender.extend(lines);
+            merkle::hash_leaves(strip, code.size, hashes);
+            each_strip(number * strip_lines, strip);
+        }
+        Self { lines: lines.len(), positions: code.total, hashes, strip_lines }
+    }
+
+    fn get(&self, line: usize, position: usize) -> Hash {
+        // `strip_lines` is a power of two.
+        let first = line & !(self.strip_lines - 1);
+        let width = self.strip_lines.min(self.lines - first);
+        self.hashes[first * self.positions + position * width + (line - first)]
+    }
+
+    pub(crate) fn line_roots(&self) -> Vec<Hash> {
+        Forest::new(self.lines, self.positions, |line, position| self.get(line, position)).roots()
+    }
+
+    /// For each crossing line, the node `levels` levels above the leaves it shares with these.
+    pub(crate) fn crossing_subtrees(&self, levels: usize) -> Vec<Hash> {
+        Forest::new(self.positions, self.lines, |position, line| self.get(line, position))
+            .climb(levels)
+    }
+}

@@ -1,0 +1,6 @@
+//! The codec against Walrus's own output and against a plain reference encoder.
+
+mod properties;
+mod reference;
+mod tampering;
+mod vectors;

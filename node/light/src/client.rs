@@ -1,0 +1,97 @@
+//! The client and what it is made from.
+
+use std::{fmt, sync::Arc};
+
+use floe_chain::{Account, Chain, NetworkFile, Wallet};
+use floe_p2p::{Network, Traffic};
+use floe_proto::PeerAddress;
+
+use crate::Error;
+
+/// How far a call has come.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Progress {
+    /// The blob is being encoded.
+    Encoding,
+    /// A payment is on its way to the chain.
+    Paying,
+    /// Slivers are being sent. The total grows as nodes say what they lack.
+    Sending {
+        /// Bytes sent.
+        done: u64,
+        /// Bytes that nodes have asked for.
+        total: u64,
+    },
+    /// The certificate is on its way to the chain.
+    Certifying,
+    /// Slivers are arriving.
+    Receiving {
+        /// Bytes that have passed their check.
+        done: u64,
+        /// Bytes needed.
+        total: u64,
+    },
+    /// The blob is being decoded and checked.
+    Decoding,
+}
+
+/// A light client. Clones share their connections, and calls may run at the same time.
+#[derive(Clone)]
+pub struct Client {
+    pub(crate) network: Network,
+    pub(crate) bootstrap: Arc<[PeerAddress]>,
+    chain: Option<Chain>,
+    account: Option<Account>,
+    pub(crate) progress: Arc<dyn Fn(Progress) + Send + Sync>,
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("bootstrap", &self.bootstrap).finish_non_exhaustive()
+    }
+}
+
+impl Client {
+    /// A client of the network in a network file, without a wallet. It connects on first use.
+    pub fn new(network: &NetworkFile) -> Result<Self, Error> {
+        let chain = Some(Chain::new(&network.chain_rpc, network.contract)?);
+        Ok(Self { chain, ..Self::from_peers(network.bootstrap.clone()) })
+    }
+
+    /// A client that can only read, and learns of the network from these nodes.
+    pub fn from_peers(peers: Vec<PeerAddress>) -> Self {
+        Self {
+            network: Network::client(),
+            bootstrap: peers.into(),
+            chain: None,
+            account: None,
+            progress: Arc::new(drop),
+        }
+    }
+
+    /// Pays with `wallet`.
+    pub fn with_wallet(self, wallet: Wallet) -> Self {
+        Self { account: self.chain.clone().map(|chain| Account::new(chain, wallet)), ..self }
+    }
+
+    /// Reports the progress of this clone's calls. `report` should return quickly.
+    pub fn with_progress(self, report: impl Fn(Progress) + Send + Sync + 'static) -> Self {
+        Self { progress: Arc::new(report), ..self }
+    }
+
+    /// All that the client and its clones have exchanged with nodes.
+    pub fn traffic(&self) -> &Traffic {
+        self.network.traffic()
+    }
+
+    /// The chain, for what needs no nodes.
+    pub fn chain(&self) -> Result<&Chain, Error> {
+        self.chain.as_ref().ok_or(Error::NoChain)
+    }
+
+    pub(crate) fn account(&self) -> Result<&Account, Error> {
+        self.chain()?;
+        self.account.as_ref().ok_or(Error::NoWallet)
+    }
+}

@@ -1,0 +1,130 @@
+//! Why a client's call failed.
+
+use std::fmt;
+
+use floe_chain::{BlobState, ChainError};
+use floe_codec::{BlobId, GeometryError};
+use floe_p2p::PeerError;
+use floe_proto::{Committee, Epoch, PeerId, Seat};
+
+/// The most nodes that one message names.
+const MAX_NAMED: usize = 12;
+
+/// One node's part in a failure.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct NodeFailure {
+    /// The node.
+    pub peer: PeerId,
+    /// What it did.
+    pub error: PeerError,
+}
+
+impl NodeFailure {
+    pub(crate) fn list(
+        committee: &Committee,
+        failures: impl IntoIterator<Item = (Seat, PeerError)>,
+    ) -> Vec<Self> {
+        failures
+            .into_iter()
+            .map(|(seat, error)| Self { peer: committee.peer_id(seat), error })
+            .collect()
+    }
+}
+
+/// A client's call failed.
+#[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The chain failed or refused.
+    #[error(transparent)]
+    Chain(#[from] ChainError),
+    /// The data does not fit in one blob.
+    #[error("{0}; split the file")]
+    TooLarge(#[from] GeometryError),
+    /// The term is out of range.
+    #[error("a term must end 1 to {max} epochs from now; choose another number of epochs")]
+    BadTerm {
+        /// The longest term.
+        max: u32,
+    },
+    /// The blob was encoded for another number of shards.
+    #[error("the blob was encoded for another network; encode it again with this client")]
+    OtherNetwork,
+    /// The client was made from peers alone.
+    #[error("this needs the chain; give a network file")]
+    NoChain,
+    /// The client has no wallet.
+    #[error("this needs a wallet; give a key file")]
+    NoWallet,
+    /// The network does not keep the blob. The state is `Unknown` if only nodes were asked.
+    #[error("blob {id} {}", absence(*state))]
+    NotFound {
+        /// The blob.
+        id: BlobId,
+        /// What became of it.
+        state: BlobState,
+    },
+    /// Only other wallets have paid for the blob.
+    #[error(
+        "blob {0} was stored by another wallet; use that wallet, or store the file with this one"
+    )]
+    NotOwner(BlobId),
+    /// The blob can't be deleted.
+    #[error("blob {id} is permanent, and can't be deleted; it expires when epoch {end} begins")]
+    Permanent {
+        /// The blob.
+        id: BlobId,
+        /// The end of its term.
+        end: Epoch,
+    },
+    /// None of the peers that the client was given said where the nodes are.
+    #[error("no node answers{}; check that the network runs and that its addresses are right", Named(.0))]
+    NoPeers(Vec<NodeFailure>),
+    /// Too few shards took part. The same call may succeed later.
+    #[error(
+        "{needed} shards are needed and only {available} are available{}; try again when more nodes are up",
+        Named(nodes)
+    )]
+    Unavailable {
+        /// The threshold.
+        needed: usize,
+        /// The most shards that could have taken part.
+        available: usize,
+        /// The nodes that did not.
+        nodes: Vec<NodeFailure>,
+    },
+    /// Epochs ended, or the wallet was used elsewhere, faster than the write could follow.
+    #[error("the chain kept changing during the write; run it again, which pays for nothing twice")]
+    Overtaken,
+    /// The writer committed to slivers that are not the encoding of any blob.
+    #[error(
+        "blob {0} was encoded inconsistently and can't be read; ask its writer to store the file again"
+    )]
+    Inconsistent(BlobId),
+}
+
+fn absence(state: BlobState) -> &'static str {
+    match state {
+        BlobState::Registered => {
+            "is paid for but its upload never finished; its owner can store the file again to finish it"
+        }
+        BlobState::Expired => "has expired; store the file again",
+        BlobState::Deleted => "was deleted; store the file again",
+        _ => "is not stored on this network; check the ID and the network",
+    }
+}
+
+struct Named<'a>(&'a [NodeFailure]);
+
+impl fmt::Display for Named<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (index, NodeFailure { peer, error }) in self.0.iter().take(MAX_NAMED).enumerate() {
+            write!(f, "{} {peer} {error}", if index == 0 { ":" } else { "," })?;
+        }
+        match self.0.len().saturating_sub(MAX_NAMED) {
+            0 => Ok(()),
+            more => write!(f, ", and {more} more nodes failed"),
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! Floe's light client: store blobs on the network and read them back.
+//!
+//! It keeps no state and trusts no node. A read checks every byte against the blob's ID, and
+//! turns to other nodes when one is slow or wrong; it succeeds while a third of the shards answer
+//! truly. A write pays on the chain, sends each node its slivers, and succeeds once two thirds of
+//! the shards have signed for them. A write that fails can be repeated and never pays twice.
+//!
+//! ```no_run
+//! use floe_light::{Check, Client, NetworkFile, StoreOptions, Wallet};
+//!
+//! # async fn run() -> Result<(), Box<dyn std::error::Error>> {
+//! let network = NetworkFile::load("network.toml".as_ref())?;
+//! let client = Client::new(&network)?.with_wallet(Wallet::load("wallet.key".as_ref())?);
+//!
+//! let blob = client.encode("hello".into()).await?;
+//! client.store(&blob, StoreOptions::for_epochs(5)).await?;
+//! assert_eq!(client.read(blob.id(), Check::Default).await?, "hello");
+//! # Ok(()) }
+//! ```
+//!
+//! Reading needs no chain or wallet: see [`Client::from_peers`]. Blobs are public, and are held in
+//! memory whole. Call everything within a tokio runtime.
+
+mod client;
+mod directory;
+mod error;
+mod owned;
+mod read;
+mod store;
+mod survey;
+mod upload;
+
+pub use client::{Client, Progress};
+pub use error::{Error, NodeFailure};
+pub use floe_chain::{BlobState, BlobStatus, NetworkFile, Registration, Wallet};
+pub use floe_codec::{BlobId, Check, EncodedBlob};
+pub use floe_proto::PeerAddress;
+pub use store::{Outcome, StoreOptions, Stored};
+pub use survey::{NodeHealth, Status};

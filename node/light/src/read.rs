@@ -1,0 +1,140 @@
+//! Reading a blob.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use bytes::Bytes;
+use floe_chain::{BlobState, Chain, ChainError};
+use floe_codec::{Axis, BlobId, Check, PairHeader, ShardIndex, Sliver, decode, recover_metadata};
+use floe_p2p::{PeerError, Shortfall, Wanted, compute};
+use floe_proto::{Committee, Seat, wire::Reason};
+use tokio::time::timeout;
+
+use crate::{Client, Error, NodeFailure, Progress};
+
+/// A read needs no chain, so it doesn't wait long for one.
+const CHAIN_PATIENCE: Duration = Duration::from_secs(3);
+
+impl Client {
+    /// Reads a blob. The bytes always match the ID; `check` guards against a dishonest writer.
+    pub async fn read(&self, id: BlobId, check: Check) -> Result<Bytes, Error> {
+        let Ok(chain) = self.chain() else { return self.read_by_hints(id, check).await };
+        match timeout(CHAIN_PATIENCE, committee_keeping(chain, id)).await {
+            Ok(Ok(committee)) => {
+                self.locate(&committee).await?;
+                self.read_from(&committee, id, check).await
+            }
+            Ok(Err(Error::Chain(ChainError::Unreachable { .. }))) | Err(_) => {
+                self.read_by_hints(id, check).await
+            }
+            Ok(Err(error)) => Err(error),
+        }
+    }
+
+    /// Tries the committees that peers name, one after the other. A false one wastes only time.
+    async fn read_by_hints(&self, id: BlobId, check: Check) -> Result<Bytes, Error> {
+        let mut answers = self.directories().await;
+        let mut tried: Vec<Committee> = Vec::new();
+        let (mut failures, mut first_error) = (Vec::new(), None);
+        while let Some(answer) = answers.recv().await {
+            match answer {
+                Err(failure) => failures.push(failure),
+                Ok(committee) if tried.contains(&committee) => {}
+                Ok(committee) => {
+                    self.dial_all(&committee);
+                    match self.read_from(&committee, id, check).await {
+                        Err(error @ (Error::NotFound { .. } | Error::Unavailable { .. })) => {
+                            first_error.get_or_insert(error)
+                        }
+                        settled => return settled,
+                    };
+                    tried.push(committee);
+                }
+            }
+        }
+        Err(first_error.unwrap_or(Error::NoPeers(failures)))
+    }
+
+    async fn read_from(
+        &self,
+        committee: &Committee,
+        id: BlobId,
+        check: Check,
+    ) -> Result<Bytes, Error> {
+        let (headers, slivers) = self.gather(committee, id).await?;
+        (self.progress)(Progress::Decoding);
+        let decoded = compute(move || {
+            let metadata = (check == Check::Default).then(|| recover_metadata(&headers)).flatten();
+            decode(&slivers, metadata.as_ref(), check)
+        });
+        // There are enough slivers, all of one blob, so nothing else can be wrong.
+        decoded.await.map_err(|_| Error::Inconsistent(id))
+    }
+
+    /// Primary slivers if they can be had, or else secondary ones.
+    async fn gather(
+        &self,
+        committee: &Committee,
+        id: BlobId,
+    ) -> Result<(Vec<PairHeader>, Vec<Sliver>), Error> {
+        let needed = committee.shards().threshold(Axis::Primary);
+        let mut shortfall =
+            match self.gather_axis(committee, id, Axis::Primary, &BTreeMap::new(), true).await {
+                Ok(found) => return Ok(found),
+                Err(shortfall) => shortfall,
+            };
+        let denying =
+            shortfall.failures.iter().filter(|(_, error)| error.reason() == Some(Reason::NotFound));
+        if committee.weight(denying.map(|(seat, _)| *seat)) > committee.shards().faulty() {
+            return Err(Error::NotFound { id, state: BlobState::Unknown });
+        }
+        let mut broken = shortfall.failures.clone();
+        broken.retain(|_, error| error.reason() != Some(Reason::Withheld));
+        if let Ok(found) = self.gather_axis(committee, id, Axis::Secondary, &broken, false).await {
+            return Ok(found);
+        }
+        // The first attempt gave up on slow nodes that would have sufficed.
+        if shortfall.available >= needed {
+            match self.gather_axis(committee, id, Axis::Primary, &shortfall.failures, false).await {
+                Ok(found) => return Ok(found),
+                Err(mut last) => {
+                    last.failures.append(&mut shortfall.failures);
+                    shortfall = last;
+                }
+            }
+        }
+        let slow = shortfall.slow.into_iter().map(|seat| (seat, PeerError::Silent));
+        let nodes = NodeFailure::list(committee, shortfall.failures.into_iter().chain(slow));
+        Err(Error::Unavailable { needed, available: shortfall.available, nodes })
+    }
+
+    async fn gather_axis(
+        &self,
+        committee: &Committee,
+        id: BlobId,
+        axis: Axis,
+        excluded: &BTreeMap<Seat, PeerError>,
+        has_fallback: bool,
+    ) -> Result<(Vec<PairHeader>, Vec<Sliver>), Shortfall> {
+        let mut order: Vec<ShardIndex> = committee.shards().source_first(&id, axis);
+        order.retain(|shard| !excluded.contains_key(&committee.owner(*shard)));
+        let need = committee.shards().threshold(axis);
+        let mut wanted = Wanted::new(order, need);
+        wanted.has_fallback = has_fallback;
+        let mut arrived: usize = 0;
+        let report = |header: &PairHeader| {
+            arrived = need.min(arrived + 1);
+            let [done, total] =
+                [arrived, need].map(|count| (count * header.layout().sliver_len(axis)) as u64);
+            (self.progress)(Progress::Receiving { done, total });
+        };
+        self.network.gather_slivers(committee, id, axis, wanted, report).await
+    }
+}
+
+async fn committee_keeping(chain: &Chain, id: BlobId) -> Result<Committee, Error> {
+    let (status, committee) = tokio::try_join!(chain.blob(id), chain.committee())?;
+    match status.state {
+        BlobState::Certified => Ok(committee),
+        state => Err(Error::NotFound { id, state }),
+    }
+}

@@ -1,0 +1,93 @@
+//! Questions for every node.
+
+use std::time::Duration;
+
+use floe_chain::BlobStatus;
+use floe_codec::BlobId;
+use floe_p2p::PeerError;
+use floe_proto::{Committee, PeerId, Seat, wire};
+use futures::future::join_all;
+use tokio::time::{Instant, timeout};
+
+use crate::{Client, Error};
+
+const TIME_TO_CONNECT: Duration = Duration::from_millis(1500);
+const TIME_TO_ANSWER: Duration = Duration::from_secs(3);
+
+/// Where a blob stands on the chain and on the nodes.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Status {
+    /// What the chain says.
+    pub chain: BlobStatus,
+    /// The number of shards in the network.
+    pub shards: usize,
+    /// The shards whose owner says that it has the blob. Nodes are taken at their word.
+    pub shards_held: usize,
+}
+
+/// One member's answer to a health check.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct NodeHealth {
+    /// The member.
+    pub peer: PeerId,
+    /// The shards that the chain gives it.
+    pub shards: usize,
+    /// Its report and how long that took.
+    pub answer: Result<(wire::Health, Duration), PeerError>,
+}
+
+impl Client {
+    /// Asks the chain and every node about a blob.
+    pub async fn status(&self, id: BlobId) -> Result<Status, Error> {
+        let (chain, committee) =
+            tokio::try_join!(self.chain()?.blob(id), self.chain()?.committee())?;
+        let shards = committee.shards();
+        let answers = self.survey(&committee, |peer| self.network.holdings(peer, shards, id)).await;
+        let owned = |(seat, answer): (Seat, Result<Vec<_>, PeerError>)| {
+            answer
+                .unwrap_or_default()
+                .into_iter()
+                .filter(|shard| committee.owner(*shard) == seat)
+                .count()
+        };
+        Ok(Status {
+            chain,
+            shards: shards.get(),
+            shards_held: answers.into_iter().map(owned).sum(),
+        })
+    }
+
+    /// Asks every member how it is, and gives the answers in the order of seats.
+    pub async fn health(&self) -> Result<Vec<NodeHealth>, Error> {
+        let committee = self.chain()?.committee().await?;
+        let timed = |peer| async move {
+            let asked = Instant::now();
+            Ok((self.network.health(peer).await?, asked.elapsed()))
+        };
+        let report = |(seat, answer)| NodeHealth {
+            peer: committee.peer_id(seat),
+            shards: committee.weight([seat]),
+            answer,
+        };
+        Ok(self.survey(&committee, timed).await.into_iter().map(report).collect())
+    }
+
+    async fn survey<T, F: Future<Output = Result<T, PeerError>>>(
+        &self,
+        committee: &Committee,
+        ask: impl Fn(PeerId) -> F,
+    ) -> Vec<(Seat, Result<T, PeerError>)> {
+        // If nobody answers, each member's own failure says so.
+        let _ = self.locate(committee).await;
+        let one = async |peer: PeerId| {
+            timeout(TIME_TO_CONNECT, self.network.connect(peer))
+                .await
+                .map_err(|_| PeerError::Unreachable)??;
+            timeout(TIME_TO_ANSWER, ask(peer)).await.map_err(|_| PeerError::Silent)?
+        };
+        let answers = join_all(committee.peer_ids().map(one)).await;
+        committee.members().map(|(seat, _)| seat).zip(answers).collect()
+    }
+}

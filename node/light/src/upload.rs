@@ -1,0 +1,239 @@
+//! Sending slivers to the committee and certifying what it signs.
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use bytes::Bytes;
+use floe_codec::{Axis, EncodedBlob, ShardIndex};
+use floe_p2p::PeerError;
+use floe_proto::{
+    Certificate, Committee, RegistrationId, Seat, Signature, Statement,
+    wire::{self, Malformed, Reason},
+};
+use futures::future::select_ok;
+use rand::seq::IteratorRandom as _;
+use tokio::{
+    sync::watch,
+    task::JoinSet,
+    time::{Instant, sleep, sleep_until, timeout, timeout_at},
+};
+
+use crate::{Client, Error, NodeFailure, Progress};
+
+/// Past the quorum a node gets this long to be connected,
+const GRACE_TO_CONNECT: Duration = Duration::from_millis(250);
+/// this long to answer the offer,
+const GRACE_TO_ANSWER: Duration = Duration::from_secs(1);
+/// and to finish, this long or as long as the quorum took.
+const GRACE_TO_FINISH: Duration = Duration::from_secs(3);
+/// Once a quorum is out of reach, the time for other failures to show, so that all are named.
+const ROLL_CALL: Duration = Duration::from_millis(500);
+/// The pauses before a node that is busy, behind the chain or cut off is asked again.
+const RETRIES: [u64; 6] = [50, 100, 250, 500, 1500, 3000];
+/// Signers that are given the certificate to gossip. Nodes also learn of it from the chain.
+const MESSENGERS: usize = 3;
+
+type Replies<T> = JoinSet<(Seat, Result<T, PeerError>)>;
+
+/// Waits until a quorum has succeeded or can't any more. The other tasks go on.
+async fn quorum_of<T: 'static>(
+    committee: &Committee,
+    replies: &mut Replies<T>,
+) -> Result<BTreeMap<Seat, T>, Error> {
+    let shards = committee.shards();
+    let (mut done, mut failed) = (BTreeMap::new(), BTreeMap::new());
+    let mut deadline: Option<Instant> = None;
+    while committee.weight(done.keys().copied()) < shards.quorum() {
+        let available = shards.get() - committee.weight(failed.keys().copied());
+        let reply = if available >= shards.quorum() {
+            replies.join_next().await
+        } else {
+            let deadline = *deadline.get_or_insert(Instant::now() + ROLL_CALL);
+            timeout_at(deadline, replies.join_next()).await.unwrap_or_default()
+        };
+        match reply.map(|reply| reply.expect("these tasks neither panic nor get cancelled")) {
+            Some((seat, Ok(value))) => drop(done.insert(seat, value)),
+            Some((seat, Err(error))) => drop(failed.insert(seat, error)),
+            None => {
+                let nodes = NodeFailure::list(committee, failed);
+                return Err(Error::Unavailable { needed: shards.quorum(), available, nodes });
+            }
+        }
+    }
+    Ok(done)
+}
+
+/// One write's offer to one committee.
+struct Upload {
+    client: Client,
+    blob: EncodedBlob,
+    committee: Committee,
+    registration: RegistrationId,
+    block: u64,
+    started: Instant,
+    /// When the quorum was reached.
+    quorum: watch::Sender<Option<Instant>>,
+    sent: AtomicU64,
+    asked_for: AtomicU64,
+}
+
+impl Upload {
+    async fn deliver(self: Arc<Self>, seat: Seat) -> (Seat, Result<Signature, PeerError>) {
+        let answered = AtomicBool::new(false);
+        let attempts = async {
+            for pause in RETRIES {
+                match self.offer(seat, &answered).await {
+                    Err(error)
+                        if error == PeerError::Closed
+                            || error.reason() == Some(Reason::TryAgain) =>
+                    {
+                        answered.store(false, Relaxed);
+                        sleep(Duration::from_millis(pause)).await;
+                    }
+                    settled => return settled,
+                }
+            }
+            self.offer(seat, &answered).await
+        };
+        tokio::select! {
+            result = attempts => (seat, result),
+            () = self.left_behind(seat, &answered) => (seat, Err(PeerError::Silent)),
+        }
+    }
+
+    /// Ends when a node has failed to keep pace with the quorum.
+    async fn left_behind(&self, seat: Seat, answered: &AtomicBool) {
+        let reached =
+            self.quorum.subscribe().wait_for(Option::is_some).await.ok().and_then(|at| *at);
+        let reached = reached.expect("the sender lives in self");
+        sleep_until(reached + GRACE_TO_CONNECT).await;
+        if self.client.network.is_connected(self.committee.peer_id(seat)) {
+            sleep_until(reached + GRACE_TO_ANSWER).await;
+        }
+        if answered.load(Relaxed) {
+            sleep_until(reached + GRACE_TO_FINISH.max(reached - self.started)).await;
+        }
+    }
+
+    async fn offer(
+        self: &Arc<Self>,
+        seat: Seat,
+        answered: &AtomicBool,
+    ) -> Result<Signature, PeerError> {
+        let Self { committee, blob, registration, .. } = &**self;
+        let offer = wire::Store {
+            blob_id: wire::blob_id_bytes(blob.id()),
+            registration: registration.0,
+            epoch: committee.epoch().0,
+            block: self.block,
+            length: blob.metadata().layout().blob_len(),
+            hashes: blob.metadata().hashes().clone(),
+        };
+        let body = |lacking: &[ShardIndex]| {
+            answered.store(true, Relaxed);
+            self.slivers(seat, lacking)
+        };
+        let upload = self.clone();
+        let on_sent = move |len: usize| {
+            let done = upload.sent.fetch_add(len as u64, Relaxed) + len as u64;
+            (upload.client.progress)(Progress::Sending {
+                done,
+                total: upload.asked_for.load(Relaxed),
+            });
+        };
+        let signature = self
+            .client
+            .network
+            .store(committee.peer_id(seat), committee.shards(), offer, body, on_sent)
+            .await?;
+        let statement = Statement::Stored {
+            epoch: committee.epoch(),
+            registration: *registration,
+            blob: blob.id(),
+        };
+        let is_true =
+            signature.verify(committee.domain(), &statement, &[committee.member(seat).key]);
+        Ok(is_true.then_some(signature).ok_or(Malformed("signature"))?)
+    }
+
+    fn slivers(&self, seat: Seat, lacking: &[ShardIndex]) -> Result<Vec<Bytes>, Malformed> {
+        if lacking.iter().any(|shard| self.committee.owner(*shard) != seat) {
+            return Err(Malformed("set of shards"));
+        }
+        let layout = self.blob.metadata().layout();
+        self.asked_for.fetch_add((lacking.len() * layout.pair_len()) as u64, Relaxed);
+        let pair = |shard: &ShardIndex| {
+            let pair = layout.shards().pair_on(&self.blob.id(), *shard);
+            [Axis::Primary, Axis::Secondary].map(|axis| self.blob.sliver(axis, pair).data().clone())
+        };
+        Ok(lacking.iter().flat_map(pair).collect())
+    }
+}
+
+impl Client {
+    /// Fails unless a quorum can be reached, so that a write that can't finish isn't paid for.
+    pub(crate) async fn reach_quorum(&self, committee: &Committee) -> Result<(), Error> {
+        self.locate(committee).await?;
+        let dial = |(seat, _)| {
+            let (network, peer) = (self.network.clone(), committee.peer_id(seat));
+            async move { (seat, network.connect(peer).await) }
+        };
+        quorum_of(committee, &mut committee.members().map(dial).collect()).await.map(drop)
+    }
+
+    /// Uploads a registered blob and certifies it. `Overtaken` means that the epoch has changed.
+    pub(crate) async fn upload(
+        &self,
+        blob: &EncodedBlob,
+        registration: RegistrationId,
+        block: u64,
+    ) -> Result<(), Error> {
+        let account = self.account()?;
+        let committee = account.chain().committee().await?;
+        self.locate(&committee).await?;
+        let upload = Arc::new(Upload {
+            client: self.clone(),
+            blob: blob.clone(),
+            committee,
+            registration,
+            block,
+            started: Instant::now(),
+            quorum: watch::Sender::default(),
+            sent: AtomicU64::default(),
+            asked_for: AtomicU64::default(),
+        });
+        let committee = &upload.committee;
+        let mut replies: Replies<Signature> =
+            committee.members().map(|(seat, _)| upload.clone().deliver(seat)).collect();
+        let signatures = match quorum_of(committee, &mut replies).await {
+            Err(_) if account.chain().clock().await?.epoch != committee.epoch() => {
+                return Err(Error::Overtaken);
+            }
+            other => other?,
+        };
+        upload.quorum.send_replace(Some(Instant::now()));
+        (self.progress)(Progress::Certifying);
+        let certificate = Certificate::aggregate(committee, blob.id(), registration, &signatures)
+            .expect("a quorum is not empty");
+        let (certified, stragglers) =
+            tokio::join!(account.certify(&certificate), replies.join_all());
+        for (seat, error) in
+            stragglers.into_iter().filter_map(|(seat, result)| Some((seat, result.err()?)))
+        {
+            tracing::debug!(peer = %committee.peer_id(seat), %error, "a node was left behind");
+        }
+        certified?;
+
+        let messengers = signatures.into_keys().sample(&mut rand::rng(), MESSENGERS);
+        let announce =
+            |seat| Box::pin(self.network.announce(committee.peer_id(seat), &certificate));
+        let _ = timeout(GRACE_TO_ANSWER, select_ok(messengers.into_iter().map(announce))).await;
+        Ok(())
+    }
+}

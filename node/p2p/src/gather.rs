@@ -1,0 +1,197 @@
+//! Collecting one item from each of enough shards, around nodes that are slow or wrong.
+
+mod slivers;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::{Duration, Instant},
+};
+
+use floe_codec::{ShardCount, ShardIndex};
+use floe_proto::{
+    Committee, Seat,
+    wire::{self, Malformed, Reason, response},
+};
+use tokio::{sync::mpsc, task::JoinSet, time::timeout};
+
+use crate::{
+    Channel, Network, PeerError,
+    exchange::UNEXPECTED,
+    plan::{Ask, Plan},
+};
+
+/// What to gather from.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Wanted {
+    /// Distinct shards of the committee that may be asked, the best first.
+    pub order: Vec<ShardIndex>,
+    /// How many of them are needed.
+    pub need: usize,
+    /// How long a node may make no progress, beside two round trips, before others are asked.
+    pub stall: Duration,
+    /// Give up if some nodes withhold this kind of sliver and only slow ones are left.
+    pub has_fallback: bool,
+}
+
+impl Wanted {
+    /// `need` of the shards in `order`, for a reader who is waiting.
+    pub fn new(order: Vec<ShardIndex>, need: usize) -> Self {
+        Self { order, need, stall: Duration::from_millis(300), has_fallback: false }
+    }
+}
+
+/// Too few shards were to be had.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Shortfall {
+    /// The most shards that could still have been had.
+    pub available: usize,
+    /// The nodes that failed, and how.
+    pub failures: BTreeMap<Seat, PeerError>,
+    /// The nodes that were not waited for any longer.
+    pub slow: BTreeSet<Seat>,
+}
+
+/// The items of a batch that passed their check, and the first that didn't.
+type Checked<T> = (Vec<(ShardIndex, T)>, Option<PeerError>);
+
+enum Event<T> {
+    Bytes(usize),
+    Transferred,
+    Items(Vec<(ShardIndex, T)>),
+    End(Result<(), PeerError>),
+}
+
+/// One request's channel, and the way back to the plan.
+struct Source<T> {
+    channel: Channel,
+    shards: ShardCount,
+    unanswered: BTreeSet<ShardIndex>,
+    request: usize,
+    /// Unbounded, since a request's shards bound its events.
+    events: mpsc::UnboundedSender<(usize, Event<T>)>,
+    checks: JoinSet<Option<PeerError>>,
+}
+
+impl<T: Send + 'static> Source<T> {
+    fn asked(&self) -> bytes::Bytes {
+        wire::shard_set_bytes(self.shards, &Vec::from_iter(self.unanswered.iter().copied()))
+    }
+
+    /// The shards that the next body is about, or `None` at the end.
+    async fn next_batch(&mut self) -> Result<Option<Vec<ShardIndex>>, PeerError> {
+        while let Some(verdict) = self.checks.try_join_next() {
+            verdict.expect("checks don't panic").map_or(Ok(()), Err)?;
+        }
+        match self.channel.receive_response().await? {
+            response::Kind::Done(_) => Ok(None),
+            response::Kind::Shards(set) => {
+                let batch = wire::shard_set(self.shards, &set)?;
+                let fresh =
+                    !batch.is_empty() && batch.iter().all(|shard| self.unanswered.remove(shard));
+                Ok(Some(fresh.then_some(batch).ok_or(Malformed("set of shards"))?))
+            }
+            _ => Err(UNEXPECTED),
+        }
+    }
+
+    /// Checks a batch on another thread while the next one arrives.
+    fn check(&mut self, check: impl FnOnce() -> Checked<T> + Send + 'static) {
+        let (request, events) = (self.request, self.events.clone());
+        self.checks.spawn_blocking(move || {
+            let (items, error) = check();
+            let _ = events.send((request, Event::Items(items)));
+            error
+        });
+    }
+}
+
+/// One kind of item, and how to ask a node for it.
+trait Fetch: Clone + Send + 'static {
+    type Item: Send + 'static;
+
+    fn run(
+        &self,
+        source: &mut Source<Self::Item>,
+    ) -> impl Future<Output = Result<(), PeerError>> + Send;
+}
+
+impl Network {
+    async fn gather<F: Fetch>(
+        &self,
+        committee: &Committee,
+        wanted: Wanted,
+        fetch: F,
+        mut on_item: impl FnMut(&F::Item),
+    ) -> Result<Vec<F::Item>, Shortfall> {
+        let order = wanted.order.iter().map(|shard| (*shard, committee.owner(*shard))).collect();
+        let mut plan = Plan::new(order, wanted.need, wanted.stall);
+        let (sender, mut events) = mpsc::unbounded_channel();
+        let mut tasks: JoinSet<()> = JoinSet::new();
+        let mut seats: Vec<Seat> = Vec::new();
+        let mut failures: BTreeMap<Seat, PeerError> = BTreeMap::new();
+        let mut items: Vec<F::Item> = Vec::new();
+        while !plan.is_done() {
+            let asks = plan.poll(Instant::now(), |seat| self.is_connected(committee.peer_id(seat)));
+            let withheld =
+                || failures.values().any(|error| error.reason() == Some(Reason::Withheld));
+            if plan.is_lost() || (wanted.has_fallback && plan.is_stuck() && withheld()) {
+                let available = items.len() + plan.within_reach();
+                return Err(Shortfall { available, failures, slow: plan.slow_seats() });
+            }
+            for ask in asks {
+                seats.push(ask.seat);
+                tasks.spawn(self.ask_node(committee, ask, fetch.clone(), sender.clone()));
+            }
+            // Take in all that has happened before judging who is slow.
+            let mut next = timeout(wanted.stall / 6, events.recv()).await.ok().flatten();
+            while let Some((request, event)) = next {
+                match event {
+                    Event::Bytes(len) => plan.handle_bytes(Instant::now(), request, len),
+                    Event::Transferred => plan.handle_transferred(Instant::now(), request),
+                    Event::Items(batch) => {
+                        let expected = batch
+                            .into_iter()
+                            .filter(|(shard, _)| plan.handle_shard(request, *shard));
+                        items.extend(expected.map(|(_, item)| item).inspect(&mut on_item));
+                    }
+                    Event::End(result) => {
+                        plan.handle_end(request, result.is_err());
+                        if let Err(error) = result {
+                            tracing::debug!(peer = %committee.peer_id(seats[request]), %error, "a node failed");
+                            failures.insert(seats[request], error);
+                        }
+                    }
+                }
+                next = events.try_recv().ok();
+            }
+        }
+        Ok(items)
+    }
+
+    fn ask_node<F: Fetch>(
+        &self,
+        committee: &Committee,
+        Ask { request, seat, shards: asked }: Ask,
+        fetch: F,
+        events: mpsc::UnboundedSender<(usize, Event<F::Item>)>,
+    ) -> impl Future<Output = ()> + use<F> {
+        let (network, peer, shards) = (self.clone(), committee.peer_id(seat), committee.shards());
+        async move {
+            let report = events.clone();
+            let exchange = async move {
+                let mut channel = network.open(peer).await?;
+                let progress = events.clone();
+                channel.watch_chunks(move |len| drop(progress.send((request, Event::Bytes(len)))));
+                let unanswered = asked.into_iter().collect();
+                let mut source =
+                    Source { channel, shards, unanswered, request, events, checks: JoinSet::new() };
+                let transfer = fetch.run(&mut source).await;
+                let _ = source.events.send((request, Event::Transferred));
+                source.checks.join_all().await.into_iter().flatten().next().map_or(transfer, Err)
+            };
+            let _ = report.send((request, Event::End(exchange.await)));
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! The handle to the task that owns the swarm.
+
+use std::{collections::HashSet, sync::Arc};
+
+use floe_proto::{AddressRecord, Domain, Identity, Multiaddr, PeerAddress, PeerId, wire};
+use libp2p::{
+    gossipsub::{MessageAcceptance, MessageId},
+    identity::Keypair,
+};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio_util::compat::FuturesAsyncReadCompatExt as _;
+
+use crate::{
+    Channel, ListenError, PeerError, Traffic,
+    worker::{Command, Worker},
+};
+
+/// What a node needs to take part.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct NodeOptions {
+    /// Its key.
+    pub identity: Identity,
+    /// The network.
+    pub domain: Domain,
+    /// Where to listen.
+    pub listen: Multiaddr,
+    /// Peers to ask for the others.
+    pub bootstrap: Vec<PeerAddress>,
+}
+
+impl NodeOptions {
+    /// A node with no bootstrap peers.
+    pub fn new(identity: Identity, domain: Domain, listen: Multiaddr) -> Self {
+        Self { identity, domain, listen, bootstrap: Vec::new() }
+    }
+}
+
+/// What arrives at a node. What it doesn't take in time is dropped.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Inbox {
+    /// Exchanges that peers have opened.
+    pub channels: mpsc::Receiver<(PeerId, Channel)>,
+    /// Gossip to check.
+    pub rumours: mpsc::Receiver<Rumour>,
+}
+
+/// A gossip message that goes no further until [`Network::judge`] finds it true.
+#[derive(Debug)]
+pub struct Rumour {
+    /// What it says.
+    pub message: wire::Gossip,
+    pub(crate) id: MessageId,
+    pub(crate) source: PeerId,
+}
+
+/// The outcome of checking gossip.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Verdict {
+    /// Pass it on.
+    True,
+    /// It can't be checked at present.
+    Unknown,
+    /// No honest peer would have sent it.
+    False,
+}
+
+/// A participant's connections. Clones share them, and they close when the last clone is dropped.
+#[derive(Debug, Clone)]
+pub struct Network {
+    pub(crate) commands: mpsc::Sender<Command>,
+    pub(crate) connected: watch::Receiver<HashSet<PeerId>>,
+    pub(crate) traffic: Arc<Traffic>,
+}
+
+impl Network {
+    /// A client with a throwaway identity, which listens nowhere. Call it within a tokio runtime.
+    pub fn client() -> Self {
+        let (worker, network) = Worker::new(&Keypair::generate_ed25519(), false);
+        tokio::spawn(worker.run());
+        network
+    }
+
+    /// A node, which listens, publishes its address and takes part in gossip.
+    pub async fn node(options: NodeOptions) -> Result<(Self, Inbox, AddressRecord), ListenError> {
+        let (mut worker, network) = Worker::new(&options.identity.keypair(), true);
+        let (inbox, record) = worker.listen(options).await?;
+        tokio::spawn(worker.run());
+        Ok((network, inbox, record))
+    }
+
+    /// The bytes of the exchanges that this handle and its clones took part in.
+    pub fn traffic(&self) -> &Arc<Traffic> {
+        &self.traffic
+    }
+
+    /// A handle to the same connections that counts the exchanges it opens apart.
+    pub fn metered(&self) -> Self {
+        Self { traffic: Arc::default(), ..self.clone() }
+    }
+
+    /// Notes an address that the user gave.
+    pub async fn add_address(&self, address: PeerAddress) {
+        self.tell(Command::Hint(address)).await;
+    }
+
+    /// Notes a node's record, unless a newer one is known.
+    pub async fn add_record(&self, record: AddressRecord) {
+        self.tell(Command::Record(record)).await;
+    }
+
+    /// The newest known record of each of these peers that has one.
+    pub async fn records(&self, peers: Vec<PeerId>) -> Vec<AddressRecord> {
+        self.ask(|reply| Command::Records(peers, reply)).await.unwrap_or_default()
+    }
+
+    /// Names the committee. A node looks its members up and stays connected to them.
+    pub async fn set_members(&self, members: HashSet<PeerId>) {
+        self.tell(Command::Members(members)).await;
+    }
+
+    /// The peers that are connected, as that changes.
+    pub fn connected(&self) -> watch::Receiver<HashSet<PeerId>> {
+        self.connected.clone()
+    }
+
+    /// Whether there is a connection to `peer` at present.
+    pub fn is_connected(&self, peer: PeerId) -> bool {
+        self.connected.borrow().contains(&peer)
+    }
+
+    /// Dials `peer` unless it is connected.
+    pub async fn connect(&self, peer: PeerId) -> Result<(), PeerError> {
+        self.ask(|reply| Command::Connect(peer, reply)).await.unwrap_or(Err(PeerError::Unreachable))
+    }
+
+    /// Opens a stream for one exchange.
+    pub async fn open(&self, peer: PeerId) -> Result<Channel, PeerError> {
+        self.connect(peer).await?;
+        let stream = self.ask(|reply| Command::Open(peer, reply)).await.ok_or(PeerError::Closed)?;
+        Ok(Channel::new(stream.compat(), self.traffic.clone()))
+    }
+
+    /// Gossips a message that this node has checked. Delivery is not promised.
+    pub async fn publish(&self, message: wire::Gossip) {
+        self.tell(Command::Publish(message)).await;
+    }
+
+    /// Passes a rumour on, or drops it.
+    pub async fn judge(&self, rumour: Rumour, verdict: Verdict) {
+        let acceptance = match verdict {
+            Verdict::True => MessageAcceptance::Accept,
+            Verdict::Unknown => MessageAcceptance::Ignore,
+            Verdict::False => MessageAcceptance::Reject,
+        };
+        self.tell(Command::Judge(rumour, acceptance)).await;
+    }
+
+    /// Closes every connection, so that peers need not wait for them to time out.
+    pub async fn close(&self) {
+        self.tell(Command::Close).await;
+        self.commands.closed().await;
+    }
+
+    async fn tell(&self, command: Command) {
+        // After `close` there is nobody to tell.
+        let _ = self.commands.send(command).await;
+    }
+
+    async fn ask<T>(&self, command: impl FnOnce(oneshot::Sender<T>) -> Command) -> Option<T> {
+        let (reply, answer) = oneshot::channel();
+        self.tell(command(reply)).await;
+        answer.await.ok()
+    }
+}

@@ -1,0 +1,270 @@
+//! Which shards to ask for, and when to turn to others. No I/O: the caller supplies the time.
+//!
+//! It keeps just enough shards asked for, in the order of preference. The shards of a request
+//! that stalls or lags are made up for elsewhere, and still count if they arrive.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::{Duration, Instant},
+};
+
+use floe_codec::ShardIndex;
+use floe_proto::Seat;
+
+/// A request lags if a typical finished one was this many times as fast.
+const LAG: f64 = 4.0;
+/// Stands in for the time to a first byte until some node has shown it.
+const ASSUMED_LATENCY: Duration = Duration::from_millis(100);
+
+/// Shards to ask one node for.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Ask {
+    pub(crate) request: usize,
+    pub(crate) seat: Seat,
+    pub(crate) shards: Vec<ShardIndex>,
+}
+
+struct Request {
+    seat: Seat,
+    outstanding: BTreeSet<ShardIndex>,
+    started: Instant,
+    last_progress: Instant,
+    bytes: usize,
+    /// Until all its bytes are here. Checking them is not the node's time.
+    transferring: bool,
+    slow: bool,
+}
+
+impl Request {
+    fn rate(&self, now: Instant) -> f64 {
+        self.bytes as f64 / (now - self.started).as_secs_f64().max(1e-6)
+    }
+}
+
+pub(crate) struct Plan {
+    lacking: usize,
+    stall: Duration,
+    unasked: Vec<(ShardIndex, Seat)>,
+    requests: Vec<Request>,
+    latency: Option<Duration>,
+    /// Of the requests that have been transferred, in ascending order.
+    rates: Vec<f64>,
+    /// Seats that left out shards they were asked for.
+    incomplete: BTreeSet<Seat>,
+}
+
+impl Plan {
+    pub(crate) fn new(order: Vec<(ShardIndex, Seat)>, need: usize, stall: Duration) -> Self {
+        Self {
+            lacking: need,
+            stall,
+            unasked: order,
+            requests: Vec::new(),
+            latency: None,
+            rates: Vec::new(),
+            incomplete: BTreeSet::new(),
+        }
+    }
+
+    pub(crate) fn is_done(&self) -> bool {
+        self.lacking == 0
+    }
+
+    /// Whether too few shards are left, even if the slow nodes deliver.
+    pub(crate) fn is_lost(&self) -> bool {
+        self.outstanding(|_| true) + self.unasked.len() < self.lacking
+    }
+
+    /// The seats that are slow at present.
+    pub(crate) fn slow_seats(&self) -> BTreeSet<Seat> {
+        let waited_for = |request: &&Request| request.slow && !request.outstanding.is_empty();
+        self.requests.iter().filter(waited_for).map(|request| request.seat).collect()
+    }
+
+    /// Whether, after a poll, only slow nodes can make up the number.
+    pub(crate) fn is_stuck(&self) -> bool {
+        self.outstanding(|request| !request.slow) < self.lacking
+    }
+
+    /// The most shards that can still arrive.
+    pub(crate) fn within_reach(&self) -> usize {
+        self.outstanding(|_| true) + self.unasked.len()
+    }
+
+    pub(crate) fn handle_bytes(&mut self, now: Instant, request: usize, bytes: usize) {
+        let request = &mut self.requests[request];
+        self.latency.get_or_insert(now - request.started);
+        request.bytes += bytes;
+        request.last_progress = now;
+    }
+
+    pub(crate) fn handle_transferred(&mut self, now: Instant, request: usize) {
+        let request = &mut self.requests[request];
+        request.transferring = false;
+        if request.bytes > 0 {
+            self.rates.push(request.rate(now));
+            self.rates.sort_by(f64::total_cmp);
+        }
+    }
+
+    /// Counts a shard that has been checked, and says whether it was still expected.
+    pub(crate) fn handle_shard(&mut self, request: usize, shard: ShardIndex) -> bool {
+        let expected = self.requests[request].outstanding.remove(&shard);
+        self.lacking = self.lacking.saturating_sub(expected.into());
+        expected
+    }
+
+    /// A node that fails is not asked again.
+    pub(crate) fn handle_end(&mut self, request: usize, failed: bool) {
+        let request = &mut self.requests[request];
+        if !std::mem::take(&mut request.outstanding).is_empty() {
+            self.incomplete.insert(request.seat);
+        }
+        if failed {
+            self.unasked.retain(|(_, seat)| *seat != request.seat);
+        }
+    }
+
+    /// The requests to make now.
+    pub(crate) fn poll(&mut self, now: Instant, is_connected: impl Fn(Seat) -> bool) -> Vec<Ask> {
+        let patience = self.stall + 2 * self.latency.unwrap_or(ASSUMED_LATENCY);
+        let typical = self.rates.get(self.rates.len() / 2).copied().unwrap_or(0.0);
+        for request in self.requests.iter_mut().filter(|request| request.transferring) {
+            let lags = now - request.started > patience && request.rate(now) * LAG < typical;
+            request.slow |= lags || now - request.last_progress > patience;
+        }
+        let slow = self.slow_seats();
+        let short = self.lacking.saturating_sub(self.outstanding(|request| !request.slow));
+        if short > 0 && !self.requests.is_empty() {
+            // Past the first choice, a node that is known to be up beats a preferred shard.
+            let incomplete = &self.incomplete;
+            self.unasked.sort_by_cached_key(|(_, seat)| {
+                (slow.contains(seat), incomplete.contains(seat), !is_connected(*seat))
+            });
+        }
+        // A slow node gets more to do only if the number can't be reached without that.
+        let prompt = self.unasked.iter().take_while(|(_, seat)| !slow.contains(seat)).count();
+        let essential = self.lacking.saturating_sub(self.outstanding(|_| true));
+        let count = short.min(prompt).max(essential).min(self.unasked.len());
+
+        let mut by_seat: BTreeMap<Seat, Vec<ShardIndex>> = BTreeMap::new();
+        for (shard, seat) in self.unasked.drain(..count) {
+            by_seat.entry(seat).or_default().push(shard);
+        }
+        let start = |(seat, mut shards): (Seat, Vec<ShardIndex>)| {
+            shards.sort();
+            self.requests.push(Request {
+                seat,
+                outstanding: shards.iter().copied().collect(),
+                started: now,
+                last_progress: now,
+                bytes: 0,
+                transferring: true,
+                slow: slow.contains(&seat),
+            });
+            Ask { request: self.requests.len() - 1, seat, shards }
+        };
+        by_seat.into_iter().map(start).collect()
+    }
+
+    fn outstanding(&self, counts: impl Fn(&Request) -> bool) -> usize {
+        self.requests
+            .iter()
+            .filter(|request| counts(request))
+            .map(|request| request.outstanding.len())
+            .sum()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const STALL: Duration = Duration::from_millis(300);
+
+    /// Five seats with two shards each, of which four are needed.
+    fn start() -> (Plan, Instant, Vec<Ask>) {
+        let order = (0..10).map(|shard| (ShardIndex(shard), Seat(shard as u8 / 2))).collect();
+        let (mut plan, now) = (Plan::new(order, 4, STALL), Instant::now());
+        let asks = plan.poll(now, |_| false);
+        (plan, now, asks)
+    }
+
+    fn seats(asks: &[Ask]) -> Vec<u8> {
+        asks.iter().map(|ask| ask.seat.0).collect()
+    }
+
+    fn deliver(plan: &mut Plan, now: Instant, ask: &Ask) {
+        plan.handle_bytes(now, ask.request, 1_000_000);
+        plan.handle_transferred(now, ask.request);
+        assert!(ask.shards.iter().all(|shard| plan.handle_shard(ask.request, *shard)));
+        plan.handle_end(ask.request, false);
+    }
+
+    fn ms(millis: u64) -> Duration {
+        Duration::from_millis(millis)
+    }
+
+    #[test]
+    fn healthy_nodes_are_asked_for_no_more_than_is_needed() {
+        let (mut plan, now, asks) = start();
+        assert_eq!(seats(&asks), [0, 1]);
+        for step in 1..50 {
+            asks.iter().for_each(|ask| plan.handle_bytes(now + ms(200 * step), ask.request, 9));
+            assert_eq!(plan.poll(now + ms(200 * step + 150), |_| true), []);
+        }
+        asks.iter().for_each(|ask| deliver(&mut plan, now + ms(10_000), ask));
+        assert!(plan.is_done());
+    }
+
+    #[test]
+    fn a_stalled_node_is_replaced_by_a_connected_one() {
+        let (mut plan, now, asks) = start();
+        deliver(&mut plan, now + ms(10), &asks[0]);
+        assert_eq!(plan.poll(now + ms(300), |_| true), []);
+        let more = plan.poll(now + ms(330), |seat| seat == Seat(4));
+        assert_eq!(seats(&more), [4]);
+        deliver(&mut plan, now + ms(340), &more[0]);
+        assert!(plan.is_done());
+    }
+
+    #[test]
+    fn a_node_that_trickles_is_replaced() {
+        let (mut plan, now, asks) = start();
+        deliver(&mut plan, now + ms(50), &asks[0]);
+        plan.handle_bytes(now + ms(490), asks[1].request, 60_000);
+        assert_eq!(seats(&plan.poll(now + ms(500), |_| true)), [2]);
+    }
+
+    #[test]
+    fn checking_what_has_arrived_is_not_a_stall() {
+        let (mut plan, now, asks) = start();
+        asks.iter().for_each(|ask| plan.handle_transferred(now, ask.request));
+        assert_eq!(plan.poll(now + ms(60_000), |_| true), []);
+    }
+
+    #[test]
+    fn slow_nodes_are_waited_for_when_nobody_else_is_left() {
+        let (mut plan, now, asks) = start();
+        let later = now + ms(600);
+        loop {
+            let more = plan.poll(later, |_| true);
+            if more.is_empty() {
+                break;
+            }
+            more.iter().for_each(|ask| plan.handle_end(ask.request, true));
+        }
+        assert!(plan.is_stuck() && !plan.is_lost());
+        plan.handle_end(asks[0].request, true);
+        assert!(plan.is_lost());
+    }
+
+    #[test]
+    fn a_shard_counts_once_and_only_if_asked_for() {
+        let (mut plan, _, asks) = start();
+        assert!(plan.handle_shard(asks[0].request, ShardIndex(0)));
+        assert!(!plan.handle_shard(asks[0].request, ShardIndex(0)));
+        assert!(!plan.handle_shard(asks[0].request, ShardIndex(9)));
+        assert_eq!(plan.lacking, 3);
+    }
+}

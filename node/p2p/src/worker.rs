@@ -1,0 +1,187 @@
+//! The task that owns the swarm: commands in, dials and streams out.
+
+mod node;
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use floe_proto::{AddressRecord, PeerAddress, PeerId, wire};
+use futures::StreamExt as _;
+use libp2p::{
+    Swarm,
+    gossipsub::MessageAcceptance,
+    identity::Keypair,
+    swarm::{
+        ConnectionId, SwarmEvent,
+        dial_opts::{DialOpts, PeerCondition},
+    },
+};
+use tokio::{
+    sync::{mpsc, oneshot, watch},
+    time::{sleep_until, timeout},
+};
+
+use crate::{
+    Network, PeerError, Rumour, Traffic,
+    book::Book,
+    streams::Reply,
+    swarm::{self, Behaviour, BehaviourEvent},
+};
+
+const QUEUE: usize = 256;
+/// Time for the last packets of closing connections to leave.
+const GOODBYE: Duration = Duration::from_millis(200);
+
+type Waiter = oneshot::Sender<Result<(), PeerError>>;
+
+#[derive(Debug)]
+pub(crate) enum Command {
+    Hint(PeerAddress),
+    Record(AddressRecord),
+    Records(Vec<PeerId>, oneshot::Sender<Vec<AddressRecord>>),
+    Members(HashSet<PeerId>),
+    Connect(PeerId, Waiter),
+    Open(PeerId, Reply),
+    Publish(wire::Gossip),
+    Judge(Rumour, MessageAcceptance),
+    Close,
+}
+
+struct Dial {
+    /// The latest attempt, which has the newest addresses.
+    attempt: ConnectionId,
+    waiters: Vec<Waiter>,
+}
+
+pub(crate) struct Worker {
+    swarm: Swarm<Behaviour>,
+    commands: mpsc::Receiver<Command>,
+    traffic: Arc<Traffic>,
+    book: Book,
+    dials: HashMap<PeerId, Dial>,
+    members: watch::Sender<HashSet<PeerId>>,
+    connected: watch::Sender<HashSet<PeerId>>,
+    node: Option<node::Node>,
+}
+
+impl Worker {
+    pub(crate) fn new(keypair: &Keypair, is_node: bool) -> (Self, Network) {
+        let (sender, commands) = mpsc::channel(QUEUE);
+        let members = watch::Sender::default();
+        let worker = Self {
+            swarm: swarm::build(keypair, is_node, members.subscribe()),
+            commands,
+            traffic: Arc::default(),
+            book: Book::default(),
+            dials: HashMap::new(),
+            members,
+            connected: watch::Sender::default(),
+            node: None,
+        };
+        let connected = worker.connected.subscribe();
+        let network = Network { commands: sender, connected, traffic: worker.traffic.clone() };
+        (worker, network)
+    }
+
+    pub(crate) async fn run(mut self) {
+        loop {
+            let search = self.next_search();
+            tokio::select! {
+                command = self.commands.recv() => match command {
+                    None | Some(Command::Close) => break,
+                    Some(command) => self.handle_command(command),
+                },
+                event = self.swarm.select_next_some() => self.handle_event(event),
+                () = async { sleep_until(search.expect("guarded")).await }, if search.is_some() => self.search(),
+            }
+        }
+        for peer in self.connected.borrow().iter() {
+            let _ = self.swarm.disconnect_peer_id(*peer);
+        }
+        let closing = async {
+            while self.swarm.network_info().num_peers() > 0 {
+                self.swarm.next().await;
+            }
+        };
+        let _ = timeout(GOODBYE, closing).await;
+    }
+
+    fn handle_command(&mut self, command: Command) {
+        match command {
+            Command::Hint(address) => self.book.add_hint(address),
+            Command::Record(record) => self.learn(record),
+            Command::Records(peers, reply) => {
+                let known = peers.into_iter().filter_map(|peer| self.book.record(peer).cloned());
+                let _ = reply.send(known.collect());
+            }
+            Command::Members(members) => self.set_members(members),
+            Command::Connect(peer, waiter) if self.swarm.is_connected(&peer) => {
+                let _ = waiter.send(Ok(()));
+            }
+            Command::Connect(peer, waiter) => match self.dials.get_mut(&peer) {
+                Some(dial) => dial.waiters.push(waiter),
+                None => self.dial(peer, vec![waiter]),
+            },
+            Command::Open(peer, reply) => self.swarm.behaviour_mut().streams.open(peer, reply),
+            Command::Publish(message) => self.publish(&message),
+            Command::Judge(rumour, acceptance) => self.judge(&rumour.id, rumour.source, acceptance),
+            Command::Close => {}
+        }
+    }
+
+    fn handle_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
+        match &event {
+            SwarmEvent::ConnectionEstablished { peer_id, .. } => {
+                self.connected.send_if_modified(|peers| peers.insert(*peer_id));
+                self.end_dial(*peer_id, Ok(()));
+            }
+            SwarmEvent::ConnectionClosed { peer_id, num_established: 0, .. } => {
+                self.connected.send_if_modified(|peers| peers.remove(peer_id));
+            }
+            SwarmEvent::OutgoingConnectionError { peer_id: Some(peer), connection_id, error }
+                if self.dials.get(peer).is_some_and(|dial| dial.attempt == *connection_id) =>
+            {
+                tracing::debug!(%peer, %error, "dialling failed");
+                self.end_dial(*peer, Err(PeerError::Unreachable));
+            }
+            _ => {}
+        }
+        self.handle_node_event(event);
+    }
+
+    fn learn(&mut self, record: AddressRecord) {
+        let peer = record.peer_id();
+        let before = self.book.addresses(peer);
+        if !self.book.add_record(record) {
+            return;
+        }
+        let evicted = self.book.evict(&self.members.borrow());
+        self.share_record(peer, evicted);
+        if self.book.addresses(peer) != before
+            && let Some(dial) = self.dials.remove(&peer)
+        {
+            self.dial(peer, dial.waiters);
+        }
+    }
+
+    fn dial(&mut self, peer: PeerId, waiters: Vec<Waiter>) {
+        let addresses = self.book.addresses(peer);
+        let failure =
+            if addresses.is_empty() { PeerError::NoAddress } else { PeerError::Unreachable };
+        let options =
+            DialOpts::peer_id(peer).condition(PeerCondition::Always).addresses(addresses).build();
+        self.dials.insert(peer, Dial { attempt: options.connection_id(), waiters });
+        if self.swarm.dial(options).is_err() {
+            self.end_dial(peer, Err(failure));
+        }
+    }
+
+    fn end_dial(&mut self, peer: PeerId, outcome: Result<(), PeerError>) {
+        for waiter in self.dials.remove(&peer).into_iter().flat_map(|dial| dial.waiters) {
+            let _ = waiter.send(outcome.clone());
+        }
+    }
+}

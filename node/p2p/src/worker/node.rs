@@ -1,0 +1,273 @@
+//! The worker's duties on a node: listening, the Kademlia directory and gossip.
+
+use std::{
+    collections::{HashMap, HashSet},
+    error::Error,
+    time::{Duration, SystemTime},
+};
+
+use floe_proto::{AddressRecord, Domain, Identity, Multiaddr, PeerId, wire};
+use futures::StreamExt as _;
+use libp2p::{
+    gossipsub::{self, IdentTopic, MessageAcceptance, MessageId},
+    kad::{self, store::RecordStore as _},
+    multiaddr::Protocol,
+    swarm::SwarmEvent,
+};
+use prost::Message as _;
+use tokio::{sync::mpsc, time::Instant};
+use tokio_util::compat::FuturesAsyncReadCompatExt as _;
+
+use super::{QUEUE, Worker};
+use crate::{Channel, Inbox, ListenError, NodeOptions, Rumour, swarm::BehaviourEvent};
+
+/// The pause between searches for a member doubles from the first of these to the second.
+const SEARCH_PAUSE: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(30));
+
+pub(super) struct Node {
+    identity: Identity,
+    domain: Domain,
+    topic: IdentTopic,
+    channels: mpsc::Sender<(PeerId, Channel)>,
+    rumours: mpsc::Sender<Rumour>,
+    /// Members that are not connected: when to look for each, and the pause after that.
+    missing: HashMap<PeerId, (Instant, Duration)>,
+    /// The number of the record with which each connected node introduced itself.
+    introduced: HashMap<PeerId, u64>,
+}
+
+fn kad_record(record: &AddressRecord) -> kad::Record {
+    kad::Record::new(record.peer_id().to_bytes(), wire::AddressRecord::from(record).encode_to_vec())
+}
+
+fn is_loopback(address: &Multiaddr) -> bool {
+    match address.iter().next() {
+        Some(Protocol::Ip4(ip)) => ip.is_loopback(),
+        Some(Protocol::Ip6(ip)) => ip.is_loopback(),
+        _ => false,
+    }
+}
+
+fn root_cause(error: &(dyn Error + 'static)) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}
+
+impl Worker {
+    pub(crate) async fn listen(
+        &mut self,
+        options: NodeOptions,
+    ) -> Result<(Inbox, AddressRecord), ListenError> {
+        let NodeOptions { identity, domain, listen, bootstrap } = options;
+        let failed = |cause: String| ListenError { address: listen.clone(), cause };
+        self.swarm.listen_on(listen.clone()).map_err(|error| failed(root_cause(&error)))?;
+        loop {
+            match self.swarm.select_next_some().await {
+                SwarmEvent::NewListenAddr { .. } => break,
+                SwarmEvent::ListenerError { error, .. } => return Err(failed(root_cause(&error))),
+                SwarmEvent::ListenerClosed { .. } => {
+                    return Err(failed("the socket closed".into()));
+                }
+                _ => {}
+            }
+        }
+
+        let topic = IdentTopic::new(format!("floe/1/{}/{:x}", domain.chain_id, domain.contract));
+        if let Some(gossip) = self.swarm.behaviour_mut().gossip.as_mut() {
+            gossip.subscribe(&topic).expect("no filter limits subscriptions");
+        }
+        let (channels, rumours) = (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
+        self.node = Some(Node {
+            identity,
+            domain,
+            topic,
+            channels: channels.0,
+            rumours: rumours.0,
+            missing: HashMap::new(),
+            introduced: HashMap::new(),
+        });
+        for address in bootstrap {
+            let peer = address.peer;
+            self.book.add_hint(address);
+            self.route_to(peer);
+        }
+        let record = self.announce().expect("the node has just been set");
+        Ok((Inbox { channels: channels.1, rumours: rumours.1 }, record))
+    }
+
+    /// Signs the addresses at which the node listens now, and publishes them.
+    fn announce(&mut self) -> Option<AddressRecord> {
+        let node = self.node.as_ref()?;
+        let mut addresses: Vec<Multiaddr> = self.swarm.listeners().cloned().collect();
+        addresses.sort_by_key(is_loopback);
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+        let last = self.book.record(*self.swarm.local_peer_id()).map_or(0, AddressRecord::sequence);
+        let sequence = now.max(last.saturating_add(1));
+        let record = AddressRecord::sign(&node.identity, node.domain, sequence, addresses);
+        self.book.add_record(record.clone());
+        let kad = self.swarm.behaviour_mut().kad.as_mut()?;
+        if let Err(error) = kad.put_record(kad_record(&record), kad::Quorum::One) {
+            tracing::warn!(%error, "can't publish this node's address");
+        }
+        Some(record)
+    }
+
+    pub(super) fn handle_node_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
+        let Some(node) = &mut self.node else { return };
+        match event {
+            SwarmEvent::Behaviour(BehaviourEvent::Streams((peer, stream))) => {
+                let _ = node
+                    .channels
+                    .try_send((peer, Channel::new(stream.compat(), self.traffic.clone())));
+            }
+            SwarmEvent::Behaviour(BehaviourEvent::Gossip(gossipsub::Event::Message {
+                propagation_source: source,
+                message_id: id,
+                message,
+            })) => match wire::Gossip::decode(&message.data[..]) {
+                Ok(message) => drop(node.rumours.try_send(Rumour { message, id, source })),
+                Err(_) => self.judge(&id, source, MessageAcceptance::Reject),
+            },
+            SwarmEvent::Behaviour(BehaviourEvent::Kad(kad::Event::InboundRequest {
+                request: kad::InboundRequest::PutRecord { source, record: Some(record), .. },
+            })) => self.handle_record(&record, Some(source)),
+            SwarmEvent::Behaviour(BehaviourEvent::Kad(kad::Event::OutboundQueryProgressed {
+                result: kad::QueryResult::GetRecord(Ok(kad::GetRecordOk::FoundRecord(found))),
+                ..
+            })) => self.handle_record(&found.record, None),
+            SwarmEvent::ConnectionEstablished { peer_id, .. } => {
+                node.missing.remove(&peer_id);
+                self.introduce_to(peer_id);
+            }
+            SwarmEvent::ConnectionClosed { peer_id, num_established: 0, .. } => {
+                node.introduced.remove(&peer_id);
+                if self.members.borrow().contains(&peer_id) {
+                    node.missing.insert(peer_id, (Instant::now() + SEARCH_PAUSE.0, SEARCH_PAUSE.0));
+                }
+            }
+            SwarmEvent::NewListenAddr { .. } | SwarmEvent::ExpiredListenAddr { .. } => {
+                drop(self.announce())
+            }
+            _ => {}
+        }
+    }
+
+    fn introduce_to(&mut self, peer: PeerId) {
+        let is_node = self.members.borrow().contains(&peer) || self.book.has_hint(peer);
+        let own = self.book.record(*self.swarm.local_peer_id()).filter(|_| is_node).map(kad_record);
+        if let Some((record, kad)) = own.zip(self.swarm.behaviour_mut().kad.as_mut()) {
+            kad.put_record_to(record, [peer].into_iter(), kad::Quorum::One);
+        }
+    }
+
+    fn handle_record(&mut self, record: &kad::Record, sender: Option<PeerId>) {
+        let Some(node) = &mut self.node else { return };
+        let message = wire::AddressRecord::decode(&record.value[..]).ok();
+        let Some(record) =
+            message.and_then(|message| AddressRecord::verify(node.domain, &message).ok())
+        else {
+            return;
+        };
+        let (peer, sequence) = (record.peer_id(), record.sequence());
+        if peer == *self.swarm.local_peer_id() {
+            // Signed by an earlier run whose clock was ahead.
+            if self.book.add_record(record) {
+                self.announce();
+            }
+            return;
+        }
+        // A node that introduces itself anew has restarted, and a connection to its old process
+        // lingers. Gossip greets a peer only on the first connection, so start afresh.
+        if sender == Some(peer) && *node.introduced.entry(peer).or_insert(sequence) < sequence {
+            let _ = self.swarm.disconnect_peer_id(peer);
+        }
+        self.learn(record);
+    }
+
+    /// Serves a new record to other nodes, and acts on it if it is a member's.
+    pub(super) fn share_record(&mut self, peer: PeerId, evicted: Option<PeerId>) {
+        let Some(kad) = self.swarm.behaviour_mut().kad.as_mut() else { return };
+        if let Some(evicted) = evicted {
+            kad.store_mut().remove(&evicted.to_bytes().into());
+        }
+        if let Some(Err(error)) =
+            self.book.record(peer).map(|record| kad.store_mut().put(kad_record(record)))
+        {
+            tracing::debug!(%peer, %error, "no room for an address record");
+        }
+        if self.members.borrow().contains(&peer) {
+            self.route_to(peer);
+        }
+        if let Some(search) = self.node.as_mut().and_then(|node| node.missing.get_mut(&peer)) {
+            *search = (Instant::now(), SEARCH_PAUSE.0);
+        }
+    }
+
+    /// Only members and bootstrap peers are routed to: a stranger's record could name any host.
+    fn route_to(&mut self, peer: PeerId) {
+        if let Some(kad) = self.swarm.behaviour_mut().kad.as_mut() {
+            kad.remove_peer(&peer);
+            for address in self.book.addresses(peer) {
+                kad.add_address(&peer, address);
+            }
+        }
+    }
+
+    pub(super) fn set_members(&mut self, members: HashSet<PeerId>) {
+        let before = self.members.send_replace(members.clone());
+        for gone in before.difference(&members) {
+            self.swarm.behaviour_mut().limits.remove_peer_id(gone);
+            if let Some(node) = &mut self.node {
+                node.missing.remove(gone);
+            }
+        }
+        let own = *self.swarm.local_peer_id();
+        for &peer in members.difference(&before).filter(|peer| **peer != own) {
+            self.swarm.behaviour_mut().limits.bypass_peer_id(&peer);
+            self.route_to(peer);
+            if self.swarm.is_connected(&peer) {
+                self.introduce_to(peer);
+            } else if let Some(node) = &mut self.node {
+                node.missing.insert(peer, (Instant::now(), SEARCH_PAUSE.0));
+            }
+        }
+    }
+
+    pub(super) fn next_search(&self) -> Option<Instant> {
+        self.node.as_ref()?.missing.values().map(|(due, _)| *due).min()
+    }
+
+    /// Dials the members that are due at their last address, and asks Kademlia for a newer one.
+    pub(super) fn search(&mut self) {
+        let now = Instant::now();
+        let mut due: Vec<PeerId> = Vec::new();
+        for (peer, search) in self.node.iter_mut().flat_map(|node| &mut node.missing) {
+            if search.0 <= now {
+                *search = (now + search.1, SEARCH_PAUSE.1.min(2 * search.1));
+                due.push(*peer);
+            }
+        }
+        for peer in due {
+            if !self.dials.contains_key(&peer) {
+                self.dial(peer, Vec::new());
+            }
+            if let Some(kad) = self.swarm.behaviour_mut().kad.as_mut() {
+                kad.get_record(peer.to_bytes().into());
+            }
+        }
+    }
+
+    pub(super) fn publish(&mut self, message: &wire::Gossip) {
+        if let Some((node, gossip)) =
+            self.node.as_ref().zip(self.swarm.behaviour_mut().gossip.as_mut())
+            && let Err(error) = gossip.publish(node.topic.clone(), message.encode_to_vec())
+        {
+            tracing::debug!(%error, "gossip was not sent");
+        }
+    }
+
+    pub(super) fn judge(&mut self, id: &MessageId, source: PeerId, acceptance: MessageAcceptance) {
+        if let Some(gossip) = self.swarm.behaviour_mut().gossip.as_mut() {
+            gossip.report_message_validation_result(id, &source, acceptance);
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! Why a node can't be set up or started.
+
+use std::{io, net::SocketAddr, path::PathBuf};
+
+use floe_chain::ChainError;
+use floe_p2p::ListenError;
+use floe_proto::files::FileError;
+
+/// A node can't be set up or started.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum NodeError {
+    /// The folder has no node.
+    #[error("{} holds no node; make one with `floe node init --dir DIR`", .0.display())]
+    NoNode(PathBuf),
+    /// The folder has a node, which is left as it is.
+    #[error("{} holds a node already; edit its node.toml, or choose another folder", .0.display())]
+    Exists(PathBuf),
+    /// A settings or key file can't be used.
+    #[error(transparent)]
+    File(#[from] FileError),
+    /// The chain failed or refused.
+    #[error(transparent)]
+    Chain(#[from] ChainError),
+    /// The QUIC address can't be used.
+    #[error("{0}; free the port, or change `listen` in node.toml")]
+    Listen(#[from] ListenError),
+    /// The metrics address can't be used.
+    #[error("can't serve metrics on {0}: {1}; free the port, or change `metrics` in node.toml")]
+    Metrics(SocketAddr, io::Error),
+    /// The database can't be used.
+    #[error("{}: {problem}", path.display())]
+    Database {
+        /// Its file.
+        path: PathBuf,
+        /// What is wrong with it.
+        problem: String,
+    },
+}

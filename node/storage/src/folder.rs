@@ -1,0 +1,150 @@
+//! A node's folder: its settings, its keys and its database.
+
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+};
+
+use floe_chain::{Account, NetworkFile, Wallet};
+use floe_proto::{
+    Address, Identity, Multiaddr, PeerId, SecretKey, Statement, U256,
+    files::{self, FileError},
+    is_quic,
+};
+use serde::{Deserialize, Deserializer, Serialize, de::Error as _};
+
+use crate::NodeError;
+
+const SETTINGS: &str = "node.toml";
+const IDENTITY_KEY: &str = "identity.key";
+const BLS_KEY: &str = "bls.key";
+/// Pays for the node's own transactions, so that the wallet with the stake can stay offline.
+const GAS_KEY: &str = "gas.key";
+
+/// What `node.toml` holds.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Settings {
+    /// The network file. A relative path starts at the node's folder.
+    pub network: PathBuf,
+    /// Where to listen for peers and clients.
+    #[serde(deserialize_with = "quic_address")]
+    pub listen: Multiaddr,
+    /// Where to serve Prometheus metrics.
+    pub metrics: SocketAddr,
+}
+
+fn quic_address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Multiaddr, D::Error> {
+    Settings::parse_listen(&String::deserialize(deserializer)?).map_err(D::Error::custom)
+}
+
+impl Settings {
+    /// Settings with every field given.
+    pub fn new(network: PathBuf, listen: Multiaddr, metrics: SocketAddr) -> Self {
+        Self { network, listen, metrics }
+    }
+
+    /// Reads an address to listen on.
+    pub fn parse_listen(text: &str) -> Result<Multiaddr, &'static str> {
+        let address = text.trim().parse().ok().filter(is_quic);
+        address.ok_or(
+            "an address to listen on has the form /ip4/HOST/udp/PORT/quic-v1, or starts with /ip6",
+        )
+    }
+}
+
+/// A node's settings and keys.
+#[derive(Debug, Clone)]
+pub struct NodeFolder {
+    path: PathBuf,
+    settings: Settings,
+    pub(crate) identity: Identity,
+    pub(crate) key: SecretKey,
+    pub(crate) gas_wallet: Wallet,
+}
+
+impl NodeFolder {
+    /// Makes a node in `path`. Keys that are there already, as from a backup, are kept.
+    pub fn init(path: &Path, settings: &Settings) -> Result<Self, NodeError> {
+        if path.join(SETTINGS).exists() {
+            return Err(NodeError::Exists(path.to_owned()));
+        }
+        for key in [IDENTITY_KEY, BLS_KEY, GAS_KEY].map(|name| path.join(name)) {
+            if !key.exists() {
+                files::create_key(&key)?;
+            }
+        }
+        files::write_settings(&path.join(SETTINGS), settings)?;
+        Self::open(path)
+    }
+
+    /// Reads the node in `path`.
+    pub fn open(path: &Path) -> Result<Self, NodeError> {
+        if !path.join(SETTINGS).exists() {
+            return Err(NodeError::NoNode(path.to_owned()));
+        }
+        Ok(Self {
+            path: path.to_owned(),
+            settings: files::read_settings(&path.join(SETTINGS))?,
+            identity: Identity::from_seed(&files::read_key(&path.join(IDENTITY_KEY))?),
+            key: SecretKey::from_seed(&files::read_key(&path.join(BLS_KEY))?),
+            gas_wallet: Wallet::load(&path.join(GAS_KEY))?,
+        })
+    }
+
+    /// Its settings.
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// Replaces its settings, on disk too.
+    pub fn set_settings(&mut self, settings: Settings) -> Result<(), FileError> {
+        files::write_settings(&self.path.join(SETTINGS), &settings)?;
+        self.settings = settings;
+        Ok(())
+    }
+
+    /// The network file that its settings name.
+    pub fn network(&self) -> Result<NetworkFile, FileError> {
+        NetworkFile::load(&self.path.join(&self.settings.network))
+    }
+
+    /// Its identity.
+    pub fn peer_id(&self) -> PeerId {
+        self.identity.public().peer_id()
+    }
+
+    /// The wallet that pays for its own transactions.
+    pub fn gas_address(&self) -> Address {
+        self.gas_wallet.address()
+    }
+
+    /// The folder with all that the node can get back from the network.
+    pub fn data_path(&self) -> PathBuf {
+        self.path.join("data")
+    }
+
+    /// Registers the node with `stake` from `operator`, and fills its gas wallet up to `gas`.
+    /// Steps that are done already are left out. Says whether it registered the node.
+    pub async fn register(
+        &self,
+        operator: &Account,
+        stake: U256,
+        gas: U256,
+    ) -> Result<bool, NodeError> {
+        let chain = operator.chain();
+        let (peer, key) = (self.identity.public(), self.key.public());
+        let is_new = !chain.has_node(key).await?;
+        if is_new {
+            let statement = Statement::Possession { operator: operator.address(), peer, key };
+            let proof = self.key.sign(chain.parameters().await?.domain, &statement);
+            operator.register_node(peer, key, proof, stake).await?;
+        }
+        let lacking = gas.saturating_sub(chain.balance(self.gas_address()).await?);
+        if !lacking.is_zero() {
+            operator.transfer(self.gas_address(), lacking).await?;
+        }
+        Ok(is_new)
+    }
+}

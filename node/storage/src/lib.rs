@@ -1,0 +1,25 @@
+//! Floe's storage node.
+//!
+//! A node keeps the slivers of its shards in redb and serves them to anyone. It signs for a blob
+//! only after it has checked the registration on the chain and every sliver against the blob's
+//! ID, and has committed them durably.
+//!
+//! It trusts its chain endpoint and nothing else: not writers, not peers and not its own disk.
+//! While the chain is out of reach it takes no writes, and serves what it has.
+
+mod context;
+mod db;
+mod error;
+mod folder;
+mod gossip;
+mod metrics;
+mod node;
+mod service;
+mod store;
+mod view;
+mod watcher;
+
+pub use error::NodeError;
+pub use folder::{NodeFolder, Settings};
+pub use node::Node;
+pub use service::Service;

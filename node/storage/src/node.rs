@@ -1,0 +1,170 @@
+//! Starting a node, running its tasks and stopping it.
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+use floe_chain::{Account, Chain};
+use floe_p2p::{Channel, Inbox, Network, NodeOptions};
+use floe_proto::{
+    AddressRecord, Committee, PeerAddress, PeerId,
+    wire::{self, Reason, Refusal, request, response},
+};
+use tokio::{
+    net::TcpListener,
+    sync::{Semaphore, mpsc},
+    task::JoinSet,
+    time::sleep,
+};
+
+use crate::{
+    NodeError, NodeFolder, Service, context::Context, gossip, metrics, store::Store, view::View,
+    watcher::Watcher,
+};
+
+/// Exchanges under way with members, and as many again with everyone else.
+const MAX_EXCHANGES: usize = 512;
+const CHAIN_RETRY: Duration = Duration::from_secs(2);
+
+/// A node that has its database and its sockets. Requests wait until it runs.
+pub struct Node {
+    context: Arc<Context>,
+    inbox: Inbox,
+    watcher: Watcher,
+    address: PeerAddress,
+    metrics: (TcpListener, SocketAddr),
+}
+
+impl std::fmt::Debug for Node {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Node").field("address", &self.address).finish_non_exhaustive()
+    }
+}
+
+impl Node {
+    /// Opens the database and listens. A node's first start waits for the chain; later ones don't.
+    pub async fn open(folder: &NodeFolder) -> Result<Self, NodeError> {
+        let (settings, file) = (folder.settings(), folder.network()?);
+        let store = Store::open(&folder.data_path()).await?;
+        let chain = Chain::new(&file.chain_rpc, file.contract)?;
+        let saved = store.directory().await.ok().flatten();
+        let committee =
+            match saved.as_ref().and_then(|saved| saved.committee.clone()?.try_into().ok()) {
+                Some(committee) => committee,
+                None => first_committee(&chain).await?,
+            };
+        let domain = committee.domain();
+        if domain.contract != file.contract {
+            let problem = format!(
+                "it holds data of the network at {}; restore `contract` in the network file, or use a new folder",
+                domain.contract
+            );
+            return Err(NodeError::Database { path: folder.data_path(), problem });
+        }
+
+        let failed = |error| NodeError::Metrics(settings.metrics, error);
+        let listener = TcpListener::bind(settings.metrics).await.map_err(failed)?;
+        let metrics = listener.local_addr().map(|address| (listener, address)).map_err(failed)?;
+        let mut options =
+            NodeOptions::new(folder.identity.clone(), domain, settings.listen.clone());
+        options.bootstrap = file.bootstrap;
+        let (network, inbox, record) = Network::node(options).await?;
+        for record in saved.iter().flat_map(|saved: &wire::Directory| &saved.records) {
+            if let Ok(record) = AddressRecord::verify(domain, record) {
+                network.add_record(record).await;
+            }
+        }
+
+        let account = Account::new(chain.clone(), folder.gas_wallet.clone());
+        let view = View::new(chain, folder.key.public(), committee);
+        let context = Arc::new(Context::new(folder.key.clone(), view, store, network));
+        let address = record.addresses().first().unwrap_or(&settings.listen).clone();
+        Ok(Self {
+            watcher: Watcher::new(context.clone(), account, saved),
+            context,
+            inbox,
+            address: PeerAddress { peer: folder.peer_id(), address },
+            metrics,
+        })
+    }
+
+    /// Where it listens.
+    pub fn address(&self) -> &PeerAddress {
+        &self.address
+    }
+
+    /// Where it serves `/metrics`.
+    pub fn metrics_address(&self) -> SocketAddr {
+        self.metrics.1
+    }
+
+    /// Serves until `stop` ends, then closes its connections and its database.
+    pub async fn run(self, stop: impl Future<Output = ()>) {
+        self.run_behind(Service::serve, stop).await;
+    }
+
+    /// Like [`Self::run`], but each exchange goes to `front`, which may pass it on to the service.
+    pub async fn run_behind<F: Future<Output = ()> + Send + 'static>(
+        self,
+        front: impl Fn(Service, request::Kind, Channel) -> F + Copy + Send + 'static,
+        stop: impl Future<Output = ()>,
+    ) {
+        let Self { context, inbox, watcher, address, metrics } = self;
+        let committee = context.view.committee();
+        let shards = context.view.own_shards(&committee).len();
+        tracing::info!(%address, epoch = %committee.epoch(), shards, "serving");
+        if shards == 0 {
+            tracing::warn!("this node has no seat in the committee, so it stores nothing");
+        }
+        let mut tasks: JoinSet<()> = JoinSet::new();
+        tasks.spawn(watcher.run());
+        tasks.spawn(metrics::serve(context.clone(), metrics.0));
+        tasks.spawn(gossip::listen(context.clone(), inbox.rumours));
+        tasks.spawn(accept(context.clone(), inbox.channels, front));
+        stop.await;
+        tasks.shutdown().await;
+        tokio::join!(context.network.close(), context.store.close());
+        tracing::info!("stopped");
+    }
+}
+
+async fn first_committee(chain: &Chain) -> Result<Committee, NodeError> {
+    let mut told = false;
+    loop {
+        match chain.committee().await {
+            Err(error) if error.is_transient() => {
+                if !std::mem::replace(&mut told, true) {
+                    tracing::warn!(%error, "waiting for the chain");
+                }
+                sleep(CHAIN_RETRY).await;
+            }
+            result => return Ok(result?),
+        }
+    }
+}
+
+async fn accept<F: Future<Output = ()> + Send + 'static>(
+    context: Arc<Context>,
+    mut channels: mpsc::Receiver<(PeerId, Channel)>,
+    front: impl Fn(Service, request::Kind, Channel) -> F + Copy + Send + 'static,
+) {
+    let [members, others, refusals] = [(); 3].map(|()| Arc::new(Semaphore::new(MAX_EXCHANGES)));
+    let mut exchanges: JoinSet<()> = JoinSet::new();
+    while let Some((peer, mut channel)) = channels.recv().await {
+        while exchanges.try_join_next().is_some() {}
+        let is_member = context.view.committee().peer_ids().any(|member| member == peer);
+        if let Ok(slot) = if is_member { &members } else { &others }.clone().try_acquire_owned() {
+            let service = Service(context.clone());
+            exchanges.spawn(async move {
+                let _slot = slot;
+                if let Some(request) = service.read_request(&mut channel).await {
+                    front(service, request, channel).await;
+                }
+            });
+        } else if let Ok(slot) = refusals.clone().try_acquire_owned() {
+            exchanges.spawn(async move {
+                let _slot = slot;
+                let busy = Refusal::new(Reason::TryAgain, "it is busy");
+                let _ = channel.send_response(response::Kind::Refusal(busy)).await;
+            });
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! Taking a blob from its writer: check, commit, then sign.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use floe_chain::ChainError;
+use floe_codec::{
+    Axis, BlobId, Layout, Metadata, PairHeader, ShardIndex, VerifyError, verify_slivers,
+};
+use floe_p2p::{Channel, compute};
+use floe_proto::{
+    Committee, RegistrationId, Signature, Statement,
+    wire::{self, Reason, response},
+};
+use tokio::task::JoinSet;
+
+use super::{Stop, batches, refuse};
+use crate::{context::Context, store::Pair};
+
+const BATCH_BYTES: usize = 4 << 20;
+/// Batches of one write that are being checked or committed while the next one arrives.
+const BATCHES_IN_FLIGHT: usize = 4;
+
+pub(super) async fn receive(
+    context: &Arc<Context>,
+    offer: wire::Store,
+    channel: &mut Channel,
+) -> Result<Signature, Stop> {
+    let id = wire::blob_id(&offer.blob_id)?;
+    let committee = check_registration(context, id, &offer).await?;
+    let (shards, epoch) = (committee.shards(), committee.epoch());
+    let own = context.view.own_shards(&committee);
+    if own.is_empty() {
+        return Err(refuse(Reason::WrongEpoch, format_args!("it has no shards in epoch {epoch}")));
+    }
+    let layout = Layout::new(shards, offer.length).map_err(|error| bad_data(error.into()))?;
+    let held = context.store.holding(id).await?.map(|held| held.whole).unwrap_or_default();
+    let lacking: Vec<ShardIndex> =
+        own.iter().copied().filter(|shard| !held.contains(shard)).collect();
+    let pairs: Vec<_> = lacking.iter().map(|shard| shards.pair_on(&id, *shard)).collect();
+    let headers = compute(move || Ok(Metadata::verify(id, layout, offer.hashes)?.headers(pairs)));
+    let mut headers = headers.await.map_err(bad_data)?.into_iter();
+    channel.send_response(response::Kind::Shards(wire::shard_set_bytes(shards, &lacking))).await?;
+
+    let mut commits: JoinSet<Result<(), Stop>> = JoinSet::new();
+    for batch in batches(&lacking, layout.pair_len(), BATCH_BYTES) {
+        finish(&mut commits, BATCHES_IN_FLIGHT - 1).await?;
+        let room = context.reserve(batch.len() * layout.pair_len()).await;
+        let body = channel.receive_body(batch.len() * layout.pair_len()).await?;
+        let headers: Vec<PairHeader> = headers.by_ref().take(batch.len()).collect();
+        let store = context.store.clone();
+        commits.spawn(async move {
+            let _room = room;
+            let pairs = compute(move || verify(layout, headers, &body)).await.map_err(bad_data)?;
+            Ok(store.put(id, layout, epoch, pairs).await?)
+        });
+    }
+    finish(&mut commits, 0).await?;
+    if lacking.is_empty() {
+        context.store.put(id, layout, epoch, Vec::new()).await?;
+    }
+    tracing::debug!(%id, shards = lacking.len(), "stored a blob");
+    let statement =
+        Statement::Stored { epoch, registration: RegistrationId(offer.registration), blob: id };
+    Ok(context.key.sign(committee.domain(), &statement))
+}
+
+/// Waits until no more than `left` commits are under way.
+async fn finish(commits: &mut JoinSet<Result<(), Stop>>, left: usize) -> Result<(), Stop> {
+    while commits.len() > left
+        && let Some(commit) = commits.join_next().await
+    {
+        commit.map_err(|_| refuse(Reason::Failed, "it failed while storing"))??;
+    }
+    Ok(())
+}
+
+fn bad_data(error: VerifyError) -> Stop {
+    refuse(Reason::BadData, error)
+}
+
+/// Checks that the blob is paid for, and returns the committee of the offer's epoch.
+async fn check_registration(
+    context: &Context,
+    id: BlobId,
+    offer: &wire::Store,
+) -> Result<Arc<Committee>, Stop> {
+    let no_chain = |_: ChainError| refuse(Reason::TryAgain, "it can't reach the chain");
+    let seen = context
+        .view
+        .chain
+        .registration(RegistrationId(offer.registration))
+        .await
+        .map_err(no_chain)?;
+    if seen.block < offer.block || seen.epoch.0 < offer.epoch {
+        return Err(refuse(Reason::TryAgain, "it is behind the chain"));
+    }
+    let committee = context.view.catch_up(seen.epoch).await.map_err(no_chain)?;
+    if committee.epoch().0 != offer.epoch {
+        return Err(refuse(
+            Reason::WrongEpoch,
+            format_args!("it is in epoch {}", committee.epoch()),
+        ));
+    }
+    match seen.registration.filter(|paid| paid.blob == id && paid.state.is_live()) {
+        None => Err(refuse(Reason::NotRegistered, "the blob is not registered under this number")),
+        Some(paid) if paid.length != offer.length => Err(refuse(
+            Reason::NotRegistered,
+            format_args!("the registration is for {} bytes", paid.length),
+        )),
+        Some(_) => Ok(committee),
+    }
+}
+
+/// Checks a body with the primary and the secondary sliver for each header.
+fn verify(
+    layout: Layout,
+    headers: Vec<PairHeader>,
+    body: &Bytes,
+) -> Result<Vec<Pair>, VerifyError> {
+    let split = layout.sliver_len(Axis::Primary);
+    let check = |axis: Axis| {
+        let slivers = body.chunks(layout.pair_len()).map(|pair| match axis {
+            Axis::Primary => body.slice_ref(&pair[..split]),
+            Axis::Secondary => body.slice_ref(&pair[split..]),
+        });
+        verify_slivers(axis, &headers.iter().zip(slivers).collect::<Vec<_>>())
+    };
+    let slivers = check(Axis::Primary).into_iter().zip(check(Axis::Secondary));
+    let pair =
+        |(header, (primary, secondary)): (_, (Result<_, VerifyError>, Result<_, VerifyError>))| {
+            Ok(Pair { header, primary: primary?, secondary: secondary? })
+        };
+    headers.into_iter().zip(slivers).map(pair).collect()
+}

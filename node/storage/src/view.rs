@@ -1,0 +1,84 @@
+//! The node's view of the chain.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use floe_chain::{BlobStatus, Chain, ChainError};
+use floe_codec::{BlobId, ShardIndex};
+use floe_proto::{Committee, Epoch, PublicKey, Seat, wire::Malformed};
+use tokio::{sync::watch, time::timeout};
+
+/// How long a reader is kept waiting for the chain.
+const READ_PATIENCE: Duration = Duration::from_secs(1);
+
+pub(crate) struct View {
+    pub(crate) chain: Chain,
+    key: PublicKey,
+    committee: watch::Sender<Arc<Committee>>,
+    reachable: AtomicBool,
+}
+
+impl View {
+    pub(crate) fn new(chain: Chain, key: PublicKey, committee: Committee) -> Self {
+        Self {
+            chain,
+            key,
+            committee: watch::Sender::new(Arc::new(committee)),
+            reachable: AtomicBool::new(true),
+        }
+    }
+
+    /// The newest committee that the node has seen.
+    pub(crate) fn committee(&self) -> Arc<Committee> {
+        self.committee.borrow().clone()
+    }
+
+    /// That committee, read anew if the chain is known to have reached `epoch` since.
+    pub(crate) async fn catch_up(&self, epoch: Epoch) -> Result<Arc<Committee>, ChainError> {
+        if self.committee().epoch() < epoch {
+            let fresh = self.chain.committee().await?;
+            if fresh.domain() != self.committee().domain() {
+                return Err(Malformed("committee of another network").into());
+            }
+            self.committee.send_if_modified(|known| {
+                let is_newer = fresh.epoch() > known.epoch();
+                if is_newer {
+                    tracing::info!(epoch = %fresh.epoch(), "a new epoch has begun");
+                    *known = Arc::new(fresh);
+                }
+                is_newer
+            });
+        }
+        Ok(self.committee())
+    }
+
+    pub(crate) fn seat(&self, committee: &Committee) -> Option<Seat> {
+        committee.seat_of(self.key)
+    }
+
+    pub(crate) fn own_shards<'a>(&self, committee: &'a Committee) -> &'a [ShardIndex] {
+        self.seat(committee).map_or(&[], |seat| committee.shards_of(seat))
+    }
+
+    pub(crate) fn is_reachable(&self) -> bool {
+        self.reachable.load(Relaxed)
+    }
+
+    /// Says whether that is a change.
+    pub(crate) fn set_reachable(&self, reachable: bool) -> bool {
+        self.reachable.swap(reachable, Relaxed) != reachable
+    }
+
+    /// A blob's status, if the chain gives it promptly.
+    pub(crate) async fn blob_if_prompt(&self, id: BlobId) -> Option<BlobStatus> {
+        if !self.is_reachable() {
+            return None;
+        }
+        timeout(READ_PATIENCE, self.chain.blob(id)).await.ok()?.ok()
+    }
+}

@@ -1,0 +1,97 @@
+//! Follows the chain, and makes the calls that fall due.
+
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use floe_chain::{Account, ChainError, Clock};
+use floe_proto::{Epoch, wire};
+use tokio::time::{Instant, sleep};
+
+use crate::context::Context;
+
+const POLL: Duration = Duration::from_secs(1);
+/// Each seat waits this much longer than the one before, so that one node pays for a due call.
+const STAGGER_SECONDS: u64 = 2;
+/// The pause after a due call has failed for a reason that time alone won't mend.
+const RETRY: Duration = Duration::from_secs(60);
+
+pub(crate) struct Watcher {
+    context: Arc<Context>,
+    account: Account,
+    /// The time of the newest block, and when it was first seen.
+    block: (u64, Instant),
+    next_call: Instant,
+    members_of: Epoch,
+    saved: Option<wire::Directory>,
+}
+
+impl Watcher {
+    pub(crate) fn new(
+        context: Arc<Context>,
+        account: Account,
+        saved: Option<wire::Directory>,
+    ) -> Self {
+        let now = Instant::now();
+        Self { context, account, block: (0, now), next_call: now, members_of: Epoch(0), saved }
+    }
+
+    pub(crate) async fn run(mut self) {
+        loop {
+            self.keep_directory().await;
+            let outcome = self.look().await;
+            match (self.context.view.set_reachable(outcome.is_ok()), outcome) {
+                (true, Ok(())) => tracing::info!("the chain is back"),
+                (true, Err(error)) => tracing::warn!(%error, "no writes until the chain is back"),
+                (false, _) => {}
+            }
+            sleep(POLL).await;
+        }
+    }
+
+    async fn look(&mut self) -> Result<(), ChainError> {
+        let view = &self.context.view;
+        let clock = view.chain.clock().await?;
+        let committee = view.catch_up(clock.epoch).await?;
+        let Some(seat) = view.seat(&committee) else { return Ok(()) };
+        let due = clock.epoch_end.saturating_add(STAGGER_SECONDS * u64::from(seat.0));
+        if self.now(clock) >= due && Instant::now() >= self.next_call {
+            match self.account.advance_epoch(clock.epoch).await {
+                // Another node was first, or the chain's time is behind.
+                Ok(()) | Err(ChainError::Reverted(_)) => {}
+                Err(error) if error.is_transient() => return Err(error),
+                Err(error) => {
+                    tracing::warn!(%error, "can't end the epoch");
+                    self.next_call = Instant::now() + RETRY;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The later of the wall clock, and the newest block's time plus what has passed since.
+    fn now(&mut self, clock: Clock) -> u64 {
+        if clock.time != self.block.0 {
+            self.block = (clock.time, Instant::now());
+        }
+        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        wall.max(self.block.0.saturating_add(self.block.1.elapsed().as_secs()))
+    }
+
+    /// Saves who and where the members are, so that a restart needs no chain and no bootstrap peer.
+    async fn keep_directory(&mut self) {
+        let committee = self.context.view.committee();
+        if committee.epoch() != self.members_of {
+            self.members_of = committee.epoch();
+            self.context.network.set_members(committee.peer_ids().collect()).await;
+        }
+        let directory = self.context.directory().await;
+        if self.saved.as_ref() != Some(&directory) {
+            match self.context.store.set_directory(&directory).await {
+                Ok(()) => self.saved = Some(directory),
+                Err(error) => tracing::debug!(%error, "can't save the directory"),
+            }
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! Certificates of availability.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use floe_codec::BlobId;
+
+use crate::{
+    Committee, Epoch, PublicKey, RegistrationId, Seat, Signature, Statement, bitmap,
+    wire::{self, Malformed},
+};
+
+/// The claim that a quorum of shards acknowledged one registration in one epoch.
+///
+/// If it verifies and at most `f` shards lie, enough honest shards had the blob on disk to give
+/// it back. It does not show that they still do, nor that the writer encoded the blob correctly.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Certificate {
+    /// The blob.
+    pub blob: BlobId,
+    /// The registration that paid for it.
+    pub registration: RegistrationId,
+    /// The epoch whose committee signed.
+    pub epoch: Epoch,
+    /// The seats that signed, as a bitmap.
+    pub signers: Bytes,
+    /// The sum of their signatures.
+    pub signature: Signature,
+}
+
+/// Why a certificate does not hold.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum CertificateError {
+    /// It was checked against the committee of another epoch.
+    #[error("the certificate is from epoch {0}")]
+    Epoch(Epoch),
+    /// Its bitmap does not fit the committee.
+    #[error("the certificate's signers are not of this committee")]
+    Signers,
+    /// Its signers own too few shards.
+    #[error("only {0} shards signed the certificate")]
+    TooFewShards(usize),
+    /// Its signers did not sign it.
+    #[error("the certificate's signature is wrong")]
+    Signature,
+}
+
+impl Certificate {
+    /// Joins acknowledgements without checking or counting them. `None` if there are none.
+    pub fn aggregate(
+        committee: &Committee,
+        blob: BlobId,
+        registration: RegistrationId,
+        acknowledgements: &BTreeMap<Seat, Signature>,
+    ) -> Option<Self> {
+        let seats = acknowledgements.keys().map(|seat| seat.0.into());
+        Some(Self {
+            blob,
+            registration,
+            epoch: committee.epoch(),
+            signers: bitmap::write(committee.members().len(), seats),
+            signature: Signature::aggregate(acknowledgements.values())?,
+        })
+    }
+
+    /// Makes the checks that the contract makes.
+    pub fn verify(&self, committee: &Committee) -> Result<(), CertificateError> {
+        if self.epoch != committee.epoch() {
+            return Err(CertificateError::Epoch(self.epoch));
+        }
+        let signers = bitmap::read(committee.members().len(), &self.signers)
+            .ok_or(CertificateError::Signers)?;
+        let seats: Vec<Seat> = signers.map(|index| Seat(index as u8)).collect();
+        let weight = committee.weight(seats.iter().copied());
+        if weight < committee.shards().quorum() {
+            return Err(CertificateError::TooFewShards(weight));
+        }
+        let keys: Vec<PublicKey> = seats.iter().map(|seat| committee.member(*seat).key).collect();
+        let statement = Statement::Stored {
+            epoch: self.epoch,
+            registration: self.registration,
+            blob: self.blob,
+        };
+        let signed = self.signature.verify(committee.domain(), &statement, &keys);
+        if signed { Ok(()) } else { Err(CertificateError::Signature) }
+    }
+}
+
+impl From<&Certificate> for wire::Certificate {
+    fn from(certificate: &Certificate) -> Self {
+        Self {
+            blob_id: wire::blob_id_bytes(certificate.blob),
+            registration: certificate.registration.0,
+            epoch: certificate.epoch.0,
+            signers: certificate.signers.clone(),
+            signature: certificate.signature.to_bytes().to_vec().into(),
+        }
+    }
+}
+
+impl TryFrom<wire::Certificate> for Certificate {
+    type Error = Malformed;
+
+    fn try_from(message: wire::Certificate) -> Result<Self, Malformed> {
+        Ok(Self {
+            blob: wire::blob_id(&message.blob_id)?,
+            registration: RegistrationId(message.registration),
+            epoch: Epoch(message.epoch),
+            signers: message.signers,
+            signature: Signature::from_bytes(&message.signature).ok_or(Malformed("signature"))?,
+        })
+    }
+}

@@ -1,0 +1,24 @@
+//! What Floe's participants say to one another: wire messages, signed statements, and the keys
+//! and committees that give them meaning.
+//!
+//! [`wire`] holds messages as they arrive, which is untrusted. The other types are built from them
+//! by conversions that check every count, length and index. Signatures are checked apart from
+//! that, against a [`Committee`].
+
+mod address;
+mod bitmap;
+mod bls;
+mod certificate;
+mod committee;
+pub mod files;
+mod statement;
+pub mod wire;
+
+pub use address::{AddressRecord, Identity, ParseAddressError, PeerAddress, PeerKey, is_quic};
+pub use alloy_primitives::{Address, U256};
+pub use bls::{PublicKey, SecretKey, Signature};
+pub use certificate::{Certificate, CertificateError};
+pub use committee::{Committee, Epoch, Member, Seat};
+pub use libp2p_identity::PeerId;
+pub use multiaddr::Multiaddr;
+pub use statement::{Domain, RegistrationId, Statement};

@@ -1,0 +1,90 @@
+//! The bytes that get signed.
+
+use std::fmt;
+
+use floe_codec::BlobId;
+
+use crate::{Address, Epoch, Multiaddr, PeerKey, PublicKey};
+
+/// One network: a contract on a chain.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Domain {
+    /// The chain's EIP-155 number.
+    pub chain_id: u64,
+    /// The address of the `Floe` contract.
+    pub contract: Address,
+}
+
+/// The number that the contract gave to one payment for one blob.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RegistrationId(pub u64);
+
+impl fmt::Display for RegistrationId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// Something that a node signs.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub enum Statement<'a> {
+    /// "The slivers of this blob for all my shards are on my disk." It counts for one
+    /// registration, in one epoch.
+    Stored {
+        /// The epoch it counts in.
+        epoch: Epoch,
+        /// The registration it counts for.
+        registration: RegistrationId,
+        /// The blob.
+        blob: BlobId,
+    },
+    /// "I hold this BLS key, and this wallet may register it."
+    Possession {
+        /// The wallet that registers the node.
+        operator: Address,
+        /// The node's identity.
+        peer: PeerKey,
+        /// The key that signs this.
+        key: PublicKey,
+    },
+    /// "I listen at these addresses."
+    Addresses {
+        /// A higher number replaces a lower one.
+        sequence: u64,
+        /// The addresses.
+        addresses: &'a [Multiaddr],
+    },
+}
+
+impl Statement<'_> {
+    /// The purpose padded with zeros to 32 bytes, the chain, the contract, the epoch and the
+    /// body. Numbers are big-endian. Statements that hold in every epoch name epoch 0.
+    pub fn to_bytes(&self, domain: Domain) -> Vec<u8> {
+        let (purpose, epoch, body): (&str, Epoch, Vec<u8>) = match *self {
+            Self::Stored { epoch, registration, blob } => {
+                ("floe/stored/1", epoch, [&registration.0.to_be_bytes()[..], &blob.0].concat())
+            }
+            Self::Possession { operator, peer, key } => (
+                "floe/possession/1",
+                Epoch(0),
+                [&operator[..], &peer.0, key.to_evm().as_flattened()].concat(),
+            ),
+            Self::Addresses { sequence, addresses } => {
+                let mut body = sequence.to_be_bytes().to_vec();
+                for address in addresses {
+                    body.extend((address.len() as u32).to_be_bytes());
+                    body.extend(address.as_ref());
+                }
+                ("floe/address/1", Epoch(0), body)
+            }
+        };
+        let mut bytes = purpose.as_bytes().to_vec();
+        bytes.resize(32, 0);
+        bytes.extend(domain.chain_id.to_be_bytes());
+        bytes.extend(domain.contract);
+        bytes.extend(epoch.0.to_be_bytes());
+        bytes.extend(body);
+        bytes
+    }
+}

@@ -1,0 +1,89 @@
+//! The messages of `floe.proto`, and checked readings of their fields.
+
+use std::fmt;
+
+use bytes::Bytes;
+use floe_codec::{Axis, BlobId, ShardCount, ShardIndex};
+
+pub use self::generated::*;
+use crate::bitmap;
+
+#[allow(missing_docs, reason = "documented in floe.proto")]
+mod generated {
+    include!(concat!(env!("OUT_DIR"), "/floe.v1.rs"));
+}
+
+/// The most characters of a peer's text that are shown.
+const MAX_TEXT: usize = 200;
+
+/// A message has a field that is missing or out of range.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("malformed {0}")]
+pub struct Malformed(pub &'static str);
+
+pub(crate) fn array<const N: usize>(
+    bytes: &[u8],
+    field: &'static str,
+) -> Result<[u8; N], Malformed> {
+    bytes.try_into().map_err(|_| Malformed(field))
+}
+
+/// Reads a blob ID field.
+pub fn blob_id(bytes: &[u8]) -> Result<BlobId, Malformed> {
+    array(bytes, "blob ID").map(BlobId)
+}
+
+/// Writes a blob ID field.
+pub fn blob_id_bytes(id: BlobId) -> Bytes {
+    Bytes::copy_from_slice(&id.0)
+}
+
+/// Reads a set of shards, in ascending order.
+pub fn shard_set(shards: ShardCount, bytes: &[u8]) -> Result<Vec<ShardIndex>, Malformed> {
+    let items = bitmap::read(shards.get(), bytes).ok_or(Malformed("set of shards"))?;
+    Ok(items.map(|item| ShardIndex(item as u16)).collect())
+}
+
+/// Writes a set of shards.
+pub fn shard_set_bytes(shards: ShardCount, set: &[ShardIndex]) -> Bytes {
+    bitmap::write(shards.get(), set.iter().map(|shard| shard.0.into()))
+}
+
+/// Someone else's text, cut short and with nothing that a terminal or a log would act on.
+pub fn printable(text: &str) -> String {
+    let plain = |c: char| if c == ' ' || c.is_ascii_graphic() { c } else { '?' };
+    text.chars().take(MAX_TEXT).map(plain).collect()
+}
+
+impl Part {
+    /// The kind of sliver that is asked for, if any.
+    pub fn axis(self) -> Option<Axis> {
+        match self {
+            Self::HeaderOnly => None,
+            Self::Primary => Some(Axis::Primary),
+            Self::Secondary => Some(Axis::Secondary),
+        }
+    }
+}
+
+impl From<Axis> for Part {
+    fn from(axis: Axis) -> Self {
+        match axis {
+            Axis::Primary => Self::Primary,
+            Axis::Secondary => Self::Secondary,
+        }
+    }
+}
+
+impl Refusal {
+    /// A refusal for `reason`, with `detail` for people.
+    pub fn new(reason: Reason, detail: impl fmt::Display) -> Self {
+        Self { reason: reason.into(), detail: detail.to_string() }
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&printable(&self.detail))
+    }
+}

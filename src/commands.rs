@@ -1,0 +1,36 @@
+//! What each command does.
+
+mod blobs;
+mod demo;
+mod network;
+mod node;
+mod read;
+mod store;
+mod testnet;
+mod wallet;
+
+use crate::{
+    args::{Cli, Command},
+    failure::Failure,
+    report::Report,
+};
+
+type Outcome = Result<Report, Failure>;
+
+pub(crate) async fn run(Cli { global, command }: Cli) -> Outcome {
+    match command {
+        Command::Demo { file } => demo::run(file.as_deref(), global.json).await,
+        Command::Store(args) => store::store(&global, &args).await,
+        Command::BlobId { file, shards } => store::blob_id(&file, shards),
+        Command::Read(args) => read::run(&global, args).await,
+        Command::Status(id) => blobs::status(id.parse()?, &global).await,
+        Command::List { all } => blobs::list(all, &global).await,
+        Command::Extend { id, epochs } => blobs::extend(id.parse()?, epochs, &global).await,
+        Command::Delete(id) => blobs::delete(id.parse()?, &global).await,
+        Command::Info => network::info(&global).await,
+        Command::Health => network::health(&global).await,
+        Command::Wallet(command) => wallet::run(&global, command).await,
+        Command::Node(command) => node::run(&global, command).await,
+        Command::Testnet { dir, command } => testnet::run(&global, dir.as_deref(), command).await,
+    }
+}

@@ -1,0 +1,123 @@
+//! `demo`: Floe's main job from end to end, on a testnet of its own.
+
+use std::{
+    fmt::Display,
+    path::Path,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use floe_chain::{NetworkFile, Wallet};
+use floe_codec::{BlobId, ShardCount};
+use floe_light::{Check, Client, StoreOptions};
+use floe_testnet::{Part, Shape, Testnet};
+use serde_json::json;
+
+use super::{Outcome, testnet::clear_away};
+use crate::{
+    bars::Bar,
+    failure::Failure,
+    input::Input,
+    report::{Report, plain, print_line, size},
+    signals::Signals,
+    target,
+};
+
+const NODES: usize = 7;
+const KILLED: usize = 4;
+const SHARDS: u64 = 1000;
+const SAMPLE_BYTES: usize = 8 << 20;
+
+pub(super) async fn run(file: Option<&Path>, json: bool) -> Outcome {
+    let shards = ShardCount::new(SHARDS).map_err(Failure::failed)?;
+    let (name, data) = match file {
+        Some(file) => {
+            let mut input = Input::new(file)?;
+            (plain(&input), input.read(shards)?)
+        }
+        None => {
+            let mut data = vec![0; SAMPLE_BYTES];
+            rand::fill(&mut data[..]);
+            ("random bytes".to_owned(), data.into())
+        }
+    };
+    let mut signals = Signals::catch()?;
+    let folder =
+        tempfile::Builder::new().prefix("floe-demo-").tempdir().map_err(Failure::failed)?;
+    let mut demo =
+        Demo { testnet: target::testnet(Some(folder.path()))?, json, step: Instant::now() };
+    let outcome = signals.interrupt(demo.play(&name, data)).await;
+    clear_away(&demo.testnet).await?;
+    outcome.unwrap_or_else(|| Err(Failure::failed("the demo was interrupted")))
+}
+
+struct Demo {
+    testnet: Testnet,
+    json: bool,
+    step: Instant,
+}
+
+impl Demo {
+    async fn play(&mut self, name: &str, data: Bytes) -> Outcome {
+        let bar = Bar::new("Starting the chain and the nodes");
+        let mut shape = Shape::default();
+        (shape.nodes, shape.shards) = (Some(NODES), Some(SHARDS));
+        self.testnet.up(&shape).await?;
+        self.done(
+            bar,
+            format_args!("Started a chain and {NODES} storage nodes with {SHARDS} shards"),
+        )?;
+
+        let network = NetworkFile::load(&self.testnet.network_file())?;
+        let wallet = Wallet::load(network.wallet.as_deref().unwrap_or(Path::new("")))?;
+        let client = Client::new(&network)?.with_wallet(wallet);
+        let bar = Bar::new("Encoding");
+        let blob = bar.follow(&client).encode(data.clone()).await?;
+        bar.follow(&client).store(&blob, StoreOptions::for_epochs(1)).await?;
+        let (id, len) = (blob.id(), data.len() as u64);
+        drop(blob);
+        let held = client.status(id).await?.shards_held;
+        self.done(bar, format_args!("Stored {name} ({}) on {held} shards as {id}", size(len)))?;
+
+        let bar = Bar::new("Killing nodes");
+        self.testnet.stop(&Vec::from_iter((0..KILLED).map(Part::Node))).await?;
+        let nodes = self.testnet.status().await?.nodes;
+        let left: usize =
+            nodes.iter().filter(|node| node.pid.is_some()).filter_map(|node| node.shards).sum();
+        self.done(bar, format_args!("Killed {KILLED} nodes, which leaves {left} shards"))?;
+
+        let received = self.read_back(&network, id, &data).await?;
+        Ok(Report::new(
+            json!({ "id": id.to_string(), "size": len, "shards_held": held, "shards_left": left, "bytes_received": received }),
+            "The copy is identical. To keep a network running: floe testnet up --detach",
+        ))
+    }
+
+    /// Reads as a new client would, and returns the bytes that took.
+    async fn read_back(
+        &mut self,
+        network: &NetworkFile,
+        id: BlobId,
+        original: &Bytes,
+    ) -> Result<u64, Failure> {
+        let (reader, bar) = (Client::new(network)?, Bar::new("Finding nodes"));
+        let copy = bar.follow(&reader).read(id, Check::Default).await?;
+        let received = reader.traffic().received();
+        self.done(bar, format_args!("Read it back from the rest, downloading {}", size(received)))?;
+        if copy == original {
+            Ok(received)
+        } else {
+            Err(Failure::failed("the copy differs from the file"))
+        }
+    }
+
+    fn done(&mut self, bar: Bar, what: impl Display) -> Result<(), Failure> {
+        drop(bar);
+        let took: Duration = std::mem::replace(&mut self.step, Instant::now()).elapsed();
+        if self.json {
+            Ok(())
+        } else {
+            print_line(format_args!("[{:5.2} s] {what}", took.as_secs_f64()))
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! `info` and `health`.
+
+use std::time::{Duration, SystemTime};
+
+use floe_chain::format_amount;
+use floe_codec::{Axis, Layout};
+use floe_light::NodeHealth;
+use floe_proto::wire::printable;
+use serde_json::{Value, json};
+
+use super::Outcome;
+use crate::{
+    args::Global,
+    bars::Bar,
+    failure::Failure,
+    report::{Report, size, table},
+};
+
+pub(super) async fn info(global: &Global) -> Outcome {
+    let client = global.reader()?;
+    let chain = client.chain()?;
+    let (parameters, clock, committee) =
+        tokio::try_join!(chain.parameters(), chain.clock(), chain.committee())?;
+    let shards = parameters.shards;
+    let members = || {
+        committee
+            .members()
+            .map(|(seat, member)| (member.peer.peer_id(), committee.weight([seat]), member.stake))
+    };
+    let node = |(peer, shards, stake): (floe_proto::PeerId, usize, floe_proto::U256)| json!({ "peer_id": peer.to_string(), "shards": shards, "stake": stake.to_string(), "last_challenge": "none" });
+    let json = json!({
+        "epoch": committee.epoch().0,
+        "epoch_end": clock.epoch_end,
+        "epoch_seconds": parameters.epoch_length.as_secs(),
+        "shards": shards.get(),
+        "price": parameters.price.to_string(),
+        "max_blob_size": shards.max_blob_len(),
+        "nodes": members().map(node).collect::<Value>(),
+    });
+
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().max(clock.time);
+    let left = humantime::format_duration(Duration::from_secs(clock.epoch_end.saturating_sub(now)));
+    let smallest = Layout::new(shards, 0).map_err(Failure::failed)?.stored_size();
+    let rows = members()
+        .map(|(peer, shards, stake)| [peer.to_string(), shards.to_string(), format_amount(stake)]);
+    let text = [
+        format!("Epoch   {}, ends in {left}", committee.epoch()),
+        format!(
+            "Shards  {shards}: a write needs {}, a read {}",
+            shards.quorum(),
+            shards.threshold(Axis::Primary)
+        ),
+        format!(
+            "Price   {} an epoch for each stored GiB",
+            format_amount(parameters.cost(1 << 30, 1))
+        ),
+        format!(
+            "Blobs   up to {}; the smallest is billed as {}\n",
+            size(shards.max_blob_len()),
+            size(smallest)
+        ),
+        table(["NODE", "SHARDS", "STAKE"], rows),
+    ];
+    Ok(Report::new(json, text.join("\n")))
+}
+
+pub(super) async fn health(global: &Global) -> Outcome {
+    let (client, _bar) = (global.reader()?, Bar::new("Asking the nodes"));
+    let nodes = client.health().await?;
+    let shards = client.chain()?.parameters().await?.shards;
+    let weight = |counts: fn(&NodeHealth) -> bool| {
+        nodes.iter().filter(|node| counts(node)).map(|node| node.shards).sum::<usize>()
+    };
+    let up = weight(|node| node.answer.is_ok());
+    let writable =
+        weight(|node| node.answer.as_ref().is_ok_and(|(health, _)| health.chain_reachable))
+            >= shards.quorum();
+    let readable = up >= shards.threshold(Axis::Primary);
+
+    let entry = |node: &NodeHealth| {
+        let (health, took) = node.answer.as_ref().ok().map(|(health, took)| (health, took)).unzip();
+        json!({
+            "peer_id": node.peer.to_string(),
+            "shards": node.shards,
+            "up": node.answer.is_ok(),
+            "error": node.answer.as_ref().err().map(ToString::to_string),
+            "milliseconds": took.map(|took| took.as_millis() as u64),
+            "epoch": health.map(|health| health.epoch),
+            "blobs": health.map(|health| health.blobs),
+            "peers": health.map(|health| health.peers),
+            "chain_reachable": health.map(|health| health.chain_reachable),
+            "version": health.map(|health| printable(&health.version)),
+        })
+    };
+    let row = |node: &NodeHealth| {
+        let state = match &node.answer {
+            Ok((health, took)) => format!(
+                "up in {} ms: epoch {}, {} blobs, {} peers{}",
+                took.as_millis(),
+                health.epoch,
+                health.blobs,
+                health.peers,
+                if health.chain_reachable { "" } else { ", no chain" }
+            ),
+            Err(error) => error.to_string(),
+        };
+        [node.peer.to_string(), node.shards.to_string(), state]
+    };
+    let verdict = match (writable, readable) {
+        (true, _) => "enough to write and to read",
+        (false, true) => "enough to read, but not to write",
+        (false, false) => "too few to read or to write",
+    };
+    Ok(Report::new(
+        json!({
+            "shards": shards.get(),
+            "shards_up": up,
+            "readable": readable,
+            "writable": writable,
+            "nodes": nodes.iter().map(entry).collect::<Value>(),
+        }),
+        format!(
+            "{}\n\n{up} of {shards} shards are up: {verdict}",
+            table(["NODE", "SHARDS", "STATE"], nodes.iter().map(row))
+        ),
+    ))
+}

@@ -1,0 +1,145 @@
+//! `testnet`.
+
+use std::{net::SocketAddr, path::Path};
+
+use floe_testnet::{EmbeddedChain, NodeStatus, Shape, Testnet, TestnetError};
+use serde_json::{Value, json};
+use tokio::net::TcpListener;
+
+use super::{Outcome, node};
+use crate::{
+    args::{Global, TestnetCommand},
+    bars::Bar,
+    failure::Failure,
+    report::{Report, plain, table},
+    signals::Signals,
+    target,
+};
+
+pub(super) async fn run(global: &Global, dir: Option<&Path>, command: TestnetCommand) -> Outcome {
+    let testnet = target::testnet(dir)?;
+    let own_folder = || dir.ok_or_else(|| Failure::usage("give --dir"));
+    match command {
+        TestnetCommand::Up { nodes, shards, epoch, detach } => {
+            let mut shape = Shape::default();
+            (shape.nodes, shape.shards, shape.epoch) = (nodes, shards, epoch);
+            return up(&testnet, &shape, detach, dir.is_none(), global.json).await;
+        }
+        TestnetCommand::Status => {}
+        TestnetCommand::Down => {
+            testnet.down().await?;
+            return Ok(Report::new(
+                json!({ "running": false }),
+                "The testnet is down. `floe testnet up` resumes it.",
+            ));
+        }
+        TestnetCommand::Stop(which) => testnet.stop(&which.parts).await?,
+        TestnetCommand::Start { parts, byzantine } => {
+            testnet.start(&parts.parts, byzantine).await?
+        }
+        TestnetCommand::RunChain { bind } => return serve_chain(global, own_folder()?, bind).await,
+        TestnetCommand::RunNode { byzantine } => {
+            return node::serve(own_folder()?, byzantine, global.json).await;
+        }
+    }
+    status(&testnet, "").await
+}
+
+async fn up(
+    testnet: &Testnet,
+    shape: &Shape,
+    detach: bool,
+    is_default: bool,
+    json: bool,
+) -> Outcome {
+    let mut signals = Signals::catch()?;
+    let bar = Bar::new("Starting the chain and the nodes");
+    let Some(started) = signals.interrupt(testnet.up(shape)).await else {
+        clear_away(testnet).await?;
+        return Err(Failure::failed(
+            "the testnet was interrupted while it started; run the command again",
+        ));
+    };
+    drop(bar);
+    started?;
+    let network = if is_default {
+        String::new()
+    } else {
+        format!(" --network {}", plain(testnet.network_file().display()))
+    };
+    let ending = if detach { "" } else { "\nCtrl-C stops it." };
+    let report = status(testnet, &format!("\n\nTry: floe store FILE{network}{ending}")).await;
+    if detach {
+        return report;
+    }
+    let shown = report.and_then(|report| report.print(json));
+    if shown.is_err() || signals.interrupt(testnet.until_down()).await.is_none() {
+        testnet.down().await?;
+    }
+    shown.map(|()| Report::default())
+}
+
+/// Stops whatever runs of a testnet that may not have got as far as its first file.
+pub(super) async fn clear_away(testnet: &Testnet) -> Result<(), TestnetError> {
+    match testnet.down().await {
+        Err(TestnetError::Missing(_)) => Ok(()),
+        other => other,
+    }
+}
+
+async fn status(testnet: &Testnet, advice: &str) -> Outcome {
+    let status = testnet.status().await?;
+    let network = testnet.network_file();
+    let entry = |(index, node): (usize, &NodeStatus)| {
+        json!({
+            "index": index,
+            "peer_id": node.address.peer.to_string(),
+            "pid": node.pid,
+            "running": node.pid.is_some(),
+            "address": node.address.to_string(),
+            "dir": node.folder.to_string_lossy(),
+            "shards": node.shards,
+            "metrics": format!("http://{}/metrics", node.metrics),
+        })
+    };
+    let json = json!({
+        "network": network.to_string_lossy(),
+        "chain_rpc": status.chain_rpc.to_string(),
+        "chain_pid": status.chain_pid,
+        "gateway": null,
+        "epoch": status.epoch.map(|epoch| epoch.0),
+        "nodes": status.nodes.iter().enumerate().map(entry).collect::<Value>(),
+    });
+
+    let row = |(index, node): (usize, &NodeStatus)| {
+        let pid = node.pid.map_or("stopped".into(), |pid| pid.to_string());
+        [
+            index.to_string(),
+            pid,
+            node.shards.map_or("-".into(), |shards| shards.to_string()),
+            node.address.to_string(),
+        ]
+    };
+    let chain = status.epoch.map_or("stopped".into(), |epoch| format!("in epoch {epoch}"));
+    let nodes =
+        table(["NODE", "PID", "SHARDS", "ADDRESS"], status.nodes.iter().enumerate().map(row));
+    let text = format!(
+        "Network  {}\nChain    {}, {chain}\n\n{nodes}{advice}",
+        plain(network.display()),
+        status.chain_rpc
+    );
+    Ok(Report::new(json, text))
+}
+
+async fn serve_chain(global: &Global, dir: &Path, bind: SocketAddr) -> Outcome {
+    let mut signals = Signals::catch()?;
+    let chain = EmbeddedChain::open(&dir.join("chain.redb"), global.wallet(None)?.address())?;
+    let failed =
+        |error: std::io::Error| Failure::failed(format_args!("can't serve on {bind}: {error}"));
+    let listener = TcpListener::bind(bind).await.map_err(failed)?;
+    let url = format!("http://{}", listener.local_addr().map_err(failed)?);
+    Report::new(json!({ "chain_rpc": url }), &url).print(global.json)?;
+    tracing::info!(url, "serving");
+    signals.interrupt(chain.serve(listener)).await.transpose().map_err(failed)?;
+    Ok(Report::default())
+}

@@ -1,0 +1,50 @@
+//! `wallet`.
+
+use floe_chain::{Account, Chain, Wallet, format_amount};
+use serde_json::json;
+
+use super::Outcome;
+use crate::{
+    args::{Global, WalletCommand},
+    failure::Failure,
+    report::{Report, plain},
+    target::default_wallet,
+};
+
+pub(super) async fn run(global: &Global, command: WalletCommand) -> Outcome {
+    match command {
+        WalletCommand::New => {
+            let path = global.key.clone().map_or_else(default_wallet, Ok)?;
+            let address = Wallet::create(&path)?.address().to_string();
+            let text =
+                format!("Made wallet {address} in {}. Back that file up.", plain(path.display()));
+            Ok(Report::new(json!({ "address": address, "path": path.to_string_lossy() }), text))
+        }
+        WalletCommand::Address => {
+            let needs_network = global.key.is_none() && global.network_path().is_ok();
+            let network = needs_network.then(|| global.network()).transpose()?;
+            let address = global.wallet(network.as_ref())?.address().to_string();
+            Ok(Report::new(json!({ "address": address }), address))
+        }
+        WalletCommand::Balance => {
+            let account = account(global)?;
+            let balance = account.chain().balance(account.address()).await?;
+            let json =
+                json!({ "address": account.address().to_string(), "balance": balance.to_string() });
+            Ok(Report::new(json, format_amount(balance)))
+        }
+        WalletCommand::Send { to, amount } => {
+            account(global)?.transfer(to, amount).await?;
+            let json = json!({ "to": to.to_string(), "amount": amount.to_string() });
+            Ok(Report::new(json, format!("Sent {} to {to}", format_amount(amount))))
+        }
+    }
+}
+
+fn account(global: &Global) -> Result<Account, Failure> {
+    let network = global.network()?;
+    Ok(Account::new(
+        Chain::new(&network.chain_rpc, network.contract)?,
+        global.wallet(Some(&network))?,
+    ))
+}

@@ -1,0 +1,134 @@
+//! Every error as one sentence, a kind and an exit code.
+
+use std::{
+    fmt::Display,
+    io::{self, Write as _},
+    process::ExitCode,
+};
+
+use floe_chain::ChainError;
+use floe_proto::files::FileError;
+use floe_storage::NodeError;
+use floe_testnet::TestnetError;
+use serde_json::json;
+
+use crate::report::plain;
+
+/// The numbers are the exit codes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Failed = 1,
+    Usage = 2,
+    NotFound = 3,
+    Unavailable = 4,
+    InvalidBlob = 5,
+    InsufficientFunds = 6,
+}
+
+impl Kind {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Failed => "failed",
+            Self::Usage => "usage",
+            Self::NotFound => "not_found",
+            Self::Unavailable => "unavailable",
+            Self::InvalidBlob => "invalid_blob",
+            Self::InsufficientFunds => "insufficient_funds",
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Failure {
+    kind: Kind,
+    message: String,
+}
+
+impl Failure {
+    pub(crate) fn new(kind: Kind, message: impl Display) -> Self {
+        Self { kind, message: message.to_string() }
+    }
+
+    pub(crate) fn failed(message: impl Display) -> Self {
+        Self::new(Kind::Failed, message)
+    }
+
+    pub(crate) fn usage(message: impl Display) -> Self {
+        Self::new(Kind::Usage, message)
+    }
+
+    /// Says which of several things failed.
+    pub(crate) fn about(self, subject: impl Display) -> Self {
+        Self::new(self.kind, format_args!("{subject}: {}", self.message))
+    }
+
+    pub(crate) fn print(self, json: bool) -> ExitCode {
+        // With the output gone there is nobody to tell.
+        let _ = if json {
+            writeln!(
+                io::stdout(),
+                "{}",
+                json!({ "error": { "kind": self.kind.name(), "message": self.message } })
+            )
+        } else {
+            writeln!(io::stderr(), "error: {}", plain(&self.message))
+        };
+        ExitCode::from(self.kind as u8)
+    }
+}
+
+impl From<FileError> for Failure {
+    fn from(error: FileError) -> Self {
+        Self::usage(error)
+    }
+}
+
+impl From<ChainError> for Failure {
+    fn from(error: ChainError) -> Self {
+        let kind = match &error {
+            error if error.is_transient() => Kind::Unavailable,
+            ChainError::InsufficientFunds { .. } => Kind::InsufficientFunds,
+            ChainError::NoContract(_) => Kind::Usage,
+            _ => Kind::Failed,
+        };
+        Self::new(kind, error)
+    }
+}
+
+impl From<floe_light::Error> for Failure {
+    fn from(error: floe_light::Error) -> Self {
+        use floe_light::Error::*;
+        let kind = match error {
+            Chain(error) => return error.into(),
+            TooLarge(_) | BadTerm { .. } | NoChain | NoWallet => Kind::Usage,
+            NotFound { .. } => Kind::NotFound,
+            NoPeers(_) | Unavailable { .. } | Overtaken => Kind::Unavailable,
+            Inconsistent(_) => Kind::InvalidBlob,
+            _ => Kind::Failed,
+        };
+        Self::new(kind, error)
+    }
+}
+
+impl From<NodeError> for Failure {
+    fn from(error: NodeError) -> Self {
+        match error {
+            NodeError::Chain(error) => error.into(),
+            NodeError::NoNode(_) | NodeError::Exists(_) | NodeError::File(_) => Self::usage(error),
+            _ => Self::failed(error),
+        }
+    }
+}
+
+impl From<TestnetError> for Failure {
+    fn from(error: TestnetError) -> Self {
+        match error {
+            TestnetError::Chain(error) => error.into(),
+            TestnetError::Node(error) => error.into(),
+            TestnetError::Missing(_) | TestnetError::Usage(_) | TestnetError::File(_) => {
+                Self::usage(error)
+            }
+            _ => Self::failed(error),
+        }
+    }
+}

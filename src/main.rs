@@ -1,0 +1,61 @@
+//! The `floe` command: arguments, output and progress bars.
+
+mod args;
+mod bars;
+mod commands;
+mod failure;
+mod input;
+mod output;
+mod report;
+mod signals;
+mod target;
+
+use std::{
+    env,
+    io::{self, IsTerminal as _},
+    process::ExitCode,
+};
+
+use clap::{Parser as _, error::ErrorKind};
+use tracing_subscriber::EnvFilter;
+
+use crate::{args::Cli, failure::Failure};
+
+fn main() -> ExitCode {
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) => return refuse(&error),
+    };
+    let level = if cli.command.is_server() { "error,floe=info" } else { "off,floe=warn" };
+    tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::try_from_default_env().unwrap_or_else(|_| level.into()))
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal())
+        .log_internal_errors(false)
+        .init();
+
+    let json = cli.global.json;
+    let outcome = tokio::runtime::Runtime::new().map_err(Failure::failed).and_then(|runtime| {
+        let outcome = runtime.block_on(commands::run(cli));
+        // Checks of slivers that are no longer needed may still be running.
+        runtime.shutdown_background();
+        outcome
+    });
+    match outcome.and_then(|report| report.print(json)) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => failure.print(json),
+    }
+}
+
+/// Prints help, or what is wrong with the arguments.
+fn refuse(error: &clap::Error) -> ExitCode {
+    let is_help = matches!(error.kind(), ErrorKind::DisplayHelp | ErrorKind::DisplayVersion);
+    if is_help || !env::args_os().any(|argument| argument == "--json") {
+        error.exit();
+    }
+    let text = error.render().to_string();
+    let cause: Vec<&str> =
+        text.lines().take_while(|line| !line.is_empty()).map(str::trim).collect();
+    Failure::usage(format_args!("{}; see --help", cause.join(" ").trim_start_matches("error: ")))
+        .print(true)
+}

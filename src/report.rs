@@ -1,0 +1,73 @@
+//! A command's result, for people and for programs.
+
+use std::{
+    fmt::Display,
+    io::{self, Write as _},
+};
+
+use serde_json::Value;
+
+use crate::failure::Failure;
+
+#[derive(Debug, Default)]
+pub(crate) struct Report {
+    json: Option<Value>,
+    text: String,
+}
+
+impl Report {
+    /// The text has no last line break. It is empty if the lines have been printed already.
+    pub(crate) fn new(json: Value, text: impl Into<String>) -> Self {
+        Self { json: Some(json), text: text.into() }
+    }
+
+    pub(crate) fn print(&self, json: bool) -> Result<(), Failure> {
+        match &self.json {
+            Some(document) if json => print_line(document),
+            _ if json || self.text.is_empty() => Ok(()),
+            _ => print_line(&self.text),
+        }
+    }
+}
+
+pub(crate) fn print_line(line: impl Display) -> Result<(), Failure> {
+    print_bytes(format!("{line}\n").as_bytes())
+}
+
+/// A reader that stops early, as `head` does, is no failure.
+pub(crate) fn print_bytes(bytes: &[u8]) -> Result<(), Failure> {
+    let mut out = io::stdout().lock();
+    match out.write_all(bytes).and_then(|()| out.flush()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Failure::failed(format_args!("can't write to standard output: {error}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Text with nothing that a terminal would act on.
+pub(crate) fn plain(text: impl Display) -> String {
+    let shown = |c: char| if c.is_control() { c.escape_default().collect() } else { c.to_string() };
+    text.to_string().chars().map(shown).collect()
+}
+
+pub(crate) fn size(bytes: u64) -> String {
+    indicatif::HumanBytes(bytes).to_string()
+}
+
+/// Rows under a heading, in columns as wide as their widest cell.
+pub(crate) fn table<const N: usize>(
+    heading: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    let rows: Vec<[String; N]> = [heading.map(String::from)].into_iter().chain(rows).collect();
+    let width =
+        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: [usize; N] = std::array::from_fn(width);
+    let line = |row: &[String; N]| {
+        let cells: Vec<String> =
+            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        cells.join("  ").trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<String>>().join("\n")
+}

@@ -1,0 +1,77 @@
+//! Which network and which wallet a command means.
+
+use std::{
+    env,
+    path::{Path, PathBuf},
+};
+
+use floe_chain::{NetworkFile, Wallet};
+use floe_light::Client;
+use floe_testnet::Testnet;
+
+use crate::{
+    args::Global,
+    failure::{Failure, Kind},
+};
+
+fn home(name: &str) -> Result<PathBuf, Failure> {
+    let home =
+        env::home_dir().ok_or_else(|| Failure::usage("there is no home folder; set HOME"))?;
+    Ok(home.join(".floe").join(name))
+}
+
+pub(crate) fn default_wallet() -> Result<PathBuf, Failure> {
+    home("wallet.key")
+}
+
+/// The testnet in `folder`, or in the default one.
+pub(crate) fn testnet(folder: Option<&Path>) -> Result<Testnet, Failure> {
+    let folder = folder.map_or_else(|| home("testnet"), |folder| Ok(folder.to_owned()))?;
+    Ok(Testnet::new(&folder, &env::current_exe().map_err(Failure::failed)?)?)
+}
+
+impl Global {
+    pub(crate) fn network_path(&self) -> Result<PathBuf, Failure> {
+        let running = || Some(testnet(None).ok().filter(Testnet::is_running)?.network_file());
+        self.network.clone().or_else(running).ok_or_else(|| {
+            let advice =
+                "start one with `floe testnet up --detach`, or join one with --network FILE";
+            Failure::new(Kind::Unavailable, format_args!("no network is running; {advice}"))
+        })
+    }
+
+    pub(crate) fn network(&self) -> Result<NetworkFile, Failure> {
+        Ok(NetworkFile::load(&self.network_path()?)?)
+    }
+
+    /// The wallet of `--key`, or else of the network file, or else the default one.
+    pub(crate) fn wallet(&self, network: Option<&NetworkFile>) -> Result<Wallet, Failure> {
+        let named = self.key.clone().or_else(|| network?.wallet.clone());
+        let path = named.or_else(|| default_wallet().ok().filter(|path| path.exists()));
+        let path = path.ok_or_else(|| {
+            Failure::usage(
+                "there is no wallet; make one with `floe wallet new`, or give --key FILE",
+            )
+        })?;
+        // A key given in place of its file's name must not reach a log.
+        let digits = path.to_string_lossy().trim_start_matches("0x").to_owned();
+        if digits.len() == 64
+            && digits.bytes().all(|byte| byte.is_ascii_hexdigit())
+            && !path.exists()
+        {
+            return Err(Failure::usage(
+                "that looks like a key; put it in a file, and give the file's name",
+            ));
+        }
+        Ok(Wallet::load(&path)?)
+    }
+
+    pub(crate) fn reader(&self) -> Result<Client, Failure> {
+        Ok(Client::new(&self.network()?)?)
+    }
+
+    pub(crate) fn writer(&self) -> Result<Client, Failure> {
+        let network = self.network()?;
+        Ok(Client::new(&network)?.with_wallet(self.wallet(Some(&network))?))
+    }
+}

@@ -1,0 +1,239 @@
+//! Running calls and transactions, and making blocks of them.
+
+use std::{
+    sync::{Mutex, PoisonError},
+    time::SystemTime,
+};
+
+use alloy::{
+    consensus::{
+        Header, Receipt, ReceiptEnvelope, Transaction as _, TxEnvelope, TxType,
+        transaction::SignerRecoverable as _,
+    },
+    eips::Decodable2718 as _,
+    primitives::{B256, Bytes, U256},
+    rpc::types::{Log, TransactionReceipt, TransactionRequest},
+};
+use revm::{
+    Context, ExecuteEvm as _, MainBuilder as _, MainContext as _,
+    context::{
+        BlockEnv, CfgEnv, TxEnv,
+        result::{ExecutionResult, ResultAndState},
+    },
+    primitives::hardfork::SpecId,
+    state::EvmState,
+};
+
+use super::ledger::{Ledger, LedgerError, Snapshot};
+
+/// The number that local development chains commonly use.
+pub(super) const CHAIN_ID: u64 = 31_337;
+/// One gwei, and it never moves.
+pub(super) const BASE_FEE: u64 = 1_000_000_000;
+const BLOCK_GAS: u64 = 60_000_000;
+/// The limit of EIP-7825.
+const TRANSACTION_GAS: u64 = 1 << 24;
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Failure {
+    #[error("execution reverted")]
+    Reverted(Bytes),
+    #[error("{0}")]
+    Invalid(String),
+    #[error(transparent)]
+    Ledger(#[from] LedgerError),
+}
+
+fn invalid(cause: impl ToString) -> Failure {
+    Failure::Invalid(cause.to_string())
+}
+
+fn wall_clock() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
+}
+
+pub(super) fn genesis() -> Header {
+    Header {
+        timestamp: wall_clock(),
+        gas_limit: BLOCK_GAS,
+        base_fee_per_gas: Some(BASE_FEE),
+        ..Header::default()
+    }
+}
+
+/// The header that the next block would have now.
+fn pending(state: &Snapshot) -> Result<Header, LedgerError> {
+    let head = state.head()?;
+    Ok(Header {
+        parent_hash: head.hash_slow(),
+        number: head.number + 1,
+        timestamp: head.timestamp.max(wall_clock().saturating_add(state.ahead()?)),
+        mix_hash: rand::random::<[u8; 32]>().into(),
+        ..genesis()
+    })
+}
+
+fn run(
+    state: &Snapshot,
+    header: &Header,
+    basefee: u64,
+    transaction: TxEnv,
+) -> Result<ResultAndState, Failure> {
+    let mut config = CfgEnv::new_with_spec(SpecId::OSAKA);
+    config.chain_id = CHAIN_ID;
+    let block = BlockEnv {
+        number: U256::from(header.number),
+        timestamp: U256::from(header.timestamp),
+        gas_limit: header.gas_limit,
+        prevrandao: Some(header.mix_hash),
+        basefee,
+        ..BlockEnv::default()
+    };
+    let mut evm =
+        Context::mainnet().with_cfg(config).with_block(block).with_ref_db(state).build_mainnet();
+    evm.transact(transaction).map_err(invalid)
+}
+
+/// Runs a request without fees and without keeping its changes. Returns its output and its gas.
+fn simulate(
+    state: &Snapshot,
+    header: &Header,
+    request: &TransactionRequest,
+    gas_limit: u64,
+) -> Result<(Bytes, u64), Failure> {
+    let caller = request.from.unwrap_or_default();
+    let transaction = TxEnv {
+        caller,
+        gas_limit,
+        gas_price: 0,
+        kind: request.to.unwrap_or_default(),
+        value: request.value.unwrap_or_default(),
+        data: request.input.input().cloned().unwrap_or_default(),
+        nonce: state.account(caller)?.nonce,
+        chain_id: Some(CHAIN_ID),
+        ..TxEnv::default()
+    };
+    match run(state, header, 0, transaction)?.result {
+        ExecutionResult::Success { output, gas, .. } => {
+            Ok((output.into_data(), gas.total_gas_spent()))
+        }
+        ExecutionResult::Revert { output, .. } => Err(Failure::Reverted(output)),
+        ExecutionResult::Halt { reason, .. } => {
+            Err(invalid(format_args!("execution halted: {reason:?}")))
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Machine {
+    pub(super) ledger: Ledger,
+    /// Held from reading the head to appending the next block.
+    mining: Mutex<()>,
+}
+
+impl Machine {
+    pub(super) fn new(ledger: Ledger) -> Self {
+        Self { ledger, mining: Mutex::default() }
+    }
+
+    pub(super) fn call(&self, request: &TransactionRequest) -> Result<Bytes, Failure> {
+        let state = self.ledger.snapshot()?;
+        Ok(simulate(&state, &state.head()?, request, request.gas.unwrap_or(TRANSACTION_GAS))?.0)
+    }
+
+    /// A call may need more gas than it uses, since each level of calls holds some back.
+    pub(super) fn estimate(&self, request: &TransactionRequest) -> Result<u64, Failure> {
+        let state = self.ledger.snapshot()?;
+        let header = pending(&state)?;
+        let mut gas = simulate(&state, &header, request, TRANSACTION_GAS)?.1;
+        loop {
+            gas = TRANSACTION_GAS.min(gas + gas / 16);
+            if gas == TRANSACTION_GAS || simulate(&state, &header, request, gas).is_ok() {
+                return Ok(gas);
+            }
+        }
+    }
+
+    /// Puts a signed transaction into a new block.
+    pub(super) fn send(&self, raw: &[u8]) -> Result<B256, Failure> {
+        let signed = TxEnvelope::decode_2718_exact(raw).map_err(invalid)?;
+        if matches!(signed.tx_type(), TxType::Eip4844 | TxType::Eip7702) {
+            return Err(invalid("transaction type not supported"));
+        }
+        let from = signed.recover_signer().map_err(invalid)?;
+        let transaction = TxEnv {
+            tx_type: signed.tx_type().into(),
+            caller: from,
+            gas_limit: signed.gas_limit(),
+            gas_price: signed.max_fee_per_gas(),
+            gas_priority_fee: signed.max_priority_fee_per_gas(),
+            kind: signed.kind(),
+            value: signed.value(),
+            data: signed.input().clone(),
+            nonce: signed.nonce(),
+            chain_id: signed.chain_id(),
+            access_list: signed.access_list().cloned().unwrap_or_default(),
+            ..TxEnv::default()
+        };
+        let _mining = self.mining.lock().unwrap_or_else(PoisonError::into_inner);
+        let state = self.ledger.snapshot()?;
+        let mut header = pending(&state)?;
+        let outcome = run(&state, &header, BASE_FEE, transaction)?;
+        header.gas_used = outcome.result.tx_gas_used();
+        // There is no trie, but the block's hash still commits to its transaction.
+        header.transactions_root = *signed.tx_hash();
+        let receipt = receipt(&header, &signed, from, outcome.result);
+        self.ledger.append(&header, &outcome.state, Some(&receipt))?;
+        Ok(receipt.transaction_hash)
+    }
+
+    /// Makes an empty block.
+    pub(super) fn mine(&self) -> Result<(), Failure> {
+        let _mining = self.mining.lock().unwrap_or_else(PoisonError::into_inner);
+        Ok(self.ledger.append(&pending(&self.ledger.snapshot()?)?, &EvmState::default(), None)?)
+    }
+
+    /// Moves the clock of later blocks, and returns how far it leads the wall clock.
+    pub(super) fn increase_time(&self, seconds: u64) -> Result<u64, Failure> {
+        let _mining = self.mining.lock().unwrap_or_else(PoisonError::into_inner);
+        let ahead = self.ledger.snapshot()?.ahead()?.saturating_add(seconds);
+        self.ledger.set_ahead(ahead)?;
+        Ok(ahead)
+    }
+}
+
+fn receipt(
+    header: &Header,
+    signed: &TxEnvelope,
+    from: alloy::primitives::Address,
+    result: ExecutionResult,
+) -> TransactionReceipt {
+    let (block_hash, block_number) = (Some(header.hash_slow()), Some(header.number));
+    let (status, contract_address) = (result.is_success(), result.created_address());
+    let log = |(index, inner)| Log {
+        inner,
+        block_hash,
+        block_number,
+        block_timestamp: Some(header.timestamp),
+        transaction_hash: Some(*signed.tx_hash()),
+        transaction_index: Some(0),
+        log_index: Some(index),
+        removed: false,
+    };
+    let logs: Vec<Log> = (0..).zip(result.into_logs()).filter(|_| status).map(log).collect();
+    let inner = Receipt { status: status.into(), cumulative_gas_used: header.gas_used, logs };
+    TransactionReceipt {
+        inner: ReceiptEnvelope::from_typed(signed.tx_type(), inner.with_bloom()),
+        transaction_hash: *signed.tx_hash(),
+        transaction_index: Some(0),
+        block_hash,
+        block_number,
+        gas_used: header.gas_used,
+        effective_gas_price: signed.effective_gas_price(header.base_fee_per_gas),
+        blob_gas_used: None,
+        blob_gas_price: None,
+        from,
+        to: signed.to(),
+        contract_address,
+    }
+}

@@ -1,0 +1,203 @@
+//! The chain's state on disk, in format 1.
+
+use std::path::Path;
+
+use alloy::{
+    consensus::Header,
+    primitives::{Address, B256, U256},
+    rpc::types::TransactionReceipt,
+};
+use redb::{
+    Database, ReadTransaction, ReadableDatabase as _, ReadableTable as _, TableDefinition,
+    WriteTransaction,
+};
+use revm::{
+    DatabaseRef,
+    bytecode::Bytecode,
+    database_interface::DBErrorMarker,
+    state::{AccountInfo, EvmState},
+};
+
+type Word = [u8; 32];
+
+const FORMAT: u64 = 1;
+const CACHE_BYTES: usize = 32 << 20;
+/// `format`, and `ahead`: the seconds by which the chain's clock leads the wall clock.
+const META: TableDefinition<'_, &str, u64> = TableDefinition::new("meta");
+/// The nonce, the balance and the hash of the code.
+const ACCOUNTS: TableDefinition<'_, [u8; 20], (u64, Word, Word)> = TableDefinition::new("accounts");
+const CODE: TableDefinition<'_, Word, &[u8]> = TableDefinition::new("code");
+const STORAGE: TableDefinition<'_, ([u8; 20], Word), Word> = TableDefinition::new("storage");
+/// Headers and receipts are kept as the JSON of Ethereum's RPC.
+const HEADERS: TableDefinition<'_, u64, &str> = TableDefinition::new("headers");
+const RECEIPTS: TableDefinition<'_, Word, &str> = TableDefinition::new("receipts");
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum LedgerError {
+    #[error(transparent)]
+    Database(redb::Error),
+    #[error("it has format {0}, and this floe reads format {FORMAT}; upgrade floe")]
+    Format(u64),
+    #[error("the chain's file is damaged; start a testnet in a new folder")]
+    Damaged,
+}
+
+impl DBErrorMarker for LedgerError {}
+
+/// Lets `?` take any of redb's errors.
+fn db<T>(result: Result<T, impl Into<redb::Error>>) -> Result<T, LedgerError> {
+    result.map_err(|error| LedgerError::Database(error.into()))
+}
+
+fn json(value: &impl serde::Serialize) -> String {
+    serde_json::to_string(value).expect("RPC types are JSON")
+}
+
+#[derive(Debug)]
+pub(super) struct Ledger(Database);
+
+impl Ledger {
+    pub(super) fn open(
+        path: &Path,
+        genesis: Header,
+        founder: Address,
+    ) -> Result<Self, LedgerError> {
+        let ledger = Self(db(Database::builder().set_cache_size(CACHE_BYTES).create(path))?);
+        ledger.write(|transaction| {
+            let mut meta = db(transaction.open_table(META))?;
+            match db(meta.insert("format", FORMAT))?.map(|format| format.value()) {
+                Some(FORMAT) => return Ok(()),
+                Some(other) => return Err(LedgerError::Format(other)),
+                None => {}
+            }
+            let funds = U256::from(10).pow(U256::from(27)).to_be_bytes();
+            db(db(transaction.open_table(ACCOUNTS))?
+                .insert(founder.into_array(), (0, funds, AccountInfo::default().code_hash.0)))?;
+            put_block(transaction, &genesis, &EvmState::default(), None)
+        })?;
+        Ok(ledger)
+    }
+
+    pub(super) fn snapshot(&self) -> Result<Snapshot, LedgerError> {
+        db(self.0.begin_read()).map(Snapshot)
+    }
+
+    pub(super) fn append(
+        &self,
+        header: &Header,
+        changes: &EvmState,
+        receipt: Option<&TransactionReceipt>,
+    ) -> Result<(), LedgerError> {
+        self.write(|transaction| put_block(transaction, header, changes, receipt))
+    }
+
+    pub(super) fn set_ahead(&self, seconds: u64) -> Result<(), LedgerError> {
+        self.write(|transaction| {
+            db(db(transaction.open_table(META))?.insert("ahead", seconds)).map(drop)
+        })
+    }
+
+    fn write(
+        &self,
+        change: impl FnOnce(&WriteTransaction) -> Result<(), LedgerError>,
+    ) -> Result<(), LedgerError> {
+        let mut transaction = db(self.0.begin_write())?;
+        transaction.set_quick_repair(true);
+        change(&transaction)?;
+        db(transaction.commit())
+    }
+}
+
+fn put_block(
+    transaction: &WriteTransaction,
+    header: &Header,
+    changes: &EvmState,
+    receipt: Option<&TransactionReceipt>,
+) -> Result<(), LedgerError> {
+    db(db(transaction.open_table(HEADERS))?.insert(header.number, &*json(header)))?;
+    let mut receipts = db(transaction.open_table(RECEIPTS))?;
+    if let Some(receipt) = receipt {
+        db(receipts.insert(receipt.transaction_hash.0, &*json(receipt)))?;
+    }
+    let mut accounts = db(transaction.open_table(ACCOUNTS))?;
+    let mut code = db(transaction.open_table(CODE))?;
+    let mut storage = db(transaction.open_table(STORAGE))?;
+    for (address, account) in changes.iter().filter(|(_, account)| account.is_touched()) {
+        let (address, info) = (address.into_array(), &account.info);
+        // Only a contract created in the same transaction can destroy itself, so it has no storage.
+        if account.is_selfdestructed() || account.is_empty() {
+            db(accounts.remove(address))?;
+            continue;
+        }
+        db(accounts.insert(address, (info.nonce, info.balance.to_be_bytes(), info.code_hash.0)))?;
+        if let Some(bytecode) = info.code.as_ref().filter(|_| account.is_created()) {
+            db(code.insert(info.code_hash.0, bytecode.original_byte_slice()))?;
+        }
+        for (slot, value) in account.changed_storage_slots() {
+            db(storage.insert((address, slot.to_be_bytes()), value.present_value.to_be_bytes()))?;
+        }
+    }
+    Ok(())
+}
+
+/// The chain as of one block.
+pub(super) struct Snapshot(ReadTransaction);
+
+impl Snapshot {
+    pub(super) fn head(&self) -> Result<Header, LedgerError> {
+        let headers = db(self.0.open_table(HEADERS))?;
+        let last = db(headers.last())?;
+        last.and_then(|(_, header)| serde_json::from_str(header.value()).ok())
+            .ok_or(LedgerError::Damaged)
+    }
+
+    pub(super) fn receipt(&self, hash: B256) -> Result<Option<TransactionReceipt>, LedgerError> {
+        let receipts = db(self.0.open_table(RECEIPTS))?;
+        let found = db(receipts.get(hash.0))?;
+        found
+            .map(|receipt| serde_json::from_str(receipt.value()).map_err(|_| LedgerError::Damaged))
+            .transpose()
+    }
+
+    pub(super) fn ahead(&self) -> Result<u64, LedgerError> {
+        Ok(db(db(self.0.open_table(META))?.get("ahead"))?.map_or(0, |seconds| seconds.value()))
+    }
+
+    pub(super) fn account(&self, address: Address) -> Result<AccountInfo, LedgerError> {
+        Ok(self.basic_ref(address)?.unwrap_or_default())
+    }
+}
+
+impl DatabaseRef for Snapshot {
+    type Error = LedgerError;
+
+    fn basic_ref(&self, address: Address) -> Result<Option<AccountInfo>, LedgerError> {
+        let found = db(db(self.0.open_table(ACCOUNTS))?.get(address.into_array()))?
+            .map(|account| account.value());
+        Ok(found.map(|(nonce, balance, code_hash)| AccountInfo {
+            nonce,
+            balance: U256::from_be_bytes(balance),
+            code_hash: code_hash.into(),
+            code: None,
+            ..AccountInfo::default()
+        }))
+    }
+
+    fn code_by_hash_ref(&self, hash: B256) -> Result<Bytecode, LedgerError> {
+        let code = db(db(self.0.open_table(CODE))?.get(hash.0))?.map(|code| code.value().to_vec());
+        Bytecode::new_raw_checked(code.unwrap_or_default().into()).map_err(|_| LedgerError::Damaged)
+    }
+
+    fn storage_ref(&self, address: Address, slot: U256) -> Result<U256, LedgerError> {
+        let storage = db(self.0.open_table(STORAGE))?;
+        let value = db(storage.get((address.into_array(), slot.to_be_bytes())))?;
+        Ok(value.map_or(U256::ZERO, |value| U256::from_be_bytes(value.value())))
+    }
+
+    fn block_hash_ref(&self, number: u64) -> Result<B256, LedgerError> {
+        let headers = db(self.0.open_table(HEADERS))?;
+        let header = db(headers.get(number))?
+            .and_then(|header| serde_json::from_str::<Header>(header.value()).ok());
+        Ok(header.ok_or(LedgerError::Damaged)?.hash_slow())
+    }
+}

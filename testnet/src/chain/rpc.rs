@@ -1,0 +1,68 @@
+//! The JSON-RPC methods of the embedded chain.
+
+use alloy::{
+    eips::BlockNumberOrTag,
+    primitives::{Bytes, U64},
+};
+use revm::DatabaseRef as _;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::evm::{BASE_FEE, CHAIN_ID, Failure, Machine};
+
+/// Answers one request or a batch.
+pub(super) fn answer(machine: &Machine, request: Value) -> Value {
+    match request {
+        Value::Array(batch) => batch.iter().map(|request| answer_one(machine, request)).collect(),
+        request => answer_one(machine, &request),
+    }
+}
+
+fn answer_one(machine: &Machine, request: &Value) -> Value {
+    let method = request["method"].as_str().unwrap_or_default();
+    let (field, value) = match dispatch(machine, method, &request["params"]) {
+        Ok(Some(result)) => ("result", result),
+        Ok(None) => {
+            ("error", json!({ "code": -32601, "message": "the embedded chain has no such method" }))
+        }
+        Err(Failure::Reverted(data)) => {
+            ("error", json!({ "code": 3, "message": "execution reverted", "data": data }))
+        }
+        Err(failure) => ("error", json!({ "code": -32000, "message": failure.to_string() })),
+    };
+    json!({ "jsonrpc": "2.0", "id": request["id"], field: value })
+}
+
+fn param<T: DeserializeOwned>(params: &Value, index: usize) -> Result<T, Failure> {
+    T::deserialize(&params[index])
+        .map_err(|error| Failure::Invalid(format!("parameter {index}: {error}")))
+}
+
+fn dispatch(machine: &Machine, method: &str, params: &Value) -> Result<Option<Value>, Failure> {
+    let state = machine.ledger.snapshot()?;
+    let asks_for_block =
+        matches!(method, "eth_call" | "eth_getBalance" | "eth_getCode" | "eth_getTransactionCount");
+    if asks_for_block
+        && let Some(BlockNumberOrTag::Number(number)) = param(params, 1)?
+        && number != state.head()?.number
+    {
+        return Err(Failure::Invalid("the embedded chain keeps only the newest state".into()));
+    }
+    let account = || Ok::<_, Failure>(state.account(param(params, 0)?)?);
+    Ok(Some(match method {
+        "eth_chainId" => json!(U64::from(CHAIN_ID)),
+        "eth_blockNumber" => json!(U64::from(state.head()?.number)),
+        "eth_gasPrice" => json!(U64::from(BASE_FEE)),
+        "eth_maxPriorityFeePerGas" => json!(U64::ZERO),
+        "eth_getBalance" => json!(account()?.balance),
+        "eth_getTransactionCount" => json!(U64::from(account()?.nonce)),
+        "eth_getCode" => json!(state.code_by_hash_ref(account()?.code_hash)?.original_bytes()),
+        "eth_getTransactionReceipt" => json!(state.receipt(param(params, 0)?)?),
+        "eth_call" => json!(machine.call(&param(params, 0)?)?),
+        "eth_estimateGas" => json!(U64::from(machine.estimate(&param(params, 0)?)?)),
+        "eth_sendRawTransaction" => json!(machine.send(&param::<Bytes>(params, 0)?)?),
+        "evm_increaseTime" => json!(machine.increase_time(param::<U64>(params, 0)?.to())?),
+        "evm_mine" => machine.mine().map(|()| json!(U64::ZERO))?,
+        _ => return Ok(None),
+    }))
+}

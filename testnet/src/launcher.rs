@@ -1,0 +1,175 @@
+//! A testnet's folder, and the commands that act on it.
+
+mod process;
+mod setup;
+mod start;
+mod status;
+
+use std::{
+    fmt,
+    fs::{self, File},
+    io,
+    path::{self, Path, PathBuf},
+    str::FromStr,
+    time::Duration,
+};
+
+use floe_chain::{Account, Chain, NetworkFile, Wallet};
+use floe_p2p::compute;
+use floe_proto::files;
+use futures::future::try_join_all;
+
+use self::{
+    process::{Process, wait_until},
+    setup::Plan,
+};
+pub use self::{
+    setup::Shape,
+    status::{NodeStatus, Status},
+};
+use crate::TestnetError;
+
+const PLAN: &str = "testnet.toml";
+const NETWORK: &str = "network.toml";
+const WALLET: &str = "wallet.key";
+/// Exists from `up` to `down`.
+const UP: &str = "up";
+const LOCK: &str = "testnet.lock";
+
+/// One of a testnet's processes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Part {
+    /// The embedded chain.
+    Chain,
+    /// A storage node, numbered from 0.
+    Node(usize),
+}
+
+impl FromStr for Part {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "chain" => Ok(Self::Chain),
+            _ => text.parse().map(Self::Node).map_err(|_| "give a node's number, or `chain`"),
+        }
+    }
+}
+
+impl fmt::Display for Part {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Chain => f.write_str("the chain"),
+            Self::Node(index) => write!(f, "node {index}"),
+        }
+    }
+}
+
+fn at<T>(path: &Path, result: io::Result<T>) -> Result<T, TestnetError> {
+    result.map_err(|error| TestnetError::Io(path.to_owned(), error))
+}
+
+/// A testnet in a folder. Its processes outlive this handle.
+#[derive(Debug, Clone)]
+pub struct Testnet {
+    folder: PathBuf,
+    binary: PathBuf,
+}
+
+impl Testnet {
+    /// The testnet in `folder`, which need not exist yet. `binary` is the `floe` program.
+    pub fn new(folder: &Path, binary: &Path) -> Result<Self, TestnetError> {
+        Ok(Self { folder: at(folder, path::absolute(folder))?, binary: binary.to_owned() })
+    }
+
+    /// Its network file, which names a funded wallet.
+    pub fn network_file(&self) -> PathBuf {
+        self.folder.join(NETWORK)
+    }
+
+    /// Whether any of its processes runs.
+    pub fn is_running(&self) -> bool {
+        self.plan().is_ok_and(|plan| plan.parts().any(|part| self.process(part).pid().is_some()))
+    }
+
+    /// Kills these processes with SIGKILL, and returns when they are gone.
+    pub async fn stop(&self, parts: &[Part]) -> Result<(), TestnetError> {
+        let _lock = self.lock_for(parts).await?;
+        try_join_all(parts.iter().map(|part| self.process(*part).kill())).await.map(drop)
+    }
+
+    /// Stops every process cleanly. The folder stays, and `up` resumes it.
+    pub async fn down(&self) -> Result<(), TestnetError> {
+        let _lock = self.lock_for(&[]).await?;
+        self.terminate(&Vec::from_iter(self.plan()?.parts())).await?;
+        let _ = fs::remove_file(self.folder.join(UP));
+        Ok(())
+    }
+
+    /// Waits until any process has brought the testnet [`down`](Self::down).
+    pub async fn until_down(&self) {
+        wait_until(Duration::MAX, async || !self.folder.join(UP).exists()).await;
+    }
+
+    /// Nodes go first, so that they don't find the chain gone.
+    async fn terminate(&self, parts: &[Part]) -> Result<(), TestnetError> {
+        let (chain, nodes): (Vec<Part>, Vec<Part>) =
+            parts.iter().partition(|part| **part == Part::Chain);
+        for group in [nodes, chain] {
+            try_join_all(group.into_iter().map(|part| self.process(part).terminate())).await?;
+        }
+        Ok(())
+    }
+
+    fn plan(&self) -> Result<Plan, TestnetError> {
+        let path = self.folder.join(PLAN);
+        if !path.exists() {
+            return Err(TestnetError::Missing(self.folder.clone()));
+        }
+        files::read_settings::<Plan>(&path)?.checked()
+    }
+
+    fn folder_of(&self, part: Part) -> PathBuf {
+        self.folder.join(match part {
+            Part::Chain => "chain".to_owned(),
+            Part::Node(index) => format!("node-{index}"),
+        })
+    }
+
+    fn process(&self, part: Part) -> Process {
+        Process::new(part, self.folder_of(part))
+    }
+
+    fn network(&self) -> Result<NetworkFile, TestnetError> {
+        Ok(NetworkFile::load(&self.network_file())?)
+    }
+
+    fn founder(&self) -> Result<Account, TestnetError> {
+        let network = self.network()?;
+        Ok(Account::new(
+            Chain::new(&network.chain_rpc, network.contract)?,
+            Wallet::load(&self.folder.join(WALLET))?,
+        ))
+    }
+
+    /// Checks that the testnet has these parts, and waits for other commands on it to end.
+    async fn lock_for(&self, parts: &[Part]) -> Result<File, TestnetError> {
+        let plan = self.plan()?;
+        if let Some(odd) = parts.iter().find(|part| !plan.parts().any(|known| known == **part)) {
+            let problem = format!(
+                "there is no {odd}; give a number from 0 to {}, or `chain`",
+                plan.nodes - 1
+            );
+            return Err(TestnetError::Usage(problem));
+        }
+        self.lock().await
+    }
+
+    async fn lock(&self) -> Result<File, TestnetError> {
+        at(&self.folder, fs::create_dir_all(&self.folder))?;
+        let path = self.folder.join(LOCK);
+        let file = at(&path, File::create(&path))?;
+        at(&path, compute(move || file.lock().map(|()| file)).await)
+    }
+}

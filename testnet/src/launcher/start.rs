@@ -1,0 +1,194 @@
+//! Starting the chain and the nodes, on the ports they had before if those are free.
+
+use std::{
+    net::{SocketAddr, TcpListener, UdpSocket},
+    path::PathBuf,
+    time::Duration,
+};
+
+use floe_chain::Endpoint;
+use floe_p2p::Network;
+use floe_proto::{PeerAddress, files};
+use floe_storage::{NodeFolder, Settings};
+use futures::future::join_all;
+use serde_json::Value;
+use tokio::{process::Command, time::timeout};
+
+use super::{Part, Testnet, WALLET, process::wait_until};
+use crate::{Misbehaviour, TestnetError};
+
+/// How long new nodes get to find the others, some of which may be frozen.
+const MEETING_DEADLINE: Duration = Duration::from_secs(20);
+
+/// Settings that let the system choose free loopback ports.
+pub(super) fn any_ports(network: PathBuf) -> Settings {
+    let listen = "/ip4/127.0.0.1/udp/0/quic-v1".parse().expect("the address is fixed");
+    Settings::new(network, listen, SocketAddr::from(([127, 0, 0, 1], 0)))
+}
+
+fn ports_are_free(settings: &Settings) -> bool {
+    let listen = settings.listen.to_string();
+    let udp_port: u16 = listen.split('/').nth(4).and_then(|port| port.parse().ok()).unwrap_or(0);
+    UdpSocket::bind(("127.0.0.1", udp_port)).is_ok() && TcpListener::bind(settings.metrics).is_ok()
+}
+
+fn socket_of(url: &str) -> Option<SocketAddr> {
+    url.strip_prefix("http://")?.split('/').next()?.parse().ok()
+}
+
+impl Testnet {
+    /// Starts those of these processes that are stopped, and returns when they serve.
+    pub async fn start(
+        &self,
+        parts: &[Part],
+        misbehaviour: Option<Misbehaviour>,
+    ) -> Result<(), TestnetError> {
+        let _lock = self.lock_for(parts).await?;
+        if misbehaviour.is_some() {
+            if parts.contains(&Part::Chain) {
+                return Err(TestnetError::Usage(
+                    "only nodes can misbehave; start the chain by itself".into(),
+                ));
+            }
+            if let Some(running) = parts.iter().find(|part| self.process(**part).pid().is_some()) {
+                return Err(TestnetError::Usage(format!(
+                    "{running} is running; stop it first with `floe testnet stop`"
+                )));
+            }
+        }
+        self.start_parts(parts, misbehaviour).await
+    }
+
+    pub(super) async fn start_parts(
+        &self,
+        parts: &[Part],
+        misbehaviour: Option<Misbehaviour>,
+    ) -> Result<(), TestnetError> {
+        let is_due = |part: Part| parts.contains(&part) && self.process(part).pid().is_none();
+        if is_due(Part::Chain) {
+            self.restart_chain().await?;
+        }
+        let due: Vec<usize> =
+            (0..self.plan()?.nodes).filter(|index| is_due(Part::Node(*index))).collect();
+        // The others need one address that is known to be right.
+        let (first, others) = due.split_at(due.len().min(1));
+        let mut started: Vec<PeerAddress> = Vec::new();
+        for group in [first, others].into_iter().filter(|group| !group.is_empty()) {
+            let outcomes =
+                join_all(group.iter().map(|index| self.spawn_node(*index, misbehaviour))).await;
+            let mut network = self.stored_network()?;
+            for address in outcomes.iter().flatten() {
+                network.bootstrap.retain(|known| known.peer != address.peer);
+                network.bootstrap.push(address.clone());
+            }
+            network.save(&self.network_file())?;
+            started.extend(outcomes.into_iter().collect::<Result<Vec<PeerAddress>, _>>()?);
+        }
+        if misbehaviour != Some(Misbehaviour::Silent) {
+            self.wait_for_meeting(started).await;
+        }
+        Ok(())
+    }
+
+    /// The network file with its relative wallet path, so that the folder can be moved.
+    fn stored_network(&self) -> Result<floe_chain::NetworkFile, TestnetError> {
+        Ok(files::read_settings(&self.network_file())?)
+    }
+
+    fn running_nodes(&self) -> usize {
+        let nodes = self.plan().map_or(0, |plan| plan.nodes);
+        (0..nodes).filter_map(|index| self.process(Part::Node(index)).pid()).count()
+    }
+
+    async fn wait_for_meeting(&self, started: Vec<PeerAddress>) {
+        let network = Network::client();
+        let meet = async |address: PeerAddress| {
+            let peer = address.peer;
+            network.add_address(address).await;
+            let has_met = async || {
+                network
+                    .health(peer)
+                    .await
+                    .is_ok_and(|health| health.peers as usize + 1 >= self.running_nodes())
+            };
+            if !timeout(MEETING_DEADLINE, wait_until(MEETING_DEADLINE, has_met))
+                .await
+                .unwrap_or(false)
+            {
+                tracing::warn!(%peer, "a node serves, but has not reached all the others");
+            }
+        };
+        join_all(started.into_iter().map(meet)).await;
+        network.close().await;
+    }
+
+    async fn restart_chain(&self) -> Result<(), TestnetError> {
+        let mut network = self.stored_network()?;
+        let mut address =
+            socket_of(network.chain_rpc.as_str()).unwrap_or(SocketAddr::from(([127, 0, 0, 1], 0)));
+        if TcpListener::bind(address).is_err() {
+            if self.running_nodes() > 0 {
+                let problem = format!(
+                    "another program has taken the chain's port {}; run `floe testnet down` and `up`",
+                    address.port()
+                );
+                return Err(TestnetError::Usage(problem));
+            }
+            address.set_port(0);
+        }
+        network.chain_rpc = self.spawn_chain(address).await?;
+        Ok(network.save(&self.network_file())?)
+    }
+
+    pub(super) async fn spawn_chain(&self, address: SocketAddr) -> Result<Endpoint, TestnetError> {
+        let mut command = self.command("run-chain", Part::Chain);
+        command.arg("--key").arg(self.folder.join(WALLET)).arg("--bind").arg(address.to_string());
+        let ready = self.process(Part::Chain).start(command).await?;
+        self.field(Part::Chain, &ready, "chain_rpc", |url| url.parse().ok())
+    }
+
+    async fn spawn_node(
+        &self,
+        index: usize,
+        misbehaviour: Option<Misbehaviour>,
+    ) -> Result<PeerAddress, TestnetError> {
+        let part = Part::Node(index);
+        let mut folder = NodeFolder::open(&self.folder_of(part))?;
+        let network = folder.settings().network.clone();
+        if !ports_are_free(folder.settings()) {
+            folder.set_settings(any_ports(network.clone()))?;
+        }
+        let mut command = self.command("run-node", part);
+        command.args(misbehaviour.map(|kind| format!("--byzantine={kind}")));
+        let ready = self.process(part).start(command).await?;
+        let address: PeerAddress =
+            self.field(part, &ready, "address", |address| address.parse().ok())?;
+        let mut settings = folder.settings().clone();
+        settings.listen = address.address.clone();
+        settings.metrics = self.field(part, &ready, "metrics", socket_of)?;
+        if settings != *folder.settings() {
+            folder.set_settings(settings)?;
+        }
+        Ok(address)
+    }
+
+    fn command(&self, name: &str, part: Part) -> Command {
+        let mut command = Command::new(&self.binary);
+        command.args(["testnet", name, "--json", "--dir"]).arg(self.folder_of(part));
+        command
+    }
+
+    fn field<T>(
+        &self,
+        part: Part,
+        ready: &Value,
+        name: &str,
+        parse: impl Fn(&str) -> Option<T>,
+    ) -> Result<T, TestnetError> {
+        ready[name].as_str().and_then(parse).ok_or_else(|| TestnetError::NotStarted {
+            part,
+            cause: format!("it gave no {name}"),
+            log: self.folder_of(part).join("log"),
+        })
+    }
+}

@@ -1,0 +1,114 @@
+//! Ways for a node to misbehave, each a filter in front of the real one.
+
+use std::{fmt, str::FromStr};
+
+use floe_p2p::{Channel, PeerError};
+use floe_proto::wire::{self, Part, Reason, Refusal, request, response};
+use floe_storage::{Node, Service};
+use prost::Message as _;
+
+/// How a node misbehaves.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Misbehaviour {
+    /// Accepts connections and requests, and never answers.
+    Silent,
+    /// Damages every body that it sends, and answers writes with a false signature.
+    Liar,
+    /// Refuses to serve primary slivers.
+    Withholder,
+}
+
+const NAMES: [(Misbehaviour, &str); 3] = [
+    (Misbehaviour::Silent, "silent"),
+    (Misbehaviour::Liar, "liar"),
+    (Misbehaviour::Withholder, "withholder"),
+];
+
+impl FromStr for Misbehaviour {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let found = NAMES.into_iter().find(|(_, name)| *name == text).map(|(kind, _)| kind);
+        found.ok_or_else(|| format!("choose one of {}", NAMES.map(|(_, name)| name).join(", ")))
+    }
+}
+
+impl fmt::Display for Misbehaviour {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        NAMES.iter().filter(|(kind, _)| kind == self).try_for_each(|(_, name)| f.write_str(name))
+    }
+}
+
+impl Misbehaviour {
+    /// Runs `node` like [`Node::run`], misbehaving.
+    pub async fn run(self, node: Node, stop: impl Future<Output = ()>) {
+        let front = move |service, request, channel| async move {
+            let _ = self.answer(service, request, channel).await;
+        };
+        node.run_behind(front, stop).await;
+    }
+
+    async fn answer(
+        self,
+        service: Service,
+        request: request::Kind,
+        mut channel: Channel,
+    ) -> Result<(), PeerError> {
+        match (self, request) {
+            (Self::Silent, _) => loop {
+                match channel.receive_frame().await {
+                    Ok(_) | Err(PeerError::Silent) => {}
+                    Err(error) => return Err(error),
+                }
+            },
+            (Self::Withholder, request::Kind::Fetch(fetch)) if fetch.part() == Part::Primary => {
+                let refusal = Refusal::new(Reason::Withheld, "it serves no primary slivers");
+                channel.send_response(response::Kind::Refusal(refusal)).await
+            }
+            (Self::Withholder, request) => {
+                service.serve(request, channel).await;
+                Ok(())
+            }
+            (Self::Liar, request::Kind::Store(offer)) => {
+                // It asks for no shard, of as many as there are pairs of hashes.
+                let none = vec![0; (offer.hashes.len() / 64).div_ceil(8)];
+                channel.send_response(response::Kind::Shards(none.into())).await?;
+                channel
+                    .send_response(response::Kind::Acknowledgement(false_signature().into()))
+                    .await
+            }
+            (Self::Liar, request) => {
+                let (near, far) = Channel::pair();
+                tokio::join!(service.serve(request, far), relay_damaged(near, channel)).1
+            }
+        }
+    }
+}
+
+/// A point of the curve, so that only checking it against the key shows it to be false.
+fn false_signature() -> Vec<u8> {
+    let domain = floe_proto::Domain { chain_id: 0, contract: floe_proto::Address::ZERO };
+    let statement = floe_proto::Statement::Addresses { sequence: 0, addresses: &[] };
+    floe_proto::SecretKey::from_seed(&rand::random()).sign(domain, &statement).to_bytes().to_vec()
+}
+
+/// Half the time all of a body is garbage. Otherwise one bit of each chunk is wrong, which gets
+/// past the checks that come first.
+async fn relay_damaged(mut from: Channel, mut to: Channel) -> Result<(), PeerError> {
+    let blatant: bool = rand::random();
+    loop {
+        let frame = from.receive_frame().await?;
+        let mut data = wire::Chunk::decode(frame.clone()).unwrap_or_default().data.to_vec();
+        if data.is_empty() {
+            to.send_frame(&frame).await?;
+            continue;
+        } else if blatant {
+            rand::fill(&mut data[..]);
+        } else {
+            let at = rand::random_range(0..data.len());
+            data[at] ^= 1;
+        }
+        to.send_frame(&wire::Chunk { data: data.into() }.encode_to_vec()).await?;
+    }
+}

@@ -1,0 +1,75 @@
+// Compiles the contracts into chain-bridge/artifacts. With --check, fails if those are out of date.
+
+import { readFileSync, readdirSync, writeFileSync } from "node:fs";
+import solc from "solc";
+
+const sources = new URL("../chain-bridge/contracts/", import.meta.url);
+const artifacts = new URL("../chain-bridge/artifacts/", import.meta.url);
+// The limits of EIP-170 and EIP-3860.
+const MAX_CODE = 24_576;
+const MAX_INIT_CODE = 49_152;
+
+/**
+ * @typedef {{ object: string }} Code
+ * @typedef {{ abi: unknown[], evm: { bytecode: Code, deployedBytecode: Code } }} Contract
+ * @typedef {{ errorCode: string, formattedMessage: string }} Complaint
+ * @typedef {{ errors?: Complaint[], contracts: Record<string, Record<string, Contract>> }} Output
+ */
+
+/** @returns {Output} */
+function compile() {
+  const files = readdirSync(sources).sort();
+  const input = {
+    language: "Solidity",
+    sources: Object.fromEntries(
+      files.map((file) => [file, { content: readFileSync(new URL(file, sources), "utf8") }]),
+    ),
+    settings: {
+      evmVersion: "prague",
+      viaIR: true,
+      optimizer: { enabled: true, runs: 200 },
+      // Without the metadata hash, a change to a comment leaves the bytecode alone.
+      metadata: { appendCBOR: false },
+      outputSelection: { "*": { "*": ["abi", "evm.bytecode.object", "evm.deployedBytecode.object"] } },
+    },
+  };
+  return JSON.parse(solc.compile(JSON.stringify(input)));
+}
+
+/**
+ * @param {string} message
+ * @returns {never}
+ */
+function fail(message) {
+  console.error(message);
+  process.exit(1);
+}
+
+/**
+ * @param {string} file
+ * @param {string} text
+ */
+function emit(file, text) {
+  const path = new URL(file, artifacts);
+  if (!process.argv.includes("--check")) {
+    writeFileSync(path, text);
+  } else if (readFileSync(path, "utf8") !== text) {
+    fail(`${file} does not match the contracts. Run \`npm run contracts\` in tools/.`);
+  }
+}
+
+const output = compile();
+if (output.errors?.length) {
+  fail(output.errors.map((error) => error.formattedMessage).join("\n"));
+}
+for (const name of ["Floe", "Staking"]) {
+  const { abi, evm } = output.contracts[`${name}.sol`][name];
+  const [code, initCode] = [evm.deployedBytecode, evm.bytecode].map((part) => part.object.length / 2);
+  console.log(`${name}: ${code} bytes of code, ${initCode} of init code`);
+  if (code > MAX_CODE || initCode > MAX_INIT_CODE) {
+    fail(`${name} is too large to deploy.`);
+  }
+  emit(`${name}.abi.json`, `[\n${abi.map((item) => JSON.stringify(item)).join(",\n")}\n]\n`);
+}
+// Floe's constructor deploys Staking, so its init code holds both.
+emit("Floe.hex", `${output.contracts["Floe.sol"].Floe.evm.bytecode.object}\n`);
