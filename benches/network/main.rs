@@ -1,0 +1,18 @@
+//! Measures real testnets. Arguments choose among the benchmarks; without any, all run.
+
+#[allow(dead_code, reason = "shared with the tests, which use the rest")]
+#[path = "../../tests/e2e/harness.rs"]
+mod harness;
+mod round_trip;
+
+const BENCHMARKS: [(&str, fn()); 1] = [("round-trip", round_trip::run)];
+
+fn main() {
+    let chosen: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
+    for (name, run) in BENCHMARKS {
+        if chosen.is_empty() || chosen.iter().any(|word| word == name) {
+            println!("\n{name}\n");
+            run();
+        }
+    }
+}

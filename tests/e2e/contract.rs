@@ -1,0 +1,390 @@
+//! The contracts' bytecode on the embedded chain, with keys that the test holds.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use alloy::{
+    network::TransactionBuilder as _,
+    providers::{Provider as _, ProviderBuilder},
+    rpc::types::TransactionRequest,
+    signers::local::PrivateKeySigner,
+    sol,
+    sol_types::SolCall,
+};
+use blst::min_pk;
+use floe_chain::{Account, BlobState, ChainError, Endpoint, Genesis, Wallet};
+use floe_codec::{BlobId, Layout, ShardCount};
+use floe_proto::{
+    Address, Certificate, Committee, Domain, Epoch, PeerKey, PublicKey, RegistrationId, Seat,
+    SecretKey, Statement, U256, files,
+};
+use floe_testnet::EmbeddedChain;
+use tempfile::TempDir;
+use tokio::net::TcpListener;
+
+use crate::harness::pass_time;
+
+sol! {
+    function buyStorage(uint64 size, uint32 epochs);
+    function register(uint64 number, bytes32 blobId, uint64 length, bool permanent);
+    function storedSize(uint64 length) returns (uint64);
+}
+
+const ETH: u128 = 10_u128.pow(18);
+const BLOB: BlobId = BlobId([7; 32]);
+const LENGTH: u64 = 1_000;
+
+pub(crate) struct World {
+    folder: TempDir,
+    endpoint: Endpoint,
+    pub(crate) founder: Account,
+    pub(crate) stranger: Account,
+    pub(crate) domain: Domain,
+    keys: Vec<SecretKey>,
+}
+
+#[track_caller]
+pub(crate) fn assert_refused(result: Result<(), ChainError>, cause: &str) {
+    assert!(
+        matches!(&result, Err(ChainError::Reverted(reason)) if reason.contains(cause)),
+        "{result:?}"
+    );
+}
+
+impl World {
+    /// Deployed, with one registered node for each stake in eth, and not yet started.
+    async fn new(shards: u64, stakes: &[u128]) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let [wallet, other] =
+            ["founder", "stranger"].map(|name| Wallet::create(&folder.path().join(name)).unwrap());
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let endpoint: Endpoint =
+            format!("http://{}", listener.local_addr().unwrap()).parse().unwrap();
+        tokio::spawn(
+            EmbeddedChain::open(&folder.path().join("chain"), wallet.address())
+                .unwrap()
+                .serve(listener),
+        );
+        let genesis = Genesis::new(ShardCount::new(shards).unwrap(), Duration::from_secs(3600));
+        let founder = Account::deploy(&endpoint, wallet, &genesis).await.unwrap();
+        founder.transfer(other.address(), U256::from(100 * ETH)).await.unwrap();
+        let domain = founder.chain().parameters().await.unwrap().domain;
+        let keys = (0..stakes.len() as u8).map(|seed| SecretKey::from_seed(&[seed; 32])).collect();
+        let world = Self {
+            folder,
+            endpoint,
+            stranger: Account::new(founder.chain().clone(), other),
+            founder,
+            domain,
+            keys,
+        };
+        for (key, stake) in world.keys.iter().zip(stakes) {
+            world
+                .register_node(
+                    &world.founder,
+                    key.public(),
+                    key,
+                    world.founder.address(),
+                    stake * ETH,
+                )
+                .await
+                .unwrap();
+        }
+        world
+    }
+
+    /// Ten shards on four nodes: three, three, two and two.
+    pub(crate) async fn started() -> Self {
+        let world = Self::new(10, &[3, 3, 2, 2]).await;
+        world.founder.start().await.unwrap();
+        world
+    }
+
+    async fn register_node(
+        &self,
+        sender: &Account,
+        key: PublicKey,
+        signer: &SecretKey,
+        operator: Address,
+        stake: u128,
+    ) -> Result<(), ChainError> {
+        let peer = PeerKey([1; 32]);
+        let proof = signer.sign(self.domain, &Statement::Possession { operator, peer, key });
+        sender.register_node(peer, key, proof, U256::from(stake)).await
+    }
+
+    pub(crate) async fn committee(&self) -> Committee {
+        self.founder.chain().committee().await.unwrap()
+    }
+
+    async fn cost(&self, epochs: u32) -> U256 {
+        let parameters = self.founder.chain().parameters().await.unwrap();
+        parameters.cost(Layout::new(parameters.shards, LENGTH).unwrap().stored_size(), epochs)
+    }
+
+    pub(crate) async fn register(
+        &self,
+        owner: &Account,
+        epochs: u32,
+        permanent: bool,
+    ) -> RegistrationId {
+        owner.register(BLOB, LENGTH, epochs, permanent, self.cost(epochs).await).await.unwrap();
+        owner
+            .chain()
+            .latest_registration(owner.address(), BLOB)
+            .await
+            .unwrap()
+            .registration
+            .unwrap()
+            .id
+    }
+
+    async fn certificate_for(
+        &self,
+        domain: Domain,
+        registration: RegistrationId,
+        seats: &[u8],
+    ) -> Certificate {
+        let committee = self.committee().await;
+        let statement = Statement::Stored { epoch: committee.epoch(), registration, blob: BLOB };
+        let sign =
+            |seat: &u8| (Seat(*seat), self.keys[usize::from(*seat)].sign(domain, &statement));
+        Certificate::aggregate(
+            &committee,
+            BLOB,
+            registration,
+            &BTreeMap::from_iter(seats.iter().map(sign)),
+        )
+        .unwrap()
+    }
+
+    pub(crate) async fn certificate(
+        &self,
+        registration: RegistrationId,
+        seats: &[u8],
+    ) -> Certificate {
+        self.certificate_for(self.domain, registration, seats).await
+    }
+
+    pub(crate) async fn status(&self) -> (BlobState, Option<u32>) {
+        let status = self.founder.chain().blob(BLOB).await.unwrap();
+        (status.state, status.end_epoch.map(|end| end.0))
+    }
+
+    async fn next_epoch(&self) {
+        pass_time(self.endpoint.as_str(), 3600).await;
+        self.stranger.advance_epoch(self.committee().await.epoch()).await.unwrap();
+    }
+
+    /// Sends a call as another program would: with alloy's own provider, in a legacy transaction.
+    async fn foreign(&self, key: &str, value: U256, call: impl SolCall) -> bool {
+        let signer =
+            PrivateKeySigner::from_slice(&files::read_key(&self.folder.path().join(key)).unwrap())
+                .unwrap();
+        let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
+        let provider = ProviderBuilder::new()
+            .wallet(signer)
+            .connect_reqwest(client, self.endpoint.as_str().parse().unwrap());
+        let request = TransactionRequest::default()
+            .to(self.domain.contract)
+            .value(value)
+            .with_input(call.abi_encode());
+        let sent = provider
+            .send_transaction(request.gas_limit(1_000_000).with_gas_price(1_000_000_000))
+            .await
+            .unwrap();
+        provider.get_transaction_receipt(*sent.tx_hash()).await.unwrap().unwrap().status()
+    }
+}
+
+#[tokio::test]
+async fn the_first_committee_gets_shards_by_stake() {
+    let world = World::new(100, &[50, 1, 20, 7, 300]).await;
+    assert!(matches!(world.founder.chain().committee().await, Err(ChainError::NotStarted)));
+    assert_refused(
+        world.founder.register(BLOB, LENGTH, 1, false, world.cost(1).await).await,
+        "no committee",
+    );
+    assert_refused(world.stranger.start().await, "only the wallet");
+    world.founder.start().await.unwrap();
+    assert_refused(world.founder.start().await, "started already");
+    // The exact shares are 13.2, 0.3, 5.3, 1.9 and 79.4.
+    let committee = world.committee().await;
+    let shards = |key: &SecretKey| committee.weight(committee.seat_of(key.public()));
+    assert_eq!(Vec::from_iter(world.keys.iter().map(shards)), [13, 0, 5, 2, 80]);
+    assert_refused(world.stranger.advance_epoch(Epoch(1)).await, "not due");
+    world.next_epoch().await;
+    assert_refused(world.stranger.advance_epoch(Epoch(1)).await, "not due");
+    assert_eq!(world.committee().await.epoch(), Epoch(2));
+}
+
+#[tokio::test]
+async fn a_key_registers_only_with_its_own_proof() {
+    let world = World::new(10, &[1]).await;
+    let (thief, own) = (&world.stranger, SecretKey::from_seed(&[99; 32]));
+    // With the victim's key subtracted, `own` alone could sign for the sum of the two.
+    let mut negated = world.keys[0].public().to_bytes();
+    negated[0] ^= 0x20;
+    let parts = [own.public().to_bytes(), negated]
+        .map(|bytes| min_pk::PublicKey::from_bytes(&bytes).unwrap());
+    let sum =
+        min_pk::AggregatePublicKey::aggregate(&parts.each_ref(), true).unwrap().to_public_key();
+    let rogue = PublicKey::from_bytes(&sum.compress()).unwrap();
+    let statement = Statement::Addresses { sequence: 0, addresses: &[] };
+    assert!(own.sign(world.domain, &statement).verify(
+        world.domain,
+        &statement,
+        &[rogue, world.keys[0].public()]
+    ));
+
+    let (me, victim) = (thief.address(), &world.keys[0]);
+    assert_refused(world.register_node(thief, rogue, &own, me, ETH).await, "proof of possession");
+    assert_refused(
+        world.register_node(thief, own.public(), &own, world.founder.address(), ETH).await,
+        "proof of possession",
+    );
+    assert_refused(
+        world.register_node(thief, victim.public(), victim, me, ETH).await,
+        "has this key",
+    );
+    assert_refused(world.register_node(thief, own.public(), &own, me, ETH - 1).await, "at least");
+    world.register_node(thief, own.public(), &own, me, ETH).await.unwrap();
+}
+
+#[tokio::test]
+async fn only_a_full_fresh_and_true_certificate_counts() {
+    let world = World::started().await;
+    let (first, second) = (
+        world.register(&world.founder, 5, false).await,
+        world.register(&world.stranger, 5, false).await,
+    );
+    let (full, short) =
+        (world.certificate(first, &[0, 2, 3]).await, world.certificate(first, &[0, 1]).await);
+    let elsewhere = [
+        Domain { chain_id: 1, ..world.domain },
+        Domain { contract: Address::ZERO, ..world.domain },
+    ];
+    let committee = world.committee().await;
+    for (forged, cause) in [
+        (short.clone(), "6 shards signed, of 7"),
+        (Certificate { signers: vec![0b1111].into(), ..short }, "signature is wrong"),
+        (Certificate { signers: vec![0b1_1101].into(), ..full.clone() }, "signers"),
+        (Certificate { signers: vec![0b1101, 0].into(), ..full.clone() }, "signers"),
+        (Certificate { registration: second, ..full.clone() }, "signature is wrong"),
+        (world.certificate_for(elsewhere[0], first, &[0, 2, 3]).await, "signature is wrong"),
+        (world.certificate_for(elsewhere[1], first, &[0, 2, 3]).await, "signature is wrong"),
+    ] {
+        assert_refused(world.stranger.certify(&forged).await, cause);
+        assert!(forged.verify(&committee).is_err());
+    }
+    assert_eq!(world.status().await.0, BlobState::Registered);
+    full.verify(&committee).unwrap();
+    world.stranger.certify(&full).await.unwrap();
+    assert_refused(world.stranger.certify(&full).await, "certified already");
+
+    let saved = world.certificate(second, &[0, 1, 2, 3]).await;
+    world.next_epoch().await;
+    assert_refused(world.stranger.certify(&saved).await, "not from epoch 2");
+    assert_refused(
+        world.stranger.certify(&Certificate { epoch: Epoch(2), ..saved }).await,
+        "signature is wrong",
+    );
+}
+
+#[tokio::test]
+async fn a_blob_lives_until_its_last_registration_ends() {
+    let world = World::started().await;
+    let (founder, stranger) = (&world.founder, &world.stranger);
+    assert_eq!(world.status().await, (BlobState::Unknown, None));
+    assert_refused(founder.register(BLOB, LENGTH, 2, false, world.cost(1).await).await, "exactly");
+    assert_refused(founder.register(BLOB, LENGTH, 0, false, U256::ZERO).await, "1 to 365");
+    let (long, short) =
+        (world.register(founder, 9, false).await, world.register(stranger, 2, true).await);
+    assert_refused(founder.register(BLOB, LENGTH, 1, false, world.cost(1).await).await, "already");
+    assert_refused(
+        founder.extend(long, Epoch(11), false, world.cost(1).await).await,
+        "not certified",
+    );
+    for number in [long, short] {
+        founder.certify(&world.certificate(number, &[0, 1, 2]).await).await.unwrap();
+    }
+    assert_refused(stranger.delete(long).await, "another wallet");
+    assert_refused(
+        stranger.extend(long, Epoch(11), false, world.cost(1).await).await,
+        "another wallet",
+    );
+    assert_refused(stranger.delete(short).await, "permanent");
+    founder.extend(long, Epoch(11), false, world.cost(1).await).await.unwrap();
+    assert_refused(
+        founder.extend(long, Epoch(11), false, world.cost(1).await).await,
+        "that long already",
+    );
+    assert_eq!(world.status().await, (BlobState::Certified, Some(11)));
+    founder.delete(long).await.unwrap();
+    assert_refused(founder.delete(long).await, "has ended");
+    assert_eq!(world.status().await, (BlobState::Certified, Some(3)));
+    world.next_epoch().await;
+    world.next_epoch().await;
+    assert_eq!(world.status().await, (BlobState::Expired, Some(3)));
+    assert_eq!(founder.chain().balance(world.domain.contract).await.unwrap(), world.cost(12).await);
+}
+
+#[tokio::test]
+async fn an_uncertified_registration_gets_one_epoch_back_once() {
+    let world = World::started().await;
+    let (caught, late) = (
+        world.register(&world.founder, 1, false).await,
+        world.register(&world.stranger, 1, false).await,
+    );
+    world.next_epoch().await;
+    world.founder.certify(&world.certificate(caught, &[0, 1, 2]).await).await.unwrap();
+    assert_eq!(world.status().await, (BlobState::Certified, Some(3)));
+    world.next_epoch().await;
+    assert_refused(
+        world.founder.certify(&world.certificate(late, &[0, 1, 2]).await).await,
+        "has ended",
+    );
+}
+
+#[tokio::test]
+async fn bought_storage_registers_one_blob_for_its_owner() {
+    let world = World::started().await;
+    let size = Layout::new(ShardCount::new(10).unwrap(), LENGTH).unwrap().stored_size();
+    assert!(
+        world.foreign("founder", world.cost(3).await, buyStorageCall { size, epochs: 3 }).await
+    );
+    let register = |key, blob: BlobId, length| {
+        world.foreign(
+            key,
+            U256::ZERO,
+            registerCall { number: 1, blobId: blob.0.into(), length, permanent: false },
+        )
+    };
+    assert!(!register("stranger", BLOB, LENGTH).await);
+    assert!(!register("founder", BLOB, 2 * LENGTH).await);
+    assert!(register("founder", BLOB, LENGTH).await);
+    assert!(!register("founder", BlobId([8; 32]), LENGTH).await);
+    assert_eq!(world.status().await, (BlobState::Registered, Some(4)));
+}
+
+#[tokio::test]
+async fn the_contract_bills_what_the_codec_stores() {
+    for count in [4, 5, 6, 64, 65, 1000, 4096] {
+        let world = World::new(count, &[]).await;
+        let shards = ShardCount::new(count).unwrap();
+        let max = shards.max_blob_len();
+        for length in [0, 1, 77_777, max / 3, max, max + 1] {
+            let call = serde_json::json!({ "to": world.domain.contract, "input": alloy::hex::encode_prefixed(storedSizeCall { length }.abi_encode()) });
+            let request =
+                serde_json::json!({ "id": 1, "method": "eth_call", "params": [call, "latest"] });
+            let answer = crate::harness::post(world.endpoint.as_str(), &request).await;
+            let billed =
+                answer["result"].as_str().map(|word| word.parse::<U256>().unwrap().to::<u64>());
+            assert_eq!(
+                billed,
+                Layout::new(shards, length).ok().map(Layout::stored_size),
+                "{length} at {count}"
+            );
+        }
+    }
+    assert!(Layout::new(ShardCount::new(1000).unwrap(), 0).unwrap().stored_size() <= 3_500_000);
+}

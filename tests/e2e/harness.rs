@@ -1,0 +1,264 @@
+//! A testnet in a home folder of its own, and ways to run `floe` against it.
+
+use std::{
+    ffi::OsStr,
+    fs,
+    io::{Read, Seek as _},
+    path::{Path, PathBuf},
+    process::{Child, Command, Output, Stdio},
+    sync::LazyLock,
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
+use floe_chain::{Account, Chain, NetworkFile, Wallet};
+use floe_proto::{PeerAddress, U256};
+use rand::{Rng as _, SeedableRng as _, rngs::StdRng};
+use rustix::process::{Pid, Signal, kill_process, test_kill_process};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use tokio::runtime::Runtime;
+
+/// Only a hang gets this far.
+const DEADLINE: Duration = Duration::from_secs(120);
+
+pub(crate) static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
+
+pub(crate) fn block_on<T>(future: impl Future<Output = T>) -> T {
+    RUNTIME.block_on(future)
+}
+
+#[track_caller]
+pub(crate) fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < DEADLINE, "gave up waiting until {what}");
+        sleep((start.elapsed() / 5).clamp(Duration::from_millis(3), Duration::from_millis(200)));
+    }
+}
+
+pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut data = vec![0; len];
+    StdRng::seed_from_u64(seed).fill_bytes(&mut data);
+    data
+}
+
+pub(crate) fn text(value: &Value) -> String {
+    value.as_str().unwrap_or_else(|| panic!("{value} is no string")).to_owned()
+}
+
+pub(crate) fn wei(value: &Value) -> U256 {
+    text(value).parse().unwrap()
+}
+
+pub(crate) fn signal(pid: u64, signal: Signal) {
+    kill_process(Pid::from_raw(pid as i32).unwrap(), signal).unwrap();
+}
+
+/// A process that has ended counts as gone, whether or not its parent has noticed.
+pub(crate) fn is_alive(pid: u64) -> bool {
+    let is_zombie =
+        fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| stat.contains(") Z "));
+    test_kill_process(Pid::from_raw(pid as i32).unwrap()).is_ok() && !is_zombie
+}
+
+pub(crate) async fn post(url: &str, request: &Value) -> Value {
+    let response = http()
+        .post(url)
+        .header("content-type", "application/json")
+        .body(request.to_string())
+        .send();
+    serde_json::from_slice(&response.await.unwrap().bytes().await.unwrap()).unwrap()
+}
+
+fn http() -> reqwest::Client {
+    reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap()
+}
+
+/// Moves a chain's clock on, and makes a block with the new time.
+pub(crate) async fn pass_time(url: &str, seconds: u64) {
+    for (method, params) in [("evm_increaseTime", json!([seconds])), ("evm_mine", json!([]))] {
+        let answer = post(url, &json!({ "id": 1, "method": method, "params": params })).await;
+        assert!(answer.get("result").is_some(), "{answer}");
+    }
+}
+
+/// A command under way. It is killed if dropped.
+pub(crate) struct Running {
+    child: Child,
+    outputs: [fs::File; 2],
+}
+
+impl Running {
+    pub(crate) fn start(command: &mut Command) -> Self {
+        let outputs = [(); 2].map(|()| tempfile::tempfile().unwrap());
+        let [out, err] = outputs.each_ref().map(|file| file.try_clone().unwrap());
+        Self { child: command.stdout(out).stderr(err).spawn().unwrap(), outputs }
+    }
+
+    pub(crate) fn pid(&self) -> u64 {
+        self.child.id().into()
+    }
+
+    pub(crate) fn has_printed(&self) -> bool {
+        self.outputs[0].metadata().unwrap().len() > 0
+    }
+
+    pub(crate) fn finish(mut self) -> Output {
+        eventually("the command ends", || self.child.try_wait().unwrap().is_some());
+        let [stdout, stderr] = self.outputs.each_mut().map(|file| {
+            let mut bytes = Vec::new();
+            file.rewind().and_then(|()| file.read_to_end(&mut bytes)).unwrap();
+            bytes
+        });
+        Output { status: self.child.wait().unwrap(), stdout, stderr }
+    }
+
+    /// The one JSON document of a command that must end with `code`.
+    #[track_caller]
+    pub(crate) fn json(self, code: i32) -> Value {
+        let Output { status, stdout, stderr } = self.finish();
+        let [stdout, stderr] =
+            [stdout, stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+        assert_eq!(status.code(), Some(code), "{stdout}{stderr}");
+        serde_json::from_str(&stdout).unwrap_or_else(|error| panic!("{error}: {stdout}"))
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.child.kill().and_then(|()| self.child.wait());
+    }
+}
+
+/// A home folder, which is the working folder too. Its default testnet is stopped when it is dropped.
+pub(crate) struct Home(TempDir);
+
+impl Home {
+    pub(crate) fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    pub(crate) fn with_testnet(nodes: usize, shards: usize) -> Self {
+        let home = Self::new();
+        home.ok(&format!("testnet up --detach --nodes {nodes} --shards {shards}"));
+        home
+    }
+
+    pub(crate) fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    /// `floe` with the words of `line`.
+    pub(crate) fn command(&self, line: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_floe"));
+        command.args(line.split_whitespace()).current_dir(&self.0).stdin(Stdio::null());
+        command.env("HOME", self.0.path()).env("TMPDIR", self.0.path());
+        command.env_remove("FLOE_NETWORK").env_remove("FLOE_KEY");
+        command
+    }
+
+    pub(crate) fn start(&self, line: &str) -> Running {
+        Running::start(self.command(line).arg("--json"))
+    }
+
+    #[track_caller]
+    pub(crate) fn ok(&self, line: &str) -> Value {
+        self.start(line).json(0)
+    }
+
+    /// The message of a command that must fail with `code`. It is one sentence, with a next step.
+    #[track_caller]
+    pub(crate) fn fails(&self, code: i32, line: &str) -> String {
+        let error = &self.start(line).json(code)["error"];
+        let kinds =
+            ["failed", "usage", "not_found", "unavailable", "invalid_blob", "insufficient_funds"];
+        assert_eq!(error["kind"], kinds[code as usize - 1]);
+        let message = text(&error["message"]);
+        assert!(
+            message.contains("; ") && !message.contains('\n') && !message.contains(". "),
+            "{message}"
+        );
+        message
+    }
+
+    pub(crate) fn write(&self, name: impl AsRef<OsStr>, data: &[u8]) {
+        fs::write(self.path(name.as_ref()), data).unwrap();
+    }
+
+    /// Stores `data`, and returns its ID.
+    #[track_caller]
+    pub(crate) fn store(&self, data: &[u8], options: &str) -> String {
+        self.write("input", data);
+        text(&self.ok(&format!("store input {options}"))[0]["id"])
+    }
+
+    #[track_caller]
+    pub(crate) fn assert_reads(&self, id: &str, options: &str, data: &[u8]) {
+        let output = Running::start(&mut self.command(&format!("read {id} {options}"))).finish();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        assert!(output.stdout == data, "{id} read back as other bytes");
+    }
+
+    pub(crate) fn shards_held(&self, id: &str) -> u64 {
+        self.ok(&format!("status {id}"))["shards_held"].as_u64().unwrap()
+    }
+
+    pub(crate) fn node(&self, index: usize) -> Value {
+        self.ok("testnet status")["nodes"][index].take()
+    }
+
+    pub(crate) fn address(&self, index: usize) -> PeerAddress {
+        text(&self.node(index)["address"]).parse().unwrap()
+    }
+
+    /// The value of the metric whose line starts with `name`, or 0.
+    pub(crate) fn metric(&self, index: usize, name: &str) -> u64 {
+        let url = text(&self.node(index)["metrics"]);
+        let page = block_on(async { http().get(url).send().await?.text().await }).unwrap();
+        let value = page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+        value.map_or(0, |value| value.parse().unwrap())
+    }
+
+    pub(crate) fn network(&self) -> NetworkFile {
+        NetworkFile::load(&self.path(".floe/testnet/network.toml")).unwrap()
+    }
+
+    pub(crate) fn account(&self) -> Account {
+        let network = self.network();
+        let wallet = Wallet::load(&network.wallet.unwrap()).unwrap();
+        Account::new(Chain::new(&network.chain_rpc, network.contract).unwrap(), wallet)
+    }
+
+    /// All that has been paid for storage.
+    pub(crate) fn takings(&self) -> U256 {
+        block_on(self.account().chain().balance(self.network().contract)).unwrap()
+    }
+
+    /// Makes a funded wallet in the key file `name`.
+    pub(crate) fn add_wallet(&self, name: &str) {
+        let address = text(&self.ok(&format!("wallet new --key {name}"))["address"]);
+        self.ok(&format!("wallet send {address} 5eth"));
+    }
+
+    /// Lets the epoch's time run out, and waits for a node to end it.
+    pub(crate) fn next_epoch(&self) {
+        let epoch = || self.ok("info")["epoch"].as_u64().unwrap();
+        let before = epoch();
+        block_on(pass_time(self.network().chain_rpc.as_str(), 25 * 3600));
+        eventually("the epoch changes", || epoch() > before);
+    }
+}
+
+impl Drop for Home {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            for entry in fs::read_dir(self.path(".floe/testnet")).into_iter().flatten().flatten() {
+                if let Ok(log) = fs::read_to_string(entry.path().join("log")) {
+                    eprintln!("--- {}\n{log}", entry.file_name().display());
+                }
+            }
+        }
+        let _ = self.command("testnet down").output();
+    }
+}

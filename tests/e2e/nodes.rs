@@ -1,0 +1,82 @@
+//! A node as its operator runs it.
+
+use std::{fs, net::UdpSocket};
+
+use floe_proto::PeerAddress;
+use rustix::process::Signal;
+
+use crate::harness::{Home, eventually, noise, signal, text, wei};
+
+#[test]
+fn an_operator_makes_registers_runs_and_stops_a_node() {
+    let home = Home::with_testnet(4, 4);
+    home.add_wallet("operator.key");
+    assert!(home.fails(2, "node run --dir mine").contains("floe node init"));
+    let made =
+        home.ok("node init --dir mine --listen /ip4/127.0.0.1/udp/0/quic-v1 --metrics 127.0.0.1:0");
+    let key = fs::read(home.path("mine/bls.key")).unwrap();
+    assert!(home.fails(2, "node init --dir mine").contains("already"));
+    assert_eq!(fs::read(home.path("mine/bls.key")).unwrap(), key);
+
+    let register = |options: &str| format!("node register --dir mine --key operator.key {options}");
+    assert!(home.fails(2, &register("--stake 5gwei")).contains("at least 1 eth"));
+    home.fails(6, &register("--stake 6eth"));
+    assert_eq!(home.ok(&register("--stake 2eth"))["staked"], "2000000000000000000");
+    assert_eq!(home.ok(&register("--stake 2eth"))["staked"], "0");
+    assert_eq!(
+        wei(&home.ok("wallet balance --key mine/gas.key")["balance"]).to_string(),
+        "100000000000000000"
+    );
+
+    let node = home.start("node run --dir mine");
+    eventually("the node serves", || node.has_printed());
+    assert!(home.fails(1, "node run --dir mine").contains("another process"));
+    signal(node.pid(), Signal::TERM);
+    let address: PeerAddress = text(&node.json(0)["address"]).parse().unwrap();
+    assert_eq!(address.peer.to_string(), made["peer_id"]);
+}
+
+#[test]
+fn nodes_that_have_moved_are_found_through_one_bootstrap_peer() {
+    let home = Home::with_testnet(4, 4);
+    let data = noise(1, 10_000);
+    let id = home.store(&data, "");
+    let before = [1, 2].map(|index| home.address(index));
+    home.ok("testnet stop 1 2");
+    let port = |address: &PeerAddress| address.to_string().split('/').nth(4).unwrap().to_owned();
+    let _squatters =
+        before.each_ref().map(|address| UdpSocket::bind(format!("127.0.0.1:{}", port(address))));
+
+    // Neither new address is in any file, and the two start knowing only node 0's.
+    let mut network = home.network();
+    network.bootstrap = vec![home.address(0)];
+    network.save(&home.path("one.toml")).unwrap();
+    let _moved = [1, 2].map(|index| {
+        let dir = format!(".floe/testnet/node-{index}");
+        let settings = "network = '../../../one.toml'\nlisten = '/ip4/127.0.0.1/udp/0/quic-v1'\nmetrics = '127.0.0.1:0'";
+        home.write(format!("{dir}/node.toml"), settings.as_bytes());
+        home.start(&format!("node run --dir {dir}"))
+    });
+    eventually("every node knows every other", || {
+        let health = home.ok("health --network one.toml");
+        health["nodes"].as_array().unwrap().iter().all(|node| node["peers"] == 3)
+    });
+    let entry = home.address(3);
+    home.ok("testnet stop 0");
+    Home::new().assert_reads(&id, &format!("--peer {entry}"), &data);
+    assert_eq!(home.ok("health")["writable"], true);
+}
+
+#[test]
+fn a_node_does_not_open_its_data_for_another_network() {
+    let home = Home::with_testnet(4, 4);
+    home.store(b"kept", "");
+    home.ok("testnet down");
+    let mut network = home.network();
+    network.contract = home.account().address();
+    network.save(&home.path(".floe/testnet/network.toml")).unwrap();
+    assert!(
+        home.fails(1, "node run --dir .floe/testnet/node-0")
+            .contains("holds data of the network at")
+    );
+}

@@ -1,0 +1,209 @@
+//! What a node refuses from a peer that speaks the protocol by hand.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use floe_codec::{Axis, EncodedBlob, ShardIndex, encode};
+use floe_p2p::{Network, PeerError};
+use floe_proto::{
+    Certificate, Committee, PeerId, RegistrationId, Seat, Signature,
+    wire::{self, Reason, request},
+};
+use prost::Message as _;
+
+use crate::harness::{Home, block_on, eventually, noise};
+
+/// A writer that takes each step only when told.
+pub(crate) struct Writer<'a> {
+    home: &'a Home,
+    pub(crate) network: Network,
+    pub(crate) committee: Committee,
+}
+
+impl<'a> Writer<'a> {
+    pub(crate) fn new(home: &'a Home) -> Self {
+        block_on(async {
+            let network = Network::client();
+            for address in home.network().bootstrap {
+                network.add_address(address).await;
+            }
+            Self { home, network, committee: home.account().chain().committee().await.unwrap() }
+        })
+    }
+
+    pub(crate) fn peer(&self, seat: u8) -> PeerId {
+        self.committee.peer_id(Seat(seat))
+    }
+
+    pub(crate) fn encode(&self, data: Vec<u8>) -> EncodedBlob {
+        encode(self.committee.shards(), data.into()).unwrap()
+    }
+
+    /// Pays for `blob` as if it had `length` bytes, and returns the offer that says so.
+    pub(crate) fn register(&self, blob: &EncodedBlob, length: u64, epochs: u32) -> wire::Store {
+        let account = self.home.account();
+        block_on(async {
+            let size =
+                floe_codec::Layout::new(self.committee.shards(), length).unwrap().stored_size();
+            let cost = account.chain().parameters().await.unwrap().cost(size, epochs);
+            account.register(blob.id(), length, epochs, false, cost).await.unwrap();
+            let seen =
+                account.chain().latest_registration(account.address(), blob.id()).await.unwrap();
+            wire::Store {
+                blob_id: wire::blob_id_bytes(blob.id()),
+                registration: seen.registration.unwrap().id.0,
+                epoch: seen.epoch.0,
+                block: seen.block,
+                length,
+                hashes: blob.metadata().hashes().clone(),
+            }
+        })
+    }
+
+    /// Sends the slivers of `blob` that the node asks for, after `tamper` has seen them.
+    pub(crate) fn send(
+        &self,
+        seat: u8,
+        offer: &wire::Store,
+        blob: &EncodedBlob,
+        tamper: fn(&mut Vec<Bytes>),
+    ) -> Result<Signature, PeerError> {
+        let shards = self.committee.shards();
+        let body = |lacking: &[ShardIndex]| {
+            let pairs = lacking.iter().map(|shard| shards.pair_on(&blob.id(), *shard));
+            let slivers = pairs.flat_map(|pair| {
+                [Axis::Primary, Axis::Secondary].map(|axis| blob.sliver(axis, pair))
+            });
+            let mut body = slivers.map(|sliver| sliver.data().clone()).collect();
+            tamper(&mut body);
+            Ok(body)
+        };
+        block_on(self.network.store(self.peer(seat), shards, offer.clone(), body, drop))
+    }
+
+    /// Stores `blob` on these seats, and joins their signatures.
+    pub(crate) fn collect(
+        &self,
+        seats: impl IntoIterator<Item = u8>,
+        offer: &wire::Store,
+        blob: &EncodedBlob,
+    ) -> Certificate {
+        let sign = |seat| (Seat(seat), self.send(seat, offer, blob, |_| ()).unwrap());
+        let signatures: BTreeMap<Seat, Signature> = seats.into_iter().map(sign).collect();
+        Certificate::aggregate(
+            &self.committee,
+            blob.id(),
+            RegistrationId(offer.registration),
+            &signatures,
+        )
+        .unwrap()
+    }
+}
+
+fn flip(bytes: &mut Bytes) {
+    *bytes = [&[!bytes[0]], &bytes[1..]].concat().into();
+}
+
+#[test]
+fn a_node_signs_only_for_what_is_paid_for_and_whole() {
+    let home = Home::with_testnet(4, 10);
+    let writer = Writer::new(&home);
+    let [blob, unpaid, underpaid] = [1, 2, 3].map(|seed| writer.encode(noise(seed, 50_000)));
+    let offer = writer.register(&blob, 50_000, 1);
+    let cheap = writer.register(&underpaid, 10, 1);
+    let (blob_id, hashes) = (wire::blob_id_bytes(unpaid.id()), unpaid.metadata().hashes().clone());
+    let reason = |offer: wire::Store, blob, tamper| {
+        writer.send(0, &offer, blob, tamper).unwrap_err().reason().unwrap()
+    };
+    let like = || offer.clone();
+    let untouched: fn(&mut Vec<Bytes>) = |_| ();
+    for (offer, blob, expected) in [
+        (wire::Store { registration: 99, ..like() }, &blob, Reason::NotRegistered),
+        (wire::Store { blob_id, hashes: hashes.clone(), ..like() }, &unpaid, Reason::NotRegistered),
+        (wire::Store { length: 50_000, ..cheap.clone() }, &underpaid, Reason::NotRegistered),
+        (cheap, &underpaid, Reason::BadData),
+        (wire::Store { hashes, ..like() }, &blob, Reason::BadData),
+        (wire::Store { hashes: Bytes::new(), ..like() }, &blob, Reason::BadData),
+        (wire::Store { blob_id: Bytes::new(), ..like() }, &blob, Reason::BadRequest),
+        (wire::Store { epoch: 0, ..like() }, &blob, Reason::WrongEpoch),
+        (wire::Store { epoch: 2, ..like() }, &blob, Reason::TryAgain),
+        (wire::Store { registration: 99, block: u64::MAX, ..like() }, &blob, Reason::TryAgain),
+    ] {
+        assert_eq!(reason(offer, blob, untouched), expected);
+    }
+    let tamperings: [fn(&mut Vec<Bytes>); 3] =
+        [|body| flip(&mut body[0]), |body| flip(body.last_mut().unwrap()), |body| body.swap(0, 2)];
+    for tamper in tamperings {
+        assert_eq!(reason(like(), &blob, tamper), Reason::BadData);
+    }
+    assert_eq!(home.metric(0, "floe_blobs"), 0);
+
+    let certificate = writer.collect(0..3, &offer, &blob);
+    block_on(home.account().certify(&certificate)).unwrap();
+    home.assert_reads(&blob.id().to_string(), "", &noise(1, 50_000));
+}
+
+#[test]
+fn a_node_refuses_oversized_and_senseless_frames_and_carries_on() {
+    let home = Home::with_testnet(4, 4);
+    let id = home.store(b"kept", "");
+    let writer = Writer::new(&home);
+    let fetch = |part, shards: &[u8]| {
+        let fetch = wire::Fetch {
+            blob_id: wire::blob_id_bytes(id.parse().unwrap()),
+            part,
+            shards: shards.to_vec().into(),
+        };
+        wire::Request { kind: Some(request::Kind::Fetch(fetch)) }.encode_to_vec()
+    };
+    let pid = home.node(0)["pid"].clone();
+    for (frame, detail) in [
+        (vec![0; 600_000], "too large"),
+        (vec![0; 20_000_000], "too large"),
+        (vec![0xff; 100], "malformed message"),
+        (Vec::new(), "malformed request"),
+        (fetch(9, &[1]), "malformed part"),
+        (fetch(1, &[0xff]), "malformed set"),
+        (fetch(1, &[1; 9_000]), "malformed set"),
+    ] {
+        let error = block_on(async {
+            let mut channel = writer.network.open(writer.peer(0)).await.unwrap();
+            // The node may hang up before all of it is sent.
+            let _ = channel.send_frame(&frame).await;
+            channel.receive_response().await.unwrap_err()
+        });
+        assert!(
+            error.reason() == Some(Reason::BadRequest) && error.to_string().contains(detail),
+            "{error}"
+        );
+    }
+    assert_eq!(home.node(0)["pid"], pid);
+    assert_eq!(home.shards_held(&home.store(b"and more", "")), 4);
+}
+
+#[test]
+fn only_true_certificates_are_gossiped_and_restarted_nodes_take_part() {
+    let home = Home::with_testnet(4, 4);
+    home.ok("testnet stop 0");
+    home.ok("testnet start 0");
+    let writer = Writer::new(&home);
+    let blob = writer.encode(noise(1, 100));
+    let offer = writer.register(&blob, 100, 1);
+    let (short, full) = (writer.collect(0..2, &offer, &blob), writer.collect(0..3, &offer, &blob));
+    let announce =
+        |certificate: &Certificate| block_on(writer.network.announce(writer.peer(0), certificate));
+    for forged in [
+        Certificate { signers: full.signers.clone(), ..short.clone() },
+        Certificate { registration: RegistrationId(2), ..full.clone() },
+        short,
+    ] {
+        assert_eq!(announce(&forged).unwrap_err().reason(), Some(Reason::BadData));
+    }
+    let heard = |index| home.metric(index, "floe_certificates_total");
+    assert_eq!([0, 1, 2, 3].map(heard), [0; 4]);
+    // Gossip is not queued for peers that have yet to greet the restarted node.
+    eventually("every node has heard of the certificate", || {
+        announce(&full).unwrap();
+        (1..4).all(|index| heard(index) == 1)
+    });
+}
