@@ -21,6 +21,12 @@ struct Run {
     seconds: [f64; 2],
 }
 
+/// A virtual machine may have given its free memory back to the host, and whoever runs next would
+/// pay for getting it again. So each run starts with more memory than it needs just freed.
+fn warm_memory(blob_len: usize) {
+    drop(std::hint::black_box(vec![1_u8; 8 * blob_len]));
+}
+
 fn run_floe(data: &Bytes) -> Result<Run, Box<dyn Error>> {
     let shards = ShardCount::new(SHARDS)?;
     let start = Instant::now();
@@ -61,8 +67,10 @@ fn main() -> Result<(), Box<dyn Error>> {
         let mut own: Vec<Run> = Vec::new();
         let mut theirs: Vec<Vec<Run>> = peers.iter().map(|_| Vec::new()).collect();
         for _ in 0..ROUNDS {
+            warm_memory(len);
             own.push(run_floe(&data)?);
             for (peer, runs) in peers.iter().zip(&mut theirs) {
+                warm_memory(len);
                 runs.extend(run_peer(peer, len));
             }
         }

@@ -88,11 +88,16 @@ fn extend_rows(layout: Layout, rows: &[Bytes]) -> Vec<Bytes> {
         .zip(rows.par_chunks(code.strip_lines()))
         .for_each_init(
             || Extender::new(code),
-            |extender, (pieces, rows)| {
-                let strip = extender.extend(rows).chunks_exact(rows.len() * code.size);
-                for (piece, symbols) in pieces.into_iter().zip(strip) {
-                    piece.copy_from_slice(symbols);
+            |extender, (mut pieces, rows)| {
+                let (source, repair) = pieces.split_at_mut(code.source);
+                for (position, piece) in source.iter_mut().enumerate() {
+                    buffer::transpose(rows, position, code.size, piece);
                 }
+                extender.extend(rows, |strip| {
+                    for (piece, symbols) in repair.iter_mut().zip(&strip.repair) {
+                        piece.copy_from_slice(symbols);
+                    }
+                });
             },
         );
     buffer::rows(&columns.freeze(), column_len).collect()
@@ -116,8 +121,7 @@ fn extend_columns(layout: Layout, columns: &[Bytes], repair_rows: &mut [u8]) -> 
             || Extender::new(code),
             |extender, (columns, mut pieces)| {
                 let leaves = Leaves::of(extender, columns, |first, strip| {
-                    let repair = strip.chunks_exact(strip.len() / code.total).skip(code.source);
-                    for (piece, symbols) in pieces.iter_mut().zip(repair) {
+                    for (piece, symbols) in pieces.iter_mut().zip(&strip.repair) {
                         // A primary sliver ends with the source columns, perhaps inside this strip.
                         let rest = piece.get_mut(first * code.size..).unwrap_or_default();
                         let len = rest.len().min(symbols.len());
@@ -129,8 +133,7 @@ fn extend_columns(layout: Layout, columns: &[Bytes], repair_rows: &mut [u8]) -> 
         )
         .unzip();
 
-    let row_roots =
-        Forest::new(code.total, row_subtrees.len(), |row, task| row_subtrees[task][row]).roots();
+    let row_roots = Forest::of_columns(&row_subtrees.concat(), code.total).roots();
     let pairs = row_roots.into_iter().zip(column_roots.into_iter().flatten().rev());
     let hashes: Vec<u8> = pairs.flat_map(|(row, column)| [row, column]).flatten().collect();
     Metadata::from_hashes(layout, hashes.into())

@@ -7,10 +7,8 @@ use blake2b_simd::{
 
 pub(crate) type Hash = [u8; 32];
 
-/// Inputs staged for one SIMD call stay within this, so that they are still in the L1 cache.
-const STAGE_BYTES: usize = 16 << 10;
-/// Lanes in the widest Blake2b that `blake2b_simd` picks at run time.
-const LANES: usize = blake2b_simd::many::MAX_DEGREE;
+/// Inputs in one call: a few times the lanes of the Blake2b that `blake2b_simd` picks at run time.
+const BATCH: usize = 4 * blake2b_simd::many::MAX_DEGREE;
 
 fn params() -> Params {
     let mut params = Params::new();
@@ -30,27 +28,21 @@ pub(crate) fn one(prefix: u8, parts: &[&[u8]]) -> Hash {
     hash
 }
 
-/// Sets each `out[i]` to the hash of `prefix` and the `len` bytes that `fill(i, _)` writes.
-pub(crate) fn many(
-    prefix: u8,
-    len: usize,
-    out: &mut [Hash],
-    mut fill: impl FnMut(usize, &mut [u8]),
-) {
+/// Sets each of `out` to the hash of `prefix` and the `len` bytes that `fill` writes next.
+#[inline]
+pub(crate) fn many(prefix: u8, len: usize, out: &mut [Hash], mut fill: impl FnMut(&mut [u8])) {
     let params = params();
     let stride = len + 1;
-    let batch = (STAGE_BYTES / stride).clamp(1, 32).next_multiple_of(LANES);
-    let mut stage = vec![prefix; batch.min(out.len()) * stride];
-    for (number, hashes) in out.chunks_mut(batch).enumerate() {
-        let inputs = &mut stage[..hashes.len() * stride];
-        for (i, input) in inputs.chunks_exact_mut(stride).enumerate() {
-            fill(number * batch + i, &mut input[1..]);
+    let mut stage = vec![prefix; BATCH * stride];
+    for hashes in out.chunks_mut(BATCH) {
+        for input in stage.chunks_exact_mut(stride).take(hashes.len()) {
+            fill(&mut input[1..]);
         }
-        let mut jobs: Vec<HashManyJob<'_>> =
-            inputs.chunks_exact(stride).map(|input| HashManyJob::new(&params, input)).collect();
-        hash_many(&mut jobs);
+        let mut jobs: [HashManyJob<'_>; BATCH] =
+            std::array::from_fn(|i| HashManyJob::new(&params, &stage[i * stride..][..stride]));
+        hash_many(&mut jobs[..hashes.len()]);
         for (hash, job) in hashes.iter_mut().zip(&jobs) {
-            hash.copy_from_slice(job.to_hash().as_bytes());
+            *hash = job.to_hash().as_array().as_chunks().0[0];
         }
     }
 }

@@ -8,7 +8,7 @@ use crate::{
     Axis, BlobId, Layout, Metadata, PairIndex, ShardCount, VerifyError,
     hash::Hash,
     merkle::{self, Tree},
-    metadata::{PAIR_HASHES_LEN, hash_of},
+    metadata::{PAIR_HASHES_LEN, hash_of, pair_tree},
     wide::{Code, Extender},
 };
 
@@ -133,10 +133,9 @@ impl Metadata {
         let code = share_code(layout.shards());
         let mut padded = self.hashes().to_vec();
         padded.resize(code.source * code.size, 0);
-        let mut extender = Extender::new(code);
-        let shares = extender.extend(&[&padded]);
-        let (pair_tree, share_tree) =
-            (Tree::new(self.hashes(), PAIR_HASHES_LEN), Tree::new(shares, code.size));
+        let shares = Extender::new(code).extend_one(&padded);
+        let pair_tree = pair_tree(self.hashes());
+        let share_tree = Tree::new(shares.chunks_exact(code.size), code.size);
         let header = |pair: PairIndex| {
             let [path, share_path] =
                 [&pair_tree, &share_tree].map(|tree| tree.prove(&[pair.get()]));

@@ -1,5 +1,7 @@
 //! Merkle trees: many of one shape built together, and single ones with proofs.
 
+use std::borrow::Cow;
+
 use crate::hash::{self, Hash};
 
 const LEAF: u8 = 0;
@@ -16,45 +18,62 @@ pub(crate) fn hash_leaf(data: &[u8]) -> Hash {
     hash::one(LEAF, &[data])
 }
 
-/// Hashes each `size` bytes of `data` as a leaf.
-pub(crate) fn hash_leaves(data: &[u8], size: usize, out: &mut [Hash]) {
-    hash::many(LEAF, size, out, |i, input| input.copy_from_slice(&data[i * size..][..size]));
+/// Sets each of `out` to the hash of the next of `leaves`, which have `size` bytes each.
+pub(crate) fn hash_leaves<'a>(
+    mut leaves: impl Iterator<Item = &'a [u8]>,
+    size: usize,
+    out: &mut [Hash],
+) {
+    hash::many(LEAF, size, out, |input| {
+        input.copy_from_slice(leaves.next().expect("a leaf for each hash"))
+    });
 }
 
 /// One level of several trees of equal width, so that even the top levels fill the SIMD lanes.
-pub(crate) struct Forest {
+pub(crate) struct Forest<'a> {
     trees: usize,
     width: usize,
-    /// Tree by tree.
-    nodes: Vec<Hash>,
+    /// Whether the nodes go index by index, rather than tree by tree.
+    interleaved: bool,
+    nodes: Cow<'a, [Hash]>,
 }
 
-impl Forest {
-    /// The level whose node `i` in tree `t` is `node(t, i)`.
-    pub(crate) fn new(trees: usize, width: usize, node: impl Fn(usize, usize) -> Hash) -> Self {
-        let mut nodes = Vec::with_capacity(trees * width);
-        for tree in 0..trees {
-            nodes.extend((0..width).map(|i| node(tree, i)));
-        }
-        Self { trees, width, nodes }
+impl<'a> Forest<'a> {
+    /// Trees that lie one after the other.
+    pub(crate) fn of_rows(nodes: &'a [Hash], width: usize) -> Self {
+        Self { trees: nodes.len() / width, width, interleaved: false, nodes: nodes.into() }
+    }
+
+    /// Trees that each have one node in every row of `trees` nodes.
+    pub(crate) fn of_columns(nodes: &'a [Hash], trees: usize) -> Self {
+        Self { trees, width: nodes.len() / trees, interleaved: true, nodes: nodes.into() }
     }
 
     /// The level above. A lone node is padded like any odd level: it may be part of a wider tree.
     fn parents(&self) -> Self {
         let width = self.width.div_ceil(2);
         let mut nodes = vec![PADDING; self.trees * width];
-        let mut children = self.nodes.chunks(self.width).flat_map(|tree| tree.chunks(2));
-        hash::many(INNER, 64, &mut nodes, |_, input| match children.next() {
-            Some([left]) => input.copy_from_slice([*left, PADDING].as_flattened()),
-            Some(both) => input.copy_from_slice(both.as_flattened()),
-            None => unreachable!("every parent has a child"),
+        // Where the next parent's left child is.
+        let (mut tree, mut index) = (0, 0);
+        let (tree_step, sibling) = if self.interleaved { (1, self.trees) } else { (self.width, 1) };
+        hash::many(INNER, 2 * size_of::<Hash>(), &mut nodes, |input| {
+            let left = tree * tree_step + index * sibling;
+            let right = if index + 1 < self.width { &self.nodes[left + sibling] } else { &PADDING };
+            let children: &mut [Hash] = input.as_chunks_mut().0;
+            (children[0], children[1]) = (self.nodes[left], *right);
+            (tree, index) = match self.interleaved {
+                true if tree + 1 < self.trees => (tree + 1, index),
+                true => (0, index + 2),
+                false if index + 2 < self.width => (tree, index + 2),
+                false => (tree + 1, 0),
+            };
         });
-        Self { trees: self.trees, width, nodes }
+        Self { width, nodes: nodes.into(), ..*self }
     }
 
-    /// The nodes `levels` levels up, tree by tree.
+    /// The nodes `levels` levels up, in the same order.
     pub(crate) fn climb(self, levels: usize) -> Vec<Hash> {
-        (0..levels).fold(self, |level, _| level.parents()).nodes
+        (0..levels).fold(self, |level, _| level.parents()).nodes.into_owned()
     }
 
     pub(crate) fn roots(self) -> Vec<Hash> {
@@ -66,16 +85,17 @@ impl Forest {
 /// A whole tree, kept to answer for its leaves.
 pub(crate) struct Tree {
     /// From the leaves up to the root.
-    levels: Vec<Forest>,
+    levels: Vec<Forest<'static>>,
 }
 
 impl Tree {
-    /// The tree over each `size` bytes of `data`, which is not empty.
-    pub(crate) fn new(data: &[u8], size: usize) -> Self {
-        let mut nodes = vec![PADDING; data.len() / size];
-        hash_leaves(data, size, &mut nodes);
-        let leaves = Forest { trees: 1, width: nodes.len(), nodes };
-        let above = |level: &Forest| (level.width > 1).then(|| level.parents());
+    /// The tree over `leaves`, which have `size` bytes each and are not none.
+    pub(crate) fn new<'a>(leaves: impl ExactSizeIterator<Item = &'a [u8]>, size: usize) -> Self {
+        let mut nodes = vec![PADDING; leaves.len()];
+        hash_leaves(leaves, size, &mut nodes);
+        let leaves =
+            Forest { trees: 1, width: nodes.len(), interleaved: false, nodes: nodes.into() };
+        let above = |level: &Forest<'static>| (level.width > 1).then(|| level.parents());
         Self { levels: std::iter::successors(Some(leaves), above).collect() }
     }
 

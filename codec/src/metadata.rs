@@ -58,7 +58,7 @@ impl Metadata {
     }
 
     pub(crate) fn from_hashes(layout: Layout, hashes: Bytes) -> Self {
-        let id = BlobId::derive(layout.blob_len(), &Tree::new(&hashes, PAIR_HASHES_LEN).root());
+        let id = BlobId::derive(layout.blob_len(), &pair_tree(&hashes).root());
         Self { id, layout, hashes }
     }
 
@@ -84,6 +84,11 @@ impl Metadata {
     pub(crate) fn sliver_hash(&self, axis: Axis, pair: PairIndex) -> Hash {
         hash_of(axis, self.pair_hashes(pair))
     }
+}
+
+/// The tree whose root is the blob root.
+pub(crate) fn pair_tree(hashes: &[u8]) -> Tree {
+    Tree::new(hashes.chunks_exact(PAIR_HASHES_LEN), PAIR_HASHES_LEN)
 }
 
 /// One of a pair's two hashes.

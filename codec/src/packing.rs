@@ -31,14 +31,14 @@ impl Packing {
         self.count * self.whole + 2 * self.planes[0].len()
     }
 
-    pub(crate) fn pack(&mut self, symbols: &[u8], shard: &mut [u8]) {
+    pub(crate) fn pack<'a>(&mut self, symbols: impl Iterator<Item = &'a [u8]>, shard: &mut [u8]) {
         let (blocks, tails) = shard.split_at_mut(self.count * self.whole);
         let [low, high] = &mut self.planes;
         with_short_tails(
             self.tail,
             #[inline(always)]
             |tail| {
-                for (i, symbol) in symbols.chunks_exact(self.size).enumerate() {
+                for (i, symbol) in symbols.enumerate() {
                     if self.whole > 0 {
                         blocks[i * self.whole..][..self.whole]
                             .copy_from_slice(&symbol[..self.whole]);
@@ -81,7 +81,7 @@ impl Packing {
 /// Calls `copy(tail)`, with a constant for the shortest tails, where calls to `memcpy` would
 /// cost more than the coding.
 #[inline(always)]
-fn with_short_tails(tail: usize, mut copy: impl FnMut(usize)) {
+fn with_short_tails(tail: usize, copy: impl FnOnce(usize)) {
     match tail {
         1 => copy(1),
         2 => copy(2),

@@ -49,15 +49,14 @@ impl Sliver {
         let positions: Vec<usize> = targets.iter().map(position).collect();
 
         let size = self.layout.symbol_size();
-        let mut extender = Extender::new(Code::along(self.layout, self.axis));
-        let line = extender.extend(&[&self.data]);
+        let line = Extender::new(Code::along(self.layout, self.axis)).extend_one(&self.data);
         let symbols: Vec<&[u8]> = positions.iter().map(|at| &line[at * size..][..size]).collect();
         RecoverySymbols {
             axis: self.axis,
             source: self.pair,
             targets,
             symbols: symbols.concat().into(),
-            proof: Tree::new(line, size).prove(&positions),
+            proof: Tree::new(line.chunks_exact(size), size).prove(&positions),
         }
     }
 }
@@ -75,7 +74,11 @@ impl RecoverySymbols {
             return Err(VerifyError::Symbols);
         }
         let mut leaves = vec![Hash::default(); self.targets.len()];
-        merkle::hash_leaves(&self.symbols, layout.symbol_size(), &mut leaves);
+        merkle::hash_leaves(
+            self.symbols.chunks_exact(layout.symbol_size()),
+            layout.symbol_size(),
+            &mut leaves,
+        );
         let positions =
             self.targets.iter().map(|target| shards.position(self.axis.crossing(), *target));
         let root = merkle::root_from(shards.get(), positions.zip(leaves).collect(), &self.proof);

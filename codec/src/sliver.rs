@@ -7,7 +7,7 @@ use crate::{
     Axis, BlobId, Layout, PairHeader, PairIndex, VerifyError,
     hash::Hash,
     merkle::{self, Forest},
-    wide::{Code, Extender},
+    wide::{Code, Extender, Strip},
 };
 
 /// A sliver that is known to be the one its blob's ID commits to.
@@ -93,13 +93,10 @@ pub(crate) fn lines_per_task(lines: usize) -> usize {
     1 << (lines / (2 * rayon::current_num_threads())).clamp(1, 32).ilog2()
 }
 
-/// The leaf hashes of some extended lines.
+/// The leaf hashes of some extended lines, line by line.
 pub(crate) struct Leaves {
-    lines: usize,
     positions: usize,
-    /// Strip by strip, and within a strip as [`Extender::extend`] orders symbols.
     hashes: Vec<Hash>,
-    strip_lines: usize,
 }
 
 impl Leaves {
@@ -107,34 +104,29 @@ impl Leaves {
     pub(crate) fn of(
         extender: &mut Extender,
         lines: &[&[u8]],
-        mut each_strip: impl FnMut(usize, &[u8]),
+        mut each_strip: impl FnMut(usize, &Strip<'_>),
     ) -> Self {
         let code = extender.code();
         let strip_lines = code.strip_lines();
         let mut hashes = vec![Hash::default(); lines.len() * code.total];
         let strips = lines.chunks(strip_lines).zip(hashes.chunks_mut(strip_lines * code.total));
         for (number, (lines, hashes)) in strips.enumerate() {
-            let strip = extender.extend(lines);
-            merkle::hash_leaves(strip, code.size, hashes);
-            each_strip(number * strip_lines, strip);
+            extender.extend(lines, |strip| {
+                for (line, hashes) in hashes.chunks_exact_mut(code.total).enumerate() {
+                    merkle::hash_leaves(strip.line(line), code.size, hashes);
+                }
+                each_strip(number * strip_lines, strip);
+            });
         }
-        Self { lines: lines.len(), positions: code.total, hashes, strip_lines }
-    }
-
-    fn get(&self, line: usize, position: usize) -> Hash {
-        // `strip_lines` is a power of two.
-        let first = line & !(self.strip_lines - 1);
-        let width = self.strip_lines.min(self.lines - first);
-        self.hashes[first * self.positions + position * width + (line - first)]
+        Self { positions: code.total, hashes }
     }
 
     pub(crate) fn line_roots(&self) -> Vec<Hash> {
-        Forest::new(self.lines, self.positions, |line, position| self.get(line, position)).roots()
+        Forest::of_rows(&self.hashes, self.positions).roots()
     }
 
     /// For each crossing line, the node `levels` levels above the leaves it shares with these.
     pub(crate) fn crossing_subtrees(&self, levels: usize) -> Vec<Hash> {
-        Forest::new(self.positions, self.lines, |position, line| self.get(line, position))
-            .climb(levels)
+        Forest::of_columns(&self.hashes, self.positions).climb(levels)
     }
 }

@@ -73,7 +73,7 @@ impl Code {
         let mut shard = vec![0; packing.shard_len()];
         decoder.reset(self.source, self.total - self.source, shard.len()).expect(VALID);
         for (position, symbols) in known {
-            packing.pack(symbols, &mut shard);
+            packing.pack(symbols.chunks_exact(self.size), &mut shard);
             match position.checked_sub(self.source) {
                 None => decoder.add_original_shard(position, &shard),
                 Some(index) => decoder.add_recovery_shard(index, &shard),
@@ -86,44 +86,72 @@ impl Code {
     }
 }
 
+/// Some lines with their extension.
+pub(crate) struct Strip<'a> {
+    size: usize,
+    lines: &'a [&'a [u8]],
+    /// For each position past the source, its symbol of every line.
+    pub(crate) repair: Vec<&'a [u8]>,
+}
+
+impl Strip<'_> {
+    /// Every symbol of one line.
+    pub(crate) fn line(&self, line: usize) -> impl Iterator<Item = &[u8]> {
+        let repair = self.repair.iter().map(move |all| &all[line * self.size..][..self.size]);
+        self.lines[line].chunks_exact(self.size).chain(repair)
+    }
+}
+
 /// Extends strips of lines, reusing its buffers from one strip to the next.
 pub(crate) struct Extender {
     code: Code,
     encoder: ReedSolomonEncoder,
-    strip: Vec<u8>,
+    unpacked: Vec<u8>,
 }
 
 impl Extender {
     pub(crate) fn new(code: Code) -> Self {
         let encoder =
             ReedSolomonEncoder::new(code.source, code.total - code.source, 2).expect(VALID);
-        Self { code, encoder, strip: Vec::new() }
+        Self { code, encoder, unpacked: Vec::new() }
     }
 
     pub(crate) fn code(&self) -> Code {
         self.code
     }
 
-    /// Extends `lines`, given by their source symbols. The result goes position by position,
-    /// with one symbol of every line at each.
-    pub(crate) fn extend(&mut self, lines: &[&[u8]]) -> &[u8] {
+    /// Extends `lines`, given by their source symbols, and lends the result to `then`.
+    pub(crate) fn extend<T>(&mut self, lines: &[&[u8]], then: impl FnOnce(&Strip<'_>) -> T) -> T {
         let Code { source, total, size } = self.code;
-        let position_len = lines.len() * size;
-        self.strip.resize(total * position_len, 0);
-        let (originals, recovery) = self.strip.split_at_mut(source * position_len);
-        buffer::transpose(lines, 0, size, originals);
-
+        // A single line needs no packing, which spares large symbols two copies.
+        if let [line] = lines {
+            self.encoder.reset(source, total - source, size).expect(VALID);
+            for symbol in line.chunks_exact(size) {
+                self.encoder.add_original_shard(symbol).expect(VALID);
+            }
+            let coded = self.encoder.encode().expect(VALID);
+            return then(&Strip { size, lines, repair: coded.recovery_iter().collect() });
+        }
         let mut packing = Packing::new(lines.len(), size);
         let mut shard = vec![0; packing.shard_len()];
         self.encoder.reset(source, total - source, shard.len()).expect(VALID);
-        for symbols in originals.chunks_exact(position_len) {
-            packing.pack(symbols, &mut shard);
+        for position in 0..source {
+            packing.pack(lines.iter().map(|line| &line[position * size..][..size]), &mut shard);
             self.encoder.add_original_shard(&shard).expect(VALID);
         }
+        let position_len = lines.len() * size;
+        self.unpacked.resize((total - source) * position_len, 0);
         let coded = self.encoder.encode().expect(VALID);
-        for (shard, symbols) in coded.recovery_iter().zip(recovery.chunks_exact_mut(position_len)) {
+        for (shard, symbols) in
+            coded.recovery_iter().zip(self.unpacked.chunks_exact_mut(position_len))
+        {
             packing.unpack(shard, symbols);
         }
-        &self.strip
+        then(&Strip { size, lines, repair: self.unpacked.chunks_exact(position_len).collect() })
+    }
+
+    /// All symbols of one line, one after the other.
+    pub(crate) fn extend_one(&mut self, line: &[u8]) -> Vec<u8> {
+        self.extend(&[line], |strip| Vec::from_iter(strip.line(0)).concat())
     }
 }
