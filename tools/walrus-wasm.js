@@ -22,6 +22,7 @@ const data = new Uint8Array(length).map((_, i) => i % 251);
 const [primary, secondary] = [sliverBuffers(columns), sliverBuffers(rows)];
 const encoder = new BlobEncoder(shards);
 
+encoder.encode(data, primary, secondary);
 const start = performance.now();
 const [metadata] = encoder.encode(data, primary, secondary);
 const encoded = performance.now();

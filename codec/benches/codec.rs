@@ -3,6 +3,9 @@
 //! Each argument is a peer's command line. It is run with the shard count and a length, codes a
 //! blob whose byte `i` is `i mod 251`, and prints `{"id", "encode", "decode"}` with the seconds
 //! for one encoding, and for one decoding from every third primary sliver with the default check.
+//!
+//! Everyone encodes the blob once, untimed, just before. A virtual machine may have given its free
+//! memory back to the host, and getting it again can take as long as the coding.
 
 use std::{error::Error, process::Command, time::Instant};
 
@@ -19,12 +22,6 @@ const ROUNDS: usize = 5;
 struct Run {
     id: String,
     seconds: [f64; 2],
-}
-
-/// A virtual machine may have given its free memory back to the host, and whoever runs next would
-/// pay for getting it again. So each run starts with more memory than it needs just freed.
-fn warm_memory(blob_len: usize) {
-    drop(std::hint::black_box(vec![1_u8; 8 * blob_len]));
 }
 
 fn run_floe(data: &Bytes) -> Result<Run, Box<dyn Error>> {
@@ -67,10 +64,9 @@ fn main() -> Result<(), Box<dyn Error>> {
         let mut own: Vec<Run> = Vec::new();
         let mut theirs: Vec<Vec<Run>> = peers.iter().map(|_| Vec::new()).collect();
         for _ in 0..ROUNDS {
-            warm_memory(len);
+            drop(encode(ShardCount::new(SHARDS)?, data.clone())?);
             own.push(run_floe(&data)?);
             for (peer, runs) in peers.iter().zip(&mut theirs) {
-                warm_memory(len);
                 runs.extend(run_peer(peer, len));
             }
         }
