@@ -95,12 +95,14 @@ pub fn read_settings<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
     let mut table = toml::de::DeTable::parse(&text).map_err(located)?;
     if let Some(version) = table.get_mut().remove("version") {
         let version = text.get(version.span()).unwrap_or_default();
-        if version.parse() != Ok(SETTINGS_VERSION) {
-            let problem = format!(
-                "it has version {version}, and this floe reads version {SETTINGS_VERSION}; upgrade floe"
-            );
-            return Err(FileError::new(path, problem));
-        }
+        let problem = match version.trim_matches(['"', '\'']).parse() {
+            Ok(SETTINGS_VERSION) => None,
+            Ok(newer) if newer > SETTINGS_VERSION => Some(format!(
+                "it has version {newer}, and this floe reads version {SETTINGS_VERSION}; upgrade floe"
+            )),
+            _ => Some(format!("its version is unknown; write `version = {SETTINGS_VERSION}`")),
+        };
+        problem.map_or(Ok(()), |problem| Err(FileError::new(path, problem)))?;
     }
     T::deserialize(toml::de::Deserializer::from(table)).map_err(located)
 }
@@ -178,6 +180,8 @@ mod tests {
         };
         assert!(problem("name = \"a\"\n\nnmae = 1").starts_with("line 3: unknown field `nmae`"));
         assert!(problem("version = 2\nother = 1").contains("upgrade floe"));
+        assert!(problem("version = true").contains("write `version = 1`"));
+        assert!(problem("version = '1'").contains("missing field `name`"));
         assert!(!problem(&"ab".repeat(32)).contains("abab"));
     }
 
