@@ -31,15 +31,15 @@ pub enum Check {
     Strict,
 }
 
-/// Why slivers or symbols gave no result.
+/// Why slivers gave no result.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum DecodeError {
-    /// More distinct slivers or symbols are needed.
-    #[error("too few slivers or symbols to decode")]
+    /// More distinct slivers are needed.
+    #[error("too few slivers to decode")]
     TooFew,
     /// The inputs are of different blobs or kinds.
-    #[error("the slivers or symbols are not all of one blob and kind")]
+    #[error("the slivers are not all of one blob and kind")]
     Mixed,
     /// The ID commits to slivers that are not the encoding of any blob.
     #[error("the writer encoded the blob inconsistently")]
@@ -88,11 +88,11 @@ pub fn decode(
 }
 
 /// The lowest distinct positions that `code` needs, in order.
-pub(crate) fn lowest<'a>(
+pub(crate) fn lowest<T>(
     code: Code,
-    offered: impl Iterator<Item = (usize, &'a [u8])>,
-) -> Result<Vec<(usize, &'a [u8])>, DecodeError> {
-    let distinct: BTreeMap<usize, &[u8]> = offered.collect();
+    offered: impl Iterator<Item = (usize, T)>,
+) -> Result<Vec<(usize, T)>, DecodeError> {
+    let distinct: BTreeMap<usize, T> = offered.collect();
     if distinct.len() < code.source {
         return Err(DecodeError::TooFew);
     }

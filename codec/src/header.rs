@@ -65,7 +65,7 @@ fn share_code(shards: ShardCount) -> Code {
 }
 
 fn root_over(shards: ShardCount, pair: PairIndex, leaf: &[u8], path: &[Hash]) -> Option<Hash> {
-    merkle::root_from(shards.get(), vec![(pair.get(), merkle::hash_leaf(leaf))], path)
+    merkle::root_from(shards.get(), vec![(pair.get(), merkle::hash_leaf(leaf))], path, |_, _| ())
 }
 
 impl PairHeader {

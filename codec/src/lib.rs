@@ -2,12 +2,12 @@
 //!
 //! [`encode`] turns a blob into one pair of slivers per shard. A third of the primary slivers,
 //! or two thirds of the secondary ones, give the blob back through [`decode`], and single symbols
-//! of other slivers rebuild a lost one through [`recover_sliver`].
+//! of other slivers rebuild lost ones in a [`Recovery`].
 //!
 //! The [`BlobId`] is all that a caller has to trust. [`Metadata`], [`PairHeader`], [`Sliver`] and
-//! [`VerifiedSymbols`] can only be built by encoding or by a check that leads back to an ID. A
+//! [`Symbols`] can only be built by encoding or by a check that leads back to an ID. A
 //! writer may still commit to slivers that are no encoding of anything; [`Check`] says how much
-//! of that a reader rules out.
+//! of that a reader rules out, and an [`Inconsistency`] proves it to others.
 //!
 //! Calls block and use every core through rayon. There is no I/O.
 //!
@@ -28,6 +28,7 @@ mod geometry;
 mod hash;
 mod header;
 mod id;
+mod inconsistency;
 mod merkle;
 mod metadata;
 mod packing;
@@ -40,6 +41,7 @@ pub use encode::{EncodedBlob, encode};
 pub use geometry::{Axis, GeometryError, Layout, PairIndex, ShardCount, ShardIndex};
 pub use header::{PairHeader, recover_metadata};
 pub use id::{BlobId, ParseIdError};
+pub use inconsistency::Inconsistency;
 pub use metadata::{Metadata, VerifyError};
-pub use recovery::{RecoverySymbols, VerifiedSymbols, recover_sliver};
+pub use recovery::{Recovery, RecoveryError, Symbols, recovery_symbols};
 pub use sliver::{Sliver, verify_slivers};

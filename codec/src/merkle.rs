@@ -93,6 +93,11 @@ impl Tree {
     pub(crate) fn new<'a>(leaves: impl ExactSizeIterator<Item = &'a [u8]>, size: usize) -> Self {
         let mut nodes = vec![PADDING; leaves.len()];
         hash_leaves(leaves, size, &mut nodes);
+        Self::over(nodes)
+    }
+
+    /// The tree over leaves that are hashed already.
+    pub(crate) fn over(nodes: Vec<Hash>) -> Self {
         let leaves =
             Forest { trees: 1, width: nodes.len(), interleaved: false, nodes: nodes.into() };
         let above = |level: &Forest<'static>| (level.width > 1).then(|| level.parents());
@@ -103,36 +108,48 @@ impl Tree {
         self.levels[self.levels.len() - 1].nodes[0]
     }
 
-    /// The nodes that lead from the leaves at `indices`, which ascend, to the root: level by
-    /// level and left to right, leaving out all that the leaves themselves give.
+    /// The hashes of [`proof_nodes`].
     pub(crate) fn prove(&self, indices: &[usize]) -> Vec<Hash> {
-        let mut known = indices.to_vec();
-        let mut proof = Vec::new();
-        for level in &self.levels[..self.levels.len() - 1] {
-            let mut parents = Vec::new();
-            for family in known.chunk_by(|a, b| a / 2 == b / 2) {
-                if let [only] = family {
-                    proof.push(*level.nodes.get(only ^ 1).unwrap_or(&PADDING));
-                }
-                parents.push(family[0] / 2);
-            }
-            known = parents;
-        }
-        proof
+        let hash = |(level, index): (usize, usize)| self.levels[level].nodes.get(index);
+        proof_nodes(self.levels[0].width, indices).map(|at| *hash(at).unwrap_or(&PADDING)).collect()
     }
 }
 
+/// The level and index of the nodes that lead from the leaves at `indices`, which ascend, to the
+/// root: level by level and left to right, leaving out all that the leaves themselves give.
+pub(crate) fn proof_nodes(
+    width: usize,
+    indices: &[usize],
+) -> impl Iterator<Item = (usize, usize)> + use<> {
+    let mut known = indices.to_vec();
+    let mut proof = Vec::new();
+    for level in 0..depth(width) {
+        let mut parents = Vec::new();
+        for family in known.chunk_by(|a, b| a / 2 == b / 2) {
+            if let [only] = family {
+                proof.push((level, only ^ 1));
+            }
+            parents.push(family[0] / 2);
+        }
+        known = parents;
+    }
+    proof.into_iter()
+}
+
 /// The root that a proof from [`Tree::prove`] leads to, or `None` if it has the wrong shape.
+///
+/// `each_join` sees the level of every two nodes that are joined, their parent's index, and the two.
 pub(crate) fn root_from(
     width: usize,
     mut known: Vec<(usize, Hash)>,
     proof: &[Hash],
+    mut each_join: impl FnMut((usize, usize), [&Hash; 2]),
 ) -> Option<Hash> {
     if !known.is_sorted_by(|a, b| a.0 < b.0) || known.last()?.0 >= width {
         return None;
     }
     let mut proof = proof.iter();
-    for _ in 0..depth(width) {
+    for level in 0..depth(width) {
         let mut parents = Vec::with_capacity(known.len());
         for family in known.chunk_by(|a, b| a.0 / 2 == b.0 / 2) {
             let (index, node) = &family[0];
@@ -141,6 +158,7 @@ pub(crate) fn root_from(
                 None => proof.next()?,
             };
             let (left, right) = if index % 2 == 0 { (node, sibling) } else { (sibling, node) };
+            each_join((level, index / 2), [left, right]);
             parents.push((index / 2, hash::one(INNER, &[left, right])));
         }
         known = parents;

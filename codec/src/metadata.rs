@@ -36,6 +36,9 @@ pub enum VerifyError {
     /// Recovery symbols do not lead to their sliver's hash.
     #[error("the recovery symbols do not match their proof")]
     Symbols,
+    /// The symbols of an inconsistency proof recover the right sliver.
+    #[error("the proof shows no inconsistency")]
+    Consistent,
 }
 
 /// A blob's length and the hashes of all its slivers, known to match its ID.
@@ -47,13 +50,18 @@ pub struct Metadata {
 }
 
 impl Metadata {
-    /// Checks a length and the bytes of [`Self::hashes`] against an ID.
-    pub fn verify(id: BlobId, layout: Layout, hashes: Bytes) -> Result<Self, VerifyError> {
+    /// The metadata with these bytes as its [`Self::hashes`], under the ID that they lead to.
+    pub fn new(layout: Layout, hashes: Bytes) -> Result<Self, VerifyError> {
         let expected = layout.shards().get() * PAIR_HASHES_LEN;
         if hashes.len() != expected {
             return Err(VerifyError::Length { expected, got: hashes.len() });
         }
-        let metadata = Self::from_hashes(layout, hashes);
+        Ok(Self::from_hashes(layout, hashes))
+    }
+
+    /// Checks a length and the bytes of [`Self::hashes`] against an ID.
+    pub fn verify(id: BlobId, layout: Layout, hashes: Bytes) -> Result<Self, VerifyError> {
+        let metadata = Self::new(layout, hashes)?;
         if metadata.id == id { Ok(metadata) } else { Err(VerifyError::Metadata) }
     }
 

@@ -1,122 +1,224 @@
-//! Rebuilding one sliver from single symbols of the slivers that cross it.
+//! Rebuilding slivers from single symbols of the slivers that cross them.
 
 use bytes::Bytes;
+use rayon::prelude::*;
 
 use crate::{
-    Axis, BlobId, DecodeError, Layout, Metadata, PairIndex, Sliver, VerifyError,
+    Axis, BlobId, Inconsistency, Layout, Metadata, PairHeader, PairIndex, ShardCount, Sliver,
+    VerifyError,
+    buffer::{self, Buffer},
     decode::lowest,
     hash::Hash,
     merkle::{self, Tree},
-    sliver::sliver_hashes,
+    sliver::{Leaves, lines_per_task, sliver_hashes},
     wide::{Code, Extender},
 };
 
-/// The symbols where one sliver's line crosses some others, as a peer claims them.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct RecoverySymbols {
-    /// The kind of the sliver they come from. They recover the other kind.
-    pub axis: Axis,
-    /// The pair they come from.
-    pub source: PairIndex,
-    /// The pairs they help to recover, in the order of their positions in the line.
-    pub targets: Vec<PairIndex>,
-    /// One symbol for each target.
-    pub symbols: Bytes,
-    /// One Merkle proof for all of them, so that neighbours share their paths.
-    pub proof: Vec<[u8; 32]>,
+/// The targets of kind `axis` in the order in which a crossing sliver has their symbols.
+fn in_line_order(shards: ShardCount, axis: Axis, targets: &[PairIndex]) -> Vec<(usize, PairIndex)> {
+    let mut targets: Vec<(usize, PairIndex)> =
+        targets.iter().map(|pair| (shards.position(axis, *pair), *pair)).collect();
+    targets.sort();
+    targets.dedup();
+    targets
 }
 
-/// Recovery symbols that are known to be part of the sliver that a blob's ID commits to.
+/// For each sliver of kind `axis`, its symbols for the crossing slivers of `targets` and then one
+/// Merkle proof for them all, in which neighbours share their paths.
+///
+/// Each sliver is checked against its header on the way. Pass many at once: they share their
+/// coding calls.
+///
+/// # Panics
+///
+/// If the slivers are not all of one layout, or a target is not one of [`ShardCount::pairs`].
+pub fn recovery_symbols(
+    axis: Axis,
+    slivers: &[(&PairHeader, Bytes)],
+    targets: &[PairIndex],
+) -> Vec<Result<Bytes, VerifyError>> {
+    let Some(layout) = slivers.first().map(|(header, _)| header.layout()) else {
+        return Vec::new();
+    };
+    assert!(slivers.iter().all(|(header, _)| header.layout() == layout), "mixed layouts");
+    let (code, expected) = (Code::along(layout, axis), layout.sliver_len(axis));
+    let targets = in_line_order(layout.shards(), axis.crossing(), targets);
+    let positions: Vec<usize> = targets.into_iter().map(|(position, _)| position).collect();
+
+    let whole: Vec<&[u8]> =
+        slivers.iter().map(|(_, data)| &data[..]).filter(|data| data.len() == expected).collect();
+    let answers: Vec<(Hash, Bytes)> = (whole.par_chunks(lines_per_task(whole.len())))
+        .map_init(|| Extender::new(code), |extender, lines| prove(extender, lines, &positions))
+        .flatten_iter()
+        .collect();
+    let mut answers = answers.into_iter();
+    let judge = |(header, data): &(&PairHeader, Bytes)| {
+        if data.len() != expected {
+            return Err(VerifyError::Length { expected, got: data.len() });
+        }
+        let answer = answers.next().filter(|(root, _)| *root == header.sliver_hash(axis));
+        answer.map(|(_, bytes)| bytes).ok_or(VerifyError::Sliver { axis, pair: header.pair() })
+    };
+    slivers.iter().map(judge).collect()
+}
+
+/// Each line's hash, and its symbols at `positions` followed by their proof.
+fn prove(extender: &mut Extender, lines: &[&[u8]], positions: &[usize]) -> Vec<(Hash, Bytes)> {
+    let mut answers: Vec<Vec<u8>> = Vec::with_capacity(lines.len());
+    let leaves = Leaves::of(extender, lines, |_, strip| {
+        answers.extend((0..strip.len()).map(|line| {
+            Vec::from_iter(positions.iter().map(|at| strip.symbol(line, *at))).concat()
+        }));
+    });
+    let finish = |(tree, mut answer): (Tree, Vec<u8>)| {
+        answer.extend_from_slice(tree.prove(positions).as_flattened());
+        (tree.root(), answer.into())
+    };
+    leaves.line_trees().zip(answers).map(finish).collect()
+}
+
+/// The rebuilding of some slivers of one kind: secondary ones from symbols of `R` primary
+/// slivers, or primary ones from symbols of `C` secondary slivers.
+#[derive(Debug, Clone)]
+pub struct Recovery {
+    pub(crate) metadata: Metadata,
+    pub(crate) axis: Axis,
+    /// With their positions, in ascending order of those.
+    targets: Vec<(usize, PairIndex)>,
+}
+
+/// One sliver's symbols for a [`Recovery`], known to be those that the blob's ID commits to.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct VerifiedSymbols {
+pub struct Symbols {
     id: BlobId,
     layout: Layout,
-    claim: RecoverySymbols,
+    axis: Axis,
+    targets: Vec<(usize, PairIndex)>,
+    source: PairIndex,
+    bytes: Bytes,
 }
 
-impl Sliver {
-    /// This sliver's symbols for the crossing slivers of `targets`, with their proof.
+/// Why symbols gave no slivers.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum RecoveryError {
+    /// More slivers' symbols are needed. Those of another recovery don't count.
+    #[error("too few symbols to recover a sliver")]
+    TooFew,
+    /// A recovered sliver does not have its hash.
+    #[error("the writer encoded the blob inconsistently")]
+    Inconsistent(Inconsistency),
+}
+
+impl Recovery {
+    /// The recovery of the slivers of kind `axis` of `targets`.
     ///
     /// # Panics
     ///
-    /// If a target is not one of [`ShardCount::pairs`](crate::ShardCount::pairs).
-    pub fn recovery_symbols(&self, targets: &[PairIndex]) -> RecoverySymbols {
-        let position =
-            |pair: &PairIndex| self.layout.shards().position(self.axis.crossing(), *pair);
-        let mut targets = targets.to_vec();
-        targets.sort_by_key(position);
-        targets.dedup();
-        let positions: Vec<usize> = targets.iter().map(position).collect();
-
-        let size = self.layout.symbol_size();
-        let line = Extender::new(Code::along(self.layout, self.axis)).extend_one(&self.data);
-        let symbols: Vec<&[u8]> = positions.iter().map(|at| &line[at * size..][..size]).collect();
-        RecoverySymbols {
-            axis: self.axis,
-            source: self.pair,
-            targets,
-            symbols: symbols.concat().into(),
-            proof: Tree::new(line.chunks_exact(size), size).prove(&positions),
-        }
+    /// If there is no target, or one that is not of [`ShardCount::pairs`].
+    pub fn new(metadata: Metadata, axis: Axis, targets: &[PairIndex]) -> Self {
+        assert!(!targets.is_empty(), "no targets");
+        Self { targets: in_line_order(metadata.layout().shards(), axis, targets), metadata, axis }
     }
-}
 
-impl RecoverySymbols {
-    /// Checks the symbols against the hash of the sliver they come from.
-    pub fn verify(self, metadata: &Metadata) -> Result<VerifiedSymbols, VerifyError> {
-        let layout = metadata.layout();
-        let shards = layout.shards();
-        let expected = self.targets.len().saturating_mul(layout.symbol_size());
-        if self.symbols.len() != expected {
-            return Err(VerifyError::Length { expected, got: self.symbols.len() });
-        }
-        if !shards.has(self.source) || !self.targets.iter().all(|target| shards.has(*target)) {
+    /// The blob's length and hashes.
+    pub fn metadata(&self) -> &Metadata {
+        &self.metadata
+    }
+
+    /// The kind of sliver that is rebuilt. The symbols come from the other kind.
+    pub fn axis(&self) -> Axis {
+        self.axis
+    }
+
+    /// The pairs whose slivers are rebuilt.
+    pub fn targets(&self) -> impl ExactSizeIterator<Item = PairIndex> {
+        self.targets.iter().map(|(_, pair)| *pair)
+    }
+
+    /// The length of what [`recovery_symbols`] gives for one sliver and these targets.
+    ///
+    /// # Panics
+    ///
+    /// If a target is not one of [`ShardCount::pairs`].
+    pub fn answer_len(layout: Layout, axis: Axis, targets: &[PairIndex]) -> usize {
+        let targets = in_line_order(layout.shards(), axis, targets);
+        let positions: Vec<usize> = targets.iter().map(|(position, _)| *position).collect();
+        let proof = merkle::proof_nodes(layout.shards().get(), &positions).count();
+        targets.len() * layout.symbol_size() + proof * size_of::<Hash>()
+    }
+
+    /// Checks what [`recovery_symbols`] gave for the crossing sliver of `source`.
+    pub fn verify(&self, source: PairIndex, bytes: Bytes) -> Result<Symbols, VerifyError> {
+        let (layout, axis) = (self.metadata.layout(), self.axis);
+        let root = self.climb(&bytes, |_, _| ());
+        if !layout.shards().has(source)
+            || root != Some(self.metadata.sliver_hash(axis.crossing(), source))
+        {
             return Err(VerifyError::Symbols);
         }
+        let targets = self.targets.clone();
+        Ok(Symbols { id: self.metadata.id(), layout, axis, targets, source, bytes })
+    }
+
+    /// Rebuilds the slivers, in the order of [`Self::targets`], and checks them against their hashes.
+    pub fn finish(&self, symbols: &[Symbols]) -> Result<Vec<Sliver>, RecoveryError> {
+        let (id, layout, axis) = (self.metadata.id(), self.metadata.layout(), self.axis);
+        let code = Code::along(layout, axis);
+        let width = self.targets.len() * code.size;
+        let offered = symbols
+            .iter()
+            .filter(|set| (set.id, set.layout, set.axis) == (id, layout, axis))
+            .filter(|set| set.targets == self.targets)
+            .map(|set| (layout.shards().position(axis.crossing(), set.source), set));
+        let used = lowest(code, offered).map_err(|_| RecoveryError::TooFew)?;
+        let known: Vec<(usize, &[u8])> =
+            used.iter().map(|(position, set)| (*position, &set.bytes[..width])).collect();
+
+        let mut by_position = vec![0; code.source * width];
+        code.restore(&known, &mut by_position);
+        let mut by_line = Buffer::zeroed(by_position.len());
+        let positions: Vec<&[u8]> = by_position.chunks_exact(width).collect();
+        buffer::transpose(&positions, 0, code.size, by_line.bytes_mut());
+        let lines: Vec<Bytes> = buffer::rows(&by_line.freeze(), layout.sliver_len(axis)).collect();
+
+        let hashes = sliver_hashes(layout, axis, &Vec::from_iter(lines.iter().map(|l| &l[..])));
+        let is_wrong = |(pair, hash)| self.metadata.sliver_hash(axis, pair) != hash;
+        if let Some(index) = self.targets().zip(hashes).position(is_wrong) {
+            let answers = used.iter().map(|(_, set)| (set.source, self.narrow(set, index)));
+            let proof = Inconsistency::new(self, self.targets[index].1, answers);
+            return Err(RecoveryError::Inconsistent(proof));
+        }
+        let sliver = |(pair, data)| Sliver { id, layout, axis, pair, data };
+        Ok(self.targets().zip(lines).map(sliver).collect())
+    }
+
+    /// The root that an answer leads to. `each_join` sees every two nodes that are joined.
+    fn climb(
+        &self,
+        bytes: &[u8],
+        each_join: impl FnMut((usize, usize), [&Hash; 2]),
+    ) -> Option<Hash> {
+        let layout = self.metadata.layout();
+        let size = layout.symbol_size();
+        let (symbols, proof) = bytes.split_at_checked(self.targets.len() * size)?;
+        let (proof, []) = proof.as_chunks() else { return None };
         let mut leaves = vec![Hash::default(); self.targets.len()];
-        merkle::hash_leaves(
-            self.symbols.chunks_exact(layout.symbol_size()),
-            layout.symbol_size(),
-            &mut leaves,
-        );
-        let positions =
-            self.targets.iter().map(|target| shards.position(self.axis.crossing(), *target));
-        let root = merkle::root_from(shards.get(), positions.zip(leaves).collect(), &self.proof);
-        if root != Some(metadata.sliver_hash(self.axis, self.source)) {
-            return Err(VerifyError::Symbols);
-        }
-        Ok(VerifiedSymbols { id: metadata.id(), layout, claim: self })
+        merkle::hash_leaves(symbols.chunks_exact(size), size, &mut leaves);
+        let known = self.targets.iter().map(|(position, _)| *position).zip(leaves).collect();
+        merkle::root_from(layout.shards().get(), known, proof, each_join)
     }
-}
 
-/// Rebuilds a secondary sliver from symbols of `R` primary slivers, or a primary sliver from
-/// symbols of `C` secondary ones.
-///
-/// [`DecodeError::Inconsistent`] means that the result does not have its hash. The symbols then
-/// prove to anyone that the writer encoded the blob wrongly.
-pub fn recover_sliver(
-    metadata: &Metadata,
-    axis: Axis,
-    pair: PairIndex,
-    symbols: &[VerifiedSymbols],
-) -> Result<Sliver, DecodeError> {
-    let (id, layout) = (metadata.id(), metadata.layout());
-    if symbols
-        .iter()
-        .any(|set| (set.id, set.layout, set.claim.axis) != (id, layout, axis.crossing()))
-    {
-        return Err(DecodeError::Mixed);
+    /// The answer that the same sliver would have given for one of the targets alone.
+    fn narrow(&self, set: &Symbols, target: usize) -> Vec<u8> {
+        let size = set.layout.symbol_size();
+        let mut answer = set.bytes[target * size..][..size].to_vec();
+        self.climb(&set.bytes, |(level, parent), children| {
+            let own = self.targets[target].0 >> level;
+            if own / 2 == parent {
+                answer.extend_from_slice(children[1 - own % 2]);
+            }
+        });
+        answer
     }
-    let code = Code::along(layout, axis);
-    let offered = symbols.iter().filter_map(|VerifiedSymbols { claim, .. }| {
-        let index = claim.targets.iter().position(|target| *target == pair)?;
-        let position = layout.shards().position(claim.axis, claim.source);
-        Some((position, &claim.symbols[index * code.size..][..code.size]))
-    });
-    let mut data = vec![0; layout.sliver_len(axis)];
-    code.restore(&lowest(code, offered)?, &mut data);
-    if sliver_hashes(layout, axis, &[&data]) != [metadata.sliver_hash(axis, pair)] {
-        return Err(DecodeError::Inconsistent);
-    }
-    Ok(Sliver { id, layout, axis, pair, data: data.into() })
 }

@@ -6,7 +6,7 @@ use rayon::prelude::*;
 use crate::{
     Axis, BlobId, Layout, PairHeader, PairIndex, VerifyError,
     hash::Hash,
-    merkle::{self, Forest},
+    merkle::{self, Forest, Tree},
     wide::{Code, Extender, Strip},
 };
 
@@ -123,6 +123,10 @@ impl Leaves {
 
     pub(crate) fn line_roots(&self) -> Vec<Hash> {
         Forest::of_rows(&self.hashes, self.positions).roots()
+    }
+
+    pub(crate) fn line_trees(&self) -> impl Iterator<Item = Tree> {
+        self.hashes.chunks_exact(self.positions).map(|leaves| Tree::over(leaves.to_vec()))
     }
 
     /// For each crossing line, the node `levels` levels above the leaves it shares with these.

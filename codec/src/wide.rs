@@ -95,6 +95,18 @@ pub(crate) struct Strip<'a> {
 }
 
 impl Strip<'_> {
+    /// The number of lines.
+    pub(crate) fn len(&self) -> usize {
+        self.lines.len()
+    }
+
+    pub(crate) fn symbol(&self, line: usize, position: usize) -> &[u8] {
+        match position.checked_sub(self.lines[line].len() / self.size) {
+            None => &self.lines[line][position * self.size..][..self.size],
+            Some(index) => &self.repair[index][line * self.size..][..self.size],
+        }
+    }
+
     /// Every symbol of one line.
     pub(crate) fn line(&self, line: usize) -> impl Iterator<Item = &[u8]> {
         let repair = self.repair.iter().map(move |all| &all[line * self.size..][..self.size]);

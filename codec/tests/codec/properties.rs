@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use floe_codec::{
     Axis, Check, DecodeError, Metadata, PairHeader, PairIndex, ShardCount, decode, encode,
-    recover_metadata, recover_sliver,
+    recover_metadata,
 };
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::SliceRandom};
 
@@ -73,26 +73,6 @@ fn any_threshold_of_reference_slivers_decodes_and_one_fewer_does_not() {
                 assert_eq!(decode(&slivers, metadata, check).as_ref(), Ok(&data));
                 slivers[0] = slivers[1].clone();
                 assert_eq!(decode(&slivers, metadata, check), Err(DecodeError::TooFew));
-            }
-        }
-    });
-}
-
-#[test]
-fn proven_symbols_recover_either_kind_of_sliver() {
-    for_cases(40, |rng, shards, data| {
-        let blob = encode(shards, data).unwrap();
-        for axis in AXES {
-            let targets = survivors(rng, shards, 3);
-            let symbols: Vec<_> = survivors(rng, shards, shards.threshold(axis.crossing()))
-                .into_iter()
-                .map(|pair| blob.sliver(axis.crossing(), pair).recovery_symbols(&targets))
-                .map(|symbols| symbols.verify(blob.metadata()).unwrap())
-                .collect();
-            for target in targets {
-                let recover = |symbols| recover_sliver(blob.metadata(), axis, target, symbols);
-                assert_eq!(recover(&symbols), Ok(blob.sliver(axis, target)));
-                assert_eq!(recover(&symbols[1..]), Err(DecodeError::TooFew));
             }
         }
     });

@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 use floe_codec::{
-    Axis, Check, DecodeError, Layout, Metadata, PairHeader, PairIndex, RecoverySymbols, ShardCount,
-    VerifyError, decode, encode, recover_sliver, verify_slivers,
+    Axis, Check, DecodeError, Layout, Metadata, PairHeader, PairIndex, VerifyError, decode, encode,
+    verify_slivers,
 };
 use rand::{RngExt, rngs::StdRng};
 
@@ -12,7 +12,7 @@ use crate::{
     reference::Reference,
 };
 
-fn flipped(rng: &mut StdRng, bytes: &[u8]) -> Bytes {
+pub(crate) fn flipped(rng: &mut StdRng, bytes: &[u8]) -> Bytes {
     let mut bytes = bytes.to_vec();
     let at = rng.random_range(0..bytes.len());
     bytes[at] ^= 1 << rng.random_range(0..8);
@@ -64,33 +64,6 @@ fn altered_metadata_and_headers_fail() {
 }
 
 #[test]
-fn altered_recovery_symbols_fail() {
-    let shards = ShardCount::new(13).unwrap();
-    let blob = encode(shards, (0..=255).cycle().take(9001).collect()).unwrap();
-    let good =
-        blob.sliver(Axis::Primary, PairIndex(7)).recovery_symbols(&[PairIndex(2), PairIndex(9)]);
-    assert!(good.clone().verify(blob.metadata()).is_ok());
-    let changes: [fn(&mut RecoverySymbols); 11] = [
-        |s| s.axis = Axis::Secondary,
-        |s| s.source = PairIndex(8),
-        |s| s.source = PairIndex(13),
-        |s| s.targets[0] = PairIndex(10),
-        |s| s.targets[0] = PairIndex(u16::MAX),
-        |s| s.targets.reverse(),
-        |s| s.symbols = s.symbols.iter().map(|byte| byte ^ 1).collect(),
-        |s| s.symbols.truncate(3),
-        |s| s.proof.push([0; 32]),
-        |s| s.proof.truncate(1),
-        |s| (s.targets, s.symbols) = (Vec::new(), Bytes::new()),
-    ];
-    for (number, change) in changes.into_iter().enumerate() {
-        let mut symbols = good.clone();
-        change(&mut symbols);
-        assert!(symbols.verify(blob.metadata()).is_err(), "change {number}");
-    }
-}
-
-#[test]
 fn a_bad_writer_cannot_show_two_checking_readers_different_bytes() {
     for_cases(30, |rng, shards, data| {
         let mut writer = Reference::encode(shards.get(), &data);
@@ -118,7 +91,7 @@ fn a_bad_writer_cannot_show_two_checking_readers_different_bytes() {
 }
 
 #[test]
-fn a_wrong_repair_row_fails_those_who_use_it_and_its_own_recovery() {
+fn a_wrong_repair_row_fails_those_who_use_it() {
     let data = Bytes::from(vec![7; 560]);
     let mut writer = Reference::encode(10, &data);
     writer.rows[9][0][0] ^= 1;
@@ -130,14 +103,6 @@ fn a_wrong_repair_row_fails_those_who_use_it_and_its_own_recovery() {
     }
 
     let columns = writer.verified(Axis::Secondary);
-    let prove = |column: &floe_codec::Sliver| {
-        column.recovery_symbols(&[PairIndex(9)]).verify(&metadata).unwrap()
-    };
-    let symbols: Vec<_> = columns.iter().map(prove).collect();
-    assert_eq!(
-        recover_sliver(&metadata, Axis::Primary, PairIndex(9), &symbols),
-        Err(DecodeError::Inconsistent)
-    );
     assert_eq!(
         decode(&[&rows[..4], &columns[..1]].concat(), None, Check::Skip),
         Err(DecodeError::Mixed)
