@@ -36,7 +36,7 @@ pub(crate) struct Global {
 
 #[derive(Debug, Subcommand)]
 pub(crate) enum Command {
-    /// Start 7 nodes and a chain, store a file, kill 4 nodes, and read it back
+    /// Start 7 nodes and a chain, store a file, wipe 2 nodes and let them heal, kill 4 others, and read it back
     Demo {
         /// The file [default: 8 MiB of random bytes]
         file: Option<PathBuf>,
@@ -45,11 +45,11 @@ pub(crate) enum Command {
     Store(StoreArgs),
     /// Read a blob
     Read(ReadArgs),
-    /// Show where a blob stands, and how many shards hold it
+    /// Show where a blob stands, and which shards hold it
     Status(Id),
     /// List the wallet's blobs
     List {
-        /// Include expired and deleted ones
+        /// Include expired, deleted and invalid ones
         #[arg(long)]
         all: bool,
     },
@@ -199,7 +199,7 @@ pub(crate) enum NodeCommand {
         /// Where to listen for peers and clients
         #[arg(long, default_value = "/ip4/0.0.0.0/udp/31416/quic-v1", value_name = "MULTIADDR", value_parser = Settings::parse_listen)]
         listen: Multiaddr,
-        /// Where to serve Prometheus metrics
+        /// Where to serve Prometheus metrics and the status
         #[arg(long, default_value = "127.0.0.1:31417", value_name = "ADDRESS")]
         metrics: SocketAddr,
     },
@@ -216,6 +216,8 @@ pub(crate) enum NodeCommand {
     },
     /// Serve until SIGTERM or Ctrl-C
     Run(NodeDir),
+    /// Show how the running node is: its healing, its disk and its last error
+    Status(NodeDir),
 }
 
 #[derive(Debug, Subcommand)]
@@ -249,6 +251,12 @@ pub(crate) enum TestnetCommand {
         #[arg(long, value_name = "KIND")]
         byzantine: Option<Misbehaviour>,
     },
+    /// Kill nodes, and erase all but their keys and settings
+    Wipe(Nodes),
+    /// Kill nodes, and damage a third of the slivers that they store
+    Corrupt(Nodes),
+    /// Certify a blob that is encoded inconsistently, and print its ID
+    BadBlob,
     /// The process of the chain in --dir
     #[command(hide = true)]
     RunChain {
@@ -268,6 +276,17 @@ pub(crate) struct Parts {
     /// Numbers from 0, or `chain`
     #[arg(required = true, value_name = "NODE")]
     pub(crate) parts: Vec<Part>,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct Nodes {
+    /// Numbers from 0
+    #[arg(required = true, value_name = "NODE", value_parser = node_number)]
+    pub(crate) nodes: Vec<usize>,
+}
+
+fn node_number(text: &str) -> Result<usize, &'static str> {
+    text.parse().map_err(|_| "give a node's number")
 }
 
 fn shard_count(text: &str) -> Result<ShardCount, String> {

@@ -103,7 +103,7 @@ impl From<floe_light::Error> for Failure {
             TooLarge(_) | BadTerm { .. } | NoChain | NoWallet => Kind::Usage,
             NotFound { .. } => Kind::NotFound,
             NoPeers(_) | Unavailable { .. } | Overtaken => Kind::Unavailable,
-            Inconsistent(_) => Kind::InvalidBlob,
+            Inconsistent(_) | Invalid { .. } => Kind::InvalidBlob,
             _ => Kind::Failed,
         };
         Self::new(kind, error)
@@ -115,6 +115,7 @@ impl From<NodeError> for Failure {
         match error {
             NodeError::Chain(error) => error.into(),
             NodeError::NoNode(_) | NodeError::Exists(_) | NodeError::File(_) => Self::usage(error),
+            NodeError::NotRunning(_) => Self::new(Kind::Unavailable, error),
             _ => Self::failed(error),
         }
     }
@@ -125,6 +126,7 @@ impl From<TestnetError> for Failure {
         match error {
             TestnetError::Chain(error) => error.into(),
             TestnetError::Node(error) => error.into(),
+            TestnetError::NoQuorum { .. } => Self::new(Kind::Unavailable, error),
             TestnetError::Missing(_) | TestnetError::Usage(_) | TestnetError::File(_) => {
                 Self::usage(error)
             }

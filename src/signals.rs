@@ -34,3 +34,9 @@ impl Signals {
         }
     }
 }
+
+/// Makes a write past `ulimit -f` fail like one to a full disk, instead of ending the process.
+pub(crate) fn survive_file_size_limit() -> Result<(), Failure> {
+    let kind = SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw());
+    signal(kind).map(drop).map_err(Failure::failed)
+}

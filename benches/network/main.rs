@@ -3,9 +3,14 @@
 #[allow(dead_code, reason = "shared with the tests, which use the rest")]
 #[path = "../../tests/e2e/harness.rs"]
 mod harness;
+mod healing;
 mod round_trip;
 
-const BENCHMARKS: [(&str, fn()); 1] = [("round-trip", round_trip::run)];
+const BENCHMARKS: [(&str, fn()); 3] = [
+    ("round-trip", round_trip::run),
+    ("healing-traffic", healing::traffic),
+    ("healing-scale", healing::scale),
+];
 
 fn main() {
     let chosen: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();

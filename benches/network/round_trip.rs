@@ -1,6 +1,6 @@
 //! Storing and reading on the default testnet: time, disk and traffic.
 
-use std::{fs, os::unix::fs::MetadataExt as _, time::Instant};
+use std::time::Instant;
 
 use crate::harness::{Home, noise, text};
 
@@ -9,12 +9,8 @@ const SIZES: [(&str, usize); 4] =
 const NODES: usize = 7;
 const READS: usize = 5;
 
-/// The blocks that the nodes' databases take. The files are sparse, so their length says little.
 fn disk_use(home: &Home) -> u64 {
-    let files = (0..NODES).flat_map(|node| {
-        fs::read_dir(home.path(format!(".floe/testnet/node-{node}/data"))).unwrap()
-    });
-    files.map(|file| file.unwrap().metadata().unwrap().blocks() * 512).sum()
+    (0..NODES).map(|node| home.disk_use(node)).sum()
 }
 
 pub(crate) fn run() {

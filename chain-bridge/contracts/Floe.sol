@@ -35,15 +35,22 @@ contract Floe {
         Terms.Set certified;
         Terms.Set pending;
         uint32 permanentUntil;
+        /// Known once it has been certified, since nodes check the length against the ID.
+        uint64 length;
+        /// The block that marked it invalid, or 0.
+        uint64 invalidIn;
         /// Whether its last registration was deleted, rather than left to end.
         bool deleted;
     }
 
     struct BlobView {
         uint32 epoch;
+        uint64 registrationCount;
         uint32 certifiedUntil;
         uint32 pendingUntil;
         uint32 permanentUntil;
+        uint64 length;
+        uint64 invalidIn;
         bool deleted;
     }
 
@@ -71,6 +78,8 @@ contract Floe {
     mapping(uint64 number => Registration) private _registrations;
     mapping(address owner => uint64[] numbers) private _owned;
     mapping(bytes32 blobId => Blob) private _blobs;
+    /// @dev The blob of every certification, deletion and invalidation. Nodes follow it, not logs.
+    bytes32[] private _journal;
 
     /// @notice Storage was bought.
     event StorageBought(uint64 indexed resource, address indexed owner);
@@ -82,6 +91,8 @@ contract Floe {
     event Extended(bytes32 indexed blobId, uint64 indexed registration);
     /// @notice A registration was ended early by its owner.
     event Deleted(bytes32 indexed blobId, uint64 indexed registration);
+    /// @notice More shards than may lie have seen proof that the blob is encoded inconsistently.
+    event Invalidated(bytes32 indexed blobId);
 
     error NotStarted();
     error WrongPayment(uint256 due);
@@ -96,6 +107,7 @@ contract Floe {
     error WrongEpoch(uint32 current);
     error AlreadyExtended();
     error Permanent();
+    error Invalid();
 
     constructor(uint16 shards, uint64 epochSeconds, uint256 minStake, uint128 price) {
         STAKING = new Staking(msg.sender, shards, epochSeconds, minStake);
@@ -139,6 +151,8 @@ contract Floe {
         entry.certifiedAt = uint64(block.timestamp);
         if (epoch > entry.startEpoch) ++entry.endEpoch;
         _addCertified(entry);
+        _blobs[entry.blobId].length = entry.length;
+        _journal.push(entry.blobId);
         emit Certified(entry.blobId, number);
     }
 
@@ -169,44 +183,61 @@ contract Floe {
         (entry.certifiedAt == 0 ? all.pending : all.certified).remove(_liveUntil(entry), epoch);
         entry.deletedAt = uint64(block.timestamp);
         all.deleted = all.certified.last <= epoch && all.pending.last <= epoch;
+        _journal.push(entry.blobId);
         emit Deleted(entry.blobId, number);
     }
 
-    /// @notice What all registrations of a blob add up to.
-    function blob(bytes32 blobId) external view returns (BlobView memory) {
-        Blob storage all = _blobs[blobId];
-        return BlobView({
-            epoch: STAKING.epoch(),
-            certifiedUntil: all.certified.last,
-            pendingUntil: all.pending.last,
-            permanentUntil: all.permanentUntil,
-            deleted: all.deleted
-        });
+    /// @notice Marks a blob invalid for good, on the word of more shards than may lie. Anyone may
+    /// call it. Every registration of the blob ends, permanent ones too, with no refund.
+    function invalidate(bytes32 blobId, uint32 signedIn, bytes calldata signers, bytes32[8] calldata signature) external {
+        require(_blobs[blobId].invalidIn == 0, Invalid());
+        uint32 epoch = STAKING.epoch();
+        require(signedIn == epoch, WrongEpoch(epoch));
+        STAKING.checkSigned("floe/invalid/1", abi.encodePacked(blobId), FAULTY + 1, signers, signature);
+        _blobs[blobId].invalidIn = uint64(block.number);
+        _journal.push(blobId);
+        emit Invalidated(blobId);
+    }
+
+    /// @notice What all registrations of each blob add up to.
+    function blobs(bytes32[] calldata blobIds) external view returns (BlobView[] memory views) {
+        return _views(blobIds);
+    }
+
+    /// @notice A page of the journal, with each blob as it stands now. An empty page is the last.
+    function journal(uint256 skip) external view returns (bytes32[] memory blobIds, BlobView[] memory views) {
+        blobIds = new bytes32[](_pageLength(_journal.length, skip));
+        for (uint256 i = 0; i < blobIds.length; ++i) blobIds[i] = _journal[skip + i];
+        views = _views(blobIds);
     }
 
     /// @notice A registration, all zeros if there is none, and the epoch and block it was read in.
-    function registration(uint64 number) external view returns (Registration memory entry, uint32 epoch, uint64 height) {
-        return (_registrations[number], STAKING.epoch(), uint64(block.number));
+    function registration(
+        uint64 number
+    ) external view returns (Registration memory entry, bool invalid, uint32 epoch, uint64 height) {
+        entry = _registrations[number];
+        return (entry, _blobs[entry.blobId].invalidIn != 0, STAKING.epoch(), uint64(block.number));
     }
 
     /// @notice A page of an owner's registrations, oldest first. An empty page is the last.
     function registrationsOf(
         address owner,
         uint256 skip
-    ) external view returns (uint64[] memory numbers, Registration[] memory entries) {
+    ) external view returns (uint64[] memory numbers, Registration[] memory entries, bool[] memory invalid) {
         uint64[] storage owned = _owned[owner];
-        uint256 count = owned.length > skip ? owned.length - skip : 0;
-        numbers = new uint64[](count < MAX_PAGE ? count : MAX_PAGE);
+        numbers = new uint64[](_pageLength(owned.length, skip));
         entries = new Registration[](numbers.length);
+        invalid = new bool[](numbers.length);
         for (uint256 i = 0; i < numbers.length; ++i) {
             numbers[i] = owned[skip + i];
             entries[i] = _registrations[numbers[i]];
+            invalid[i] = _blobs[entries[i].blobId].invalidIn != 0;
         }
     }
 
-    /// @notice The current epoch, when it may be ended, and the time of this block.
-    function clock() external view returns (uint32 epoch, uint64 epochEnd, uint64 time) {
-        return (STAKING.epoch(), STAKING.epochEnd(), uint64(block.timestamp));
+    /// @notice The current epoch, when it may be ended, the time of this block and the journal's length.
+    function clock() external view returns (uint32 epoch, uint64 epochEnd, uint64 time, uint64 journalLength) {
+        return (STAKING.epoch(), STAKING.epochEnd(), uint64(block.timestamp), uint64(_journal.length));
     }
 
     /// @notice What was fixed at deployment.
@@ -246,6 +277,7 @@ contract Floe {
 
     function _register(bytes32 blobId, uint64 length, uint32 endEpoch, bool permanent) private {
         uint32 epoch = STAKING.epoch();
+        require(_blobs[blobId].invalidIn == 0, Invalid());
         uint64 latest = latestOf[msg.sender][blobId];
         require(!_isLive(_registrations[latest], epoch), AlreadyRegistered(latest));
 
@@ -274,6 +306,25 @@ contract Floe {
         entry = _registrations[number];
         epoch = STAKING.epoch();
         require(_isLive(entry, epoch), NotLive());
+        require(_blobs[entry.blobId].invalidIn == 0, Invalid());
+    }
+
+    function _views(bytes32[] memory blobIds) private view returns (BlobView[] memory views) {
+        uint32 epoch = STAKING.epoch();
+        views = new BlobView[](blobIds.length);
+        for (uint256 i = 0; i < views.length; ++i) {
+            Blob storage all = _blobs[blobIds[i]];
+            views[i] = BlobView({
+                epoch: epoch,
+                registrationCount: registrationCount,
+                certifiedUntil: all.certified.last,
+                pendingUntil: all.pending.last,
+                permanentUntil: all.permanentUntil,
+                length: all.length,
+                invalidIn: all.invalidIn,
+                deleted: all.deleted
+            });
+        }
     }
 
     function _isLive(Registration storage entry, uint32 epoch) private view returns (bool) {
@@ -283,6 +334,11 @@ contract Floe {
     /// @dev An uncertified registration may still get an epoch back from `certify`.
     function _liveUntil(Registration storage entry) private view returns (uint32) {
         return entry.certifiedAt == 0 ? entry.endEpoch + 1 : entry.endEpoch;
+    }
+
+    function _pageLength(uint256 total, uint256 skip) private pure returns (uint256) {
+        uint256 rest = total > skip ? total - skip : 0;
+        return rest < MAX_PAGE ? rest : MAX_PAGE;
     }
 
     /// @dev The quotient, rounded up to an even number.

@@ -48,6 +48,7 @@ fn explain_floe(error: Floe::FloeErrors) -> String {
         WrongEpoch(error) => format!("the signatures are not from epoch {}", error.current),
         AlreadyExtended(_) => "the term is that long already".into(),
         Permanent(_) => "the blob is permanent".into(),
+        Invalid(_) => "the blob has been proven invalid".into(),
     }
 }
 

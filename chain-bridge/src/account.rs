@@ -9,7 +9,7 @@ use alloy::{
 };
 use floe_codec::{BlobId, ShardCount};
 use floe_proto::{
-    Address, Certificate, Epoch, PeerKey, PublicKey, RegistrationId, Signature, U256,
+    Address, Certificate, Epoch, Invalidity, PeerKey, PublicKey, RegistrationId, Signature, U256,
     wire::Malformed,
 };
 use tokio::sync::Mutex;
@@ -138,6 +138,17 @@ impl Account {
     pub async fn certify(&self, certificate: &Certificate) -> Result<(), ChainError> {
         let call = Floe::certifyCall {
             number: certificate.registration.0,
+            signedIn: certificate.epoch.0,
+            signers: certificate.signers.clone().into(),
+            signature: certificate.signature.to_evm().map(B256::from),
+        };
+        self.call(U256::ZERO, call).await
+    }
+
+    /// Marks a blob invalid.
+    pub async fn invalidate(&self, certificate: &Invalidity) -> Result<(), ChainError> {
+        let call = Floe::invalidateCall {
+            blobId: certificate.blob.0.into(),
             signedIn: certificate.epoch.0,
             signers: certificate.signers.clone().into(),
             signature: certificate.signature.to_evm().map(B256::from),

@@ -29,13 +29,20 @@ pub struct Chain {
     pub(crate) endpoint: Endpoint,
     pub(crate) contract: Address,
     parameters: Arc<OnceCell<Parameters>>,
+    block: BlockId,
 }
 
 impl Chain {
     /// Connects on first use, so it succeeds while the chain is down.
     pub fn new(endpoint: &Endpoint, contract: Address) -> Result<Self, ChainError> {
         let provider = endpoint.provider()?;
-        Ok(Self { provider, endpoint: endpoint.clone(), contract, parameters: Arc::default() })
+        let (endpoint, block) = (endpoint.clone(), BlockId::latest());
+        Ok(Self { provider, endpoint, contract, parameters: Arc::default(), block })
+    }
+
+    /// The same contracts, read as of the newest block that can't be reorganised.
+    pub fn finalized(&self) -> Self {
+        Self { block: BlockId::finalized(), ..self.clone() }
     }
 
     /// The address of the `Floe` contract.
@@ -67,14 +74,18 @@ impl Chain {
     /// The current epoch and the chain's time.
     pub async fn clock(&self) -> Result<Clock, ChainError> {
         let clock = self.view(Floe::clockCall {}).await?;
-        Ok(Clock { epoch: Epoch(clock.epoch), epoch_end: clock.epochEnd, time: clock.time })
+        Ok(Clock {
+            epoch: Epoch(clock.epoch),
+            epoch_end: clock.epochEnd,
+            time: clock.time,
+            journal_len: clock.journalLength,
+        })
     }
 
     /// The committee of the current epoch.
     pub async fn committee(&self) -> Result<Committee, ChainError> {
         let parameters = self.parameters().await?;
-        let seated =
-            self.call(parameters.staking, Staking::committeeCall {}, BlockId::latest()).await?;
+        let seated = self.call(parameters.staking, Staking::committeeCall {}).await?;
         if seated.current == 0 {
             return Err(ChainError::NotStarted);
         }
@@ -94,12 +105,28 @@ impl Chain {
     pub async fn has_node(&self, key: PublicKey) -> Result<bool, ChainError> {
         let hash: B256 = keccak256(key.to_evm().as_flattened());
         let call = Staking::nodeWithKeyCall { keyHash: hash };
-        Ok(self.call(self.parameters().await?.staking, call, BlockId::latest()).await? != 0)
+        Ok(self.call(self.parameters().await?.staking, call).await? != 0)
     }
 
     /// Where a blob stands.
     pub async fn blob(&self, id: BlobId) -> Result<BlobStatus, ChainError> {
-        Ok(self.view(Floe::blobCall { blobId: id.0.into() }).await?.into())
+        Ok(self.blobs(&[id]).await?[0])
+    }
+
+    /// Where each of some blobs stands, in one call. Endpoints limit its gas, so pass 256 at most.
+    pub async fn blobs(&self, ids: &[BlobId]) -> Result<Vec<BlobStatus>, ChainError> {
+        let call = Floe::blobsCall { blobIds: ids.iter().map(|id| id.0.into()).collect() };
+        statuses(ids.len(), self.view(call).await?)
+    }
+
+    /// A page of the journal after its first `skip` entries. An empty page is the last.
+    ///
+    /// The journal has an entry for every certification, deletion and invalidation, and only
+    /// grows. Each blob comes as it stands now, whatever its entry was made for.
+    pub async fn journal(&self, skip: u64) -> Result<Vec<(BlobId, BlobStatus)>, ChainError> {
+        let page = self.view(Floe::journalCall { skip: U256::from(skip) }).await?;
+        let statuses = statuses(page.blobIds.len(), page.views)?;
+        Ok(page.blobIds.into_iter().map(|id| BlobId(id.0)).zip(statuses).collect())
     }
 
     /// A registration by its number.
@@ -107,7 +134,8 @@ impl Chain {
         let seen = self.view(Floe::registrationCall { number: id.0 }).await?;
         let exists = !seen.entry.owner.is_zero();
         Ok(Observed {
-            registration: exists.then(|| Registration::new(id.0, seen.entry, seen.epoch)),
+            registration: exists
+                .then(|| Registration::new(id.0, seen.entry, seen.invalid, seen.epoch)),
             epoch: Epoch(seen.epoch),
             block: seen.height,
         })
@@ -130,13 +158,16 @@ impl Chain {
         loop {
             let page =
                 self.view(Floe::registrationsOfCall { owner, skip: U256::from(all.len()) }).await?;
-            let mut entries = page.numbers.into_iter().zip(page.entries).peekable();
+            let mut entries =
+                page.numbers.into_iter().zip(page.entries.into_iter().zip(page.invalid)).peekable();
             match entries.peek() {
                 None => return Ok(all),
                 Some((first, _)) if all.last().is_some_and(|last| last.id.0 >= *first) => {
                     return Err(Malformed("list of registrations").into());
                 }
-                Some(_) => all.extend(entries.map(|(n, entry)| Registration::new(n, entry, epoch))),
+                Some(_) => all.extend(entries.map(|(number, (entry, invalid))| {
+                    Registration::new(number, entry, invalid, epoch)
+                })),
             }
         }
     }
@@ -154,17 +185,12 @@ impl Chain {
     }
 
     async fn view<C: SolCall>(&self, call: C) -> Result<C::Return, ChainError> {
-        self.call(self.contract, call, BlockId::latest()).await
+        self.call(self.contract, call).await
     }
 
-    async fn call<C: SolCall>(
-        &self,
-        to: Address,
-        call: C,
-        at: BlockId,
-    ) -> Result<C::Return, ChainError> {
+    async fn call<C: SolCall>(&self, to: Address, call: C) -> Result<C::Return, ChainError> {
         let request = TransactionRequest::default().to(to).input(call.abi_encode().into());
-        match self.request(self.provider.call(request).block(at)).await {
+        match self.request(self.provider.call(request).block(self.block)).await {
             Ok(answer) if !answer.is_empty() => {
                 C::abi_decode_returns(&answer).map_err(|_| Malformed("answer").into())
             }
@@ -173,4 +199,11 @@ impl Chain {
             Err(error) => Err(error),
         }
     }
+}
+
+fn statuses(expected: usize, views: Vec<Floe::BlobView>) -> Result<Vec<BlobStatus>, ChainError> {
+    if views.len() != expected {
+        return Err(Malformed("list of blobs").into());
+    }
+    Ok(views.into_iter().map(Into::into).collect())
 }

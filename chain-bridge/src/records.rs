@@ -43,6 +43,8 @@ pub struct Clock {
     pub epoch_end: u64,
     /// The time of the newest block.
     pub time: u64,
+    /// The number of entries in the [journal](crate::Chain::journal).
+    pub journal_len: u64,
 }
 
 /// Where a blob or a registration stands.
@@ -59,6 +61,8 @@ pub enum BlobState {
     Expired,
     /// Its owner ended it early.
     Deleted,
+    /// It was proven to be encoded inconsistently, and can never be stored again.
+    Invalid,
 }
 
 impl BlobState {
@@ -76,6 +80,7 @@ impl fmt::Display for BlobState {
             Self::Certified => "certified",
             Self::Expired => "expired",
             Self::Deleted => "deleted",
+            Self::Invalid => "invalid",
         })
     }
 }
@@ -86,19 +91,27 @@ impl fmt::Display for BlobState {
 pub struct BlobStatus {
     /// The epoch in which this was read.
     pub epoch: Epoch,
+    /// The newest registration, of any blob, when this was read.
+    pub last_registration: RegistrationId,
     /// Where the blob stands.
     pub state: BlobState,
-    /// The end of the longest term, unless the blob is unknown or deleted.
+    /// The end of the longest term, unless the blob is unknown, deleted or invalid.
     pub end_epoch: Option<Epoch>,
     /// Until this epoch nobody can delete the blob. It may be past.
     pub permanent_until: Epoch,
+    /// The blob's length, while it is certified.
+    pub length: Option<u64>,
+    /// If it is invalid, the block whose `Invalidated` event leads to the attestations.
+    pub evidence_block: Option<u64>,
 }
 
 impl From<Floe::BlobView> for BlobStatus {
     fn from(view: Floe::BlobView) -> Self {
         // An uncertified registration stays open for one epoch past its term.
         let pending_end = view.pendingUntil.saturating_sub(1);
-        let (state, end) = if view.certifiedUntil > view.epoch {
+        let (state, end) = if view.invalidIn != 0 {
+            (BlobState::Invalid, None)
+        } else if view.certifiedUntil > view.epoch {
             (BlobState::Certified, Some(view.certifiedUntil))
         } else if view.pendingUntil > view.epoch {
             (BlobState::Registered, Some(pending_end))
@@ -111,9 +124,12 @@ impl From<Floe::BlobView> for BlobStatus {
         };
         Self {
             epoch: Epoch(view.epoch),
+            last_registration: RegistrationId(view.registrationCount),
             state,
             end_epoch: end.map(Epoch),
             permanent_until: Epoch(view.permanentUntil),
+            length: (state == BlobState::Certified).then_some(view.length),
+            evidence_block: (state == BlobState::Invalid).then_some(view.invalidIn),
         }
     }
 }
@@ -139,8 +155,9 @@ pub struct Registration {
 }
 
 impl Registration {
-    pub(crate) fn new(number: u64, entry: Floe::Registration, epoch: u32) -> Self {
+    pub(crate) fn new(number: u64, entry: Floe::Registration, invalid: bool, epoch: u32) -> Self {
         let state = match entry.certifiedAt {
+            _ if invalid => BlobState::Invalid,
             _ if entry.deletedAt != 0 => BlobState::Deleted,
             0 if epoch <= entry.endEpoch => BlobState::Registered,
             1.. if epoch < entry.endEpoch => BlobState::Certified,

@@ -1,4 +1,4 @@
-//! Certificates of availability.
+//! Certificates: of availability, and of invalidity.
 
 use std::collections::BTreeMap;
 
@@ -28,6 +28,19 @@ pub struct Certificate {
     pub signature: Signature,
 }
 
+/// The claim that more shards than may lie have checked a proof that a blob is inconsistent.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Invalidity {
+    /// The blob.
+    pub blob: BlobId,
+    /// The epoch whose committee signed.
+    pub epoch: Epoch,
+    /// The seats that signed, as a bitmap.
+    pub signers: Bytes,
+    /// The sum of their signatures.
+    pub signature: Signature,
+}
+
 /// Why a certificate does not hold.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -46,6 +59,33 @@ pub enum CertificateError {
     Signature,
 }
 
+fn join(committee: &Committee, signed: &BTreeMap<Seat, Signature>) -> Option<(Bytes, Signature)> {
+    let seats = signed.keys().map(|seat| seat.0.into());
+    Some((bitmap::write(committee.members().len(), seats), Signature::aggregate(signed.values())?))
+}
+
+/// Checks that members with `needed` shards signed `statement` in the committee's epoch.
+fn check(
+    committee: &Committee,
+    (epoch, signers, signature): (Epoch, &[u8], Signature),
+    statement: &Statement<'_>,
+    needed: usize,
+) -> Result<(), CertificateError> {
+    if epoch != committee.epoch() {
+        return Err(CertificateError::Epoch(epoch));
+    }
+    let signers =
+        bitmap::read(committee.members().len(), signers).ok_or(CertificateError::Signers)?;
+    let seats: Vec<Seat> = signers.map(|index| Seat(index as u8)).collect();
+    let weight = committee.weight(seats.iter().copied());
+    if weight < needed {
+        return Err(CertificateError::TooFewShards(weight));
+    }
+    let keys: Vec<PublicKey> = seats.iter().map(|seat| committee.member(*seat).key).collect();
+    let signed = signature.verify(committee.domain(), statement, &keys);
+    if signed { Ok(()) } else { Err(CertificateError::Signature) }
+}
+
 impl Certificate {
     /// Joins acknowledgements without checking or counting them. `None` if there are none.
     pub fn aggregate(
@@ -54,36 +94,34 @@ impl Certificate {
         registration: RegistrationId,
         acknowledgements: &BTreeMap<Seat, Signature>,
     ) -> Option<Self> {
-        let seats = acknowledgements.keys().map(|seat| seat.0.into());
-        Some(Self {
-            blob,
-            registration,
-            epoch: committee.epoch(),
-            signers: bitmap::write(committee.members().len(), seats),
-            signature: Signature::aggregate(acknowledgements.values())?,
-        })
+        let (signers, signature) = join(committee, acknowledgements)?;
+        Some(Self { blob, registration, epoch: committee.epoch(), signers, signature })
     }
 
     /// Makes the checks that the contract makes.
     pub fn verify(&self, committee: &Committee) -> Result<(), CertificateError> {
-        if self.epoch != committee.epoch() {
-            return Err(CertificateError::Epoch(self.epoch));
-        }
-        let signers = bitmap::read(committee.members().len(), &self.signers)
-            .ok_or(CertificateError::Signers)?;
-        let seats: Vec<Seat> = signers.map(|index| Seat(index as u8)).collect();
-        let weight = committee.weight(seats.iter().copied());
-        if weight < committee.shards().quorum() {
-            return Err(CertificateError::TooFewShards(weight));
-        }
-        let keys: Vec<PublicKey> = seats.iter().map(|seat| committee.member(*seat).key).collect();
-        let statement = Statement::Stored {
-            epoch: self.epoch,
-            registration: self.registration,
-            blob: self.blob,
-        };
-        let signed = self.signature.verify(committee.domain(), &statement, &keys);
-        if signed { Ok(()) } else { Err(CertificateError::Signature) }
+        let Self { blob, registration, epoch, ref signers, signature } = *self;
+        let statement = Statement::Stored { epoch, registration, blob };
+        check(committee, (epoch, signers, signature), &statement, committee.shards().quorum())
+    }
+}
+
+impl Invalidity {
+    /// Joins attestations without checking or counting them. `None` if there are none.
+    pub fn aggregate(
+        committee: &Committee,
+        blob: BlobId,
+        attestations: &BTreeMap<Seat, Signature>,
+    ) -> Option<Self> {
+        let (signers, signature) = join(committee, attestations)?;
+        Some(Self { blob, epoch: committee.epoch(), signers, signature })
+    }
+
+    /// Makes the checks that the contract makes.
+    pub fn verify(&self, committee: &Committee) -> Result<(), CertificateError> {
+        let Self { blob, epoch, ref signers, signature } = *self;
+        let statement = Statement::Invalid { epoch, blob };
+        check(committee, (epoch, signers, signature), &statement, committee.shards().faulty() + 1)
     }
 }
 
@@ -106,6 +144,30 @@ impl TryFrom<wire::Certificate> for Certificate {
         Ok(Self {
             blob: wire::blob_id(&message.blob_id)?,
             registration: RegistrationId(message.registration),
+            epoch: Epoch(message.epoch),
+            signers: message.signers,
+            signature: Signature::from_bytes(&message.signature).ok_or(Malformed("signature"))?,
+        })
+    }
+}
+
+impl From<&Invalidity> for wire::Invalidity {
+    fn from(certificate: &Invalidity) -> Self {
+        Self {
+            blob_id: wire::blob_id_bytes(certificate.blob),
+            epoch: certificate.epoch.0,
+            signers: certificate.signers.clone(),
+            signature: certificate.signature.to_bytes().to_vec().into(),
+        }
+    }
+}
+
+impl TryFrom<wire::Invalidity> for Invalidity {
+    type Error = Malformed;
+
+    fn try_from(message: wire::Invalidity) -> Result<Self, Malformed> {
+        Ok(Self {
+            blob: wire::blob_id(&message.blob_id)?,
             epoch: Epoch(message.epoch),
             signers: message.signers,
             signature: Signature::from_bytes(&message.signature).ok_or(Malformed("signature"))?,

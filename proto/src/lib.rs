@@ -17,7 +17,7 @@ pub mod wire;
 pub use address::{AddressRecord, Identity, ParseAddressError, PeerAddress, PeerKey, is_quic};
 pub use alloy_primitives::{Address, U256};
 pub use bls::{PublicKey, SecretKey, Signature};
-pub use certificate::{Certificate, CertificateError};
+pub use certificate::{Certificate, CertificateError, Invalidity};
 pub use committee::{Committee, Epoch, Member, Seat};
 pub use libp2p_identity::PeerId;
 pub use multiaddr::Multiaddr;

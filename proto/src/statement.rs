@@ -39,6 +39,13 @@ pub enum Statement<'a> {
         /// The blob.
         blob: BlobId,
     },
+    /// "I have checked a proof that this blob is encoded inconsistently."
+    Invalid {
+        /// The epoch it counts in.
+        epoch: Epoch,
+        /// The blob.
+        blob: BlobId,
+    },
     /// "I hold this BLS key, and this wallet may register it."
     Possession {
         /// The wallet that registers the node.
@@ -65,6 +72,7 @@ impl Statement<'_> {
             Self::Stored { epoch, registration, blob } => {
                 ("floe/stored/1", epoch, [&registration.0.to_be_bytes()[..], &blob.0].concat())
             }
+            Self::Invalid { epoch, blob } => ("floe/invalid/1", epoch, blob.0.to_vec()),
             Self::Possession { operator, peer, key } => (
                 "floe/possession/1",
                 Epoch(0),

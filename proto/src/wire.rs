@@ -13,6 +13,8 @@ mod generated {
     include!(concat!(env!("OUT_DIR"), "/floe.v1.rs"));
 }
 
+/// The most blobs in one census.
+pub const MAX_CENSUS: usize = 256;
 /// The most characters of a peer's text that are shown.
 const MAX_TEXT: usize = 200;
 
@@ -49,6 +51,11 @@ pub fn shard_set_bytes(shards: ShardCount, set: &[ShardIndex]) -> Bytes {
     bitmap::write(shards.get(), set.iter().map(|shard| shard.0.into()))
 }
 
+/// Reads a field that must name a kind of sliver.
+pub fn axis(part: i32) -> Result<Axis, Malformed> {
+    Part::try_from(part).ok().and_then(Part::axis).ok_or(Malformed("part"))
+}
+
 /// Someone else's text, cut short and with nothing that a terminal or a log would act on.
 pub fn printable(text: &str) -> String {
     let plain = |c: char| if c == ' ' || c.is_ascii_graphic() { c } else { '?' };
@@ -78,7 +85,7 @@ impl From<Axis> for Part {
 impl Refusal {
     /// A refusal for `reason`, with `detail` for people.
     pub fn new(reason: Reason, detail: impl fmt::Display) -> Self {
-        Self { reason: reason.into(), detail: detail.to_string() }
+        Self { reason: reason.into(), detail: detail.to_string(), evidence_block: 0 }
     }
 }
 

@@ -1,8 +1,9 @@
 //! `status`, `list`, `extend` and `delete`.
 
 use floe_chain::{BlobState, Registration, format_amount};
-use floe_codec::BlobId;
-use serde_json::json;
+use floe_codec::{BlobId, ShardIndex};
+use floe_light::Holder;
+use serde_json::{Value, json};
 
 use super::Outcome;
 use crate::{
@@ -20,6 +21,26 @@ pub(super) async fn status(id: BlobId, global: &Global) -> Outcome {
         Some(end) => format!(" since epoch {end}"),
         None => String::new(),
     };
+    let evidence = status.chain.evidence_block;
+    let evidence_text = evidence.map(|block| format!("; the evidence is in block {block}"));
+    let entry = |holder: &Holder| {
+        json!({
+            "peer_id": holder.peer.to_string(),
+            "shards": holder.shards,
+            "held": holder.held.iter().flatten().map(|shard| shard.0).collect::<Value>(),
+            "error": holder.held.as_ref().err().map(ToString::to_string),
+        })
+    };
+    let row = |holder: &Holder| {
+        let (count, which) = match &holder.held {
+            Ok(held) => (held.len().to_string(), runs(held)),
+            Err(error) => ("?".into(), error.to_string()),
+        };
+        [holder.peer.to_string(), format!("{count} of {}", holder.shards), which]
+    };
+    let nodes = (state.is_live() || status.shards_held > 0).then(|| {
+        format!("\n\n{}", table(["NODE", "HOLDS", "SHARDS"], status.holders.iter().map(row)))
+    });
     Ok(Report::new(
         json!({
             "id": id.to_string(),
@@ -27,12 +48,26 @@ pub(super) async fn status(id: BlobId, global: &Global) -> Outcome {
             "end_epoch": end.map(|end| end.0),
             "shards": status.shards,
             "shards_held": status.shards_held,
+            "evidence_block": evidence,
+            "nodes": status.holders.iter().map(entry).collect::<Value>(),
         }),
         format!(
-            "{id} is {state}{term}\n{} of {} shards hold it",
-            status.shards_held, status.shards
+            "{id} is {state}{term}{}\n{} of {} shards hold it{}",
+            evidence_text.unwrap_or_default(),
+            status.shards_held,
+            status.shards,
+            nodes.unwrap_or_default()
         ),
     ))
+}
+
+/// Ascending shards as `0-142 150`.
+fn runs(shards: &[ShardIndex]) -> String {
+    let run = |run: &[ShardIndex]| match run {
+        [first, .., last] => format!("{}-{}", first.0, last.0),
+        _ => run[0].0.to_string(),
+    };
+    Vec::from_iter(shards.chunk_by(|a, b| a.0 + 1 == b.0).map(run)).join(" ")
 }
 
 pub(super) async fn list(all: bool, global: &Global) -> Outcome {

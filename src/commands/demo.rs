@@ -10,8 +10,10 @@ use bytes::Bytes;
 use floe_chain::{NetworkFile, Wallet};
 use floe_codec::{BlobId, ShardCount};
 use floe_light::{Check, Client, StoreOptions};
+use floe_storage::NodeFolder;
 use floe_testnet::{Part, Shape, Testnet};
 use serde_json::json;
+use tokio::time::sleep;
 
 use super::{Outcome, testnet::clear_away};
 use crate::{
@@ -24,7 +26,11 @@ use crate::{
 };
 
 const NODES: usize = 7;
+/// The read at the end can't do without these two, so it shows that they have healed.
+const WIPED: [usize; 2] = [5, 6];
 const KILLED: usize = 4;
+/// Only a fault makes healing take this long.
+const HEALING_DEADLINE: Duration = Duration::from_secs(300);
 const SHARDS: u64 = 1000;
 const SAMPLE_BYTES: usize = 8 << 20;
 
@@ -79,18 +85,45 @@ impl Demo {
         let held = client.status(id).await?.shards_held;
         self.done(bar, format_args!("Stored {name} ({}) on {held} shards as {id}", size(len)))?;
 
+        let healing = self.heal(&client, id).await?;
+
         let bar = Bar::new("Killing nodes");
         self.testnet.stop(&Vec::from_iter((0..KILLED).map(Part::Node))).await?;
         let nodes = self.testnet.status().await?.nodes;
         let left: usize =
             nodes.iter().filter(|node| node.pid.is_some()).filter_map(|node| node.shards).sum();
-        self.done(bar, format_args!("Killed {KILLED} nodes, which leaves {left} shards"))?;
+        self.done(bar, format_args!("Killed {KILLED} other nodes, which leaves {left} shards"))?;
 
         let received = self.read_back(&network, id, &data).await?;
         Ok(Report::new(
-            json!({ "id": id.to_string(), "size": len, "shards_held": held, "shards_left": left, "bytes_received": received }),
+            json!({ "id": id.to_string(), "size": len, "shards_held": held, "bytes_healed": healing.0, "bytes_received_healing": healing.1, "shards_left": left, "bytes_received": received }),
             "The copy is identical. To keep a network running: floe testnet up --detach",
         ))
+    }
+
+    /// Wipes some nodes and waits for them to heal. Returns the bytes they regained and received.
+    async fn heal(&mut self, client: &Client, id: BlobId) -> Result<(u64, u64), Failure> {
+        let bar = Bar::new("Healing");
+        self.testnet.wipe(&WIPED).await?;
+        self.testnet.start(&WIPED.map(Part::Node), None).await?;
+        while client.status(id).await?.shards_held < SHARDS as usize {
+            if self.step.elapsed() > HEALING_DEADLINE {
+                return Err(Failure::failed("the wiped nodes did not heal; run the demo again"));
+            }
+            sleep(Duration::from_millis(100)).await;
+        }
+        let (nodes, mut regained, mut received) = (self.testnet.status().await?.nodes, 0, 0);
+        for index in WIPED {
+            let status = NodeFolder::open(&nodes[index].folder)?.status().await?;
+            regained += status.stored_bytes;
+            received += status.received_bytes;
+        }
+        let (count, [back, cost]) = (WIPED.len(), [regained, received].map(size));
+        self.done(
+            bar,
+            format_args!("Wiped {count} nodes, which healed {back} by downloading {cost}"),
+        )?;
+        Ok((regained, received))
     }
 
     /// Reads as a new client would, and returns the bytes that took.

@@ -72,9 +72,9 @@ pub(super) async fn health(global: &Global) -> Outcome {
         nodes.iter().filter(|node| counts(node)).map(|node| node.shards).sum::<usize>()
     };
     let up = weight(|node| node.answer.is_ok());
-    let writable =
-        weight(|node| node.answer.as_ref().is_ok_and(|(health, _)| health.chain_reachable))
-            >= shards.quorum();
+    let writable = weight(|node| {
+        node.answer.as_ref().is_ok_and(|(health, _)| health.chain_reachable && !health.disk_full)
+    }) >= shards.quorum();
     let readable = up >= shards.threshold(Axis::Primary);
 
     let entry = |node: &NodeHealth| {
@@ -89,18 +89,26 @@ pub(super) async fn health(global: &Global) -> Outcome {
             "blobs": health.map(|health| health.blobs),
             "peers": health.map(|health| health.peers),
             "chain_reachable": health.map(|health| health.chain_reachable),
+            "backlog": health.map(|health| health.backlog),
+            "disk_full": health.map(|health| health.disk_full),
             "version": health.map(|health| printable(&health.version)),
         })
     };
     let row = |node: &NodeHealth| {
         let state = match &node.answer {
             Ok((health, took)) => format!(
-                "up in {} ms: epoch {}, {} blobs, {} peers{}",
+                "up in {} ms: epoch {}, {} blobs, {} peers{}{}{}",
                 took.as_millis(),
                 health.epoch,
                 health.blobs,
                 health.peers,
-                if health.chain_reachable { "" } else { ", no chain" }
+                if health.chain_reachable { "" } else { ", no chain" },
+                if health.disk_full { ", disk full" } else { "" },
+                if health.backlog > 0 {
+                    format!(", {} to heal", health.backlog)
+                } else {
+                    String::new()
+                },
             ),
             Err(error) => error.to_string(),
         };

@@ -1,5 +1,7 @@
 //! `node`.
 
+mod status;
+
 use std::path::{self, Path};
 
 use floe_chain::{Account, Chain, format_amount};
@@ -14,7 +16,7 @@ use crate::{
     bars::Bar,
     failure::Failure,
     report::{Report, plain},
-    signals::Signals,
+    signals::{self, Signals},
 };
 
 pub(super) async fn run(global: &Global, command: NodeCommand) -> Outcome {
@@ -33,6 +35,7 @@ pub(super) async fn run(global: &Global, command: NodeCommand) -> Outcome {
         }
         NodeCommand::Register { node, stake, gas } => register(global, &node.dir, stake, gas).await,
         NodeCommand::Run(node) => serve(&node.dir, None, global.json).await,
+        NodeCommand::Status(node) => status::report(&NodeFolder::open(&node.dir)?.status().await?),
     }
 }
 
@@ -69,6 +72,7 @@ async fn register(global: &Global, dir: &Path, stake: Option<U256>, gas: U256) -
 /// Runs the node in `dir`, and reports as soon as it serves.
 pub(super) async fn serve(dir: &Path, misbehaviour: Option<Misbehaviour>, json: bool) -> Outcome {
     let mut signals = Signals::catch()?;
+    signals::survive_file_size_limit()?;
     let folder = NodeFolder::open(dir)?;
     let node = signals.interrupt(Node::open(&folder)).await;
     let node = node.ok_or_else(|| Failure::failed("the node was stopped before it served"))??;

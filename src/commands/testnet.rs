@@ -37,6 +37,16 @@ pub(super) async fn run(global: &Global, dir: Option<&Path>, command: TestnetCom
         TestnetCommand::Start { parts, byzantine } => {
             testnet.start(&parts.parts, byzantine).await?
         }
+        TestnetCommand::Wipe(which) => testnet.wipe(&which.nodes).await?,
+        TestnetCommand::Corrupt(which) => {
+            let damaged = testnet.corrupt(&which.nodes).await?;
+            return status(&testnet, &format!("\n\nDamaged {damaged} sliver pairs.")).await;
+        }
+        TestnetCommand::BadBlob => {
+            let _bar = Bar::new("Storing");
+            let id = testnet.bad_blob().await?.to_string();
+            return Ok(Report::new(json!({ "id": id }), id));
+        }
         TestnetCommand::RunChain { bind } => return serve_chain(global, own_folder()?, bind).await,
         TestnetCommand::RunNode { byzantine } => {
             return node::serve(own_folder()?, byzantine, global.json).await;

@@ -28,6 +28,14 @@ pub enum TestnetError {
         /// Its log.
         log: PathBuf,
     },
+    /// Too few nodes took part.
+    #[error("only {signed} shards signed, and {needed} are needed; start more nodes")]
+    NoQuorum {
+        /// The shards that signed.
+        signed: usize,
+        /// The quorum.
+        needed: usize,
+    },
     /// A file or a process can't be handled.
     #[error("{path}: {1}", path = .0.display())]
     Io(PathBuf, io::Error),

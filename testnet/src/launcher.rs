@@ -1,5 +1,7 @@
 //! A testnet's folder, and the commands that act on it.
 
+mod bad_blob;
+mod damage;
 mod process;
 mod setup;
 mod start;

@@ -2,8 +2,10 @@
 
 use std::{fmt, str::FromStr};
 
+use bytes::Bytes;
+use floe_codec::{Axis, PairHeader, ShardCount};
 use floe_p2p::{Channel, PeerError};
-use floe_proto::wire::{self, Part, Reason, Refusal, request, response};
+use floe_proto::wire::{self, Malformed, Part, Reason, Refusal, request, response};
 use floe_storage::{Node, Service};
 use prost::Message as _;
 
@@ -13,9 +15,9 @@ use prost::Message as _;
 pub enum Misbehaviour {
     /// Accepts connections and requests, and never answers.
     Silent,
-    /// Damages every body that it sends, and answers writes with a false signature.
+    /// Damages every body that it sends, and answers writes and proofs with false signatures.
     Liar,
-    /// Refuses to serve primary slivers.
+    /// Refuses to serve primary slivers, and their recovery symbols.
     Withholder,
 }
 
@@ -62,7 +64,11 @@ impl Misbehaviour {
                     Err(error) => return Err(error),
                 }
             },
-            (Self::Withholder, request::Kind::Fetch(fetch)) if fetch.part() == Part::Primary => {
+            (
+                Self::Withholder,
+                request::Kind::Fetch(wire::Fetch { part, .. })
+                | request::Kind::Symbols(wire::Symbols { part, .. }),
+            ) if wire::axis(part) == Ok(Axis::Primary) => {
                 let refusal = Refusal::new(Reason::Withheld, "it serves no primary slivers");
                 channel.send_response(response::Kind::Refusal(refusal)).await
             }
@@ -77,6 +83,17 @@ impl Misbehaviour {
                 channel
                     .send_response(response::Kind::Acknowledgement(false_signature().into()))
                     .await
+            }
+            (Self::Liar, request::Kind::Accusation(_)) => {
+                channel.send_response(response::Kind::Done(wire::Empty {})).await?;
+                channel
+                    .send_response(response::Kind::Acknowledgement(false_signature().into()))
+                    .await
+            }
+            (Self::Liar, request::Kind::Fetch(fetch)) if fetch.part() == Part::HeaderOnly => {
+                let (shards, (near, far)) = (shard_count(&service).await?, Channel::pair());
+                let serving = service.serve(request::Kind::Fetch(fetch), far);
+                tokio::join!(serving, relay_false_shares(shards, near, channel)).1
             }
             (Self::Liar, request) => {
                 let (near, far) = Channel::pair();
@@ -110,5 +127,35 @@ async fn relay_damaged(mut from: Channel, mut to: Channel) -> Result<(), PeerErr
             data[at] ^= 1;
         }
         to.send_frame(&wire::Chunk { data: data.into() }.encode_to_vec()).await?;
+    }
+}
+
+async fn shard_count(service: &Service) -> Result<ShardCount, PeerError> {
+    let (mut near, far) = Channel::pair();
+    let serving = service.clone().serve(request::Kind::Directory(wire::Empty {}), far);
+    let owners = match tokio::join!(serving, near.receive_response()).1? {
+        response::Kind::Directory(directory) => directory.committee.unwrap_or_default().owners,
+        _ => Bytes::new(),
+    };
+    Ok(ShardCount::new(owners.len() as u64).map_err(|_| Malformed("directory"))?)
+}
+
+/// Alters only the metadata share of each header, which the blob's ID does not commit to.
+async fn relay_false_shares(
+    shards: ShardCount,
+    mut from: Channel,
+    mut to: Channel,
+) -> Result<(), PeerError> {
+    let len = PairHeader::byte_len(shards);
+    // After the length and the two hashes, the share lies between two paths of equal length.
+    let middle = (8 + 64 + len) / 2;
+    loop {
+        let response = from.receive_response().await?;
+        to.send_response(response.clone()).await?;
+        let response::Kind::Shards(set) = response else { return Ok(()) };
+        let count = wire::shard_set(shards, &set)?.len();
+        let mut headers = from.receive_body(count * len).await?.to_vec();
+        headers.chunks_exact_mut(len).for_each(|header| header[middle] ^= 1);
+        to.send_body(&[headers.into()]).await?;
     }
 }

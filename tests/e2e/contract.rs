@@ -14,8 +14,8 @@ use blst::min_pk;
 use floe_chain::{Account, BlobState, ChainError, Endpoint, Genesis, Wallet};
 use floe_codec::{BlobId, Layout, ShardCount};
 use floe_proto::{
-    Address, Certificate, Committee, Domain, Epoch, PeerKey, PublicKey, RegistrationId, Seat,
-    SecretKey, Statement, U256, files,
+    Address, Certificate, Committee, Domain, Epoch, Invalidity, PeerKey, PublicKey, RegistrationId,
+    Seat, SecretKey, Statement, U256, files,
 };
 use floe_testnet::EmbeddedChain;
 use tempfile::TempDir;
@@ -387,4 +387,54 @@ async fn the_contract_bills_what_the_codec_stores() {
         }
     }
     assert!(Layout::new(ShardCount::new(1000).unwrap(), 0).unwrap().stored_size() <= 3_500_000);
+}
+
+#[tokio::test]
+async fn more_than_f_shards_mark_a_blob_invalid_for_good() {
+    let world = World::started().await;
+    let (founder, stranger, chain) = (&world.founder, &world.stranger, world.founder.chain());
+    let (own, pending) =
+        (world.register(founder, 5, true).await, world.register(stranger, 5, false).await);
+    let available = world.certificate(own, &[0, 1, 2]).await;
+    founder.certify(&available).await.unwrap();
+    let attest = async |blob: BlobId, seats: &[u8]| {
+        let committee = world.committee().await;
+        let statement = Statement::Invalid { epoch: committee.epoch(), blob };
+        let sign = |seat: &u8| {
+            (Seat(*seat), world.keys[usize::from(*seat)].sign(world.domain, &statement))
+        };
+        Invalidity::aggregate(&committee, BLOB, &seats.iter().map(sign).collect()).unwrap()
+    };
+    let stale = attest(BLOB, &[2, 3]).await;
+    world.next_epoch().await;
+    let (short, full) = (attest(BLOB, &[0]).await, attest(BLOB, &[2, 3]).await);
+    for (forged, cause) in [
+        (short, "3 shards signed, of 4"),
+        (attest(BlobId([8; 32]), &[2, 3]).await, "signature is wrong"),
+        (Invalidity { epoch: full.epoch, ..stale.clone() }, "signature is wrong"),
+        (stale, "not from epoch 2"),
+    ] {
+        assert!(forged.verify(&world.committee().await).is_err());
+        assert_refused(stranger.invalidate(&forged).await, cause);
+    }
+    assert_eq!(world.status().await, (BlobState::Certified, Some(6)));
+
+    assert_eq!(full.verify(&world.committee().await), Ok(()));
+    stranger.invalidate(&full).await.unwrap();
+    let seen = chain.registration(own).await.unwrap();
+    assert_eq!(seen.registration.unwrap().state, BlobState::Invalid);
+    let journal = chain.journal(0).await.unwrap();
+    assert_eq!(
+        Vec::from_iter(journal.iter().map(|(id, status)| (*id, status.evidence_block))),
+        [(BLOB, Some(seen.block)); 2]
+    );
+    assert_eq!(chain.journal(2).await.unwrap(), []);
+    for refused in [
+        stranger.invalidate(&full).await,
+        stranger.certify(&world.certificate(pending, &[0, 1, 2]).await).await,
+        founder.extend(own, Epoch(7), false, world.cost(1).await).await,
+        founder.register(BLOB, LENGTH, 1, false, world.cost(1).await).await,
+    ] {
+        assert_refused(refused, "invalid");
+    }
 }

@@ -4,6 +4,8 @@ use std::{
     ffi::OsStr,
     fs,
     io::{Read, Seek as _},
+    ops::Range,
+    os::unix::fs::MetadataExt as _,
     path::{Path, PathBuf},
     process::{Child, Command, Output, Stdio},
     sync::LazyLock,
@@ -12,7 +14,11 @@ use std::{
 };
 
 use floe_chain::{Account, Chain, NetworkFile, Wallet};
+use floe_codec::BlobId;
+use floe_light::{Client, StoreOptions};
 use floe_proto::{PeerAddress, U256};
+use floe_storage::{NodeFolder, NodeStatus};
+use futures::{StreamExt as _, stream};
 use rand::{Rng as _, SeedableRng as _, rngs::StdRng};
 use rustix::process::{Pid, Signal, kill_process, test_kill_process};
 use serde_json::{Value, json};
@@ -41,6 +47,11 @@ pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut data = vec![0; len];
     StdRng::seed_from_u64(seed).fill_bytes(&mut data);
     data
+}
+
+/// Nodes as the words of a command.
+pub(crate) fn numbers(nodes: impl IntoIterator<Item = usize>) -> String {
+    nodes.into_iter().map(|node| format!("{node} ")).collect()
 }
 
 pub(crate) fn text(value: &Value) -> String {
@@ -218,6 +229,46 @@ impl Home {
         let page = block_on(async { http().get(url).send().await?.text().await }).unwrap();
         let value = page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
         value.map_or(0, |value| value.parse().unwrap())
+    }
+
+    pub(crate) fn folder(&self, index: usize) -> PathBuf {
+        self.path(format!(".floe/testnet/node-{index}"))
+    }
+
+    /// What `node status` prints, without the time that it takes to start a process.
+    pub(crate) fn status(&self, index: usize) -> NodeStatus {
+        block_on(NodeFolder::open(&self.folder(index)).unwrap().status()).unwrap()
+    }
+
+    /// The blocks that a node's database takes. The file is sparse, so its length says little.
+    pub(crate) fn disk_use(&self, index: usize) -> u64 {
+        fs::metadata(self.folder(index).join("data/slivers.redb")).unwrap().blocks() * 512
+    }
+
+    /// Waits until a node has this many blobs, and nothing left to heal.
+    #[track_caller]
+    pub(crate) fn until_whole(&self, index: usize, blobs: usize) -> NodeStatus {
+        let mut status = NodeStatus::default();
+        eventually(&format!("node {index} has {blobs} whole blobs"), || {
+            status = self.status(index);
+            status.blobs == blobs as u64 && status.backlog == 0
+        });
+        status
+    }
+
+    /// Stores `noise(seed, len)` for each seed through the library, and returns the IDs.
+    pub(crate) fn store_many(&self, seeds: Range<u64>, len: usize, epochs: u32) -> Vec<BlobId> {
+        let network = self.network();
+        let wallet = Wallet::load(network.wallet.as_ref().unwrap()).unwrap();
+        block_on(async {
+            let client = &Client::new(&network).unwrap().with_wallet(wallet);
+            let store = |seed| async move {
+                let blob = client.encode(noise(seed, len).into()).await.unwrap();
+                client.store(&blob, StoreOptions::for_epochs(epochs)).await.unwrap();
+                blob.id()
+            };
+            stream::iter(seeds).map(store).buffered(8).collect().await
+        })
     }
 
     pub(crate) fn network(&self) -> NetworkFile {

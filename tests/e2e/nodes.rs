@@ -30,10 +30,13 @@ fn an_operator_makes_registers_runs_and_stops_a_node() {
 
     let node = home.start("node run --dir mine");
     eventually("the node serves", || node.has_printed());
+    let status = home.ok("node status --dir mine");
+    assert_eq!((&status["peer_id"], &status["backlog"]), (&made["peer_id"], &0.into()));
     assert!(home.fails(1, "node run --dir mine").contains("another process"));
     signal(node.pid(), Signal::TERM);
     let address: PeerAddress = text(&node.json(0)["address"]).parse().unwrap();
     assert_eq!(address.peer.to_string(), made["peer_id"]);
+    assert!(home.fails(4, "node status --dir mine").contains("floe node run"));
 }
 
 #[test]

@@ -2,16 +2,12 @@
 
 use std::{fs, os::unix::fs::PermissionsExt as _};
 
-use crate::harness::{Home, noise, text};
+use crate::harness::{Home, noise, numbers, text};
 
 /// Blobs whose IDs put the source slivers on different shards.
 fn store_some(home: &Home) -> Vec<(String, Vec<u8>)> {
     let blob = |(seed, len)| (home.store(&noise(seed, len), ""), noise(seed, len));
     (0..).zip([1, 4_321, 300_001]).map(blob).collect()
-}
-
-fn numbers(nodes: impl IntoIterator<Item = usize>) -> String {
-    nodes.into_iter().map(|node| format!("{node} ")).collect()
 }
 
 #[test]

@@ -1,104 +1,16 @@
 //! What a node refuses from a peer that speaks the protocol by hand.
 
-use std::collections::BTreeMap;
-
 use bytes::Bytes;
-use floe_codec::{Axis, EncodedBlob, ShardIndex, encode};
-use floe_p2p::{Network, PeerError};
 use floe_proto::{
-    Certificate, Committee, PeerId, RegistrationId, Seat, Signature,
+    Certificate, RegistrationId,
     wire::{self, Reason, request},
 };
 use prost::Message as _;
 
-use crate::harness::{Home, block_on, eventually, noise};
-
-/// A writer that takes each step only when told.
-pub(crate) struct Writer<'a> {
-    home: &'a Home,
-    pub(crate) network: Network,
-    pub(crate) committee: Committee,
-}
-
-impl<'a> Writer<'a> {
-    pub(crate) fn new(home: &'a Home) -> Self {
-        block_on(async {
-            let network = Network::client();
-            for address in home.network().bootstrap {
-                network.add_address(address).await;
-            }
-            Self { home, network, committee: home.account().chain().committee().await.unwrap() }
-        })
-    }
-
-    pub(crate) fn peer(&self, seat: u8) -> PeerId {
-        self.committee.peer_id(Seat(seat))
-    }
-
-    pub(crate) fn encode(&self, data: Vec<u8>) -> EncodedBlob {
-        encode(self.committee.shards(), data.into()).unwrap()
-    }
-
-    /// Pays for `blob` as if it had `length` bytes, and returns the offer that says so.
-    pub(crate) fn register(&self, blob: &EncodedBlob, length: u64, epochs: u32) -> wire::Store {
-        let account = self.home.account();
-        block_on(async {
-            let size =
-                floe_codec::Layout::new(self.committee.shards(), length).unwrap().stored_size();
-            let cost = account.chain().parameters().await.unwrap().cost(size, epochs);
-            account.register(blob.id(), length, epochs, false, cost).await.unwrap();
-            let seen =
-                account.chain().latest_registration(account.address(), blob.id()).await.unwrap();
-            wire::Store {
-                blob_id: wire::blob_id_bytes(blob.id()),
-                registration: seen.registration.unwrap().id.0,
-                epoch: seen.epoch.0,
-                block: seen.block,
-                length,
-                hashes: blob.metadata().hashes().clone(),
-            }
-        })
-    }
-
-    /// Sends the slivers of `blob` that the node asks for, after `tamper` has seen them.
-    pub(crate) fn send(
-        &self,
-        seat: u8,
-        offer: &wire::Store,
-        blob: &EncodedBlob,
-        tamper: fn(&mut Vec<Bytes>),
-    ) -> Result<Signature, PeerError> {
-        let shards = self.committee.shards();
-        let body = |lacking: &[ShardIndex]| {
-            let pairs = lacking.iter().map(|shard| shards.pair_on(&blob.id(), *shard));
-            let slivers = pairs.flat_map(|pair| {
-                [Axis::Primary, Axis::Secondary].map(|axis| blob.sliver(axis, pair))
-            });
-            let mut body = slivers.map(|sliver| sliver.data().clone()).collect();
-            tamper(&mut body);
-            Ok(body)
-        };
-        block_on(self.network.store(self.peer(seat), shards, offer.clone(), body, drop))
-    }
-
-    /// Stores `blob` on these seats, and joins their signatures.
-    pub(crate) fn collect(
-        &self,
-        seats: impl IntoIterator<Item = u8>,
-        offer: &wire::Store,
-        blob: &EncodedBlob,
-    ) -> Certificate {
-        let sign = |seat| (Seat(seat), self.send(seat, offer, blob, |_| ()).unwrap());
-        let signatures: BTreeMap<Seat, Signature> = seats.into_iter().map(sign).collect();
-        Certificate::aggregate(
-            &self.committee,
-            blob.id(),
-            RegistrationId(offer.registration),
-            &signatures,
-        )
-        .unwrap()
-    }
-}
+use crate::{
+    harness::{Home, block_on, eventually, noise},
+    writer::Writer,
+};
 
 fn flip(bytes: &mut Bytes) {
     *bytes = [&[!bytes[0]], &bytes[1..]].concat().into();
@@ -111,7 +23,7 @@ fn a_node_signs_only_for_what_is_paid_for_and_whole() {
     let [blob, unpaid, underpaid] = [1, 2, 3].map(|seed| writer.encode(noise(seed, 50_000)));
     let offer = writer.register(&blob, 50_000, 1);
     let cheap = writer.register(&underpaid, 10, 1);
-    let (blob_id, hashes) = (wire::blob_id_bytes(unpaid.id()), unpaid.metadata().hashes().clone());
+    let (blob_id, hashes) = (wire::blob_id_bytes(unpaid.id()), unpaid.metadata.hashes().clone());
     let reason = |offer: wire::Store, blob, tamper| {
         writer.send(0, &offer, blob, tamper).unwrap_err().reason().unwrap()
     };
@@ -148,13 +60,15 @@ fn a_node_refuses_oversized_and_senseless_frames_and_carries_on() {
     let home = Home::with_testnet(4, 4);
     let id = home.store(b"kept", "");
     let writer = Writer::new(&home);
+    let blob_id = || wire::blob_id_bytes(id.parse().unwrap());
+    let frame = |kind| wire::Request { kind: Some(kind) }.encode_to_vec();
     let fetch = |part, shards: &[u8]| {
-        let fetch = wire::Fetch {
-            blob_id: wire::blob_id_bytes(id.parse().unwrap()),
-            part,
-            shards: shards.to_vec().into(),
-        };
-        wire::Request { kind: Some(request::Kind::Fetch(fetch)) }.encode_to_vec()
+        let shards = shards.to_vec().into();
+        frame(request::Kind::Fetch(wire::Fetch { blob_id: blob_id(), part, shards }))
+    };
+    let symbols = |part, targets: &[u8]| {
+        let (shards, targets) = (vec![0xf].into(), targets.to_vec().into());
+        frame(request::Kind::Symbols(wire::Symbols { blob_id: blob_id(), part, shards, targets }))
     };
     let pid = home.node(0)["pid"].clone();
     for (frame, detail) in [
@@ -165,6 +79,12 @@ fn a_node_refuses_oversized_and_senseless_frames_and_carries_on() {
         (fetch(9, &[1]), "malformed part"),
         (fetch(1, &[0xff]), "malformed set"),
         (fetch(1, &[1; 9_000]), "malformed set"),
+        (symbols(0, &[1]), "malformed part"),
+        (symbols(1, &[0]), "malformed set"),
+        (symbols(2, &[0xff]), "malformed set"),
+        (frame(request::Kind::Census(vec![0; 33].into())), "malformed list"),
+        (frame(request::Kind::Census(vec![0; 32 * 257].into())), "malformed list"),
+        (frame(request::Kind::Accusation(wire::Accusation::default())), "malformed blob ID"),
     ] {
         let error = block_on(async {
             let mut channel = writer.network.open(writer.peer(0)).await.unwrap();

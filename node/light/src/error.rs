@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use floe_chain::{BlobState, ChainError};
+use floe_chain::{BlobState, BlobStatus, ChainError};
 use floe_codec::{BlobId, GeometryError};
 use floe_p2p::PeerError;
 use floe_proto::{Committee, Epoch, PeerId, Seat};
@@ -102,6 +102,26 @@ pub enum Error {
         "blob {0} was encoded inconsistently and can't be read; ask its writer to store the file again"
     )]
     Inconsistent(BlobId),
+    /// The network has proof that the blob is inconsistent, and has thrown it out.
+    #[error(
+        "blob {id} was proven to be encoded inconsistently, in block {evidence_block}; ask its writer to store the file again"
+    )]
+    Invalid {
+        /// The blob.
+        id: BlobId,
+        /// The block with its `Invalidated` event. If only nodes were asked, it is their word.
+        evidence_block: u64,
+    },
+}
+
+impl Error {
+    /// Why a blob that is not certified can't be had.
+    pub(crate) fn absent(id: BlobId, status: BlobStatus) -> Self {
+        match status.evidence_block {
+            Some(evidence_block) => Self::Invalid { id, evidence_block },
+            None => Self::NotFound { id, state: status.state },
+        }
+    }
 }
 
 fn absence(state: BlobState) -> &'static str {

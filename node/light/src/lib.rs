@@ -36,4 +36,4 @@ pub use floe_chain::{BlobState, BlobStatus, NetworkFile, Registration, Wallet};
 pub use floe_codec::{BlobId, Check, EncodedBlob};
 pub use floe_proto::PeerAddress;
 pub use store::{Outcome, StoreOptions, Stored};
-pub use survey::{NodeHealth, Status};
+pub use survey::{Holder, NodeHealth, Status};

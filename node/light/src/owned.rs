@@ -53,9 +53,9 @@ impl Client {
         let seen = account.chain().latest_registration(account.address(), id).await?;
         match seen.registration.filter(|own| own.state.is_live()) {
             Some(own) => Ok((own, seen.epoch)),
-            None => Err(match account.chain().blob(id).await?.state {
-                state if state.is_live() => Error::NotOwner(id),
-                state => Error::NotFound { id, state },
+            None => Err(match account.chain().blob(id).await? {
+                status if status.state.is_live() => Error::NotOwner(id),
+                status => Error::absent(id, status),
             }),
         }
     }

@@ -42,9 +42,11 @@ impl Client {
                 Ok(committee) => {
                     self.dial_all(&committee);
                     match self.read_from(&committee, id, check).await {
-                        Err(error @ (Error::NotFound { .. } | Error::Unavailable { .. })) => {
-                            first_error.get_or_insert(error)
-                        }
+                        Err(
+                            error @ (Error::NotFound { .. }
+                            | Error::Invalid { .. }
+                            | Error::Unavailable { .. }),
+                        ) => first_error.get_or_insert(error),
                         settled => return settled,
                     };
                     tried.push(committee);
@@ -82,10 +84,8 @@ impl Client {
                 Ok(found) => return Ok(found),
                 Err(shortfall) => shortfall,
             };
-        let denying =
-            shortfall.failures.iter().filter(|(_, error)| error.reason() == Some(Reason::NotFound));
-        if committee.weight(denying.map(|(seat, _)| *seat)) > committee.shards().faulty() {
-            return Err(Error::NotFound { id, state: BlobState::Unknown });
+        if let Some(error) = denial(committee, id, &shortfall.failures) {
+            return Err(error);
         }
         let mut broken = shortfall.failures.clone();
         broken.retain(|_, error| error.reason() != Some(Reason::Withheld));
@@ -135,6 +135,27 @@ async fn committee_keeping(chain: &Chain, id: BlobId) -> Result<Committee, Error
     let (status, committee) = tokio::try_join!(chain.blob(id), chain.committee())?;
     match status.state {
         BlobState::Certified => Ok(committee),
-        state => Err(Error::NotFound { id, state }),
+        _ => Err(Error::absent(id, status)),
     }
+}
+
+/// What more shards than may lie agree has become of a blob.
+fn denial(
+    committee: &Committee,
+    id: BlobId,
+    failures: &BTreeMap<Seat, PeerError>,
+) -> Option<Error> {
+    let mut weights: BTreeMap<(Reason, u64), usize> = BTreeMap::new();
+    for (seat, error) in failures {
+        if let PeerError::Refused(refusal) = error {
+            *weights.entry((refusal.reason(), refusal.evidence_block)).or_default() +=
+                committee.weight([*seat]);
+        }
+    }
+    weights.retain(|_, weight| *weight > committee.shards().faulty());
+    weights.into_keys().find_map(|(reason, evidence_block)| match reason {
+        Reason::NotFound => Some(Error::NotFound { id, state: BlobState::Unknown }),
+        Reason::Invalid => Some(Error::Invalid { id, evidence_block }),
+        _ => None,
+    })
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use floe_chain::BlobStatus;
-use floe_codec::BlobId;
+use floe_codec::{BlobId, ShardIndex};
 use floe_p2p::PeerError;
 use floe_proto::{Committee, PeerId, Seat, wire};
 use futures::future::join_all;
@@ -15,7 +15,7 @@ const TIME_TO_CONNECT: Duration = Duration::from_millis(1500);
 const TIME_TO_ANSWER: Duration = Duration::from_secs(3);
 
 /// Where a blob stands on the chain and on the nodes.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Status {
     /// What the chain says.
@@ -24,6 +24,20 @@ pub struct Status {
     pub shards: usize,
     /// The shards whose owner says that it has the blob. Nodes are taken at their word.
     pub shards_held: usize,
+    /// What each member says, in the order of seats.
+    pub holders: Vec<Holder>,
+}
+
+/// One member's word on a blob.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Holder {
+    /// The member.
+    pub peer: PeerId,
+    /// The shards that the chain gives it.
+    pub shards: usize,
+    /// Those of them for which it has both slivers.
+    pub held: Result<Vec<ShardIndex>, PeerError>,
 }
 
 /// One member's answer to a health check.
@@ -45,18 +59,13 @@ impl Client {
             tokio::try_join!(self.chain()?.blob(id), self.chain()?.committee())?;
         let shards = committee.shards();
         let answers = self.survey(&committee, |peer| self.network.holdings(peer, shards, id)).await;
-        let owned = |(seat, answer): (Seat, Result<Vec<_>, PeerError>)| {
-            answer
-                .unwrap_or_default()
-                .into_iter()
-                .filter(|shard| committee.owner(*shard) == seat)
-                .count()
+        let holder = |(seat, mut held): (Seat, Result<Vec<ShardIndex>, PeerError>)| {
+            held.iter_mut().for_each(|held| held.retain(|shard| committee.owner(*shard) == seat));
+            Holder { peer: committee.peer_id(seat), shards: committee.weight([seat]), held }
         };
-        Ok(Status {
-            chain,
-            shards: shards.get(),
-            shards_held: answers.into_iter().map(owned).sum(),
-        })
+        let holders: Vec<Holder> = answers.into_iter().map(holder).collect();
+        let shards_held = holders.iter().flat_map(|holder| &holder.held).map(Vec::len).sum();
+        Ok(Status { chain, shards: shards.get(), shards_held, holders })
     }
 
     /// Asks every member how it is, and gives the answers in the order of seats.

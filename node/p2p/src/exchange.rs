@@ -3,18 +3,34 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use floe_codec::{BlobId, ShardCount, ShardIndex};
+use floe_codec::{Axis, BlobId, ShardCount, ShardIndex};
 use floe_proto::{
-    AddressRecord, Certificate, Committee, PeerId, Signature,
-    wire::{self, Malformed, request, response},
+    AddressRecord, Certificate, Committee, Epoch, PeerId, Signature,
+    wire::{self, Malformed, Part, request, response},
 };
 
-use crate::{Network, PeerError};
+use crate::{Channel, Network, PeerError};
 
 /// A node takes in slivers only as fast as it can check and commit them, beside other writers'.
 const STORE_PATIENCE: Duration = Duration::from_secs(30);
 
 pub(crate) const UNEXPECTED: PeerError = PeerError::Malformed(Malformed("response"));
+
+/// Sends a body, and reads the signature that answers it.
+async fn have_signed(mut channel: Channel, body: &[Bytes]) -> Result<Signature, PeerError> {
+    channel.set_patience(STORE_PATIENCE);
+    match channel.send_body(body).await {
+        // A node that stops reading has said why.
+        Ok(()) | Err(PeerError::Closed) => {}
+        Err(error) => return Err(error),
+    }
+    match channel.receive_response().await? {
+        response::Kind::Acknowledgement(bytes) => {
+            Ok(Signature::from_bytes(&bytes).ok_or(Malformed("signature"))?)
+        }
+        _ => Err(UNEXPECTED),
+    }
+}
 
 impl Network {
     /// Asks a node for its committee and where the members are, and notes the addresses.
@@ -79,16 +95,41 @@ impl Network {
             return Err(UNEXPECTED);
         };
         let slivers = body(&wire::shard_set(shards, &lacking)?)?;
-        channel.set_patience(STORE_PATIENCE);
         channel.watch_chunks(on_sent);
-        match channel.send_body(&slivers).await {
-            // A node that stops reading has said why.
-            Ok(()) | Err(PeerError::Closed) => {}
-            Err(error) => return Err(error),
-        }
-        match channel.receive_response().await? {
-            response::Kind::Acknowledgement(bytes) => {
-                Ok(Signature::from_bytes(&bytes).ok_or(Malformed("signature"))?)
+        have_signed(channel, &slivers).await
+    }
+
+    /// Shows a node the bytes of an [`Inconsistency`](floe_codec::Inconsistency), and returns its
+    /// attestation unchecked.
+    pub async fn accuse(
+        &self,
+        peer: PeerId,
+        epoch: Epoch,
+        id: BlobId,
+        axis: Axis,
+        proof: Bytes,
+    ) -> Result<Signature, PeerError> {
+        let (blob_id, part) = (wire::blob_id_bytes(id), Part::from(axis).into());
+        let accusation = wire::Accusation { blob_id, part, epoch: epoch.0 };
+        let mut channel = self.open(peer).await?;
+        channel.send_request(request::Kind::Accusation(accusation)).await?;
+        let response::Kind::Done(_) = channel.receive_response().await? else {
+            return Err(UNEXPECTED);
+        };
+        have_signed(channel, &[proof]).await
+    }
+
+    /// For each blob, the number of shards of which a node says that it has a sliver.
+    pub(crate) async fn census(
+        &self,
+        peer: PeerId,
+        ids: &[BlobId],
+    ) -> Result<Vec<usize>, PeerError> {
+        let ids: Bytes = ids.iter().flat_map(|id| id.0).collect();
+        let expected = ids.len() / size_of::<BlobId>() * size_of::<u16>();
+        match self.call(peer, request::Kind::Census(ids)).await? {
+            response::Kind::Census(counts) if counts.len() == expected => {
+                Ok(counts.as_chunks().0.iter().map(|two| u16::from_be_bytes(*two).into()).collect())
             }
             _ => Err(UNEXPECTED),
         }

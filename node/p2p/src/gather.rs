@@ -1,6 +1,8 @@
 //! Collecting one item from each of enough shards, around nodes that are slow or wrong.
 
 mod slivers;
+mod sources;
+mod symbols;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -14,6 +16,7 @@ use floe_proto::{
 };
 use tokio::{sync::mpsc, task::JoinSet, time::timeout};
 
+pub use self::sources::Sources;
 use crate::{
     Channel, Network, PeerError,
     exchange::UNEXPECTED,
@@ -32,12 +35,20 @@ pub struct Wanted {
     pub stall: Duration,
     /// Give up if some nodes withhold this kind of sliver and only slow ones are left.
     pub has_fallback: bool,
+    /// Take what there is, even when that will be too little.
+    takes_any: bool,
 }
 
 impl Wanted {
     /// `need` of the shards in `order`, for a reader who is waiting.
     pub fn new(order: Vec<ShardIndex>, need: usize) -> Self {
-        Self { order, need, stall: Duration::from_millis(300), has_fallback: false }
+        Self {
+            order,
+            need,
+            stall: Duration::from_millis(300),
+            has_fallback: false,
+            takes_any: false,
+        }
     }
 }
 
@@ -51,6 +62,19 @@ pub struct Shortfall {
     pub failures: BTreeMap<Seat, PeerError>,
     /// The nodes that were not waited for any longer.
     pub slow: BTreeSet<Seat>,
+}
+
+/// What a gathering ended with.
+struct Harvest<T> {
+    items: Vec<T>,
+    is_enough: bool,
+    report: Shortfall,
+}
+
+impl<T> Harvest<T> {
+    fn enough(self) -> Result<Vec<T>, Shortfall> {
+        if self.is_enough { Ok(self.items) } else { Err(self.report) }
+    }
 }
 
 /// The items of a batch that passed their check, and the first that didn't.
@@ -124,7 +148,7 @@ impl Network {
         wanted: Wanted,
         fetch: F,
         mut on_item: impl FnMut(&F::Item),
-    ) -> Result<Vec<F::Item>, Shortfall> {
+    ) -> Harvest<F::Item> {
         let order = wanted.order.iter().map(|shard| (*shard, committee.owner(*shard))).collect();
         let mut plan = Plan::new(order, wanted.need, wanted.stall);
         let (sender, mut events) = mpsc::unbounded_channel();
@@ -136,9 +160,9 @@ impl Network {
             let asks = plan.poll(Instant::now(), |seat| self.is_connected(committee.peer_id(seat)));
             let withheld =
                 || failures.values().any(|error| error.reason() == Some(Reason::Withheld));
-            if plan.is_lost() || (wanted.has_fallback && plan.is_stuck() && withheld()) {
-                let available = items.len() + plan.within_reach();
-                return Err(Shortfall { available, failures, slow: plan.slow_seats() });
+            let is_lost = if wanted.takes_any { plan.within_reach() == 0 } else { plan.is_lost() };
+            if is_lost || (wanted.has_fallback && plan.is_stuck() && withheld()) {
+                break;
             }
             for ask in asks {
                 seats.push(ask.seat);
@@ -167,7 +191,9 @@ impl Network {
                 next = events.try_recv().ok();
             }
         }
-        Ok(items)
+        let available = items.len() + plan.within_reach();
+        let report = Shortfall { available, failures, slow: plan.slow_seats() };
+        Harvest { items, is_enough: plan.is_done(), report }
     }
 
     fn ask_node<F: Fetch>(

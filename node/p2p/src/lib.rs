@@ -23,5 +23,5 @@ mod worker;
 pub use channel::{Channel, Traffic};
 pub use compute::compute;
 pub use error::{ListenError, PeerError};
-pub use gather::{Shortfall, Wanted};
+pub use gather::{Shortfall, Sources, Wanted};
 pub use network::{Inbox, Network, NodeOptions, Rumour, Verdict};

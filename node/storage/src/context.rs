@@ -1,41 +1,57 @@
 //! What a running node's tasks share.
 
-use std::sync::Arc;
+use floe_chain::Account;
+use floe_p2p::{Network, Sources};
+use floe_proto::{PeerId, SecretKey, wire};
+use tokio::sync::Semaphore;
 
-use floe_p2p::Network;
-use floe_proto::{SecretKey, wire};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-
-use crate::{db::DbError, metrics::Metrics, store::Store, view::View};
+use crate::{
+    budget::Budget, claims::Claims, db::DbError, service::Turnstile, store::Store, tally::Tally,
+    view::View,
+};
 
 /// The sliver bytes that all exchanges together may have in memory.
-const BUDGET: usize = 256 << 20;
+const EXCHANGE_BYTES: u32 = 256 << 20;
+/// Batches of recovery symbols that are computed at once, which leaves readers their turn.
+const CODING_TURNS: usize = 2;
 
 pub(crate) struct Context {
+    pub(crate) peer: PeerId,
     pub(crate) key: SecretKey,
+    pub(crate) account: Account,
     pub(crate) view: View,
     pub(crate) store: Store,
     pub(crate) network: Network,
-    pub(crate) metrics: Metrics,
-    budget: Arc<Semaphore>,
+    pub(crate) sources: Sources,
+    pub(crate) tally: Tally,
+    pub(crate) claims: Claims,
+    pub(crate) budget: Budget,
+    pub(crate) coding: Semaphore,
+    pub(crate) accusers: Turnstile,
 }
 
 impl Context {
-    pub(crate) fn new(key: SecretKey, view: View, store: Store, network: Network) -> Self {
+    pub(crate) fn new(
+        (peer, key): (PeerId, SecretKey),
+        account: Account,
+        view: View,
+        store: Store,
+        network: Network,
+    ) -> Self {
         Self {
+            peer,
             key,
+            account,
             view,
             store,
+            sources: Sources::new(&network),
             network,
-            metrics: Metrics::new(),
-            budget: Arc::new(Semaphore::new(BUDGET)),
+            tally: Tally::default(),
+            claims: Claims::default(),
+            budget: Budget::new(EXCHANGE_BYTES),
+            coding: Semaphore::new(CODING_TURNS),
+            accusers: Turnstile::default(),
         }
-    }
-
-    /// Waits for room to hold `bytes` in memory.
-    pub(crate) async fn reserve(&self, bytes: usize) -> OwnedSemaphorePermit {
-        let permit = self.budget.clone().acquire_many_owned(bytes.min(BUDGET) as u32);
-        permit.await.expect("the budget is never closed")
     }
 
     pub(crate) async fn directory(&self) -> wire::Directory {
@@ -58,6 +74,8 @@ impl Context {
             peers,
             chain_reachable: self.view.is_reachable(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
+            backlog: self.store.backlog().await?,
+            disk_full: self.store.is_full().await?,
         })
     }
 }

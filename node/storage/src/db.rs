@@ -1,57 +1,26 @@
-//! The redb file: reads on blocking threads, and one writer that commits in groups.
+//! The database: reads on blocking threads, and one writer that commits in groups.
+
+mod error;
+mod file;
 
 use std::{
-    panic::{AssertUnwindSafe, catch_unwind},
     path::{Path, PathBuf},
-    sync::{Arc, PoisonError, RwLock, mpsc},
+    sync::{Arc, mpsc},
     thread,
+    time::{Duration, Instant},
 };
 
-use redb::{Database, ReadTransaction, ReadableDatabase as _, WriteTransaction};
+use redb::{ReadTransaction, ReadableDatabase as _, WriteTransaction};
 use tokio::sync::oneshot;
 
-/// The operating system caches the file too, so this is mostly for the inner pages of trees.
-const CACHE_BYTES: usize = 16 << 20;
+pub(crate) use self::error::DbError;
+use self::file::{File, Prepare};
+
 /// The most changes in one commit.
 const MAX_GROUP: usize = 64;
-
-/// A read or a write failed.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum DbError {
-    #[error("another process has it open; stop that node first")]
-    Locked,
-    #[error("the database is damaged ({0})")]
-    Damaged(String),
-    #[error("{0}")]
-    Failed(String),
-    #[error("the database is closed")]
-    Closed,
-}
-
-impl<E: Into<redb::Error> + IsRedb> From<E> for DbError {
-    fn from(error: E) -> Self {
-        match error.into() {
-            redb::Error::DatabaseAlreadyOpen => Self::Locked,
-            redb::Error::Corrupted(cause) => Self::Damaged(cause),
-            error => Self::Failed(error.to_string()),
-        }
-    }
-}
-
-/// The errors of redb, which its own `From` bounds alone would not tell from [`DbError`].
-pub(crate) trait IsRedb {}
-
-impl IsRedb for redb::DatabaseError {}
-impl IsRedb for redb::TransactionError {}
-impl IsRedb for redb::TableError {}
-impl IsRedb for redb::StorageError {}
-impl IsRedb for redb::CommitError {}
-
-/// redb checks no checksums as it reads, and may panic on a damaged page.
-fn guarded<T>(work: impl FnOnce() -> Result<T, DbError>) -> Result<T, DbError> {
-    catch_unwind(AssertUnwindSafe(work))
-        .unwrap_or_else(|_| Err(DbError::Damaged("a page makes no sense".into())))
-}
+/// Each failed commit holds up readers while the file is opened again. So after two in a row have
+/// found the disk full, none is tried for this long.
+const FULL_PAUSE: Duration = Duration::from_secs(3);
 
 type Change = Box<dyn FnOnce(&WriteTransaction) -> Result<(), DbError> + Send>;
 
@@ -60,75 +29,44 @@ enum Job {
     Close(oneshot::Sender<()>),
 }
 
-struct File {
-    path: PathBuf,
-    database: RwLock<Option<Database>>,
+fn commit(file: &File, changes: Vec<Change>) -> Result<(), DbError> {
+    file.with(|database| {
+        let mut transaction = database.begin_write()?;
+        // Without it, opening after a crash walks the whole file.
+        transaction.set_quick_repair(true);
+        changes.into_iter().try_for_each(|change| change(&transaction))?;
+        Ok(transaction.commit()?)
+    })
 }
 
-impl File {
-    fn open(path: &Path) -> Result<Database, DbError> {
-        guarded(|| {
-            let mut builder = Database::builder();
-            builder.set_cache_size(CACHE_BYTES).set_repair_callback(|repair| {
-                tracing::debug!("checking the database: {:.0}%", 100.0 * repair.progress());
-            });
-            Ok(builder.create(path)?)
-        })
-    }
-
-    fn with<T>(&self, work: impl FnOnce(&Database) -> Result<T, DbError>) -> Result<T, DbError> {
-        let database = self.database.read().unwrap_or_else(PoisonError::into_inner);
-        guarded(|| work(database.as_ref().ok_or(DbError::Closed)?))
-    }
-
-    /// Closes the file and, if asked, opens it anew.
-    fn reset(&self, reopen: bool) {
-        let mut database = self.database.write().unwrap_or_else(PoisonError::into_inner);
-        let _ = guarded(|| {
-            drop(database.take());
-            Ok(())
-        });
-        if reopen {
-            *database = Self::open(&self.path)
-                .inspect_err(|error| tracing::error!(%error, "can't reopen the database"))
-                .ok();
-        }
-    }
-
-    fn commit(&self, changes: Vec<Change>) -> Result<(), DbError> {
-        self.with(|database| {
-            let mut transaction = database.begin_write()?;
-            // Without it, opening after a crash walks the whole file.
-            transaction.set_quick_repair(true);
-            changes.into_iter().try_for_each(|change| change(&transaction))?;
-            Ok(transaction.commit()?)
-        })
-    }
-
-    fn write_all(&self, jobs: &mpsc::Receiver<Job>) {
-        while let Ok(first) = jobs.recv() {
-            let (mut changes, mut replies, mut closing) = (Vec::new(), Vec::new(), None);
-            for job in [first].into_iter().chain(jobs.try_iter()).take(MAX_GROUP) {
-                match job {
-                    Job::Write(change, reply) => {
-                        changes.push(change);
-                        replies.push(reply);
-                    }
-                    Job::Close(reply) => closing = Some(reply),
+fn write_all(file: &File, jobs: &mpsc::Receiver<Job>) {
+    let (mut was_full, mut resume) = (false, Instant::now());
+    while let Ok(first) = jobs.recv() {
+        let (mut changes, mut replies, mut closing) = (Vec::new(), Vec::new(), None);
+        for job in [first].into_iter().chain(jobs.try_iter()).take(MAX_GROUP) {
+            match job {
+                Job::Write(change, reply) => {
+                    changes.push(change);
+                    replies.push(reply);
                 }
+                Job::Close(reply) => closing = Some(reply),
             }
-            let outcome = if changes.is_empty() { Ok(()) } else { self.commit(changes) };
-            // After one I/O error redb fails every call until it is opened again.
-            if outcome.is_err() || closing.is_some() {
-                self.reset(closing.is_none());
+        }
+        let mut outcome = Err(DbError::Full);
+        if !changes.is_empty() && Instant::now() >= resume {
+            outcome = commit(file, changes);
+            let is_full = outcome == Err(DbError::Full);
+            if std::mem::replace(&mut was_full, is_full) && is_full {
+                resume = Instant::now() + FULL_PAUSE;
             }
-            for reply in replies {
-                let _ = reply.send(outcome.clone());
-            }
-            if let Some(reply) = closing {
-                let _ = reply.send(());
-                return;
-            }
+        }
+        for reply in replies {
+            let _ = reply.send(outcome.clone());
+        }
+        if let Some(reply) = closing {
+            file.close();
+            let _ = reply.send(());
+            return;
         }
     }
 }
@@ -142,38 +80,50 @@ pub(crate) struct Db {
 }
 
 impl Db {
-    /// Opens or creates the file. It blocks.
-    pub(crate) fn open(path: &Path) -> Result<Self, DbError> {
-        let file = Arc::new(File {
-            path: path.to_owned(),
-            database: RwLock::new(Some(File::open(path)?)),
-        });
+    /// Opens or creates the file. `prepare` checks it and makes the tables. It blocks.
+    pub(crate) fn open(path: &Path, prepare: Prepare) -> Result<Self, DbError> {
+        let file = Arc::new(File::open(path, prepare)?);
         let (jobs, queue) = mpsc::channel();
         let writer = file.clone();
         thread::Builder::new()
             .name("floe-db".into())
-            .spawn(move || writer.write_all(&queue))
+            .spawn(move || write_all(&writer, &queue))
             .map_err(|error| DbError::Failed(error.to_string()))?;
         Ok(Self { file, jobs })
     }
 
+    /// Rises whenever damage may have cost what was committed.
+    pub(crate) fn losses(&self) -> u64 {
+        self.file.losses()
+    }
+
+    /// The damaged files that have been set aside, in this run or before.
+    pub(crate) fn set_aside(&self) -> Vec<PathBuf> {
+        self.file.set_aside_files()
+    }
+
     pub(crate) async fn read<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&ReadTransaction) -> Result<T, DbError> + Send + 'static,
+        work: impl Fn(&ReadTransaction) -> Result<T, DbError> + Send + 'static,
     ) -> Result<T, DbError> {
         let file = self.file.clone();
         let read = move || file.with(|database| work(&database.begin_read()?));
-        tokio::task::spawn_blocking(read).await.map_err(|_| DbError::Closed)?
+        // A failed write fails the reads beside it too, until the file has been opened again.
+        let twice = move || read().or_else(|_| read());
+        tokio::task::spawn_blocking(twice).await.map_err(|_| DbError::Closed)?
     }
 
     /// Returns once the change is durable. An error of one change fails its whole group.
-    pub(crate) async fn write(
+    pub(crate) async fn write<T: Send + 'static>(
         &self,
-        change: impl FnOnce(&WriteTransaction) -> Result<(), DbError> + Send + 'static,
-    ) -> Result<(), DbError> {
-        let (reply, committed) = oneshot::channel();
-        self.jobs.send(Job::Write(Box::new(change), reply)).map_err(|_| DbError::Closed)?;
-        committed.await.map_err(|_| DbError::Closed)?
+        change: impl FnOnce(&WriteTransaction) -> Result<T, DbError> + Send + 'static,
+    ) -> Result<T, DbError> {
+        let ((reply, committed), (keep, result)) = (oneshot::channel(), oneshot::channel());
+        let change: Change =
+            Box::new(|transaction| change(transaction).map(|value| drop(keep.send(value))));
+        self.jobs.send(Job::Write(change, reply)).map_err(|_| DbError::Closed)?;
+        committed.await.map_err(|_| DbError::Closed)??;
+        result.await.map_err(|_| DbError::Closed)
     }
 
     /// Finishes the writes that are waiting, and closes the file.

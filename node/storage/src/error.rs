@@ -1,4 +1,4 @@
-//! Why a node can't be set up or started.
+//! Why a node can't be set up, started or reached.
 
 use std::{io, net::SocketAddr, path::PathBuf};
 
@@ -6,7 +6,7 @@ use floe_chain::ChainError;
 use floe_p2p::ListenError;
 use floe_proto::files::FileError;
 
-/// A node can't be set up or started.
+/// A node can't be set up, started or reached.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum NodeError {
@@ -16,6 +16,9 @@ pub enum NodeError {
     /// The folder has a node, which is left as it is.
     #[error("{} holds a node already; edit its node.toml, or choose another folder", .0.display())]
     Exists(PathBuf),
+    /// The node does not answer on its metrics port.
+    #[error("the node in {} does not answer; start it with `floe node run --dir DIR`, or see its log", .0.display())]
+    NotRunning(PathBuf),
     /// A settings or key file can't be used.
     #[error(transparent)]
     File(#[from] FileError),

@@ -1,6 +1,7 @@
 //! A node's folder: its settings, its keys and its database.
 
 use std::{
+    fs,
     net::SocketAddr,
     path::{Path, PathBuf},
 };
@@ -20,6 +21,8 @@ const IDENTITY_KEY: &str = "identity.key";
 const BLS_KEY: &str = "bls.key";
 /// Pays for the node's own transactions, so that the wallet with the stake can stay offline.
 const GAS_KEY: &str = "gas.key";
+/// In the data folder: where the node serves metrics, if the system chose the port.
+const METRICS_ADDRESS: &str = "metrics-address";
 
 /// What `node.toml` holds.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,8 +34,16 @@ pub struct Settings {
     /// Where to listen for peers and clients.
     #[serde(deserialize_with = "quic_address")]
     pub listen: Multiaddr,
-    /// Where to serve Prometheus metrics.
+    /// Where to serve Prometheus metrics and the status.
     pub metrics: SocketAddr,
+    /// How fast the scrubber rereads what is stored, in MiB a second. 0 turns it off.
+    #[serde(default = "default_scrub_rate")]
+    pub scrub_rate: u32,
+}
+
+/// A terabyte takes a day and a half.
+fn default_scrub_rate() -> u32 {
+    8
 }
 
 fn quic_address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Multiaddr, D::Error> {
@@ -40,9 +51,9 @@ fn quic_address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Multiaddr,
 }
 
 impl Settings {
-    /// Settings with every field given.
+    /// Settings with these fields, and defaults for the rest.
     pub fn new(network: PathBuf, listen: Multiaddr, metrics: SocketAddr) -> Self {
-        Self { network, listen, metrics }
+        Self { network, listen, metrics, scrub_rate: default_scrub_rate() }
     }
 
     /// Reads an address to listen on.
@@ -123,6 +134,27 @@ impl NodeFolder {
     /// The folder with all that the node can get back from the network.
     pub fn data_path(&self) -> PathBuf {
         self.path.join("data")
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Where the node serves metrics, or last did.
+    pub(crate) fn metrics_address(&self) -> SocketAddr {
+        let chosen =
+            || fs::read_to_string(self.data_path().join(METRICS_ADDRESS)).ok()?.parse().ok();
+        let is_chosen = self.settings.metrics.port() == 0;
+        is_chosen.then(chosen).flatten().unwrap_or(self.settings.metrics)
+    }
+
+    pub(crate) fn note_metrics_address(&self, address: SocketAddr) {
+        if self.settings.metrics.port() == 0
+            && let Err(error) =
+                fs::write(self.data_path().join(METRICS_ADDRESS), address.to_string())
+        {
+            tracing::warn!(%error, "`floe node status` won't find this node");
+        }
     }
 
     /// Registers the node with `stake` from `operator`, and fills its gas wallet up to `gas`.

@@ -4,18 +4,30 @@
 //! only after it has checked the registration on the chain and every sliver against the blob's
 //! ID, and has committed them durably.
 //!
+//! It looks after itself: it rebuilds the slivers that it lacks or finds damaged from the other
+//! nodes, has blobs that were encoded inconsistently thrown out, and drops what is no longer needed.
+//!
 //! It trusts its chain endpoint and nothing else: not writers, not peers and not its own disk.
 //! While the chain is out of reach it takes no writes, and serves what it has.
 
+mod budget;
+mod claims;
+mod collector;
 mod context;
 mod db;
 mod error;
 mod folder;
 mod gossip;
+mod heal;
+mod invalid;
 mod metrics;
 mod node;
+mod scrubber;
 mod service;
+mod status;
 mod store;
+mod symbols;
+mod tally;
 mod view;
 mod watcher;
 
@@ -23,3 +35,4 @@ pub use error::NodeError;
 pub use folder::{NodeFolder, Settings};
 pub use node::Node;
 pub use service::Service;
+pub use status::NodeStatus;

@@ -16,8 +16,8 @@ use tokio::{
 };
 
 use crate::{
-    NodeError, NodeFolder, Service, context::Context, gossip, metrics, store::Store, view::View,
-    watcher::Watcher,
+    NodeError, NodeFolder, Service, collector, context::Context, gossip, heal, metrics, scrubber,
+    store::Store, tally::Counted, view::View, watcher::Watcher,
 };
 
 /// Exchanges under way with members, and as many again with everyone else.
@@ -31,6 +31,7 @@ pub struct Node {
     watcher: Watcher,
     address: PeerAddress,
     metrics: (TcpListener, SocketAddr),
+    scrub_rate: u32,
 }
 
 impl std::fmt::Debug for Node {
@@ -63,6 +64,7 @@ impl Node {
         let failed = |error| NodeError::Metrics(settings.metrics, error);
         let listener = TcpListener::bind(settings.metrics).await.map_err(failed)?;
         let metrics = listener.local_addr().map(|address| (listener, address)).map_err(failed)?;
+        folder.note_metrics_address(metrics.1);
         let mut options =
             NodeOptions::new(folder.identity.clone(), domain, settings.listen.clone());
         options.bootstrap = file.bootstrap;
@@ -75,14 +77,21 @@ impl Node {
 
         let account = Account::new(chain.clone(), folder.gas_wallet.clone());
         let view = View::new(chain, folder.key.public(), committee);
-        let context = Arc::new(Context::new(folder.key.clone(), view, store, network));
+        let context = Arc::new(Context::new(
+            (folder.peer_id(), folder.key.clone()),
+            account,
+            view,
+            store,
+            network,
+        ));
         let address = record.addresses().first().unwrap_or(&settings.listen).clone();
         Ok(Self {
-            watcher: Watcher::new(context.clone(), account, saved),
+            watcher: Watcher::new(context.clone(), saved),
             context,
             inbox,
             address: PeerAddress { peer: folder.peer_id(), address },
             metrics,
+            scrub_rate: settings.scrub_rate,
         })
     }
 
@@ -91,7 +100,7 @@ impl Node {
         &self.address
     }
 
-    /// Where it serves `/metrics`.
+    /// Where it serves `/metrics` and `/status`.
     pub fn metrics_address(&self) -> SocketAddr {
         self.metrics.1
     }
@@ -107,7 +116,7 @@ impl Node {
         front: impl Fn(Service, request::Kind, Channel) -> F + Copy + Send + 'static,
         stop: impl Future<Output = ()>,
     ) {
-        let Self { context, inbox, watcher, address, metrics } = self;
+        let Self { context, inbox, watcher, address, metrics, scrub_rate } = self;
         let committee = context.view.committee();
         let shards = context.view.own_shards(&committee).len();
         tracing::info!(%address, epoch = %committee.epoch(), shards, "serving");
@@ -119,6 +128,12 @@ impl Node {
         tasks.spawn(metrics::serve(context.clone(), metrics.0));
         tasks.spawn(gossip::listen(context.clone(), inbox.rumours));
         tasks.spawn(accept(context.clone(), inbox.channels, front));
+        tasks.spawn(heal::run(context.clone()));
+        tasks.spawn(heal::journal::follow(context.clone()));
+        tasks.spawn(collector::run(context.clone()));
+        if scrub_rate > 0 {
+            tasks.spawn(scrubber::run(context.clone(), scrub_rate));
+        }
         stop.await;
         tasks.shutdown().await;
         tokio::join!(context.network.close(), context.store.close());
@@ -152,9 +167,10 @@ async fn accept<F: Future<Output = ()> + Send + 'static>(
         while exchanges.try_join_next().is_some() {}
         let is_member = context.view.committee().peer_ids().any(|member| member == peer);
         if let Ok(slot) = if is_member { &members } else { &others }.clone().try_acquire_owned() {
-            let service = Service(context.clone());
+            let service = Service { context: context.clone(), member: is_member.then_some(peer) };
+            let client = (!is_member).then(|| Counted::new(&context.tally.clients));
             exchanges.spawn(async move {
-                let _slot = slot;
+                let _held = (slot, client);
                 if let Some(request) = service.read_request(&mut channel).await {
                     front(service, request, channel).await;
                 }

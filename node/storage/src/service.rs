@@ -1,19 +1,26 @@
 //! The answering side of every exchange.
 
+mod accusation;
 mod fetch;
 mod store;
 
 use std::{fmt, sync::Arc};
 
-use floe_codec::ShardIndex;
+use floe_chain::{BlobStatus, ChainError};
+use floe_codec::{BlobId, ShardIndex};
 use floe_p2p::{Channel, PeerError};
-use floe_proto::wire::{self, Malformed, Reason, Refusal, gossip, request, response};
+use floe_proto::{
+    Committee, Epoch, PeerId, Signature,
+    wire::{self, Malformed, Reason, Refusal, gossip, request, response},
+};
 
+pub(crate) use self::accusation::Turnstile;
 use crate::{context::Context, db::DbError};
 
 /// Why an exchange ended early.
 enum Stop {
     Refused(Refusal),
+    Db(DbError),
     /// There is nobody left to tell.
     Gone(PeerError),
 }
@@ -40,9 +47,38 @@ impl From<Malformed> for Stop {
 
 impl From<DbError> for Stop {
     fn from(error: DbError) -> Self {
-        tracing::error!(%error, "the database failed");
-        refuse(Reason::Failed, "its database failed")
+        Self::Db(error)
     }
+}
+
+fn no_chain(_: ChainError) -> Stop {
+    refuse(Reason::TryAgain, "it can't reach the chain")
+}
+
+/// Refuses a blob that is marked invalid, with a pointer to the evidence.
+fn refuse_invalid(status: BlobStatus) -> Result<(), Stop> {
+    let Some(evidence_block) = status.evidence_block else { return Ok(()) };
+    let detail = format_args!("the blob was marked invalid in block {evidence_block}");
+    Err(Stop::Refused(Refusal { evidence_block, ..Refusal::new(Reason::Invalid, detail) }))
+}
+
+/// The committee of the epoch that a peer wants a signature for. The chain was just seen in `seen`.
+async fn committee_in(
+    context: &Context,
+    wanted: Epoch,
+    seen: Epoch,
+) -> Result<Arc<Committee>, Stop> {
+    if seen < wanted {
+        return Err(refuse(Reason::TryAgain, "it is behind the chain"));
+    }
+    let committee = context.view.catch_up(seen).await.map_err(no_chain)?;
+    if committee.epoch() != wanted {
+        return Err(refuse(
+            Reason::WrongEpoch,
+            format_args!("it is in epoch {}", committee.epoch()),
+        ));
+    }
+    Ok(committee)
 }
 
 /// Cuts `shards` into batches of about `batch_bytes`, at `each` bytes a shard.
@@ -56,7 +92,11 @@ fn batches(
 
 /// Answers requests for a running node.
 #[derive(Clone)]
-pub struct Service(pub(crate) Arc<Context>);
+pub struct Service {
+    pub(crate) context: Arc<Context>,
+    /// Who is asking, if it is a member of the committee.
+    pub(crate) member: Option<PeerId>,
+}
 
 impl fmt::Debug for Service {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -93,12 +133,20 @@ impl Service {
                 tracing::debug!(kind, %refusal, "refused a request");
                 ("refused", Some(response::Kind::Refusal(refusal)))
             }
+            Err(Stop::Db(error)) => {
+                self.context.tally.note_error(format_args!("refused a {kind} request: {error}"));
+                let refusal = match error {
+                    DbError::Full => Refusal::new(Reason::Full, "its disk is full"),
+                    _ => Refusal::new(Reason::Failed, "its database failed"),
+                };
+                ("refused", Some(response::Kind::Refusal(refusal)))
+            }
             Err(Stop::Gone(error)) => {
                 tracing::debug!(kind, %error, "the peer has gone");
                 ("abandoned", None)
             }
         };
-        self.0.metrics.count_request(kind, outcome);
+        self.context.tally.requests.get_or_create(&[("kind", kind), ("outcome", outcome)]).inc();
         if let Some(last) = last {
             let _ = channel.send_response(last).await;
         }
@@ -110,18 +158,28 @@ impl Service {
         request: request::Kind,
         channel: &mut Channel,
     ) -> Result<response::Kind, Stop> {
-        let context = &self.0;
+        let context = &self.context;
+        let signed = |signature: Signature| {
+            response::Kind::Acknowledgement(signature.to_bytes().to_vec().into())
+        };
         let done = response::Kind::Done(wire::Empty {});
         Ok(match request {
             request::Kind::Directory(_) => response::Kind::Directory(context.directory().await),
             request::Kind::Health(_) => response::Kind::Health(context.health().await?),
-            request::Kind::Store(offer) => {
-                let signature = store::receive(context, offer, channel).await?;
-                response::Kind::Acknowledgement(signature.to_bytes().to_vec().into())
+            request::Kind::Store(offer) => signed(store::receive(context, offer, channel).await?),
+            request::Kind::Accusation(claim) => {
+                signed(accusation::attest(self, claim, channel).await?)
             }
             request::Kind::Fetch(wanted) => {
-                fetch::send_slivers(context, wanted, channel).await?;
+                fetch::send_slivers(self, wanted, channel).await?;
                 done
+            }
+            request::Kind::Symbols(wanted) => {
+                fetch::send_symbols(self, wanted, channel).await?;
+                done
+            }
+            request::Kind::Census(ids) => {
+                response::Kind::Census(census(context, &ids).await?.into())
             }
             request::Kind::Holdings(id) => {
                 let holding = context.store.holding(wire::blob_id(&id)?).await?;
@@ -142,6 +200,16 @@ impl Service {
     }
 }
 
+async fn census(context: &Context, ids: &[u8]) -> Result<Vec<u8>, Stop> {
+    let ids: Vec<BlobId> = match ids.as_chunks() {
+        (ids, []) if ids.len() <= wire::MAX_CENSUS => ids.iter().copied().map(BlobId).collect(),
+        _ => return Err(Malformed("list of blobs").into()),
+    };
+    let holdings = context.store.holdings(ids).await?.into_iter();
+    let counts = holdings.map(|holding| holding.map_or(0, |held| held.with(None).len() as u16));
+    Ok(counts.flat_map(u16::to_be_bytes).collect())
+}
+
 fn name(request: &request::Kind) -> &'static str {
     match request {
         request::Kind::Directory(_) => "directory",
@@ -150,5 +218,8 @@ fn name(request: &request::Kind) -> &'static str {
         request::Kind::Fetch(_) => "fetch",
         request::Kind::Holdings(_) => "holdings",
         request::Kind::Certificate(_) => "certificate",
+        request::Kind::Symbols(_) => "symbols",
+        request::Kind::Census(_) => "census",
+        request::Kind::Accusation(_) => "accusation",
     }
 }

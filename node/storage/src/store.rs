@@ -2,43 +2,73 @@
 
 mod chunks;
 mod holding;
+mod meta;
+mod queue;
+mod room;
 mod seal;
+mod slivers;
 
-use std::{fs, path::Path};
+use std::{
+    fs,
+    ops::Bound,
+    path::{Path, PathBuf},
+    sync::{Arc, atomic::AtomicU64},
+};
 
-use bytes::Bytes;
-use floe_codec::{Axis, BlobId, Layout, PairHeader, ShardIndex, Sliver};
-use floe_proto::{Epoch, wire};
-use prost::Message as _;
-use redb::{ReadableTable as _, ReadableTableMetadata as _, TableDefinition};
+use floe_codec::BlobId;
+use floe_p2p::compute;
+use redb::{Database, ReadableDatabase as _, ReadableTable as _, ReadableTableMetadata as _};
+use tokio::sync::Notify;
 
-pub(crate) use self::holding::Holding;
-use self::{chunks::CHUNKS, holding::BLOBS};
+use self::{chunks::CHUNKS, holding::BLOBS, meta::META, room::Room};
+pub(crate) use self::{
+    holding::{Holding, Mark},
+    queue::{Job, Place},
+    slivers::Piece,
+};
 use crate::{
     NodeError,
     db::{Db, DbError},
 };
 
 const FORMAT: u32 = 1;
-const META: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("meta");
-
-/// One shard's part of a blob. Its types can only be had by checking it.
-pub(crate) struct Pair {
-    pub(crate) header: PairHeader,
-    pub(crate) secondary: Sliver,
-    pub(crate) primary: Sliver,
-}
-
-/// A header and perhaps a sliver, as they were stored.
-pub(crate) struct Stored {
-    pub(crate) shard: ShardIndex,
-    pub(crate) header: Bytes,
-    pub(crate) sliver: Bytes,
-}
 
 #[derive(Clone)]
 pub(crate) struct Store {
     db: Db,
+    room: Arc<Room>,
+    /// Rung when a blob joins the healing queue.
+    pub(crate) queued: Arc<Notify>,
+    /// Records that were found damaged in this run.
+    pub(crate) damaged: Arc<AtomicU64>,
+}
+
+/// Checks the format. Only a new file is written to, so that a node starts on a full disk.
+fn prepare(database: &Database) -> Result<(), DbError> {
+    let reading = database.begin_read()?;
+    if reading.list_tables()?.next().is_none() {
+        let transaction = database.begin_write()?;
+        transaction.open_table(META)?.insert("format", &FORMAT.to_be_bytes()[..])?;
+        transaction.open_table(BLOBS)?;
+        transaction.open_table(CHUNKS)?;
+        queue::Queue::open(&transaction)?;
+        return Ok(transaction.commit()?);
+    }
+    let table = reading.open_table(META)?;
+    match table.get("format")?.map(|format| format.value().try_into().map(u32::from_be_bytes)) {
+        Some(Ok(FORMAT)) => {}
+        Some(Ok(other)) => {
+            return Err(DbError::Failed(format!(
+                "it has format {other}, and this floe reads format {FORMAT}; upgrade floe"
+            )));
+        }
+        _ => return Err(DbError::Damaged("its format is unreadable".into())),
+    }
+    reading.open_table(BLOBS)?;
+    reading.open_table(CHUNKS)?;
+    reading.open_table(queue::PLACES)?;
+    reading.open_table(queue::QUEUE)?;
+    Ok(())
 }
 
 impl Store {
@@ -46,129 +76,66 @@ impl Store {
         let path = folder.join("slivers.redb");
         let failed = |problem: String| NodeError::Database { path: path.clone(), problem };
         fs::create_dir_all(folder).map_err(|error| failed(error.to_string()))?;
-        let db = Db::open(&path).map_err(|error| failed(error.to_string()))?;
-        let prepared = db.write(|transaction| {
-            let mut meta = transaction.open_table(META)?;
-            let found =
-                meta.get("format")?.map(|format| format.value().try_into().map(u32::from_be_bytes));
-            match found {
-                None => drop(meta.insert("format", &FORMAT.to_be_bytes()[..])?),
-                Some(Ok(FORMAT)) => {}
-                Some(Ok(other)) => {
-                    let problem = format!(
-                        "it has format {other}, and this floe reads format {FORMAT}; upgrade floe"
-                    );
-                    return Err(DbError::Failed(problem));
-                }
-                Some(Err(_)) => return Err(DbError::Damaged("its format is unreadable".into())),
-            }
-            transaction.open_table(BLOBS)?;
-            transaction.open_table(CHUNKS)?;
-            Ok(())
-        });
-        prepared.await.map_err(|error| failed(error.to_string()))?;
-        Ok(Self { db })
+        let file = path.clone();
+        let db = compute(move || Db::open(&file, prepare)).await;
+        Ok(Self {
+            db: db.map_err(|error| failed(error.to_string()))?,
+            room: Arc::new(Room::new(folder, &path)),
+            queued: Arc::default(),
+            damaged: Arc::default(),
+        })
     }
 
     pub(crate) async fn close(&self) {
         self.db.close().await;
     }
 
-    /// The committee and its addresses as they were last saved.
-    pub(crate) async fn directory(&self) -> Result<Option<wire::Directory>, DbError> {
-        self.db
-            .read(|transaction| {
-                let saved = transaction.open_table(META)?;
-                let saved = saved.get("directory")?;
-                let bytes =
-                    saved.as_ref().and_then(|saved| seal::open(b"directory", saved.value()));
-                Ok(bytes.and_then(|bytes| wire::Directory::decode(bytes).ok()))
-            })
-            .await
+    /// Rises whenever damage may have cost what was committed.
+    pub(crate) fn losses(&self) -> u64 {
+        self.db.losses()
     }
 
-    pub(crate) async fn set_directory(&self, directory: &wire::Directory) -> Result<(), DbError> {
-        let sealed = seal::close(b"directory", directory.encode_to_vec());
-        self.db
-            .write(move |transaction| {
-                transaction.open_table(META)?.insert("directory", &sealed[..])?;
-                Ok(())
-            })
-            .await
+    pub(crate) fn set_aside(&self) -> Vec<PathBuf> {
+        self.db.set_aside()
     }
 
     pub(crate) async fn blob_count(&self) -> Result<u64, DbError> {
         self.db.read(|transaction| Ok(transaction.open_table(BLOBS)?.len()?)).await
     }
 
-    pub(crate) async fn holding(&self, id: BlobId) -> Result<Option<Holding>, DbError> {
-        self.db.read(move |transaction| Holding::load(&transaction.open_table(BLOBS)?, id)).await
-    }
-
-    /// Stores pairs of one blob durably, and notes that the node vouches for it in `epoch`.
-    pub(crate) async fn put(
+    /// The next `limit` blobs that have an entry, sound or damaged.
+    pub(crate) async fn ids_after(
         &self,
-        id: BlobId,
-        layout: Layout,
-        epoch: Epoch,
-        pairs: Vec<Pair>,
-    ) -> Result<(), DbError> {
+        last: Option<BlobId>,
+        limit: usize,
+    ) -> Result<Vec<BlobId>, DbError> {
+        let start = last.map_or(Bound::Unbounded, |id| Bound::Excluded(id.0));
         self.db
-            .write(move |transaction| {
-                let (mut blobs, mut table) =
-                    (transaction.open_table(BLOBS)?, transaction.open_table(CHUNKS)?);
-                let mut holding =
-                    Holding::load(&blobs, id)?.unwrap_or_else(|| Holding::new(layout));
-                holding.vouched_in = holding.vouched_in.max(epoch);
-                for Pair { header, secondary, primary } in pairs {
-                    let shard = layout.shards().shard_of(&id, header.pair());
-                    chunks::write(
-                        &mut table,
-                        id,
-                        shard,
-                        &[secondary.data(), header.bytes(), primary.data()],
-                    )?;
-                    holding.whole.insert(shard);
+            .read(move |transaction| {
+                let table = transaction.open_table(BLOBS)?;
+                let mut ids: Vec<BlobId> = Vec::new();
+                for entry in table.range((start, Bound::Unbounded))?.take(limit) {
+                    let id = BlobId(entry?.0.value());
+                    // A caller that pages through keys out of order might never finish.
+                    if ids.last().or(last.as_ref()).is_some_and(|before| before.0 >= id.0) {
+                        return Err(DbError::Damaged("its keys are out of order".into()));
+                    }
+                    ids.push(id);
                 }
-                holding.save(&mut blobs, id)
+                Ok(ids)
             })
             .await
     }
 
-    /// The header of each shard with the sliver of `axis`. A damaged one is left out.
-    pub(crate) async fn get(
-        &self,
-        id: BlobId,
-        layout: Layout,
-        axis: Option<Axis>,
-        shards: Vec<ShardIndex>,
-    ) -> Result<Vec<Stored>, DbError> {
-        // The header lies between the slivers, so either one makes a single run with it.
-        let start = layout.sliver_len(Axis::Secondary);
-        let header_len = PairHeader::byte_len(layout.shards());
-        let range = match axis {
-            None => start..start + header_len,
-            Some(Axis::Primary) => start..header_len + layout.pair_len(),
-            Some(Axis::Secondary) => 0..start + header_len,
-        };
+    pub(crate) async fn holding(&self, id: BlobId) -> Result<Option<Holding>, DbError> {
+        Ok(self.holdings(vec![id]).await?.pop().flatten())
+    }
+
+    pub(crate) async fn holdings(&self, ids: Vec<BlobId>) -> Result<Vec<Option<Holding>>, DbError> {
         self.db
             .read(move |transaction| {
-                let table = transaction.open_table(CHUNKS)?;
-                let mut found: Vec<Stored> = Vec::new();
-                for shard in shards {
-                    let Some(mut before) = chunks::read(&table, id, shard, range.clone())? else {
-                        tracing::warn!(%id, shard = shard.0, "a stored sliver is damaged");
-                        continue;
-                    };
-                    let mut after = before.split_off(start - range.start);
-                    let header = after.split_to(header_len);
-                    found.push(Stored {
-                        shard,
-                        header,
-                        sliver: if before.is_empty() { after } else { before },
-                    });
-                }
-                Ok(found)
+                let table = transaction.open_table(BLOBS)?;
+                ids.iter().map(|id| Holding::load(&table, *id)).collect()
             })
             .await
     }

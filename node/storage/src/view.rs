@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use floe_chain::{BlobStatus, Chain, ChainError};
+use floe_chain::{BlobStatus, Chain, ChainError, Clock};
 use floe_codec::{BlobId, ShardIndex};
 use floe_proto::{Committee, Epoch, PublicKey, Seat, wire::Malformed};
 use tokio::{sync::watch, time::timeout};
@@ -20,6 +20,7 @@ pub(crate) struct View {
     pub(crate) chain: Chain,
     key: PublicKey,
     committee: watch::Sender<Arc<Committee>>,
+    clock: watch::Sender<Option<Clock>>,
     reachable: AtomicBool,
 }
 
@@ -29,6 +30,7 @@ impl View {
             chain,
             key,
             committee: watch::Sender::new(Arc::new(committee)),
+            clock: watch::Sender::default(),
             reachable: AtomicBool::new(true),
         }
     }
@@ -63,6 +65,17 @@ impl View {
 
     pub(crate) fn own_shards<'a>(&self, committee: &'a Committee) -> &'a [ShardIndex] {
         self.seat(committee).map_or(&[], |seat| committee.shards_of(seat))
+    }
+
+    /// Ticks each time that the chain has been read, whether or not anything has changed.
+    pub(crate) fn clock(&self) -> watch::Receiver<Option<Clock>> {
+        let mut clock = self.clock.subscribe();
+        clock.mark_changed();
+        clock
+    }
+
+    pub(crate) fn set_clock(&self, clock: Clock) {
+        self.clock.send_replace(Some(clock));
     }
 
     pub(crate) fn is_reachable(&self) -> bool {

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use floe_chain::{Account, ChainError, Clock};
+use floe_chain::{ChainError, Clock};
 use floe_proto::{Epoch, wire};
 use tokio::time::{Instant, sleep};
 
@@ -13,28 +13,24 @@ use crate::context::Context;
 
 const POLL: Duration = Duration::from_secs(1);
 /// Each seat waits this much longer than the one before, so that one node pays for a due call.
-const STAGGER_SECONDS: u64 = 2;
+pub(crate) const STAGGER_SECONDS: u64 = 2;
 /// The pause after a due call has failed for a reason that time alone won't mend.
 const RETRY: Duration = Duration::from_secs(60);
 
 pub(crate) struct Watcher {
     context: Arc<Context>,
-    account: Account,
     /// The time of the newest block, and when it was first seen.
     block: (u64, Instant),
     next_call: Instant,
     members_of: Epoch,
-    saved: Option<wire::Directory>,
+    /// The directory in the database, as of this many of its losses.
+    saved: Option<(wire::Directory, u64)>,
 }
 
 impl Watcher {
-    pub(crate) fn new(
-        context: Arc<Context>,
-        account: Account,
-        saved: Option<wire::Directory>,
-    ) -> Self {
-        let now = Instant::now();
-        Self { context, account, block: (0, now), next_call: now, members_of: Epoch(0), saved }
+    pub(crate) fn new(context: Arc<Context>, saved: Option<wire::Directory>) -> Self {
+        let (now, saved) = (Instant::now(), saved.map(|saved| (saved, context.store.losses())));
+        Self { context, block: (0, now), next_call: now, members_of: Epoch(0), saved }
     }
 
     pub(crate) async fn run(mut self) {
@@ -43,7 +39,9 @@ impl Watcher {
             let outcome = self.look().await;
             match (self.context.view.set_reachable(outcome.is_ok()), outcome) {
                 (true, Ok(())) => tracing::info!("the chain is back"),
-                (true, Err(error)) => tracing::warn!(%error, "no writes until the chain is back"),
+                (true, Err(error)) => {
+                    self.context.tally.note_error(format_args!("no writes or healing: {error}"))
+                }
                 (false, _) => {}
             }
             sleep(POLL).await;
@@ -54,15 +52,16 @@ impl Watcher {
         let view = &self.context.view;
         let clock = view.chain.clock().await?;
         let committee = view.catch_up(clock.epoch).await?;
+        view.set_clock(clock);
         let Some(seat) = view.seat(&committee) else { return Ok(()) };
         let due = clock.epoch_end.saturating_add(STAGGER_SECONDS * u64::from(seat.0));
         if self.now(clock) >= due && Instant::now() >= self.next_call {
-            match self.account.advance_epoch(clock.epoch).await {
+            match self.context.account.advance_epoch(clock.epoch).await {
                 // Another node was first, or the chain's time is behind.
                 Ok(()) | Err(ChainError::Reverted(_)) => {}
                 Err(error) if error.is_transient() => return Err(error),
                 Err(error) => {
-                    tracing::warn!(%error, "can't end the epoch");
+                    self.context.tally.note_error(format_args!("can't end the epoch: {error}"));
                     self.next_call = Instant::now() + RETRY;
                 }
             }
@@ -86,10 +85,10 @@ impl Watcher {
             self.members_of = committee.epoch();
             self.context.network.set_members(committee.peer_ids().collect()).await;
         }
-        let directory = self.context.directory().await;
-        if self.saved.as_ref() != Some(&directory) {
-            match self.context.store.set_directory(&directory).await {
-                Ok(()) => self.saved = Some(directory),
+        let current = (self.context.directory().await, self.context.store.losses());
+        if self.saved.as_ref() != Some(&current) {
+            match self.context.store.set_directory(&current.0).await {
+                Ok(()) => self.saved = Some(current),
                 Err(error) => tracing::debug!(%error, "can't save the directory"),
             }
         }

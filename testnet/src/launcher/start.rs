@@ -154,9 +154,10 @@ impl Testnet {
     ) -> Result<PeerAddress, TestnetError> {
         let part = Part::Node(index);
         let mut folder = NodeFolder::open(&self.folder_of(part))?;
-        let network = folder.settings().network.clone();
         if !ports_are_free(folder.settings()) {
-            folder.set_settings(any_ports(network.clone()))?;
+            let mut settings = any_ports(folder.settings().network.clone());
+            settings.scrub_rate = folder.settings().scrub_rate;
+            folder.set_settings(settings)?;
         }
         let mut command = self.command("run-node", part);
         command.args(misbehaviour.map(|kind| format!("--byzantine={kind}")));

@@ -1,4 +1,4 @@
-//! Gathering slivers, each checked against the blob's ID.
+//! Gathering headers and slivers, each checked against the blob's ID.
 
 use bytes::Bytes;
 use floe_codec::{Axis, BlobId, PairHeader, ShardIndex, Sliver, verify_slivers};
@@ -31,7 +31,26 @@ impl<T: Send + 'static> Source<T> {
 }
 
 #[derive(Clone)]
-struct Slivers(BlobId, Axis);
+pub(super) struct Headers(pub(super) BlobId);
+
+impl Fetch for Headers {
+    type Item = PairHeader;
+
+    async fn run(&self, source: &mut Source<Self::Item>) -> Result<(), PeerError> {
+        source.ask_for(self.0, Part::HeaderOnly).await?;
+        while let Some(batch) = source.next_batch().await? {
+            let mut received: Vec<(ShardIndex, PairHeader)> = Vec::new();
+            for shard in batch {
+                received.push((shard, source.receive_header(self.0, shard).await?));
+            }
+            source.check(move || (received, None));
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Slivers(pub(super) BlobId, pub(super) Axis);
 
 impl Fetch for Slivers {
     type Item = (PairHeader, Sliver);
@@ -79,7 +98,7 @@ impl Network {
     ) -> Result<(Vec<PairHeader>, Vec<Sliver>), Shortfall> {
         let found = self
             .gather(committee, wanted, Slivers(id, axis), |(header, _)| on_sliver(header))
-            .await?;
-        Ok(found.into_iter().unzip())
+            .await;
+        Ok(found.enough()?.into_iter().unzip())
     }
 }

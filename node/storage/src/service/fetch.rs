@@ -1,61 +1,111 @@
-//! Serving headers and slivers.
+//! Serving headers, slivers and recovery symbols.
 
 use bytes::Bytes;
 use floe_chain::BlobState;
-use floe_codec::{BlobId, PairHeader, ShardIndex};
+use floe_codec::{Axis, BlobId, Layout, PairHeader, PairIndex, ShardCount, ShardIndex};
 use floe_p2p::Channel;
 use floe_proto::wire::{self, Malformed, Part, Reason, response};
 
-use super::{Stop, batches, refuse};
-use crate::{context::Context, store::Holding};
+use super::{Service, Stop, batches, refuse, refuse_invalid};
+use crate::symbols;
 
 /// Small enough that the reader checks one batch while the next is on its way.
 const BATCH_BYTES: usize = 1 << 20;
 
 pub(super) async fn send_slivers(
-    context: &Context,
+    service: &Service,
     wanted: wire::Fetch,
     channel: &mut Channel,
 ) -> Result<(), Stop> {
-    let id = wire::blob_id(&wanted.blob_id)?;
+    let (context, id) = (&service.context, wire::blob_id(&wanted.blob_id)?);
     let axis = Part::try_from(wanted.part).map_err(|_| Malformed("part"))?.axis();
-    let shards = context.view.committee().shards();
-    let mut asked = wire::shard_set(shards, &wanted.shards)?;
-    let Some(holding) = servable(context, id).await? else { return Ok(()) };
-    asked.retain(|shard| holding.whole.contains(shard));
-
+    let Some((layout, asked)) = servable(service, id, axis, &wanted.shards).await? else {
+        return Ok(());
+    };
     let each =
-        PairHeader::byte_len(shards) + axis.map_or(0, |axis| holding.layout.sliver_len(axis));
+        PairHeader::byte_len(layout.shards()) + axis.map_or(0, |axis| layout.sliver_len(axis));
     for batch in batches(&asked, each, BATCH_BYTES) {
-        let _room = context.reserve(batch.len() * each).await;
-        let found = context.store.get(id, holding.layout, axis, batch.to_vec()).await?;
+        let _room = context.budget.reserve(batch.len() * each).await;
+        let found = context.store.get(id, axis, batch).await?;
         let set: Vec<ShardIndex> = found.iter().map(|stored| stored.shard).collect();
         let body: Vec<Bytes> =
             found.into_iter().flat_map(|stored| [stored.header, stored.sliver]).collect();
-        if !set.is_empty() {
-            channel
-                .send_response(response::Kind::Shards(wire::shard_set_bytes(shards, &set)))
-                .await?;
-            channel.send_body(&body).await?;
-        }
+        send_batch(channel, layout.shards(), &set, &body).await?;
     }
     Ok(())
 }
 
-/// What the node has of a blob, unless the chain says that the blob is gone.
-async fn servable(context: &Context, id: BlobId) -> Result<Option<Holding>, Stop> {
-    let (holding, status) =
-        tokio::join!(context.store.holding(id), context.view.blob_if_prompt(id));
-    match (holding?, status.map(|status| status.state)) {
-        (_, Some(state @ (BlobState::Expired | BlobState::Deleted))) => {
-            Err(refuse(Reason::NotFound, format_args!("the blob is {state}")))
-        }
-        (None, Some(BlobState::Unknown | BlobState::Registered)) => {
-            Err(refuse(Reason::NotFound, "the blob is not certified"))
-        }
-        (None, None) => {
-            Err(refuse(Reason::TryAgain, "it lacks the blob and can't reach the chain"))
-        }
-        (holding, _) => Ok(holding),
+pub(super) async fn send_symbols(
+    service: &Service,
+    wanted: wire::Symbols,
+    channel: &mut Channel,
+) -> Result<(), Stop> {
+    let (context, id) = (&service.context, wire::blob_id(&wanted.blob_id)?);
+    let axis = wire::axis(wanted.part)?;
+    let Some((layout, asked)) = servable(service, id, Some(axis), &wanted.shards).await? else {
+        return Ok(());
+    };
+    let shards = layout.shards();
+    let targets = wire::shard_set(shards, &wanted.targets)?.into_iter();
+    let targets: Vec<PairIndex> = targets.map(|shard| shards.pair_on(&id, shard)).collect();
+    if targets.is_empty() {
+        return Err(Malformed("set of shards").into());
     }
+    for batch in asked.chunks(symbols::batch_len(layout, axis)) {
+        let _room =
+            context.budget.reserve(batch.len() * targets.len() * layout.symbol_size()).await;
+        let answers = symbols::of(context, (id, layout), axis, batch, targets.clone()).await?;
+        let (set, body): (Vec<ShardIndex>, Vec<Bytes>) = answers.into_iter().unzip();
+        send_batch(channel, shards, &set, &body).await?;
+    }
+    Ok(())
+}
+
+async fn send_batch(
+    channel: &mut Channel,
+    shards: ShardCount,
+    set: &[ShardIndex],
+    body: &[Bytes],
+) -> Result<(), Stop> {
+    if !set.is_empty() {
+        channel.send_response(response::Kind::Shards(wire::shard_set_bytes(shards, set))).await?;
+        channel.send_body(body).await?;
+    }
+    Ok(())
+}
+
+/// The shards of `asked` whose sliver the node has, unless the chain says that the blob is gone.
+/// It decides for slivers and for their symbols alike, since enough symbols are the sliver.
+async fn servable(
+    Service { context, member }: &Service,
+    id: BlobId,
+    axis: Option<Axis>,
+    asked: &[u8],
+) -> Result<Option<(Layout, Vec<ShardIndex>)>, Stop> {
+    let mut asked = wire::shard_set(context.view.committee().shards(), asked)?;
+    let holding = context.store.holding(id).await?;
+    // A member that heals has read the chain itself.
+    if member.is_none() {
+        let status = context.view.blob_if_prompt(id).await;
+        status.map_or(Ok(()), refuse_invalid)?;
+        match (&holding, status.map(|status| status.state)) {
+            (_, Some(state @ (BlobState::Expired | BlobState::Deleted))) => {
+                return Err(refuse(Reason::NotFound, format_args!("the blob is {state}")));
+            }
+            (None, Some(BlobState::Unknown | BlobState::Registered)) => {
+                return Err(refuse(Reason::NotFound, "the blob is not certified"));
+            }
+            (None, None) => {
+                return Err(refuse(
+                    Reason::TryAgain,
+                    "it lacks the blob and can't reach the chain",
+                ));
+            }
+            _ => {}
+        }
+    }
+    Ok(holding.map(|holding| {
+        asked.retain(|shard| holding.has(axis, *shard));
+        (holding.layout, asked)
+    }))
 }

@@ -3,19 +3,21 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use floe_chain::ChainError;
 use floe_codec::{
     Axis, BlobId, Layout, Metadata, PairHeader, ShardIndex, VerifyError, verify_slivers,
 };
 use floe_p2p::{Channel, compute};
 use floe_proto::{
-    Committee, RegistrationId, Signature, Statement,
+    Committee, Epoch, RegistrationId, Signature, Statement,
     wire::{self, Reason, response},
 };
 use tokio::task::JoinSet;
 
-use super::{Stop, batches, refuse};
-use crate::{context::Context, store::Pair};
+use super::{Stop, batches, committee_in, no_chain, refuse};
+use crate::{
+    context::Context,
+    store::{Holding, Mark, Piece},
+};
 
 const BATCH_BYTES: usize = 4 << 20;
 /// Batches of one write that are being checked or committed while the next one arrives.
@@ -34,45 +36,65 @@ pub(super) async fn receive(
         return Err(refuse(Reason::WrongEpoch, format_args!("it has no shards in epoch {epoch}")));
     }
     let layout = Layout::new(shards, offer.length).map_err(|error| bad_data(error.into()))?;
-    let held = context.store.holding(id).await?.map(|held| held.whole).unwrap_or_default();
-    let lacking: Vec<ShardIndex> =
-        own.iter().copied().filter(|shard| !held.contains(shard)).collect();
+    let mark = Mark { epoch, registration: RegistrationId(offer.registration) };
+    let _claim = context.claims.claim(id);
+    let held = context.store.holding(id).await?.unwrap_or_else(|| Holding::new(layout, mark));
+    let lacking = held.lacking(Axis::Primary, own);
+    if !lacking.is_empty() {
+        context.store.check_room((lacking.len() * layout.pair_len()) as u64).await?;
+    }
     let pairs: Vec<_> = lacking.iter().map(|shard| shards.pair_on(&id, *shard)).collect();
     let headers = compute(move || Ok(Metadata::verify(id, layout, offer.hashes)?.headers(pairs)));
     let mut headers = headers.await.map_err(bad_data)?.into_iter();
     channel.send_response(response::Kind::Shards(wire::shard_set_bytes(shards, &lacking))).await?;
 
-    let mut commits: JoinSet<Result<(), Stop>> = JoinSet::new();
+    let mut commits = Commits { tasks: JoinSet::new(), own, has_all: false };
     for batch in batches(&lacking, layout.pair_len(), BATCH_BYTES) {
-        finish(&mut commits, BATCHES_IN_FLIGHT - 1).await?;
-        let room = context.reserve(batch.len() * layout.pair_len()).await;
+        commits.finish(BATCHES_IN_FLIGHT - 1).await?;
+        let room = context.budget.reserve(batch.len() * layout.pair_len()).await;
         let body = channel.receive_body(batch.len() * layout.pair_len()).await?;
         let headers: Vec<PairHeader> = headers.by_ref().take(batch.len()).collect();
         let store = context.store.clone();
-        commits.spawn(async move {
+        commits.tasks.spawn(async move {
             let _room = room;
             let pairs = compute(move || verify(layout, headers, &body)).await.map_err(bad_data)?;
-            Ok(store.put(id, layout, epoch, pairs).await?)
+            Ok(store.put(id, layout, mark, pairs).await?)
         });
     }
-    finish(&mut commits, 0).await?;
     if lacking.is_empty() {
-        context.store.put(id, layout, epoch, Vec::new()).await?;
+        let store = context.store.clone();
+        commits.tasks.spawn(async move { Ok(store.put(id, layout, mark, Vec::new()).await?) });
+    }
+    commits.finish(0).await?;
+    if !commits.has_all {
+        return Err(refuse(Reason::TryAgain, "it has dropped slivers of the blob meanwhile"));
     }
     tracing::debug!(%id, shards = lacking.len(), "stored a blob");
-    let statement =
-        Statement::Stored { epoch, registration: RegistrationId(offer.registration), blob: id };
+    let statement = Statement::Stored { epoch, registration: mark.registration, blob: id };
     Ok(context.key.sign(committee.domain(), &statement))
 }
 
-/// Waits until no more than `left` commits are under way.
-async fn finish(commits: &mut JoinSet<Result<(), Stop>>, left: usize) -> Result<(), Stop> {
-    while commits.len() > left
-        && let Some(commit) = commits.join_next().await
-    {
-        commit.map_err(|_| refuse(Reason::Failed, "it failed while storing"))??;
+/// The commits of one write.
+struct Commits<'a> {
+    tasks: JoinSet<Result<Holding, Stop>>,
+    own: &'a [ShardIndex],
+    /// Whether one of them left every sliver on the disk. It also raised the blob's mark, so the
+    /// collector keeps them for as long as the signature can count.
+    has_all: bool,
+}
+
+impl Commits<'_> {
+    /// Waits until no more than `left` are under way.
+    async fn finish(&mut self, left: usize) -> Result<(), Stop> {
+        while self.tasks.len() > left
+            && let Some(commit) = self.tasks.join_next().await
+        {
+            let holding =
+                commit.map_err(|_| refuse(Reason::Failed, "it failed while storing"))??;
+            self.has_all |= holding.lacking(Axis::Primary, self.own).is_empty();
+        }
+        Ok(())
     }
-    Ok(())
 }
 
 fn bad_data(error: VerifyError) -> Stop {
@@ -85,23 +107,16 @@ async fn check_registration(
     id: BlobId,
     offer: &wire::Store,
 ) -> Result<Arc<Committee>, Stop> {
-    let no_chain = |_: ChainError| refuse(Reason::TryAgain, "it can't reach the chain");
     let seen = context
         .view
         .chain
         .registration(RegistrationId(offer.registration))
         .await
         .map_err(no_chain)?;
-    if seen.block < offer.block || seen.epoch.0 < offer.epoch {
+    if seen.block < offer.block {
         return Err(refuse(Reason::TryAgain, "it is behind the chain"));
     }
-    let committee = context.view.catch_up(seen.epoch).await.map_err(no_chain)?;
-    if committee.epoch().0 != offer.epoch {
-        return Err(refuse(
-            Reason::WrongEpoch,
-            format_args!("it is in epoch {}", committee.epoch()),
-        ));
-    }
+    let committee = committee_in(context, Epoch(offer.epoch), seen.epoch).await?;
     match seen.registration.filter(|paid| paid.blob == id && paid.state.is_live()) {
         None => Err(refuse(Reason::NotRegistered, "the blob is not registered under this number")),
         Some(paid) if paid.length != offer.length => Err(refuse(
@@ -117,7 +132,7 @@ fn verify(
     layout: Layout,
     headers: Vec<PairHeader>,
     body: &Bytes,
-) -> Result<Vec<Pair>, VerifyError> {
+) -> Result<Vec<Piece>, VerifyError> {
     let split = layout.sliver_len(Axis::Primary);
     let check = |axis: Axis| {
         let slivers = body.chunks(layout.pair_len()).map(|pair| match axis {
@@ -129,7 +144,7 @@ fn verify(
     let slivers = check(Axis::Primary).into_iter().zip(check(Axis::Secondary));
     let pair =
         |(header, (primary, secondary)): (_, (Result<_, VerifyError>, Result<_, VerifyError>))| {
-            Ok(Pair { header, primary: primary?, secondary: secondary? })
+            Ok(Piece::Pair { header, primary: primary?, secondary: secondary? })
         };
     headers.into_iter().zip(slivers).map(pair).collect()
 }

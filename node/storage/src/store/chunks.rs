@@ -17,6 +17,9 @@ type Key = [u8; 38];
 
 pub(super) const CHUNKS: TableDefinition<'_, Key, &[u8]> = TableDefinition::new("chunks");
 
+pub(super) type Chunks<'a> = Table<'a, Key, &'static [u8]>;
+
+const LAST_OFFSET: usize = u32::MAX as usize;
 const PAGE: usize = 4096;
 const LARGEST_LEAF: usize = 16 * PAGE;
 /// Room in a leaf for the key, the checksum and redb's own bytes.
@@ -40,16 +43,19 @@ fn chunk_len(rest: usize) -> usize {
     rest.min(leaf - OVERHEAD)
 }
 
-/// Writes the record that is `parts`, one after the other, in place of any earlier one.
+/// Writes up to three `parts`, one after the other, in place of all of a record from `start`
+/// on. That is its beginning or its end.
 pub(super) fn write(
-    table: &mut Table<'_, Key, &'static [u8]>,
+    table: &mut Chunks<'_>,
     id: BlobId,
     shard: ShardIndex,
-    parts: &[&Bytes; 3],
+    start: usize,
+    parts: &[&Bytes],
 ) -> Result<(), DbError> {
-    table.retain_in(key(id, shard, 0)..=key(id, shard, u32::MAX as usize), |_, _| false)?;
-    let mut rest = parts[0][..].chain(&parts[1][..]).chain(&parts[2][..]);
-    let (mut offset, mut value) = (0, Vec::new());
+    table.retain_in(key(id, shard, start)..=key(id, shard, LAST_OFFSET), |_, _| false)?;
+    let part = |index: usize| parts.get(index).map_or(&[][..], |part| &part[..]);
+    let mut rest = part(0).chain(part(1)).chain(part(2));
+    let (mut offset, mut value) = (start, Vec::new());
     while rest.has_remaining() {
         let (key, len) = (key(id, shard, offset), chunk_len(rest.remaining()));
         value.resize(len, 0);
@@ -59,6 +65,11 @@ pub(super) fn write(
         offset += len;
     }
     Ok(())
+}
+
+pub(super) fn remove_blob(table: &mut Chunks<'_>, id: BlobId) -> Result<(), DbError> {
+    let all = key(id, ShardIndex(0), 0)..=key(id, ShardIndex(u16::MAX), LAST_OFFSET);
+    Ok(table.retain_in(all, |_, _| false)?)
 }
 
 /// Part of a record, or `None` if any of it is missing or damaged.
@@ -103,9 +114,11 @@ mod tests {
                 &mut table,
                 id,
                 shard,
-                &[&data.slice(..3), &data.slice(3..7), &data.slice(7..len)],
+                0,
+                &[&data.slice(..3), &data.slice(3..5), &data.slice(5..7)],
             )
             .unwrap();
+            write(&mut table, id, shard, 7, &[&data.slice(7..len)]).unwrap();
             for range in [0..len, 0..1, len - 1..len, len / 3..len / 2] {
                 assert_eq!(read(&table, id, shard, range.clone()).unwrap().unwrap(), data[range]);
             }
@@ -113,7 +126,7 @@ mod tests {
             assert_eq!(read(&table, id, ShardIndex(4), 0..1).unwrap(), None);
         }
 
-        write(&mut table, id, shard, &[&data, &Bytes::new(), &Bytes::new()]).unwrap();
+        write(&mut table, id, shard, 0, &[&data]).unwrap();
         let second = key(id, shard, 65_408);
         let mut value = table.get(second).unwrap().unwrap().value().to_vec();
         value[9] ^= 1;

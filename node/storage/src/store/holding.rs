@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use floe_codec::{BlobId, Layout, ShardCount, ShardIndex};
-use floe_proto::{Epoch, wire};
+use floe_codec::{Axis, BlobId, Layout, PairHeader, ShardCount, ShardIndex};
+use floe_proto::{Epoch, RegistrationId, wire};
 use prost::Message as _;
-use redb::{ReadableTable, Table, TableDefinition};
+use redb::{ReadableTable, TableDefinition, WriteTransaction};
 
-use super::seal;
+use super::{meta, seal};
 use crate::db::DbError;
 
 pub(super) const BLOBS: TableDefinition<'_, [u8; 32], &[u8]> = TableDefinition::new("blobs");
@@ -20,24 +20,65 @@ struct Entry {
     #[prost(uint64, tag = "2")]
     shards: u64,
     #[prost(uint32, tag = "3")]
-    vouched_in: u32,
+    epoch: u32,
     #[prost(bytes = "bytes", tag = "4")]
     whole: Bytes,
+    #[prost(bytes = "bytes", tag = "5")]
+    partial: Bytes,
+    #[prost(uint64, tag = "6")]
+    registration: u64,
+}
+
+/// How far the chain had come when the node last signed for a blob, or healed it. A block that is
+/// not that far can't show that the blob is no longer needed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Mark {
+    pub(crate) epoch: Epoch,
+    pub(crate) registration: RegistrationId,
 }
 
 /// What the node has of one blob.
 #[derive(Debug, Clone)]
 pub(crate) struct Holding {
     pub(crate) layout: Layout,
-    /// The last epoch in which the node may have signed for it.
-    pub(crate) vouched_in: Epoch,
+    pub(crate) mark: Mark,
     /// Shards with both slivers.
     pub(crate) whole: BTreeSet<ShardIndex>,
+    /// Shards with the secondary sliver alone.
+    pub(crate) partial: BTreeSet<ShardIndex>,
 }
 
 impl Holding {
-    pub(super) fn new(layout: Layout) -> Self {
-        Self { layout, vouched_in: Epoch(0), whole: BTreeSet::new() }
+    pub(crate) fn new(layout: Layout, mark: Mark) -> Self {
+        Self { layout, mark, whole: BTreeSet::new(), partial: BTreeSet::new() }
+    }
+
+    /// Whether it has this shard's sliver of a kind, or with `None` its header.
+    pub(crate) fn has(&self, axis: Option<Axis>, shard: ShardIndex) -> bool {
+        self.whole.contains(&shard)
+            || (axis != Some(Axis::Primary) && self.partial.contains(&shard))
+    }
+
+    /// The shards for which [`Self::has`] holds, in ascending order.
+    pub(crate) fn with(&self, axis: Option<Axis>) -> Vec<ShardIndex> {
+        self.whole.union(&self.partial).copied().filter(|shard| self.has(axis, *shard)).collect()
+    }
+
+    /// Those of `shards` whose sliver of this kind it lacks.
+    pub(crate) fn lacking(&self, axis: Axis, shards: &[ShardIndex]) -> Vec<ShardIndex> {
+        shards.iter().copied().filter(|shard| !self.has(Some(axis), *shard)).collect()
+    }
+
+    /// The length of a shard's record.
+    pub(crate) fn record_len(&self, shard: ShardIndex) -> usize {
+        let part = |axis: Option<Axis>, len: usize| if self.has(axis, shard) { len } else { 0 };
+        let secondary = self.layout.sliver_len(Axis::Secondary);
+        part(None, secondary + PairHeader::byte_len(self.layout.shards()))
+            + part(Some(Axis::Primary), self.layout.sliver_len(Axis::Primary))
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        self.whole.union(&self.partial).map(|shard| self.record_len(*shard) as u64).sum()
     }
 
     /// A damaged entry counts as none.
@@ -48,29 +89,52 @@ impl Holding {
         Ok(table.get(id.0)?.and_then(|value| Self::decode(id, value.value())))
     }
 
+    /// Lets `change` alter, make or remove a blob's entry, and keeps the count of bytes.
+    pub(super) fn update<T>(
+        transaction: &WriteTransaction,
+        id: BlobId,
+        change: impl FnOnce(&mut Option<Self>) -> Result<T, DbError>,
+    ) -> Result<T, DbError> {
+        let mut table = transaction.open_table(BLOBS)?;
+        let mut holding = Self::load(&table, id)?;
+        let before = holding.as_ref().map_or(0, Self::bytes);
+        let result = change(&mut holding)?;
+        match &holding {
+            Some(holding) => table.insert(id.0, &seal::close(&id.0, holding.encode())[..])?,
+            None => table.remove(id.0)?,
+        };
+        meta::recount(transaction, before, holding.as_ref().map_or(0, Self::bytes))?;
+        Ok(result)
+    }
+
     fn decode(id: BlobId, value: &[u8]) -> Option<Self> {
         let entry = Entry::decode(seal::open(&id.0, value)?).ok()?;
         let shards = ShardCount::new(entry.shards).ok()?;
+        let set = |bytes: &[u8]| wire::shard_set(shards, bytes).ok().map(BTreeSet::from_iter);
         Some(Self {
             layout: Layout::new(shards, entry.length).ok()?,
-            vouched_in: Epoch(entry.vouched_in),
-            whole: wire::shard_set(shards, &entry.whole).ok()?.into_iter().collect(),
+            mark: Mark {
+                epoch: Epoch(entry.epoch),
+                registration: RegistrationId(entry.registration),
+            },
+            whole: set(&entry.whole)?,
+            partial: set(&entry.partial)?,
         })
     }
 
-    pub(super) fn save(
-        &self,
-        table: &mut Table<'_, [u8; 32], &'static [u8]>,
-        id: BlobId,
-    ) -> Result<(), DbError> {
+    fn encode(&self) -> Vec<u8> {
         let shards = self.layout.shards();
+        let bytes = |set: &BTreeSet<ShardIndex>| {
+            wire::shard_set_bytes(shards, &Vec::from_iter(set.iter().copied()))
+        };
         let entry = Entry {
             length: self.layout.blob_len(),
             shards: shards.get() as u64,
-            vouched_in: self.vouched_in.0,
-            whole: wire::shard_set_bytes(shards, &Vec::from_iter(self.whole.iter().copied())),
+            epoch: self.mark.epoch.0,
+            registration: self.mark.registration.0,
+            whole: bytes(&self.whole),
+            partial: bytes(&self.partial),
         };
-        table.insert(id.0, &seal::close(&id.0, entry.encode_to_vec())[..])?;
-        Ok(())
+        entry.encode_to_vec()
     }
 }

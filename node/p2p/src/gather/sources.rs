@@ -1,0 +1,188 @@
+//! The other members as a healing node sees them: whom to ask first, over many blobs.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use floe_codec::{
+    Axis, BlobId, Metadata, PairHeader, Recovery, ShardIndex, Sliver, Symbols, recover_metadata,
+};
+use floe_proto::{Committee, PeerId, Seat};
+use futures::{StreamExt as _, stream::FuturesUnordered};
+use tokio::time::{Instant, timeout_at};
+
+use super::{
+    Fetch, Harvest, Shortfall, Wanted,
+    slivers::{Headers, Slivers},
+    symbols::SymbolsFor,
+};
+use crate::{Network, PeerError, compute};
+
+/// Nobody waits for a healer, and every node that it gives up on costs traffic.
+const STALL: Duration = Duration::from_secs(3);
+/// How long a member that was slow, or broke off, is asked last.
+const SLOW_PENALTY: Duration = Duration::from_secs(60);
+/// The same for one that sent wrong data.
+const LIE_PENALTY: Duration = Duration::from_secs(600);
+
+/// Fetches from the connected members for a node that heals. Members that have let it down are
+/// asked last, so that one bad member delays one blob and not each.
+#[derive(Debug)]
+pub struct Sources {
+    network: Network,
+    /// Until when each is asked last.
+    shunned: Mutex<HashMap<PeerId, Instant>>,
+}
+
+impl Sources {
+    /// Uses the connections of `network`, and counts its own traffic.
+    pub fn new(network: &Network) -> Self {
+        Self { network: network.metered(), shunned: Mutex::default() }
+    }
+
+    /// The bytes received so far.
+    pub fn received(&self) -> u64 {
+        self.network.traffic().received()
+    }
+
+    /// The connected members, those in good standing first.
+    pub fn seats(&self, committee: &Committee) -> Vec<Seat> {
+        let (good, shunned) = self.standing(committee);
+        good.into_iter().chain(shunned).collect()
+    }
+
+    /// Adds to each blob's count the shards of which other members say that they have a sliver.
+    ///
+    /// Shunned members are waited for only while some blob has too few shards to be healed.
+    /// Members refuse more than [`MAX_CENSUS`](floe_proto::wire::MAX_CENSUS) blobs.
+    pub async fn census(&self, committee: &Committee, blobs: &mut [(BlobId, usize)]) {
+        let ids: Vec<BlobId> = blobs.iter().map(|(id, _)| *id).collect();
+        let (mut awaited, shunned) = self.standing(committee);
+        let ask =
+            async |seat: Seat| (seat, self.network.census(committee.peer_id(seat), &ids).await);
+        let mut answers: FuturesUnordered<_> = awaited.union(&shunned).copied().map(ask).collect();
+        let (deadline, enough) =
+            (Instant::now() + STALL, committee.shards().threshold(Axis::Primary));
+        while (!awaited.is_empty() || blobs.iter().any(|(_, count)| *count < enough))
+            && let Ok(Some((seat, counts))) = timeout_at(deadline, answers.next()).await
+        {
+            awaited.remove(&seat);
+            for ((_, total), count) in blobs.iter_mut().zip(counts.unwrap_or_default()) {
+                *total += count.min(committee.weight([seat]));
+            }
+        }
+        awaited.into_iter().for_each(|seat| self.shun(committee.peer_id(seat), SLOW_PENALTY));
+    }
+
+    /// Recovers a blob's metadata from the node's own headers and those of others.
+    pub async fn metadata(
+        &self,
+        committee: &Committee,
+        id: BlobId,
+        mut headers: Vec<PairHeader>,
+    ) -> Result<Metadata, Shortfall> {
+        let shards = committee.shards();
+        let need = shards.threshold(Axis::Primary).saturating_sub(headers.len());
+        let mut wanted = self.wanted(committee, id, Axis::Primary, need);
+        headers.extend(self.gather(committee, wanted.clone(), Headers(id)).await.enough()?);
+        let (metadata, mut headers) = compute(|| (recover_metadata(&headers), headers)).await;
+        if let Some(metadata) = metadata {
+            return Ok(metadata);
+        }
+
+        // Some shares are false, and only all the rest are sure to outnumber them.
+        let shard_of = move |header: &PairHeader| shards.shard_of(&id, header.pair());
+        let known: BTreeSet<ShardIndex> = headers.iter().map(shard_of).collect();
+        wanted.order.retain(|shard| !known.contains(shard));
+        (wanted.need, wanted.takes_any) = (wanted.order.len(), true);
+        let Harvest { items, report, .. } = self.gather(committee, wanted, Headers(id)).await;
+        headers.extend(items);
+        let sort_out = move || {
+            let metadata = recover_metadata(&headers)?;
+            let true_ones = metadata.headers(headers.iter().map(PairHeader::pair));
+            let false_ones = headers.iter().zip(&true_ones).filter(|(got, due)| got != due);
+            Some((Vec::from_iter(false_ones.map(|(got, _)| shard_of(got))), metadata))
+        };
+        let (false_shards, metadata) = compute(sort_out).await.ok_or(report)?;
+        for shard in false_shards {
+            self.shun(committee.peer_id(committee.owner(shard)), LIE_PENALTY);
+        }
+        Ok(metadata)
+    }
+
+    /// The symbols of `need` other members' slivers, with one request to each that is asked.
+    pub async fn symbols(
+        &self,
+        committee: &Committee,
+        recovery: Arc<Recovery>,
+        need: usize,
+    ) -> Result<Vec<Symbols>, Shortfall> {
+        let wanted =
+            self.wanted(committee, recovery.metadata().id(), recovery.axis().crossing(), need);
+        self.gather(committee, wanted, SymbolsFor(recovery)).await.enough()
+    }
+
+    /// `need` slivers of other members.
+    pub async fn slivers(
+        &self,
+        committee: &Committee,
+        id: BlobId,
+        axis: Axis,
+        need: usize,
+    ) -> Result<Vec<Sliver>, Shortfall> {
+        let wanted = self.wanted(committee, id, axis, need);
+        let found = self.gather(committee, wanted, Slivers(id, axis)).await.enough()?;
+        Ok(found.into_iter().map(|(_, sliver)| sliver).collect())
+    }
+
+    async fn gather<F: Fetch>(
+        &self,
+        committee: &Committee,
+        wanted: Wanted,
+        fetch: F,
+    ) -> Harvest<F::Item> {
+        let harvest = self.network.gather(committee, wanted, fetch, |_| ()).await;
+        let slow = harvest.report.slow.iter().map(|seat| (seat, &PeerError::Silent));
+        for (seat, error) in slow.chain(&harvest.report.failures) {
+            let penalty = match error {
+                // A refusal costs one round trip, and may be about this blob alone.
+                PeerError::Refused(_) => continue,
+                PeerError::Wrong(_) | PeerError::Malformed(_) | PeerError::TooLarge => LIE_PENALTY,
+                _ => SLOW_PENALTY,
+            };
+            self.shun(committee.peer_id(*seat), penalty);
+        }
+        harvest
+    }
+
+    /// Source slivers come first, since they need no decoding and differ from blob to blob.
+    fn wanted(&self, committee: &Committee, id: BlobId, axis: Axis, need: usize) -> Wanted {
+        let all = committee.shards().source_first(&id, axis);
+        let owned_by = |seats: BTreeSet<Seat>| {
+            all.iter().copied().filter(move |shard| seats.contains(&committee.owner(*shard)))
+        };
+        let (good, shunned) = self.standing(committee);
+        let order = owned_by(good).chain(owned_by(shunned)).collect();
+        Wanted { stall: STALL, ..Wanted::new(order, need) }
+    }
+
+    /// The connected members in good standing, and the shunned ones.
+    fn standing(&self, committee: &Committee) -> (BTreeSet<Seat>, BTreeSet<Seat>) {
+        let (mut shunned, now) = (self.shunned(), Instant::now());
+        shunned.retain(|_, until| *until > now);
+        (committee.members().map(|(seat, _)| seat))
+            .filter(|seat| self.network.is_connected(committee.peer_id(*seat)))
+            .partition(|seat| !shunned.contains_key(&committee.peer_id(*seat)))
+    }
+
+    fn shun(&self, peer: PeerId, penalty: Duration) {
+        let until = Instant::now() + penalty;
+        self.shunned().entry(peer).and_modify(|known| *known = until.max(*known)).or_insert(until);
+    }
+
+    fn shunned(&self) -> MutexGuard<'_, HashMap<PeerId, Instant>> {
+        self.shunned.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

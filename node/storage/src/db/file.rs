@@ -1,0 +1,139 @@
+//! Keeping the redb file open: again after an error, and a new one if it is damaged.
+
+use std::{
+    fs,
+    panic::{AssertUnwindSafe, catch_unwind},
+    path::{Path, PathBuf},
+    sync::{
+        PoisonError, RwLock, RwLockWriteGuard,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::SystemTime,
+};
+
+use redb::Database;
+
+use super::DbError;
+
+/// The operating system caches the file too, so this is mostly for the inner pages of trees.
+const CACHE_BYTES: usize = 16 << 20;
+const SET_ASIDE: &str = "damaged-";
+
+pub(super) type Prepare = fn(&Database) -> Result<(), DbError>;
+
+/// redb checks no checksums as it reads, and may panic on a damaged page.
+fn guarded<T>(work: impl FnOnce() -> Result<T, DbError>) -> Result<T, DbError> {
+    catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or_else(|_| Err(DbError::Damaged("a page makes no sense".into())))
+}
+
+#[derive(Default)]
+struct State {
+    database: Option<Database>,
+    /// Counts the openings, so that calls that fail together cause one more between them.
+    opening: u64,
+    is_closed: bool,
+}
+
+impl State {
+    fn release(&mut self) {
+        let _ = guarded(|| {
+            drop(self.database.take());
+            Ok(())
+        });
+        self.opening += 1;
+    }
+}
+
+pub(super) struct File {
+    path: PathBuf,
+    prepare: Prepare,
+    state: RwLock<State>,
+    losses: AtomicU64,
+}
+
+impl File {
+    pub(super) fn open(path: &Path, prepare: Prepare) -> Result<Self, DbError> {
+        let file =
+            Self { path: path.to_owned(), prepare, state: RwLock::default(), losses: 0.into() };
+        let database = file.open_or_replace(false)?;
+        file.exclusive().database = Some(database);
+        Ok(file)
+    }
+
+    /// Does some work. After one I/O error redb fails every call, so an error opens it anew.
+    pub(super) fn with<T>(
+        &self,
+        work: impl FnOnce(&Database) -> Result<T, DbError>,
+    ) -> Result<T, DbError> {
+        let state = self.state.read().unwrap_or_else(PoisonError::into_inner);
+        let (opening, outcome) =
+            (state.opening, guarded(|| work(state.database.as_ref().ok_or(DbError::Closed)?)));
+        drop(state);
+        outcome.inspect_err(|error| {
+            let mut state = self.exclusive();
+            if state.opening == opening && !state.is_closed {
+                state.release();
+                state.database = (self.open_or_replace(matches!(error, DbError::Damaged(_))))
+                    .inspect_err(|error| tracing::error!(%error, "can't reopen the database"))
+                    .ok();
+            }
+        })
+    }
+
+    pub(super) fn close(&self) {
+        let mut state = self.exclusive();
+        state.is_closed = true;
+        state.release();
+    }
+
+    pub(super) fn losses(&self) -> u64 {
+        self.losses.load(Relaxed)
+    }
+
+    pub(super) fn set_aside_files(&self) -> Vec<PathBuf> {
+        let entries = self.path.parent().and_then(|folder| fs::read_dir(folder).ok());
+        let is_set_aside = |path: &PathBuf| {
+            path.extension().is_some_and(|last| last.to_string_lossy().starts_with(SET_ASIDE))
+        };
+        let paths = entries.into_iter().flatten().flatten().map(|entry| entry.path());
+        let mut found: Vec<PathBuf> = paths.filter(is_set_aside).collect();
+        found.sort();
+        found
+    }
+
+    fn exclusive(&self) -> RwLockWriteGuard<'_, State> {
+        self.state.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// A suspect file is given up only if redb's own checksums fail: a panic may be a mere bug.
+    fn open_or_replace(&self, is_suspect: bool) -> Result<Database, DbError> {
+        match self.try_open(is_suspect) {
+            Err(error @ DbError::Damaged(_)) => {
+                let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
+                let aside = self.path.with_added_extension(format!("{SET_ASIDE}{now}"));
+                fs::rename(&self.path, &aside)?;
+                tracing::error!(%error, aside = %aside.display(), "rebuilding the database from the other nodes");
+                self.losses.fetch_add(1, Relaxed);
+                self.try_open(false)
+            }
+            opened => opened,
+        }
+    }
+
+    fn try_open(&self, is_suspect: bool) -> Result<Database, DbError> {
+        guarded(|| {
+            let mut builder = Database::builder();
+            builder.set_cache_size(CACHE_BYTES).set_repair_callback(|repair| {
+                tracing::debug!("checking the database: {:.0}%", 100.0 * repair.progress());
+            });
+            let mut database = builder.create(&self.path)?;
+            if is_suspect && !database.check_integrity()? {
+                tracing::warn!("the database has been repaired");
+                self.losses.fetch_add(1, Relaxed);
+            }
+            (self.prepare)(&database)?;
+            Ok(database)
+        })
+    }
+}

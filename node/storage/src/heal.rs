@@ -1,0 +1,148 @@
+//! Working off the healing queue: which blob comes next, and how many at once.
+//!
+//! A job that falls due is first ranked, by asking the other members how many shards hold its blob.
+//! Ready jobs then go in that order. One that fails waits twice as long as the time before.
+
+mod accusing;
+mod blob;
+mod decoding;
+pub(crate) mod journal;
+mod recovering;
+mod setback;
+
+use std::{collections::HashSet, panic::AssertUnwindSafe, sync::Arc, time::Duration};
+
+use floe_codec::{Axis, BlobId};
+use floe_proto::wire::MAX_CENSUS;
+use futures::FutureExt as _;
+use tokio::{
+    task::JoinSet,
+    time::{Instant, sleep, timeout},
+};
+
+use self::setback::Setback;
+use crate::{
+    budget::Budget,
+    context::Context,
+    store::{Job, Place},
+    tally::Counted,
+};
+
+/// Blobs that are healed at once while no client is being served.
+const WIDTH: usize = 16;
+/// The memory that they may take together.
+const HEALING_BYTES: u32 = 384 << 20;
+const TICK: Duration = Duration::from_secs(1);
+/// How long a node that has just started waits for the last members to connect.
+const MEETING: Duration = Duration::from_secs(2);
+
+struct Healer {
+    context: Arc<Context>,
+    budget: Arc<Budget>,
+    attempts: JoinSet<BlobId>,
+    active: HashSet<BlobId>,
+}
+
+pub(crate) async fn run(context: Arc<Context>) {
+    let (committee, mut connected) = (context.view.committee(), context.network.connected());
+    let has_met_all = connected.wait_for(|connected| {
+        committee.peer_ids().all(|peer| peer == context.peer || connected.contains(&peer))
+    });
+    drop(timeout(MEETING, has_met_all).await);
+
+    let budget = Arc::new(Budget::new(HEALING_BYTES));
+    let mut healer = Healer { context, budget, attempts: JoinSet::new(), active: HashSet::new() };
+    loop {
+        if healer.context.view.is_reachable()
+            && let Err(setback) = healer.dispatch().await
+        {
+            healer.context.tally.note_error(format_args!("can't heal: {setback}"));
+            sleep(TICK).await;
+        }
+        tokio::select! {
+            Some(Ok(id)) = healer.attempts.join_next() => drop(healer.active.remove(&id)),
+            () = healer.context.store.queued.notified() => {}
+            () = sleep(TICK) => {}
+        }
+        while let Some(Ok(id)) = healer.attempts.try_join_next() {
+            healer.active.remove(&id);
+        }
+    }
+}
+
+impl Healer {
+    async fn dispatch(&mut self) -> Result<(), Setback> {
+        let (store, tally) = (&self.context.store, &self.context.tally);
+        let now = Place::due_in(Duration::ZERO);
+        loop {
+            let due = self.idle(store.due_jobs(now, MAX_CENSUS).await?);
+            if due.is_empty() {
+                break;
+            }
+            rank(&self.context, due).await?;
+        }
+        let width = if tally.clients.get() > 0 { 1 } else { WIDTH };
+        let ready = self.idle(store.ready_jobs(WIDTH).await?);
+        for job in ready.into_iter().take(width.saturating_sub(self.active.len())) {
+            self.active.insert(job.id);
+            self.attempts.spawn(attempt(self.context.clone(), self.budget.clone(), job));
+        }
+        if self.active.is_empty() && store.backlog().await? == 0 && tally.worked_off.set(0) > 0 {
+            tracing::info!(healed = tally.healed.get(), "nothing is left to heal");
+        }
+        Ok(())
+    }
+
+    fn idle(&self, mut jobs: Vec<Job>) -> Vec<Job> {
+        jobs.retain(|job| !self.active.contains(&job.id));
+        jobs
+    }
+}
+
+/// Makes due jobs ready. Those whose blob is gone end, and those that too few shards hold wait.
+async fn rank(context: &Context, jobs: Vec<Job>) -> Result<(), Setback> {
+    let committee = context.view.committee();
+    let ids: Vec<BlobId> = jobs.iter().map(|job| job.id).collect();
+    let statuses = context.view.chain.blobs(&ids).await?;
+    let holdings = context.store.holdings(ids).await?;
+    let (mut moves, mut live, mut counts) = (Vec::new(), Vec::new(), Vec::new());
+    for ((job, status), holding) in jobs.into_iter().zip(statuses).zip(holdings) {
+        if status.length.is_some() {
+            counts.push((job.id, holding.map_or(0, |held| held.with(None).len())));
+            live.push(job);
+        } else {
+            moves.push((job, None));
+        }
+    }
+    if !live.is_empty() {
+        context.sources.census(&committee, &mut counts).await;
+    }
+    let needed = committee.shards().threshold(Axis::Primary);
+    for (job, (_, held)) in live.into_iter().zip(counts) {
+        let next = match held < needed {
+            true => Setback::Scarce { held, needed }.put_off(context, job),
+            false => Job { place: Place::ready(held), ..job },
+        };
+        moves.push((job, Some(next)));
+    }
+    Ok(context.store.settle(moves).await?)
+}
+
+async fn attempt(context: Arc<Context>, budget: Arc<Budget>, job: Job) -> BlobId {
+    let (started, healing) = (Instant::now(), Counted::new(&context.tally.healing));
+    let outcome = AssertUnwindSafe(blob::heal(&context, &budget, job)).catch_unwind().await;
+    let next = outcome.unwrap_or(Err(Setback::Panicked)).err();
+    let next = next.map(|setback| setback.put_off(&context, job));
+    drop(healing);
+    let took = started.elapsed();
+    match context.store.settle(vec![(job, next)]).await {
+        Ok(()) => drop(context.tally.worked_off.inc_by(next.is_none().into())),
+        // The job is still ready, and would be taken again at once.
+        Err(_) => sleep(TICK).await,
+    }
+    // Clients get at least half of the time.
+    if context.tally.clients.get() > 0 {
+        sleep(took.min(TICK)).await;
+    }
+    job.id
+}

@@ -1,0 +1,58 @@
+//! Having a blob thrown out that healing has found to be inconsistent.
+
+use std::collections::BTreeMap;
+
+use floe_chain::BlobState;
+use floe_codec::Inconsistency;
+use floe_proto::{
+    Committee, Invalidity, Seat, Signature, Statement,
+    wire::{self, gossip},
+};
+use futures::{StreamExt as _, stream};
+
+use super::Setback;
+use crate::{context::Context, invalid};
+
+/// Members that are sent a proof at once. It may run to megabytes.
+const PARALLEL: usize = 8;
+
+/// Shows a proof to members until more shards than may lie have attested, and has the chain mark
+/// the blob.
+pub(super) async fn accuse(
+    context: &Context,
+    committee: &Committee,
+    proof: Inconsistency,
+) -> Result<(), Setback> {
+    let (id, epoch, domain) = (proof.id(), committee.epoch(), committee.domain());
+    tracing::warn!(%id, "a blob is encoded inconsistently");
+    let statement = Statement::Invalid { epoch, blob: id };
+    let own = context.view.seat(committee).map(|seat| (seat, context.key.sign(domain, &statement)));
+    let mut attestations: BTreeMap<Seat, Signature> = own.into_iter().collect();
+    let ask = |seat: Seat| {
+        let (peer, bytes) = (committee.peer_id(seat), proof.bytes().clone());
+        let answer = context.network.accuse(peer, epoch, id, proof.axis(), bytes);
+        async move { (seat, answer.await) }
+    };
+    let mut answers =
+        stream::iter(context.sources.seats(committee)).map(ask).buffer_unordered(PARALLEL);
+    while committee.weight(attestations.keys().copied()) <= committee.shards().faulty() {
+        match answers.next().await {
+            Some((seat, Ok(signature)))
+                if signature.verify(domain, &statement, &[committee.member(seat).key]) =>
+            {
+                attestations.insert(seat, signature);
+            }
+            Some(_) => {}
+            // Members don't attest to what another node has had marked meanwhile.
+            None if context.view.chain.blob(id).await?.state != BlobState::Certified => {
+                return Ok(());
+            }
+            None => return Err(Setback::Unattested(committee.weight(attestations.into_keys()))),
+        }
+    }
+    drop(answers);
+    let certificate = Invalidity::aggregate(committee, id, &attestations).expect("f + 1 is not 0");
+    let kind = Some(gossip::Kind::Invalidity((&certificate).into()));
+    context.network.publish(wire::Gossip { kind }).await;
+    Ok(invalid::submit(context, &certificate).await?)
+}

@@ -1,0 +1,121 @@
+//! How a running node is, for its operator.
+
+use std::{
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::atomic::Ordering::Relaxed,
+    time::{Duration, SystemTime},
+};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{NodeError, NodeFolder, context::Context, db::DbError};
+
+const PATIENCE: Duration = Duration::from_secs(10);
+const MAX_LEN: u64 = 1 << 20;
+
+/// What a node serves at `/status`. Counts start at 0 with each run.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct NodeStatus {
+    /// Its identity.
+    pub peer_id: String,
+    /// The newest epoch that it has seen.
+    pub epoch: u32,
+    /// The shards that it owns.
+    pub shards: u32,
+    /// The other members that are connected.
+    pub peers: u32,
+    /// Whether the chain answers.
+    pub chain_reachable: bool,
+    /// The blobs of which it has slivers.
+    pub blobs: u64,
+    /// The bytes of their slivers and headers.
+    pub stored_bytes: u64,
+    /// Whether it refuses slivers for want of room.
+    pub disk_full: bool,
+    /// The blobs that wait to be healed, or are being healed.
+    pub backlog: u64,
+    /// The blobs that are being healed.
+    pub healing: u64,
+    /// The part of the work that is done since the backlog was last empty, from 0 to 1.
+    pub progress: f64,
+    /// The blobs that it has healed.
+    pub healed: u64,
+    /// The bytes that it has received for that.
+    pub received_bytes: u64,
+    /// The bytes that it has regained.
+    pub regained_bytes: u64,
+    /// The bytes that the scrubber has reread.
+    pub scrubbed_bytes: u64,
+    /// The scrubber's passes that have reached the end.
+    pub scrub_passes: u64,
+    /// The sliver pairs that were found damaged.
+    pub damaged: u64,
+    /// The blobs that it has dropped as no longer needed.
+    pub collected: u64,
+    /// Damaged databases that it has set aside. They are the operator's to delete.
+    pub set_aside: Vec<String>,
+    /// The last thing that went wrong, which may have been mended since.
+    pub last_error: Option<String>,
+    /// When, in seconds since 1970.
+    pub last_error_at: Option<u64>,
+}
+
+impl NodeStatus {
+    pub(crate) async fn of(context: &Context) -> Result<Self, DbError> {
+        let Context { store, tally, .. } = context;
+        let health = context.health().await?;
+        let (at, last_error) = tally.last_error().unzip();
+        let since_1970 = |at: SystemTime| at.duration_since(SystemTime::UNIX_EPOCH).ok();
+        let (done, left) = (tally.worked_off.get() as f64, health.backlog as f64);
+        Ok(Self {
+            peer_id: context.peer.to_string(),
+            epoch: health.epoch,
+            shards: health.shards,
+            peers: health.peers,
+            chain_reachable: health.chain_reachable,
+            blobs: health.blobs,
+            stored_bytes: store.stored_bytes().await?,
+            disk_full: health.disk_full,
+            backlog: health.backlog,
+            healing: tally.healing.get() as u64,
+            progress: if health.backlog == 0 { 1.0 } else { done / (done + left) },
+            healed: tally.healed.get(),
+            received_bytes: context.sources.received(),
+            regained_bytes: tally.regained_bytes.get(),
+            scrubbed_bytes: tally.scrubbed_bytes.get(),
+            scrub_passes: tally.scrub_passes.get(),
+            damaged: store.damaged.load(Relaxed),
+            collected: tally.collected.get(),
+            set_aside: store.set_aside().iter().map(|path| path.display().to_string()).collect(),
+            last_error,
+            last_error_at: at.and_then(since_1970).map(|age| age.as_secs()),
+        })
+    }
+}
+
+impl NodeFolder {
+    /// Asks the node that runs from this folder how it is.
+    pub async fn status(&self) -> Result<NodeStatus, NodeError> {
+        let mut address = self.metrics_address();
+        match address {
+            _ if !address.ip().is_unspecified() => {}
+            SocketAddr::V4(_) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
+            SocketAddr::V6(_) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
+        }
+        let status = fetch(address).await;
+        let own = status.filter(|status| status.peer_id == self.peer_id().to_string());
+        own.ok_or_else(|| NodeError::NotRunning(self.path().to_owned()))
+    }
+}
+
+async fn fetch(address: SocketAddr) -> Option<NodeStatus> {
+    let client = (reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(PATIENCE))
+        .redirect(reqwest::redirect::Policy::none());
+    let response =
+        client.build().ok()?.get(format!("http://{address}/status")).send().await.ok()?;
+    // Another program may have the port.
+    response.content_length().filter(|len| *len <= MAX_LEN)?;
+    serde_json::from_slice(&response.bytes().await.ok()?).ok()
+}

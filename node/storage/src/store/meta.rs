@@ -1,0 +1,75 @@
+//! The single values that a node keeps beside its blobs.
+
+use floe_codec::BlobId;
+use floe_proto::wire;
+use prost::Message as _;
+use redb::{ReadableTable, TableDefinition, WriteTransaction};
+
+use super::{Store, seal};
+use crate::db::DbError;
+
+pub(super) const META: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("meta");
+const DIRECTORY: &str = "directory";
+const SCRUBBED: &str = "scrubbed";
+const STORED: &str = "stored";
+
+/// A damaged value counts as none.
+fn load(
+    table: &impl ReadableTable<&'static str, &'static [u8]>,
+    name: &str,
+) -> Result<Option<Vec<u8>>, DbError> {
+    Ok(table.get(name)?.and_then(|value| Some(seal::open(name.as_bytes(), value.value())?.into())))
+}
+
+fn save(transaction: &WriteTransaction, name: &str, value: Vec<u8>) -> Result<(), DbError> {
+    transaction.open_table(META)?.insert(name, &seal::close(name.as_bytes(), value)[..])?;
+    Ok(())
+}
+
+fn number(value: Option<Vec<u8>>) -> u64 {
+    value.and_then(|bytes| bytes.try_into().ok()).map_or(0, u64::from_be_bytes)
+}
+
+/// Notes that a blob's records, which took `before` bytes, now take `after`.
+pub(super) fn recount(
+    transaction: &WriteTransaction,
+    before: u64,
+    after: u64,
+) -> Result<(), DbError> {
+    let total = number(load(&transaction.open_table(META)?, STORED)?);
+    let total = total.saturating_sub(before).saturating_add(after);
+    save(transaction, STORED, total.to_be_bytes().into())
+}
+
+impl Store {
+    /// The committee and its addresses as they were last saved.
+    pub(crate) async fn directory(&self) -> Result<Option<wire::Directory>, DbError> {
+        Ok(self.value(DIRECTORY).await?.and_then(|bytes| wire::Directory::decode(&bytes[..]).ok()))
+    }
+
+    pub(crate) async fn set_directory(&self, directory: &wire::Directory) -> Result<(), DbError> {
+        self.set_value(DIRECTORY, directory.encode_to_vec()).await
+    }
+
+    /// The last blob that the scrubber has read, unless it has finished its pass.
+    pub(crate) async fn scrubbed(&self) -> Result<Option<BlobId>, DbError> {
+        Ok(self.value(SCRUBBED).await?.and_then(|bytes| wire::blob_id(&bytes).ok()))
+    }
+
+    pub(crate) async fn set_scrubbed(&self, last: Option<BlobId>) -> Result<(), DbError> {
+        self.set_value(SCRUBBED, last.map(|id| id.0.into()).unwrap_or_default()).await
+    }
+
+    /// The bytes in all records.
+    pub(crate) async fn stored_bytes(&self) -> Result<u64, DbError> {
+        self.value(STORED).await.map(number)
+    }
+
+    async fn value(&self, name: &'static str) -> Result<Option<Vec<u8>>, DbError> {
+        self.db.read(move |transaction| load(&transaction.open_table(META)?, name)).await
+    }
+
+    async fn set_value(&self, name: &'static str, value: Vec<u8>) -> Result<(), DbError> {
+        self.db.write(move |transaction| save(transaction, name, value)).await
+    }
+}

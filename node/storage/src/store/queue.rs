@@ -1,0 +1,197 @@
+//! The blobs that wait to be healed.
+//!
+//! Its rows carry no checksum. Each is a hint that the healer checks against the chain and the
+//! disk, and comparing those two brings back any that is lost.
+
+use std::time::{Duration, SystemTime};
+
+use floe_codec::{BlobId, ShardIndex};
+use redb::{
+    ReadableTable as _, ReadableTableMetadata as _, Table, TableDefinition, WriteTransaction,
+};
+
+use super::{Holding, Store, holding::BLOBS};
+use crate::db::DbError;
+
+type PlaceKey = (u8, u64);
+type JobKey = (u8, u64, [u8; 32]);
+
+/// Each job by its place, with its waits and misses.
+pub(super) const QUEUE: TableDefinition<'_, JobKey, (u8, u8)> = TableDefinition::new("queue");
+/// The place of each blob's job.
+pub(super) const PLACES: TableDefinition<'_, [u8; 32], PlaceKey> = TableDefinition::new("places");
+
+const READY: u8 = 0;
+const WAITING: u8 = 1;
+
+/// Where a job stands in the queue.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Place(PlaceKey);
+
+impl Place {
+    /// Behind the ready jobs whose blobs fewer shards hold.
+    pub(crate) fn ready(shards_held: usize) -> Self {
+        Self((READY, shards_held as u64))
+    }
+
+    /// Waiting until `pause` from now.
+    pub(crate) fn due_in(pause: Duration) -> Self {
+        let due = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + pause;
+        Self((WAITING, due.as_millis() as u64))
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Job {
+    pub(crate) id: BlobId,
+    pub(crate) place: Place,
+    /// How often it has been put off.
+    pub(crate) waits: u8,
+    /// How often the other nodes had too few symbols for it.
+    pub(crate) misses: u8,
+}
+
+fn key(id: BlobId, Place((stage, rank)): Place) -> JobKey {
+    (stage, rank, id.0)
+}
+
+pub(super) struct Queue<'a> {
+    jobs: Table<'a, JobKey, (u8, u8)>,
+    places: Table<'a, [u8; 32], PlaceKey>,
+}
+
+impl<'a> Queue<'a> {
+    pub(super) fn open(transaction: &'a WriteTransaction) -> Result<Self, DbError> {
+        Ok(Self { jobs: transaction.open_table(QUEUE)?, places: transaction.open_table(PLACES)? })
+    }
+
+    /// Makes a blob's job due now, in place of any that it has.
+    pub(super) fn add(&mut self, id: BlobId) -> Result<(), DbError> {
+        self.put(Job { id, place: Place::due_in(Duration::ZERO), waits: 0, misses: 0 })
+    }
+
+    fn put(&mut self, Job { id, place, waits, misses }: Job) -> Result<(), DbError> {
+        if let Some(before) = self.places.insert(id.0, place.0)? {
+            self.jobs.remove(key(id, Place(before.value())))?;
+        }
+        self.jobs.insert(key(id, place), (waits, misses))?;
+        Ok(())
+    }
+
+    fn replace(&mut self, job: Job, next: Option<Job>) -> Result<(), DbError> {
+        self.jobs.remove(key(job.id, job.place))?;
+        // A blob that has been queued anew meanwhile keeps that job.
+        if self.places.get(job.id.0)?.is_some_and(|place| place.value() != job.place.0) {
+            return Ok(());
+        }
+        self.places.remove(job.id.0)?;
+        next.map_or(Ok(()), |next| self.put(next))
+    }
+}
+
+impl Store {
+    /// Queues those blobs that lack a sliver of `own`. With `afresh`, those that have a job too.
+    pub(crate) async fn queue_lacking(
+        &self,
+        ids: Vec<BlobId>,
+        own: &[ShardIndex],
+        afresh: bool,
+    ) -> Result<(), DbError> {
+        let own = own.to_vec();
+        let lacking = self.db.read(move |transaction| {
+            let (blobs, places) = (transaction.open_table(BLOBS)?, transaction.open_table(PLACES)?);
+            let mut lacking: Vec<BlobId> = Vec::new();
+            for &id in &ids {
+                let whole = Holding::load(&blobs, id)?.map(|held| held.whole).unwrap_or_default();
+                if own.iter().any(|shard| !whole.contains(shard))
+                    && (afresh || places.get(id.0)?.is_none())
+                {
+                    lacking.push(id);
+                }
+            }
+            Ok(lacking)
+        });
+        let lacking = lacking.await?;
+        if !lacking.is_empty() {
+            let add = |transaction: &WriteTransaction| {
+                let mut queue = Queue::open(transaction)?;
+                lacking.into_iter().try_for_each(|id| queue.add(id))
+            };
+            self.db.write(add).await?;
+            self.queued.notify_one();
+        }
+        Ok(())
+    }
+
+    /// The first jobs that were due at `time`.
+    pub(crate) async fn due_jobs(&self, time: Place, limit: usize) -> Result<Vec<Job>, DbError> {
+        self.jobs(Place((WAITING, 0)), time, limit).await
+    }
+
+    /// The ready jobs whose blobs are nearest to loss.
+    pub(crate) async fn ready_jobs(&self, limit: usize) -> Result<Vec<Job>, DbError> {
+        self.jobs(Place::ready(0), Place((READY, u64::MAX)), limit).await
+    }
+
+    /// Ends each job, or puts the one beside it in its stead.
+    pub(crate) async fn settle(&self, jobs: Vec<(Job, Option<Job>)>) -> Result<(), DbError> {
+        self.db
+            .write(|transaction| {
+                let mut queue = Queue::open(transaction)?;
+                jobs.into_iter().try_for_each(|(job, next)| queue.replace(job, next))
+            })
+            .await
+    }
+
+    pub(crate) async fn backlog(&self) -> Result<u64, DbError> {
+        self.db.read(|transaction| Ok(transaction.open_table(QUEUE)?.len()?)).await
+    }
+
+    async fn jobs(&self, first: Place, last: Place, limit: usize) -> Result<Vec<Job>, DbError> {
+        let range = key(BlobId([0; 32]), first)..=key(BlobId([u8::MAX; 32]), last);
+        self.db
+            .read(move |transaction| {
+                let table = transaction.open_table(QUEUE)?;
+                let mut jobs: Vec<Job> = Vec::new();
+                for row in table.range(range.clone())?.take(limit) {
+                    let (key, value) = row?;
+                    let ((stage, rank, id), (waits, misses)) = (key.value(), value.value());
+                    jobs.push(Job { id: BlobId(id), place: Place((stage, rank)), waits, misses });
+                }
+                Ok(jobs)
+            })
+            .await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn jobs_wait_their_time_go_by_need_and_outlive_the_process() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::open(folder.path()).await.unwrap();
+        let (ids, own) = ([1, 2, 3, 4].map(|byte| BlobId([byte; 32])), [ShardIndex(0)]);
+        store.queue_lacking(ids.into(), &own, true).await.unwrap();
+        let now = || Place::due_in(Duration::ZERO);
+        let due = store.due_jobs(now(), 9).await.unwrap();
+        let later = Place::due_in(Duration::from_secs(3600));
+        let places = [Place::ready(9), later, Place::ready(4), Place::ready(7)];
+        let moves = due.iter().zip(places).map(|(job, place)| (*job, Some(Job { place, ..*job })));
+        store.settle(moves.collect()).await.unwrap();
+        store.queue_lacking(ids.into(), &own, false).await.unwrap();
+        store.close().await;
+
+        let store = Store::open(folder.path()).await.unwrap();
+        let ready = store.ready_jobs(9).await.unwrap();
+        assert_eq!(Vec::from_iter(ready.iter().map(|job| job.id)), [ids[2], ids[3], ids[0]]);
+        assert_eq!(store.due_jobs(now(), 9).await.unwrap(), []);
+
+        // News of a blob that is being healed survives the end of that attempt.
+        store.queue_lacking(vec![ids[2]], &own, true).await.unwrap();
+        store.settle(ready.into_iter().map(|job| (job, None)).collect()).await.unwrap();
+        assert_eq!(store.due_jobs(now(), 9).await.unwrap()[0].id, ids[2]);
+        assert_eq!(store.backlog().await.unwrap(), 2);
+    }
+}

@@ -1,0 +1,71 @@
+//! What a node counts as it runs.
+
+use std::{
+    fmt::Display,
+    sync::{Mutex, PoisonError},
+    time::{Duration, SystemTime},
+};
+
+use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
+
+/// A backlog of blobs that all fail gets one line in the log for this long.
+const WARNING_PAUSE: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub(crate) struct Tally {
+    pub(crate) requests: Family<[(&'static str, &'static str); 2], Counter>,
+    /// Exchanges under way with others than members.
+    pub(crate) clients: Gauge,
+    pub(crate) certificates: Counter,
+    pub(crate) healing: Gauge,
+    pub(crate) healed: Counter,
+    /// Jobs that have ended since the backlog was last empty.
+    pub(crate) worked_off: Gauge,
+    pub(crate) regained_bytes: Counter,
+    pub(crate) scrubbed_bytes: Counter,
+    pub(crate) scrub_passes: Counter,
+    pub(crate) collected: Counter,
+    pub(crate) attested: Counter,
+    trouble: Mutex<Trouble>,
+}
+
+#[derive(Default)]
+struct Trouble {
+    last: Option<(SystemTime, String)>,
+    warned: Option<SystemTime>,
+}
+
+impl Tally {
+    /// Keeps an error for the node's status, and logs it.
+    pub(crate) fn note_error(&self, error: impl Display) {
+        let mut trouble = self.trouble.lock().unwrap_or_else(PoisonError::into_inner);
+        let now = SystemTime::now();
+        if trouble.warned.is_some_and(|at| at.elapsed().is_ok_and(|age| age < WARNING_PAUSE)) {
+            tracing::debug!("{error}");
+        } else {
+            tracing::warn!("{error}");
+            trouble.warned = Some(now);
+        }
+        trouble.last = Some((now, error.to_string()));
+    }
+
+    pub(crate) fn last_error(&self) -> Option<(SystemTime, String)> {
+        self.trouble.lock().unwrap_or_else(PoisonError::into_inner).last.clone()
+    }
+}
+
+/// Holds a gauge one higher until it is dropped.
+pub(crate) struct Counted(Gauge);
+
+impl Counted {
+    pub(crate) fn new(gauge: &Gauge) -> Self {
+        gauge.inc();
+        Self(gauge.clone())
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}

@@ -1,0 +1,55 @@
+//! `node status`.
+
+use std::time::{Duration, SystemTime};
+
+use floe_storage::NodeStatus;
+
+use crate::{
+    commands::Outcome,
+    failure::Failure,
+    report::{Report, plain, size},
+};
+
+pub(super) fn report(status: &NodeStatus) -> Outcome {
+    let NodeStatus { peer_id, epoch, shards, peers, blobs, backlog, healing, healed, .. } = status;
+    let NodeStatus { damaged, collected, scrub_passes, .. } = status;
+    let chain = if status.chain_reachable { "" } else { "; the chain does not answer" };
+    let full = if status.disk_full { "; the disk is FULL, so it takes no slivers" } else { "" };
+    let queue = match backlog {
+        0 => "nothing to heal".to_owned(),
+        _ => format!(
+            "{backlog} blobs to heal, {healing} under way, {:.0}% done",
+            (100.0 * status.progress).floor()
+        ),
+    };
+    let [stored, received, regained, scrubbed] =
+        [status.stored_bytes, status.received_bytes, status.regained_bytes, status.scrubbed_bytes]
+            .map(size);
+    let mut lines = vec![
+        format!("Node        {peer_id}"),
+        format!("Network     epoch {epoch}, {shards} shards, {peers} peers{chain}"),
+        format!("Stored      {blobs} blobs, {stored}{full}"),
+        format!("Backlog     {queue}"),
+        format!("Healed      {healed} blobs, regaining {regained} for {received} received"),
+        format!(
+            "Scrubbed    {scrubbed} in {scrub_passes} full passes; {damaged} sliver pairs were damaged"
+        ),
+        format!("Collected   {collected} blobs"),
+    ];
+    lines.extend(
+        status
+            .set_aside
+            .iter()
+            .map(|path| format!("Set aside   {path}; delete it once the backlog is empty")),
+    );
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+    lines.push(match status.last_error.as_ref().zip(status.last_error_at) {
+        Some((error, at)) => {
+            let age = humantime::format_duration(Duration::from_secs(now.saturating_sub(at)));
+            format!("Last error  {age} ago: {error}")
+        }
+        None => "Last error  none".to_owned(),
+    });
+    let text = Vec::from_iter(lines.iter().map(plain)).join("\n");
+    Ok(Report::new(serde_json::to_value(status).map_err(Failure::failed)?, text))
+}
