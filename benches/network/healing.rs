@@ -60,7 +60,7 @@ pub(crate) fn traffic() {
 
 pub(crate) fn scale() {
     println!("| Blobs | Time | For each blob | Peak memory |\n|---|---|---|---|");
-    let (home, mut stored) = (Home::with_testnet(7, 100), 0);
+    let (home, mut stored) = (Home::with_testnet(4, 100), 0);
     for count in COUNTS {
         home.store_many(stored..count, SMALL_BLOB, 1);
         stored = count;

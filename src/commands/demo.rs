@@ -85,7 +85,7 @@ impl Demo {
         let held = client.status(id).await?.shards_held;
         self.done(bar, format_args!("Stored {name} ({}) on {held} shards as {id}", size(len)))?;
 
-        let healing = self.heal(&client, id).await?;
+        let healing = self.heal(&network, id).await?;
 
         let bar = Bar::new("Killing nodes");
         self.testnet.stop(&Vec::from_iter((0..KILLED).map(Part::Node))).await?;
@@ -102,10 +102,12 @@ impl Demo {
     }
 
     /// Wipes some nodes and waits for them to heal. Returns the bytes they regained and received.
-    async fn heal(&mut self, client: &Client, id: BlobId) -> Result<(u64, u64), Failure> {
+    async fn heal(&mut self, network: &NetworkFile, id: BlobId) -> Result<(u64, u64), Failure> {
         let bar = Bar::new("Healing");
         self.testnet.wipe(&WIPED).await?;
         self.testnet.start(&WIPED.map(Part::Node), None).await?;
+        // The writer's connections to the killed processes take 10 s to time out.
+        let client = Client::new(network)?;
         while client.status(id).await?.shards_held < SHARDS as usize {
             if self.step.elapsed() > HEALING_DEADLINE {
                 return Err(Failure::failed("the wiped nodes did not heal; run the demo again"));

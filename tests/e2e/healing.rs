@@ -1,5 +1,6 @@
 //! Nodes that get back what they lack from one another.
 
+use floe_proto::wire::request;
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -178,4 +179,34 @@ fn kill_9_in_the_middle_of_healing_loses_nothing() {
     });
     let writer = Writer::new(&home);
     seeds.for_each(|seed| writer.assert_holds(3, &noise(seed, 100_000)));
+}
+
+#[test]
+fn healing_goes_one_blob_at_a_time_while_a_client_is_served() {
+    let home = Home::with_testnet(4, 4);
+    let ids = home.store_many(0..20, 100_000, 1);
+    home.ok("testnet stop 0 1 2");
+    home.ok("testnet wipe 3");
+    home.ok("testnet start 3");
+    let writer = Writer::new(&home);
+    let offer = writer.register(&writer.encode(noise(99, 100)), 100, 1);
+    let begin_upload = || {
+        block_on(async {
+            let mut channel = writer.network.open(writer.peer(3)).await.unwrap();
+            channel.send_request(request::Kind::Store(offer.clone())).await.unwrap();
+            channel.receive_response().await.unwrap();
+            channel
+        })
+    };
+    let (mut _upload, mut most) = (begin_upload(), 0);
+    let others = home.start("testnet start 0 1 2");
+    eventually("the node has healed", || {
+        // The node gives up on each after a while, so another begins before the last is dropped.
+        _upload = begin_upload();
+        let status = home.status(3);
+        most = status.healing.max(most);
+        status.healed == ids.len() as u64
+    });
+    others.json(0);
+    assert!(most <= 1, "{most} at once");
 }

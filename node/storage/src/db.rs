@@ -97,6 +97,15 @@ impl Db {
         self.file.losses()
     }
 
+    pub(crate) fn note_loss(&self) {
+        self.file.note_loss();
+    }
+
+    /// Sets the file aside, and goes on with an empty one.
+    pub(crate) async fn give_up(&self) {
+        let _ = self.write(|_| Err::<(), DbError>(DbError::Disordered)).await;
+    }
+
     /// The damaged files that have been set aside, in this run or before.
     pub(crate) fn set_aside(&self) -> Vec<PathBuf> {
         self.file.set_aside_files()

@@ -13,7 +13,7 @@ mod setback;
 use std::{collections::HashSet, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use floe_codec::{Axis, BlobId};
-use floe_proto::wire::MAX_CENSUS;
+use floe_proto::{PeerId, wire::MAX_CENSUS};
 use futures::FutureExt as _;
 use tokio::{
     task::JoinSet,
@@ -34,7 +34,9 @@ const WIDTH: usize = 16;
 const HEALING_BYTES: u32 = 384 << 20;
 const TICK: Duration = Duration::from_secs(1);
 /// How long a node that has just started waits for the last members to connect.
-const MEETING: Duration = Duration::from_secs(2);
+const MEETING: Duration = Duration::from_secs(3);
+/// A member that sees that the node has restarted hangs up once, and dials again.
+const SETTLED: Duration = Duration::from_millis(300);
 
 struct Healer {
     context: Arc<Context>,
@@ -44,12 +46,7 @@ struct Healer {
 }
 
 pub(crate) async fn run(context: Arc<Context>) {
-    let (committee, mut connected) = (context.view.committee(), context.network.connected());
-    let has_met_all = connected.wait_for(|connected| {
-        committee.peer_ids().all(|peer| peer == context.peer || connected.contains(&peer))
-    });
-    drop(timeout(MEETING, has_met_all).await);
-
+    let _ = timeout(MEETING, meet(&context)).await;
     let budget = Arc::new(Budget::new(HEALING_BYTES));
     let mut healer = Healer { context, budget, attempts: JoinSet::new(), active: HashSet::new() };
     loop {
@@ -68,6 +65,17 @@ pub(crate) async fn run(context: Arc<Context>) {
             healer.active.remove(&id);
         }
     }
+}
+
+/// Waits until every member is connected and stays so, since the first ranking takes in most jobs.
+async fn meet(context: &Context) {
+    let (committee, mut connected) = (context.view.committee(), context.network.connected());
+    let has_all = |connected: &HashSet<PeerId>| {
+        committee.peer_ids().all(|peer| peer == context.peer || connected.contains(&peer))
+    };
+    while connected.wait_for(has_all).await.is_ok()
+        && timeout(SETTLED, connected.wait_for(|now| !has_all(now))).await.is_ok()
+    {}
 }
 
 impl Healer {

@@ -2,7 +2,6 @@
 
 use std::{
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
-    sync::atomic::Ordering::Relaxed,
     time::{Duration, SystemTime},
 };
 
@@ -86,7 +85,7 @@ impl NodeStatus {
             regained_bytes: tally.regained_bytes.get(),
             scrubbed_bytes: tally.scrubbed_bytes.get(),
             scrub_passes: tally.scrub_passes.get(),
-            damaged: store.damaged.load(Relaxed),
+            damaged: store.damaged(),
             collected: tally.collected.get(),
             set_aside: store.set_aside().iter().map(|path| path.display().to_string()).collect(),
             last_error,

@@ -1,6 +1,7 @@
 //! What a node keeps, in format 1. `docs/formats.md` describes it.
 
 mod chunks;
+mod damage;
 mod holding;
 mod meta;
 mod queue;
@@ -12,7 +13,7 @@ use std::{
     fs,
     ops::Bound,
     path::{Path, PathBuf},
-    sync::{Arc, atomic::AtomicU64},
+    sync::Arc,
 };
 
 use floe_codec::BlobId;
@@ -20,7 +21,7 @@ use floe_p2p::compute;
 use redb::{Database, ReadableDatabase as _, ReadableTable as _, ReadableTableMetadata as _};
 use tokio::sync::Notify;
 
-use self::{chunks::CHUNKS, holding::BLOBS, meta::META, room::Room};
+use self::{chunks::CHUNKS, damage::Damage, holding::BLOBS, meta::META, room::Room};
 pub(crate) use self::{
     holding::{Holding, Mark},
     queue::{Job, Place},
@@ -37,10 +38,9 @@ const FORMAT: u32 = 1;
 pub(crate) struct Store {
     db: Db,
     room: Arc<Room>,
+    damage: Arc<Damage>,
     /// Rung when a blob joins the healing queue.
     pub(crate) queued: Arc<Notify>,
-    /// Records that were found damaged in this run.
-    pub(crate) damaged: Arc<AtomicU64>,
 }
 
 /// Checks the format. Only a new file is written to, so that a node starts on a full disk.
@@ -82,7 +82,7 @@ impl Store {
             db: db.map_err(|error| failed(error.to_string()))?,
             room: Arc::new(Room::new(folder, &path)),
             queued: Arc::default(),
-            damaged: Arc::default(),
+            damage: Arc::default(),
         })
     }
 
@@ -118,7 +118,7 @@ impl Store {
                     let id = BlobId(entry?.0.value());
                     // A caller that pages through keys out of order might never finish.
                     if ids.last().or(last.as_ref()).is_some_and(|before| before.0 >= id.0) {
-                        return Err(DbError::Damaged("its keys are out of order".into()));
+                        return Err(DbError::Disordered);
                     }
                     ids.push(id);
                 }
@@ -138,5 +138,25 @@ impl Store {
                 ids.iter().map(|id| Holding::load(&table, *id)).collect()
             })
             .await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_newer_format_is_refused_and_left_in_place() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::open(folder.path()).await.unwrap();
+        let upgrade = store.db.write(|transaction| {
+            transaction.open_table(META)?.insert("format", &2_u32.to_be_bytes()[..])?;
+            Ok(())
+        });
+        upgrade.await.unwrap();
+        store.close().await;
+        let Err(error) = Store::open(folder.path()).await else { panic!("it opened") };
+        assert!(error.to_string().contains("upgrade floe"));
+        assert_eq!(store.set_aside(), [] as [PathBuf; 0]);
     }
 }

@@ -11,6 +11,9 @@ pub(crate) enum DbError {
     Locked,
     #[error("the database is damaged ({0})")]
     Damaged(String),
+    /// redb's checksums don't show a damaged key once its page has been rewritten.
+    #[error("the database is damaged (its keys are out of order)")]
+    Disordered,
     #[error("the disk is full")]
     Full,
     #[error("{0}")]

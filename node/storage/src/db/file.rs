@@ -56,7 +56,7 @@ impl File {
     pub(super) fn open(path: &Path, prepare: Prepare) -> Result<Self, DbError> {
         let file =
             Self { path: path.to_owned(), prepare, state: RwLock::default(), losses: 0.into() };
-        let database = file.open_or_replace(false)?;
+        let database = file.open_after(None)?;
         file.exclusive().database = Some(database);
         Ok(file)
     }
@@ -74,7 +74,7 @@ impl File {
             let mut state = self.exclusive();
             if state.opening == opening && !state.is_closed {
                 state.release();
-                state.database = (self.open_or_replace(matches!(error, DbError::Damaged(_))))
+                state.database = (self.open_after(Some(error)))
                     .inspect_err(|error| tracing::error!(%error, "can't reopen the database"))
                     .ok();
             }
@@ -89,6 +89,10 @@ impl File {
 
     pub(super) fn losses(&self) -> u64 {
         self.losses.load(Relaxed)
+    }
+
+    pub(super) fn note_loss(&self) {
+        self.losses.fetch_add(1, Relaxed);
     }
 
     pub(super) fn set_aside_files(&self) -> Vec<PathBuf> {
@@ -106,15 +110,20 @@ impl File {
         self.state.write().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// A suspect file is given up only if redb's own checksums fail: a panic may be a mere bug.
-    fn open_or_replace(&self, is_suspect: bool) -> Result<Database, DbError> {
-        match self.try_open(is_suspect) {
-            Err(error @ DbError::Damaged(_)) => {
+    /// Opens the file, or a new one in place of one that is damaged.
+    fn open_after(&self, failure: Option<&DbError>) -> Result<Database, DbError> {
+        let opened = match failure {
+            Some(DbError::Disordered) => Err(DbError::Disordered),
+            // A panic may be a mere bug, so redb's own checksums decide.
+            failure => self.try_open(matches!(failure, Some(DbError::Damaged(_)))),
+        };
+        match opened {
+            Err(error @ (DbError::Damaged(_) | DbError::Disordered)) => {
                 let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
                 let aside = self.path.with_added_extension(format!("{SET_ASIDE}{now}"));
                 fs::rename(&self.path, &aside)?;
                 tracing::error!(%error, aside = %aside.display(), "rebuilding the database from the other nodes");
-                self.losses.fetch_add(1, Relaxed);
+                self.note_loss();
                 self.try_open(false)
             }
             opened => opened,
@@ -130,7 +139,7 @@ impl File {
             let mut database = builder.create(&self.path)?;
             if is_suspect && !database.check_integrity()? {
                 tracing::warn!("the database has been repaired");
-                self.losses.fetch_add(1, Relaxed);
+                self.note_loss();
             }
             (self.prepare)(&database)?;
             Ok(database)

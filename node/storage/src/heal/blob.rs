@@ -45,6 +45,7 @@ pub(super) async fn heal(context: &Context, budget: &Budget, job: Job) -> Result
     if lacking == 0 {
         return Ok(());
     }
+    tracing::debug!(%id, shards = lacking, place = ?job.place, "healing a blob");
     context.store.check_room((lacking * layout.pair_len()) as u64).await?;
 
     let is_decoded = patient.decoding_is_cheaper() && patient.decode(Axis::Primary).await?;

@@ -103,6 +103,9 @@ impl Holding {
             Some(holding) => table.insert(id.0, &seal::close(&id.0, holding.encode())[..])?,
             None => table.remove(id.0)?,
         };
+        if table.get(id.0)?.is_some() != holding.is_some() {
+            return Err(DbError::Disordered);
+        }
         meta::recount(transaction, before, holding.as_ref().map_or(0, Self::bytes))?;
         Ok(result)
     }

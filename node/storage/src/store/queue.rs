@@ -6,6 +6,7 @@
 use std::time::{Duration, SystemTime};
 
 use floe_codec::{BlobId, ShardIndex};
+use floe_proto::wire::MAX_CENSUS;
 use redb::{
     ReadableTable as _, ReadableTableMetadata as _, Table, TableDefinition, WriteTransaction,
 };
@@ -78,14 +79,27 @@ impl<'a> Queue<'a> {
         Ok(())
     }
 
-    fn replace(&mut self, job: Job, next: Option<Job>) -> Result<(), DbError> {
-        self.jobs.remove(key(job.id, job.place))?;
+    /// Whether a row is among the first of its stage, which are those that the healer sees.
+    fn is_listed(&self, row: JobKey) -> Result<bool, DbError> {
+        let mut first = self.jobs.range((row.0, 0, [0; 32])..)?.take(MAX_CENSUS);
+        Ok(first.any(|listed| listed.is_ok_and(|(key, _)| key.value() == row)))
+    }
+
+    /// Says whether the queue was sound. If not, it is emptied: a row that can be listed and not
+    /// removed would come up for ever.
+    fn replace(&mut self, job: Job, next: Option<Job>) -> Result<bool, DbError> {
+        let row = key(job.id, job.place);
+        if self.jobs.remove(row)?.is_none() && self.is_listed(row)? {
+            self.jobs.retain(|_, _| false)?;
+            self.places.retain(|_, _| false)?;
+            return Ok(false);
+        }
         // A blob that has been queued anew meanwhile keeps that job.
         if self.places.get(job.id.0)?.is_some_and(|place| place.value() != job.place.0) {
-            return Ok(());
+            return Ok(true);
         }
         self.places.remove(job.id.0)?;
-        next.map_or(Ok(()), |next| self.put(next))
+        next.map_or(Ok(()), |next| self.put(next)).map(|()| true)
     }
 }
 
@@ -135,12 +149,15 @@ impl Store {
 
     /// Ends each job, or puts the one beside it in its stead.
     pub(crate) async fn settle(&self, jobs: Vec<(Job, Option<Job>)>) -> Result<(), DbError> {
-        self.db
-            .write(|transaction| {
-                let mut queue = Queue::open(transaction)?;
-                jobs.into_iter().try_for_each(|(job, next)| queue.replace(job, next))
-            })
-            .await
+        let is_sound = self.db.write(|transaction| {
+            let mut queue = Queue::open(transaction)?;
+            jobs.into_iter()
+                .try_fold(true, |sound, (job, next)| Ok(sound && queue.replace(job, next)?))
+        });
+        if !is_sound.await? {
+            self.db.note_loss();
+        }
+        Ok(())
     }
 
     pub(crate) async fn backlog(&self) -> Result<u64, DbError> {

@@ -1,6 +1,6 @@
 //! Writing, reading and dropping the records of a blob's shards.
 
-use std::{ops::Range, sync::atomic::Ordering::Relaxed};
+use std::ops::Range;
 
 use bytes::Bytes;
 use floe_codec::{Axis, BlobId, Layout, PairHeader, ShardIndex, Sliver};
@@ -9,7 +9,6 @@ use super::{
     Holding, Mark, Store,
     chunks::{self, CHUNKS},
     holding::BLOBS,
-    queue::Queue,
 };
 use crate::db::DbError;
 
@@ -136,33 +135,6 @@ impl Store {
             holding.has(None, shard).then(|| 0..holding.record_len(shard))
         };
         self.read(id, shards, range, |_, _, _| ()).await.map(drop)
-    }
-
-    /// Drops damaged records, and queues the blob for healing.
-    pub(crate) async fn discard(&self, id: BlobId, shards: Vec<ShardIndex>) {
-        if shards.is_empty() {
-            return;
-        }
-        tracing::warn!(%id, shards = shards.len(), "stored slivers are damaged");
-        let dropped = self.db.write(move |transaction| {
-            Queue::open(transaction)?.add(id)?;
-            Holding::update(transaction, id, |entry| {
-                let Some(holding) = entry else { return Ok(0) };
-                let (mut table, mut count) = (transaction.open_table(CHUNKS)?, 0);
-                for shard in shards {
-                    count +=
-                        u64::from(holding.whole.remove(&shard) | holding.partial.remove(&shard));
-                    chunks::write(&mut table, id, shard, 0, &[])?;
-                }
-                Ok(count)
-            })
-        });
-        match dropped.await {
-            Ok(count) => drop(self.damaged.fetch_add(count, Relaxed)),
-            // They are found again by the next read.
-            Err(error) => tracing::debug!(%id, %error, "can't drop damaged slivers"),
-        }
-        self.queued.notify_one();
     }
 
     /// Drops each blob whose mark is still the given one, or whose entry is damaged, and counts them.
