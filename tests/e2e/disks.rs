@@ -26,7 +26,7 @@ fn set_scrub_rate(home: &Home, index: usize, rate: u32) {
 #[test]
 fn the_scrubber_finds_damage_that_nobody_has_read() {
     let home = Home::with_testnet(4, 16);
-    home.store_many(0..3, LEN, 1);
+    home.fill(0..3, LEN);
     home.ok("testnet corrupt 1");
     home.ok("testnet start 1");
     eventually("a pass has ended", || home.status(1).scrub_passes > 0);
@@ -40,7 +40,7 @@ fn the_scrubber_finds_damage_that_nobody_has_read() {
 #[test]
 fn a_damaged_sliver_is_never_served_and_a_read_has_it_healed() {
     let home = Home::with_testnet(4, 8);
-    let ids = home.store_many(0..2, LEN, 1);
+    let ids = home.fill(0..2, LEN);
     home.ok("testnet corrupt 1");
     set_scrub_rate(&home, 1, 0);
     home.ok("testnet start 1");
@@ -58,7 +58,7 @@ fn a_damaged_sliver_is_never_served_and_a_read_has_it_healed() {
 #[test]
 fn a_broken_database_is_set_aside_and_rebuilt() {
     let home = Home::with_testnet(4, 8);
-    let id = home.store_many(0..1, LEN, 1)[0];
+    let id = home.fill(0..1, LEN)[0];
     let path = home.folder(2).join("data/slivers.redb");
     let harms: [Harm<'_>; 4] = [
         &|file| file[..64].fill(0xaa),

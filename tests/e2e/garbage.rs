@@ -8,10 +8,6 @@ use crate::{
     writer::Writer,
 };
 
-fn until_all_keep(home: &Home, blobs: usize) {
-    (0..4).for_each(|index| drop(home.until_whole(index, blobs)));
-}
-
 #[test]
 fn deleted_expired_and_never_certified_blobs_go_and_their_signatures_are_void() {
     let home = Home::with_testnet(4, 4);
@@ -23,11 +19,11 @@ fn deleted_expired_and_never_certified_blobs_go_and_their_signatures_are_void() 
         writer.collect(0..4, &writer.register(&blob, 9_000, 5), &blob)
     });
     let deleted = home.store(&noise(5, 9_000), "");
-    until_all_keep(&home, 6);
+    home.until_all_whole(6);
 
     home.ok(&format!("delete {deleted}"));
     home.ok(&format!("delete {}", withdrawn.blob));
-    until_all_keep(&home, 4);
+    home.until_all_whole(4);
     assert_refused(block_on(account.certify(&withdrawn)), "has ended");
     writer.register(&writer.encode(noise(4, 9_000)), 9_000, 5);
     assert_refused(block_on(account.certify(&withdrawn)), "has ended");
@@ -36,12 +32,12 @@ fn deleted_expired_and_never_certified_blobs_go_and_their_signatures_are_void() 
     home.ok("testnet stop 0 1 2 3");
     home.ok("testnet start 0 1 2 3");
     home.ok(&format!("delete {}", home.store(b"to see the collector at work", "")));
-    until_all_keep(&home, 4);
+    home.until_all_whole(4);
     block_on(account.certify(&late)).unwrap();
     home.assert_reads(&late.blob.to_string(), "--check strict", &noise(2, 9_000));
 
     home.next_epoch();
-    until_all_keep(&home, 2);
+    home.until_all_whole(2);
     assert_eq!([&expiring, &abandoned.blob.to_string()].map(|id| home.shards_held(id)), [0, 0]);
     assert_refused(block_on(account.certify(&abandoned)), "not from epoch 2");
     home.assert_reads(&kept, "", &noise(0, 9_000));
@@ -52,14 +48,16 @@ fn deleted_expired_and_never_certified_blobs_go_and_their_signatures_are_void() 
 #[test]
 fn a_blob_that_is_stored_again_as_it_is_collected_stays() {
     let home = Home::with_testnet(4, 4);
-    let ids = home.store_many(0..8, 9_000, 1);
+    let writer = Writer::new(&home);
+    let blobs = Vec::from_iter((0..8).map(|seed| writer.encode(noise(seed, 9_000))));
+    let store_all = || blobs.iter().for_each(|blob| drop(writer.certify_on(0..4, blob)));
+    store_all();
     // Until the deletes and writes have met the collector several times.
     eventually("blobs have been collected in passing", || {
-        ids.iter().for_each(|id| drop(home.ok(&format!("delete {id}"))));
-        home.store_many(0..8, 9_000, 1);
+        blobs.iter().for_each(|blob| drop(home.ok(&format!("delete {}", blob.id()))));
+        store_all();
         (0..4).map(|index| home.status(index).collected).sum::<u64>() >= 24
     });
-    let writer = Writer::new(&home);
     for index in 0..4 {
         // A node that had signed and then dropped a blob would have had to heal it.
         assert_eq!(home.until_whole(index, 8).healed, 0);
@@ -85,27 +83,36 @@ fn disk_use_levels_off_under_a_steady_turnover() {
 #[test]
 fn kill_9_in_the_middle_of_collection_loses_nothing() {
     let home = Home::with_testnet(4, 4);
-    home.store_many(0..8, 50_000, 2);
-    home.store_many(8..72, 50_000, 1);
-    let kept = home.status(0).stored_bytes / 9;
-    let pids = [0, 1, 2, 3].map(|index| home.node(index)["pid"].as_u64().unwrap());
-    std::thread::scope(|scope| {
-        for (index, pid) in pids.into_iter().enumerate() {
-            let home = &home;
-            scope.spawn(move || {
-                // With no pause, since the four commits follow one another closely.
-                eventually("collection begins", || (0..200).any(|_| home.status(index).blobs < 72));
-                signal(pid, Signal::KILL);
-            });
-        }
-        block_on(pass_time(home.network().chain_rpc.as_str(), 25 * 3600));
+    home.store_many(0..8, 50_000, 100);
+    home.until_all_whole(8);
+    let kept = home.status(0).stored_bytes;
+    eventually("a kill finds a node half done", || {
+        home.store_many(8..88, 300_000, 1);
+        home.until_all_whole(88);
+        let pids = [0, 1, 2, 3].map(|index| home.node(index)["pid"].as_u64().unwrap());
+        std::thread::scope(|scope| {
+            for (index, pid) in pids.into_iter().enumerate() {
+                let home = &home;
+                scope.spawn(move || {
+                    // With no pause, since the five commits follow one another closely.
+                    eventually("collection begins", || {
+                        (0..200).any(|_| home.status(index).blobs < 88)
+                    });
+                    signal(pid, Signal::KILL);
+                });
+            }
+            block_on(pass_time(home.network().chain_rpc.as_str(), 25 * 3600));
+        });
+        home.ok("testnet stop 0 1 2 3");
+        home.ok("testnet start 0 1 2 3");
+        home.until_all_whole(8);
+        let statuses = [0, 1, 2, 3].map(|index| home.status(index));
+        assert!(
+            statuses.iter().all(|s| (s.stored_bytes, s.healed, s.damaged) == (kept, 0, 0)),
+            "{statuses:?}"
+        );
+        statuses.iter().any(|status| status.collected > 0)
     });
-    home.ok("testnet stop 0 1 2 3");
-    home.ok("testnet start 0 1 2 3");
     let writer = Writer::new(&home);
-    for index in 0..4 {
-        let status = home.until_whole(index, 8);
-        assert_eq!((status.stored_bytes, status.healed, status.damaged), (kept, 0, 0));
-        (0..8).for_each(|seed| writer.assert_holds(index as u8, &noise(seed, 50_000)));
-    }
+    (0..4).for_each(|seat| (0..8).for_each(|seed| writer.assert_holds(seat, &noise(seed, 50_000))));
 }

@@ -256,6 +256,21 @@ impl Home {
         status
     }
 
+    /// Stores the first blobs of a testnet, and waits until each of its nodes has them: a writer
+    /// leaves behind a node that is slow.
+    pub(crate) fn fill(&self, seeds: Range<u64>, len: usize) -> Vec<BlobId> {
+        let ids = self.store_many(seeds, len, 1);
+        self.until_all_whole(ids.len());
+        ids
+    }
+
+    #[track_caller]
+    pub(crate) fn until_all_whole(&self, blobs: usize) {
+        for index in 0..self.network().bootstrap.len() {
+            self.until_whole(index, blobs);
+        }
+    }
+
     /// Stores `noise(seed, len)` for each seed through the library, and returns the IDs.
     pub(crate) fn store_many(&self, seeds: Range<u64>, len: usize, epochs: u32) -> Vec<BlobId> {
         let network = self.network();

@@ -95,7 +95,7 @@ fn a_bare_quorum_of_which_f_go_silent_reaches_every_honest_node() {
 fn liars_and_silent_peers_neither_stop_nor_poison_healing() {
     let home = Home::with_testnet(7, 7);
     let seeds = 0..8;
-    let ids = home.store_many(seeds.clone(), 30_000, 1);
+    let ids = home.fill(seeds.clone(), 30_000);
     let assert_healed = || {
         home.until_whole(6, ids.len());
         let writer = Writer::new(&home);
@@ -159,7 +159,7 @@ fn a_blob_that_too_few_hold_waits_and_says_why() {
 fn kill_9_in_the_middle_of_healing_loses_nothing() {
     let home = Home::with_testnet(4, 8);
     let seeds = 0..48;
-    let ids = home.store_many(seeds.clone(), 100_000, 1);
+    let ids = home.fill(seeds.clone(), 100_000);
     eventually("a kill finds the node half healed", || {
         home.ok("testnet wipe 3");
         home.ok("testnet start 3");
@@ -184,7 +184,7 @@ fn kill_9_in_the_middle_of_healing_loses_nothing() {
 #[test]
 fn healing_goes_one_blob_at_a_time_while_a_client_is_served() {
     let home = Home::with_testnet(4, 4);
-    let ids = home.store_many(0..20, 100_000, 1);
+    let ids = home.fill(0..20, 100_000);
     home.ok("testnet stop 0 1 2");
     home.ok("testnet wipe 3");
     home.ok("testnet start 3");
@@ -203,10 +203,12 @@ fn healing_goes_one_blob_at_a_time_while_a_client_is_served() {
     eventually("the node has healed", || {
         // The node gives up on each after a while, so another begins before the last is dropped.
         _upload = begin_upload();
-        let status = home.status(3);
-        most = status.healing.max(most);
-        status.healed == ids.len() as u64
+        (0..100).any(|_| {
+            let status = home.status(3);
+            most = status.healing.max(most);
+            status.healed == ids.len() as u64
+        })
     });
     others.json(0);
-    assert!(most <= 1, "{most} at once");
+    assert_eq!(most, 1);
 }

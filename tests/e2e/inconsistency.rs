@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use floe_codec::{Axis, BlobId, PairIndex, recovery_symbols};
-use floe_p2p::{Inbox, Network, NodeOptions, PeerError};
+use floe_p2p::PeerError;
 use floe_proto::{
-    Epoch, Identity, Invalidity, Seat, U256,
+    Epoch, Invalidity, Seat, U256,
     wire::{self, Reason, gossip},
 };
 
@@ -28,7 +28,7 @@ fn a_bad_blob_is_proven_marked_and_dropped() {
     let id = text(&home.ok("testnet bad-blob")["id"]);
     home.fails(5, &format!("read {id} -o copy"));
     let block = until_invalid(&home, &id);
-    (0..7).for_each(|index| drop(home.until_whole(index, 1)));
+    home.until_all_whole(1);
 
     let peer = format!("--peer {}", home.address(2));
     for options in ["", "--check skip", &peer] {
@@ -68,7 +68,7 @@ fn a_wrong_primary_sliver_is_proven_past_a_liar_by_a_node_without_gas() {
     home.ok("testnet start 6");
     until_invalid(&home, &id.to_string());
     assert!(home.status(6).last_error.unwrap().contains("send it funds"));
-    (0..7).for_each(|index| drop(home.until_whole(index, 0)));
+    home.until_all_whole(0);
 }
 
 #[test]
@@ -109,18 +109,6 @@ fn proof_from(blob: &Blob) -> Vec<u8> {
         proof.extend([&[0, pair], &answer.unwrap()[..]].concat());
     }
     proof
-}
-
-/// A stranger who takes part in gossip through one node.
-fn gossiper(home: &Home, writer: &Writer<'_>, index: usize) -> (Network, Inbox) {
-    let listen = "/ip4/127.0.0.1/udp/0/quic-v1".parse().unwrap();
-    let identity = Identity::from_seed(&[index as u8; 32]);
-    let options = NodeOptions::new(identity, writer.committee.domain(), listen);
-    let (address, (network, inbox, _)) =
-        (home.address(index), block_on(Network::node(options)).unwrap());
-    block_on(network.add_address(address.clone()));
-    block_on(network.connect(address.peer)).unwrap();
-    (network, inbox)
 }
 
 #[test]
@@ -178,7 +166,7 @@ fn a_forged_proof_changes_nothing_and_is_not_passed_on() {
         Invalidity { blob: good.id(), signers: Bytes::new(), ..just.clone() },
     ];
     let ((forger, mut echo), (_spy, mut inbox)) =
-        (gossiper(&home, &writer, 0), gossiper(&home, &writer, 3));
+        (writer.join(&[0; 32], 0), writer.join(&[3; 32], 3));
     let mut seed = 10;
     eventually("both strangers hear gossip", || {
         seed += 1;

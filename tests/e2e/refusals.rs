@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use floe_proto::{
-    Certificate, RegistrationId,
+    Certificate, RegistrationId, files,
     wire::{self, Reason, request},
 };
 use prost::Message as _;
@@ -125,5 +125,39 @@ fn only_true_certificates_are_gossiped_and_restarted_nodes_take_part() {
     eventually("every node has heard of the certificate", || {
         announce(&full).unwrap();
         (1..4).all(|index| heard(index) == 1)
+    });
+
+    // Other signers make another message of the same claim, which counts for nothing.
+    announce(&writer.collect(0..4, &offer, &blob)).unwrap();
+    let other = writer.encode(noise(2, 100));
+    announce(&writer.certify_on(0..4, &other)).unwrap();
+    eventually("the next certificate has come round", || (1..4).all(|index| heard(index) >= 2));
+    assert_eq!([1, 2, 3].map(heard), [2; 3]);
+}
+
+#[test]
+fn a_member_that_takes_all_it_can_leaves_the_others_their_share() {
+    let home = Home::with_testnet(4, 4);
+    let writer = Writer::new(&home);
+    let offer = writer.register(&writer.encode(noise(1, 100)), 100, 1);
+    // A clean stop, so that node 0 has no connection to their processes left.
+    home.ok("testnet down");
+    home.ok("testnet start chain 0");
+    let [hog, other] = [1, 2].map(|index| {
+        writer.join(&files::read_key(&home.folder(index).join("identity.key")).unwrap(), 0).0
+    });
+    block_on(async {
+        // Uploads that never go on, until the node takes no more.
+        let mut held = Vec::new();
+        let refusal = loop {
+            let mut channel = hog.open(writer.peer(0)).await.unwrap();
+            let _ = channel.send_request(request::Kind::Store(offer.clone())).await;
+            match channel.receive_response().await {
+                Ok(_) => held.push(channel),
+                Err(refusal) => break refusal,
+            }
+        };
+        assert_eq!(refusal.reason(), Some(Reason::TryAgain));
+        other.health(writer.peer(0)).await.unwrap();
     });
 }

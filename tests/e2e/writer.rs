@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use floe_codec::{Axis, BlobId, Metadata, PairHeader, ShardIndex, Sliver, encode};
-use floe_p2p::{Network, PeerError, Shortfall, Wanted};
-use floe_proto::{Certificate, Committee, PeerId, RegistrationId, Seat, Signature, wire};
+use floe_p2p::{Inbox, Network, NodeOptions, PeerError, Shortfall, Wanted};
+use floe_proto::{Certificate, Committee, Identity, PeerId, RegistrationId, Seat, Signature, wire};
 
 use crate::harness::{Home, block_on};
 
@@ -56,6 +56,19 @@ impl<'a> Writer<'a> {
 
     pub(crate) fn peer(&self, seat: u8) -> PeerId {
         self.committee.peer_id(Seat(seat))
+    }
+
+    /// A peer with the identity of `seed` that takes part in gossip through one node.
+    pub(crate) fn join(&self, seed: &[u8; 32], index: usize) -> (Network, Inbox) {
+        let (listen, address) =
+            ("/ip4/127.0.0.1/udp/0/quic-v1".parse().unwrap(), self.home.address(index));
+        let options = NodeOptions::new(Identity::from_seed(seed), self.committee.domain(), listen);
+        block_on(async {
+            let (network, inbox, _) = Network::node(options).await.unwrap();
+            network.add_address(address.clone()).await;
+            network.connect(address.peer).await.unwrap();
+            (network, inbox)
+        })
     }
 
     pub(crate) fn encode(&self, data: Vec<u8>) -> Blob {

@@ -37,6 +37,8 @@ pub struct Wanted {
     pub has_fallback: bool,
     /// Take what there is, even when that will be too little.
     takes_any: bool,
+    /// Bytes a second below which it is better to give up, and try again later.
+    least_rate: f64,
 }
 
 impl Wanted {
@@ -48,6 +50,7 @@ impl Wanted {
             stall: Duration::from_millis(300),
             has_fallback: false,
             takes_any: false,
+            least_rate: 0.0,
         }
     }
 }
@@ -150,7 +153,8 @@ impl Network {
         mut on_item: impl FnMut(&F::Item),
     ) -> Harvest<F::Item> {
         let order = wanted.order.iter().map(|shard| (*shard, committee.owner(*shard))).collect();
-        let mut plan = Plan::new(order, wanted.need, wanted.stall);
+        let mut plan =
+            Plan::new(order, wanted.need, wanted.stall).with_least_rate(wanted.least_rate);
         let (sender, mut events) = mpsc::unbounded_channel();
         let mut tasks: JoinSet<()> = JoinSet::new();
         let mut seats: Vec<Seat> = Vec::new();
@@ -161,7 +165,10 @@ impl Network {
             let withheld =
                 || failures.values().any(|error| error.reason() == Some(Reason::Withheld));
             let is_lost = if wanted.takes_any { plan.within_reach() == 0 } else { plan.is_lost() };
-            if is_lost || (wanted.has_fallback && plan.is_stuck() && withheld()) {
+            if is_lost
+                || plan.is_starved(Instant::now())
+                || (wanted.has_fallback && plan.is_stuck() && withheld())
+            {
                 break;
             }
             for ask in asks {

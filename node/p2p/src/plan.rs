@@ -13,6 +13,8 @@ use floe_proto::Seat;
 
 /// A request lags if a typical finished one was this many times as fast.
 const LAG: f64 = 4.0;
+/// The time over which a plan that is stuck must keep up its least rate.
+const STUCK_WINDOW: Duration = Duration::from_secs(10);
 /// Stands in for the time to a first byte until some node has shown it.
 const ASSUMED_LATENCY: Duration = Duration::from_millis(100);
 
@@ -44,6 +46,10 @@ impl Request {
 pub(crate) struct Plan {
     lacking: usize,
     stall: Duration,
+    /// Bytes a second below which a request is slow, even with no other to compare it with.
+    least_rate: f64,
+    /// While it is stuck: the start of the present window, and the bytes received by then.
+    stuck: Option<(Instant, usize)>,
     unasked: Vec<(ShardIndex, Seat)>,
     requests: Vec<Request>,
     latency: Option<Duration>,
@@ -58,12 +64,29 @@ impl Plan {
         Self {
             lacking: need,
             stall,
+            least_rate: 0.0,
+            stuck: None,
             unasked: order,
             requests: Vec::new(),
             latency: None,
             rates: Vec::new(),
             incomplete: BTreeSet::new(),
         }
+    }
+
+    pub(crate) fn with_least_rate(self, least_rate: f64) -> Self {
+        Self { least_rate, ..self }
+    }
+
+    /// Whether it has depended on slow nodes for a while, and they have only trickled.
+    pub(crate) fn is_starved(&mut self, now: Instant) -> bool {
+        let bytes: usize = self.requests.iter().map(|request| request.bytes).sum();
+        let (since, before) = self.stuck.unwrap_or((now, bytes));
+        let is_over = now - since >= STUCK_WINDOW;
+        self.stuck =
+            self.is_stuck().then_some(if is_over { (now, bytes) } else { (since, before) });
+        let least = self.least_rate * STUCK_WINDOW.as_secs_f64();
+        self.is_stuck() && is_over && ((bytes - before) as f64) < least
     }
 
     pub(crate) fn is_done(&self) -> bool {
@@ -129,8 +152,9 @@ impl Plan {
     pub(crate) fn poll(&mut self, now: Instant, is_connected: impl Fn(Seat) -> bool) -> Vec<Ask> {
         let patience = self.stall + 2 * self.latency.unwrap_or(ASSUMED_LATENCY);
         let typical = self.rates.get(self.rates.len() / 2).copied().unwrap_or(0.0);
+        let least = self.least_rate.max(typical / LAG);
         for request in self.requests.iter_mut().filter(|request| request.transferring) {
-            let lags = now - request.started > patience && request.rate(now) * LAG < typical;
+            let lags = now - request.started > patience && request.rate(now) < least;
             request.slow |= lags || now - request.last_progress > patience;
         }
         let slow = self.slow_seats();
@@ -234,6 +258,23 @@ mod tests {
         deliver(&mut plan, now + ms(50), &asks[0]);
         plan.handle_bytes(now + ms(490), asks[1].request, 60_000);
         assert_eq!(seats(&plan.poll(now + ms(500), |_| true)), [2]);
+    }
+
+    #[test]
+    fn with_a_least_rate_tricklers_are_replaced_and_not_waited_for_without_end() {
+        for (bytes_each_step, starves) in [(10, true), (150, false)] {
+            let (plan, now, asks) = start();
+            let mut plan = plan.with_least_rate(1000.0);
+            let mut starved = false;
+            for step in 1..150 {
+                let now = now + ms(200 * step);
+                asks.iter().for_each(|ask| plan.handle_bytes(now, ask.request, bytes_each_step));
+                plan.poll(now, |_| true).iter().for_each(|ask| plan.handle_end(ask.request, true));
+                starved |= plan.is_starved(now);
+            }
+            assert!(plan.unasked.is_empty() && !plan.is_lost());
+            assert_eq!(starved, starves);
+        }
     }
 
     #[test]

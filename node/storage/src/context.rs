@@ -5,13 +5,8 @@ use floe_p2p::{Network, Sources};
 use floe_proto::{PeerId, SecretKey, wire};
 use tokio::sync::Semaphore;
 
-use crate::{
-    budget::Budget, claims::Claims, db::DbError, service::Turnstile, store::Store, tally::Tally,
-    view::View,
-};
+use crate::{claims::Claims, db::DbError, store::Store, tally::Tally, view::View};
 
-/// The sliver bytes that all exchanges together may have in memory.
-const EXCHANGE_BYTES: u32 = 256 << 20;
 /// Batches of recovery symbols that are computed at once, which leaves readers their turn.
 const CODING_TURNS: usize = 2;
 
@@ -25,9 +20,7 @@ pub(crate) struct Context {
     pub(crate) sources: Sources,
     pub(crate) tally: Tally,
     pub(crate) claims: Claims,
-    pub(crate) budget: Budget,
     pub(crate) coding: Semaphore,
-    pub(crate) accusers: Turnstile,
 }
 
 impl Context {
@@ -48,9 +41,7 @@ impl Context {
             network,
             tally: Tally::default(),
             claims: Claims::default(),
-            budget: Budget::new(EXCHANGE_BYTES),
             coding: Semaphore::new(CODING_TURNS),
-            accusers: Turnstile::default(),
         }
     }
 

@@ -8,13 +8,14 @@ use floe_proto::{
     Certificate, CertificateError, Committee, Invalidity,
     wire::{self, Malformed, Reason, Refusal, gossip},
 };
-use futures::FutureExt as _;
 use tokio::{sync::mpsc, task::JoinSet};
 
 use crate::{context::Context, invalid};
 
 /// Certificates of invalidity that wait for this node's turn to submit them.
 const MAX_STAND_INS: usize = 1024;
+/// Claims that are remembered, so that a flood of repeats takes as many paid registrations.
+const MAX_CLAIMS: usize = 1 << 14;
 
 async fn check<T: Send + 'static>(
     context: &Context,
@@ -41,22 +42,31 @@ pub(crate) async fn accept(context: &Context, message: wire::Certificate) -> Res
     Ok(())
 }
 
+/// What a certificate says. One claim has any number of encodings, and so of message IDs.
+type Claim = (BlobId, u32, Option<u64>);
+
+fn claim_of(kind: &gossip::Kind) -> Option<Claim> {
+    let (id, epoch, registration) = match kind {
+        gossip::Kind::Certificate(said) => (&said.blob_id, said.epoch, Some(said.registration)),
+        gossip::Kind::Invalidity(said) => (&said.blob_id, said.epoch, None),
+    };
+    Some((wire::blob_id(id).ok()?, epoch, registration))
+}
+
 pub(crate) async fn listen(context: Arc<Context>, mut rumours: mpsc::Receiver<Rumour>) {
-    let mut stand_ins: JoinSet<BlobId> = JoinSet::new();
-    let mut condemned: HashSet<BlobId> = HashSet::new();
+    let mut stand_ins: JoinSet<()> = JoinSet::new();
+    let mut passed_on: HashSet<Claim> = HashSet::new();
     while let Some(rumour) = rumours.recv().await {
-        while let Some(Ok(id)) = stand_ins.try_join_next() {
-            condemned.remove(&id);
-        }
+        while stand_ins.try_join_next().is_some() {}
+        let claim = rumour.message.kind.as_ref().and_then(claim_of);
         let outcome = match rumour.message.kind.clone() {
+            _ if claim.is_some_and(|claim| passed_on.contains(&claim)) => None,
             Some(gossip::Kind::Certificate(message)) => Some(accept(&context, message).await),
             Some(gossip::Kind::Invalidity(message)) => {
                 let checked = check(&context, message.try_into(), Invalidity::verify).await;
                 Some(checked.map(|certificate| {
-                    let id = certificate.blob;
-                    if condemned.len() < MAX_STAND_INS && condemned.insert(id) {
-                        let submission = invalid::stand_in(context.clone(), certificate);
-                        stand_ins.spawn(submission.map(move |()| id));
+                    if stand_ins.len() < MAX_STAND_INS {
+                        stand_ins.spawn(invalid::stand_in(context.clone(), certificate));
                     }
                 }))
             }
@@ -64,7 +74,13 @@ pub(crate) async fn listen(context: Arc<Context>, mut rumours: mpsc::Receiver<Ru
             None => None,
         };
         let verdict = match outcome {
-            Some(Ok(())) => Verdict::True,
+            Some(Ok(())) => {
+                if passed_on.len() >= MAX_CLAIMS {
+                    passed_on.clear();
+                }
+                passed_on.extend(claim);
+                Verdict::True
+            }
             Some(Err(refusal)) if refusal.reason() != Reason::WrongEpoch => Verdict::False,
             _ => Verdict::Unknown,
         };

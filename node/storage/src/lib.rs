@@ -20,6 +20,7 @@ mod folder;
 mod gossip;
 mod heal;
 mod invalid;
+mod lanes;
 mod metrics;
 mod node;
 mod scrubber;

@@ -16,12 +16,12 @@ use tokio::{
 };
 
 use crate::{
-    NodeError, NodeFolder, Service, collector, context::Context, gossip, heal, metrics, scrubber,
-    store::Store, tally::Counted, view::View, watcher::Watcher,
+    NodeError, NodeFolder, Service, collector, context::Context, gossip, heal, lanes::Lanes,
+    metrics, scrubber, store::Store, tally::Counted, view::View, watcher::Watcher,
 };
 
-/// Exchanges under way with members, and as many again with everyone else.
-const MAX_EXCHANGES: usize = 512;
+/// Askers that are being told that the node is busy. Any more get no answer.
+const MAX_REFUSALS: usize = 512;
 const CHAIN_RETRY: Duration = Duration::from_secs(2);
 
 /// A node that has its database and its sockets. Requests wait until it runs.
@@ -161,13 +161,14 @@ async fn accept<F: Future<Output = ()> + Send + 'static>(
     mut channels: mpsc::Receiver<(PeerId, Channel)>,
     front: impl Fn(Service, request::Kind, Channel) -> F + Copy + Send + 'static,
 ) {
-    let [members, others, refusals] = [(); 3].map(|()| Arc::new(Semaphore::new(MAX_EXCHANGES)));
+    let (mut lanes, refusals) = (Lanes::default(), Arc::new(Semaphore::new(MAX_REFUSALS)));
     let mut exchanges: JoinSet<()> = JoinSet::new();
     while let Some((peer, mut channel)) = channels.recv().await {
         while exchanges.try_join_next().is_some() {}
         let is_member = context.view.committee().peer_ids().any(|member| member == peer);
-        if let Ok(slot) = if is_member { &members } else { &others }.clone().try_acquire_owned() {
-            let service = Service { context: context.clone(), member: is_member.then_some(peer) };
+        let lane = lanes.of(is_member.then_some(peer));
+        if let Ok(slot) = lane.exchanges.clone().try_acquire_owned() {
+            let service = Service { context: context.clone(), lane };
             let client = (!is_member).then(|| Counted::new(&context.tally.clients));
             exchanges.spawn(async move {
                 let _held = (slot, client);

@@ -10,12 +10,11 @@ use floe_chain::{BlobStatus, ChainError};
 use floe_codec::{BlobId, ShardIndex};
 use floe_p2p::{Channel, PeerError};
 use floe_proto::{
-    Committee, Epoch, PeerId, Signature,
+    Committee, Epoch, Signature,
     wire::{self, Malformed, Reason, Refusal, gossip, request, response},
 };
 
-pub(crate) use self::accusation::Turnstile;
-use crate::{context::Context, db::DbError};
+use crate::{context::Context, db::DbError, lanes::Lane};
 
 /// Why an exchange ended early.
 enum Stop {
@@ -94,8 +93,7 @@ fn batches(
 #[derive(Clone)]
 pub struct Service {
     pub(crate) context: Arc<Context>,
-    /// Who is asking, if it is a member of the committee.
-    pub(crate) member: Option<PeerId>,
+    pub(crate) lane: Arc<Lane>,
 }
 
 impl fmt::Debug for Service {
@@ -166,7 +164,7 @@ impl Service {
         Ok(match request {
             request::Kind::Directory(_) => response::Kind::Directory(context.directory().await),
             request::Kind::Health(_) => response::Kind::Health(context.health().await?),
-            request::Kind::Store(offer) => signed(store::receive(context, offer, channel).await?),
+            request::Kind::Store(offer) => signed(store::receive(self, offer, channel).await?),
             request::Kind::Accusation(claim) => {
                 signed(accusation::attest(self, claim, channel).await?)
             }

@@ -36,12 +36,9 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
         ),
         format!("Collected   {collected} blobs"),
     ];
-    lines.extend(
-        status
-            .set_aside
-            .iter()
-            .map(|path| format!("Set aside   {path}; delete it once the backlog is empty")),
-    );
+    lines.extend(status.set_aside.iter().map(|path| {
+        format!("Set aside   {path}; delete it once the backlog is empty, or if the disk is full")
+    }));
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
     lines.push(match status.last_error.as_ref().zip(status.last_error_at) {
         Some((error, at)) => {

@@ -22,6 +22,10 @@ use crate::{Network, PeerError, compute};
 
 /// Nobody waits for a healer, and every node that it gives up on costs traffic.
 const STALL: Duration = Duration::from_secs(3);
+/// Bytes a second. A member that trickles would otherwise hold a blob's place and memory for hours.
+const LEAST_RATE: f64 = 8192.0;
+/// How long a census waits for the last `f` shards, if the others hold enough of every blob.
+const CENSUS_GRACE: Duration = Duration::from_millis(250);
 /// How long a member that was slow, or broke off, is asked last.
 const SLOW_PENALTY: Duration = Duration::from_secs(60);
 /// The same for one that sent wrong data.
@@ -63,11 +67,18 @@ impl Sources {
         let ask =
             async |seat: Seat| (seat, self.network.census(committee.peer_id(seat), &ids).await);
         let mut answers: FuturesUnordered<_> = awaited.union(&shunned).copied().map(ask).collect();
-        let (deadline, enough) =
-            (Instant::now() + STALL, committee.shards().threshold(Axis::Primary));
-        while (!awaited.is_empty() || blobs.iter().any(|(_, count)| *count < enough))
-            && let Ok(Some((seat, counts))) = timeout_at(deadline, answers.next()).await
-        {
+        let (shards, mut deadline) = (committee.shards(), Instant::now() + STALL);
+        loop {
+            if blobs.iter().all(|(_, count)| *count >= shards.threshold(Axis::Primary)) {
+                match committee.weight(awaited.iter().copied()) {
+                    0 => break,
+                    left if left > shards.faulty() => {}
+                    _ => deadline = deadline.min(Instant::now() + CENSUS_GRACE),
+                }
+            }
+            let Ok(Some((seat, counts))) = timeout_at(deadline, answers.next()).await else {
+                break;
+            };
             awaited.remove(&seat);
             for ((_, total), count) in blobs.iter_mut().zip(counts.unwrap_or_default()) {
                 *total += count.min(committee.weight([seat]));
@@ -165,7 +176,7 @@ impl Sources {
         };
         let (good, shunned) = self.standing(committee);
         let order = owned_by(good).chain(owned_by(shunned)).collect();
-        Wanted { stall: STALL, ..Wanted::new(order, need) }
+        Wanted { stall: STALL, least_rate: LEAST_RATE, ..Wanted::new(order, need) }
     }
 
     /// The connected members in good standing, and the shunned ones.

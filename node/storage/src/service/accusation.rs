@@ -1,21 +1,14 @@
 //! Checking a proof that a blob is inconsistent, and attesting to it.
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, Mutex, PoisonError},
-    time::Duration,
-};
+use std::time::Duration;
 
 use floe_codec::{Inconsistency, Layout};
 use floe_p2p::{Channel, compute};
 use floe_proto::{
-    Epoch, PeerId, Signature, Statement,
+    Epoch, Signature, Statement,
     wire::{self, Reason, response},
 };
-use tokio::{
-    sync::{self, OwnedMutexGuard},
-    time::{Instant, sleep_until, timeout},
-};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::{Service, Stop, committee_in, no_chain, refuse, refuse_invalid};
 
@@ -26,31 +19,15 @@ const PENALTY: Duration = Duration::from_secs(1);
 /// How long an accuser waits for its turn before it is told to try again.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-/// Lets each member send one proof at a time, and all others one between them.
-#[derive(Default)]
-pub(crate) struct Turnstile(Mutex<HashMap<Option<PeerId>, Arc<sync::Mutex<Instant>>>>);
-
-impl Turnstile {
-    /// The guard holds the time at which the next proof may start.
-    async fn pass(&self, member: Option<PeerId>) -> OwnedMutexGuard<Instant> {
-        let lane = {
-            let mut lanes = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-            lanes.entry(member).or_insert_with(|| Arc::new(Instant::now().into())).clone()
-        };
-        let next = lane.lock_owned().await;
-        sleep_until(*next).await;
-        next
-    }
-}
-
 pub(super) async fn attest(
-    Service { context, member }: &Service,
+    Service { context, lane }: &Service,
     accusation: wire::Accusation,
     channel: &mut Channel,
 ) -> Result<Signature, Stop> {
     let (id, axis) = (wire::blob_id(&accusation.blob_id)?, wire::axis(accusation.part)?);
-    let turn = timeout(PATIENCE, context.accusers.pass(*member)).await;
+    let turn = timeout(PATIENCE, lane.next_proof.lock()).await;
     let mut next = turn.map_err(|_| refuse(Reason::TryAgain, "it is checking other proofs"))?;
+    sleep_until(*next).await;
     let status = context.view.chain.blob(id).await.map_err(no_chain)?;
     refuse_invalid(status)?;
     let committee = committee_in(context, Epoch(accusation.epoch), status.epoch).await?;
@@ -59,7 +36,7 @@ pub(super) async fn attest(
 
     let len = Inconsistency::byte_len(layout, axis);
     *next = Instant::now() + Duration::from_secs_f64(len as f64 / BYTES_PER_SECOND) + PENALTY;
-    let _room = context.budget.reserve(len).await;
+    let _room = lane.budget.reserve(len).await;
     channel.send_response(response::Kind::Done(wire::Empty {})).await?;
     let bytes = channel.receive_body(len).await?;
     let verdict = compute(move || Inconsistency::verify(id, layout, axis, bytes)).await;

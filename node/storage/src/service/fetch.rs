@@ -25,7 +25,7 @@ pub(super) async fn send_slivers(
     let each =
         PairHeader::byte_len(layout.shards()) + axis.map_or(0, |axis| layout.sliver_len(axis));
     for batch in batches(&asked, each, BATCH_BYTES) {
-        let _room = context.budget.reserve(batch.len() * each).await;
+        let _room = service.lane.budget.reserve(batch.len() * each).await;
         let found = context.store.get(id, axis, batch).await?;
         let set: Vec<ShardIndex> = found.iter().map(|stored| stored.shard).collect();
         let body: Vec<Bytes> =
@@ -53,8 +53,10 @@ pub(super) async fn send_symbols(
     }
     for batch in asked.chunks(symbols::batch_len(layout, axis)) {
         let _room =
-            context.budget.reserve(batch.len() * targets.len() * layout.symbol_size()).await;
+            service.lane.budget.reserve(batch.len() * targets.len() * layout.symbol_size()).await;
+        let turn = service.lane.coding.lock().await;
         let answers = symbols::of(context, (id, layout), axis, batch, targets.clone()).await?;
+        drop(turn);
         let (set, body): (Vec<ShardIndex>, Vec<Bytes>) = answers.into_iter().unzip();
         send_batch(channel, shards, &set, &body).await?;
     }
@@ -77,7 +79,7 @@ async fn send_batch(
 /// The shards of `asked` whose sliver the node has, unless the chain says that the blob is gone.
 /// It decides for slivers and for their symbols alike, since enough symbols are the sliver.
 async fn servable(
-    Service { context, member }: &Service,
+    Service { context, lane }: &Service,
     id: BlobId,
     axis: Option<Axis>,
     asked: &[u8],
@@ -85,7 +87,7 @@ async fn servable(
     let mut asked = wire::shard_set(context.view.committee().shards(), asked)?;
     let holding = context.store.holding(id).await?;
     // A member that heals has read the chain itself.
-    if member.is_none() {
+    if !lane.is_member {
         let status = context.view.blob_if_prompt(id).await;
         status.map_or(Ok(()), refuse_invalid)?;
         match (&holding, status.map(|status| status.state)) {

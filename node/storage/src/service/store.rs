@@ -13,7 +13,7 @@ use floe_proto::{
 };
 use tokio::task::JoinSet;
 
-use super::{Stop, batches, committee_in, no_chain, refuse};
+use super::{Service, Stop, batches, committee_in, no_chain, refuse};
 use crate::{
     context::Context,
     store::{Holding, Mark, Piece},
@@ -24,7 +24,7 @@ const BATCH_BYTES: usize = 4 << 20;
 const BATCHES_IN_FLIGHT: usize = 4;
 
 pub(super) async fn receive(
-    context: &Arc<Context>,
+    Service { context, lane }: &Service,
     offer: wire::Store,
     channel: &mut Channel,
 ) -> Result<Signature, Stop> {
@@ -51,7 +51,7 @@ pub(super) async fn receive(
     let mut commits = Commits { tasks: JoinSet::new(), own, has_all: false };
     for batch in batches(&lacking, layout.pair_len(), BATCH_BYTES) {
         commits.finish(BATCHES_IN_FLIGHT - 1).await?;
-        let room = context.budget.reserve(batch.len() * layout.pair_len()).await;
+        let room = lane.budget.reserve(batch.len() * layout.pair_len()).await;
         let body = channel.receive_body(batch.len() * layout.pair_len()).await?;
         let headers: Vec<PairHeader> = headers.by_ref().take(batch.len()).collect();
         let store = context.store.clone();
