@@ -159,10 +159,7 @@ impl Testnet {
     async fn lock_for(&self, parts: &[Part]) -> Result<File, TestnetError> {
         let plan = self.plan()?;
         if let Some(odd) = parts.iter().find(|part| !plan.parts().any(|known| known == **part)) {
-            let problem = format!(
-                "there is no {odd}; give a number from 0 to {}, or `chain`",
-                plan.nodes - 1
-            );
+            let problem = format!("there is no {odd}; give a number from 0 to {}", plan.nodes - 1);
             return Err(TestnetError::Usage(problem));
         }
         self.lock().await

@@ -3,7 +3,7 @@
 use std::{
     collections::{HashMap, HashSet},
     error::Error,
-    time::{Duration, SystemTime},
+    time::SystemTime,
 };
 
 use floe_proto::{AddressRecord, Domain, Identity, Multiaddr, PeerId, wire};
@@ -15,14 +15,11 @@ use libp2p::{
     swarm::SwarmEvent,
 };
 use prost::Message as _;
-use tokio::{sync::mpsc, time::Instant};
+use tokio::sync::mpsc;
 use tokio_util::compat::FuturesAsyncReadCompatExt as _;
 
-use super::{QUEUE, Worker};
+use super::{QUEUE, Worker, search::Missing};
 use crate::{Channel, Inbox, ListenError, NodeOptions, Rumour, swarm::BehaviourEvent};
-
-/// The pause between searches for a member doubles from the first of these to the second.
-const SEARCH_PAUSE: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(30));
 
 pub(super) struct Node {
     identity: Identity,
@@ -30,8 +27,7 @@ pub(super) struct Node {
     topic: IdentTopic,
     channels: mpsc::Sender<(PeerId, Channel)>,
     rumours: mpsc::Sender<Rumour>,
-    /// Members that are not connected: when to look for each, and the pause after that.
-    missing: HashMap<PeerId, (Instant, Duration)>,
+    pub(super) missing: Missing,
     /// The number of the record with which each connected node introduced itself.
     introduced: HashMap<PeerId, u64>,
 }
@@ -82,7 +78,7 @@ impl Worker {
             topic,
             channels: channels.0,
             rumours: rumours.0,
-            missing: HashMap::new(),
+            missing: Missing::default(),
             introduced: HashMap::new(),
         });
         for address in bootstrap {
@@ -129,19 +125,31 @@ impl Worker {
             },
             SwarmEvent::Behaviour(BehaviourEvent::Kad(kad::Event::InboundRequest {
                 request: kad::InboundRequest::PutRecord { source, record: Some(record), .. },
-            })) => self.handle_record(&record, Some(source)),
+            })) => _ = self.handle_record(&record, Some(source)),
             SwarmEvent::Behaviour(BehaviourEvent::Kad(kad::Event::OutboundQueryProgressed {
-                result: kad::QueryResult::GetRecord(Ok(kad::GetRecordOk::FoundRecord(found))),
+                id,
+                result: kad::QueryResult::GetRecord(result),
+                step,
                 ..
-            })) => self.handle_record(&found.record, None),
+            })) => {
+                let is_news = match result {
+                    Ok(kad::GetRecordOk::FoundRecord(found)) => {
+                        self.handle_record(&found.record, None)
+                    }
+                    _ => false,
+                };
+                if is_news || step.last {
+                    self.end_lookup(id);
+                }
+            }
             SwarmEvent::ConnectionEstablished { peer_id, .. } => {
-                node.missing.remove(&peer_id);
+                node.missing.remove(peer_id);
                 self.introduce_to(peer_id);
             }
             SwarmEvent::ConnectionClosed { peer_id, num_established: 0, .. } => {
                 node.introduced.remove(&peer_id);
                 if self.members.borrow().contains(&peer_id) {
-                    node.missing.insert(peer_id, (Instant::now() + SEARCH_PAUSE.0, SEARCH_PAUSE.0));
+                    node.missing.add_lost(peer_id);
                 }
             }
             SwarmEvent::NewListenAddr { .. } | SwarmEvent::ExpiredListenAddr { .. } => {
@@ -159,13 +167,14 @@ impl Worker {
         }
     }
 
-    fn handle_record(&mut self, record: &kad::Record, sender: Option<PeerId>) {
-        let Some(node) = &mut self.node else { return };
+    /// Says whether it is newer than the one that was known.
+    fn handle_record(&mut self, record: &kad::Record, sender: Option<PeerId>) -> bool {
+        let Some(node) = &mut self.node else { return false };
         let message = wire::AddressRecord::decode(&record.value[..]).ok();
         let Some(record) =
             message.and_then(|message| AddressRecord::verify(node.domain, &message).ok())
         else {
-            return;
+            return false;
         };
         let (peer, sequence) = (record.peer_id(), record.sequence());
         if peer == *self.swarm.local_peer_id() {
@@ -173,14 +182,16 @@ impl Worker {
             if self.book.add_record(record) {
                 self.announce();
             }
-            return;
+            return false;
         }
         // A node that introduces itself anew has restarted, and a connection to its old process
         // lingers. Gossip greets a peer only on the first connection, so start afresh.
         if sender == Some(peer) && *node.introduced.entry(peer).or_insert(sequence) < sequence {
             let _ = self.swarm.disconnect_peer_id(peer);
         }
+        let is_news = self.book.record(peer).is_none_or(|known| known.sequence() < sequence);
         self.learn(record);
+        is_news
     }
 
     /// Serves a new record to other nodes, and acts on it if it is a member's.
@@ -197,8 +208,8 @@ impl Worker {
         if self.members.borrow().contains(&peer) {
             self.route_to(peer);
         }
-        if let Some(search) = self.node.as_mut().and_then(|node| node.missing.get_mut(&peer)) {
-            *search = (Instant::now(), SEARCH_PAUSE.0);
+        if let Some(node) = self.node.as_mut().filter(|node| node.missing.has(peer)) {
+            node.missing.add(peer);
         }
     }
 
@@ -217,7 +228,7 @@ impl Worker {
         for gone in before.difference(&members) {
             self.swarm.behaviour_mut().limits.remove_peer_id(gone);
             if let Some(node) = &mut self.node {
-                node.missing.remove(gone);
+                node.missing.remove(*gone);
             }
         }
         let own = *self.swarm.local_peer_id();
@@ -227,31 +238,7 @@ impl Worker {
             if self.swarm.is_connected(&peer) {
                 self.introduce_to(peer);
             } else if let Some(node) = &mut self.node {
-                node.missing.insert(peer, (Instant::now(), SEARCH_PAUSE.0));
-            }
-        }
-    }
-
-    pub(super) fn next_search(&self) -> Option<Instant> {
-        self.node.as_ref()?.missing.values().map(|(due, _)| *due).min()
-    }
-
-    /// Dials the members that are due at their last address, and asks Kademlia for a newer one.
-    pub(super) fn search(&mut self) {
-        let now = Instant::now();
-        let mut due: Vec<PeerId> = Vec::new();
-        for (peer, search) in self.node.iter_mut().flat_map(|node| &mut node.missing) {
-            if search.0 <= now {
-                *search = (now + search.1, SEARCH_PAUSE.1.min(2 * search.1));
-                due.push(*peer);
-            }
-        }
-        for peer in due {
-            if !self.dials.contains_key(&peer) {
-                self.dial(peer, Vec::new());
-            }
-            if let Some(kad) = self.swarm.behaviour_mut().kad.as_mut() {
-                kad.get_record(peer.to_bytes().into());
+                node.missing.add(peer);
             }
         }
     }
