@@ -1,5 +1,7 @@
 //! The commands and their arguments.
 
+mod values;
+
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
@@ -8,6 +10,8 @@ use floe_proto::{Address, Multiaddr, PeerAddress, U256};
 use floe_storage::Settings;
 use floe_testnet::{Misbehaviour, Part};
 
+pub(crate) use self::values::NodeName;
+use self::values::{address, amount, bytes, node_number, percent, price, shard_count};
 use crate::failure::Failure;
 
 /// Store files on nodes that nobody has to trust.
@@ -75,6 +79,26 @@ pub(crate) enum Command {
     Info,
     /// Ask every node how it is
     Health,
+    /// List the registered nodes, with the wallet's stake and earnings on each
+    Nodes,
+    /// Stake with a node, from the next epoch on
+    Stake {
+        /// The node's number or peer ID
+        node: NodeName,
+        /// The amount, such as 2eth or 5gwei
+        #[arg(value_parser = amount)]
+        amount: U256,
+    },
+    /// Take stake off a node
+    Unstake {
+        /// The node's number or peer ID
+        node: NodeName,
+        /// The amount [default: all of it]
+        #[arg(value_parser = amount)]
+        amount: Option<U256>,
+    },
+    /// Collect the wallet's fees, commission and released stake from every node
+    Withdraw,
     /// Make and use a wallet
     #[command(subcommand)]
     Wallet(WalletCommand),
@@ -190,6 +214,33 @@ pub(crate) struct NodeDir {
     pub(crate) dir: PathBuf,
 }
 
+#[derive(Debug, Args)]
+pub(crate) struct RegisterArgs {
+    #[command(flatten)]
+    pub(crate) node: NodeDir,
+    /// The stake [default: the network's minimum]
+    #[arg(long, value_name = "AMOUNT", value_parser = amount)]
+    pub(crate) stake: Option<U256>,
+    /// Fill the node's own gas wallet up to this
+    #[arg(long, default_value = "0.1eth", value_name = "AMOUNT", value_parser = amount)]
+    pub(crate) gas: U256,
+    /// The operator's part of the node's fees, which can't be changed later [default: 10]
+    #[arg(long, value_name = "PERCENT", value_parser = percent)]
+    pub(crate) commission: Option<u16>,
+    #[command(flatten)]
+    pub(crate) votes: Votes,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct Votes {
+    /// What it asks for one stored byte and one epoch [at first: the going price]
+    #[arg(long, value_name = "AMOUNT", value_parser = price)]
+    pub(crate) price: Option<u128>,
+    /// The room that it has, such as 500GB or 4TiB [at first: 1TB]
+    #[arg(long, value_name = "SIZE", value_parser = bytes)]
+    pub(crate) capacity: Option<u64>,
+}
+
 #[derive(Debug, Subcommand)]
 pub(crate) enum NodeCommand {
     /// Make a node's keys and settings
@@ -204,16 +255,16 @@ pub(crate) enum NodeCommand {
         metrics: SocketAddr,
     },
     /// Register the node on the chain, with stake from the wallet
-    Register {
+    Register(RegisterArgs),
+    /// Change the node's votes on the price and the capacity
+    Vote {
         #[command(flatten)]
         node: NodeDir,
-        /// The stake [default: the network's minimum]
-        #[arg(long, value_name = "AMOUNT", value_parser = amount)]
-        stake: Option<U256>,
-        /// Fill the node's own gas wallet up to this
-        #[arg(long, default_value = "0.1eth", value_name = "AMOUNT", value_parser = amount)]
-        gas: U256,
+        #[command(flatten)]
+        votes: Votes,
     },
+    /// Give up the node's seat for good at the next epoch, and unstake
+    Leave(NodeDir),
     /// Serve until SIGTERM or Ctrl-C
     Run(NodeDir),
     /// Show how the running node is: its healing, its disk and its last error
@@ -251,6 +302,26 @@ pub(crate) enum TestnetCommand {
         #[arg(long, value_name = "KIND")]
         byzantine: Option<Misbehaviour>,
     },
+    /// Start a new node, which gets a seat at the next epoch
+    Add {
+        /// Its stake [default: that of the first nodes]
+        #[arg(long, value_name = "AMOUNT", value_parser = amount)]
+        stake: Option<U256>,
+    },
+    /// Make a node give up its seat at the next epoch
+    Remove {
+        /// Its number, from 0
+        #[arg(value_parser = node_number)]
+        node: usize,
+    },
+    /// Move the clock to the next epoch, and wait until its committee has taken over
+    NextEpoch,
+    /// Move the clock, stopping for each epoch change on the way
+    Advance {
+        /// How far, such as 36h or 3d
+        #[arg(value_name = "DURATION", value_parser = humantime::parse_duration)]
+        time: Duration,
+    },
     /// Kill nodes, and erase all but their keys and settings
     Wipe(Nodes),
     /// Kill nodes, and damage a third of the slivers that they store
@@ -283,27 +354,4 @@ pub(crate) struct Nodes {
     /// Numbers from 0
     #[arg(required = true, value_name = "NODE", value_parser = node_number)]
     pub(crate) nodes: Vec<usize>,
-}
-
-fn node_number(text: &str) -> Result<usize, &'static str> {
-    text.parse().map_err(|_| "give a node's number")
-}
-
-fn shard_count(text: &str) -> Result<ShardCount, String> {
-    let count: u64 = text.parse().map_err(|_| "give a whole number")?;
-    ShardCount::new(count).map_err(|error| error.to_string())
-}
-
-fn amount(text: &str) -> Result<U256, &'static str> {
-    floe_chain::parse_amount(text)
-        .ok_or("give a whole number of wei, or an amount such as 2eth or 5gwei")
-}
-
-/// Mixed case is a checksum, which catches a mistyped address before coins go to it.
-fn address(text: &str) -> Result<Address, &'static str> {
-    let address: Address = text.trim().parse().map_err(|_| "an address has 40 hex digits")?;
-    let digits = text.trim().trim_start_matches("0x");
-    let is_mixed = digits != digits.to_lowercase() && digits != digits.to_uppercase();
-    let holds = !is_mixed || address.to_string().ends_with(digits);
-    holds.then_some(address).ok_or("its checksum is wrong; copy the address again")
 }

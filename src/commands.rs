@@ -5,6 +5,7 @@ mod demo;
 mod network;
 mod node;
 mod read;
+mod stake;
 mod store;
 mod testnet;
 mod wallet;
@@ -29,6 +30,10 @@ pub(crate) async fn run(Cli { global, command }: Cli) -> Outcome {
         Command::Delete(id) => blobs::delete(id.parse()?, &global).await,
         Command::Info => network::info(&global).await,
         Command::Health => network::health(&global).await,
+        Command::Nodes => stake::list(&global).await,
+        Command::Stake { node, amount } => stake::stake(&global, node, amount).await,
+        Command::Unstake { node, amount } => stake::unstake(&global, node, amount).await,
+        Command::Withdraw => stake::withdraw(&global).await,
         Command::Wallet(command) => wallet::run(&global, command).await,
         Command::Node(command) => node::run(&global, command).await,
         Command::Testnet { dir, command } => testnet::run(&global, dir.as_deref(), command).await,

@@ -126,7 +126,9 @@ impl From<TestnetError> for Failure {
         match error {
             TestnetError::Chain(error) => error.into(),
             TestnetError::Node(error) => error.into(),
-            TestnetError::NoQuorum { .. } => Self::new(Kind::Unavailable, error),
+            TestnetError::NoQuorum { .. } | TestnetError::Stuck(_) => {
+                Self::new(Kind::Unavailable, error)
+            }
             TestnetError::Missing(_) | TestnetError::Usage(_) | TestnetError::File(_) => {
                 Self::usage(error)
             }

@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use floe_chain::{NetworkFile, Wallet};
+use floe_chain::{Account, Chain, NetworkFile, Wallet};
 use floe_light::Client;
 use floe_testnet::Testnet;
 
@@ -64,6 +64,19 @@ impl Global {
             ));
         }
         Ok(Wallet::load(&path)?)
+    }
+
+    /// That wallet, for a command that can do without one.
+    pub(crate) fn wallet_if_any(&self, network: &NetworkFile) -> Result<Option<Wallet>, Failure> {
+        let is_named = self.key.is_some() || network.wallet.is_some();
+        let exists = is_named || default_wallet().is_ok_and(|path| path.exists());
+        exists.then(|| self.wallet(Some(network))).transpose()
+    }
+
+    pub(crate) fn account(&self) -> Result<Account, Failure> {
+        let network = self.network()?;
+        let chain = Chain::new(&network.chain_rpc, network.contract)?;
+        Ok(Account::new(chain, self.wallet(Some(&network))?))
     }
 
     pub(crate) fn reader(&self) -> Result<Client, Failure> {

@@ -1,9 +1,11 @@
 // Compiles the contracts into chain-bridge/artifacts. With --check, fails if those are out of date.
 
 import { readFileSync, readdirSync, writeFileSync } from "node:fs";
+import { basename } from "node:path";
 import solc from "solc";
 
 const sources = new URL("../chain-bridge/contracts/", import.meta.url);
+const tests = new URL("../tests/e2e/", import.meta.url);
 const artifacts = new URL("../chain-bridge/artifacts/", import.meta.url);
 // The limits of EIP-170 and EIP-3860.
 const MAX_CODE = 24_576;
@@ -18,11 +20,12 @@ const MAX_INIT_CODE = 49_152;
 
 /** @returns {Output} */
 function compile() {
-  const files = readdirSync(sources).sort();
+  const files = readdirSync(sources).sort().map((file) => new URL(file, sources));
+  files.push(new URL("Hostile.sol", tests));
   const input = {
     language: "Solidity",
     sources: Object.fromEntries(
-      files.map((file) => [file, { content: readFileSync(new URL(file, sources), "utf8") }]),
+      files.map((file) => [basename(file.pathname), { content: readFileSync(file, "utf8") }]),
     ),
     settings: {
       evmVersion: "prague",
@@ -48,9 +51,10 @@ function fail(message) {
 /**
  * @param {string} file
  * @param {string} text
+ * @param {URL} folder
  */
-function emit(file, text) {
-  const path = new URL(file, artifacts);
+function emit(file, text, folder = artifacts) {
+  const path = new URL(file, folder);
   if (!process.argv.includes("--check")) {
     writeFileSync(path, text);
   } else if (readFileSync(path, "utf8") !== text) {
@@ -73,3 +77,4 @@ for (const name of ["Floe", "Staking"]) {
 }
 // Floe's constructor deploys Staking, so its init code holds both.
 emit("Floe.hex", `${output.contracts["Floe.sol"].Floe.evm.bytecode.object}\n`);
+emit("Hostile.hex", `${output.contracts["Hostile.sol"].Hostile.evm.bytecode.object}\n`, tests);

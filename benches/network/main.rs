@@ -1,15 +1,21 @@
 //! Measures real testnets. Arguments choose among the benchmarks; without any, all run.
 
+mod handover;
 #[allow(dead_code, reason = "shared with the tests, which use the rest")]
 #[path = "../../tests/e2e/harness.rs"]
 mod harness;
 mod healing;
 mod round_trip;
+#[allow(dead_code, reason = "shared with the tests, which use the rest")]
+#[path = "../../tests/e2e/world.rs"]
+mod world;
 
-const BENCHMARKS: [(&str, fn()); 3] = [
+const BENCHMARKS: [(&str, fn()); 5] = [
     ("round-trip", round_trip::run),
     ("healing-traffic", healing::traffic),
     ("healing-scale", healing::scale),
+    ("handover", handover::traffic),
+    ("gas", handover::gas),
 ];
 
 fn main() {

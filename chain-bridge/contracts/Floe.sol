@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 pragma solidity ^0.8.39;
 
+import {Schedule} from "./Schedule.sol";
 import {Staking} from "./Staking.sol";
 import {Terms} from "./Terms.sol";
 
@@ -9,6 +10,7 @@ import {Terms} from "./Terms.sol";
 /// Registering and extending revert if they are repeated, so a client that has lost track of a
 /// transaction can send it again and never pays twice.
 contract Floe {
+    using Schedule for Schedule.Sum;
     using Terms for Terms.Set;
 
     /// Storage that is paid for and not yet used.
@@ -35,6 +37,8 @@ contract Floe {
         Terms.Set certified;
         Terms.Set pending;
         uint32 permanentUntil;
+        /// The epoch of its latest certification, whose committee has it.
+        uint32 certifiedIn;
         /// Known once it has been certified, since nodes check the length against the ID.
         uint64 length;
         /// The block that marked it invalid, or 0.
@@ -49,9 +53,22 @@ contract Floe {
         uint32 certifiedUntil;
         uint32 pendingUntil;
         uint32 permanentUntil;
+        uint32 certifiedIn;
         uint64 length;
         uint64 invalidIn;
         bool deleted;
+    }
+
+    struct Clock {
+        uint32 epoch;
+        uint32 settled;
+        uint256 ready;
+        uint64 epochEnd;
+        uint64 time;
+        uint64 journalLength;
+        uint128 price;
+        uint128 capacity;
+        uint256 used;
     }
 
     /// @notice How far past the current epoch a term may end.
@@ -61,8 +78,6 @@ contract Floe {
 
     /// @notice The contract with the nodes and the committee.
     Staking public immutable STAKING;
-    /// @notice Wei for one stored byte and one epoch.
-    uint256 public immutable PRICE;
     uint256 private immutable SHARDS;
     uint256 private immutable FAULTY;
 
@@ -80,6 +95,9 @@ contract Floe {
     mapping(bytes32 blobId => Blob) private _blobs;
     /// @dev The blob of every certification, deletion and invalidation. Nodes follow it, not logs.
     bytes32[] private _journal;
+    /// @dev What has been paid for each epoch, and the bytes that have been sold for it.
+    Schedule.Sum private _fees;
+    Schedule.Sum private _sold;
 
     /// @notice Storage was bought.
     event StorageBought(uint64 indexed resource, address indexed owner);
@@ -97,6 +115,7 @@ contract Floe {
     error NotStarted();
     error WrongPayment(uint256 due);
     error BadTerm(uint32 maxEpochs);
+    error SoldOut();
     error BlobTooLarge();
     error ResourceTooSmall(uint64 needed);
     error NotOwner();
@@ -109,11 +128,17 @@ contract Floe {
     error Permanent();
     error Invalid();
 
-    constructor(uint16 shards, uint64 epochSeconds, uint256 minStake, uint128 price) {
+    constructor(uint16 shards, uint64 epochSeconds, uint256 minStake) {
         STAKING = new Staking(msg.sender, shards, epochSeconds, minStake);
-        PRICE = price;
         SHARDS = shards;
         FAULTY = (shards - 1) / 3;
+    }
+
+    /// @notice Ends epoch `current` once its time is up and its committee has taken over, and pays
+    /// that committee what was paid for the epoch. Anyone may call it.
+    function advanceEpoch(uint32 current) external {
+        _sold.enter(current + 1);
+        STAKING.advance{value: _fees.enter(current + 1)}(current);
     }
 
     /// @notice Buys `size` stored bytes for `epochs` epochs, the current one included.
@@ -151,7 +176,7 @@ contract Floe {
         entry.certifiedAt = uint64(block.timestamp);
         if (epoch > entry.startEpoch) ++entry.endEpoch;
         _addCertified(entry);
-        _blobs[entry.blobId].length = entry.length;
+        (_blobs[entry.blobId].length, _blobs[entry.blobId].certifiedIn) = (entry.length, epoch);
         _journal.push(entry.blobId);
         emit Certified(entry.blobId, number);
     }
@@ -164,7 +189,7 @@ contract Floe {
         bool fixing = permanent && !entry.permanent;
         require(endEpoch > entry.endEpoch || (endEpoch == entry.endEpoch && fixing), AlreadyExtended());
         require(endEpoch - epoch <= MAX_EPOCHS, BadTerm(MAX_EPOCHS));
-        _charge(storedSize(entry.length), endEpoch - entry.endEpoch);
+        _charge(storedSize(entry.length), entry.endEpoch, endEpoch, epoch);
 
         uint32 before = entry.endEpoch;
         entry.endEpoch = endEpoch;
@@ -235,18 +260,29 @@ contract Floe {
         }
     }
 
-    /// @notice The current epoch, when it may be ended, the time of this block and the journal's length.
-    function clock() external view returns (uint32 epoch, uint64 epochEnd, uint64 time, uint64 journalLength) {
-        return (STAKING.epoch(), STAKING.epochEnd(), uint64(block.timestamp), uint64(_journal.length));
+    /// @notice What changes with time.
+    function clock() external view returns (Clock memory) {
+        return
+            Clock({
+                epoch: STAKING.epoch(),
+                settled: STAKING.settled(),
+                ready: STAKING.ready(),
+                epochEnd: STAKING.epochEnd(),
+                time: uint64(block.timestamp),
+                journalLength: uint64(_journal.length),
+                price: STAKING.price(),
+                capacity: STAKING.capacity(),
+                used: _sold.current
+            });
     }
 
     /// @notice What was fixed at deployment.
     function parameters()
         external
         view
-        returns (address staking, uint16 shards, uint64 epochSeconds, uint256 minStake, uint256 price, uint32 maxEpochs)
+        returns (address staking, uint16 shards, uint64 epochSeconds, uint256 minStake, uint32 maxEpochs)
     {
-        return (address(STAKING), uint16(SHARDS), STAKING.EPOCH_SECONDS(), STAKING.MIN_STAKE(), PRICE, MAX_EPOCHS);
+        return (address(STAKING), uint16(SHARDS), STAKING.EPOCH_SECONDS(), STAKING.MIN_STAKE(), MAX_EPOCHS);
     }
 
     /// @notice The bytes that all shards together keep of a blob: two slivers and a header each.
@@ -265,14 +301,18 @@ contract Floe {
         uint32 epoch = STAKING.epoch();
         require(epoch != 0, NotStarted());
         require(epochs != 0 && epochs <= MAX_EPOCHS, BadTerm(MAX_EPOCHS));
-        _charge(size, epochs);
+        _charge(size, epoch, epoch + epochs, epoch);
+        // An extension only goes on with what is sold already, so no later epoch has more.
+        require(_sold.current <= STAKING.capacity(), SoldOut());
         return epoch + epochs;
     }
 
     /// @dev Takes the exact amount only, so that there is no change to send back.
-    function _charge(uint64 size, uint32 epochs) private {
-        uint256 due = PRICE * size * epochs;
-        require(msg.value == due, WrongPayment(due));
+    function _charge(uint64 size, uint32 from, uint32 to, uint32 epoch) private {
+        uint256 each = uint256(STAKING.price()) * size;
+        require(msg.value == each * (to - from), WrongPayment(each * (to - from)));
+        _fees.add(each, from, to, epoch);
+        _sold.add(size, from, to, epoch);
     }
 
     function _register(bytes32 blobId, uint64 length, uint32 endEpoch, bool permanent) private {
@@ -320,6 +360,7 @@ contract Floe {
                 certifiedUntil: all.certified.last,
                 pendingUntil: all.pending.last,
                 permanentUntil: all.permanentUntil,
+                certifiedIn: all.certifiedIn,
                 length: all.length,
                 invalidIn: all.invalidIn,
                 deleted: all.deleted

@@ -2,24 +2,37 @@
 pragma solidity ^0.8.39;
 
 import {Bls} from "./Bls.sol";
+import {Pile} from "./Pile.sol";
+import {Pools} from "./Pools.sol";
+import {Ranking} from "./Ranking.sol";
+import {Seating} from "./Seating.sol";
 
-/// @title Nodes, their stake, the committee and its epochs
-contract Staking {
-    struct Node {
-        address operator;
-        /// The ed25519 key of its libp2p identity.
+/// @title The committee, its epochs, and the handover from one committee to the next
+contract Staking is Pools {
+    using Pile for Pile.Numbers;
+    using Ranking for Ranking.Heap;
+
+    struct Committee {
+        /// For each seat, its node and how many shards that has.
+        uint32[] nodes;
+        uint16[] counts;
+        /// For each shard, its seat.
+        bytes owners;
+    }
+
+    struct Member {
         bytes32 peerKey;
         uint256 stake;
         bytes32[4] blsKey;
     }
 
-    struct Seat {
-        uint32 node;
-        uint16 shards;
+    struct CommitteeView {
+        Member[] members;
+        bytes owners;
     }
 
     /// @notice The most nodes in a committee. It bounds every loop here, and fits a seat in a byte.
-    uint256 public constant MAX_SEATS = 200;
+    uint256 public constant MAX_SEATS = 150;
 
     /// @notice The contract whose address signed messages name.
     address public immutable FLOE;
@@ -29,109 +42,115 @@ contract Staking {
     uint16 public immutable SHARDS;
     /// @notice The shortest time that an epoch lasts.
     uint64 public immutable EPOCH_SECONDS;
-    /// @notice The least stake that registers a node.
-    uint256 public immutable MIN_STAKE;
 
-    /// @notice The current epoch, or 0 before the first committee.
-    uint32 public epoch;
     /// @notice When the current epoch may be ended.
     uint64 public epochEnd;
-    /// @notice The number of the node with a BLS key, by the key's hash. Numbers start at 1.
+    /// @notice Wei for one stored byte and one epoch, which two thirds of the stake accept.
+    uint128 public price;
+    /// @notice The stored bytes, over all shards, for which two thirds of the stake have room.
+    uint128 public capacity;
+    /// @notice Bit `i` is set if seat `i` has signalled in this epoch that it has its shards.
+    uint256 public ready;
+    /// @notice Fees that did not divide among the shards. They join those of the next epoch.
+    uint256 public carried;
+    /// @notice The number of the node with a BLS key, by the key's hash.
     mapping(bytes32 keyHash => uint32 node) public nodeWithKey;
-    /// @notice What each staker has put on each node.
-    mapping(uint32 node => mapping(address staker => uint256 amount)) public staked;
 
-    uint32 private _nodeCount;
-    mapping(uint32 node => Node) private _nodes;
-    /// @dev The nodes with the most stake.
-    uint32[] private _candidates;
-    Seat[] private _seats;
-    /// @dev For each shard, the index of its seat.
-    bytes private _owners;
+    /// @dev Those of the current epoch and of the one before, by the epoch's last bit.
+    Committee[2] private _committees;
     /// @dev The inverse of the sum of the committee's keys. Most nodes sign most certificates, so
     /// adding the absent keys to this is cheaper than adding up the others.
     bytes32[4] private _negatedKeys;
+    uint256 private _readyShards;
 
     /// @notice A node was registered.
     event NodeRegistered(uint32 indexed node, address indexed operator);
-    /// @notice Stake was added to a node.
-    event Staked(uint32 indexed node, address indexed staker, uint256 amount);
-    /// @notice An epoch began.
+    /// @notice An epoch began. Writes go to its committee from here on.
     event EpochStarted(uint32 indexed epoch);
+    /// @notice An epoch's committee has taken over. Reads go to it too, and old owners may drop data.
+    event Settled(uint32 indexed epoch);
 
     error BadParameters();
-    error StakeTooLow(uint256 minimum);
     error KeyTaken(uint32 node);
     error BadProofOfPossession();
-    error UnknownNode();
     error NotFounder();
+    error NotFloe();
     error AlreadyStarted();
     error NoNodes();
     error EpochNotDue();
+    error HandoverUnderWay();
+    error SignalNotDue();
     error BadSignerBitmap();
     error TooFewShards(uint256 signed, uint256 needed);
     error BadSignature();
 
-    constructor(address founder, uint16 shards, uint64 epochSeconds, uint256 minStake) {
+    constructor(address founder, uint16 shards, uint64 epochSeconds, uint256 minStake) Pools(minStake) {
         require(shards >= 4 && shards <= 4096 && minStake != 0, BadParameters());
         require(epochSeconds != 0 && epochSeconds <= type(uint32).max, BadParameters());
         FLOE = msg.sender;
         FOUNDER = founder;
         SHARDS = shards;
         EPOCH_SECONDS = epochSeconds;
-        MIN_STAKE = minStake;
     }
 
     /// @notice Registers a node with the value sent as its stake.
     /// @param proof The BLS key's signature over the operator and both keys. Without it, a key made
     /// from other nodes' keys could sign for them.
-    function registerNode(bytes32 peerKey, bytes32[4] calldata blsKey, bytes32[8] calldata proof) external payable {
-        require(msg.value >= MIN_STAKE, StakeTooLow(MIN_STAKE));
+    function registerNode(
+        bytes32 peerKey,
+        bytes32[4] calldata blsKey,
+        bytes32[8] calldata proof,
+        uint16 commission,
+        uint128 priceVote,
+        uint64 capacityVote
+    ) external payable {
         bytes32 keyHash = keccak256(abi.encode(blsKey));
         require(nodeWithKey[keyHash] == 0, KeyTaken(nodeWithKey[keyHash]));
         bytes memory message = _message("floe/possession/1", 0, abi.encodePacked(msg.sender, peerKey, blsKey));
         require(Bls.verify(Bls.negate(blsKey), message, proof), BadProofOfPossession());
 
-        uint32 node = ++_nodeCount;
-        nodeWithKey[keyHash] = node;
-        _nodes[node] = Node({operator: msg.sender, peerKey: peerKey, stake: 0, blsKey: blsKey});
-        emit NodeRegistered(node, msg.sender);
-        stake(node);
+        uint32 number = _add(peerKey, blsKey, commission);
+        nodeWithKey[keyHash] = number;
+        (_nodes[number].price, _nodes[number].capacity) = (priceVote, capacityVote);
+        emit NodeRegistered(number, msg.sender);
     }
 
     /// @notice Seats the first committee and begins epoch 1.
     function start() external {
         require(msg.sender == FOUNDER, NotFounder());
         require(epoch == 0, AlreadyStarted());
-        require(_candidates.length != 0, NoNodes());
-        uint16[] memory shards = _apportion();
-        bytes memory owners;
-        bytes32[4] memory keys;
-        for (uint256 i = 0; i < shards.length; ++i) {
-            if (shards[i] == 0) continue;
-            bytes memory run = new bytes(shards[i]);
-            bytes1 seat = bytes1(uint8(_seats.length));
-            for (uint256 j = 0; j < run.length; ++j) run[j] = seat;
-            owners = bytes.concat(owners, run);
-            keys = Bls.add(keys, _nodes[_candidates[i]].blsKey);
-            _seats.push(Seat({node: _candidates[i], shards: shards[i]}));
-        }
-        _owners = owners;
-        _negatedKeys = Bls.negate(keys);
         _beginEpoch();
     }
 
-    /// @notice Ends epoch `current` once its time is up. Anyone may call it. The committee stays.
-    function advanceEpoch(uint32 current) external {
+    /// @notice Ends epoch `current`, and shares out the value sent as its fees, by shards.
+    function advance(uint32 current) external payable {
+        require(msg.sender == FLOE, NotFloe());
         require(current != 0 && current == epoch && block.timestamp >= epochEnd, EpochNotDue());
+        require(settled == epoch, HandoverUnderWay());
+        Committee storage served = _committees[epoch & 1];
+        uint256 fees = msg.value + carried;
+        carried = fees % SHARDS;
+        for (uint256 i = 0; i < served.nodes.length; ++i) _credit(served.nodes[i], (fees / SHARDS) * served.counts[i]);
         _beginEpoch();
     }
 
-    /// @notice The committee: its nodes, and for each shard the index of its owner among them.
-    function committee() external view returns (uint32 current, Node[] memory members, bytes memory owners) {
-        members = new Node[](_seats.length);
-        for (uint256 i = 0; i < members.length; ++i) members[i] = _nodes[_seats[i].node];
-        return (epoch, members, _owners);
+    /// @notice Records a member's signed word that it has all older blobs for its shards. Anyone
+    /// may relay it. The handover ends with the word of a quorum.
+    function signalReady(uint32 current, uint8 seat, bytes32[8] calldata signature) external {
+        Committee storage seated = _committees[epoch & 1];
+        require(current == epoch && settled != epoch && (ready >> seat) & 1 == 0, SignalNotDue());
+        require(seat < seated.nodes.length, BadSignerBitmap());
+        bytes32[4] memory negatedKey = Bls.negate(_nodes[seated.nodes[seat]].blsKey);
+        require(Bls.verify(negatedKey, _message("floe/ready/1", epoch, ""), signature), BadSignature());
+        ready |= 1 << seat;
+        _readyShards += seated.counts[seat];
+        if (_readyShards >= SHARDS - (SHARDS - 1) / 3) _settle();
+    }
+
+    /// @notice The committee, and during a handover the one before, which is empty otherwise.
+    function committees() external view returns (uint32 current, CommitteeView memory seated, CommitteeView memory before) {
+        if (settled != epoch) before = _view(_committees[settled & 1]);
+        return (epoch, _view(_committees[epoch & 1]), before);
     }
 
     /// @notice Reverts unless members with `needed` shards signed `body` for `purpose` in this epoch.
@@ -143,67 +162,88 @@ contract Staking {
         bytes calldata signers,
         bytes32[8] calldata signature
     ) external view {
-        uint256 seats = _seats.length;
+        Committee storage seated = _committees[epoch & 1];
+        uint256 seats = seated.nodes.length;
         require(seats != 0 && signers.length == (seats + 7) / 8, BadSignerBitmap());
         require(seats % 8 == 0 || uint8(signers[seats / 8]) >> (seats % 8) == 0, BadSignerBitmap());
         uint256 signed = SHARDS;
         bytes32[4] memory negatedKey = _negatedKeys;
         for (uint256 i = 0; i < seats; ++i) {
             if ((uint8(signers[i / 8]) >> (i % 8)) & 1 == 1) continue;
-            Seat memory absent = _seats[i];
-            signed -= absent.shards;
-            negatedKey = Bls.add(negatedKey, _nodes[absent.node].blsKey);
+            signed -= seated.counts[i];
+            negatedKey = Bls.add(negatedKey, _nodes[seated.nodes[i]].blsKey);
         }
         require(signed >= needed, TooFewShards(signed, needed));
         require(Bls.verify(negatedKey, _message(purpose, epoch, body), signature), BadSignature());
     }
 
-    /// @notice Adds the value sent to a node's stake. Anyone may stake with any node.
-    function stake(uint32 node) public payable {
-        require(node != 0 && node <= _nodeCount, UnknownNode());
-        staked[node][msg.sender] += msg.value;
-        _nodes[node].stake += msg.value;
-        _nominate(node);
-        emit Staked(node, msg.sender, msg.value);
-    }
-
-    /// @dev Makes `node` a candidate if there is room, or if it has more stake than one of them.
-    function _nominate(uint32 node) private {
-        uint256 weakest = 0;
-        for (uint256 i = 0; i < _candidates.length; ++i) {
-            if (_candidates[i] == node) return;
-            if (_nodes[_candidates[i]].stake < _nodes[_candidates[weakest]].stake) weakest = i;
-        }
-        if (_candidates.length < MAX_SEATS) _candidates.push(node);
-        else if (_nodes[node].stake > _nodes[_candidates[weakest]].stake) _candidates[weakest] = node;
-    }
-
     function _beginEpoch() private {
+        Committee memory before = _committees[epoch & 1];
+        (uint32[] memory chosen, uint256[] memory stakes) = _ranking.top(
+            SHARDS < MAX_SEATS ? SHARDS : MAX_SEATS,
+            MIN_STAKE
+        );
+        require(epoch != 0 || chosen.length != 0, NoNodes());
+        // With nobody to take over, the data has to stay where it is.
+        Committee memory next = before;
+        bool moved = false;
+        if (chosen.length != 0) (next, moved) = _succeed(before, chosen, Seating.apportion(stakes, SHARDS));
+
+        _committees[++epoch & 1] = next;
         epochEnd = uint64(block.timestamp) + EPOCH_SECONDS;
-        emit EpochStarted(++epoch);
+        (ready, _readyShards) = (0, 0);
+        _seat(next, moved);
+        emit EpochStarted(epoch);
+        if (!moved || epoch == 1) _settle();
     }
 
-    /// @dev Each candidate's shards in proportion to stake, by the largest remainder method.
-    function _apportion() private view returns (uint16[] memory shards) {
-        uint256 count = _candidates.length;
-        shards = new uint16[](count);
-        uint256[] memory rest = new uint256[](count);
+    /// @dev Fixes the members' stakes for this epoch, and counts their votes.
+    function _seat(Committee memory next, bool moved) private {
+        (Pile.Numbers memory prices, Pile.Numbers memory rooms) = (Pile.make(MAX_SEATS), Pile.make(MAX_SEATS));
         uint256 total = 0;
-        for (uint256 i = 0; i < count; ++i) {
-            rest[i] = _nodes[_candidates[i]].stake;
-            total += rest[i];
+        bytes32[4] memory keys;
+        for (uint256 i = 0; i < next.nodes.length; ++i) {
+            Node storage node = _nodes[next.nodes[i]];
+            (node.seatedIn, node.seat, node.stake) = (epoch, uint8(i), node.nextStake);
+            total += node.stake;
+            prices.push((uint256(node.price) << 128) | node.stake);
+            rooms.push((((uint256(node.capacity) * SHARDS) / next.counts[i]) << 128) | node.stake);
+            // The members can't have changed otherwise.
+            if (moved) keys = Bls.add(keys, node.blsKey);
         }
-        uint256 left = SHARDS;
-        for (uint256 i = 0; i < count; ++i) {
-            shards[i] = uint16((rest[i] * SHARDS) / total);
-            rest[i] = (rest[i] * SHARDS) % total;
-            left -= shards[i];
+        if (moved) _negatedKeys = Bls.negate(keys);
+        (price, capacity) = (Seating.quantile(prices, total, 1), Seating.quantile(rooms, total, 2));
+    }
+
+    function _settle() private {
+        settled = epoch;
+        emit Settled(epoch);
+    }
+
+    /// @dev The committee of those of `chosen` whose count is not 0.
+    function _succeed(
+        Committee memory before,
+        uint32[] memory chosen,
+        uint16[] memory counts
+    ) private view returns (Committee memory next, bool moved) {
+        uint256 seats = counts.length;
+        while (counts[seats - 1] == 0) --seats;
+        next = Committee(new uint32[](seats), new uint16[](seats), epoch == 0 ? new bytes(SHARDS) : before.owners);
+        // Before the first epoch all shards are with seat 0, which has no node.
+        uint256[] memory successors = new uint256[](before.nodes.length + 1);
+        for (uint256 i = 0; i < seats; ++i) {
+            (next.nodes[i], next.counts[i]) = (chosen[i], counts[i]);
+            Node storage node = _nodes[chosen[i]];
+            if (epoch != 0 && node.seatedIn == epoch) successors[node.seat] = i + 1;
         }
-        for (; left != 0; --left) {
-            uint256 largest = 0;
-            for (uint256 i = 1; i < count; ++i) if (rest[i] > rest[largest]) largest = i;
-            ++shards[largest];
-            rest[largest] = 0;
+        moved = Seating.assign(next.owners, successors, next.counts);
+    }
+
+    function _view(Committee storage seated) private view returns (CommitteeView memory shown) {
+        shown = CommitteeView(new Member[](seated.nodes.length), seated.owners);
+        for (uint256 i = 0; i < shown.members.length; ++i) {
+            Node storage node = _nodes[seated.nodes[i]];
+            shown.members[i] = Member({peerKey: node.peerKey, stake: node.stake, blsKey: node.blsKey});
         }
     }
 

@@ -38,6 +38,7 @@ fn explain_floe(error: Floe::FloeErrors) -> String {
         NotStarted(_) => "the network has no committee yet".into(),
         WrongPayment(error) => format!("the payment must be exactly {} wei", error.due),
         BadTerm(error) => format!("a term lasts 1 to {} epochs", error.maxEpochs),
+        SoldOut(_) => "the nodes have no room for it; try again when terms have ended".into(),
         BlobTooLarge(_) => "the blob is too large".into(),
         ResourceTooSmall(error) => format!("the blob needs {} bytes of storage", error.needed),
         NotOwner(_) => "it belongs to another wallet".into(),
@@ -64,6 +65,15 @@ fn explain_staking(error: Staking::StakingErrors) -> String {
         AlreadyStarted(_) => "the network has started already".into(),
         NoNodes(_) => "no node has registered".into(),
         EpochNotDue(_) => "the epoch is not due to end".into(),
+        HandoverUnderWay(_) => "the committee has not taken over its shards yet".into(),
+        SignalNotDue(_) => "no handover waits for this signal".into(),
+        NotFloe(_) => "only the Floe contract ends an epoch".into(),
+        BadCommission(_) => "a commission is at most 100%".into(),
+        NotOperator(_) => "the node has another operator".into(),
+        NodeIsLeaving(_) => "the node is leaving".into(),
+        NotThatMuchStaked(error) => format!("the wallet has only {} wei staked", error.staked),
+        NothingToWithdraw(_) => "there is nothing to withdraw".into(),
+        ReceiverRefused(_) => "the receiver refuses the payment".into(),
         BadSignerBitmap(_) => "the signers are not of this committee".into(),
         TooFewShards(error) => {
             format!("{} shards signed, of {} needed", error.signed, error.needed)

@@ -8,15 +8,12 @@ use alloy::{
     sol_types::{SolCall, SolConstructor as _},
 };
 use floe_codec::{BlobId, ShardCount};
-use floe_proto::{
-    Address, Certificate, Epoch, Invalidity, PeerKey, PublicKey, RegistrationId, Signature, U256,
-    wire::Malformed,
-};
+use floe_proto::{Address, Certificate, Epoch, Invalidity, RegistrationId, U256, wire::Malformed};
 use tokio::sync::Mutex;
 
 use crate::{
     Chain, ChainError, Endpoint, Wallet,
-    abi::{self, Floe, Staking},
+    abi::{self, Floe},
     send::send,
 };
 
@@ -30,14 +27,12 @@ pub struct Genesis {
     pub epoch_length: Duration,
     /// The least stake that registers a node, in wei.
     pub min_stake: U256,
-    /// Wei for one stored byte and one epoch.
-    pub price: u128,
 }
 
 impl Genesis {
-    /// A network where a node stakes at least 1 eth, and a stored gigabyte costs 0.001 eth an epoch.
+    /// A network where a node stakes at least 1 eth.
     pub fn new(shards: ShardCount, epoch_length: Duration) -> Self {
-        Self { shards, epoch_length, min_stake: U256::from(10_u64.pow(18)), price: 1_000_000 }
+        Self { shards, epoch_length, min_stake: U256::from(10_u64.pow(18)) }
     }
 }
 
@@ -67,7 +62,6 @@ impl Account {
             shards: genesis.shards.get() as u16,
             epochSeconds: genesis.epoch_length.as_secs(),
             minStake: genesis.min_stake,
-            price: genesis.price,
         };
         let mut code = hex::decode(abi::INIT_CODE.trim()).expect("the artifact is hex digits");
         code.extend(arguments.abi_encode());
@@ -92,30 +86,9 @@ impl Account {
         self.send(to, amount, Vec::new()).await
     }
 
-    /// Registers a node. `proof` is `key`'s signature over a possession statement for this wallet.
-    pub async fn register_node(
-        &self,
-        peer: PeerKey,
-        key: PublicKey,
-        proof: Signature,
-        stake: U256,
-    ) -> Result<(), ChainError> {
-        let call = Staking::registerNodeCall {
-            peerKey: peer.0.into(),
-            blsKey: key.to_evm().map(B256::from),
-            proof: proof.to_evm().map(B256::from),
-        };
-        self.call_staking(stake, call).await
-    }
-
-    /// Seats the first committee from the nodes registered so far, and begins epoch 1.
-    pub async fn start(&self) -> Result<(), ChainError> {
-        self.call_staking(U256::ZERO, Staking::startCall {}).await
-    }
-
-    /// Ends `current` if its time is up.
+    /// Ends `current`, if its time is up and its committee has taken over.
     pub async fn advance_epoch(&self, current: Epoch) -> Result<(), ChainError> {
-        self.call_staking(U256::ZERO, Staking::advanceEpochCall { current: current.0 }).await
+        self.call(U256::ZERO, Floe::advanceEpochCall { current: current.0 }).await
     }
 
     /// Buys storage for a blob and registers it. `payment` must be the exact cost.
@@ -179,7 +152,11 @@ impl Account {
         self.send(contract, value, call.abi_encode()).await
     }
 
-    async fn call_staking(&self, value: U256, call: impl SolCall) -> Result<(), ChainError> {
+    pub(crate) async fn call_staking(
+        &self,
+        value: U256,
+        call: impl SolCall,
+    ) -> Result<(), ChainError> {
         self.send(self.chain.parameters().await?.staking, value, call.abi_encode()).await
     }
 

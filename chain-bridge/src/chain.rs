@@ -4,7 +4,6 @@ use std::{sync::Arc, time::Duration};
 
 use alloy::{
     eips::BlockId,
-    primitives::{B256, keccak256},
     providers::{Provider as _, RootProvider},
     rpc::types::TransactionRequest,
     sol_types::SolCall,
@@ -12,9 +11,10 @@ use alloy::{
 };
 use floe_codec::{BlobId, ShardCount};
 use floe_proto::{
-    Address, Committee, Domain, Epoch, Member, PeerKey, PublicKey, RegistrationId, U256,
-    wire::Malformed,
+    Address, Committee, Committees, Domain, Epoch, Member, PeerKey, PublicKey, RegistrationId,
+    U256, wire::Malformed,
 };
+use serde::de::IgnoredAny;
 use tokio::sync::OnceCell;
 
 use crate::{
@@ -63,7 +63,6 @@ impl Chain {
                     .map_err(|_| Malformed("shard count"))?,
                 epoch_length: Duration::from_secs(fixed.epochSeconds),
                 min_stake: fixed.minStake,
-                price: fixed.price,
                 max_epochs: fixed.maxEpochs,
                 staking: fixed.staking,
             })
@@ -71,41 +70,46 @@ impl Chain {
         self.parameters.get_or_try_init(read).await
     }
 
-    /// The current epoch and the chain's time.
+    /// The current epoch, its price and the chain's time.
     pub async fn clock(&self) -> Result<Clock, ChainError> {
-        let clock = self.view(Floe::clockCall {}).await?;
-        Ok(Clock {
-            epoch: Epoch(clock.epoch),
-            epoch_end: clock.epochEnd,
-            time: clock.time,
-            journal_len: clock.journalLength,
-        })
+        Ok(self.view(Floe::clockCall {}).await?.into())
     }
 
-    /// The committee of the current epoch.
+    /// The committee of the current epoch, which takes the writes.
     pub async fn committee(&self) -> Result<Committee, ChainError> {
+        Ok(Arc::unwrap_or_clone(self.committees().await?.current))
+    }
+
+    /// That committee, and the one before if it is still handing over.
+    pub async fn committees(&self) -> Result<Committees, ChainError> {
         let parameters = self.parameters().await?;
-        let seated = self.call(parameters.staking, Staking::committeeCall {}).await?;
-        if seated.current == 0 {
-            return Err(ChainError::NotStarted);
-        }
-        if seated.owners.len() != parameters.shards.get() {
-            return Err(Malformed("shard count").into());
-        }
-        let member = |node: &Staking::Node| {
+        let answer = self.view_staking(Staking::committeesCall {}).await?;
+        let before = answer.current.checked_sub(1).ok_or(ChainError::NotStarted)?;
+        let member = |node: &Staking::Member| {
             let key =
                 PublicKey::from_evm(node.blsKey.map(|word| word.0)).ok_or(Malformed("BLS key"))?;
             Ok(Member { peer: PeerKey(node.peerKey.0), key, stake: node.stake })
         };
-        let members = seated.members.iter().map(member).collect::<Result<_, Malformed>>()?;
-        Ok(Committee::new(parameters.domain, Epoch(seated.current), members, seated.owners.0)?)
+        let committee = |epoch: u32, view: Staking::CommitteeView| {
+            if view.owners.len() != parameters.shards.get() {
+                return Err(Malformed("shard count"));
+            }
+            let members = view.members.iter().map(member).collect::<Result<_, Malformed>>()?;
+            Committee::new(parameters.domain, Epoch(epoch), members, view.owners.0).map(Arc::new)
+        };
+        let previous = Some(answer.before).filter(|view| !view.members.is_empty());
+        Ok(Committees {
+            current: committee(answer.current, answer.seated)?,
+            previous: previous.map(|view| committee(before, view)).transpose()?,
+        })
     }
 
-    /// Whether a node has registered this key.
-    pub async fn has_node(&self, key: PublicKey) -> Result<bool, ChainError> {
-        let hash: B256 = keccak256(key.to_evm().as_flattened());
-        let call = Staking::nodeWithKeyCall { keyHash: hash };
-        Ok(self.call(self.parameters().await?.staking, call).await? != 0)
+    /// Moves the clock of a development chain on, and makes a block with the new time.
+    pub async fn pass_time(&self, seconds: u64) -> Result<(), ChainError> {
+        for (method, params) in [("evm_increaseTime", vec![seconds]), ("evm_mine", Vec::new())] {
+            self.request(self.provider.raw_request::<_, IgnoredAny>(method.into(), params)).await?;
+        }
+        Ok(())
     }
 
     /// Where a blob stands.
@@ -186,6 +190,10 @@ impl Chain {
 
     async fn view<C: SolCall>(&self, call: C) -> Result<C::Return, ChainError> {
         self.call(self.contract, call).await
+    }
+
+    pub(crate) async fn view_staking<C: SolCall>(&self, call: C) -> Result<C::Return, ChainError> {
+        self.call(self.parameters().await?.staking, call).await
     }
 
     async fn call<C: SolCall>(&self, to: Address, call: C) -> Result<C::Return, ChainError> {

@@ -15,6 +15,7 @@ mod network;
 mod records;
 mod rpc;
 mod send;
+mod staking;
 mod wallet;
 
 pub use account::{Account, Genesis};
@@ -24,4 +25,5 @@ pub use error::ChainError;
 pub use network::NetworkFile;
 pub use records::{BlobState, BlobStatus, Clock, Observed, Parameters, Registration};
 pub use rpc::Endpoint;
+pub use staking::{NodeId, Pool, Terms};
 pub use wallet::Wallet;

@@ -3,7 +3,7 @@
 use std::{fmt, time::Duration};
 
 use floe_codec::{BlobId, ShardCount};
-use floe_proto::{Address, Domain, Epoch, RegistrationId, U256};
+use floe_proto::{Address, Domain, Epoch, RegistrationId, Seat, U256};
 
 use crate::abi::Floe;
 
@@ -19,21 +19,12 @@ pub struct Parameters {
     pub epoch_length: Duration,
     /// The least stake that registers a node, in wei.
     pub min_stake: U256,
-    /// Wei for one stored byte and one epoch.
-    pub price: U256,
     /// How far past the current epoch a term may end.
     pub max_epochs: u32,
     pub(crate) staking: Address,
 }
 
-impl Parameters {
-    /// The price of `stored_size` bytes for `epochs` epochs, in wei.
-    pub fn cost(&self, stored_size: u64, epochs: u32) -> U256 {
-        self.price.saturating_mul(U256::from(u128::from(stored_size) * u128::from(epochs)))
-    }
-}
-
-/// The chain's time. Times are seconds since 1970.
+/// What changes with time. Times are seconds since 1970.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Clock {
@@ -45,6 +36,43 @@ pub struct Clock {
     pub time: u64,
     /// The number of entries in the [journal](crate::Chain::journal).
     pub journal_len: u64,
+    /// The last epoch whose committee has taken over. During a handover it is one behind.
+    pub settled: Epoch,
+    /// Wei for one stored byte and one epoch.
+    pub price: U256,
+    /// The stored bytes, over all shards, that can be sold.
+    pub capacity: u64,
+    /// Those that are.
+    pub used: u64,
+    ready: U256,
+}
+
+impl Clock {
+    /// The price of `stored_size` bytes for `epochs` epochs, in wei.
+    pub fn cost(&self, stored_size: u64, epochs: u32) -> U256 {
+        self.price.saturating_mul(U256::from(u128::from(stored_size) * u128::from(epochs)))
+    }
+
+    /// Whether a handover is under way, and this seat has not signalled that it is ready.
+    pub fn awaits(&self, seat: Seat) -> bool {
+        self.settled != self.epoch && !self.ready.bit(seat.0.into())
+    }
+}
+
+impl From<Floe::Clock> for Clock {
+    fn from(clock: Floe::Clock) -> Self {
+        Self {
+            epoch: Epoch(clock.epoch),
+            epoch_end: clock.epochEnd,
+            time: clock.time,
+            journal_len: clock.journalLength,
+            settled: Epoch(clock.settled),
+            price: U256::from(clock.price),
+            capacity: clock.capacity.try_into().unwrap_or(u64::MAX),
+            used: clock.used.saturating_to(),
+            ready: clock.ready,
+        }
+    }
 }
 
 /// Where a blob or a registration stands.
@@ -101,6 +129,8 @@ pub struct BlobStatus {
     pub permanent_until: Epoch,
     /// The blob's length, while it is certified.
     pub length: Option<u64>,
+    /// The epoch of its latest certification, while it is certified.
+    pub certified_in: Option<Epoch>,
     /// If it is invalid, the block whose `Invalidated` event leads to the attestations.
     pub evidence_block: Option<u64>,
 }
@@ -129,6 +159,7 @@ impl From<Floe::BlobView> for BlobStatus {
             end_epoch: end.map(Epoch),
             permanent_until: Epoch(view.permanentUntil),
             length: (state == BlobState::Certified).then_some(view.length),
+            certified_in: (state == BlobState::Certified).then_some(Epoch(view.certifiedIn)),
             evidence_block: (state == BlobState::Invalid).then_some(view.invalidIn),
         }
     }

@@ -1,6 +1,6 @@
 //! Who holds which shards.
 
-use std::fmt;
+use std::{fmt, sync::Arc};
 
 use bytes::Bytes;
 use floe_codec::{ShardCount, ShardIndex};
@@ -131,6 +131,41 @@ impl Committee {
     /// The number of shards that these distinct seats own.
     pub fn weight(&self, seats: impl IntoIterator<Item = Seat>) -> usize {
         seats.into_iter().map(|seat| self.shards_of(seat).len()).sum()
+    }
+}
+
+/// The committees that have duties at one time.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Committees {
+    /// That of the current epoch, which takes the writes.
+    pub current: Arc<Committee>,
+    /// The one before, until it has handed its shards over.
+    pub previous: Option<Arc<Committee>>,
+}
+
+impl Committees {
+    /// Where to look for a blob, the best place first. `certified_in` is the epoch of its latest
+    /// certification, if that is known.
+    pub fn holding(&self, certified_in: Option<Epoch>) -> impl Iterator<Item = &Arc<Committee>> {
+        let is_older = certified_in.is_none_or(|epoch| epoch < self.current.epoch());
+        self.previous.iter().filter(move |_| is_older).chain([&self.current])
+    }
+
+    /// The peer IDs of the members of both. Some may come twice.
+    pub fn peer_ids(&self) -> impl Iterator<Item = PeerId> {
+        self.holding(None).flat_map(|committee| committee.peer_ids())
+    }
+}
+
+impl TryFrom<&wire::Directory> for Committees {
+    type Error = Malformed;
+
+    fn try_from(directory: &wire::Directory) -> Result<Self, Malformed> {
+        let read = |message: &Option<wire::Committee>| {
+            message.clone().map(|message| Committee::try_from(message).map(Arc::new)).transpose()
+        };
+        let current = read(&directory.committee)?.ok_or(Malformed("directory"))?;
+        Ok(Self { current, previous: read(&directory.previous)? })
     }
 }
 

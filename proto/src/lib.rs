@@ -18,7 +18,7 @@ pub use address::{AddressRecord, Identity, ParseAddressError, PeerAddress, PeerK
 pub use alloy_primitives::{Address, U256};
 pub use bls::{PublicKey, SecretKey, Signature};
 pub use certificate::{Certificate, CertificateError, Invalidity};
-pub use committee::{Committee, Epoch, Member, Seat};
+pub use committee::{Committee, Committees, Epoch, Member, Seat};
 pub use libp2p_identity::PeerId;
 pub use multiaddr::Multiaddr;
 pub use statement::{Domain, RegistrationId, Statement};

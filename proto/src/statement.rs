@@ -46,6 +46,11 @@ pub enum Statement<'a> {
         /// The blob.
         blob: BlobId,
     },
+    /// "I have every blob that was certified before this epoch, for all my shards."
+    Ready {
+        /// The epoch whose handover it counts for.
+        epoch: Epoch,
+    },
     /// "I hold this BLS key, and this wallet may register it."
     Possession {
         /// The wallet that registers the node.
@@ -73,6 +78,7 @@ impl Statement<'_> {
                 ("floe/stored/1", epoch, [&registration.0.to_be_bytes()[..], &blob.0].concat())
             }
             Self::Invalid { epoch, blob } => ("floe/invalid/1", epoch, blob.0.to_vec()),
+            Self::Ready { epoch } => ("floe/ready/1", epoch, Vec::new()),
             Self::Possession { operator, peer, key } => (
                 "floe/possession/1",
                 Epoch(0),

@@ -33,7 +33,10 @@ pub(super) async fn info(global: &Global) -> Outcome {
         "epoch_end": clock.epoch_end,
         "epoch_seconds": parameters.epoch_length.as_secs(),
         "shards": shards.get(),
-        "price": parameters.price.to_string(),
+        "price": clock.price.to_string(),
+        "capacity": clock.capacity,
+        "used": clock.used,
+        "handover": clock.settled != clock.epoch,
         "max_blob_size": shards.max_blob_len(),
         "nodes": members().map(node).collect::<Value>(),
     });
@@ -44,16 +47,18 @@ pub(super) async fn info(global: &Global) -> Outcome {
     let rows = members()
         .map(|(peer, shards, stake)| [peer.to_string(), shards.to_string(), format_amount(stake)]);
     let text = [
-        format!("Epoch   {}, ends in {left}", committee.epoch()),
+        format!(
+            "Epoch   {}, ends in {left}{}",
+            committee.epoch(),
+            if clock.settled == clock.epoch { "" } else { "; shards are being handed over" }
+        ),
+        format!("Sold    {} of {}", size(clock.used), size(clock.capacity)),
         format!(
             "Shards  {shards}: a write needs {}, a read {}",
             shards.quorum(),
             shards.threshold(Axis::Primary)
         ),
-        format!(
-            "Price   {} an epoch for each stored GiB",
-            format_amount(parameters.cost(1 << 30, 1))
-        ),
+        format!("Price   {} an epoch for each stored GiB", format_amount(clock.cost(1 << 30, 1))),
         format!(
             "Blobs   up to {}; the smallest is billed as {}\n",
             size(shards.max_blob_len()),

@@ -1,11 +1,10 @@
 //! `node`.
 
+mod seat;
 mod status;
 
 use std::path::{self, Path};
 
-use floe_chain::{Account, Chain, format_amount};
-use floe_proto::U256;
 use floe_storage::{Node, NodeFolder, Settings};
 use floe_testnet::Misbehaviour;
 use serde_json::json;
@@ -13,7 +12,6 @@ use serde_json::json;
 use super::Outcome;
 use crate::{
     args::{Global, NodeCommand},
-    bars::Bar,
     failure::Failure,
     report::{Report, plain},
     signals::{self, Signals},
@@ -33,40 +31,12 @@ pub(super) async fn run(global: &Global, command: NodeCommand) -> Outcome {
                 ),
             ))
         }
-        NodeCommand::Register { node, stake, gas } => register(global, &node.dir, stake, gas).await,
+        NodeCommand::Register(args) => seat::register(global, args).await,
+        NodeCommand::Vote { node, votes } => seat::vote(global, &node.dir, votes).await,
+        NodeCommand::Leave(node) => seat::leave(global, &node.dir).await,
         NodeCommand::Run(node) => serve(&node.dir, None, global.json).await,
         NodeCommand::Status(node) => status::report(&NodeFolder::open(&node.dir)?.status().await?),
     }
-}
-
-async fn register(global: &Global, dir: &Path, stake: Option<U256>, gas: U256) -> Outcome {
-    let folder = NodeFolder::open(dir)?;
-    let network = folder.network()?;
-    let operator = Account::new(
-        Chain::new(&network.chain_rpc, network.contract)?,
-        global.wallet(Some(&network))?,
-    );
-    let minimum = operator.chain().parameters().await?.min_stake;
-    let stake = stake.unwrap_or(minimum);
-    if stake < minimum {
-        return Err(Failure::usage(format_args!(
-            "a node stakes at least {}; raise --stake",
-            format_amount(minimum)
-        )));
-    }
-    let _bar = Bar::new("Registering");
-    let is_new = folder.register(&operator, stake, gas).await?;
-    let peer = folder.peer_id();
-    let done = if is_new {
-        format!("is registered with {}", format_amount(stake))
-    } else {
-        "was registered already".into()
-    };
-    let staked = if is_new { stake } else { U256::ZERO };
-    Ok(Report::new(
-        json!({ "peer_id": peer.to_string(), "staked": staked.to_string() }),
-        format!("Node {peer} {done}.\nNext: floe node run --dir {}", plain(dir.display())),
-    ))
 }
 
 /// Runs the node in `dir`, and reports as soon as it serves.

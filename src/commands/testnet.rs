@@ -37,6 +37,24 @@ pub(super) async fn run(global: &Global, dir: Option<&Path>, command: TestnetCom
         TestnetCommand::Start { parts, byzantine } => {
             testnet.start(&parts.parts, byzantine).await?
         }
+        TestnetCommand::Add { stake } => {
+            let index = testnet.add(stake).await?;
+            let advice = format!("\n\nNode {index} gets its seat with `floe testnet next-epoch`.");
+            return status(&testnet, &advice).await;
+        }
+        TestnetCommand::Remove { node } => {
+            testnet.remove(node).await?;
+            let advice = format!("\n\nNode {node} hands over with `floe testnet next-epoch`.");
+            return status(&testnet, &advice).await;
+        }
+        TestnetCommand::NextEpoch => {
+            let _bar = Bar::new("Changing the epoch");
+            testnet.next_epoch().await?;
+        }
+        TestnetCommand::Advance { time } => {
+            let _bar = Bar::new("Moving the clock");
+            testnet.advance(time).await?;
+        }
         TestnetCommand::Wipe(which) => testnet.wipe(&which.nodes).await?,
         TestnetCommand::Corrupt(which) => {
             let damaged = testnet.corrupt(&which.nodes).await?;

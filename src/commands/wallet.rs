@@ -1,12 +1,11 @@
 //! `wallet`.
 
-use floe_chain::{Account, Chain, Wallet, format_amount};
+use floe_chain::{Wallet, format_amount};
 use serde_json::json;
 
 use super::Outcome;
 use crate::{
     args::{Global, WalletCommand},
-    failure::Failure,
     report::{Report, plain},
     target::default_wallet,
 };
@@ -27,24 +26,16 @@ pub(super) async fn run(global: &Global, command: WalletCommand) -> Outcome {
             Ok(Report::new(json!({ "address": address }), address))
         }
         WalletCommand::Balance => {
-            let account = account(global)?;
+            let account = global.account()?;
             let balance = account.chain().balance(account.address()).await?;
             let json =
                 json!({ "address": account.address().to_string(), "balance": balance.to_string() });
             Ok(Report::new(json, format_amount(balance)))
         }
         WalletCommand::Send { to, amount } => {
-            account(global)?.transfer(to, amount).await?;
+            global.account()?.transfer(to, amount).await?;
             let json = json!({ "to": to.to_string(), "amount": amount.to_string() });
             Ok(Report::new(json, format!("Sent {} to {to}", format_amount(amount))))
         }
     }
-}
-
-fn account(global: &Global) -> Result<Account, Failure> {
-    let network = global.network()?;
-    Ok(Account::new(
-        Chain::new(&network.chain_rpc, network.contract)?,
-        global.wallet(Some(&network))?,
-    ))
 }

@@ -3,7 +3,7 @@
 use std::{io, path::PathBuf};
 
 use floe_chain::ChainError;
-use floe_proto::files::FileError;
+use floe_proto::{Epoch, files::FileError};
 use floe_storage::NodeError;
 
 use crate::Part;
@@ -29,13 +29,16 @@ pub enum TestnetError {
         log: PathBuf,
     },
     /// Too few nodes took part.
-    #[error("only {signed} shards signed, and {needed} are needed; start more nodes")]
+    #[error("{needed} shards are needed and only {available} take part; start more nodes")]
     NoQuorum {
-        /// The shards that signed.
-        signed: usize,
-        /// The quorum.
+        /// The shards that take part.
+        available: usize,
+        /// The threshold.
         needed: usize,
     },
+    /// The nodes run, and don't do what is due.
+    #[error("the nodes don't get past epoch {0}; see `floe node status` for each")]
+    Stuck(Epoch),
     /// A file or a process can't be handled.
     #[error("{path}: {1}", path = .0.display())]
     Io(PathBuf, io::Error),

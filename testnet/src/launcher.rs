@@ -2,10 +2,12 @@
 
 mod bad_blob;
 mod damage;
+mod members;
 mod process;
 mod setup;
 mod start;
 mod status;
+mod time;
 
 use std::{
     fmt,

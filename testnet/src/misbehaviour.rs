@@ -132,7 +132,7 @@ async fn relay_damaged(mut from: Channel, mut to: Channel) -> Result<(), PeerErr
 
 async fn shard_count(service: &Service) -> Result<ShardCount, PeerError> {
     let (mut near, far) = Channel::pair();
-    let serving = service.clone().serve(request::Kind::Directory(wire::Empty {}), far);
+    let serving = service.clone().serve(request::Kind::Directory(wire::Lookup::default()), far);
     let owners = match tokio::join!(serving, near.receive_response()).1? {
         response::Kind::Directory(directory) => directory.committee.unwrap_or_default().owners,
         _ => Bytes::new(),

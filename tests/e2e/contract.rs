@@ -1,220 +1,19 @@
-//! The contracts' bytecode on the embedded chain, with keys that the test holds.
+//! Registrations and certificates in the contracts.
 
-use std::{collections::BTreeMap, time::Duration};
-
-use alloy::{
-    network::TransactionBuilder as _,
-    providers::{Provider as _, ProviderBuilder},
-    rpc::types::TransactionRequest,
-    signers::local::PrivateKeySigner,
-    sol,
-    sol_types::SolCall,
-};
+use alloy::{sol, sol_types::SolCall};
 use blst::min_pk;
-use floe_chain::{Account, BlobState, ChainError, Endpoint, Genesis, Wallet};
+use floe_chain::BlobState;
 use floe_codec::{BlobId, Layout, ShardCount};
 use floe_proto::{
-    Address, Certificate, Committee, Domain, Epoch, Invalidity, PeerKey, PublicKey, RegistrationId,
-    Seat, SecretKey, Statement, U256, files,
+    Address, Certificate, Domain, Epoch, Invalidity, PublicKey, Seat, SecretKey, Statement, U256,
 };
-use floe_testnet::EmbeddedChain;
-use tempfile::TempDir;
-use tokio::net::TcpListener;
 
-use crate::harness::pass_time;
+use crate::world::{BLOB, ETH, LENGTH, World, assert_refused};
 
 sol! {
     function buyStorage(uint64 size, uint32 epochs);
     function register(uint64 number, bytes32 blobId, uint64 length, bool permanent);
     function storedSize(uint64 length) returns (uint64);
-}
-
-const ETH: u128 = 10_u128.pow(18);
-const BLOB: BlobId = BlobId([7; 32]);
-const LENGTH: u64 = 1_000;
-
-pub(crate) struct World {
-    folder: TempDir,
-    endpoint: Endpoint,
-    pub(crate) founder: Account,
-    pub(crate) stranger: Account,
-    pub(crate) domain: Domain,
-    keys: Vec<SecretKey>,
-}
-
-#[track_caller]
-pub(crate) fn assert_refused(result: Result<(), ChainError>, cause: &str) {
-    assert!(
-        matches!(&result, Err(ChainError::Reverted(reason)) if reason.contains(cause)),
-        "{result:?}"
-    );
-}
-
-impl World {
-    /// Deployed, with one registered node for each stake in eth, and not yet started.
-    async fn new(shards: u64, stakes: &[u128]) -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        let [wallet, other] =
-            ["founder", "stranger"].map(|name| Wallet::create(&folder.path().join(name)).unwrap());
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let endpoint: Endpoint =
-            format!("http://{}", listener.local_addr().unwrap()).parse().unwrap();
-        tokio::spawn(
-            EmbeddedChain::open(&folder.path().join("chain"), wallet.address())
-                .unwrap()
-                .serve(listener),
-        );
-        let genesis = Genesis::new(ShardCount::new(shards).unwrap(), Duration::from_secs(3600));
-        let founder = Account::deploy(&endpoint, wallet, &genesis).await.unwrap();
-        founder.transfer(other.address(), U256::from(100 * ETH)).await.unwrap();
-        let domain = founder.chain().parameters().await.unwrap().domain;
-        let keys = (0..stakes.len() as u8).map(|seed| SecretKey::from_seed(&[seed; 32])).collect();
-        let world = Self {
-            folder,
-            endpoint,
-            stranger: Account::new(founder.chain().clone(), other),
-            founder,
-            domain,
-            keys,
-        };
-        for (key, stake) in world.keys.iter().zip(stakes) {
-            world
-                .register_node(
-                    &world.founder,
-                    key.public(),
-                    key,
-                    world.founder.address(),
-                    stake * ETH,
-                )
-                .await
-                .unwrap();
-        }
-        world
-    }
-
-    /// Ten shards on four nodes: three, three, two and two.
-    pub(crate) async fn started() -> Self {
-        let world = Self::new(10, &[3, 3, 2, 2]).await;
-        world.founder.start().await.unwrap();
-        world
-    }
-
-    async fn register_node(
-        &self,
-        sender: &Account,
-        key: PublicKey,
-        signer: &SecretKey,
-        operator: Address,
-        stake: u128,
-    ) -> Result<(), ChainError> {
-        let peer = PeerKey([1; 32]);
-        let proof = signer.sign(self.domain, &Statement::Possession { operator, peer, key });
-        sender.register_node(peer, key, proof, U256::from(stake)).await
-    }
-
-    pub(crate) async fn committee(&self) -> Committee {
-        self.founder.chain().committee().await.unwrap()
-    }
-
-    async fn cost(&self, epochs: u32) -> U256 {
-        let parameters = self.founder.chain().parameters().await.unwrap();
-        parameters.cost(Layout::new(parameters.shards, LENGTH).unwrap().stored_size(), epochs)
-    }
-
-    pub(crate) async fn register(
-        &self,
-        owner: &Account,
-        epochs: u32,
-        permanent: bool,
-    ) -> RegistrationId {
-        owner.register(BLOB, LENGTH, epochs, permanent, self.cost(epochs).await).await.unwrap();
-        owner
-            .chain()
-            .latest_registration(owner.address(), BLOB)
-            .await
-            .unwrap()
-            .registration
-            .unwrap()
-            .id
-    }
-
-    async fn certificate_for(
-        &self,
-        domain: Domain,
-        registration: RegistrationId,
-        seats: &[u8],
-    ) -> Certificate {
-        let committee = self.committee().await;
-        let statement = Statement::Stored { epoch: committee.epoch(), registration, blob: BLOB };
-        let sign =
-            |seat: &u8| (Seat(*seat), self.keys[usize::from(*seat)].sign(domain, &statement));
-        Certificate::aggregate(
-            &committee,
-            BLOB,
-            registration,
-            &BTreeMap::from_iter(seats.iter().map(sign)),
-        )
-        .unwrap()
-    }
-
-    pub(crate) async fn certificate(
-        &self,
-        registration: RegistrationId,
-        seats: &[u8],
-    ) -> Certificate {
-        self.certificate_for(self.domain, registration, seats).await
-    }
-
-    pub(crate) async fn status(&self) -> (BlobState, Option<u32>) {
-        let status = self.founder.chain().blob(BLOB).await.unwrap();
-        (status.state, status.end_epoch.map(|end| end.0))
-    }
-
-    async fn next_epoch(&self) {
-        pass_time(self.endpoint.as_str(), 3600).await;
-        self.stranger.advance_epoch(self.committee().await.epoch()).await.unwrap();
-    }
-
-    /// Sends a call as another program would: with alloy's own provider, in a legacy transaction.
-    async fn foreign(&self, key: &str, value: U256, call: impl SolCall) -> bool {
-        let signer =
-            PrivateKeySigner::from_slice(&files::read_key(&self.folder.path().join(key)).unwrap())
-                .unwrap();
-        let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
-        let provider = ProviderBuilder::new()
-            .wallet(signer)
-            .connect_reqwest(client, self.endpoint.as_str().parse().unwrap());
-        let request = TransactionRequest::default()
-            .to(self.domain.contract)
-            .value(value)
-            .with_input(call.abi_encode());
-        let sent = provider
-            .send_transaction(request.gas_limit(1_000_000).with_gas_price(1_000_000_000))
-            .await
-            .unwrap();
-        provider.get_transaction_receipt(*sent.tx_hash()).await.unwrap().unwrap().status()
-    }
-}
-
-#[tokio::test]
-async fn the_first_committee_gets_shards_by_stake() {
-    let world = World::new(100, &[50, 1, 20, 7, 300]).await;
-    assert!(matches!(world.founder.chain().committee().await, Err(ChainError::NotStarted)));
-    assert_refused(
-        world.founder.register(BLOB, LENGTH, 1, false, world.cost(1).await).await,
-        "no committee",
-    );
-    assert_refused(world.stranger.start().await, "only the wallet");
-    world.founder.start().await.unwrap();
-    assert_refused(world.founder.start().await, "started already");
-    // The exact shares are 13.2, 0.3, 5.3, 1.9 and 79.4.
-    let committee = world.committee().await;
-    let shards = |key: &SecretKey| committee.weight(committee.seat_of(key.public()));
-    assert_eq!(Vec::from_iter(world.keys.iter().map(shards)), [13, 0, 5, 2, 80]);
-    assert_refused(world.stranger.advance_epoch(Epoch(1)).await, "not due");
-    world.next_epoch().await;
-    assert_refused(world.stranger.advance_epoch(Epoch(1)).await, "not due");
-    assert_eq!(world.committee().await.epoch(), Epoch(2));
 }
 
 #[tokio::test]
@@ -325,7 +124,8 @@ async fn a_blob_lives_until_its_last_registration_ends() {
     world.next_epoch().await;
     world.next_epoch().await;
     assert_eq!(world.status().await, (BlobState::Expired, Some(3)));
-    assert_eq!(founder.chain().balance(world.domain.contract).await.unwrap(), world.cost(12).await);
+    // Each wallet's fees for two epochs have gone to the nodes.
+    assert_eq!(founder.chain().balance(world.domain.contract).await.unwrap(), world.cost(8).await);
 }
 
 #[tokio::test]

@@ -3,8 +3,8 @@
 use rustix::process::Signal;
 
 use crate::{
-    contract::assert_refused,
-    harness::{Home, block_on, eventually, noise, pass_time, signal},
+    harness::{Home, block_on, eventually, noise, signal},
+    world::assert_refused,
     writer::Writer,
 };
 
@@ -36,7 +36,7 @@ fn deleted_expired_and_never_certified_blobs_go_and_their_signatures_are_void() 
     block_on(account.certify(&late)).unwrap();
     home.assert_reads(&late.blob.to_string(), "--check strict", &noise(2, 9_000));
 
-    home.next_epoch();
+    home.ok("testnet next-epoch");
     home.until_all_whole(2);
     assert_eq!([&expiring, &abandoned.blob.to_string()].map(|id| home.shards_held(id)), [0, 0]);
     assert_refused(block_on(account.certify(&abandoned)), "not from epoch 2");
@@ -71,7 +71,7 @@ fn disk_use_levels_off_under_a_steady_turnover() {
     let home = Home::with_testnet(4, 10);
     let round = |round: u64| {
         home.store_many(4 * round..4 * round + 4, LEN, 2);
-        home.next_epoch();
+        home.ok("testnet next-epoch");
         let kept = home.until_whole(0, 4).stored_bytes;
         (home.disk_use(0), kept)
     };
@@ -101,7 +101,7 @@ fn kill_9_in_the_middle_of_collection_loses_nothing() {
                     signal(pid, Signal::KILL);
                 });
             }
-            block_on(pass_time(home.network().chain_rpc.as_str(), 25 * 3600));
+            block_on(home.account().chain().pass_time(25 * 3600)).unwrap();
         });
         home.ok("testnet stop 0 1 2 3");
         home.ok("testnet start 0 1 2 3");

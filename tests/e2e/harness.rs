@@ -21,7 +21,7 @@ use floe_storage::{NodeFolder, NodeStatus};
 use futures::{StreamExt as _, stream};
 use rand::{Rng as _, SeedableRng as _, rngs::StdRng};
 use rustix::process::{Pid, Signal, kill_process, test_kill_process};
-use serde_json::{Value, json};
+use serde_json::Value;
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
@@ -84,14 +84,6 @@ pub(crate) async fn post(url: &str, request: &Value) -> Value {
 
 fn http() -> reqwest::Client {
     reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap()
-}
-
-/// Moves a chain's clock on, and makes a block with the new time.
-pub(crate) async fn pass_time(url: &str, seconds: u64) {
-    for (method, params) in [("evm_increaseTime", json!([seconds])), ("evm_mine", json!([]))] {
-        let answer = post(url, &json!({ "id": 1, "method": method, "params": params })).await;
-        assert!(answer.get("result").is_some(), "{answer}");
-    }
 }
 
 /// A command under way. It is killed if dropped.
@@ -296,23 +288,22 @@ impl Home {
         Account::new(Chain::new(&network.chain_rpc, network.contract).unwrap(), wallet)
     }
 
-    /// All that has been paid for storage.
+    /// All that has been paid for storage: what both contracts hold beside the stake.
     pub(crate) fn takings(&self) -> U256 {
-        block_on(self.account().chain().balance(self.network().contract)).unwrap()
+        let (account, floe) = (self.account(), self.network().contract);
+        let chain = account.chain();
+        block_on(async {
+            let held =
+                chain.balance(floe).await.unwrap() + chain.balance(floe.create(1)).await.unwrap();
+            let nodes = chain.pools(account.address()).await.unwrap().len();
+            held - U256::from(nodes as u128 * 100 * 10_u128.pow(18))
+        })
     }
 
     /// Makes a funded wallet in the key file `name`.
     pub(crate) fn add_wallet(&self, name: &str) {
         let address = text(&self.ok(&format!("wallet new --key {name}"))["address"]);
         self.ok(&format!("wallet send {address} 5eth"));
-    }
-
-    /// Lets the epoch's time run out, and waits for a node to end it.
-    pub(crate) fn next_epoch(&self) {
-        let epoch = || self.ok("info")["epoch"].as_u64().unwrap();
-        let before = epoch();
-        block_on(pass_time(self.network().chain_rpc.as_str(), 25 * 3600));
-        eventually("the epoch changes", || epoch() > before);
     }
 }
 

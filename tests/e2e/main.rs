@@ -3,6 +3,7 @@
 mod contract;
 mod disks;
 mod garbage;
+mod handover;
 mod harness;
 mod healing;
 mod inconsistency;
@@ -11,6 +12,8 @@ mod nodes;
 mod proxy;
 mod reads;
 mod refusals;
+mod staking;
 mod testnets;
+mod world;
 mod writer;
 mod writes;

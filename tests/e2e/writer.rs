@@ -84,7 +84,7 @@ impl<'a> Writer<'a> {
         block_on(async {
             let size =
                 floe_codec::Layout::new(self.committee.shards(), length).unwrap().stored_size();
-            let cost = account.chain().parameters().await.unwrap().cost(size, epochs);
+            let cost = account.chain().clock().await.unwrap().cost(size, epochs);
             account.register(blob.id(), length, epochs, false, cost).await.unwrap();
             let seen =
                 account.chain().latest_registration(account.address(), blob.id()).await.unwrap();

@@ -158,7 +158,7 @@ fn a_wallet_relies_only_on_its_own_and_on_permanent_registrations() {
     assert!(home.fails(1, &format!("delete {id}")).contains("permanent"));
     assert_eq!(home.ok("store input --key other.key")[0]["outcome"], "already_stored");
 
-    home.next_epoch();
+    home.ok("testnet next-epoch");
     assert_eq!(home.ok(&format!("status {id}"))["state"], "expired");
     assert!(home.fails(3, &format!("read {id} -o copy")).contains("expired"));
     home.fails(3, &format!("extend {id} --epochs 1"));
@@ -175,7 +175,7 @@ fn a_write_that_an_epoch_change_catches_keeps_its_term() {
     // The estimate for the certificate comes after the nodes have signed for epoch 1.
     let estimate =
         std::iter::from_fn(|| proxy.next(&client)).find(|held| held.method == "eth_estimateGas");
-    home.next_epoch();
+    home.ok("testnet next-epoch");
     proxy.open();
     drop(estimate);
     let stored = &client.json(0)[0];

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use floe_proto::{Committee, PeerId};
+use floe_proto::{AddressRecord, Committee, Committees, PeerId, PeerKey};
 use futures::{StreamExt as _, stream};
 use rand::seq::SliceRandom as _;
 use tokio::{
@@ -18,10 +18,17 @@ const PARALLEL: usize = 16;
 const SECOND_OPINION: Duration = Duration::from_millis(300);
 
 impl Client {
-    /// Asks known peers for their directories. The addresses in each are noted as it arrives.
-    pub(crate) async fn directories(&self) -> mpsc::Receiver<Result<Committee, NodeFailure>> {
+    /// Asks known peers for their directories, and for `members`.
+    /// The addresses in each are noted as it arrives.
+    pub(crate) async fn directories(
+        &self,
+        members: Vec<PeerKey>,
+    ) -> mpsc::Receiver<Result<Committees, NodeFailure>> {
         let mut peers: BTreeSet<PeerId> =
             self.network.connected().borrow().iter().copied().collect();
+        // They may be all that is left of the peers that a long-lived client has met.
+        let known = self.network.records(members.iter().map(|key| key.peer_id()).collect()).await;
+        peers.extend(known.iter().map(AddressRecord::peer_id));
         for address in self.bootstrap.iter() {
             peers.insert(address.peer);
             self.network.add_address(address.clone()).await;
@@ -34,10 +41,10 @@ impl Client {
         // Questions under way are seen through after the caller has left: a later answer may have
         // a newer address.
         tokio::spawn(stream::iter(peers).for_each_concurrent(PARALLEL, move |peer| {
-            let (network, sender) = (network.clone(), sender.clone());
+            let (network, sender, members) = (network.clone(), sender.clone(), members.clone());
             async move {
                 if !sender.is_closed() {
-                    let answer = network.directory(peer).await;
+                    let answer = network.directory(peer, &members).await;
                     let _ = sender.send(answer.map_err(|error| NodeFailure { peer, error })).await;
                 }
             }
@@ -51,7 +58,8 @@ impl Client {
         if members.iter().all(|peer| self.network.is_connected(*peer)) {
             return Ok(());
         }
-        let mut answers = self.directories().await;
+        let mut answers =
+            self.directories(committee.members().map(|(_, member)| member.peer).collect()).await;
         let mut failures: Vec<NodeFailure> = Vec::new();
         loop {
             match answers.recv().await {

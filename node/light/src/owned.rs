@@ -4,7 +4,7 @@ use floe_chain::{BlobState, Registration};
 use floe_codec::{BlobId, Layout};
 use floe_proto::Epoch;
 
-use crate::{Client, Error, Outcome, Stored, store::cost_between};
+use crate::{Client, Error, Outcome, Stored};
 
 impl Client {
     /// Every registration of the wallet, oldest first, ended ones too.
@@ -26,7 +26,7 @@ impl Client {
             return Err(Error::BadTerm { max: parameters.max_epochs });
         }
         let layout = Layout::new(parameters.shards, own.length)?;
-        let cost = cost_between(parameters, layout, own.end_epoch, end_epoch);
+        let cost = account.chain().clock().await?.cost(layout.stored_size(), epochs);
         account.extend(own.id, end_epoch, false, cost).await?;
         Ok(Stored {
             outcome: Outcome::Extended,

@@ -6,54 +6,105 @@ use bytes::Bytes;
 use floe_chain::{BlobState, Chain, ChainError};
 use floe_codec::{Axis, BlobId, Check, PairHeader, ShardIndex, Sliver, decode, recover_metadata};
 use floe_p2p::{PeerError, Shortfall, Wanted, compute};
-use floe_proto::{Committee, Seat, wire::Reason};
+use floe_proto::{Committee, Committees, Epoch, Seat, wire::Reason};
 use tokio::time::timeout;
 
 use crate::{Client, Error, NodeFailure, Progress};
 
 /// A read needs no chain, so it doesn't wait long for one.
 const CHAIN_PATIENCE: Duration = Duration::from_secs(3);
+/// The most answers to "who has the blob?" that one read tries before it gives up.
+const MAX_VIEWS: usize = 8;
+
+type Outcome = Result<Bytes, Error>;
+
+/// Whether other nodes might have done better.
+fn is_setback(outcome: &Outcome) -> bool {
+    matches!(outcome, Err(Error::Unavailable { .. }))
+}
+
+/// Keeps a result that ends the read, or else the first failure. Says which it was.
+fn is_settled(kept: &mut Option<Outcome>, result: Outcome) -> bool {
+    let is_settled = matches!(result, Ok(_) | Err(Error::Inconsistent(_)));
+    if is_settled || kept.is_none() {
+        *kept = Some(result);
+    }
+    is_settled
+}
 
 impl Client {
     /// Reads a blob. The bytes always match the ID; `check` guards against a dishonest writer.
     pub async fn read(&self, id: BlobId, check: Check) -> Result<Bytes, Error> {
-        let Ok(chain) = self.chain() else { return self.read_by_hints(id, check).await };
-        match timeout(CHAIN_PATIENCE, committee_keeping(chain, id)).await {
-            Ok(Ok(committee)) => {
-                self.locate(&committee).await?;
-                self.read_from(&committee, id, check).await
+        let mut tried: Vec<Committees> = Vec::new();
+        let mut outcome = self.read_once(id, check, &mut tried).await;
+        // A handover may end during a read, and the old owners then drop their slivers.
+        while outcome.as_ref().is_some_and(is_setback) && tried.len() < MAX_VIEWS {
+            match self.read_once(id, check, &mut tried).await {
+                None => break,
+                again => outcome = again,
+            }
+        }
+        outcome.expect("the first attempt has nothing to leave out")
+    }
+
+    /// Reads by the chain or else by hints. `None` if they name no committees but those `tried`.
+    async fn read_once(
+        &self,
+        id: BlobId,
+        check: Check,
+        tried: &mut Vec<Committees>,
+    ) -> Option<Outcome> {
+        let Ok(chain) = self.chain() else { return self.read_by_hints(id, check, tried).await };
+        match timeout(CHAIN_PATIENCE, committees_keeping(chain, id)).await {
+            Ok(Ok((committees, _))) if tried.contains(&committees) => None,
+            Ok(Ok((committees, certified_in))) => {
+                tried.push(committees.clone());
+                let mut outcome: Option<Outcome> = None;
+                for committee in committees.holding(Some(certified_in)) {
+                    let read = async {
+                        self.locate(committee).await?;
+                        self.read_from(committee, id, check).await
+                    };
+                    if is_settled(&mut outcome, read.await) {
+                        break;
+                    }
+                }
+                outcome
             }
             Ok(Err(Error::Chain(ChainError::Unreachable { .. }))) | Err(_) => {
-                self.read_by_hints(id, check).await
+                self.read_by_hints(id, check, tried).await
             }
-            Ok(Err(error)) => Err(error),
+            Ok(Err(error)) => Some(Err(error)),
         }
     }
 
     /// Tries the committees that peers name, one after the other. A false one wastes only time.
-    async fn read_by_hints(&self, id: BlobId, check: Check) -> Result<Bytes, Error> {
-        let mut answers = self.directories().await;
-        let mut tried: Vec<Committee> = Vec::new();
-        let (mut failures, mut first_error) = (Vec::new(), None);
+    async fn read_by_hints(
+        &self,
+        id: BlobId,
+        check: Check,
+        tried: &mut Vec<Committees>,
+    ) -> Option<Outcome> {
+        let (is_first, mut answers) = (tried.is_empty(), self.directories(Vec::new()).await);
+        let (mut failures, mut outcome) = (Vec::new(), None);
         while let Some(answer) = answers.recv().await {
             match answer {
                 Err(failure) => failures.push(failure),
-                Ok(committee) if tried.contains(&committee) => {}
-                Ok(committee) => {
-                    self.dial_all(&committee);
-                    match self.read_from(&committee, id, check).await {
-                        Err(
-                            error @ (Error::NotFound { .. }
-                            | Error::Invalid { .. }
-                            | Error::Unavailable { .. }),
-                        ) => first_error.get_or_insert(error),
-                        settled => return settled,
-                    };
-                    tried.push(committee);
+                // One answer is enough to tell whether anything has changed.
+                Ok(committees) if tried.contains(&committees) && !is_first => break,
+                Ok(committees) if tried.contains(&committees) => {}
+                Ok(committees) => {
+                    for committee in committees.holding(None) {
+                        self.dial_all(committee);
+                        if is_settled(&mut outcome, self.read_from(committee, id, check).await) {
+                            return outcome;
+                        }
+                    }
+                    tried.push(committees);
                 }
             }
         }
-        Err(first_error.unwrap_or(Error::NoPeers(failures)))
+        outcome.or_else(|| is_first.then_some(Err(Error::NoPeers(failures))))
     }
 
     async fn read_from(
@@ -131,12 +182,9 @@ impl Client {
     }
 }
 
-async fn committee_keeping(chain: &Chain, id: BlobId) -> Result<Committee, Error> {
-    let (status, committee) = tokio::try_join!(chain.blob(id), chain.committee())?;
-    match status.state {
-        BlobState::Certified => Ok(committee),
-        _ => Err(Error::absent(id, status)),
-    }
+async fn committees_keeping(chain: &Chain, id: BlobId) -> Result<(Committees, Epoch), Error> {
+    let (status, committees) = tokio::try_join!(chain.blob(id), chain.committees())?;
+    Ok((committees, status.certified_in.ok_or(Error::absent(id, status))?))
 }
 
 /// What more shards than may lie agree has become of a blob.

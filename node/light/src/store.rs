@@ -4,8 +4,8 @@
 //! resumes after a crash, so there is no other path for it.
 
 use bytes::Bytes;
-use floe_chain::{BlobState, ChainError, Observed, Parameters, Registration};
-use floe_codec::{EncodedBlob, Layout};
+use floe_chain::{BlobState, ChainError, Observed, Registration};
+use floe_codec::EncodedBlob;
 use floe_p2p::compute;
 use floe_proto::{Epoch, U256};
 
@@ -85,16 +85,6 @@ fn next_step(
     }
 }
 
-/// The cost of making a term that ends at `from` last until `to`.
-pub(crate) fn cost_between(
-    parameters: &Parameters,
-    layout: Layout,
-    from: Epoch,
-    to: Epoch,
-) -> U256 {
-    parameters.cost(layout.stored_size(), to.0.saturating_sub(from.0))
-}
-
 impl Client {
     /// Encodes data for this network, which gives its ID. It takes 4.5 times the data's size.
     pub async fn encode(&self, data: Bytes) -> Result<EncodedBlob, Error> {
@@ -135,6 +125,11 @@ impl Client {
             let end = *term_end.get_or_insert(Epoch(seen.epoch.0.saturating_add(options.epochs)));
             let own = seen.registration.filter(|own| own.state.is_live());
             let step = next_step(own, status.permanent_until, end, options.permanent);
+            // Read after the rest, so that a price that is out of date comes with an epoch that is.
+            let cost_from = async |start: Epoch| {
+                let epochs = end.0.saturating_sub(start.0);
+                Ok::<U256, Error>(chain.clock().await?.cost(layout.stored_size(), epochs))
+            };
             let attempt = match step {
                 Step::Done(end) if options.dry_run => {
                     return Ok(result(Outcome::DryRun, end, paid));
@@ -142,7 +137,7 @@ impl Client {
                 Step::Done(end) => return Ok(result(outcome, end, paid)),
                 _ if options.dry_run => {
                     let paid_until = own.map_or(seen.epoch, |own| own.end_epoch);
-                    let cost = cost_between(parameters, layout, paid_until, end);
+                    let cost = cost_from(paid_until).await?;
                     return Ok(result(Outcome::DryRun, end.max(paid_until), cost));
                 }
                 // The term ran out while it was being paid for; paying again is the caller's choice.
@@ -150,7 +145,7 @@ impl Client {
                 Step::Register => {
                     self.reach_quorum(&chain.committee().await?).await?;
                     (self.progress)(Progress::Paying);
-                    let cost = parameters.cost(layout.stored_size(), options.epochs);
+                    let cost = chain.clock().await?.cost(layout.stored_size(), options.epochs);
                     let sent = account.register(
                         id,
                         layout.blob_len(),
@@ -171,7 +166,7 @@ impl Client {
                 },
                 Step::Extend(own) => {
                     (self.progress)(Progress::Paying);
-                    let cost = cost_between(parameters, layout, own.end_epoch, end);
+                    let cost = cost_from(own.end_epoch).await?;
                     account
                         .extend(own.id, end.max(own.end_epoch), options.permanent, cost)
                         .await

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use floe_codec::{Axis, BlobId, ShardCount, ShardIndex};
 use floe_proto::{
-    AddressRecord, Certificate, Committee, Epoch, PeerId, Signature,
+    AddressRecord, Certificate, Committees, Epoch, PeerId, PeerKey, Signature,
     wire::{self, Malformed, Part, request, response},
 };
 
@@ -33,19 +33,24 @@ async fn have_signed(mut channel: Channel, body: &[Bytes]) -> Result<Signature, 
 }
 
 impl Network {
-    /// Asks a node for its committee and where the members are, and notes the addresses.
-    /// The committee is that node's word and no more.
-    pub async fn directory(&self, peer: PeerId) -> Result<Committee, PeerError> {
+    /// Asks a node for its committees, and notes where their members and `others` are.
+    /// The committees are that node's word and no more.
+    pub async fn directory(
+        &self,
+        peer: PeerId,
+        others: &[PeerKey],
+    ) -> Result<Committees, PeerError> {
+        let peer_keys = others.iter().map(|key| key.0.to_vec().into()).collect();
         let response::Kind::Directory(directory) =
-            self.call(peer, request::Kind::Directory(wire::Empty {})).await?
+            self.call(peer, request::Kind::Directory(wire::Lookup { peer_keys })).await?
         else {
             return Err(UNEXPECTED);
         };
-        let committee = Committee::try_from(directory.committee.ok_or(Malformed("directory"))?)?;
-        for record in directory.records.iter().take(committee.members().len()) {
-            self.add_record(AddressRecord::verify(committee.domain(), record)?).await;
+        let committees = Committees::try_from(&directory)?;
+        for record in directory.records.iter().take(committees.peer_ids().count() + others.len()) {
+            self.add_record(AddressRecord::verify(committees.current.domain(), record)?).await;
         }
-        Ok(committee)
+        Ok(committees)
     }
 
     /// Asks a node how it is.

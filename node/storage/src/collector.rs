@@ -7,7 +7,12 @@ use floe_codec::BlobId;
 use floe_proto::{Epoch, RegistrationId, wire::Malformed};
 use tokio::time::Instant;
 
-use crate::{context::Context, db::DbError, heal::journal::queue_lacking, store::Mark};
+use crate::{
+    context::Context,
+    db::DbError,
+    heal::journal::queue_lacking,
+    store::{Holding, Mark},
+};
 
 const PAGE: usize = 256;
 /// Blobs in one commit, which holds up uploads.
@@ -43,8 +48,8 @@ fn is_garbage(
 struct Collector {
     context: Arc<Context>,
     finalized: Chain,
-    /// The final epoch in which every blob was last looked at, and when.
-    swept: Option<(Epoch, Instant)>,
+    /// The final epoch and settled epoch at which every blob was last looked at, and when.
+    swept: Option<((Epoch, Epoch), Instant)>,
     /// The journal entries that have been acted on.
     cursor: u64,
     /// Blobs that were being written when their turn came.
@@ -69,10 +74,12 @@ pub(crate) async fn run(context: Arc<Context>) {
 
 impl Collector {
     async fn catch_up(&mut self, latest: Clock) -> Result<(), Trouble> {
-        let is_swept = |swept: Option<(Epoch, Instant)>, epoch: Epoch| {
-            swept.is_some_and(|(swept, at)| swept >= epoch && at.elapsed() < PERIOD)
+        let is_swept = |swept: Option<((Epoch, Epoch), Instant)>, clock: Clock| {
+            swept.is_some_and(|(swept, at)| {
+                swept >= (clock.epoch, clock.settled) && at.elapsed() < PERIOD
+            })
         };
-        if !is_swept(self.swept, latest.epoch) || self.cursor < latest.journal_len {
+        if !is_swept(self.swept, latest) || self.cursor < latest.journal_len {
             // On another network every blob would look unknown.
             if self.finalized.parameters().await?.domain != self.context.view.committee().domain() {
                 return Err(ChainError::from(Malformed("contract of another network")).into());
@@ -81,9 +88,9 @@ impl Collector {
             if self.swept.is_none() {
                 self.cursor = clock.journal_len;
             }
-            if !is_swept(self.swept, clock.epoch) {
-                self.sweep().await?;
-                self.swept = Some((clock.epoch, Instant::now()));
+            if !is_swept(self.swept, clock) {
+                self.sweep(clock).await?;
+                self.swept = Some(((clock.epoch, clock.settled), Instant::now()));
             }
             self.follow(clock.journal_len).await?;
         }
@@ -91,11 +98,32 @@ impl Collector {
         self.judge(put_off).await
     }
 
-    async fn sweep(&mut self) -> Result<(), Trouble> {
+    async fn sweep(&mut self, clock: Clock) -> Result<(), Trouble> {
         let mut page = self.context.store.ids_after(None, PAGE).await?;
         while let Some(&last) = page.last() {
-            self.judge(page).await?;
+            self.judge(page.clone()).await?;
+            self.trim(page, clock).await?;
             page = self.context.store.ids_after(Some(last), PAGE).await?;
+        }
+        Ok(())
+    }
+
+    /// Drops the shards that have gone to other nodes, once the end of their handover is final.
+    async fn trim(&self, ids: Vec<BlobId>, clock: Clock) -> Result<(), Trouble> {
+        let Context { store, view, .. } = &*self.context;
+        let committee = view.catch_up(clock.epoch).await?;
+        if (clock.settled, clock.epoch) != (committee.epoch(), committee.epoch()) {
+            return Ok(());
+        }
+        let (own, holdings) = (view.own_shards(&committee), store.holdings(ids.clone()).await?);
+        let has_more = |(id, holding): (BlobId, Option<Holding>)| {
+            (!holding?.beyond(own).is_empty()).then_some(id)
+        };
+        for group in
+            Vec::from_iter(ids.into_iter().zip(holdings).filter_map(has_more)).chunks(GROUP)
+        {
+            // A new epoch may give a shard back.
+            store.trim(group.to_vec(), own.to_vec(), view.while_in(clock.epoch)).await?;
         }
         Ok(())
     }

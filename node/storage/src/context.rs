@@ -1,5 +1,7 @@
 //! What a running node's tasks share.
 
+use std::collections::BTreeSet;
+
 use floe_chain::Account;
 use floe_p2p::{Network, Sources};
 use floe_proto::{PeerId, SecretKey, wire};
@@ -45,11 +47,14 @@ impl Context {
         }
     }
 
-    pub(crate) async fn directory(&self) -> wire::Directory {
-        let committee = self.view.committee();
-        let records = self.network.records(committee.peer_ids().collect()).await;
+    /// The committees, and where their members and `others` are.
+    pub(crate) async fn directory(&self, others: Vec<PeerId>) -> wire::Directory {
+        let committees = self.view.committees();
+        let peers: BTreeSet<PeerId> = committees.peer_ids().chain(others).collect();
+        let records = self.network.records(peers.into_iter().collect()).await;
         wire::Directory {
-            committee: Some((&*committee).into()),
+            committee: Some((&*committees.current).into()),
+            previous: committees.previous.as_deref().map(Into::into),
             records: records.iter().map(Into::into).collect(),
         }
     }

@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use floe_chain::{Account, NetworkFile, Wallet};
+use floe_chain::{Account, NetworkFile, Pool, Terms, Wallet};
 use floe_proto::{
     Address, Identity, Multiaddr, PeerId, SecretKey, Statement, U256,
     files::{self, FileError},
@@ -157,21 +157,30 @@ impl NodeFolder {
         }
     }
 
+    /// The node's registration, with the part of `wallet` in it.
+    pub async fn pool(&self, wallet: &Account) -> Result<Option<Pool>, NodeError> {
+        let Some(id) = wallet.chain().node_with_key(self.key.public()).await? else {
+            return Ok(None);
+        };
+        Ok(wallet.chain().pool(id, wallet.address()).await?)
+    }
+
     /// Registers the node with `stake` from `operator`, and fills its gas wallet up to `gas`.
     /// Steps that are done already are left out. Says whether it registered the node.
     pub async fn register(
         &self,
         operator: &Account,
         stake: U256,
+        terms: Terms,
         gas: U256,
     ) -> Result<bool, NodeError> {
         let chain = operator.chain();
         let (peer, key) = (self.identity.public(), self.key.public());
-        let is_new = !chain.has_node(key).await?;
+        let is_new = chain.node_with_key(key).await?.is_none();
         if is_new {
             let statement = Statement::Possession { operator: operator.address(), peer, key };
             let proof = self.key.sign(chain.parameters().await?.domain, &statement);
-            operator.register_node(peer, key, proof, stake).await?;
+            operator.register_node((peer, key, proof), stake, terms).await?;
         }
         let lacking = gas.saturating_sub(chain.balance(self.gas_address()).await?);
         if !lacking.is_zero() {

@@ -13,17 +13,18 @@ mod setback;
 use std::{collections::HashSet, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use floe_codec::{Axis, BlobId};
-use floe_proto::{PeerId, wire::MAX_CENSUS};
+use floe_proto::{Committees, PeerId, wire::MAX_CENSUS};
 use futures::FutureExt as _;
 use tokio::{
     task::JoinSet,
     time::{Instant, sleep, timeout},
 };
 
-use self::setback::Setback;
+pub(crate) use self::setback::Setback;
 use crate::{
     budget::Budget,
     context::Context,
+    db::DbError,
     store::{Job, Place},
     tally::Counted,
 };
@@ -107,26 +108,41 @@ impl Healer {
     }
 }
 
+/// For each blob, the most shards of one committee that can be reached and hold a sliver of it.
+pub(crate) async fn census(
+    context: &Context,
+    committees: &Committees,
+    ids: &[BlobId],
+) -> Result<Vec<usize>, DbError> {
+    let holdings = context.store.holdings(ids.to_vec()).await?.into_iter();
+    let own: Vec<usize> =
+        holdings.map(|holding| holding.map_or(0, |held| held.with(None).len())).collect();
+    let (mut most, needed) =
+        (vec![0; ids.len()], committees.current.shards().threshold(Axis::Primary));
+    for committee in committees.holding(None) {
+        let open: Vec<usize> = (0..ids.len()).filter(|index| most[*index] < needed).collect();
+        let mut counts: Vec<(BlobId, usize)> =
+            open.iter().map(|index| (ids[*index], own[*index])).collect();
+        context.sources.census(committee, &mut counts).await;
+        open.into_iter()
+            .zip(counts)
+            .for_each(|(index, (_, count))| most[index] = count.max(most[index]));
+    }
+    Ok(most)
+}
+
 /// Makes due jobs ready. Those whose blob is gone end, and those that too few shards hold wait.
 async fn rank(context: &Context, jobs: Vec<Job>) -> Result<(), Setback> {
-    let committee = context.view.committee();
-    let ids: Vec<BlobId> = jobs.iter().map(|job| job.id).collect();
-    let statuses = context.view.chain.blobs(&ids).await?;
-    let holdings = context.store.holdings(ids).await?;
-    let (mut moves, mut live, mut counts) = (Vec::new(), Vec::new(), Vec::new());
-    for ((job, status), holding) in jobs.into_iter().zip(statuses).zip(holdings) {
-        if status.length.is_some() {
-            counts.push((job.id, holding.map_or(0, |held| held.with(None).len())));
-            live.push(job);
-        } else {
-            moves.push((job, None));
-        }
-    }
-    if !live.is_empty() {
-        context.sources.census(&committee, &mut counts).await;
-    }
-    let needed = committee.shards().threshold(Axis::Primary);
-    for (job, (_, held)) in live.into_iter().zip(counts) {
+    let (committees, ids_of) =
+        (context.view.committees(), |jobs: &[Job]| Vec::from_iter(jobs.iter().map(|job| job.id)));
+    let mut statuses = context.view.chain.blobs(&ids_of(&jobs)).await?.into_iter();
+    let (live, gone): (Vec<Job>, Vec<Job>) = jobs
+        .into_iter()
+        .partition(|_| statuses.next().is_some_and(|status| status.length.is_some()));
+    let mut moves: Vec<(Job, Option<Job>)> = gone.into_iter().map(|job| (job, None)).collect();
+    let counts = census(context, &committees, &ids_of(&live)).await?;
+    let needed = committees.current.shards().threshold(Axis::Primary);
+    for (job, held) in live.into_iter().zip(counts) {
         let next = match held < needed {
             true => Setback::Scarce { held, needed }.put_off(context, job),
             false => Job { place: Place::ready(held), ..job },

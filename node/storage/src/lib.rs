@@ -18,6 +18,7 @@ mod db;
 mod error;
 mod folder;
 mod gossip;
+mod handover;
 mod heal;
 mod invalid;
 mod lanes;

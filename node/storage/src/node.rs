@@ -5,7 +5,7 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 use floe_chain::{Account, Chain};
 use floe_p2p::{Channel, Inbox, Network, NodeOptions};
 use floe_proto::{
-    AddressRecord, Committee, PeerAddress, PeerId,
+    AddressRecord, Committees, PeerAddress, PeerId,
     wire::{self, Reason, Refusal, request, response},
 };
 use tokio::{
@@ -16,8 +16,8 @@ use tokio::{
 };
 
 use crate::{
-    NodeError, NodeFolder, Service, collector, context::Context, gossip, heal, lanes::Lanes,
-    metrics, scrubber, store::Store, tally::Counted, view::View, watcher::Watcher,
+    NodeError, NodeFolder, Service, collector, context::Context, gossip, handover, heal,
+    lanes::Lanes, metrics, scrubber, store::Store, tally::Counted, view::View, watcher::Watcher,
 };
 
 /// Askers that are being told that the node is busy. Any more get no answer.
@@ -47,12 +47,11 @@ impl Node {
         let store = Store::open(&folder.data_path()).await?;
         let chain = Chain::new(&file.chain_rpc, file.contract)?;
         let saved = store.directory().await.ok().flatten();
-        let committee =
-            match saved.as_ref().and_then(|saved| saved.committee.clone()?.try_into().ok()) {
-                Some(committee) => committee,
-                None => first_committee(&chain).await?,
-            };
-        let domain = committee.domain();
+        let committees = match saved.as_ref().and_then(|saved| saved.try_into().ok()) {
+            Some(committees) => committees,
+            None => first_committees(&chain).await?,
+        };
+        let domain = committees.current.domain();
         if domain.contract != file.contract {
             let problem = format!(
                 "it holds data of the network at {}; restore `contract` in the network file, or use a new folder",
@@ -76,7 +75,7 @@ impl Node {
         }
 
         let account = Account::new(chain.clone(), folder.gas_wallet.clone());
-        let view = View::new(chain, folder.key.public(), committee);
+        let view = View::new(chain, folder.key.public(), committees);
         let context = Arc::new(Context::new(
             (folder.peer_id(), folder.key.clone()),
             account,
@@ -121,7 +120,7 @@ impl Node {
         let shards = context.view.own_shards(&committee).len();
         tracing::info!(%address, epoch = %committee.epoch(), shards, "serving");
         if shards == 0 {
-            tracing::warn!("this node has no seat in the committee, so it stores nothing");
+            tracing::info!("this node has no seat in this epoch; `floe nodes` shows its stake");
         }
         let mut tasks: JoinSet<()> = JoinSet::new();
         tasks.spawn(watcher.run());
@@ -130,6 +129,7 @@ impl Node {
         tasks.spawn(accept(context.clone(), inbox.channels, front));
         tasks.spawn(heal::run(context.clone()));
         tasks.spawn(heal::journal::follow(context.clone()));
+        tasks.spawn(handover::run(context.clone()));
         tasks.spawn(collector::run(context.clone()));
         if scrub_rate > 0 {
             tasks.spawn(scrubber::run(context.clone(), scrub_rate));
@@ -141,10 +141,10 @@ impl Node {
     }
 }
 
-async fn first_committee(chain: &Chain) -> Result<Committee, NodeError> {
+async fn first_committees(chain: &Chain) -> Result<Committees, NodeError> {
     let mut told = false;
     loop {
-        match chain.committee().await {
+        match chain.committees().await {
             Err(error) if error.is_transient() => {
                 if !std::mem::replace(&mut told, true) {
                     tracing::warn!(%error, "waiting for the chain");
@@ -165,7 +165,7 @@ async fn accept<F: Future<Output = ()> + Send + 'static>(
     let mut exchanges: JoinSet<()> = JoinSet::new();
     while let Some((peer, mut channel)) = channels.recv().await {
         while exchanges.try_join_next().is_some() {}
-        let is_member = context.view.committee().peer_ids().any(|member| member == peer);
+        let is_member = context.view.committees().peer_ids().any(|member| member == peer);
         let lane = lanes.of(is_member.then_some(peer));
         if let Ok(slot) = lane.exchanges.clone().try_acquire_owned() {
             let service = Service { context: context.clone(), lane };

@@ -10,7 +10,7 @@ use floe_chain::{BlobStatus, ChainError};
 use floe_codec::{BlobId, ShardIndex};
 use floe_p2p::{Channel, PeerError};
 use floe_proto::{
-    Committee, Epoch, Signature,
+    Committee, Epoch, PeerKey, Signature,
     wire::{self, Malformed, Reason, Refusal, gossip, request, response},
 };
 
@@ -162,7 +162,12 @@ impl Service {
         };
         let done = response::Kind::Done(wire::Empty {});
         Ok(match request {
-            request::Kind::Directory(_) => response::Kind::Directory(context.directory().await),
+            request::Kind::Directory(lookup) => {
+                let keys = lookup.peer_keys.iter().take(Committee::MAX_MEMBERS);
+                let others =
+                    keys.filter_map(|key| Some(PeerKey(key[..].try_into().ok()?).peer_id()));
+                response::Kind::Directory(context.directory(others.collect()).await)
+            }
             request::Kind::Health(_) => response::Kind::Health(context.health().await?),
             request::Kind::Store(offer) => signed(store::receive(self, offer, channel).await?),
             request::Kind::Accusation(claim) => {

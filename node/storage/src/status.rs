@@ -23,6 +23,10 @@ pub struct NodeStatus {
     pub epoch: u32,
     /// The shards that it owns.
     pub shards: u32,
+    /// Whether the previous committee is still handing over.
+    pub handover: bool,
+    /// The last epoch in which it has had all older blobs for its shards, or 0.
+    pub ready_in: u32,
     /// The other members that are connected.
     pub peers: u32,
     /// Whether the chain answers.
@@ -72,6 +76,8 @@ impl NodeStatus {
             peer_id: context.peer.to_string(),
             epoch: health.epoch,
             shards: health.shards,
+            handover: context.view.committees().previous.is_some(),
+            ready_in: tally.ready_in.get() as u32,
             peers: health.peers,
             chain_reachable: health.chain_reachable,
             blobs: health.blobs,

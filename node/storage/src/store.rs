@@ -95,6 +95,11 @@ impl Store {
         self.db.losses()
     }
 
+    /// Waits for the writes that have been begun.
+    pub(crate) async fn flush(&self) -> Result<(), DbError> {
+        self.db.write(|_| Ok(())).await
+    }
+
     pub(crate) fn set_aside(&self) -> Vec<PathBuf> {
         self.db.set_aside()
     }

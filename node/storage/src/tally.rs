@@ -18,6 +18,8 @@ pub(crate) struct Tally {
     pub(crate) clients: Gauge,
     pub(crate) certificates: Counter,
     pub(crate) healing: Gauge,
+    /// The last epoch in which the node had all older blobs for its shards.
+    pub(crate) ready_in: Gauge,
     pub(crate) healed: Counter,
     /// Jobs that have ended since the backlog was last empty.
     pub(crate) worked_off: Gauge,

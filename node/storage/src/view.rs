@@ -10,7 +10,7 @@ use std::{
 
 use floe_chain::{BlobStatus, Chain, ChainError, Clock};
 use floe_codec::{BlobId, ShardIndex};
-use floe_proto::{Committee, Epoch, PublicKey, Seat, wire::Malformed};
+use floe_proto::{Committee, Committees, Epoch, PublicKey, Seat, wire::Malformed};
 use tokio::{sync::watch, time::timeout};
 
 /// How long a reader is kept waiting for the chain.
@@ -19,17 +19,17 @@ const READ_PATIENCE: Duration = Duration::from_secs(1);
 pub(crate) struct View {
     pub(crate) chain: Chain,
     key: PublicKey,
-    committee: watch::Sender<Arc<Committee>>,
+    committees: watch::Sender<Committees>,
     clock: watch::Sender<Option<Clock>>,
     reachable: AtomicBool,
 }
 
 impl View {
-    pub(crate) fn new(chain: Chain, key: PublicKey, committee: Committee) -> Self {
+    pub(crate) fn new(chain: Chain, key: PublicKey, committees: Committees) -> Self {
         Self {
             chain,
             key,
-            committee: watch::Sender::new(Arc::new(committee)),
+            committees: watch::Sender::new(committees),
             clock: watch::Sender::default(),
             reachable: AtomicBool::new(true),
         }
@@ -37,26 +37,44 @@ impl View {
 
     /// The newest committee that the node has seen.
     pub(crate) fn committee(&self) -> Arc<Committee> {
-        self.committee.borrow().clone()
+        self.committees.borrow().current.clone()
     }
 
-    /// That committee, read anew if the chain is known to have reached `epoch` since.
+    /// That committee, and the one that is handing over to it.
+    pub(crate) fn committees(&self) -> Committees {
+        self.committees.borrow().clone()
+    }
+
+    /// Tells later on, from any thread, whether the node is still in `epoch`.
+    pub(crate) fn while_in(&self, epoch: Epoch) -> impl Fn() -> bool + Send + 'static {
+        let committees = self.committees.subscribe();
+        move || committees.borrow().current.epoch() == epoch
+    }
+
+    /// The committee, read anew if the chain is known to have reached `epoch` since.
     pub(crate) async fn catch_up(&self, epoch: Epoch) -> Result<Arc<Committee>, ChainError> {
         if self.committee().epoch() < epoch {
-            let fresh = self.chain.committee().await?;
-            if fresh.domain() != self.committee().domain() {
-                return Err(Malformed("committee of another network").into());
-            }
-            self.committee.send_if_modified(|known| {
-                let is_newer = fresh.epoch() > known.epoch();
-                if is_newer {
-                    tracing::info!(epoch = %fresh.epoch(), "a new epoch has begun");
-                    *known = Arc::new(fresh);
-                }
-                is_newer
-            });
+            self.refresh().await?;
         }
         Ok(self.committee())
+    }
+
+    pub(crate) async fn refresh(&self) -> Result<(), ChainError> {
+        let fresh = self.chain.committees().await?;
+        if fresh.current.domain() != self.committee().domain() {
+            return Err(Malformed("committee of another network").into());
+        }
+        self.committees.send_modify(|known| {
+            let epoch = fresh.current.epoch();
+            if epoch > known.current.epoch() {
+                let shards = self.own_shards(&fresh.current).len();
+                tracing::info!(%epoch, shards, "a new epoch has begun");
+            }
+            if epoch >= known.current.epoch() {
+                *known = fresh;
+            }
+        });
+        Ok(())
     }
 
     pub(crate) fn seat(&self, committee: &Committee) -> Option<Seat> {

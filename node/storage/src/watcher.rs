@@ -1,12 +1,13 @@
 //! Follows the chain, and makes the calls that fall due.
 
 use std::{
+    collections::HashSet,
     sync::Arc,
     time::{Duration, SystemTime},
 };
 
 use floe_chain::{ChainError, Clock};
-use floe_proto::{Epoch, wire};
+use floe_proto::{PeerId, wire};
 use tokio::time::{Instant, sleep};
 
 use crate::context::Context;
@@ -22,7 +23,7 @@ pub(crate) struct Watcher {
     /// The time of the newest block, and when it was first seen.
     block: (u64, Instant),
     next_call: Instant,
-    members_of: Epoch,
+    members: HashSet<PeerId>,
     /// The directory in the database, as of this many of its losses.
     saved: Option<(wire::Directory, u64)>,
 }
@@ -30,10 +31,11 @@ pub(crate) struct Watcher {
 impl Watcher {
     pub(crate) fn new(context: Arc<Context>, saved: Option<wire::Directory>) -> Self {
         let (now, saved) = (Instant::now(), saved.map(|saved| (saved, context.store.losses())));
-        Self { context, block: (0, now), next_call: now, members_of: Epoch(0), saved }
+        Self { context, block: (0, now), next_call: now, members: HashSet::new(), saved }
     }
 
     pub(crate) async fn run(mut self) {
+        self.keep_members().await;
         loop {
             self.keep_directory().await;
             let outcome = self.look().await;
@@ -52,8 +54,15 @@ impl Watcher {
         let view = &self.context.view;
         let clock = view.chain.clock().await?;
         let committee = view.catch_up(clock.epoch).await?;
-        view.set_clock(clock);
-        let Some(seat) = view.seat(&committee) else { return Ok(()) };
+        let is_handing_over = clock.settled != clock.epoch;
+        if view.committees().previous.is_some() != is_handing_over {
+            view.refresh().await?;
+        }
+        self.keep_members().await;
+        self.context.view.set_clock(clock);
+        let Some(seat) = self.context.view.seat(&committee).filter(|_| !is_handing_over) else {
+            return Ok(());
+        };
         let due = clock.epoch_end.saturating_add(STAGGER_SECONDS * u64::from(seat.0));
         if self.now(clock) >= due && Instant::now() >= self.next_call {
             match self.context.account.advance_epoch(clock.epoch).await {
@@ -78,14 +87,17 @@ impl Watcher {
         wall.max(self.block.0.saturating_add(self.block.1.elapsed().as_secs()))
     }
 
+    async fn keep_members(&mut self) {
+        let members: HashSet<PeerId> = self.context.view.committees().peer_ids().collect();
+        if members != self.members {
+            self.members.clone_from(&members);
+            self.context.network.set_members(members).await;
+        }
+    }
+
     /// Saves who and where the members are, so that a restart needs no chain and no bootstrap peer.
     async fn keep_directory(&mut self) {
-        let committee = self.context.view.committee();
-        if committee.epoch() != self.members_of {
-            self.members_of = committee.epoch();
-            self.context.network.set_members(committee.peer_ids().collect()).await;
-        }
-        let current = (self.context.directory().await, self.context.store.losses());
+        let current = (self.context.directory(Vec::new()).await, self.context.store.losses());
         if self.saved.as_ref() != Some(&current) {
             match self.context.store.set_directory(&current.0).await {
                 Ok(()) => self.saved = Some(current),

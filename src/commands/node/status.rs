@@ -14,6 +14,11 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
     let NodeStatus { peer_id, epoch, shards, peers, blobs, backlog, healing, healed, .. } = status;
     let NodeStatus { damaged, collected, scrub_passes, .. } = status;
     let chain = if status.chain_reachable { "" } else { "; the chain does not answer" };
+    let handover = match (status.ready_in >= *epoch, status.handover) {
+        (false, _) => "; it lacks older blobs for its shards",
+        (true, true) => "; it waits for the handover to end",
+        (true, false) => "",
+    };
     let full = if status.disk_full { "; the disk is FULL, so it takes no slivers" } else { "" };
     let queue = match backlog {
         0 => "nothing to heal".to_owned(),
@@ -27,7 +32,7 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
             .map(size);
     let mut lines = vec![
         format!("Node        {peer_id}"),
-        format!("Network     epoch {epoch}, {shards} shards, {peers} peers{chain}"),
+        format!("Network     epoch {epoch}, {shards} shards, {peers} peers{chain}{handover}"),
         format!("Stored      {blobs} blobs, {stored}{full}"),
         format!("Backlog     {queue}"),
         format!("Healed      {healed} blobs, regaining {regained} for {received} received"),

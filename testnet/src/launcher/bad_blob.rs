@@ -79,11 +79,10 @@ impl Testnet {
         self.plan()?;
         let account = self.founder()?;
         let (chain, network) = (account.chain(), Network::client());
-        let parameters = chain.parameters().await?;
-        let shards = parameters.shards;
+        let shards = chain.parameters().await?.shards;
         let forgery = compute(move || Forgery::new(shards)).await;
         let (id, layout) = (forgery.metadata.id(), forgery.metadata.layout());
-        let cost = parameters.cost(layout.stored_size(), EPOCHS);
+        let cost = chain.clock().await?.cost(layout.stored_size(), EPOCHS);
         account.register(id, layout.blob_len(), EPOCHS, false, cost).await?;
         let seen = chain.latest_registration(account.address(), id).await?;
         let registration = seen.registration.map_or(RegistrationId(0), |paid| paid.id);
@@ -110,7 +109,9 @@ impl Testnet {
         let (signed, needed) = (weight(&signatures), shards.quorum());
         let certificate = Certificate::aggregate(&committee, id, registration, &signatures);
         let certificate = certificate.filter(|_| signed >= needed);
-        account.certify(&certificate.ok_or(TestnetError::NoQuorum { signed, needed })?).await?;
+        account
+            .certify(&certificate.ok_or(TestnetError::NoQuorum { available: signed, needed })?)
+            .await?;
         Ok(id)
     }
 }

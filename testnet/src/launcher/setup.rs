@@ -2,7 +2,7 @@
 
 use std::{fs, net::SocketAddr, time::Duration};
 
-use floe_chain::{Account, Genesis, NetworkFile, Wallet};
+use floe_chain::{Account, Genesis, NetworkFile, Terms, Wallet};
 use floe_codec::ShardCount;
 use floe_proto::{U256, files};
 use floe_storage::{NodeError, NodeFolder};
@@ -12,9 +12,11 @@ use super::{LOCK, NETWORK, PLAN, Part, Testnet, UP, WALLET, at, start::any_ports
 use crate::TestnetError;
 
 /// The most seats that the contract has.
-const MAX_NODES: usize = 200;
+const MAX_SEATS: usize = 150;
+/// The most nodes that a testnet has in all its life.
+const MAX_NODES: usize = 1000;
 const ETH: u128 = 10_u128.pow(18);
-const STAKE: u128 = 100 * ETH;
+pub(super) const STAKE: u128 = 100 * ETH;
 const GAS_MONEY: u128 = 10 * ETH;
 
 /// The size of a testnet. What is left out keeps its value, or in a new testnet its default:
@@ -57,7 +59,10 @@ impl Plan {
     }
 
     pub(super) fn checked(self) -> Result<Self, TestnetError> {
-        let most = MAX_NODES.min(self.genesis()?.shards.get());
+        self.genesis().and_then(|_| self.within(MAX_NODES))
+    }
+
+    fn within(self, most: usize) -> Result<Self, TestnetError> {
         let problem = if !(1..=most).contains(&self.nodes) {
             format!("a testnet of {} shards has 1 to {most} nodes, not {}", self.shards, self.nodes)
         } else if !(1..=u32::MAX.into()).contains(&self.epoch_seconds) {
@@ -108,7 +113,10 @@ impl Testnet {
             Err(TestnetError::Missing(_)) if self.has_foreign_files() => Err(TestnetError::Usage(
                 format!("{folder} is in use and holds no testnet; choose a new or empty folder"),
             )),
-            Err(TestnetError::Missing(_)) => Plan::DEFAULT.with(shape).checked(),
+            Err(TestnetError::Missing(_)) => {
+                let plan = Plan::DEFAULT.with(shape);
+                plan.within(MAX_SEATS.min(plan.genesis()?.shards.get()))
+            }
             Err(error) => Err(error),
         }
     }
@@ -118,6 +126,22 @@ impl Testnet {
             Ok(entries) => entries.flatten().any(|entry| entry.file_name() != LOCK),
             Err(_) => self.folder.is_file(),
         }
+    }
+
+    /// Makes and registers a node, as far as that has not been done.
+    pub(super) async fn enrol(
+        &self,
+        index: usize,
+        founder: &Account,
+        stake: U256,
+    ) -> Result<(), TestnetError> {
+        let path = self.folder_of(Part::Node(index));
+        let node = match NodeFolder::init(&path, &any_ports(format!("../{NETWORK}").into())) {
+            Err(NodeError::Exists(_)) => NodeFolder::open(&path),
+            other => other,
+        };
+        node?.register(founder, stake, Terms::default(), U256::from(GAS_MONEY)).await?;
+        Ok(())
     }
 
     /// Starts the chain, and sees to it that it has the contracts and a committee.
@@ -140,13 +164,7 @@ impl Testnet {
         let founder = self.founder()?;
         if founder.chain().clock().await?.epoch.0 == 0 {
             for index in 0..plan.nodes {
-                let path = self.folder_of(Part::Node(index));
-                let node = match NodeFolder::init(&path, &any_ports(format!("../{NETWORK}").into()))
-                {
-                    Err(NodeError::Exists(_)) => NodeFolder::open(&path),
-                    other => other,
-                };
-                node?.register(&founder, U256::from(STAKE), U256::from(GAS_MONEY)).await?;
+                self.enrol(index, &founder, U256::from(STAKE)).await?;
             }
             founder.start().await?;
         }

@@ -7,12 +7,12 @@ use std::{
 };
 
 use floe_chain::Endpoint;
-use floe_p2p::Network;
-use floe_proto::{PeerAddress, files};
+use floe_p2p::{Network, PeerError};
+use floe_proto::{PeerAddress, PeerId, files};
 use floe_storage::{NodeFolder, Settings};
 use futures::future::join_all;
 use serde_json::Value;
-use tokio::{process::Command, time::timeout};
+use tokio::{process::Command, sync::OnceCell, time::timeout};
 
 use super::{Part, Testnet, WALLET, process::wait_until};
 use crate::{Misbehaviour, TestnetError};
@@ -95,21 +95,30 @@ impl Testnet {
         Ok(files::read_settings(&self.network_file())?)
     }
 
-    fn running_nodes(&self) -> usize {
-        let nodes = self.plan().map_or(0, |plan| plan.nodes);
-        (0..nodes).filter_map(|index| self.process(Part::Node(index)).pid()).count()
+    fn running_nodes(&self) -> Vec<PeerId> {
+        let nodes = (0..self.plan().map_or(0, |plan| plan.nodes)).map(Part::Node);
+        let running = nodes.filter(|node| self.process(*node).pid().is_some());
+        running
+            .filter_map(|node| Some(NodeFolder::open(&self.folder_of(node)).ok()?.peer_id()))
+            .collect()
     }
 
+    /// Waits until each new node is connected to all members that run.
     async fn wait_for_meeting(&self, started: Vec<PeerAddress>) {
-        let network = Network::client();
+        let (network, running) = (Network::client(), self.running_nodes());
         let meet = async |address: PeerAddress| {
             let peer = address.peer;
             network.add_address(address).await;
+            let others = OnceCell::new();
+            let count_others = async || {
+                let committee = network.directory(peer, &[]).await?.current;
+                let members = committee.peer_ids().filter(|member| *member != peer);
+                Ok::<usize, PeerError>(members.filter(|member| running.contains(member)).count())
+            };
             let has_met = async || {
-                network
-                    .health(peer)
-                    .await
-                    .is_ok_and(|health| health.peers as usize + 1 >= self.running_nodes())
+                let (others, health) =
+                    (others.get_or_try_init(count_others).await, network.health(peer).await);
+                matches!((others, health), (Ok(others), Ok(health)) if health.peers as usize >= *others)
             };
             if !timeout(MEETING_DEADLINE, wait_until(MEETING_DEADLINE, has_met))
                 .await
@@ -127,7 +136,7 @@ impl Testnet {
         let mut address =
             socket_of(network.chain_rpc.as_str()).unwrap_or(SocketAddr::from(([127, 0, 0, 1], 0)));
         if TcpListener::bind(address).is_err() {
-            if self.running_nodes() > 0 {
+            if !self.running_nodes().is_empty() {
                 let problem = format!(
                     "another program has taken the chain's port {}; run `floe testnet down` and `up`",
                     address.port()

@@ -62,6 +62,9 @@ impl Sources {
     /// Shunned members are waited for only while some blob has too few shards to be healed.
     /// Members refuse more than [`MAX_CENSUS`](floe_proto::wire::MAX_CENSUS) blobs.
     pub async fn census(&self, committee: &Committee, blobs: &mut [(BlobId, usize)]) {
+        if blobs.is_empty() {
+            return;
+        }
         let ids: Vec<BlobId> = blobs.iter().map(|(id, _)| *id).collect();
         let (mut awaited, shunned) = self.standing(committee);
         let ask =
@@ -95,8 +98,9 @@ impl Sources {
         mut headers: Vec<PairHeader>,
     ) -> Result<Metadata, Shortfall> {
         let shards = committee.shards();
-        let need = shards.threshold(Axis::Primary).saturating_sub(headers.len());
-        let mut wanted = self.wanted(committee, id, Axis::Primary, need);
+        let shard_of = move |header: &PairHeader| shards.shard_of(&id, header.pair());
+        let own: Vec<ShardIndex> = headers.iter().map(shard_of).collect();
+        let mut wanted = self.wanted(committee, id, Axis::Primary, &own);
         headers.extend(self.gather(committee, wanted.clone(), Headers(id)).await.enough()?);
         let (metadata, mut headers) = compute(|| (recover_metadata(&headers), headers)).await;
         if let Some(metadata) = metadata {
@@ -104,7 +108,6 @@ impl Sources {
         }
 
         // Some shares are false, and only all the rest are sure to outnumber them.
-        let shard_of = move |header: &PairHeader| shards.shard_of(&id, header.pair());
         let known: BTreeSet<ShardIndex> = headers.iter().map(shard_of).collect();
         wanted.order.retain(|shard| !known.contains(shard));
         (wanted.need, wanted.takes_any) = (wanted.order.len(), true);
@@ -123,29 +126,60 @@ impl Sources {
         Ok(metadata)
     }
 
-    /// The symbols of `need` other members' slivers, with one request to each that is asked.
+    /// Enough symbols beside those of the shards in `own`, with one request to each that is asked.
     pub async fn symbols(
         &self,
         committee: &Committee,
         recovery: Arc<Recovery>,
-        need: usize,
+        own: &[ShardIndex],
     ) -> Result<Vec<Symbols>, Shortfall> {
         let wanted =
-            self.wanted(committee, recovery.metadata().id(), recovery.axis().crossing(), need);
+            self.wanted(committee, recovery.metadata().id(), recovery.axis().crossing(), own);
         self.gather(committee, wanted, SymbolsFor(recovery)).await.enough()
     }
 
-    /// `need` slivers of other members.
+    /// Enough slivers to decode, beside those of the shards in `own`.
     pub async fn slivers(
         &self,
         committee: &Committee,
         id: BlobId,
         axis: Axis,
-        need: usize,
+        own: &[ShardIndex],
     ) -> Result<Vec<Sliver>, Shortfall> {
-        let wanted = self.wanted(committee, id, axis, need);
+        let wanted = self.wanted(committee, id, axis, own);
         let found = self.gather(committee, wanted, Slivers(id, axis)).await.enough()?;
         Ok(found.into_iter().map(|(_, sliver)| sliver).collect())
+    }
+
+    /// Those of `shards` whose owner is connected and in good standing.
+    pub fn within_reach(
+        &self,
+        committee: &Committee,
+        mut shards: Vec<ShardIndex>,
+    ) -> Vec<ShardIndex> {
+        let (good, _) = self.standing(committee);
+        shards.retain(|shard| good.contains(&committee.owner(*shard)));
+        shards
+    }
+
+    /// The slivers of just these shards, as far as their owners in `committee` deliver them.
+    pub async fn copy(
+        &self,
+        committee: &Committee,
+        id: BlobId,
+        axis: Axis,
+        shards: Vec<ShardIndex>,
+    ) -> Vec<Sliver> {
+        let order = self.within_reach(committee, shards);
+        let need = order.len();
+        let wanted = Wanted {
+            stall: STALL,
+            least_rate: LEAST_RATE,
+            takes_any: true,
+            ..Wanted::new(order, need)
+        };
+        let harvest = self.gather(committee, wanted, Slivers(id, axis)).await;
+        harvest.items.into_iter().map(|(_, sliver)| sliver).collect()
     }
 
     async fn gather<F: Fetch>(
@@ -169,8 +203,11 @@ impl Sources {
     }
 
     /// Source slivers come first, since they need no decoding and differ from blob to blob.
-    fn wanted(&self, committee: &Committee, id: BlobId, axis: Axis, need: usize) -> Wanted {
-        let all = committee.shards().source_first(&id, axis);
+    fn wanted(&self, committee: &Committee, id: BlobId, axis: Axis, own: &[ShardIndex]) -> Wanted {
+        let mut all = committee.shards().source_first(&id, axis);
+        // After a handover the old owner has them too.
+        all.retain(|shard| !own.contains(shard));
+        let need = committee.shards().threshold(axis).saturating_sub(own.len());
         let owned_by = |seats: BTreeSet<Seat>| {
             all.iter().copied().filter(move |shard| seats.contains(&committee.owner(*shard)))
         };

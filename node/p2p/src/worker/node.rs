@@ -160,7 +160,9 @@ impl Worker {
     }
 
     fn introduce_to(&mut self, peer: PeerId) {
-        let is_node = self.members.borrow().contains(&peer) || self.book.has_hint(peer);
+        let is_node = self.members.borrow().contains(&peer)
+            || self.book.has_hint(peer)
+            || self.node.as_ref().is_some_and(|node| node.introduced.contains_key(&peer));
         let own = self.book.record(*self.swarm.local_peer_id()).filter(|_| is_node).map(kad_record);
         if let Some((record, kad)) = own.zip(self.swarm.behaviour_mut().kad.as_mut()) {
             kad.put_record_to(record, [peer].into_iter(), kad::Quorum::One);
@@ -184,10 +186,15 @@ impl Worker {
             }
             return false;
         }
+        let is_greeting = sender == Some(peer) && !node.introduced.contains_key(&peer);
         // A node that introduces itself anew has restarted, and a connection to its old process
         // lingers. Gossip greets a peer only on the first connection, so start afresh.
         if sender == Some(peer) && *node.introduced.entry(peer).or_insert(sequence) < sequence {
             let _ = self.swarm.disconnect_peer_id(peer);
+        }
+        // One that has no seat yet was not known to be a node when it connected.
+        if is_greeting && !self.members.borrow().contains(&peer) {
+            self.introduce_to(peer);
         }
         let is_news = self.book.record(peer).is_none_or(|known| known.sequence() < sequence);
         self.learn(record);

@@ -1,9 +1,8 @@
 //! One attempt at one blob, by the way that moves fewer bytes.
 
-use std::sync::Arc;
-
 use floe_codec::{Axis, BlobId, Layout, PairHeader, PairIndex, Recovery, ShardIndex};
-use floe_proto::Committee;
+use floe_p2p::Shortfall;
+use floe_proto::{Committee, Committees};
 
 use super::{Setback, accusing::accuse, recovering::Interruption};
 use crate::{
@@ -21,7 +20,8 @@ const MISSES_BEFORE_DECODING: u8 = 3;
 pub(super) struct Patient<'a> {
     pub(super) context: &'a Context,
     pub(super) budget: &'a Budget,
-    pub(super) committee: Arc<Committee>,
+    /// If there is a previous committee, the blob is from its time.
+    pub(super) committees: Committees,
     pub(super) id: BlobId,
     pub(super) holding: Holding,
 }
@@ -35,12 +35,14 @@ pub(super) async fn heal(context: &Context, budget: &Budget, job: Job) -> Result
     let _claim = context.claims.claim(id);
     let status = context.view.chain.blob(id).await?;
     let Some(length) = status.length else { return Ok(()) };
-    let committee = context.view.catch_up(status.epoch).await?;
+    context.view.catch_up(status.epoch).await?;
+    let mut committees = context.view.committees();
+    committees.previous.take_if(|previous| status.certified_in > Some(previous.epoch()));
     let mark = Mark { epoch: status.epoch, registration: status.last_registration };
-    let layout = Layout::new(committee.shards(), length)?;
+    let layout = Layout::new(committees.current.shards(), length)?;
     let stored = context.store.holding(id).await?;
     let holding = Holding { mark, ..stored.unwrap_or_else(|| Holding::new(layout, mark)) };
-    let mut patient = Patient { context, budget, committee, id, holding };
+    let mut patient = Patient { context, budget, committees, id, holding };
     let lacking = patient.lacking(Axis::Primary).len();
     if lacking == 0 {
         return Ok(());
@@ -48,12 +50,14 @@ pub(super) async fn heal(context: &Context, budget: &Budget, job: Job) -> Result
     tracing::debug!(%id, shards = lacking, place = ?job.place, "healing a blob");
     context.store.check_room((lacking * layout.pair_len()) as u64).await?;
 
-    let is_decoded = patient.decoding_is_cheaper() && patient.decode(Axis::Primary).await?;
+    let is_decoded = !patient.is_handed_over()
+        && patient.decoding_is_cheaper()
+        && patient.decode(Axis::Primary).await?;
     if !is_decoded {
         match patient.recover().await {
             Ok(()) => {}
             Err(Interruption::Inconsistent(proof)) => {
-                return accuse(context, &patient.committee, proof).await;
+                return accuse(context, &patient.committees.current, proof).await;
             }
             Err(Interruption::Setback(short @ Setback::Short { .. }))
                 if job.misses >= MISSES_BEFORE_DECODING =>
@@ -81,9 +85,39 @@ impl Patient<'_> {
 
     /// The node's pairs whose sliver of this kind it lacks.
     pub(super) fn lacking(&self, axis: Axis) -> Vec<PairIndex> {
-        let own: &[ShardIndex] = self.context.view.own_shards(&self.committee);
+        let own: &[ShardIndex] = self.context.view.own_shards(&self.committees.current);
         let pair = |shard: ShardIndex| self.layout().shards().pair_on(&self.id, shard);
         self.holding.lacking(axis, own).into_iter().map(pair).collect()
+    }
+
+    /// The first answer that one of the committees gives, or else the first one's failure.
+    pub(super) async fn ask<'a, T, F: Future<Output = Result<T, Shortfall>>>(
+        &'a self,
+        what: &'static str,
+        ask: impl Fn(&'a Committee) -> F,
+    ) -> Result<T, Setback> {
+        let mut failure: Option<Setback> = None;
+        if let Some(previous) = &self.committees.previous {
+            match ask(previous).await {
+                Ok(found) => return Ok(found),
+                Err(shortfall) => failure = Some(Setback::short(what, previous, &shortfall)),
+            }
+        }
+        let current = &self.committees.current;
+        ask(current).await.map_err(|shortfall| {
+            failure.unwrap_or_else(|| Setback::short(what, current, &shortfall))
+        })
+    }
+
+    /// Whether an old owner is there to copy some of the slivers from, which needs no coding.
+    fn is_handed_over(&self) -> bool {
+        let lacking = self
+            .holding
+            .lacking(Axis::Primary, self.context.view.own_shards(&self.committees.current));
+        let previous = self.committees.previous.as_ref();
+        previous.is_some_and(|previous| {
+            !self.context.sources.within_reach(previous, lacking).is_empty()
+        })
     }
 
     pub(super) async fn put(&mut self, pieces: Vec<Piece>) -> Result<(), Setback> {

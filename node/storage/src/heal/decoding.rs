@@ -22,8 +22,10 @@ impl Patient<'_> {
         }
         let _room = self.budget.reserve((MEMORY_FACTOR * layout.blob_len()) as usize).await;
         let mut slivers = self.own_slivers(axis).await?;
-        let need = layout.shards().threshold(axis) - slivers.len();
-        match self.context.sources.slivers(&self.committee, id, axis, need).await {
+        let own: Vec<ShardIndex> =
+            slivers.iter().map(|sliver| layout.shards().shard_of(&id, sliver.pair())).collect();
+        let sources = &self.context.sources;
+        match self.ask("slivers", |committee| sources.slivers(committee, id, axis, &own)).await {
             Ok(found) => slivers.extend(found),
             Err(_) => return Ok(false),
         }

@@ -14,11 +14,14 @@ const PERIOD: Duration = Duration::from_secs(3600);
 
 pub(crate) async fn follow(context: Arc<Context>) {
     let mut clock = context.view.clock();
-    let (mut cursor, mut compared) = (0, (Instant::now(), context.store.losses()));
+    // Everything is compared again when the node's shards change, or its database has lost data.
+    let grounds =
+        || (context.view.own_shards(&context.view.committee()).to_vec(), context.store.losses());
+    let (mut cursor, mut compared) = (0, (Instant::now(), grounds()));
     while clock.changed().await.is_ok() {
         let Some(now) = *clock.borrow() else { continue };
-        if compared.0.elapsed() > PERIOD || compared.1 != context.store.losses() {
-            (cursor, compared) = (0, (Instant::now(), context.store.losses()));
+        if compared.0.elapsed() > PERIOD || compared.1 != grounds() {
+            (cursor, compared) = (0, (Instant::now(), grounds()));
         }
         // A reorganisation can shorten the journal.
         cursor = now.journal_len.min(cursor);

@@ -1,9 +1,10 @@
-//! Healing from recovery symbols: the metadata, then the secondary slivers, then the primary ones.
+//! Healing sliver by sliver: the metadata, then the secondary slivers, then the primary ones.
 
 use std::sync::Arc;
 
 use floe_codec::{
-    Axis, Inconsistency, Metadata, PairIndex, Recovery, RecoveryError, ShardIndex, Symbols,
+    Axis, Inconsistency, Metadata, PairHeader, PairIndex, Recovery, RecoveryError, ShardIndex,
+    Sliver, Symbols,
 };
 use floe_p2p::compute;
 
@@ -31,11 +32,17 @@ impl Patient<'_> {
         let metadata = self.metadata().await?;
         for axis in [Axis::Secondary, Axis::Primary] {
             let sliver_len = self.layout().sliver_len(axis);
-            for targets in self.lacking(axis).chunks((ROUND_BYTES / sliver_len).max(1)) {
+            let round = (ROUND_BYTES / sliver_len).max(1);
+            for targets in self.lacking(axis).chunks(round) {
+                self.take_over(&metadata, axis, targets).await?;
+            }
+            for targets in self.lacking(axis).chunks(round) {
                 let _room = self.budget.reserve(3 * targets.len() * sliver_len).await;
                 let recovery = Arc::new(Recovery::new(metadata.clone(), axis, targets));
                 let symbols = self.symbols(&recovery).await?;
-                match compute(move || pieces(&recovery, &symbols)).await {
+                match compute(move || Ok(pieces(recovery.metadata(), recovery.finish(&symbols)?)))
+                    .await
+                {
                     Ok(pieces) => self.put(pieces).await?,
                     Err(RecoveryError::Inconsistent(proof)) => {
                         return Err(Interruption::Inconsistent(proof));
@@ -47,12 +54,32 @@ impl Patient<'_> {
         Ok(())
     }
 
+    /// Copies slivers from their old owners. The headers are made anew, since the ID does not vouch
+    /// for the metadata shares in theirs.
+    async fn take_over(
+        &mut self,
+        metadata: &Metadata,
+        axis: Axis,
+        pairs: &[PairIndex],
+    ) -> Result<(), Setback> {
+        let Some(previous) = &self.committees.previous else { return Ok(()) };
+        let _room = self.budget.reserve(pairs.len() * self.layout().sliver_len(axis)).await;
+        let shards = pairs.iter().map(|pair| previous.shards().shard_of(&self.id, *pair)).collect();
+        let slivers = self.context.sources.copy(previous, self.id, axis, shards).await;
+        if slivers.is_empty() {
+            return Ok(());
+        }
+        let metadata = metadata.clone();
+        self.put(compute(move || pieces(&metadata, slivers)).await).await
+    }
+
     async fn metadata(&self) -> Result<Metadata, Setback> {
         let (id, layout) = (self.id, self.layout());
         let stored = self.context.store.get(id, None, &self.holding.with(None)).await?;
-        let own = stored.iter().filter_map(|stored| Some(stored.checked(id, layout)?.0)).collect();
-        let metadata = self.context.sources.metadata(&self.committee, id, own).await;
-        metadata.map_err(|shortfall| Setback::short("metadata shares", &self.committee, &shortfall))
+        let own: Vec<PairHeader> =
+            stored.iter().filter_map(|stored| Some(stored.checked(id, layout)?.0)).collect();
+        let sources = &self.context.sources;
+        self.ask("metadata shares", |committee| sources.metadata(committee, id, own.clone())).await
     }
 
     /// Enough symbols: those that the node can compute itself, and the rest from others.
@@ -61,12 +88,9 @@ impl Patient<'_> {
         let needed = layout.shards().threshold(axis);
         let mut own: Vec<ShardIndex> = self.holding.with(Some(axis));
         own.truncate(needed);
-        let from_others = async {
-            let sources = &self.context.sources;
-            let found =
-                sources.symbols(&self.committee, recovery.clone(), needed - own.len()).await;
-            found.map_err(|shortfall| Setback::short("symbols", &self.committee, &shortfall))
-        };
+        let sources = &self.context.sources;
+        let from_others =
+            self.ask("symbols", |committee| sources.symbols(committee, recovery.clone(), &own));
         let computed = async {
             let mut proven: Vec<Symbols> = Vec::new();
             for batch in own.chunks(symbols::batch_len(layout, axis)) {
@@ -88,13 +112,11 @@ impl Patient<'_> {
     }
 }
 
-fn pieces(recovery: &Recovery, symbols: &[Symbols]) -> Result<Vec<Piece>, RecoveryError> {
-    let slivers = recovery.finish(symbols)?.into_iter();
-    Ok(match recovery.axis() {
-        Axis::Primary => slivers.map(Piece::Primary).collect(),
-        Axis::Secondary => {
-            let headers = recovery.metadata().headers(recovery.targets()).into_iter();
-            headers.zip(slivers).map(|(header, sliver)| Piece::Secondary(header, sliver)).collect()
-        }
-    })
+/// The slivers are all of one kind.
+fn pieces(metadata: &Metadata, slivers: Vec<Sliver>) -> Vec<Piece> {
+    if slivers.iter().any(|sliver| sliver.axis() == Axis::Primary) {
+        return slivers.into_iter().map(Piece::Primary).collect();
+    }
+    let headers = metadata.headers(slivers.iter().map(Sliver::pair)).into_iter();
+    headers.zip(slivers).map(|(header, sliver)| Piece::Secondary(header, sliver)).collect()
 }

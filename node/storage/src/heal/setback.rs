@@ -17,7 +17,7 @@ use crate::{
 const LONGEST_PAUSES: (u64, u64) = (16, 600);
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Setback {
+pub(crate) enum Setback {
     #[error("its writer is still sending it")]
     Uploading,
     #[error("only {held} shards that can be reached hold it, and {needed} are needed")]

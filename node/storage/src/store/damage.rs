@@ -61,7 +61,7 @@ impl Store {
             Holding::update(transaction, id, |entry| {
                 let Some(holding) = entry else { return Ok(Vec::new()) };
                 // Another reader may have been first.
-                shards.retain(|shard| holding.whole.remove(shard) | holding.partial.remove(shard));
+                shards.retain(|shard| holding.forget(*shard));
                 let mut table = transaction.open_table(CHUNKS)?;
                 shards
                     .iter()

@@ -69,6 +69,16 @@ impl Holding {
         shards.iter().copied().filter(|shard| !self.has(Some(axis), *shard)).collect()
     }
 
+    /// The shards that it has beside those of `own`, which ascend.
+    pub(crate) fn beyond(&self, own: &[ShardIndex]) -> Vec<ShardIndex> {
+        self.with(None).into_iter().filter(|shard| own.binary_search(shard).is_err()).collect()
+    }
+
+    /// Says whether it had anything of the shard.
+    pub(super) fn forget(&mut self, shard: ShardIndex) -> bool {
+        self.whole.remove(&shard) | self.partial.remove(&shard)
+    }
+
     /// The length of a shard's record.
     pub(crate) fn record_len(&self, shard: ShardIndex) -> usize {
         let part = |axis: Option<Axis>, len: usize| if self.has(axis, shard) { len } else { 0 };

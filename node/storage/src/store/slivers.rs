@@ -155,6 +155,31 @@ impl Store {
         removed.await.inspect(|count| self.room.note_removal(*count))
     }
 
+    /// Drops all of these blobs' records but those of `kept`, unless `is_current` fails by then.
+    pub(crate) async fn trim(
+        &self,
+        ids: Vec<BlobId>,
+        kept: Vec<ShardIndex>,
+        is_current: impl Fn() -> bool + Send + 'static,
+    ) -> Result<(), DbError> {
+        let count = ids.len() as u64;
+        let trimmed = self.db.write(move |transaction| {
+            ids.into_iter().filter(|_| is_current()).try_for_each(|id| {
+                Holding::update(transaction, id, |entry| {
+                    let Some(holding) = entry else { return Ok(()) };
+                    let mut table = transaction.open_table(CHUNKS)?;
+                    for shard in holding.beyond(&kept) {
+                        holding.forget(shard);
+                        chunks::write(&mut table, id, shard, 0, &[])?;
+                    }
+                    entry.take_if(|holding| holding.with(None).is_empty());
+                    Ok(())
+                })
+            })
+        });
+        trimmed.await.map(|()| self.room.note_removal(count))
+    }
+
     /// Reads the `range` of each shard's record that has one, and discards those that are damaged.
     async fn read<T: Send + 'static>(
         &self,

@@ -1,0 +1,25 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+pragma solidity ^0.8.39;
+
+/// @title A sum over terms, epoch by epoch, without a loop over either
+library Schedule {
+    struct Sum {
+        /// Over the terms that include the current epoch.
+        uint256 current;
+        mapping(uint32 epoch => int256 change) changeAt;
+    }
+
+    /// @notice Adds `amount` from epoch `from`, which is not past, until `to` begins.
+    function add(Sum storage sum, uint256 amount, uint32 from, uint32 to, uint32 epoch) internal {
+        if (from == epoch) sum.current += amount;
+        else sum.changeAt[from] += int256(amount);
+        sum.changeAt[to] -= int256(amount);
+    }
+
+    /// @notice Moves on to `epoch`, and returns the sum of the one before.
+    function enter(Sum storage sum, uint32 epoch) internal returns (uint256 before) {
+        before = sum.current;
+        sum.current = uint256(int256(before) + sum.changeAt[epoch]);
+        delete sum.changeAt[epoch];
+    }
+}

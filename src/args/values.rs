@@ -1,0 +1,62 @@
+//! Reading the values of arguments.
+
+use std::str::FromStr;
+
+use floe_chain::NodeId;
+use floe_codec::ShardCount;
+use floe_proto::{Address, PeerId, U256};
+
+/// A registered node, as a user names it.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum NodeName {
+    Number(NodeId),
+    Peer(PeerId),
+}
+
+impl FromStr for NodeName {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let number = text.parse().ok().map(NodeId).map(Self::Number);
+        let name = number.or_else(|| text.parse().ok().map(Self::Peer));
+        name.ok_or("give a node's number or peer ID, as `floe nodes` shows them")
+    }
+}
+
+pub(super) fn node_number(text: &str) -> Result<usize, &'static str> {
+    text.parse().map_err(|_| "give a node's number")
+}
+
+pub(super) fn shard_count(text: &str) -> Result<ShardCount, String> {
+    let count: u64 = text.parse().map_err(|_| "give a whole number")?;
+    ShardCount::new(count).map_err(|error| error.to_string())
+}
+
+pub(super) fn amount(text: &str) -> Result<U256, &'static str> {
+    floe_chain::parse_amount(text)
+        .ok_or("give a whole number of wei, or an amount such as 2eth or 5gwei")
+}
+
+/// Mixed case is a checksum, which catches a mistyped address before coins go to it.
+pub(super) fn address(text: &str) -> Result<Address, &'static str> {
+    let address: Address = text.trim().parse().map_err(|_| "an address has 40 hex digits")?;
+    let digits = text.trim().trim_start_matches("0x");
+    let is_mixed = digits != digits.to_lowercase() && digits != digits.to_uppercase();
+    let holds = !is_mixed || address.to_string().ends_with(digits);
+    holds.then_some(address).ok_or("its checksum is wrong; copy the address again")
+}
+
+pub(super) fn price(text: &str) -> Result<u128, &'static str> {
+    amount(text)?.try_into().map_err(|_| "that is more than any chain has")
+}
+
+/// In hundredths.
+pub(super) fn percent(text: &str) -> Result<u16, &'static str> {
+    let percent: Option<f64> = text.trim().trim_end_matches('%').parse().ok();
+    let percent = percent.filter(|percent| (0.0..=100.0).contains(percent));
+    percent.map(|percent| (100.0 * percent).round() as u16).ok_or("give a percentage from 0 to 100")
+}
+
+pub(super) fn bytes(text: &str) -> Result<u64, &'static str> {
+    parse_size::parse_size(text).map_err(|_| "give a size such as 500GB or 4TiB")
+}

@@ -1,0 +1,133 @@
+//! `nodes`, `stake`, `unstake` and `withdraw`.
+
+use floe_chain::{Account, Pool, format_amount};
+use floe_proto::{Address, U256};
+use serde_json::{Value, json};
+
+use super::Outcome;
+use crate::{
+    args::{Global, NodeName},
+    bars::Bar,
+    failure::Failure,
+    report::{Report, size, table},
+};
+
+pub(super) fn entry(pool: &Pool) -> Value {
+    json!({
+        "node": pool.id.0,
+        "peer_id": pool.peer.peer_id().to_string(),
+        "operator": pool.operator.to_string(),
+        "stake": pool.stake.to_string(),
+        "commission": f64::from(pool.terms.commission) / 100.0,
+        "price": pool.terms.price.to_string(),
+        "capacity": pool.terms.capacity,
+        "seated_in": pool.seated_in.0,
+        "leaving": pool.leaving,
+        "staked": pool.staked.to_string(),
+        "locked": pool.locked.to_string(),
+        "withdrawable": pool.withdrawable.to_string(),
+    })
+}
+
+pub(super) async fn list(global: &Global) -> Outcome {
+    let network = global.network()?;
+    let wallet = global.wallet_if_any(&network)?.map_or(Address::ZERO, |wallet| wallet.address());
+    let client = global.reader()?;
+    let (pools, clock) = tokio::try_join!(client.chain()?.pools(wallet), client.chain()?.clock())?;
+    let row = |pool: &Pool| {
+        let state = match (pool.seated_in >= clock.settled && pool.seated_in.0 > 0, pool.leaving) {
+            (true, false) => "serving",
+            (true, true) => "leaving",
+            (false, false) => "waiting",
+            (false, true) => "left",
+        };
+        [
+            pool.id.to_string(),
+            pool.peer.peer_id().to_string(),
+            state.to_owned(),
+            format_amount(pool.stake),
+            format!("{}%", f64::from(pool.terms.commission) / 100.0),
+            size(pool.terms.capacity),
+            format_amount(pool.staked),
+            format_amount(pool.locked),
+            format_amount(pool.withdrawable),
+        ]
+    };
+    let heading =
+        ["NODE", "PEER", "STATE", "STAKE", "COMMISSION", "ROOM", "YOURS", "LOCKED", "FREE"];
+    Ok(Report::new(pools.iter().map(entry).collect(), table(heading, pools.iter().map(row))))
+}
+
+/// The node that a user means. Anyone can register another's peer ID, so that must be unique.
+async fn find(account: &Account, name: NodeName) -> Result<Pool, Failure> {
+    let (chain, wallet) = (account.chain(), account.address());
+    let mut found: Vec<Pool> = match name {
+        NodeName::Number(id) => chain.pool(id, wallet).await?.into_iter().collect(),
+        NodeName::Peer(peer) => {
+            let pools = chain.pools(wallet).await?.into_iter();
+            pools.filter(|pool| pool.peer.peer_id() == peer).collect()
+        }
+    };
+    match found.len() {
+        0 => Err(Failure::usage("there is no such node; `floe nodes` lists them")),
+        1 => Ok(found.remove(0)),
+        _ => Err(Failure::usage(
+            "several nodes claim this peer ID; ask its operator for the node's number",
+        )),
+    }
+}
+
+pub(super) async fn stake(global: &Global, name: NodeName, amount: U256) -> Outcome {
+    let (account, _bar) = (global.account()?, Bar::new("Staking"));
+    let pool = find(&account, name).await?;
+    if pool.leaving {
+        return Err(Failure::usage(format_args!("node {} is leaving; choose another", pool.id)));
+    }
+    account.stake(pool.id, amount).await?;
+    let text = format!(
+        "Staked {} with node {}. It earns from the next epoch on.",
+        format_amount(amount),
+        pool.id
+    );
+    Ok(Report::new(entry(&find(&account, NodeName::Number(pool.id)).await?), text))
+}
+
+pub(super) async fn unstake(global: &Global, name: NodeName, amount: Option<U256>) -> Outcome {
+    let (account, _bar) = (global.account()?, Bar::new("Unstaking"));
+    let Pool { id, staked, .. } = find(&account, name).await?;
+    let amount = amount.unwrap_or(staked);
+    if staked.is_zero() || amount > staked {
+        let staked = format_amount(staked);
+        return Err(Failure::usage(format_args!(
+            "this wallet has {staked} staked with node {id}; see `floe nodes`"
+        )));
+    }
+    account.unstake(id, amount).await?;
+    let pool = find(&account, NodeName::Number(id)).await?;
+    let when = if pool.locked.is_zero() { "" } else { " once the next committee has taken over" };
+    let text =
+        format!("Unstaked {} from node {id}. Run `floe withdraw`{when}.", format_amount(amount));
+    Ok(Report::new(entry(&pool), text))
+}
+
+pub(super) async fn withdraw(global: &Global) -> Outcome {
+    let (account, _bar) = (global.account()?, Bar::new("Withdrawing"));
+    let (mut withdrawn, mut locked) = (U256::ZERO, U256::ZERO);
+    for pool in account.chain().pools(account.address()).await? {
+        if !pool.withdrawable.is_zero() {
+            account.withdraw(pool.id, account.address()).await?;
+        }
+        (withdrawn, locked) = (withdrawn + pool.withdrawable, locked + pool.locked);
+    }
+    let rest = match locked.is_zero() {
+        true => String::new(),
+        false => format!(
+            ", and {} stays locked until the next committee has taken over",
+            format_amount(locked)
+        ),
+    };
+    Ok(Report::new(
+        json!({ "withdrawn": withdrawn.to_string(), "locked": locked.to_string() }),
+        format!("Withdrew {}{rest}", format_amount(withdrawn)),
+    ))
+}

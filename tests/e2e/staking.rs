@@ -1,0 +1,307 @@
+//! Stake, seats and fees in the contracts.
+
+use std::collections::BTreeMap;
+
+use alloy::{hex, sol, sol_types::SolCall as _};
+use floe_chain::{Account, ChainError, NodeId, Pool, Terms};
+use floe_codec::{BlobId, Layout};
+use floe_proto::{Address, Committee, Epoch, PublicKey, Seat, Statement, U256};
+use rand::{RngExt as _, SeedableRng as _, rngs::StdRng};
+
+use crate::world::{BLOB, ETH, LENGTH, World, assert_refused};
+
+sol! {
+    function stake(uint32 number);
+    function unstake(uint32 number, uint128 amount);
+    function withdraw(uint32 number, address to);
+    function carried() returns (uint256);
+    function relay(address to, bytes data, bool refuses);
+}
+
+fn eth(amount: u128) -> U256 {
+    U256::from(amount * ETH)
+}
+
+async fn pool(wallet: &Account, node: u32) -> Pool {
+    wallet.chain().pool(NodeId(node), wallet.address()).await.unwrap().unwrap()
+}
+
+fn owners(committee: &Committee) -> Vec<PublicKey> {
+    committee.shards().shards().map(|shard| committee.member(committee.owner(shard)).key).collect()
+}
+
+#[tokio::test]
+async fn shards_follow_stake_up_to_f_and_no_more_move_than_must() {
+    let mut world = World::new(100, &[50, 1, 20, 7, 300]).await;
+    assert!(matches!(world.founder.chain().committee().await, Err(ChainError::NotStarted)));
+    assert_refused(
+        world.founder.register(BLOB, LENGTH, 1, false, U256::ZERO).await,
+        "no committee",
+    );
+    assert_refused(world.stranger.start().await, "only the wallet");
+    world.founder.start().await.unwrap();
+    assert_refused(world.founder.start().await, "started already");
+    // Two nodes stop at f. The others' exact shares of the rest are 1.2, 24.3 and 8.5.
+    assert_eq!(world.shards().await, [33, 1, 24, 9, 33]);
+    assert_refused(world.stranger.advance_epoch(Epoch(1)).await, "not due");
+
+    let rng = &mut StdRng::seed_from_u64(1);
+    for round in 0..12 {
+        let node = NodeId(rng.random_range(1..=world.keys.len() as u32));
+        match round % 4 {
+            0 => world.add_node(rng.random_range(1..90) * ETH, Terms::default()).await,
+            1 => world.founder.leave(node).await.unwrap(),
+            2 => drop(world.stranger.stake(node, eth(9)).await),
+            _ => {}
+        }
+        let (before, old) = (world.shards().await, owners(&world.committee().await));
+        world.next_epoch().await;
+        let (after, new) = (world.shards().await, owners(&world.committee().await));
+        let gained: usize =
+            after.iter().zip(before).map(|(now, was)| now.saturating_sub(was)).sum();
+        assert_eq!(old.iter().zip(&new).filter(|(old, new)| old != new).count(), gained);
+        assert!(after.iter().all(|count| *count <= 33) && (round % 4 < 3 || gained == 0));
+    }
+}
+
+#[tokio::test]
+async fn a_quorum_of_true_signals_ends_a_handover_and_nothing_else_does() {
+    let mut world = World::started().await;
+    world.add_node(3 * ETH, Terms::default()).await;
+    world.begin_epoch().await;
+    let (chain, anyone) = (world.founder.chain(), &world.stranger);
+    let committees = chain.committees().await.unwrap();
+    assert_eq!(
+        (committees.previous.unwrap().members().len(), world.shards().await),
+        (4, vec![2; 5])
+    );
+    let word = |node: usize, epoch| {
+        world.keys[node].sign(world.domain, &Statement::Ready { epoch: Epoch(epoch) })
+    };
+    assert_refused(anyone.signal_ready(Epoch(2), Seat(0), word(1, 2)).await, "signature is wrong");
+    assert_refused(anyone.signal_ready(Epoch(2), Seat(0), word(0, 1)).await, "signature is wrong");
+    assert_refused(anyone.signal_ready(Epoch(1), Seat(0), word(0, 1)).await, "no handover waits");
+    assert_refused(
+        anyone.signal_ready(Epoch(2), Seat(5), word(0, 2)).await,
+        "not of this committee",
+    );
+    let signal = |node: usize| {
+        let seat = committees.current.seat_of(world.keys[node].public()).unwrap();
+        anyone.signal_ready(Epoch(2), seat, word(node, 2))
+    };
+    for node in 0..3 {
+        signal(node).await.unwrap();
+    }
+    assert_refused(signal(0).await, "no handover waits");
+    chain.pass_time(7200).await.unwrap();
+    assert_refused(anyone.advance_epoch(Epoch(2)).await, "not taken over");
+    signal(3).await.unwrap();
+    assert_eq!(chain.committees().await.unwrap().previous, None);
+    anyone.advance_epoch(Epoch(2)).await.unwrap();
+}
+
+#[tokio::test]
+async fn stake_earns_while_it_has_duties_and_is_held_until_they_are_over() {
+    let world = World::started().await;
+    let (operator, staker, node) = (&world.founder, &world.stranger, NodeId(1));
+    let fees = world.cost(1).await;
+    world.register(operator, 9, false).await;
+    // With three of ten shards, node 1 gets 30% of the fees, and its commission is a tenth of that.
+    let percent = |count: u64| fees * U256::from(count) / U256::from(100);
+    staker.stake(node, eth(6)).await.unwrap();
+    world.next_epoch().await;
+    assert_eq!(
+        (pool(staker, 1).await.withdrawable, pool(operator, 1).await.withdrawable),
+        (U256::ZERO, percent(30))
+    );
+
+    staker.unstake(node, eth(6)).await.unwrap();
+    assert_refused(staker.unstake(node, eth(1)).await, "only 0 wei");
+    assert_refused(staker.withdraw(node, staker.address()).await, "nothing to withdraw");
+    assert_refused(staker.leave(node).await, "another operator");
+    operator.leave(node).await.unwrap();
+    assert_refused(staker.stake(node, eth(1)).await, "is leaving");
+    world.begin_epoch().await;
+    let own = pool(staker, 1).await;
+    assert_eq!((own.locked, own.withdrawable), (eth(6), percent(18)));
+
+    world.hand_over().await;
+    world.next_epoch().await;
+    let receiver = Address::repeat_byte(7);
+    staker.withdraw(node, receiver).await.unwrap();
+    assert_eq!(staker.chain().balance(receiver).await.unwrap(), eth(6) + percent(18));
+    assert_eq!(pool(operator, 1).await.withdrawable, eth(3) + percent(30 + 12));
+}
+
+#[tokio::test]
+async fn price_and_capacity_are_what_two_thirds_of_the_stake_accept() {
+    let world = World::started().await;
+    let size = Layout::new(world.committee().await.shards(), LENGTH).unwrap().stored_size();
+    // The stakes, and the shards, are 3, 3, 2 and 2.
+    for (node, price, room) in
+        [(1, 1, 3 * size), (2, 5, 0), (3, 7, size / 4), (4, u128::MAX, u64::MAX)]
+    {
+        world.founder.vote(NodeId(node), price, room).await.unwrap();
+    }
+    assert_refused(world.stranger.vote(NodeId(1), 0, 0).await, "another operator");
+    let stale = world.cost(1).await;
+    world.next_epoch().await;
+    let clock = world.founder.chain().clock().await.unwrap();
+    assert_eq!((clock.price, clock.capacity), (U256::from(7), size / 4 * 5));
+    assert_refused(world.founder.register(BLOB, LENGTH, 1, false, stale).await, "exactly");
+    world.register(&world.founder, 1, false).await;
+    assert_refused(
+        world.stranger.register(BLOB, LENGTH, 1, false, world.cost(1).await).await,
+        "no room",
+    );
+    world.next_epoch().await;
+    world.register(&world.stranger, 1, false).await;
+}
+
+#[tokio::test]
+async fn cheap_registrations_neither_crowd_out_larger_stakes_nor_exhaust_the_gas() {
+    let mut world = World::new(4096, &[1; 170]).await;
+    world.founder.start().await.unwrap();
+    world.register(&world.founder, 9, false).await;
+    assert_eq!(world.shards().await.iter().rposition(|count| *count > 0), Some(149));
+    world.add_node(2 * ETH, Terms::default()).await;
+    // Stake that pushes a node out of the top, and is gone again by the epoch change.
+    for node in (151..=170).map(NodeId) {
+        world.stranger.stake(node, eth(4)).await.unwrap();
+        world.stranger.unstake(node, eth(4)).await.unwrap();
+    }
+    world.begin_epoch().await;
+    let seated: Vec<usize> = world
+        .shards()
+        .await
+        .iter()
+        .enumerate()
+        .filter(|(_, count)| **count > 0)
+        .map(|(node, _)| node)
+        .collect();
+    assert_eq!(seated, Vec::from_iter((0..149).chain([170])));
+
+    // The dearest change: every member's stake has changed, and all are replaced.
+    world.hand_over().await;
+    for node in seated {
+        world.founder.leave(NodeId(node as u32 + 1)).await.unwrap();
+        let mut terms = Terms::default();
+        (terms.price, terms.capacity) = (1000 - node as u128, (1000 - node as u64) << 30);
+        world.add_node(3 * ETH + node as u128, terms).await;
+    }
+    world.begin_epoch().await;
+    assert_eq!(world.shards().await.iter().position(|count| *count > 0), Some(171));
+}
+
+#[tokio::test]
+async fn a_receiver_that_reverts_or_re_enters_blocks_and_drains_nothing() {
+    let world = World::started().await;
+    let hostile =
+        world.deploy_foreign(hex::decode(include_str!("Hostile.hex").trim()).unwrap()).await;
+    let relay = async |data: Vec<u8>, value, refuses| {
+        world
+            .foreign_to(
+                hostile,
+                "stranger",
+                value,
+                relayCall { to: world.staking(), data: data.into(), refuses },
+            )
+            .await
+    };
+    world.register(&world.founder, 9, false).await;
+    assert!(relay(stakeCall { number: 1 }.abi_encode(), eth(5), true).await);
+    world.next_epoch().await;
+    assert!(relay(unstakeCall { number: 1, amount: 5 * ETH }.abi_encode(), U256::ZERO, true).await);
+    world.next_epoch().await;
+
+    let chain = world.founder.chain();
+    let due = chain.pool(NodeId(1), hostile).await.unwrap().unwrap().withdrawable;
+    let withdraw = || withdrawCall { number: 1, to: hostile }.abi_encode();
+    assert!(due > eth(5) && !relay(withdraw(), U256::ZERO, true).await);
+    world.founder.withdraw(NodeId(1), world.founder.address()).await.unwrap();
+    assert!(relay(withdraw(), U256::ZERO, false).await);
+    assert_eq!(chain.balance(hostile).await.unwrap(), due);
+}
+
+#[tokio::test]
+async fn the_contracts_always_hold_exactly_what_they_owe() {
+    for seed in 0..3 {
+        let (mut world, rng) =
+            (World::new(13, &[3, 3, 2, 2]).await, &mut StdRng::seed_from_u64(seed));
+        world.founder.start().await.unwrap();
+        let (wallets, chain) =
+            ([world.founder.clone(), world.stranger.clone()], world.founder.chain().clone());
+        // What writers have paid for each epoch that has not ended.
+        let mut prepaid: BTreeMap<u32, U256> = BTreeMap::new();
+        for step in 0..150_u8 {
+            let (wallet, clock) = (&wallets[rng.random_range(0..2)], chain.clock().await.unwrap());
+            let node = NodeId(rng.random_range(1..=world.keys.len() as u32));
+            let amount = U256::from(rng.random_range(0..2 * ETH));
+            let mut terms = Terms::default();
+            (terms.commission, terms.price) =
+                (rng.random_range(0..=10_000), rng.random_range(0..10_000_000));
+            match rng.random_range(0..20) {
+                // The contract refuses some of these, which is part of the test.
+                0..4 => drop(wallet.stake(node, amount).await),
+                4..7 => drop(wallet.unstake(node, amount).await),
+                7..10 => drop(wallet.withdraw(node, wallet.address()).await),
+                10 => drop(wallet.leave(node).await),
+                11 => drop(wallet.vote(node, terms.price, terms.capacity).await),
+                12 => world.add_node(ETH + amount.to::<u128>(), terms).await,
+                13..16 => {
+                    let (epochs, each) = (rng.random_range(1..5), world.cost(1).await);
+                    (0..epochs).for_each(|later| {
+                        *prepaid.entry(clock.epoch.0 + later).or_default() += each
+                    });
+                    wallet
+                        .register(
+                            BlobId([step; 32]),
+                            LENGTH,
+                            epochs,
+                            false,
+                            each * U256::from(epochs),
+                        )
+                        .await
+                        .unwrap();
+                }
+                _ if clock.settled != clock.epoch => world.hand_over().await,
+                _ => {
+                    world.begin_epoch().await;
+                    prepaid.remove(&clock.epoch.0);
+                }
+            }
+
+            let (mut owed, mut rounding) =
+                (world.view(world.staking(), carriedCall {}).await, U256::ZERO);
+            let [first, second, nobody] =
+                [wallets[0].address(), wallets[1].address(), Address::ZERO]
+                    .map(|wallet| chain.pools(wallet));
+            for ((first, second), nobody) in first
+                .await
+                .unwrap()
+                .into_iter()
+                .zip(second.await.unwrap())
+                .zip(nobody.await.unwrap())
+            {
+                // Each wallet's view leaves its own uncredited fees out of what is held for others.
+                let left_over =
+                    first.held_for_others + second.held_for_others - nobody.held_for_others;
+                assert_eq!(first.stake, first.staked + second.staked);
+                owed += [first, second]
+                    .iter()
+                    .map(|own| own.staked + own.locked + own.withdrawable)
+                    .sum::<U256>()
+                    + left_over;
+                rounding += left_over;
+            }
+            let at = format!("seed {seed}, step {step}");
+            assert_eq!(chain.balance(world.staking()).await.unwrap(), owed, "{at}");
+            assert_eq!(
+                chain.balance(world.domain.contract).await.unwrap(),
+                prepaid.values().sum::<U256>(),
+                "{at}"
+            );
+            assert!(rounding <= U256::from(2 * u32::from(step)), "{at}");
+        }
+    }
+}

@@ -1,0 +1,254 @@
+//! The contracts' bytecode on the embedded chain, with keys that the test holds.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use alloy::{
+    network::TransactionBuilder as _,
+    providers::{Provider as _, ProviderBuilder},
+    rpc::types::{TransactionReceipt, TransactionRequest},
+    signers::local::PrivateKeySigner,
+    sol_types::SolCall,
+};
+use floe_chain::{Account, BlobState, ChainError, Endpoint, Genesis, Terms, Wallet};
+use floe_codec::{BlobId, Layout, ShardCount};
+use floe_proto::{
+    Address, Certificate, Committee, Domain, PeerKey, PublicKey, RegistrationId, Seat, SecretKey,
+    Signature, Statement, U256, files,
+};
+use floe_testnet::EmbeddedChain;
+use serde_json::json;
+use tempfile::TempDir;
+use tokio::net::TcpListener;
+
+use crate::harness::{post, text};
+
+pub(crate) const ETH: u128 = 10_u128.pow(18);
+pub(crate) const BLOB: BlobId = BlobId([7; 32]);
+pub(crate) const LENGTH: u64 = 1_000;
+
+pub(crate) struct World {
+    folder: TempDir,
+    pub(crate) endpoint: Endpoint,
+    pub(crate) founder: Account,
+    pub(crate) stranger: Account,
+    pub(crate) domain: Domain,
+    pub(crate) keys: Vec<SecretKey>,
+}
+
+#[track_caller]
+pub(crate) fn assert_refused(result: Result<(), ChainError>, cause: &str) {
+    assert!(
+        matches!(&result, Err(ChainError::Reverted(reason)) if reason.contains(cause)),
+        "{result:?}"
+    );
+}
+
+impl World {
+    /// Deployed, with one registered node for each stake in eth, and not yet started.
+    pub(crate) async fn new(shards: u64, stakes: &[u128]) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let [wallet, other] =
+            ["founder", "stranger"].map(|name| Wallet::create(&folder.path().join(name)).unwrap());
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let endpoint: Endpoint =
+            format!("http://{}", listener.local_addr().unwrap()).parse().unwrap();
+        tokio::spawn(
+            EmbeddedChain::open(&folder.path().join("chain"), wallet.address())
+                .unwrap()
+                .serve(listener),
+        );
+        let genesis = Genesis::new(ShardCount::new(shards).unwrap(), Duration::from_secs(3600));
+        let founder = Account::deploy(&endpoint, wallet, &genesis).await.unwrap();
+        founder.transfer(other.address(), U256::from(500 * ETH)).await.unwrap();
+        let domain = founder.chain().parameters().await.unwrap().domain;
+        let stranger = Account::new(founder.chain().clone(), other);
+        let mut world = Self { folder, endpoint, stranger, founder, domain, keys: Vec::new() };
+        for stake in stakes {
+            world.add_node(stake * ETH, Terms::default()).await;
+        }
+        world
+    }
+
+    /// Registers a node that the founder operates.
+    pub(crate) async fn add_node(&mut self, stake: u128, terms: Terms) {
+        let mut seed = [0; 32];
+        seed[..8].copy_from_slice(&self.keys.len().to_le_bytes());
+        let (key, founder) = (SecretKey::from_seed(&seed), &self.founder);
+        let claim = self.claim(key.public(), &key, founder.address());
+        founder.register_node(claim, U256::from(stake), terms).await.unwrap();
+        self.keys.push(key);
+    }
+
+    fn claim(
+        &self,
+        key: PublicKey,
+        signer: &SecretKey,
+        operator: Address,
+    ) -> (PeerKey, PublicKey, Signature) {
+        let peer = PeerKey([1; 32]);
+        (peer, key, signer.sign(self.domain, &Statement::Possession { operator, peer, key }))
+    }
+
+    /// Ten shards on four nodes: three, three, two and two.
+    pub(crate) async fn started() -> Self {
+        let world = Self::new(10, &[3, 3, 2, 2]).await;
+        world.founder.start().await.unwrap();
+        world
+    }
+
+    pub(crate) async fn register_node(
+        &self,
+        sender: &Account,
+        key: PublicKey,
+        signer: &SecretKey,
+        operator: Address,
+        stake: u128,
+    ) -> Result<(), ChainError> {
+        sender
+            .register_node(self.claim(key, signer, operator), U256::from(stake), Terms::default())
+            .await
+    }
+
+    pub(crate) async fn committee(&self) -> Committee {
+        self.founder.chain().committee().await.unwrap()
+    }
+
+    pub(crate) async fn cost(&self, epochs: u32) -> U256 {
+        let parameters = self.founder.chain().parameters().await.unwrap();
+        self.founder
+            .chain()
+            .clock()
+            .await
+            .unwrap()
+            .cost(Layout::new(parameters.shards, LENGTH).unwrap().stored_size(), epochs)
+    }
+
+    pub(crate) async fn register(
+        &self,
+        owner: &Account,
+        epochs: u32,
+        permanent: bool,
+    ) -> RegistrationId {
+        owner.register(BLOB, LENGTH, epochs, permanent, self.cost(epochs).await).await.unwrap();
+        owner
+            .chain()
+            .latest_registration(owner.address(), BLOB)
+            .await
+            .unwrap()
+            .registration
+            .unwrap()
+            .id
+    }
+
+    pub(crate) async fn certificate_for(
+        &self,
+        domain: Domain,
+        registration: RegistrationId,
+        seats: &[u8],
+    ) -> Certificate {
+        let committee = self.committee().await;
+        let statement = Statement::Stored { epoch: committee.epoch(), registration, blob: BLOB };
+        let sign =
+            |seat: &u8| (Seat(*seat), self.keys[usize::from(*seat)].sign(domain, &statement));
+        Certificate::aggregate(
+            &committee,
+            BLOB,
+            registration,
+            &BTreeMap::from_iter(seats.iter().map(sign)),
+        )
+        .unwrap()
+    }
+
+    pub(crate) async fn certificate(
+        &self,
+        registration: RegistrationId,
+        seats: &[u8],
+    ) -> Certificate {
+        self.certificate_for(self.domain, registration, seats).await
+    }
+
+    pub(crate) async fn status(&self) -> (BlobState, Option<u32>) {
+        let status = self.founder.chain().blob(BLOB).await.unwrap();
+        (status.state, status.end_epoch.map(|end| end.0))
+    }
+
+    /// The shards of each node, in the order of `keys`.
+    pub(crate) async fn shards(&self) -> Vec<usize> {
+        let committee = self.committee().await;
+        self.keys.iter().map(|key| committee.weight(committee.seat_of(key.public()))).collect()
+    }
+
+    pub(crate) async fn begin_epoch(&self) {
+        let chain = self.founder.chain();
+        chain.pass_time(3600).await.unwrap();
+        self.stranger.advance_epoch(chain.clock().await.unwrap().epoch).await.unwrap();
+    }
+
+    /// Signals for one member after the other, for as long as a handover waits.
+    pub(crate) async fn hand_over(&self) {
+        let committee = self.committee().await;
+        let epoch = committee.epoch();
+        for key in &self.keys {
+            if let Some(seat) = committee.seat_of(key.public())
+                && self.founder.chain().clock().await.unwrap().awaits(seat)
+            {
+                let word = key.sign(self.domain, &Statement::Ready { epoch });
+                self.stranger.signal_ready(epoch, seat, word).await.unwrap();
+            }
+        }
+    }
+
+    pub(crate) async fn next_epoch(&self) {
+        self.begin_epoch().await;
+        self.hand_over().await;
+    }
+
+    /// The contract that `Floe` deploys.
+    pub(crate) fn staking(&self) -> Address {
+        self.domain.contract.create(1)
+    }
+
+    /// What a view that gives one number returns.
+    pub(crate) async fn view(&self, to: Address, call: impl SolCall) -> U256 {
+        let call = json!({ "to": to, "input": alloy::hex::encode_prefixed(call.abi_encode()) });
+        let request = json!({ "id": 1, "method": "eth_call", "params": [call, "latest"] });
+        text(&post(self.endpoint.as_str(), &request).await["result"]).parse().unwrap()
+    }
+
+    pub(crate) async fn foreign(&self, key: &str, value: U256, call: impl SolCall) -> bool {
+        self.foreign_to(self.domain.contract, key, value, call).await
+    }
+
+    pub(crate) async fn foreign_to(
+        &self,
+        to: Address,
+        key: &str,
+        value: U256,
+        call: impl SolCall,
+    ) -> bool {
+        let request =
+            TransactionRequest::default().to(to).value(value).with_input(call.abi_encode());
+        self.send_foreign(key, request).await.status()
+    }
+
+    pub(crate) async fn deploy_foreign(&self, code: Vec<u8>) -> Address {
+        let request = TransactionRequest::default().with_deploy_code(code);
+        self.send_foreign("stranger", request).await.contract_address.unwrap()
+    }
+
+    /// Sends as another program would: with alloy's own provider, in a legacy transaction.
+    async fn send_foreign(&self, key: &str, request: TransactionRequest) -> TransactionReceipt {
+        let signer =
+            PrivateKeySigner::from_slice(&files::read_key(&self.folder.path().join(key)).unwrap())
+                .unwrap();
+        let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
+        let provider = ProviderBuilder::new()
+            .wallet(signer)
+            .connect_reqwest(client, self.endpoint.as_str().parse().unwrap());
+        let sent = provider
+            .send_transaction(request.gas_limit(1_000_000).with_gas_price(1_000_000_000))
+            .await
+            .unwrap();
+        provider.get_transaction_receipt(*sent.tx_hash()).await.unwrap().unwrap()
+    }
+}
