@@ -62,13 +62,14 @@ contract Floe {
     struct Clock {
         uint32 epoch;
         uint32 settled;
-        uint256 ready;
         uint64 epochEnd;
+        uint64 due;
         uint64 time;
         uint64 journalLength;
         uint128 price;
         uint128 capacity;
         uint256 used;
+        uint256 ready;
     }
 
     /// @notice How far past the current epoch a term may end.
@@ -134,8 +135,8 @@ contract Floe {
         FAULTY = (shards - 1) / 3;
     }
 
-    /// @notice Ends epoch `current` once its time is up and its committee has taken over, and pays
-    /// that committee what was paid for the epoch. Anyone may call it.
+    /// @notice Ends epoch `current` once that is due, and pays its committee what was paid for the
+    /// epoch. Anyone may call it.
     function advanceEpoch(uint32 current) external {
         _sold.enter(current + 1);
         STAKING.advance{value: _fees.enter(current + 1)}(current);
@@ -268,6 +269,7 @@ contract Floe {
                 settled: STAKING.settled(),
                 ready: STAKING.ready(),
                 epochEnd: STAKING.epochEnd(),
+                due: STAKING.due(),
                 time: uint64(block.timestamp),
                 journalLength: uint64(_journal.length),
                 price: STAKING.price(),

@@ -16,7 +16,7 @@ library Pile {
 
     /// @notice Adds a number.
     function push(Numbers memory pile, uint256 value) internal pure {
-        (uint256[] memory values, uint256 index) = (pile.values, pile.count++);
+        (uint256[] memory values, uint256 index) = (pile.values, ++pile.count - 1);
         unchecked {
             for (; index != 0 && values[(index - 1) / 2] < value; index = (index - 1) / 2) {
                 values[index] = values[(index - 1) / 2];

@@ -50,7 +50,8 @@ library Ranking {
         _open(heap, open, 0);
         while (count < most && open.count != 0 && open.values[0] >> 64 >= least) {
             uint256 best = open.pop();
-            taken[count++] = best;
+            taken[count] = best;
+            ++count;
             _open(heap, open, 2 * uint256(uint32(best)) + 1);
             _open(heap, open, 2 * uint256(uint32(best)) + 2);
         }

@@ -43,7 +43,7 @@ contract Staking is Pools {
     /// @notice The shortest time that an epoch lasts.
     uint64 public immutable EPOCH_SECONDS;
 
-    /// @notice When the current epoch may be ended.
+    /// @notice When the current epoch's time is up.
     uint64 public epochEnd;
     /// @notice Wei for one stored byte and one epoch, which two thirds of the stake accept.
     uint128 public price;
@@ -126,7 +126,7 @@ contract Staking is Pools {
     function advance(uint32 current) external payable {
         require(msg.sender == FLOE, NotFloe());
         require(current != 0 && current == epoch && block.timestamp >= epochEnd, EpochNotDue());
-        require(settled == epoch, HandoverUnderWay());
+        require(block.timestamp >= due(), HandoverUnderWay());
         Committee storage served = _committees[epoch & 1];
         uint256 fees = msg.value + carried;
         carried = fees % SHARDS;
@@ -149,7 +149,7 @@ contract Staking is Pools {
 
     /// @notice The committee, and during a handover the one before, which is empty otherwise.
     function committees() external view returns (uint32 current, CommitteeView memory seated, CommitteeView memory before) {
-        if (settled != epoch) before = _view(_committees[settled & 1]);
+        if (settled != epoch) before = _view(_committees[~epoch & 1]);
         return (epoch, _view(_committees[epoch & 1]), before);
     }
 
@@ -177,17 +177,18 @@ contract Staking is Pools {
         require(Bls.verify(negatedKey, _message(purpose, epoch, body), signature), BadSignature());
     }
 
+    /// @notice When the epoch may be ended. A handover that is not over gets one more epoch's time.
+    function due() public view returns (uint64) {
+        return settled == epoch ? epochEnd : epochEnd + EPOCH_SECONDS;
+    }
+
     function _beginEpoch() private {
-        Committee memory before = _committees[epoch & 1];
-        (uint32[] memory chosen, uint256[] memory stakes) = _ranking.top(
-            SHARDS < MAX_SEATS ? SHARDS : MAX_SEATS,
-            MIN_STAKE
-        );
-        require(epoch != 0 || chosen.length != 0, NoNodes());
-        // With nobody to take over, the data has to stay where it is.
-        Committee memory next = before;
-        bool moved = false;
-        if (chosen.length != 0) (next, moved) = _succeed(before, chosen, Seating.apportion(stakes, SHARDS));
+        // A committee that has failed to take over hands back to the one before. Neither has
+        // dropped anything, since that waits for a handover's end.
+        Committee memory next;
+        bool moved = true;
+        if (settled == epoch) (next, moved) = _choose();
+        else next = _committees[~epoch & 1];
 
         _committees[++epoch & 1] = next;
         epochEnd = uint64(block.timestamp) + EPOCH_SECONDS;
@@ -195,6 +196,15 @@ contract Staking is Pools {
         _seat(next, moved);
         emit EpochStarted(epoch);
         if (!moved || epoch == 1) _settle();
+    }
+
+    function _choose() private view returns (Committee memory next, bool moved) {
+        uint256 seats = SHARDS < MAX_SEATS ? SHARDS : MAX_SEATS;
+        (uint32[] memory chosen, uint256[] memory stakes) = _ranking.top(seats, MIN_STAKE);
+        require(epoch != 0 || chosen.length != 0, NoNodes());
+        next = _committees[epoch & 1];
+        // With nobody to take over, the data has to stay where it is.
+        if (chosen.length != 0) (next, moved) = _succeed(next, chosen, Seating.apportion(stakes, SHARDS));
     }
 
     /// @dev Fixes the members' stakes for this epoch, and counts their votes.

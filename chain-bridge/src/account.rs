@@ -86,7 +86,7 @@ impl Account {
         self.send(to, amount, Vec::new()).await
     }
 
-    /// Ends `current`, if its time is up and its committee has taken over.
+    /// Ends `current`, if that is [due](crate::Clock::due).
     pub async fn advance_epoch(&self, current: Epoch) -> Result<(), ChainError> {
         self.call(U256::ZERO, Floe::advanceEpochCall { current: current.0 }).await
     }

@@ -30,13 +30,15 @@ pub struct Parameters {
 pub struct Clock {
     /// The current epoch, or 0 before the first committee.
     pub epoch: Epoch,
-    /// When anyone may end it.
+    /// When its time is up.
     pub epoch_end: u64,
+    /// When anyone may end it. That is one epoch's time later while a handover is under way.
+    pub due: u64,
     /// The time of the newest block.
     pub time: u64,
     /// The number of entries in the [journal](crate::Chain::journal).
     pub journal_len: u64,
-    /// The last epoch whose committee has taken over. During a handover it is one behind.
+    /// The last epoch whose committee has taken over. During a handover it is behind.
     pub settled: Epoch,
     /// Wei for one stored byte and one epoch.
     pub price: U256,
@@ -64,6 +66,7 @@ impl From<Floe::Clock> for Clock {
         Self {
             epoch: Epoch(clock.epoch),
             epoch_end: clock.epochEnd,
+            due: clock.due,
             time: clock.time,
             journal_len: clock.journalLength,
             settled: Epoch(clock.settled),

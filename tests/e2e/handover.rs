@@ -19,6 +19,8 @@ use crate::{
 };
 
 const LEN: usize = 60_000;
+/// The blobs that are there before the load begins: three times what a node heals at once.
+const FIRST: usize = 48;
 
 /// Ends the load of [`under_load`] however its work ends.
 struct Done<'a>(&'a AtomicBool);
@@ -32,10 +34,11 @@ impl Drop for Done<'_> {
 /// Does `work` while one client writes and another reads. Returns the ID of each seed's blob.
 fn under_load(home: &Home, work: impl FnOnce()) -> Vec<String> {
     let store = |seed: usize| home.store(&noise(seed as u64, LEN), "--epochs 50");
-    let (ids, is_done) = (Mutex::new(Vec::from_iter((0..6).map(store))), AtomicBool::new(false));
+    let first = home.store_many(0..FIRST as u64, LEN, 50).into_iter().map(|id| id.to_string());
+    let (ids, is_done) = (Mutex::new(Vec::from_iter(first)), AtomicBool::new(false));
     thread::scope(|scope| {
         scope.spawn(|| {
-            for seed in (6..).take_while(|_| !is_done.load(Relaxed)) {
+            for seed in (FIRST..).take_while(|_| !is_done.load(Relaxed)) {
                 let id = store(seed);
                 ids.lock().unwrap().push(id);
             }
@@ -44,7 +47,7 @@ fn under_load(home: &Home, work: impl FnOnce()) -> Vec<String> {
             for turn in (0..).take_while(|_| !is_done.load(Relaxed)) {
                 // The newest blob, and one of the oldest.
                 let known = ids.lock().unwrap().clone();
-                for seed in [known.len() - 1, turn % 6] {
+                for seed in [known.len() - 1, turn % FIRST] {
                     home.assert_reads(&known[seed], "", &noise(seed as u64, LEN));
                 }
             }
@@ -109,12 +112,22 @@ fn a_departing_node_may_be_dead_or_lie_and_a_new_one_be_killed() {
         replace(2);
         let pid = home.node(6)["pid"].as_u64().unwrap();
         block_on(home.account().chain().pass_time(25 * 3600)).unwrap();
-        eventually("the transfer begins", || (0..200).any(|_| home.status(6).regained_bytes > 0));
+        let mut before = home.status(6);
+        eventually("the transfer begins", || {
+            (0..200).any(|_| {
+                before = home.status(6);
+                before.regained_bytes > 0
+            })
+        });
         signal(pid, Signal::KILL);
+        assert!(before.backlog > 0);
         eventually("the others end the handover", || home.ok("info")["handover"] == false);
         home.ok("testnet stop 6");
         home.ok("testnet start 6");
         eventually("node 6 has its shards", || home.status(6).ready_in == 4);
+        // It went on from where it was.
+        let after = home.status(6);
+        assert!(after.regained_bytes + before.regained_bytes <= home.status(6).stored_bytes);
     });
     assert_taken_over(&home, &[3, 4, 5, 6], &[0, 1, 2], &ids);
 }
@@ -236,4 +249,27 @@ fn an_operator_joins_earns_and_leaves_with_a_network_file_and_a_wallet() {
     let due = U256::from(2 * 10_u128.pow(18)) + fees * U256::from(51) / U256::from(500);
     assert_eq!(wei(&home.ok(&own("withdraw"))["withdrawn"]), due);
     assert_eq!(home.ok("nodes")[4]["leaving"], true);
+}
+
+#[test]
+fn a_committee_that_never_takes_over_hands_back_and_nothing_is_lost() {
+    let home = Home::with_testnet(4, 8);
+    let (data, chain) = (noise(1, LEN), home.account().chain().clone());
+    let id = home.store(&data, "--epochs 9");
+    for index in 0..2 {
+        home.ok("testnet add");
+        home.ok(&format!("testnet remove {index}"));
+    }
+    home.ok("testnet stop 4 5");
+    home.fails(4, "testnet next-epoch");
+    block_on(chain.pass_time(49 * 3600)).unwrap();
+    eventually("the old committee is back", || block_on(chain.clock()).unwrap().settled.0 == 3);
+    assert_eq!((home.shards_held(&id), home.status(0).healed), (8, 0));
+    home.store(b"writes work again", "--epochs 9");
+    assert_eq!(home.ok("withdraw")["locked"], "0");
+
+    home.ok("testnet start 4 5");
+    home.ok("testnet next-epoch");
+    home.ok("testnet stop 0 1 2 3");
+    home.assert_reads(&id, "--check strict", &data);
 }

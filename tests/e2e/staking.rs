@@ -93,7 +93,7 @@ async fn a_quorum_of_true_signals_ends_a_handover_and_nothing_else_does() {
         signal(node).await.unwrap();
     }
     assert_refused(signal(0).await, "no handover waits");
-    chain.pass_time(7200).await.unwrap();
+    chain.pass_time(3600).await.unwrap();
     assert_refused(anyone.advance_epoch(Epoch(2)).await, "not taken over");
     signal(3).await.unwrap();
     assert_eq!(chain.committees().await.unwrap().previous, None);

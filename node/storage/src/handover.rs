@@ -6,12 +6,9 @@ use std::sync::Arc;
 
 use floe_chain::{ChainError, Clock};
 use floe_codec::{Axis, BlobId};
-use floe_proto::{Committees, Epoch, Statement};
+use floe_proto::{Committee, Epoch, Statement};
 
-use crate::{
-    context::Context,
-    heal::{Setback, census},
-};
+use crate::{context::Context, heal::Setback};
 
 struct Handover {
     context: Arc<Context>,
@@ -35,8 +32,8 @@ pub(crate) async fn run(context: Arc<Context>) {
 impl Handover {
     async fn step(&mut self, clock: Clock) -> Result<(), Setback> {
         let context = self.context.clone();
-        let committees = context.view.committees();
-        let (committee, epoch) = (&committees.current, committees.current.epoch());
+        let committee = &context.view.committee();
+        let epoch = committee.epoch();
         if epoch != clock.epoch {
             return Ok(());
         }
@@ -45,7 +42,7 @@ impl Handover {
             context.store.flush().await?;
             (self.epoch, self.cursor, self.has_all) = (epoch, 0, false);
         }
-        self.has_all = self.has_all || self.scan(&committees, clock).await?;
+        self.has_all = self.has_all || self.scan(committee, clock).await?;
         if !self.has_all {
             return Ok(());
         }
@@ -64,9 +61,9 @@ impl Handover {
     }
 
     /// Moves on through the journal up to a blob that the node lacks, and says if there is none.
-    async fn scan(&mut self, committees: &Committees, clock: Clock) -> Result<bool, Setback> {
+    async fn scan(&mut self, committee: &Committee, clock: Clock) -> Result<bool, Setback> {
         let Context { view, store, .. } = &*self.context;
-        let own = view.own_shards(&committees.current);
+        let own = view.own_shards(committee);
         while !own.is_empty() && self.cursor < clock.journal_len {
             let page = view.chain.journal(self.cursor).await?;
             // A blob that was certified in this epoch is with a quorum of this committee already.
@@ -81,32 +78,12 @@ impl Handover {
                 })
                 .map(|(id, _)| id)
                 .collect();
-            if page.is_empty()
-                || !(lacking.is_empty() || self.are_lost(committees, clock, &lacking).await?)
-            {
+            if page.is_empty() || !lacking.is_empty() {
                 store.queue_lacking(lacking, own, false).await?;
                 return Ok(false);
             }
             self.cursor += page.len() as u64;
         }
         Ok(true)
-    }
-
-    /// Whether these blobs are beyond healing. One such blob would otherwise stop the epochs for
-    /// good. It takes a whole epoch of trying, and a node that is not cut off itself.
-    async fn are_lost(
-        &self,
-        committees: &Committees,
-        clock: Clock,
-        ids: &[BlobId],
-    ) -> Result<bool, Setback> {
-        let (context, committee) = (&self.context, &committees.current);
-        let reached =
-            context.sources.seats(committee).into_iter().chain(context.view.seat(committee));
-        if clock.time < clock.epoch_end || committee.weight(reached) < committee.shards().quorum() {
-            return Ok(false);
-        }
-        let needed = committee.shards().threshold(Axis::Primary);
-        Ok(census(context, committees, ids).await?.into_iter().all(|held| held < needed))
     }
 }

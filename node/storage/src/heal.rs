@@ -109,7 +109,7 @@ impl Healer {
 }
 
 /// For each blob, the most shards of one committee that can be reached and hold a sliver of it.
-pub(crate) async fn census(
+async fn census(
     context: &Context,
     committees: &Committees,
     ids: &[BlobId],

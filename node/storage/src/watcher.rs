@@ -53,17 +53,18 @@ impl Watcher {
     async fn look(&mut self) -> Result<(), ChainError> {
         let view = &self.context.view;
         let clock = view.chain.clock().await?;
-        let committee = view.catch_up(clock.epoch).await?;
+        view.catch_up(clock.epoch).await?;
         let is_handing_over = clock.settled != clock.epoch;
         if view.committees().previous.is_some() != is_handing_over {
             view.refresh().await?;
         }
         self.keep_members().await;
         self.context.view.set_clock(clock);
-        let Some(seat) = self.context.view.seat(&committee).filter(|_| !is_handing_over) else {
-            return Ok(());
-        };
-        let due = clock.epoch_end.saturating_add(STAGGER_SECONDS * u64::from(seat.0));
+        // If a handover fails, its old committee may be the only one that runs.
+        let committees = self.context.view.committees();
+        let seat = committees.holding(None).find_map(|committee| self.context.view.seat(committee));
+        let Some(seat) = seat else { return Ok(()) };
+        let due = clock.due.saturating_add(STAGGER_SECONDS * u64::from(seat.0));
         if self.now(clock) >= due && Instant::now() >= self.next_call {
             match self.context.account.advance_epoch(clock.epoch).await {
                 // Another node was first, or the chain's time is behind.

@@ -26,10 +26,25 @@ const STALL: Duration = Duration::from_secs(3);
 const LEAST_RATE: f64 = 8192.0;
 /// How long a census waits for the last `f` shards, if the others hold enough of every blob.
 const CENSUS_GRACE: Duration = Duration::from_millis(250);
-/// How long a member that was slow, or broke off, is asked last.
-const SLOW_PENALTY: Duration = Duration::from_secs(60);
-/// The same for one that sent wrong data.
-const LIE_PENALTY: Duration = Duration::from_secs(600);
+
+/// How a member has let the node down.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+enum Fault {
+    /// It missed a census, which it may have for being far away.
+    Late,
+    /// It was slow in a transfer, or broke off.
+    Slow,
+    Wrong,
+}
+
+impl Fault {
+    const ALL: [Self; 3] = [Self::Late, Self::Slow, Self::Wrong];
+
+    /// How long it is asked last for that.
+    fn penalty(self) -> Duration {
+        Duration::from_secs(if self == Self::Wrong { 600 } else { 60 })
+    }
+}
 
 /// Fetches from the connected members for a node that heals. Members that have let it down are
 /// asked last, so that one bad member delays one blob and not each.
@@ -37,7 +52,7 @@ const LIE_PENALTY: Duration = Duration::from_secs(600);
 pub struct Sources {
     network: Network,
     /// Until when each is asked last.
-    shunned: Mutex<HashMap<PeerId, Instant>>,
+    shunned: Mutex<HashMap<(PeerId, Fault), Instant>>,
 }
 
 impl Sources {
@@ -53,7 +68,7 @@ impl Sources {
 
     /// The connected members, those in good standing first.
     pub fn seats(&self, committee: &Committee) -> Vec<Seat> {
-        let (good, shunned) = self.standing(committee);
+        let (good, shunned) = self.standing(committee, &Fault::ALL);
         good.into_iter().chain(shunned).collect()
     }
 
@@ -66,7 +81,7 @@ impl Sources {
             return;
         }
         let ids: Vec<BlobId> = blobs.iter().map(|(id, _)| *id).collect();
-        let (mut awaited, shunned) = self.standing(committee);
+        let (mut awaited, shunned) = self.standing(committee, &Fault::ALL);
         let ask =
             async |seat: Seat| (seat, self.network.census(committee.peer_id(seat), &ids).await);
         let mut answers: FuturesUnordered<_> = awaited.union(&shunned).copied().map(ask).collect();
@@ -87,7 +102,7 @@ impl Sources {
                 *total += count.min(committee.weight([seat]));
             }
         }
-        awaited.into_iter().for_each(|seat| self.shun(committee.peer_id(seat), SLOW_PENALTY));
+        awaited.into_iter().for_each(|seat| self.shun(committee.peer_id(seat), Fault::Late));
     }
 
     /// Recovers a blob's metadata from the node's own headers and those of others.
@@ -121,7 +136,7 @@ impl Sources {
         };
         let (false_shards, metadata) = compute(sort_out).await.ok_or(report)?;
         for shard in false_shards {
-            self.shun(committee.peer_id(committee.owner(shard)), LIE_PENALTY);
+            self.shun(committee.peer_id(committee.owner(shard)), Fault::Wrong);
         }
         Ok(metadata)
     }
@@ -151,13 +166,13 @@ impl Sources {
         Ok(found.into_iter().map(|(_, sliver)| sliver).collect())
     }
 
-    /// Those of `shards` whose owner is connected and in good standing.
+    /// Those of `shards` whose owner is connected, and has not failed in a transfer of late.
     pub fn within_reach(
         &self,
         committee: &Committee,
         mut shards: Vec<ShardIndex>,
     ) -> Vec<ShardIndex> {
-        let (good, _) = self.standing(committee);
+        let (good, _) = self.standing(committee, &[Fault::Slow, Fault::Wrong]);
         shards.retain(|shard| good.contains(&committee.owner(*shard)));
         shards
     }
@@ -191,13 +206,13 @@ impl Sources {
         let harvest = self.network.gather(committee, wanted, fetch, |_| ()).await;
         let slow = harvest.report.slow.iter().map(|seat| (seat, &PeerError::Silent));
         for (seat, error) in slow.chain(&harvest.report.failures) {
-            let penalty = match error {
+            let fault = match error {
                 // A refusal costs one round trip, and may be about this blob alone.
                 PeerError::Refused(_) => continue,
-                PeerError::Wrong(_) | PeerError::Malformed(_) | PeerError::TooLarge => LIE_PENALTY,
-                _ => SLOW_PENALTY,
+                PeerError::Wrong(_) | PeerError::Malformed(_) | PeerError::TooLarge => Fault::Wrong,
+                _ => Fault::Slow,
             };
-            self.shun(committee.peer_id(*seat), penalty);
+            self.shun(committee.peer_id(*seat), fault);
         }
         harvest
     }
@@ -211,26 +226,31 @@ impl Sources {
         let owned_by = |seats: BTreeSet<Seat>| {
             all.iter().copied().filter(move |shard| seats.contains(&committee.owner(*shard)))
         };
-        let (good, shunned) = self.standing(committee);
+        let (good, shunned) = self.standing(committee, &Fault::ALL);
         let order = owned_by(good).chain(owned_by(shunned)).collect();
         Wanted { stall: STALL, least_rate: LEAST_RATE, ..Wanted::new(order, need) }
     }
 
-    /// The connected members in good standing, and the shunned ones.
-    fn standing(&self, committee: &Committee) -> (BTreeSet<Seat>, BTreeSet<Seat>) {
+    /// The connected members that are not shunned for one of `faults`, and those that are.
+    fn standing(
+        &self,
+        committee: &Committee,
+        faults: &[Fault],
+    ) -> (BTreeSet<Seat>, BTreeSet<Seat>) {
         let (mut shunned, now) = (self.shunned(), Instant::now());
         shunned.retain(|_, until| *until > now);
+        let is_good =
+            |peer: PeerId| faults.iter().all(|fault| !shunned.contains_key(&(peer, *fault)));
         (committee.members().map(|(seat, _)| seat))
             .filter(|seat| self.network.is_connected(committee.peer_id(*seat)))
-            .partition(|seat| !shunned.contains_key(&committee.peer_id(*seat)))
+            .partition(|seat| is_good(committee.peer_id(*seat)))
     }
 
-    fn shun(&self, peer: PeerId, penalty: Duration) {
-        let until = Instant::now() + penalty;
-        self.shunned().entry(peer).and_modify(|known| *known = until.max(*known)).or_insert(until);
+    fn shun(&self, peer: PeerId, fault: Fault) {
+        self.shunned().insert((peer, fault), Instant::now() + fault.penalty());
     }
 
-    fn shunned(&self) -> MutexGuard<'_, HashMap<PeerId, Instant>> {
+    fn shunned(&self) -> MutexGuard<'_, HashMap<(PeerId, Fault), Instant>> {
         self.shunned.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
