@@ -1,17 +1,24 @@
 //! The commands and their arguments.
 
+mod node;
+mod testnet;
 mod values;
 
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+use std::{num::NonZeroU32, path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
+use floe_chain::Endpoint;
 use floe_codec::{BlobId, ShardCount};
-use floe_proto::{Address, Multiaddr, PeerAddress, U256};
-use floe_storage::Settings;
-use floe_testnet::{Misbehaviour, Part};
+use floe_proto::{Address, PeerAddress, U256};
 
-pub(crate) use self::values::NodeName;
-use self::values::{address, amount, bytes, node_number, percent, price, shard_count};
+use self::values::{
+    address, amount, attribute, epoch_length, shard_count, some_amount, some_bytes,
+};
+pub(crate) use self::{
+    node::{NodeCommand, RegisterArgs, Votes},
+    testnet::TestnetCommand,
+    values::NodeName,
+};
 use crate::failure::Failure;
 
 /// Store files on nodes that nobody has to trust.
@@ -65,8 +72,14 @@ pub(crate) enum Command {
         #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
         epochs: u32,
     },
-    /// End the wallet's term for a blob
+    /// End the wallet's term for a blob, and get the rest of it back as storage
     Delete(Id),
+    /// Attach keys and values to a blob, such as content-type=image/png
+    #[command(subcommand)]
+    Attribute(AttributeCommand),
+    /// Buy storage ahead, and divide, join or give away what is unused
+    #[command(subcommand)]
+    Storage(StorageCommand),
     /// Work out a file's ID, offline
     BlobId {
         /// The file, or - for standard input
@@ -105,6 +118,10 @@ pub(crate) enum Command {
     /// Run a storage node
     #[command(subcommand)]
     Node(NodeCommand),
+    /// Put the contracts of a new network on a chain, and write its network file
+    Deploy(DeployArgs),
+    /// Seat a new network's first committee, with the wallet that deployed it
+    Launch,
     /// Run a whole network on this machine
     Testnet {
         /// The testnet's folder [default: ~/.floe/testnet]
@@ -120,7 +137,7 @@ impl Command {
     pub(crate) fn is_server(&self) -> bool {
         matches!(
             self,
-            Self::Node(NodeCommand::Run(_))
+            Self::Node(NodeCommand::Run { .. })
                 | Self::Testnet {
                     command: TestnetCommand::RunNode { .. } | TestnetCommand::RunChain { .. },
                     ..
@@ -189,6 +206,100 @@ pub(crate) enum Check {
 }
 
 #[derive(Debug, Subcommand)]
+pub(crate) enum AttributeCommand {
+    /// Show a blob's attributes
+    Get {
+        #[command(flatten)]
+        id: Id,
+        /// The wallet that stored it [default: this one]
+        #[arg(long, value_name = "ADDRESS", value_parser = address)]
+        owner: Option<Address>,
+    },
+    /// Add or replace attributes
+    Set {
+        #[command(flatten)]
+        id: Id,
+        /// The attributes
+        #[arg(required = true, value_name = "KEY=VALUE", value_parser = attribute)]
+        pairs: Vec<(String, String)>,
+    },
+    /// Remove attributes
+    Remove {
+        #[command(flatten)]
+        id: Id,
+        /// Their keys
+        #[arg(required = true, value_name = "KEY", id = "names")]
+        keys: Vec<String>,
+    },
+}
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum StorageCommand {
+    /// Buy storage at the going price, for `store` and `extend` to use
+    Buy {
+        /// The stored bytes, such as 10GB; a blob takes 4.5 times its size and 3 MB
+        #[arg(long, value_parser = some_bytes)]
+        size: u64,
+        /// The term, the current epoch included
+        #[arg(long, default_value = "1", value_name = "N", value_parser = value_parser!(u32).range(1..))]
+        epochs: u32,
+    },
+    /// List the wallet's unused storage
+    List,
+    /// Make two resources of one
+    Split {
+        /// The resource's number
+        id: u64,
+        /// Split off this many bytes
+        #[arg(long, value_parser = some_bytes, required_unless_present = "epoch")]
+        size: Option<u64>,
+        /// Split off the time from this epoch on
+        #[arg(long, value_name = "N", conflicts_with = "size")]
+        epoch: Option<u32>,
+    },
+    /// Make one resource of two with the same period, or the same size and periods that meet
+    Merge {
+        /// The number of the resource that grows
+        id: u64,
+        /// The number of the one that is added to it
+        other: u64,
+    },
+    /// Give a resource to another wallet
+    Transfer {
+        /// The resource's number
+        id: u64,
+        /// The receiver
+        #[arg(value_parser = address)]
+        to: Address,
+    },
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct DeployArgs {
+    /// A JSON-RPC server of the chain; give it again for fallbacks
+    #[arg(long, required = true, value_name = "URL")]
+    pub(crate) chain_rpc: Vec<Endpoint>,
+    /// The number of shards, which never changes
+    #[arg(long, default_value = "1000", value_name = "N", value_parser = shard_count)]
+    pub(crate) shards: ShardCount,
+    /// The length of an epoch
+    #[arg(long, default_value = "24h", value_name = "DURATION", value_parser = epoch_length)]
+    pub(crate) epoch: Duration,
+    /// The least stake that registers a node
+    #[arg(long, default_value = "1eth", value_name = "AMOUNT", value_parser = some_amount)]
+    pub(crate) min_stake: U256,
+    /// The blocks, its own included, that a transaction needs before a command goes on [default: 1]
+    #[arg(long, value_name = "N")]
+    pub(crate) confirmations: Option<NonZeroU32>,
+    /// Nodes take a block for final with this many on top [default: the chain says which are]
+    #[arg(long, value_name = "N")]
+    pub(crate) final_depth: Option<u32>,
+    /// The network file to write
+    #[arg(short, long, default_value = "network.toml", value_name = "FILE")]
+    pub(crate) output: PathBuf,
+}
+
+#[derive(Debug, Subcommand)]
 pub(crate) enum WalletCommand {
     /// Make a key file, at --key or ~/.floe/wallet.key
     New,
@@ -205,153 +316,4 @@ pub(crate) enum WalletCommand {
         #[arg(value_parser = amount)]
         amount: U256,
     },
-}
-
-#[derive(Debug, Args)]
-pub(crate) struct NodeDir {
-    /// The node's folder
-    #[arg(long)]
-    pub(crate) dir: PathBuf,
-}
-
-#[derive(Debug, Args)]
-pub(crate) struct RegisterArgs {
-    #[command(flatten)]
-    pub(crate) node: NodeDir,
-    /// The stake [default: the network's minimum]
-    #[arg(long, value_name = "AMOUNT", value_parser = amount)]
-    pub(crate) stake: Option<U256>,
-    /// Fill the node's own gas wallet up to this
-    #[arg(long, default_value = "0.1eth", value_name = "AMOUNT", value_parser = amount)]
-    pub(crate) gas: U256,
-    /// The operator's part of the node's fees, which can't be changed later [default: 10]
-    #[arg(long, value_name = "PERCENT", value_parser = percent)]
-    pub(crate) commission: Option<u16>,
-    #[command(flatten)]
-    pub(crate) votes: Votes,
-}
-
-#[derive(Debug, Args)]
-pub(crate) struct Votes {
-    /// What it asks for one stored byte and one epoch [at first: the going price]
-    #[arg(long, value_name = "AMOUNT", value_parser = price)]
-    pub(crate) price: Option<u128>,
-    /// The room that it has, such as 500GB or 4TiB [at first: 1TB]
-    #[arg(long, value_name = "SIZE", value_parser = bytes)]
-    pub(crate) capacity: Option<u64>,
-}
-
-#[derive(Debug, Subcommand)]
-pub(crate) enum NodeCommand {
-    /// Make a node's keys and settings
-    Init {
-        #[command(flatten)]
-        node: NodeDir,
-        /// Where to listen for peers and clients
-        #[arg(long, default_value = "/ip4/0.0.0.0/udp/31416/quic-v1", value_name = "MULTIADDR", value_parser = Settings::parse_listen)]
-        listen: Multiaddr,
-        /// Where to serve Prometheus metrics and the status
-        #[arg(long, default_value = "127.0.0.1:31417", value_name = "ADDRESS")]
-        metrics: SocketAddr,
-    },
-    /// Register the node on the chain, with stake from the wallet
-    Register(RegisterArgs),
-    /// Change the node's votes on the price and the capacity
-    Vote {
-        #[command(flatten)]
-        node: NodeDir,
-        #[command(flatten)]
-        votes: Votes,
-    },
-    /// Give up the node's seat for good at the next epoch, and unstake
-    Leave(NodeDir),
-    /// Serve until SIGTERM or Ctrl-C
-    Run(NodeDir),
-    /// Show how the running node is: its healing, its disk and its last error
-    Status(NodeDir),
-}
-
-#[derive(Debug, Subcommand)]
-pub(crate) enum TestnetCommand {
-    /// Start a chain and nodes on free loopback ports, or resume them
-    Up {
-        /// The number of nodes [default: 7]
-        #[arg(long, value_name = "N")]
-        nodes: Option<usize>,
-        /// The number of shards [default: 1000]
-        #[arg(long, value_name = "N")]
-        shards: Option<u64>,
-        /// The length of an epoch [default: 24h]
-        #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
-        epoch: Option<Duration>,
-        /// Return once it serves, and leave it running
-        #[arg(long)]
-        detach: bool,
-    },
-    /// Show the chain and the nodes
-    Status,
-    /// Stop everything, and keep the folder
-    Down,
-    /// Kill nodes, or the chain, with SIGKILL
-    Stop(Parts),
-    /// Bring stopped nodes, or the chain, back
-    Start {
-        #[command(flatten)]
-        parts: Parts,
-        /// Misbehave: silent, liar, or withholder of primary slivers
-        #[arg(long, value_name = "KIND")]
-        byzantine: Option<Misbehaviour>,
-    },
-    /// Start a new node, which gets a seat at the next epoch
-    Add {
-        /// Its stake [default: that of the first nodes]
-        #[arg(long, value_name = "AMOUNT", value_parser = amount)]
-        stake: Option<U256>,
-    },
-    /// Make a node give up its seat at the next epoch
-    Remove {
-        /// Its number, from 0
-        #[arg(value_parser = node_number)]
-        node: usize,
-    },
-    /// Move the clock to the next epoch, and wait until its committee has taken over
-    NextEpoch,
-    /// Move the clock, stopping for each epoch change on the way
-    Advance {
-        /// How far, such as 36h or 3d
-        #[arg(value_name = "DURATION", value_parser = humantime::parse_duration)]
-        time: Duration,
-    },
-    /// Kill nodes, and erase all but their keys and settings
-    Wipe(Nodes),
-    /// Kill nodes, and damage a third of the slivers that they store
-    Corrupt(Nodes),
-    /// Certify a blob that is encoded inconsistently, and print its ID
-    BadBlob,
-    /// The process of the chain in --dir
-    #[command(hide = true)]
-    RunChain {
-        #[arg(long)]
-        bind: SocketAddr,
-    },
-    /// The process of the node in --dir
-    #[command(hide = true)]
-    RunNode {
-        #[arg(long)]
-        byzantine: Option<Misbehaviour>,
-    },
-}
-
-#[derive(Debug, Args)]
-pub(crate) struct Parts {
-    /// Numbers from 0, or `chain`
-    #[arg(required = true, value_name = "NODE")]
-    pub(crate) parts: Vec<Part>,
-}
-
-#[derive(Debug, Args)]
-pub(crate) struct Nodes {
-    /// Numbers from 0
-    #[arg(required = true, value_name = "NODE", value_parser = node_number)]
-    pub(crate) nodes: Vec<usize>,
 }

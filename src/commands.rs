@@ -1,11 +1,14 @@
 //! What each command does.
 
+mod attributes;
 mod blobs;
 mod demo;
+mod deploy;
 mod network;
 mod node;
 mod read;
 mod stake;
+mod storage;
 mod store;
 mod testnet;
 mod wallet;
@@ -28,6 +31,10 @@ pub(crate) async fn run(Cli { global, command }: Cli) -> Outcome {
         Command::List { all } => blobs::list(all, &global).await,
         Command::Extend { id, epochs } => blobs::extend(id.parse()?, epochs, &global).await,
         Command::Delete(id) => blobs::delete(id.parse()?, &global).await,
+        Command::Attribute(command) => attributes::run(&global, command).await,
+        Command::Storage(command) => storage::run(&global, command).await,
+        Command::Deploy(args) => deploy::deploy(&global, args).await,
+        Command::Launch => deploy::launch(&global).await,
         Command::Info => network::info(&global).await,
         Command::Health => network::health(&global).await,
         Command::Nodes => stake::list(&global).await,

@@ -88,7 +88,7 @@ impl From<ChainError> for Failure {
         let kind = match &error {
             error if error.is_transient() => Kind::Unavailable,
             ChainError::InsufficientFunds { .. } => Kind::InsufficientFunds,
-            ChainError::NoContract(_) => Kind::Usage,
+            ChainError::NoContract(_) | ChainError::NoPrecompiles => Kind::Usage,
             _ => Kind::Failed,
         };
         Self::new(kind, error)

@@ -44,8 +44,12 @@ impl Global {
         Ok(NetworkFile::load(&self.network_path()?)?)
     }
 
-    /// The wallet of `--key`, or else of the network file, or else the default one.
     pub(crate) fn wallet(&self, network: Option<&NetworkFile>) -> Result<Wallet, Failure> {
+        Ok(Wallet::load(&self.key_file(network)?)?)
+    }
+
+    /// That of `--key`, or else of the network file, or else the default one.
+    pub(crate) fn key_file(&self, network: Option<&NetworkFile>) -> Result<PathBuf, Failure> {
         let named = self.key.clone().or_else(|| network?.wallet.clone());
         let path = named.or_else(|| default_wallet().ok().filter(|path| path.exists()));
         let path = path.ok_or_else(|| {
@@ -63,7 +67,7 @@ impl Global {
                 "that looks like a key; put it in a file, and give the file's name",
             ));
         }
-        Ok(Wallet::load(&path)?)
+        Ok(path)
     }
 
     /// That wallet, for a command that can do without one.
@@ -75,7 +79,7 @@ impl Global {
 
     pub(crate) fn account(&self) -> Result<Account, Failure> {
         let network = self.network()?;
-        let chain = Chain::new(&network.chain_rpc, network.contract)?;
+        let chain = Chain::new(&network)?;
         Ok(Account::new(chain, self.wallet(Some(&network))?))
     }
 

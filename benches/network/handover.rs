@@ -26,7 +26,7 @@ async fn measure_gas(nodes: usize) {
     founder.start().await.unwrap();
     let cost = world.cost(9).await;
     let register = gas_of(&founder, cost, async {
-        founder.register(BLOB, LENGTH, 9, false, cost).await.unwrap()
+        founder.register(&[(BLOB, LENGTH)], 9, false, cost).await.unwrap()
     })
     .await;
     // The fewest signers are the dearest to check.

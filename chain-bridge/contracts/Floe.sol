@@ -1,23 +1,32 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 pragma solidity ^0.8.39;
 
+import {Attributes} from "./Attributes.sol";
+import {Resources} from "./Resources.sol";
 import {Schedule} from "./Schedule.sol";
 import {Staking} from "./Staking.sol";
 import {Terms} from "./Terms.sol";
 
-/// @title Storage that was paid for, and the blobs that use it
+/// @title The blobs that have been paid for
 /// @notice This is the address that names a network. A term ends when its end epoch begins.
 /// Registering and extending revert if they are repeated, so a client that has lost track of a
 /// transaction can send it again and never pays twice.
-contract Floe {
+contract Floe is Resources {
+    using Attributes for Attributes.Entry[];
     using Schedule for Schedule.Sum;
     using Terms for Terms.Set;
 
-    /// Storage that is paid for and not yet used.
-    struct Resource {
-        address owner;
-        uint64 size;
-        uint32 endEpoch;
+    struct Order {
+        bytes32 blobId;
+        uint64 length;
+    }
+
+    /// A quorum's acknowledgements of a registration.
+    struct Certificate {
+        uint64 number;
+        uint32 signedIn;
+        bytes signers;
+        bytes32[8] signature;
     }
 
     struct Registration {
@@ -30,6 +39,16 @@ contract Floe {
         uint64 certifiedAt;
         uint64 deletedAt;
         bool permanent;
+        /// The epoch that it got for nothing when it was certified late, or 0.
+        uint32 gift;
+    }
+
+    struct Observed {
+        Registration entry;
+        uint64 number;
+        bool invalid;
+        uint32 epoch;
+        uint64 height;
     }
 
     /// All registrations of one blob, which lives until the last certified one ends.
@@ -70,38 +89,25 @@ contract Floe {
         uint128 capacity;
         uint256 used;
         uint256 ready;
+        bytes32 seating;
     }
 
-    /// @notice How far past the current epoch a term may end.
-    uint32 public constant MAX_EPOCHS = 365;
     uint256 private constant MAX_SYMBOL_SIZE = 65_534;
-    uint256 private constant MAX_PAGE = 256;
 
-    /// @notice The contract with the nodes and the committee.
-    Staking public immutable STAKING;
     uint256 private immutable SHARDS;
     uint256 private immutable FAULTY;
 
-    /// @notice The number of the last resource. Numbers start at 1.
-    uint64 public resourceCount;
     /// @notice The number of the last registration. Numbers start at 1, and none is ever removed.
     uint64 public registrationCount;
-    /// @notice Unused storage, by number.
-    mapping(uint64 number => Resource) public resources;
-    /// @notice The number of an owner's latest registration of a blob, or 0.
-    mapping(address owner => mapping(bytes32 blobId => uint64 number)) public latestOf;
 
+    mapping(address owner => mapping(bytes32 blobId => uint64 number)) private _latestOf;
     mapping(uint64 number => Registration) private _registrations;
     mapping(address owner => uint64[] numbers) private _owned;
     mapping(bytes32 blobId => Blob) private _blobs;
     /// @dev The blob of every certification, deletion and invalidation. Nodes follow it, not logs.
     bytes32[] private _journal;
-    /// @dev What has been paid for each epoch, and the bytes that have been sold for it.
-    Schedule.Sum private _fees;
-    Schedule.Sum private _sold;
+    mapping(uint64 number => Attributes.Entry[]) private _attributes;
 
-    /// @notice Storage was bought.
-    event StorageBought(uint64 indexed resource, address indexed owner);
     /// @notice A blob was registered, so nodes take its slivers.
     event Registered(bytes32 indexed blobId, uint64 indexed registration);
     /// @notice A quorum of shards holds the blob.
@@ -113,12 +119,7 @@ contract Floe {
     /// @notice More shards than may lie have seen proof that the blob is encoded inconsistently.
     event Invalidated(bytes32 indexed blobId);
 
-    error NotStarted();
-    error WrongPayment(uint256 due);
-    error BadTerm(uint32 maxEpochs);
-    error SoldOut();
     error BlobTooLarge();
-    error ResourceTooSmall(uint64 needed);
     error NotOwner();
     error AlreadyRegistered(uint64 registration);
     error NotLive();
@@ -129,8 +130,11 @@ contract Floe {
     error Permanent();
     error Invalid();
 
-    constructor(uint16 shards, uint64 epochSeconds, uint256 minStake) {
-        STAKING = new Staking(msg.sender, shards, epochSeconds, minStake);
+    constructor(
+        uint16 shards,
+        uint64 epochSeconds,
+        uint256 minStake
+    ) Resources(new Staking(msg.sender, shards, epochSeconds, minStake)) {
         SHARDS = shards;
         FAULTY = (shards - 1) / 3;
     }
@@ -142,55 +146,32 @@ contract Floe {
         STAKING.advance{value: _fees.enter(current + 1)}(current);
     }
 
-    /// @notice Buys `size` stored bytes for `epochs` epochs, the current one included.
-    function buyStorage(uint64 size, uint32 epochs) external payable {
-        uint32 endEpoch = _buy(size, epochs);
-        resources[++resourceCount] = Resource({owner: msg.sender, size: size, endEpoch: endEpoch});
-        emit StorageBought(resourceCount, msg.sender);
+    /// @notice Registers blobs for `epochs` epochs, all or none. Their storage comes from `parts` of
+    /// the caller's resources, and the value sent buys the rest.
+    function register(Order[] calldata orders, uint32 epochs, bool permanent, Resource[] calldata parts) external payable {
+        (uint32 epoch, uint32 endEpoch) = _term(epochs);
+        uint64 size = 0;
+        for (uint256 i = 0; i < orders.length; ++i) size += storedSize(orders[i].length);
+        _cover(size, epoch, endEpoch, parts);
+        for (uint256 i = 0; i < orders.length; ++i) _register(orders[i].blobId, orders[i].length, endEpoch, permanent);
     }
 
-    /// @notice Uses up a resource to register a blob.
-    function register(uint64 number, bytes32 blobId, uint64 length, bool permanent) external {
-        Resource memory resource = resources[number];
-        require(resource.owner == msg.sender, NotOwner());
-        require(resource.endEpoch > STAKING.epoch(), NotLive());
-        require(resource.size >= storedSize(length), ResourceTooSmall(storedSize(length)));
-        delete resources[number];
-        _register(blobId, length, resource.endEpoch, permanent);
+    /// @notice Records that a quorum of shards acknowledged each of some registrations in the current
+    /// epoch. Anyone may call it. A registration that an epoch change caught gets that one epoch back.
+    function certify(Certificate[] calldata certificates) external {
+        for (uint256 i = 0; i < certificates.length; ++i) _certify(certificates[i]);
     }
 
-    /// @notice Buys just the storage that a blob needs and registers it, both or neither.
-    function buyAndRegister(bytes32 blobId, uint64 length, uint32 epochs, bool permanent) external payable {
-        _register(blobId, length, _buy(storedSize(length), epochs), permanent);
-    }
-
-    /// @notice Records that a quorum of shards acknowledged a registration in the current epoch.
-    /// Anyone may call it. A registration that an epoch change caught gets that one epoch back.
-    function certify(uint64 number, uint32 signedIn, bytes calldata signers, bytes32[8] calldata signature) external {
-        (Registration storage entry, uint32 epoch) = _live(number);
-        require(entry.certifiedAt == 0, AlreadyCertified());
-        require(signedIn == epoch, WrongEpoch(epoch));
-        bytes memory body = abi.encodePacked(number, entry.blobId);
-        STAKING.checkSigned("floe/stored/1", body, SHARDS - FAULTY, signers, signature);
-
-        _blobs[entry.blobId].pending.remove(_liveUntil(entry), epoch);
-        entry.certifiedAt = uint64(block.timestamp);
-        if (epoch > entry.startEpoch) ++entry.endEpoch;
-        _addCertified(entry);
-        (_blobs[entry.blobId].length, _blobs[entry.blobId].certifiedIn) = (entry.length, epoch);
-        _journal.push(entry.blobId);
-        emit Certified(entry.blobId, number);
-    }
-
-    /// @notice Moves a certified registration's end to `endEpoch`, makes it permanent, or both.
-    function extend(uint64 number, uint32 endEpoch, bool permanent) external payable {
+    /// @notice Moves a certified registration's end to `endEpoch`, makes it permanent, or both. It
+    /// is paid for like `register`.
+    function extend(uint64 number, uint32 endEpoch, bool permanent, Resource[] calldata parts) external payable {
         (Registration storage entry, uint32 epoch) = _live(number);
         require(entry.owner == msg.sender, NotOwner());
         require(entry.certifiedAt != 0, NotCertified());
         bool fixing = permanent && !entry.permanent;
         require(endEpoch > entry.endEpoch || (endEpoch == entry.endEpoch && fixing), AlreadyExtended());
         require(endEpoch - epoch <= MAX_EPOCHS, BadTerm(MAX_EPOCHS));
-        _charge(storedSize(entry.length), entry.endEpoch, endEpoch, epoch);
+        _cover(storedSize(entry.length), entry.endEpoch, endEpoch, parts);
 
         uint32 before = entry.endEpoch;
         entry.endEpoch = endEpoch;
@@ -200,7 +181,8 @@ contract Floe {
         emit Extended(entry.blobId, number);
     }
 
-    /// @notice Ends a registration early. A permanent one can't be once it is certified.
+    /// @notice Ends a registration early, and gives the rest of its term back as a resource. A
+    /// permanent one can't be ended once it is certified.
     function deleteBlob(uint64 number) external {
         (Registration storage entry, uint32 epoch) = _live(number);
         require(entry.owner == msg.sender, NotOwner());
@@ -211,6 +193,17 @@ contract Floe {
         all.deleted = all.certified.last <= epoch && all.pending.last <= epoch;
         _journal.push(entry.blobId);
         emit Deleted(entry.blobId, number);
+
+        // With the gift left in, one payment could be rolled from epoch to epoch for ever.
+        _grant(storedSize(entry.length), epoch, entry.gift);
+        _grant(storedSize(entry.length), entry.gift < epoch ? epoch : entry.gift + 1, entry.endEpoch);
+    }
+
+    /// @notice Sets attributes of a live registration. An empty value removes its key.
+    function setAttributes(uint64 number, Attributes.Entry[] calldata changes) external {
+        (Registration storage entry, ) = _live(number);
+        require(entry.owner == msg.sender, NotOwner());
+        for (uint256 i = 0; i < changes.length; ++i) _attributes[number].set(changes[i]);
     }
 
     /// @notice Marks a blob invalid for good, on the word of more shards than may lie. Anyone may
@@ -238,11 +231,19 @@ contract Floe {
     }
 
     /// @notice A registration, all zeros if there is none, and the epoch and block it was read in.
-    function registration(
-        uint64 number
-    ) external view returns (Registration memory entry, bool invalid, uint32 epoch, uint64 height) {
-        entry = _registrations[number];
-        return (entry, _blobs[entry.blobId].invalidIn != 0, STAKING.epoch(), uint64(block.number));
+    function registration(uint64 number) public view returns (Observed memory) {
+        Registration storage entry = _registrations[number];
+        return Observed(entry, number, _blobs[entry.blobId].invalidIn != 0, STAKING.epoch(), uint64(block.number));
+    }
+
+    /// @notice The same for an owner's latest registration of a blob.
+    function latestRegistration(address owner, bytes32 blobId) external view returns (Observed memory) {
+        return registration(_latestOf[owner][blobId]);
+    }
+
+    /// @notice A registration's attributes, in no order.
+    function attributes(uint64 number) external view returns (Attributes.Entry[] memory) {
+        return _attributes[number];
     }
 
     /// @notice A page of an owner's registrations, oldest first. An empty page is the last.
@@ -268,6 +269,7 @@ contract Floe {
                 epoch: STAKING.epoch(),
                 settled: STAKING.settled(),
                 ready: STAKING.ready(),
+                seating: STAKING.seating(),
                 epochEnd: STAKING.epochEnd(),
                 due: STAKING.due(),
                 time: uint64(block.timestamp),
@@ -299,28 +301,10 @@ contract Floe {
         return uint64(SHARDS * (header + (rows + columns) * symbol));
     }
 
-    function _buy(uint64 size, uint32 epochs) private returns (uint32 endEpoch) {
-        uint32 epoch = STAKING.epoch();
-        require(epoch != 0, NotStarted());
-        require(epochs != 0 && epochs <= MAX_EPOCHS, BadTerm(MAX_EPOCHS));
-        _charge(size, epoch, epoch + epochs, epoch);
-        // An extension only goes on with what is sold already, so no later epoch has more.
-        require(_sold.current <= STAKING.capacity(), SoldOut());
-        return epoch + epochs;
-    }
-
-    /// @dev Takes the exact amount only, so that there is no change to send back.
-    function _charge(uint64 size, uint32 from, uint32 to, uint32 epoch) private {
-        uint256 each = uint256(STAKING.price()) * size;
-        require(msg.value == each * (to - from), WrongPayment(each * (to - from)));
-        _fees.add(each, from, to, epoch);
-        _sold.add(size, from, to, epoch);
-    }
-
     function _register(bytes32 blobId, uint64 length, uint32 endEpoch, bool permanent) private {
         uint32 epoch = STAKING.epoch();
         require(_blobs[blobId].invalidIn == 0, Invalid());
-        uint64 latest = latestOf[msg.sender][blobId];
+        uint64 latest = _latestOf[msg.sender][blobId];
         require(!_isLive(_registrations[latest], epoch), AlreadyRegistered(latest));
 
         uint64 number = ++registrationCount;
@@ -331,11 +315,27 @@ contract Floe {
         entry.startEpoch = epoch;
         entry.endEpoch = endEpoch;
         entry.permanent = permanent;
-        latestOf[msg.sender][blobId] = number;
+        _latestOf[msg.sender][blobId] = number;
         _owned[msg.sender].push(number);
         _blobs[blobId].pending.add(_liveUntil(entry));
         _blobs[blobId].deleted = false;
         emit Registered(blobId, number);
+    }
+
+    function _certify(Certificate calldata certificate) private {
+        (Registration storage entry, uint32 epoch) = _live(certificate.number);
+        require(entry.certifiedAt == 0, AlreadyCertified());
+        require(certificate.signedIn == epoch, WrongEpoch(epoch));
+        bytes memory body = abi.encodePacked(certificate.number, entry.blobId);
+        STAKING.checkSigned("floe/stored/1", body, SHARDS - FAULTY, certificate.signers, certificate.signature);
+
+        _blobs[entry.blobId].pending.remove(_liveUntil(entry), epoch);
+        entry.certifiedAt = uint64(block.timestamp);
+        if (epoch > entry.startEpoch) entry.gift = ++entry.endEpoch - 1;
+        _addCertified(entry);
+        (_blobs[entry.blobId].length, _blobs[entry.blobId].certifiedIn) = (entry.length, epoch);
+        _journal.push(entry.blobId);
+        emit Certified(entry.blobId, certificate.number);
     }
 
     function _addCertified(Registration storage entry) private {
@@ -377,11 +377,6 @@ contract Floe {
     /// @dev An uncertified registration may still get an epoch back from `certify`.
     function _liveUntil(Registration storage entry) private view returns (uint32) {
         return entry.certifiedAt == 0 ? entry.endEpoch + 1 : entry.endEpoch;
-    }
-
-    function _pageLength(uint256 total, uint256 skip) private pure returns (uint256) {
-        uint256 rest = total > skip ? total - skip : 0;
-        return rest < MAX_PAGE ? rest : MAX_PAGE;
     }
 
     /// @dev The quotient, rounded up to an even number.

@@ -9,11 +9,10 @@ library Schedule {
         mapping(uint32 epoch => int256 change) changeAt;
     }
 
-    /// @notice Adds `amount` from epoch `from`, which is not past, until `to` begins.
-    function add(Sum storage sum, uint256 amount, uint32 from, uint32 to, uint32 epoch) internal {
-        if (from == epoch) sum.current += amount;
-        else sum.changeAt[from] += int256(amount);
-        sum.changeAt[to] -= int256(amount);
+    /// @notice Changes the sum by `step` from epoch `from` on, which is not past.
+    function shift(Sum storage sum, int256 step, uint32 from, uint32 epoch) internal {
+        if (from == epoch) sum.current = uint256(int256(sum.current) + step);
+        else sum.changeAt[from] += step;
     }
 
     /// @notice Moves on to `epoch`, and returns the sum of the one before.

@@ -51,6 +51,8 @@ contract Staking is Pools {
     uint128 public capacity;
     /// @notice Bit `i` is set if seat `i` has signalled in this epoch that it has its shards.
     uint256 public ready;
+    /// @notice Tells this epoch's beginning from another one that a reorganisation has replaced.
+    bytes32 public seating;
     /// @notice Fees that did not divide among the shards. They join those of the next epoch.
     uint256 public carried;
     /// @notice The number of the node with a BLS key, by the key's hash.
@@ -193,6 +195,7 @@ contract Staking is Pools {
         _committees[++epoch & 1] = next;
         epochEnd = uint64(block.timestamp) + EPOCH_SECONDS;
         (ready, _readyShards) = (0, 0);
+        seating = keccak256(abi.encode(blockhash(block.number - 1), next.nodes, next.owners));
         _seat(next, moved);
         emit EpochStarted(epoch);
         if (!moved || epoch == 1) _settle();

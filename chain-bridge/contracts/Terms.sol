@@ -8,11 +8,13 @@ library Terms {
     struct Set {
         /// The latest end epoch. Once it has passed, it may be any past epoch.
         uint32 last;
+        uint64 count;
         mapping(uint32 endEpoch => uint256 terms) endingAt;
     }
 
     /// @notice Adds a term.
     function add(Set storage set, uint32 endEpoch) internal {
+        ++set.count;
         ++set.endingAt[endEpoch];
         if (endEpoch > set.last) set.last = endEpoch;
     }
@@ -20,7 +22,7 @@ library Terms {
     /// @notice Takes out a term that was added.
     function remove(Set storage set, uint32 endEpoch, uint32 epoch) internal {
         --set.endingAt[endEpoch];
-        uint32 last = set.last;
+        uint32 last = --set.count == 0 && set.last > epoch ? epoch : set.last;
         while (last > epoch && set.endingAt[last] == 0) --last;
         set.last = last;
     }

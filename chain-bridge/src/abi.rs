@@ -40,7 +40,15 @@ fn explain_floe(error: Floe::FloeErrors) -> String {
         BadTerm(error) => format!("a term lasts 1 to {} epochs", error.maxEpochs),
         SoldOut(_) => "the nodes have no room for it; try again when terms have ended".into(),
         BlobTooLarge(_) => "the blob is too large".into(),
-        ResourceTooSmall(error) => format!("the blob needs {} bytes of storage", error.needed),
+        NoSuchResource(error) => format!("the wallet has no live resource {}", error.number),
+        NotInResource(error) => format!("resource {} has no such part", error.number),
+        MoreThanNeeded(_) => "the resources offered are more than is needed".into(),
+        CannotMerge(_) => "the resources differ in both size and period".into(),
+        NothingGiven(_) => "a size or an address is zero".into(),
+        AttributeOutOfBounds(error) => format!(
+            "a blob has up to {} attributes, with keys of 1 to {} bytes and values of up to {}; shorten or remove some",
+            error.maxEntries, error.maxKey, error.maxValue
+        ),
         NotOwner(_) => "it belongs to another wallet".into(),
         AlreadyRegistered(_) => "this wallet has registered the blob already".into(),
         NotLive(_) => "the registration has ended, or never existed".into(),

@@ -1,74 +1,28 @@
 //! The transactions of the contracts.
 
-use std::{sync::Arc, time::Duration};
+use alloy::{primitives::B256, sol_types::SolCall};
+use floe_codec::BlobId;
+use floe_proto::{Address, Certificate, Epoch, Invalidity, RegistrationId, U256};
 
-use alloy::{
-    hex,
-    primitives::{B256, TxKind},
-    sol_types::{SolCall, SolConstructor as _},
-};
-use floe_codec::{BlobId, ShardCount};
-use floe_proto::{Address, Certificate, Epoch, Invalidity, RegistrationId, U256, wire::Malformed};
-use tokio::sync::Mutex;
+use crate::{Chain, ChainError, Payment, Wallet, abi::Floe, send::send};
 
-use crate::{
-    Chain, ChainError, Endpoint, Wallet,
-    abi::{self, Floe},
-    send::send,
-};
-
-/// What a new network is deployed with.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Genesis {
-    /// The number of shards.
-    pub shards: ShardCount,
-    /// The shortest time that an epoch lasts, in whole seconds.
-    pub epoch_length: Duration,
-    /// The least stake that registers a node, in wei.
-    pub min_stake: U256,
-}
-
-impl Genesis {
-    /// A network where a node stakes at least 1 eth.
-    pub fn new(shards: ShardCount, epoch_length: Duration) -> Self {
-        Self { shards, epoch_length, min_stake: U256::from(10_u64.pow(18)) }
-    }
-}
-
-/// A wallet on a network. Each call returns once its transaction is in a block.
+/// A wallet on a network. Each call returns once its transaction has its
+/// [confirmations](crate::NetworkFile::confirmations).
 ///
-/// Clones take turns, and other processes may use the same wallet at the same time.
+/// Calls with the same key take turns, also in different processes.
 #[derive(Debug, Clone)]
 pub struct Account {
     chain: Chain,
     wallet: Wallet,
-    turn: Arc<Mutex<()>>,
 }
 
 impl Account {
+    /// The most blobs that one transaction registers.
+    pub const MAX_BATCH: usize = 24;
+
     /// Pays with `wallet` on `chain`.
     pub fn new(chain: Chain, wallet: Wallet) -> Self {
-        Self { chain, wallet, turn: Arc::default() }
-    }
-
-    /// Deploys the contracts. The wallet becomes the founder, who may [`start`](Self::start) them.
-    pub async fn deploy(
-        endpoint: &Endpoint,
-        wallet: Wallet,
-        genesis: &Genesis,
-    ) -> Result<Self, ChainError> {
-        let arguments = Floe::constructorCall {
-            shards: genesis.shards.get() as u16,
-            epochSeconds: genesis.epoch_length.as_secs(),
-            minStake: genesis.min_stake,
-        };
-        let mut code = hex::decode(abi::INIT_CODE.trim()).expect("the artifact is hex digits");
-        code.extend(arguments.abi_encode());
-        let bare = Chain::new(endpoint, Address::ZERO)?;
-        let receipt = send(&bare, &wallet, TxKind::Create, U256::ZERO, code.into()).await?;
-        let contract = receipt.contract_address.ok_or(Malformed("receipt"))?;
-        Ok(Self::new(Chain::new(endpoint, contract)?, wallet))
+        Self { chain, wallet }
     }
 
     /// The network.
@@ -91,31 +45,47 @@ impl Account {
         self.call(U256::ZERO, Floe::advanceEpochCall { current: current.0 }).await
     }
 
-    /// Buys storage for a blob and registers it. `payment` must be the exact cost.
+    /// Registers up to [`Self::MAX_BATCH`] blobs of these lengths, all or none.
     pub async fn register(
         &self,
-        blob: BlobId,
-        length: u64,
+        blobs: &[(BlobId, u64)],
         epochs: u32,
         permanent: bool,
-        payment: U256,
+        payment: impl Into<Payment>,
     ) -> Result<(), ChainError> {
-        self.call(
-            payment,
-            Floe::buyAndRegisterCall { blobId: blob.0.into(), length, epochs, permanent },
-        )
-        .await
+        let order = |&(id, length): &(BlobId, u64)| Floe::Order { blobId: id.0.into(), length };
+        let (orders, payment): (Vec<Floe::Order>, Payment) =
+            (blobs.iter().map(order).collect(), payment.into());
+        let call = Floe::registerCall { orders, epochs, permanent, parts: payment.parts() };
+        self.call(payment.coins(), call).await
     }
 
     /// Puts a certificate on the chain. The registration may be anyone's.
     pub async fn certify(&self, certificate: &Certificate) -> Result<(), ChainError> {
-        let call = Floe::certifyCall {
+        self.certify_all(std::slice::from_ref(certificate)).await
+    }
+
+    /// Puts certificates on the chain, in as few transactions as their gas allows.
+    pub async fn certify_all(&self, certificates: &[Certificate]) -> Result<(), ChainError> {
+        let entry = |certificate: &Certificate| Floe::Certificate {
             number: certificate.registration.0,
             signedIn: certificate.epoch.0,
             signers: certificate.signers.clone().into(),
             signature: certificate.signature.to_evm().map(B256::from),
         };
-        self.call(U256::ZERO, call).await
+        let (mut left, mut most) = (certificates, Self::MAX_BATCH);
+        while !left.is_empty() {
+            let (group, rest) = left.split_at(most.min(left.len()));
+            let call = Floe::certifyCall { certificates: group.iter().map(entry).collect() };
+            match self.call(U256::ZERO, call).await {
+                // An estimate that runs out of gas can fail in either way.
+                Err(ChainError::Rejected(_) | ChainError::Reverted(_)) if group.len() > 1 => {
+                    most = group.len() / 2
+                }
+                outcome => left = outcome.map(|()| rest)?,
+            }
+        }
+        Ok(())
     }
 
     /// Marks a blob invalid.
@@ -129,24 +99,25 @@ impl Account {
         self.call(U256::ZERO, call).await
     }
 
-    /// Moves a registration's end, makes it permanent, or both. `payment` must be the exact cost.
+    /// Moves a registration's end, makes it permanent, or both.
     pub async fn extend(
         &self,
         registration: RegistrationId,
         end: Epoch,
         permanent: bool,
-        payment: U256,
+        payment: impl Into<Payment>,
     ) -> Result<(), ChainError> {
-        self.call(payment, Floe::extendCall { number: registration.0, endEpoch: end.0, permanent })
-            .await
+        let (number, payment): (u64, Payment) = (registration.0, payment.into());
+        let call = Floe::extendCall { number, endEpoch: end.0, permanent, parts: payment.parts() };
+        self.call(payment.coins(), call).await
     }
 
-    /// Ends a registration early.
+    /// Ends a registration early. The rest of its term becomes a resource of the wallet.
     pub async fn delete(&self, registration: RegistrationId) -> Result<(), ChainError> {
         self.call(U256::ZERO, Floe::deleteBlobCall { number: registration.0 }).await
     }
 
-    async fn call(&self, value: U256, call: impl SolCall) -> Result<(), ChainError> {
+    pub(crate) async fn call(&self, value: U256, call: impl SolCall) -> Result<(), ChainError> {
         // Coins sent to an address without the contract would be lost.
         let contract = self.chain.parameters().await?.domain.contract;
         self.send(contract, value, call.abi_encode()).await
@@ -161,7 +132,6 @@ impl Account {
     }
 
     async fn send(&self, to: Address, value: U256, input: Vec<u8>) -> Result<(), ChainError> {
-        let _turn = self.turn.lock().await;
         send(&self.chain, &self.wallet, to.into(), value, input.into()).await.map(drop)
     }
 }

@@ -1,48 +1,78 @@
 //! Reading the contracts.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    fmt::Display,
+    num::NonZeroU32,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use alloy::{
     eips::BlockId,
     providers::{Provider as _, RootProvider},
-    rpc::types::TransactionRequest,
+    rpc::{client::RpcClient, json_rpc::RpcError, types::TransactionRequest},
     sol_types::SolCall,
     transports::TransportError,
 };
 use floe_codec::{BlobId, ShardCount};
 use floe_proto::{
     Address, Committee, Committees, Domain, Epoch, Member, PeerKey, PublicKey, RegistrationId,
-    U256, wire::Malformed,
+    U256,
+    wire::{Malformed, printable},
 };
 use serde::de::IgnoredAny;
-use tokio::sync::OnceCell;
+use tokio::{sync::OnceCell, time::Instant};
 
 use crate::{
-    BlobStatus, ChainError, Clock, Endpoint, Observed, Parameters, Registration,
-    abi::{Floe, Staking},
+    BlobState, BlobStatus, ChainError, Clock, NetworkFile, Observed, Parameters, Registration,
+    abi::{Floe, Staking, explain_revert},
+    rpc::Transport,
+    send::pause,
 };
+
+/// A chain that stays shorter than a block that had a transaction has been reorganised.
+const CATCHING_UP: Duration = Duration::from_secs(5);
 
 /// One network's contracts. Clones share their connections.
 #[derive(Debug, Clone)]
 pub struct Chain {
     pub(crate) provider: RootProvider,
-    pub(crate) endpoint: Endpoint,
-    pub(crate) contract: Address,
+    /// The servers, as errors name them.
+    servers: Arc<str>,
+    contract: Address,
+    pub(crate) confirmations: u32,
+    final_depth: Option<u32>,
+    reads_final: bool,
+    /// The block of the last transaction.
+    pub(crate) last_sent_in: Arc<AtomicU64>,
     parameters: Arc<OnceCell<Parameters>>,
-    block: BlockId,
 }
 
 impl Chain {
     /// Connects on first use, so it succeeds while the chain is down.
-    pub fn new(endpoint: &Endpoint, contract: Address) -> Result<Self, ChainError> {
-        let provider = endpoint.provider()?;
-        let (endpoint, block) = (endpoint.clone(), BlockId::latest());
-        Ok(Self { provider, endpoint, contract, parameters: Arc::default(), block })
+    pub fn new(network: &NetworkFile) -> Result<Self, ChainError> {
+        let servers =
+            Vec::from_iter(network.chain_rpc.iter().map(ToString::to_string)).join(" or ");
+        let transport = Transport::new(&network.chain_rpc)
+            .map_err(|cause| ChainError::Unreachable { endpoint: servers.clone(), cause })?;
+        Ok(Self {
+            provider: RootProvider::new(RpcClient::new(transport, false)),
+            servers: servers.into(),
+            contract: network.contract,
+            confirmations: network.confirmations.map_or(1, NonZeroU32::get),
+            final_depth: network.final_depth,
+            reads_final: false,
+            last_sent_in: Arc::default(),
+            parameters: Arc::default(),
+        })
     }
 
     /// The same contracts, read as of the newest block that can't be reorganised.
     pub fn finalized(&self) -> Self {
-        Self { block: BlockId::finalized(), ..self.clone() }
+        Self { reads_final: true, ..self.clone() }
     }
 
     /// The address of the `Floe` contract.
@@ -123,6 +153,29 @@ impl Chain {
         statuses(ids.len(), self.view(call).await?)
     }
 
+    /// Like [`Self::blobs`], but a certified blob counts as such until its deletion is final.
+    pub async fn blobs_to_keep(&self, ids: &[BlobId]) -> Result<Vec<BlobStatus>, ChainError> {
+        let call = || Floe::blobsCall { blobIds: ids.iter().map(|id| id.0.into()).collect() };
+        let mut views = self.view(call()).await?;
+        let is_in_doubt = |view: &Floe::BlobView| {
+            let state = BlobStatus::from(view.clone()).state;
+            view.certifiedIn != 0 && matches!(state, BlobState::Deleted | BlobState::Registered)
+        };
+        if views.iter().any(is_in_doubt) {
+            let settled = match self.finalized().view(call()).await {
+                Err(error) if error.is_transient() => return Err(error),
+                settled => settled.unwrap_or_default(),
+            };
+            for (view, then) in views.iter_mut().zip(settled).filter(|(view, _)| is_in_doubt(view))
+            {
+                if then.certifiedUntil > view.epoch || then.certifiedIn != view.certifiedIn {
+                    view.certifiedUntil = view.epoch.saturating_add(1);
+                }
+            }
+        }
+        statuses(ids.len(), views)
+    }
+
     /// A page of the journal after its first `skip` entries. An empty page is the last.
     ///
     /// The journal has an entry for every certification, deletion and invalidation, and only
@@ -135,24 +188,26 @@ impl Chain {
 
     /// A registration by its number.
     pub async fn registration(&self, id: RegistrationId) -> Result<Observed, ChainError> {
-        let seen = self.view(Floe::registrationCall { number: id.0 }).await?;
-        let exists = !seen.entry.owner.is_zero();
-        Ok(Observed {
-            registration: exists
-                .then(|| Registration::new(id.0, seen.entry, seen.invalid, seen.epoch)),
-            epoch: Epoch(seen.epoch),
-            block: seen.height,
-        })
+        Ok(self.view(Floe::registrationCall { number: id.0 }).await?.into())
     }
 
     /// A wallet's latest registration of a blob. No earlier one is live.
+    ///
+    /// A server that is behind a transaction of this handle or its clones gets time to catch up.
     pub async fn latest_registration(
         &self,
         owner: Address,
         id: BlobId,
     ) -> Result<Observed, ChainError> {
-        let number = self.view(Floe::latestOfCall { owner, blobId: id.0.into() }).await?;
-        self.registration(RegistrationId(number)).await
+        let start = Instant::now();
+        loop {
+            let seen =
+                self.view(Floe::latestRegistrationCall { owner, blobId: id.0.into() }).await?;
+            if seen.height >= self.last_sent_in.load(Relaxed) || start.elapsed() > CATCHING_UP {
+                return Ok(seen.into());
+            }
+            pause(start).await;
+        }
     }
 
     /// Every registration of a wallet, oldest first.
@@ -181,14 +236,33 @@ impl Chain {
         self.request(self.provider.get_balance(address)).await
     }
 
+    pub(crate) async fn height(&self) -> Result<u64, ChainError> {
+        self.request(self.provider.get_block_number()).await
+    }
+
+    /// Sorts a failure by what the caller can do about it.
     pub(crate) async fn request<T>(
         &self,
         request: impl IntoFuture<Output = Result<T, TransportError>>,
     ) -> Result<T, ChainError> {
-        request.await.map_err(|error| self.endpoint.explain(error))
+        request.await.map_err(|error| match error {
+            RpcError::ErrorResp(answer) => match answer.as_revert_data() {
+                Some(data) => ChainError::Reverted(explain_revert(&data)),
+                None => ChainError::Rejected(printable(&answer.message)),
+            },
+            RpcError::DeserError { .. } => {
+                self.unreachable("its answer is not that of an EVM chain")
+            }
+            error => self.unreachable(error),
+        })
     }
 
-    async fn view<C: SolCall>(&self, call: C) -> Result<C::Return, ChainError> {
+    pub(crate) fn unreachable(&self, cause: impl Display) -> ChainError {
+        let cause = printable(&cause.to_string());
+        ChainError::Unreachable { endpoint: self.servers.to_string(), cause }
+    }
+
+    pub(crate) async fn view<C: SolCall>(&self, call: C) -> Result<C::Return, ChainError> {
         self.call(self.contract, call).await
     }
 
@@ -198,7 +272,12 @@ impl Chain {
 
     async fn call<C: SolCall>(&self, to: Address, call: C) -> Result<C::Return, ChainError> {
         let request = TransactionRequest::default().to(to).input(call.abi_encode().into());
-        match self.request(self.provider.call(request).block(self.block)).await {
+        let block = match (self.reads_final, self.final_depth) {
+            (false, _) => BlockId::latest(),
+            (true, None) => BlockId::finalized(),
+            (true, Some(depth)) => self.height().await?.saturating_sub(depth.into()).into(),
+        };
+        match self.request(self.provider.call(request).block(block)).await {
             Ok(answer) if !answer.is_empty() => {
                 C::abi_decode_returns(&answer).map_err(|_| Malformed("answer").into())
             }

@@ -8,14 +8,27 @@ use crate::format_amount;
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
 pub enum ChainError {
-    /// The endpoint gave no usable answer. A transaction may have gone through all the same.
+    /// No server gave a usable answer. No transaction is under way.
     #[error("the chain at {endpoint} does not answer ({cause}); check that it runs, and try again")]
     Unreachable {
-        /// The endpoint, without a path or password.
+        /// The servers, without paths or passwords.
         endpoint: String,
         /// What happened.
         cause: String,
     },
+    /// A transaction was sent, and may or may not take effect.
+    #[error(
+        "transaction {transaction} was sent, but {cause}; see whether it took effect before you try again"
+    )]
+    Unsettled {
+        /// The hash of its newest version.
+        transaction: String,
+        /// Why its fate is unknown.
+        cause: String,
+    },
+    /// The chain can't run the contracts.
+    #[error("the chain lacks the BLS12-381 precompiles of EIP-2537; choose another chain")]
+    NoPrecompiles,
     /// The chain has no Floe contract at this address.
     #[error("the chain has no Floe contract at {0}; check `contract` in the network file")]
     NoContract(Address),
@@ -50,6 +63,6 @@ pub enum ChainError {
 impl ChainError {
     /// Whether the same call may succeed later with nothing changed.
     pub fn is_transient(&self) -> bool {
-        matches!(self, Self::Unreachable { .. } | Self::NotStarted)
+        matches!(self, Self::Unreachable { .. } | Self::Unsettled { .. } | Self::NotStarted)
     }
 }

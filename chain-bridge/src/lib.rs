@@ -3,27 +3,33 @@
 //! The chain holds nodes, stake, committees and registrations, never data. [`Chain`] reads it and
 //! [`Account`] sends to it. Any EVM chain with the BLS12-381 precompiles will do.
 //!
-//! The endpoint is trusted to tell the truth about the chain, but not to be up, quick or brief:
-//! every call has a deadline and a size limit.
+//! Its servers are trusted to tell the truth about the chain, but not to be up, quick or brief:
+//! every call has a deadline and a size limit. Logs are never read.
 
 mod abi;
 mod account;
 mod amount;
+mod attributes;
 mod chain;
+mod endpoint;
 mod error;
+mod genesis;
 mod network;
 mod records;
+mod resources;
 mod rpc;
 mod send;
 mod staking;
 mod wallet;
 
-pub use account::{Account, Genesis};
+pub use account::Account;
 pub use amount::{format_amount, parse_amount};
 pub use chain::Chain;
+pub use endpoint::Endpoint;
 pub use error::ChainError;
+pub use genesis::Genesis;
 pub use network::NetworkFile;
 pub use records::{BlobState, BlobStatus, Clock, Observed, Parameters, Registration};
-pub use rpc::Endpoint;
+pub use resources::{Payment, Resource, ResourceId};
 pub use staking::{NodeId, Pool, Terms};
 pub use wallet::Wallet;

@@ -1,12 +1,19 @@
 //! The network file, which is all that a client or a node needs to join a network.
 
-use std::path::{Path, PathBuf};
+use std::{
+    fmt,
+    num::NonZeroU32,
+    path::{Path, PathBuf},
+};
 
 use floe_proto::{
     Address, PeerAddress,
     files::{self, FileError},
 };
-use serde::{Deserialize, Deserializer, Serialize, de::Error as _};
+use serde::{
+    Deserialize, Deserializer, Serialize, Serializer,
+    de::{self, Error as _, SeqAccess, Visitor, value::SeqAccessDeserializer},
+};
 
 use crate::Endpoint;
 
@@ -15,11 +22,18 @@ use crate::Endpoint;
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct NetworkFile {
-    /// The chain's JSON-RPC server.
-    pub chain_rpc: Endpoint,
+    /// JSON-RPC servers of the chain, the best first. The file has one URL or a list.
+    #[serde(serialize_with = "write_urls", deserialize_with = "read_urls")]
+    pub chain_rpc: Vec<Endpoint>,
     /// The address of the `Floe` contract.
     #[serde(deserialize_with = "address")]
     pub contract: Address,
+    /// The blocks, its own included, that a transaction needs before a call returns. The default is 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub confirmations: Option<NonZeroU32>,
+    /// A block counts as final with this many on top of it. By default the chain says which are.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub final_depth: Option<u32>,
     /// Nodes that can say where the others are.
     #[serde(default)]
     pub bootstrap: Vec<PeerAddress>,
@@ -33,10 +47,41 @@ fn address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Address, D::Err
     text.trim().parse().map_err(|_| D::Error::custom("a contract's address has 40 hex digits"))
 }
 
+fn write_urls<S: Serializer>(urls: &[Endpoint], serializer: S) -> Result<S::Ok, S::Error> {
+    match urls {
+        [one] => one.serialize(serializer),
+        all => all.serialize(serializer),
+    }
+}
+
+fn read_urls<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Endpoint>, D::Error> {
+    struct Urls;
+
+    impl<'de> Visitor<'de> for Urls {
+        type Value = Vec<Endpoint>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a URL or a list of URLs")
+        }
+
+        fn visit_str<E: de::Error>(self, text: &str) -> Result<Self::Value, E> {
+            Ok(vec![text.parse().map_err(E::custom)?])
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Self::Value, A::Error> {
+            let urls: Self::Value = Vec::deserialize(SeqAccessDeserializer::new(list))?;
+            if urls.is_empty() { Err(A::Error::custom("give at least one URL")) } else { Ok(urls) }
+        }
+    }
+
+    deserializer.deserialize_any(Urls)
+}
+
 impl NetworkFile {
     /// A network with no bootstrap peers and no wallet.
-    pub fn new(chain_rpc: Endpoint, contract: Address) -> Self {
-        Self { chain_rpc, contract, bootstrap: Vec::new(), wallet: None }
+    pub fn new(chain_rpc: Vec<Endpoint>, contract: Address) -> Self {
+        let (confirmations, final_depth, bootstrap, wallet) = Default::default();
+        Self { chain_rpc, contract, confirmations, final_depth, bootstrap, wallet }
     }
 
     /// Reads a network file.

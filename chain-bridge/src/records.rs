@@ -46,6 +46,8 @@ pub struct Clock {
     pub capacity: u64,
     /// Those that are.
     pub used: u64,
+    /// Changes with each epoch, and when a reorganisation replaces the epoch's beginning.
+    pub seating: [u8; 32],
     ready: U256,
 }
 
@@ -73,6 +75,7 @@ impl From<Floe::Clock> for Clock {
             price: U256::from(clock.price),
             capacity: clock.capacity.try_into().unwrap_or(u64::MAX),
             used: clock.used.saturating_to(),
+            seating: clock.seating.0,
             ready: clock.ready,
         }
     }
@@ -219,4 +222,16 @@ pub struct Observed {
     pub epoch: Epoch,
     /// The block's number.
     pub block: u64,
+}
+
+impl From<Floe::Observed> for Observed {
+    fn from(seen: Floe::Observed) -> Self {
+        let exists = !seen.entry.owner.is_zero();
+        Self {
+            registration: exists
+                .then(|| Registration::new(seen.number, seen.entry, seen.invalid, seen.epoch)),
+            epoch: Epoch(seen.epoch),
+            block: seen.height,
+        }
+    }
 }

@@ -1,21 +1,31 @@
-//! Getting one transaction into a block, once.
+//! Getting one call into a block, once.
 //!
-//! A signed transaction may be sent any number of times. A new one is signed only when another
-//! transaction has taken the old one's nonce, after which the old one can never run.
+//! A key has one transaction under way at a time. Calls in this process queue for it, and those
+//! of other processes are seen in the pool and waited for. So each call is tried against the state
+//! that it will meet, and no transaction is ever stuck behind another.
 
-use std::time::Duration;
+mod flight;
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex, PoisonError, Weak, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use alloy::{
-    consensus::{SignableTransaction as _, TxEip1559, TxEnvelope},
-    eips::{BlockId, Encodable2718 as _},
-    network::TxSignerSync as _,
+    consensus::TxEip1559,
+    eips::BlockId,
     primitives::{Bytes, TxKind},
     providers::Provider as _,
     rpc::types::{TransactionReceipt, TransactionRequest},
 };
 use floe_proto::{Address, U256};
-use tokio::time::{Instant, sleep};
+use tokio::{
+    sync::{self, OwnedMutexGuard},
+    time::{Instant, sleep},
+};
 
+use self::flight::Flight;
 use crate::{Chain, ChainError, Wallet};
 
 /// The limit of EIP-7825.
@@ -24,9 +34,31 @@ const MAX_GAS: u64 = 1 << 24;
 const SPARE_GAS: u64 = 100_000;
 /// How often other senders may take the nonce before this one gives up.
 const MAX_SIGNINGS: usize = 30;
-const INCLUSION_DEADLINE: Duration = Duration::from_secs(180);
-/// How long the endpoint may stay silent while a transaction is under way.
-const OUTAGE_DEADLINE: Duration = Duration::from_secs(5);
+/// After these blocks or this time, a transaction in the pool counts as abandoned, and is outbid.
+/// A sender that still runs has raised its fees long before.
+const ABANDONED: (u64, Duration) = (8, Duration::from_secs(100));
+
+/// How long a call that only the next block would refuse waits for that block.
+const NEXT_BLOCK: Duration = Duration::from_secs(15);
+
+type Turn = OwnedMutexGuard<()>;
+
+async fn turn_of(key: Address) -> Turn {
+    static QUEUES: Mutex<BTreeMap<Address, Weak<sync::Mutex<()>>>> = Mutex::new(BTreeMap::new());
+    let queue = {
+        let mut queues = QUEUES.lock().unwrap_or_else(PoisonError::into_inner);
+        queues.retain(|_, queue| queue.strong_count() > 0);
+        let queue = queues.get(&key).and_then(Weak::upgrade).unwrap_or_default();
+        queues.insert(key, Arc::downgrade(&queue));
+        queue
+    };
+    queue.lock_owned().await
+}
+
+/// The pause between two looks at the chain, in a wait that began at `start`.
+pub(crate) async fn pause(start: Instant) {
+    sleep((start.elapsed() / 4).clamp(Duration::from_millis(10), Duration::from_secs(2))).await;
+}
 
 pub(crate) async fn send(
     chain: &Chain,
@@ -35,17 +67,21 @@ pub(crate) async fn send(
     value: U256,
     input: Bytes,
 ) -> Result<TransactionReceipt, ChainError> {
-    let mut request =
-        TransactionRequest::default().from(wallet.address()).value(value).input(input.into());
+    let from = wallet.address();
+    let mut request = TransactionRequest::default().from(from).value(value).input(input.into());
     request.to = Some(to);
     for signing in 0..MAX_SIGNINGS {
-        let mut transaction = prepare(chain, wallet.address(), &request).await?;
-        let nonce = transaction.nonce;
-        let signature = (wallet.0.sign_transaction_sync(&mut transaction))
-            .map_err(|error| ChainError::Rejected(error.to_string()))?;
-        let signed: TxEnvelope = transaction.into_signed(signature).into();
-        match follow(chain, wallet.address(), nonce, &signed).await? {
-            Some(receipt) if receipt.status() => return Ok(receipt),
+        let turn = turn_of(from).await;
+        let (nonce, height) = tokio::try_join!(chain.free_nonce(from), chain.height())?;
+        let transaction = prepare(chain, &request, nonce).await;
+        if let Err(ChainError::Reverted(_)) = transaction {
+            chain.await_cause(&request).await;
+        }
+        match Flight::new(chain, wallet, transaction?, height).follow(turn).await? {
+            Some(receipt) if receipt.status() => {
+                chain.last_sent_in.store(receipt.block_number.unwrap_or_default(), Relaxed);
+                return Ok(receipt);
+            }
             Some(_) => {
                 // A receipt holds no reason, but the same call gives it.
                 chain.request(chain.provider.call(request).block(BlockId::latest())).await?;
@@ -54,38 +90,86 @@ pub(crate) async fn send(
             None => sleep(Duration::from_millis(rand::random_range(0..=10 * signing as u64))).await,
         }
     }
-    Err(chain.endpoint.unreachable("other transactions of this wallet keep getting ahead"))
+    Err(chain.unreachable("other transactions of this wallet keep getting ahead"))
 }
 
-/// Fills in gas, fees and nonce, and checks that the call succeeds and that the wallet can pay.
+impl Chain {
+    /// What a wallet must hold to send the dearest transaction that there can be, in wei.
+    pub async fn gas_reserve(&self) -> Result<U256, ChainError> {
+        Ok(U256::from(self.fees().await?.0) * U256::from(MAX_GAS))
+    }
+
+    /// A fee cap that leaves the base fee room to rise, and the going tip.
+    async fn fees(&self) -> Result<(u128, u128), ChainError> {
+        let (price, tip) = tokio::try_join!(
+            self.request(self.provider.get_gas_price()),
+            self.request(self.provider.get_max_priority_fee_per_gas()),
+        )?;
+        Ok((price.saturating_mul(2).max(tip), tip))
+    }
+
+    /// Estimates go by the block that is being built. If only that refuses a call, this waits for
+    /// it, so that the caller can see what has changed.
+    async fn await_cause(&self, request: &TransactionRequest) {
+        let (start, height) = (Instant::now(), self.height().await.ok());
+        while self.request(self.provider.call(request.clone()).latest()).await.is_ok()
+            && self.height().await.ok() == height
+            && start.elapsed() < NEXT_BLOCK
+        {
+            pause(start).await;
+        }
+    }
+
+    /// The number of a key's transactions in blocks, and with those in the pool.
+    async fn nonces(&self, key: Address) -> Result<(u64, u64), ChainError> {
+        let count = || self.provider.get_transaction_count(key);
+        tokio::try_join!(self.request(count().latest()), self.request(count().pending()))
+    }
+
+    /// The key's next nonce, once no other transaction is under way with it.
+    async fn free_nonce(&self, key: Address) -> Result<u64, ChainError> {
+        let mut waiting: Option<(u64, u64, Instant)> = None;
+        loop {
+            let (nonce, pooled) = self.nonces(key).await?;
+            if pooled <= nonce {
+                return Ok(nonce);
+            }
+            let height = self.height().await?;
+            waiting.take_if(|(awaited, ..)| *awaited != nonce);
+            let (_, since, start) = *waiting.get_or_insert((nonce, height, Instant::now()));
+            if height.saturating_sub(since) >= ABANDONED.0 || start.elapsed() > ABANDONED.1 {
+                return Ok(nonce);
+            }
+            pause(start).await;
+        }
+    }
+}
+
+/// Fills in gas and fees, and checks that the call succeeds and that the wallet can pay.
 async fn prepare(
     chain: &Chain,
-    from: Address,
     request: &TransactionRequest,
+    nonce: u64,
 ) -> Result<TxEip1559, ChainError> {
-    let provider = &chain.provider;
+    let (provider, from) = (&chain.provider, request.from.unwrap_or_default());
     let facts = async {
-        tokio::try_join!(
-            chain.request(provider.get_chain_id()),
-            chain.request(provider.get_transaction_count(from).pending()),
-            chain.request(provider.get_gas_price()),
-            chain.request(provider.get_max_priority_fee_per_gas()),
-            chain.balance(from),
-        )
+        tokio::try_join!(chain.request(provider.get_chain_id()), chain.fees(), chain.balance(from))
     };
     let (facts, estimate) =
         tokio::join!(facts, chain.request(provider.estimate_gas(request.clone())));
-    let (chain_id, nonce, gas_price, tip, balance) = facts?;
+    let (chain_id, (cap, tip), balance) = facts?;
 
     let value = request.value.unwrap_or_default();
     let short = |needed: U256| ChainError::InsufficientFunds { wallet: from, balance, needed };
     // Endpoints word this failure of an estimate in many ways.
     let estimate = if balance < value { Err(short(value)) } else { estimate }?;
+    if estimate > MAX_GAS {
+        return Err(ChainError::Rejected(format!("it needs {estimate} gas, which is too much")));
+    }
     let gas_limit = estimate.saturating_add(estimate / 4 + SPARE_GAS).min(MAX_GAS);
     // Two processes that sign the same call with the same nonce must not take it for one that both
     // have paid for, so the fee cap, which is never charged, gets a few random wei.
-    let salt: u128 = rand::random_range(0..1 << 24);
-    let max_fee_per_gas = gas_price.saturating_mul(2).max(tip).saturating_add(salt);
+    let max_fee_per_gas = cap.saturating_add(rand::random_range(0..1 << 24));
     let needed = value.saturating_add(U256::from(gas_limit) * U256::from(max_fee_per_gas));
     if balance < needed {
         return Err(short(needed));
@@ -101,48 +185,4 @@ async fn prepare(
         access_list: Default::default(),
         input: request.input.input().cloned().unwrap_or_default(),
     })
-}
-
-/// Sends a transaction until it has a receipt, or another one has its nonce.
-async fn follow(
-    chain: &Chain,
-    from: Address,
-    nonce: u64,
-    signed: &TxEnvelope,
-) -> Result<Option<TransactionReceipt>, ChainError> {
-    let (provider, raw) = (&chain.provider, signed.encoded_2718());
-    let start = Instant::now();
-    let (mut last_answer, mut accepted) = (start, false);
-    loop {
-        let mut rejection: Option<ChainError> = None;
-        let look = async {
-            if !accepted {
-                match chain.request(provider.send_raw_transaction(&raw)).await {
-                    Ok(_) => accepted = true,
-                    Err(error) if error.is_transient() => return Err(error),
-                    Err(error) => rejection = Some(error),
-                }
-            }
-            // In this order, a used nonce without a receipt was used by another transaction.
-            let used = chain.request(provider.get_transaction_count(from).latest()).await? > nonce;
-            let receipt =
-                chain.request(provider.get_transaction_receipt(*signed.tx_hash())).await?;
-            let pooled = rejection.is_some()
-                && chain.request(provider.get_transaction_count(from).pending()).await? > nonce;
-            Ok((receipt, used, pooled))
-        };
-        match (look.await, rejection) {
-            (Ok((Some(receipt), ..)), _) => return Ok(Some(receipt)),
-            (Ok((None, true, _)), _) => return Ok(None),
-            (Ok((None, false, false)), Some(rejection)) => return Err(rejection),
-            (Ok(_), _) => last_answer = Instant::now(),
-            (Err(error), _) if last_answer.elapsed() > OUTAGE_DEADLINE => return Err(error),
-            (Err(_), _) => {}
-        }
-        if start.elapsed() > INCLUSION_DEADLINE {
-            let cause = format_args!("transaction {} is in no block yet", signed.tx_hash());
-            return Err(chain.endpoint.unreachable(cause));
-        }
-        sleep((start.elapsed() / 4).clamp(Duration::from_millis(10), Duration::from_secs(2))).await;
-    }
 }

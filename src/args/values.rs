@@ -1,6 +1,6 @@
 //! Reading the values of arguments.
 
-use std::str::FromStr;
+use std::{str::FromStr, time::Duration};
 
 use floe_chain::NodeId;
 use floe_codec::ShardCount;
@@ -59,4 +59,24 @@ pub(super) fn percent(text: &str) -> Result<u16, &'static str> {
 
 pub(super) fn bytes(text: &str) -> Result<u64, &'static str> {
     parse_size::parse_size(text).map_err(|_| "give a size such as 500GB or 4TiB")
+}
+
+pub(super) fn some_bytes(text: &str) -> Result<u64, &'static str> {
+    Some(bytes(text)?).filter(|bytes| *bytes > 0).ok_or("give a size of at least one byte")
+}
+
+pub(super) fn some_amount(text: &str) -> Result<U256, &'static str> {
+    Some(U256::from(price(text)?)).filter(|wei| !wei.is_zero()).ok_or("give at least one wei")
+}
+
+pub(super) fn epoch_length(text: &str) -> Result<Duration, String> {
+    let length = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    let fits = (1..=u32::MAX.into()).contains(&length.as_secs());
+    fits.then_some(length).ok_or_else(|| "an epoch lasts from one second to 136 years".into())
+}
+
+pub(super) fn attribute(text: &str) -> Result<(String, String), &'static str> {
+    let pair = text.split_once('=').filter(|(key, value)| !key.is_empty() && !value.is_empty());
+    pair.map(|(key, value)| (key.into(), value.into()))
+        .ok_or("give a key and a value, as in content-type=image/png")
 }

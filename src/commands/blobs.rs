@@ -5,7 +5,7 @@ use floe_codec::{BlobId, ShardIndex};
 use floe_light::Holder;
 use serde_json::{Value, json};
 
-use super::Outcome;
+use super::{Outcome, storage};
 use crate::{
     args::Global,
     bars::Bar,
@@ -114,10 +114,16 @@ pub(super) async fn extend(id: BlobId, epochs: u32, global: &Global) -> Outcome 
 
 pub(super) async fn delete(id: BlobId, global: &Global) -> Outcome {
     let _bar = Bar::new("Deleting");
+    let account = global.account()?;
+    let before = storage::owned(&account).await?;
     let state = global.writer()?.delete(id).await?;
-    let text = match state {
+    let returned = storage::gained(&account, &before).await?;
+    let mut lines = vec![match state {
         BlobState::Deleted => format!("{id} is deleted"),
         _ => format!("This wallet's term for {id} has ended, but other wallets still pay for it"),
-    };
-    Ok(Report::new(json!({ "id": id.to_string(), "state": state.to_string() }), text))
+    }];
+    lines.extend(returned.iter().map(storage::describe));
+    let resources: Value = returned.iter().map(storage::entry).collect();
+    let json = json!({ "id": id.to_string(), "state": state.to_string(), "resources": resources });
+    Ok(Report::new(json, lines.join("\n")))
 }

@@ -3,8 +3,9 @@
 mod seat;
 mod status;
 
-use std::path::{self, Path};
+use std::path;
 
+use floe_proto::PeerAddress;
 use floe_storage::{Node, NodeFolder, Settings};
 use floe_testnet::Misbehaviour;
 use serde_json::json;
@@ -19,31 +20,50 @@ use crate::{
 
 pub(super) async fn run(global: &Global, command: NodeCommand) -> Outcome {
     match command {
-        NodeCommand::Init { node, listen, metrics } => {
+        NodeCommand::Init { node, listen, public, metrics } => {
             global.network()?;
             let network = path::absolute(global.network_path()?).map_err(Failure::failed)?;
-            let folder = NodeFolder::init(&node.dir, &Settings::new(network, listen, metrics))?;
-            let (peer, dir) = (folder.peer_id(), plain(node.dir.display()));
-            Ok(Report::new(
-                json!({ "peer_id": peer.to_string(), "gas_wallet": folder.gas_address().to_string() }),
-                format!(
-                    "Made node {peer} in {dir}. Back up its .key files.\nNext: floe node register --dir {dir}"
-                ),
-            ))
+            let mut settings = Settings::new(network, listen, metrics);
+            settings.announce = public.announce;
+            Ok(made(&NodeFolder::init(&node.dir, &settings)?, plain(node.dir.display())))
         }
         NodeCommand::Register(args) => seat::register(global, args).await,
         NodeCommand::Vote { node, votes } => seat::vote(global, &node.dir, votes).await,
         NodeCommand::Leave(node) => seat::leave(global, &node.dir).await,
-        NodeCommand::Run(node) => serve(&node.dir, None, global.json).await,
+        NodeCommand::Run { node, public } => {
+            let mut folder = NodeFolder::open(&node.dir)?;
+            if !public.announce.is_empty() {
+                folder.announce(public.announce);
+            }
+            serve(folder, None, global.json).await
+        }
         NodeCommand::Status(node) => status::report(&NodeFolder::open(&node.dir)?.status().await?),
     }
 }
 
-/// Runs the node in `dir`, and reports as soon as it serves.
-pub(super) async fn serve(dir: &Path, misbehaviour: Option<Misbehaviour>, json: bool) -> Outcome {
+fn made(folder: &NodeFolder, dir: String) -> Report {
+    let (peer, settings) = (folder.peer_id(), folder.settings());
+    let fixed = Settings::parse_announce(&settings.listen.to_string()).ok();
+    let address = settings.announce.first().cloned().or(fixed);
+    let address = address.map(|address| PeerAddress { peer, address }.to_string());
+    let found = address.as_ref().map(|address| format!("\nIts address is {address}"));
+    Report::new(
+        json!({ "peer_id": peer.to_string(), "address": address, "gas_wallet": folder.gas_address().to_string() }),
+        format!(
+            "Made node {peer} in {dir}. Back up its .key files.{}\nNext: floe node register --dir {dir}",
+            found.unwrap_or_default()
+        ),
+    )
+}
+
+/// Runs a node, and reports as soon as it serves.
+pub(super) async fn serve(
+    folder: NodeFolder,
+    misbehaviour: Option<Misbehaviour>,
+    json: bool,
+) -> Outcome {
     let mut signals = Signals::catch()?;
     signals::survive_file_size_limit()?;
-    let folder = NodeFolder::open(dir)?;
     let node = signals.interrupt(Node::open(&folder)).await;
     let node = node.ok_or_else(|| Failure::failed("the node was stopped before it served"))??;
     let (address, metrics) =

@@ -1,9 +1,9 @@
 //! `store` and `blob-id`.
 
-use std::path::Path;
+use std::{mem, path::Path};
 
-use floe_chain::format_amount;
-use floe_codec::{BlobId, Metadata, ShardCount};
+use floe_chain::{Account, format_amount};
+use floe_codec::{BlobId, EncodedBlob, Metadata, ShardCount};
 use floe_light::{Client, Outcome as Did, StoreOptions, Stored};
 use serde_json::{Value, json};
 
@@ -16,43 +16,103 @@ use crate::{
     report::{Report, plain, print_line, size},
 };
 
-pub(super) fn blob_id(file: &Path, shards: ShardCount) -> Outcome {
-    let data = Input::new(file)?.read(shards)?;
+/// Encoded blobs wait in memory for others to share their transactions, up to about this size.
+const BATCH_BYTES: u64 = 256 << 20;
+
+fn identify(input: &mut Input, shards: ShardCount) -> Result<(BlobId, u64), Failure> {
+    let data = input.read(shards)?;
     let _bar = Bar::new("Encoding");
-    let id = Metadata::of(shards, &data).map_err(Failure::usage)?.id().to_string();
-    Ok(Report::new(json!({ "id": id, "size": data.len(), "shards": shards.get() }), id))
+    Ok((Metadata::of(shards, &data).map_err(Failure::usage)?.id(), data.len() as u64))
+}
+
+pub(super) fn blob_id(file: &Path, shards: ShardCount) -> Outcome {
+    let (id, len) = identify(&mut Input::new(file)?, shards)?;
+    let json = json!({ "id": id.to_string(), "size": len, "shards": shards.get() });
+    Ok(Report::new(json, id.to_string()))
 }
 
 pub(super) async fn store(global: &Global, args: &StoreArgs) -> Outcome {
-    let inputs: Vec<Input> =
+    let mut inputs: Vec<Input> =
         args.files.iter().map(|file| Input::new(file)).collect::<Result<_, _>>()?;
     if inputs.iter().filter(|input| input.is_stdin()).count() > 1 {
         return Err(Failure::usage("standard input can be read only once; give `-` once"));
     }
     let client = global.writer()?;
+    let shards = client.chain()?.parameters().await?.shards;
     let mut options = StoreOptions::for_epochs(args.epochs);
     options.permanent = args.permanent;
-    options.dry_run = args.dry_run;
+    let mut results = Results { entries: Vec::new(), is_json: global.json, args };
 
-    let mut results: Vec<Value> = Vec::new();
+    if args.dry_run {
+        let blobs: Vec<(BlobId, u64)> =
+            inputs.iter_mut().map(|input| identify(input, shards)).collect::<Result<_, _>>()?;
+        let quotes = client.quote(&blobs, options).await?;
+        for ((input, blob), quote) in inputs.iter().zip(blobs).zip(quotes) {
+            results.add(input, blob, quote)?;
+        }
+        return Ok(Report::new(results.entries.into(), ""));
+    }
+    let mut waiting: Vec<(Input, EncodedBlob)> = Vec::new();
     for mut input in inputs {
-        let (id, len, stored) =
-            store_one(&client, &mut input, options, args.files.len() > 1).await?;
+        let data = input.read(shards)?;
+        let bar = Bar::new("Encoding");
+        waiting.push((input, client.encode(data).await?));
+        drop(bar);
+        let bytes: u64 =
+            waiting.iter().map(|(_, blob)| blob.metadata().layout().stored_size()).sum();
+        if waiting.len() == Account::MAX_BATCH || bytes >= BATCH_BYTES {
+            store_batch(&client, mem::take(&mut waiting), options, &mut results).await?;
+        }
+    }
+    store_batch(&client, waiting, options, &mut results).await?;
+    Ok(Report::new(results.entries.into(), ""))
+}
+
+async fn store_batch(
+    client: &Client,
+    batch: Vec<(Input, EncodedBlob)>,
+    options: StoreOptions,
+    results: &mut Results<'_>,
+) -> Result<(), Failure> {
+    let (inputs, blobs): (Vec<Input>, Vec<EncodedBlob>) = batch.into_iter().unzip();
+    inputs.iter().try_for_each(|input| input.check_unchanged(", so nothing was paid for it"))?;
+    let bar = Bar::new("Paying");
+    let named = |error: floe_light::Error| match &inputs[..] {
+        [one] if results.args.files.len() > 1 => Failure::from(error).about(one),
+        [first, .., last] => Failure::from(error).about(format_args!("{first} to {last}")),
+        _ => error.into(),
+    };
+    let stored = bar.follow(client).store_all(&blobs, options).await.map_err(named)?;
+    drop(bar);
+    for ((input, blob), stored) in inputs.iter().zip(blobs).zip(stored) {
+        let id = blob.id();
+        input.check_unchanged(&format!(" and stored, so blob {id} is what it held before"))?;
+        results.add(input, (id, blob.metadata().layout().blob_len()), stored)?;
+    }
+    Ok(())
+}
+
+struct Results<'a> {
+    entries: Vec<Value>,
+    is_json: bool,
+    args: &'a StoreArgs,
+}
+
+impl Results<'_> {
+    /// People see each line at once.
+    fn add(
+        &mut self,
+        input: &Input,
+        (id, len): (BlobId, u64),
+        stored: Stored,
+    ) -> Result<(), Failure> {
         let (outcome, verb) = match stored.outcome {
+            _ if self.args.dry_run => ("dry_run", "would be stored"),
             Did::AlreadyStored => ("already_stored", "already stored"),
             Did::Extended => ("extended", "extended"),
-            Did::DryRun => ("dry_run", "would be stored"),
             _ => ("stored", "stored"),
         };
-        if !global.json {
-            let (end, cost) = (stored.end_epoch, format_amount(stored.cost));
-            print_line(format_args!(
-                "{id}  {} ({}) {verb} until epoch {end} for {cost}",
-                plain(&input),
-                size(len)
-            ))?;
-        }
-        results.push(json!({
+        self.entries.push(json!({
             "path": input.path().to_string_lossy(),
             "id": id.to_string(),
             "size": len,
@@ -61,30 +121,11 @@ pub(super) async fn store(global: &Global, args: &StoreArgs) -> Outcome {
             "cost": stored.cost.to_string(),
             "stored_size": stored.stored_size,
         }));
+        if self.is_json {
+            return Ok(());
+        }
+        let (name, len) = (plain(input), size(len));
+        let (end, cost) = (stored.end_epoch, format_amount(stored.cost));
+        print_line(format_args!("{id}  {name} ({len}) {verb} until epoch {end} for {cost}"))
     }
-    Ok(Report::new(results.into(), ""))
-}
-
-async fn store_one(
-    client: &Client,
-    input: &mut Input,
-    options: StoreOptions,
-    one_of_many: bool,
-) -> Result<(BlobId, u64, Stored), Failure> {
-    let data = input.read(client.chain()?.parameters().await?.shards)?;
-    let (len, bar) = (data.len() as u64, Bar::new("Encoding"));
-    let client = bar.follow(client);
-    let named = |error: floe_light::Error| {
-        if one_of_many { Failure::from(error).about(&input) } else { error.into() }
-    };
-    let blob = client.encode(data).await.map_err(named)?;
-    input.check_unchanged(", so nothing was paid")?;
-    let stored = client.store(&blob, options).await.map_err(named)?;
-    if !options.dry_run {
-        input.check_unchanged(&format!(
-            " and stored, so blob {} is what it held before",
-            blob.id()
-        ))?;
-    }
-    Ok((blob.id(), len, stored))
 }

@@ -2,6 +2,7 @@
 
 use std::{net::SocketAddr, path::Path};
 
+use floe_storage::NodeFolder;
 use floe_testnet::{EmbeddedChain, NodeStatus, Shape, Testnet, TestnetError};
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
@@ -20,9 +21,12 @@ pub(super) async fn run(global: &Global, dir: Option<&Path>, command: TestnetCom
     let testnet = target::testnet(dir)?;
     let own_folder = || dir.ok_or_else(|| Failure::usage("give --dir"));
     match command {
-        TestnetCommand::Up { nodes, shards, epoch, detach } => {
+        TestnetCommand::Up { nodes, shards, epoch, stake, chain_rpc, detach } => {
             let mut shape = Shape::default();
-            (shape.nodes, shape.shards, shape.epoch) = (nodes, shards, epoch);
+            (shape.nodes, shape.shards, shape.epoch, shape.stake) = (nodes, shards, epoch, stake);
+            if !chain_rpc.is_empty() {
+                shape.chain = Some((chain_rpc, global.key_file(None)?));
+            }
             return up(&testnet, &shape, detach, dir.is_none(), global.json).await;
         }
         TestnetCommand::Status => {}
@@ -67,7 +71,7 @@ pub(super) async fn run(global: &Global, dir: Option<&Path>, command: TestnetCom
         }
         TestnetCommand::RunChain { bind } => return serve_chain(global, own_folder()?, bind).await,
         TestnetCommand::RunNode { byzantine } => {
-            return node::serve(own_folder()?, byzantine, global.json).await;
+            return node::serve(NodeFolder::open(own_folder()?)?, byzantine, global.json).await;
         }
     }
     status(&testnet, "").await

@@ -152,8 +152,8 @@ impl Testnet {
     fn founder(&self) -> Result<Account, TestnetError> {
         let network = self.network()?;
         Ok(Account::new(
-            Chain::new(&network.chain_rpc, network.contract)?,
-            Wallet::load(&self.folder.join(WALLET))?,
+            Chain::new(&network)?,
+            Wallet::load(&network.wallet.unwrap_or_else(|| self.folder.join(WALLET)))?,
         ))
     }
 
@@ -161,7 +161,11 @@ impl Testnet {
     async fn lock_for(&self, parts: &[Part]) -> Result<File, TestnetError> {
         let plan = self.plan()?;
         if let Some(odd) = parts.iter().find(|part| !plan.parts().any(|known| known == **part)) {
-            let problem = format!("there is no {odd}; give a number from 0 to {}", plan.nodes - 1);
+            let advice = format!("give a number from 0 to {}", plan.nodes - 1);
+            let problem = match odd {
+                Part::Chain => format!("this testnet runs no chain of its own; {advice}"),
+                Part::Node(_) => format!("there is no {odd}; {advice}"),
+            };
             return Err(TestnetError::Usage(problem));
         }
         self.lock().await

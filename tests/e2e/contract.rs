@@ -11,8 +11,6 @@ use floe_proto::{
 use crate::world::{BLOB, ETH, LENGTH, World, assert_refused};
 
 sol! {
-    function buyStorage(uint64 size, uint32 epochs);
-    function register(uint64 number, bytes32 blobId, uint64 length, bool permanent);
     function storedSize(uint64 length) returns (uint64);
 }
 
@@ -94,11 +92,17 @@ async fn a_blob_lives_until_its_last_registration_ends() {
     let world = World::started().await;
     let (founder, stranger) = (&world.founder, &world.stranger);
     assert_eq!(world.status().await, (BlobState::Unknown, None));
-    assert_refused(founder.register(BLOB, LENGTH, 2, false, world.cost(1).await).await, "exactly");
-    assert_refused(founder.register(BLOB, LENGTH, 0, false, U256::ZERO).await, "1 to 365");
+    assert_refused(
+        founder.register(&[(BLOB, LENGTH)], 2, false, world.cost(1).await).await,
+        "exactly",
+    );
+    assert_refused(founder.register(&[(BLOB, LENGTH)], 0, false, U256::ZERO).await, "1 to 365");
     let (long, short) =
         (world.register(founder, 9, false).await, world.register(stranger, 2, true).await);
-    assert_refused(founder.register(BLOB, LENGTH, 1, false, world.cost(1).await).await, "already");
+    assert_refused(
+        founder.register(&[(BLOB, LENGTH)], 1, false, world.cost(1).await).await,
+        "already",
+    );
     assert_refused(
         founder.extend(long, Epoch(11), false, world.cost(1).await).await,
         "not certified",
@@ -143,27 +147,6 @@ async fn an_uncertified_registration_gets_one_epoch_back_once() {
         world.founder.certify(&world.certificate(late, &[0, 1, 2]).await).await,
         "has ended",
     );
-}
-
-#[tokio::test]
-async fn bought_storage_registers_one_blob_for_its_owner() {
-    let world = World::started().await;
-    let size = Layout::new(ShardCount::new(10).unwrap(), LENGTH).unwrap().stored_size();
-    assert!(
-        world.foreign("founder", world.cost(3).await, buyStorageCall { size, epochs: 3 }).await
-    );
-    let register = |key, blob: BlobId, length| {
-        world.foreign(
-            key,
-            U256::ZERO,
-            registerCall { number: 1, blobId: blob.0.into(), length, permanent: false },
-        )
-    };
-    assert!(!register("stranger", BLOB, LENGTH).await);
-    assert!(!register("founder", BLOB, 2 * LENGTH).await);
-    assert!(register("founder", BLOB, LENGTH).await);
-    assert!(!register("founder", BlobId([8; 32]), LENGTH).await);
-    assert_eq!(world.status().await, (BlobState::Registered, Some(4)));
 }
 
 #[tokio::test]
@@ -233,7 +216,7 @@ async fn more_than_f_shards_mark_a_blob_invalid_for_good() {
         stranger.invalidate(&full).await,
         stranger.certify(&world.certificate(pending, &[0, 1, 2]).await).await,
         founder.extend(own, Epoch(7), false, world.cost(1).await).await,
-        founder.register(BLOB, LENGTH, 1, false, world.cost(1).await).await,
+        founder.register(&[(BLOB, LENGTH)], 1, false, world.cost(1).await).await,
     ] {
         assert_refused(refused, "invalid");
     }

@@ -74,8 +74,11 @@ fn assert_taken_over(home: &Home, members: &[usize], gone: &[usize], ids: &[Stri
 
 #[test]
 fn the_whole_committee_is_replaced_under_load() {
-    let home = Home::with_testnet(4, 16);
-    let ids = under_load(&home, || {
+    replace_the_whole_committee(&Home::with_testnet(4, 16));
+}
+
+pub(crate) fn replace_the_whole_committee(home: &Home) {
+    let ids = under_load(home, || {
         // One node, then two, and then four at once for the four that are left.
         for (joining, leaving) in [(1, vec![0]), (2, vec![1, 2]), (4, vec![3, 4, 5, 6])] {
             (0..joining).for_each(|_| drop(home.ok("testnet add")));
@@ -84,7 +87,7 @@ fn the_whole_committee_is_replaced_under_load() {
         }
     });
     (0..7).for_each(|index| drop(home.until_whole(index, 0)));
-    assert_taken_over(&home, &[7, 8, 9, 10], &[0, 1, 2, 3, 4, 5, 6], &ids);
+    assert_taken_over(home, &[7, 8, 9, 10], &[0, 1, 2, 3, 4, 5, 6], &ids);
     let billed: u64 = home.ok("info")["used"].as_u64().unwrap();
     assert_eq!((7..11).map(|index| home.status(index).stored_bytes).sum::<u64>(), billed);
     assert_eq!(home.ok("list --all").as_array().unwrap().len(), ids.len());

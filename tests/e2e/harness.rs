@@ -5,7 +5,7 @@ use std::{
     fs,
     io::{Read, Seek as _},
     ops::Range,
-    os::unix::fs::MetadataExt as _,
+    os::unix::fs::{FileExt as _, MetadataExt as _},
     path::{Path, PathBuf},
     process::{Child, Command, Output, Stdio},
     sync::LazyLock,
@@ -105,6 +105,13 @@ impl Running {
 
     pub(crate) fn has_printed(&self) -> bool {
         self.outputs[0].metadata().unwrap().len() > 0
+    }
+
+    /// The start of its output, read without moving the position that the command writes at.
+    pub(crate) fn printed(&self) -> String {
+        let mut bytes = vec![0; 1 << 16];
+        let len = self.outputs[0].read_at(&mut bytes, 0).unwrap();
+        String::from_utf8_lossy(&bytes[..len]).into_owned()
     }
 
     pub(crate) fn finish(mut self) -> Output {
@@ -284,8 +291,8 @@ impl Home {
 
     pub(crate) fn account(&self) -> Account {
         let network = self.network();
-        let wallet = Wallet::load(&network.wallet.unwrap()).unwrap();
-        Account::new(Chain::new(&network.chain_rpc, network.contract).unwrap(), wallet)
+        let wallet = Wallet::load(network.wallet.as_ref().unwrap()).unwrap();
+        Account::new(Chain::new(&network).unwrap(), wallet)
     }
 
     /// All that has been paid for storage: what both contracts hold beside the stake.

@@ -1,5 +1,6 @@
 //! End-to-end tests: the real binary, real node processes and the real contracts.
 
+mod anvil;
 mod contract;
 mod disks;
 mod garbage;
@@ -8,10 +9,13 @@ mod harness;
 mod healing;
 mod inconsistency;
 mod inputs;
+mod money;
 mod nodes;
+mod outages;
 mod proxy;
 mod reads;
 mod refusals;
+mod resources;
 mod staking;
 mod testnets;
 mod world;

@@ -1,11 +1,18 @@
 //! A node as its operator runs it.
 
-use std::{fs, net::UdpSocket};
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    fs,
+    net::{SocketAddr, UdpSocket},
+    sync::Arc,
+};
 
 use floe_proto::PeerAddress;
+use floe_storage::NodeFolder;
 use rustix::process::Signal;
+use tokio::task::JoinSet;
 
-use crate::harness::{Home, eventually, noise, signal, text, wei};
+use crate::harness::{Home, RUNTIME, block_on, eventually, noise, signal, text, wei};
 
 #[test]
 fn an_operator_makes_registers_runs_and_stops_a_node() {
@@ -82,4 +89,72 @@ fn a_node_does_not_open_its_data_for_another_network() {
         home.fails(1, "node run --dir .floe/testnet/node-0")
             .contains("holds data of the network at")
     );
+}
+
+/// Forwards what arrives at `public` to `target`, and its answers back, as a router does.
+async fn forward(public: UdpSocket, target: SocketAddr) {
+    public.set_nonblocking(true).unwrap();
+    let public = Arc::new(tokio::net::UdpSocket::from_std(public).unwrap());
+    let (mut flows, mut tasks, mut packet) = (HashMap::new(), JoinSet::new(), vec![0; 65_536]);
+    while let Ok((len, from)) = public.recv_from(&mut packet).await {
+        if let Entry::Vacant(flow) = flows.entry(from) {
+            let inner = Arc::new(tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap());
+            let (inner, public, mut packet) =
+                (flow.insert(inner).clone(), public.clone(), packet.clone());
+            tasks.spawn(async move {
+                while let Ok(len) = inner.recv(&mut packet).await {
+                    let _ = public.send_to(&packet[..len], from).await;
+                }
+            });
+        }
+        let _ = flows[&from].send_to(&packet[..len], target).await;
+    }
+}
+
+#[test]
+fn a_node_says_that_it_is_out_of_reach_until_its_announced_port_is_forwarded() {
+    let home = Home::with_testnet(4, 4);
+    let id = home.fill(0..1, 10_000)[0].to_string();
+    let (inner, public) = (home.address(0).to_string(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let announced = format!("/ip4/127.0.0.1/udp/{}/quic-v1", public.local_addr().unwrap().port());
+    let mut network = home.network();
+    network.bootstrap = vec![home.address(1)];
+    network.save(&home.path("one.toml")).unwrap();
+    eventually("node 0 is found to be within reach", || home.status(0).reachable == Some(true));
+
+    home.ok("testnet stop 0");
+    let run = |address: &str| format!("node run --dir .floe/testnet/node-0 --announce {address}");
+    assert!(home.fails(2, &run("/ip4/0.0.0.0/udp/1/quic-v1")).contains("that others reach"));
+    let _node = home.start(&run(&announced));
+    eventually("it says so", || {
+        let status = block_on(NodeFolder::open(&home.folder(0)).unwrap().status());
+        status.is_ok_and(|status| status.reachable == Some(false))
+    });
+    assert!(home.status(0).last_error.unwrap().contains(&announced));
+    assert_eq!(home.ok(&format!("status {id} --network one.toml"))["shards_held"], 3);
+
+    let target = format!("127.0.0.1:{}", inner.split('/').nth(4).unwrap()).parse().unwrap();
+    let router = RUNTIME.spawn(forward(public, target));
+    eventually("it is reached", || home.status(0).reachable == Some(true));
+    assert_eq!(home.ok(&format!("status {id} --network one.toml"))["shards_held"], 4);
+    router.abort();
+}
+
+#[test]
+fn a_stranger_is_dialled_back_only_at_the_host_that_it_connects_from() {
+    let home = Home::with_testnet(4, 4);
+    let victim = UdpSocket::bind("127.0.0.2:0").unwrap();
+    victim.set_nonblocking(true).unwrap();
+    let elsewhere = format!("/ip4/127.0.0.2/udp/{}/quic-v1", victim.local_addr().unwrap().port());
+    let verdict = |dir: &str, options: &str| {
+        home.ok(&format!("node init --dir {dir} --listen /ip4/127.0.0.1/udp/0/quic-v1 --metrics 127.0.0.1:0 {options}"));
+        let node = home.start(&format!("node run --dir {dir}"));
+        eventually("the node serves", || node.has_printed());
+        let reachable = || home.ok(&format!("node status --dir {dir}"))["reachable"].as_bool();
+        eventually("members have answered", || reachable().is_some());
+        reachable()
+    };
+    assert_eq!(verdict("honest", ""), Some(true));
+    assert_eq!(verdict("lying", &format!("--announce {elsewhere}")), Some(false));
+    assert!(victim.recv(&mut [0; 1]).is_err());
 }

@@ -26,7 +26,7 @@ pub(crate) struct Proxy {
 impl Proxy {
     pub(crate) fn start(home: &Home) -> Self {
         let mut network = home.network();
-        let chain: Arc<str> = network.chain_rpc.as_str().into();
+        let chain: Arc<str> = network.chain_rpc[0].as_str().into();
         let (sender, requests) = mpsc::channel();
         let relay = move |Json(request): Json<Value>| {
             let (chain, sender) = (chain.clone(), sender.clone());
@@ -39,7 +39,8 @@ impl Proxy {
             }
         };
         let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
-        network.chain_rpc = format!("http://{}", listener.local_addr().unwrap()).parse().unwrap();
+        network.chain_rpc[0] =
+            format!("http://{}", listener.local_addr().unwrap()).parse().unwrap();
         network.save(&home.path("proxy.toml")).unwrap();
         let routes = Router::new().route("/", post(relay));
         Self {

@@ -1,10 +1,7 @@
 //! Stake, seats and fees in the contracts.
 
-use std::collections::BTreeMap;
-
 use alloy::{hex, sol, sol_types::SolCall as _};
 use floe_chain::{Account, ChainError, NodeId, Pool, Terms};
-use floe_codec::{BlobId, Layout};
 use floe_proto::{Address, Committee, Epoch, PublicKey, Seat, Statement, U256};
 use rand::{RngExt as _, SeedableRng as _, rngs::StdRng};
 
@@ -14,7 +11,6 @@ sol! {
     function stake(uint32 number);
     function unstake(uint32 number, uint128 amount);
     function withdraw(uint32 number, address to);
-    function carried() returns (uint256);
     function relay(address to, bytes data, bool refuses);
 }
 
@@ -35,7 +31,7 @@ async fn shards_follow_stake_up_to_f_and_no_more_move_than_must() {
     let mut world = World::new(100, &[50, 1, 20, 7, 300]).await;
     assert!(matches!(world.founder.chain().committee().await, Err(ChainError::NotStarted)));
     assert_refused(
-        world.founder.register(BLOB, LENGTH, 1, false, U256::ZERO).await,
+        world.founder.register(&[(BLOB, LENGTH)], 1, false, U256::ZERO).await,
         "no committee",
     );
     assert_refused(world.stranger.start().await, "only the wallet");
@@ -136,7 +132,7 @@ async fn stake_earns_while_it_has_duties_and_is_held_until_they_are_over() {
 #[tokio::test]
 async fn price_and_capacity_are_what_two_thirds_of_the_stake_accept() {
     let world = World::started().await;
-    let size = Layout::new(world.committee().await.shards(), LENGTH).unwrap().stored_size();
+    let size = world.size().await;
     // The stakes, and the shards, are 3, 3, 2 and 2.
     for (node, price, room) in
         [(1, 1, 3 * size), (2, 5, 0), (3, 7, size / 4), (4, u128::MAX, u64::MAX)]
@@ -148,10 +144,10 @@ async fn price_and_capacity_are_what_two_thirds_of_the_stake_accept() {
     world.next_epoch().await;
     let clock = world.founder.chain().clock().await.unwrap();
     assert_eq!((clock.price, clock.capacity), (U256::from(7), size / 4 * 5));
-    assert_refused(world.founder.register(BLOB, LENGTH, 1, false, stale).await, "exactly");
+    assert_refused(world.founder.register(&[(BLOB, LENGTH)], 1, false, stale).await, "exactly");
     world.register(&world.founder, 1, false).await;
     assert_refused(
-        world.stranger.register(BLOB, LENGTH, 1, false, world.cost(1).await).await,
+        world.stranger.register(&[(BLOB, LENGTH)], 1, false, world.cost(1).await).await,
         "no room",
     );
     world.next_epoch().await;
@@ -221,87 +217,4 @@ async fn a_receiver_that_reverts_or_re_enters_blocks_and_drains_nothing() {
     world.founder.withdraw(NodeId(1), world.founder.address()).await.unwrap();
     assert!(relay(withdraw(), U256::ZERO, false).await);
     assert_eq!(chain.balance(hostile).await.unwrap(), due);
-}
-
-#[tokio::test]
-async fn the_contracts_always_hold_exactly_what_they_owe() {
-    for seed in 0..3 {
-        let (mut world, rng) =
-            (World::new(13, &[3, 3, 2, 2]).await, &mut StdRng::seed_from_u64(seed));
-        world.founder.start().await.unwrap();
-        let (wallets, chain) =
-            ([world.founder.clone(), world.stranger.clone()], world.founder.chain().clone());
-        // What writers have paid for each epoch that has not ended.
-        let mut prepaid: BTreeMap<u32, U256> = BTreeMap::new();
-        for step in 0..150_u8 {
-            let (wallet, clock) = (&wallets[rng.random_range(0..2)], chain.clock().await.unwrap());
-            let node = NodeId(rng.random_range(1..=world.keys.len() as u32));
-            let amount = U256::from(rng.random_range(0..2 * ETH));
-            let mut terms = Terms::default();
-            (terms.commission, terms.price) =
-                (rng.random_range(0..=10_000), rng.random_range(0..10_000_000));
-            match rng.random_range(0..20) {
-                // The contract refuses some of these, which is part of the test.
-                0..4 => drop(wallet.stake(node, amount).await),
-                4..7 => drop(wallet.unstake(node, amount).await),
-                7..10 => drop(wallet.withdraw(node, wallet.address()).await),
-                10 => drop(wallet.leave(node).await),
-                11 => drop(wallet.vote(node, terms.price, terms.capacity).await),
-                12 => world.add_node(ETH + amount.to::<u128>(), terms).await,
-                13..16 => {
-                    let (epochs, each) = (rng.random_range(1..5), world.cost(1).await);
-                    (0..epochs).for_each(|later| {
-                        *prepaid.entry(clock.epoch.0 + later).or_default() += each
-                    });
-                    wallet
-                        .register(
-                            BlobId([step; 32]),
-                            LENGTH,
-                            epochs,
-                            false,
-                            each * U256::from(epochs),
-                        )
-                        .await
-                        .unwrap();
-                }
-                _ if clock.settled != clock.epoch => world.hand_over().await,
-                _ => {
-                    world.begin_epoch().await;
-                    prepaid.remove(&clock.epoch.0);
-                }
-            }
-
-            let (mut owed, mut rounding) =
-                (world.view(world.staking(), carriedCall {}).await, U256::ZERO);
-            let [first, second, nobody] =
-                [wallets[0].address(), wallets[1].address(), Address::ZERO]
-                    .map(|wallet| chain.pools(wallet));
-            for ((first, second), nobody) in first
-                .await
-                .unwrap()
-                .into_iter()
-                .zip(second.await.unwrap())
-                .zip(nobody.await.unwrap())
-            {
-                // Each wallet's view leaves its own uncredited fees out of what is held for others.
-                let left_over =
-                    first.held_for_others + second.held_for_others - nobody.held_for_others;
-                assert_eq!(first.stake, first.staked + second.staked);
-                owed += [first, second]
-                    .iter()
-                    .map(|own| own.staked + own.locked + own.withdrawable)
-                    .sum::<U256>()
-                    + left_over;
-                rounding += left_over;
-            }
-            let at = format!("seed {seed}, step {step}");
-            assert_eq!(chain.balance(world.staking()).await.unwrap(), owed, "{at}");
-            assert_eq!(
-                chain.balance(world.domain.contract).await.unwrap(),
-                prepaid.values().sum::<U256>(),
-                "{at}"
-            );
-            assert!(rounding <= U256::from(2 * u32::from(step)), "{at}");
-        }
-    }
 }

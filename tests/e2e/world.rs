@@ -9,7 +9,7 @@ use alloy::{
     signers::local::PrivateKeySigner,
     sol_types::SolCall,
 };
-use floe_chain::{Account, BlobState, ChainError, Endpoint, Genesis, Terms, Wallet};
+use floe_chain::{Account, BlobState, Chain, ChainError, Endpoint, Genesis, Terms, Wallet};
 use floe_codec::{BlobId, Layout, ShardCount};
 use floe_proto::{
     Address, Certificate, Committee, Domain, PeerKey, PublicKey, RegistrationId, Seat, SecretKey,
@@ -58,7 +58,8 @@ impl World {
                 .serve(listener),
         );
         let genesis = Genesis::new(ShardCount::new(shards).unwrap(), Duration::from_secs(3600));
-        let founder = Account::deploy(&endpoint, wallet, &genesis).await.unwrap();
+        let network = genesis.deploy(vec![endpoint.clone()], &wallet).await.unwrap();
+        let founder = Account::new(Chain::new(&network).unwrap(), wallet);
         founder.transfer(other.address(), U256::from(500 * ETH)).await.unwrap();
         let domain = founder.chain().parameters().await.unwrap().domain;
         let stranger = Account::new(founder.chain().clone(), other);
@@ -113,14 +114,14 @@ impl World {
         self.founder.chain().committee().await.unwrap()
     }
 
-    pub(crate) async fn cost(&self, epochs: u32) -> U256 {
+    /// The stored size of the blob.
+    pub(crate) async fn size(&self) -> u64 {
         let parameters = self.founder.chain().parameters().await.unwrap();
-        self.founder
-            .chain()
-            .clock()
-            .await
-            .unwrap()
-            .cost(Layout::new(parameters.shards, LENGTH).unwrap().stored_size(), epochs)
+        Layout::new(parameters.shards, LENGTH).unwrap().stored_size()
+    }
+
+    pub(crate) async fn cost(&self, epochs: u32) -> U256 {
+        self.founder.chain().clock().await.unwrap().cost(self.size().await, epochs)
     }
 
     pub(crate) async fn register(
@@ -129,7 +130,10 @@ impl World {
         epochs: u32,
         permanent: bool,
     ) -> RegistrationId {
-        owner.register(BLOB, LENGTH, epochs, permanent, self.cost(epochs).await).await.unwrap();
+        owner
+            .register(&[(BLOB, LENGTH)], epochs, permanent, self.cost(epochs).await)
+            .await
+            .unwrap();
         owner
             .chain()
             .latest_registration(owner.address(), BLOB)

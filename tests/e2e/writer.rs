@@ -85,7 +85,7 @@ impl<'a> Writer<'a> {
             let size =
                 floe_codec::Layout::new(self.committee.shards(), length).unwrap().stored_size();
             let cost = account.chain().clock().await.unwrap().cost(size, epochs);
-            account.register(blob.id(), length, epochs, false, cost).await.unwrap();
+            account.register(&[(blob.id(), length)], epochs, false, cost).await.unwrap();
             let seen =
                 account.chain().latest_registration(account.address(), blob.id()).await.unwrap();
             wire::Store {

@@ -55,7 +55,7 @@ impl fmt::Debug for Client {
 impl Client {
     /// A client of the network in a network file, without a wallet. It connects on first use.
     pub fn new(network: &NetworkFile) -> Result<Self, Error> {
-        let chain = Some(Chain::new(&network.chain_rpc, network.contract)?);
+        let chain = Some(Chain::new(network)?);
         Ok(Self { chain, ..Self::from_peers(network.bootstrap.clone()) })
     }
 

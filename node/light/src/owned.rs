@@ -1,10 +1,12 @@
 //! Looking after the blobs that the wallet has paid for.
 
-use floe_chain::{BlobState, Registration};
-use floe_codec::{BlobId, Layout};
-use floe_proto::Epoch;
+use std::collections::BTreeMap;
 
-use crate::{Client, Error, Outcome, Stored};
+use floe_chain::{BlobState, Payment, Registration};
+use floe_codec::{BlobId, Layout};
+use floe_proto::{Address, Epoch};
+
+use crate::{Client, Error, Outcome, Stored, store::means};
 
 impl Client {
     /// Every registration of the wallet, oldest first, ended ones too.
@@ -13,11 +15,11 @@ impl Client {
         Ok(account.chain().registrations_of(account.address()).await?)
     }
 
-    /// Adds `epochs` to the wallet's term for a blob.
+    /// Adds `epochs` to the wallet's term for a blob, out of its own storage first.
     pub async fn extend(&self, id: BlobId, epochs: u32) -> Result<Stored, Error> {
         let account = self.account()?;
         let parameters = account.chain().parameters().await?;
-        let (own, epoch) = self.own_registration(id).await?;
+        let (own, epoch) = self.live_registration(account.address(), id).await?;
         if own.state != BlobState::Certified {
             return Err(Error::NotFound { id, state: own.state });
         }
@@ -26,8 +28,11 @@ impl Client {
             return Err(Error::BadTerm { max: parameters.max_epochs });
         }
         let layout = Layout::new(parameters.shards, own.length)?;
-        let cost = account.chain().clock().await?.cost(layout.stored_size(), epochs);
-        account.extend(own.id, end_epoch, false, cost).await?;
+        let (clock, mut owned) = means(account).await?;
+        let term = own.end_epoch..end_epoch;
+        let payment = Payment::plan(&mut owned, clock.price, layout.stored_size(), term);
+        let cost = payment.coins();
+        account.extend(own.id, end_epoch, false, payment).await?;
         Ok(Stored {
             outcome: Outcome::Extended,
             end_epoch,
@@ -37,10 +42,10 @@ impl Client {
     }
 
     /// Ends the wallet's term for a blob, and returns where the blob then stands: other wallets
-    /// may keep it alive.
+    /// may keep it alive. The rest of the term is the wallet's to use again.
     pub async fn delete(&self, id: BlobId) -> Result<BlobState, Error> {
         let account = self.account()?;
-        let (own, _) = self.own_registration(id).await?;
+        let (own, _) = self.live_registration(account.address(), id).await?;
         if own.permanent && own.state == BlobState::Certified {
             return Err(Error::Permanent { id, end: own.end_epoch });
         }
@@ -48,12 +53,37 @@ impl Client {
         Ok(account.chain().blob(id).await?.state)
     }
 
-    async fn own_registration(&self, id: BlobId) -> Result<(Registration, Epoch), Error> {
+    /// The attributes that `owner` has given to a blob. Escape them before showing them.
+    pub async fn attributes(
+        &self,
+        owner: Address,
+        id: BlobId,
+    ) -> Result<BTreeMap<String, String>, Error> {
+        let (registration, _) = self.live_registration(owner, id).await?;
+        Ok(self.chain()?.attributes(registration.id).await?)
+    }
+
+    /// Sets attributes of the wallet's blob, and returns them all. An empty value removes its key.
+    pub async fn set_attributes(
+        &self,
+        id: BlobId,
+        changes: &[(String, String)],
+    ) -> Result<BTreeMap<String, String>, Error> {
         let account = self.account()?;
-        let seen = account.chain().latest_registration(account.address(), id).await?;
+        let (own, _) = self.live_registration(account.address(), id).await?;
+        account.set_attributes(own.id, changes).await?;
+        Ok(account.chain().attributes(own.id).await?)
+    }
+
+    async fn live_registration(
+        &self,
+        owner: Address,
+        id: BlobId,
+    ) -> Result<(Registration, Epoch), Error> {
+        let seen = self.chain()?.latest_registration(owner, id).await?;
         match seen.registration.filter(|own| own.state.is_live()) {
             Some(own) => Ok((own, seen.epoch)),
-            None => Err(match account.chain().blob(id).await? {
+            None => Err(match self.chain()?.blob(id).await? {
                 status if status.state.is_live() => Error::NotOwner(id),
                 status => Error::absent(id, status),
             }),

@@ -1,18 +1,24 @@
-//! Storing a blob: from wherever the chain says it stands, to certified for long enough.
+//! Storing blobs: from wherever the chain says they stand, to certified for long enough.
 //!
 //! Each round reads the chain and takes the one step that is missing. That is also how a write
-//! resumes after a crash, so there is no other path for it.
+//! resumes after a crash or a reorganisation, so there is no other path for it.
+
+mod batch;
+mod quote;
+
+use std::{collections::HashMap, slice};
 
 use bytes::Bytes;
-use floe_chain::{BlobState, ChainError, Observed, Registration};
-use floe_codec::EncodedBlob;
+use floe_chain::{Account, BlobState, Clock, Observed, Registration, Resource};
+use floe_codec::{BlobId, EncodedBlob};
 use floe_p2p::compute;
 use floe_proto::{Epoch, U256};
 
+use self::batch::Batch;
 use crate::{Client, Error, Progress};
 
-/// A write takes four rounds at most, and one more for each epoch change or rival that it meets.
-const MAX_ROUNDS: usize = 12;
+/// The resources that a write looks through. Anyone can add to a wallet's.
+const MAX_RESOURCES: usize = 1024;
 
 /// How to store a blob.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -22,14 +28,12 @@ pub struct StoreOptions {
     pub epochs: u32,
     /// Give up the right to delete it, so that others can rely on it.
     pub permanent: bool,
-    /// Only work out the cost.
-    pub dry_run: bool,
 }
 
 impl StoreOptions {
     /// A deletable blob for this many epochs.
     pub fn for_epochs(epochs: u32) -> Self {
-        Self { epochs, permanent: false, dry_run: false }
+        Self { epochs, permanent: false }
     }
 }
 
@@ -43,8 +47,6 @@ pub enum Outcome {
     AlreadyStored,
     /// It only made this wallet's registration longer or permanent.
     Extended,
-    /// Nothing, as asked.
-    DryRun,
 }
 
 /// The result of a write.
@@ -55,12 +57,13 @@ pub struct Stored {
     pub outcome: Outcome,
     /// The blob is kept until this epoch begins.
     pub end_epoch: Epoch,
-    /// What this call paid or would pay, in wei, without gas.
+    /// What this call paid in coins, in wei, without gas. Storage that the wallet owned is not in it.
     pub cost: U256,
     /// The bytes billed, over all shards.
     pub stored_size: u64,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Step {
     Register,
     Upload(Registration),
@@ -68,21 +71,73 @@ enum Step {
     Done(Epoch),
 }
 
-fn next_step(
-    own: Option<Registration>,
+/// What the chain says of one blob and one wallet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+struct Standing {
+    seen: Observed,
     permanent_until: Epoch,
-    end: Epoch,
-    permanent: bool,
-) -> Step {
-    match own {
-        Some(own) if own.state == BlobState::Registered => Step::Upload(own),
-        Some(own) if own.end_epoch >= end && (own.permanent || !permanent) => {
-            Step::Done(own.end_epoch)
+}
+
+impl Standing {
+    async fn of(account: &Account, id: BlobId) -> Result<Self, Error> {
+        let chain = account.chain();
+        let (seen, status) =
+            tokio::try_join!(chain.latest_registration(account.address(), id), chain.blob(id))?;
+        match status.state {
+            BlobState::Invalid => Err(Error::absent(id, status)),
+            _ => Ok(Self { seen, permanent_until: status.permanent_until }),
         }
-        _ if permanent_until >= end => Step::Done(permanent_until),
-        Some(own) => Step::Extend(own),
-        None => Step::Register,
     }
+
+    fn next_step(&self, end: Epoch, permanent: bool) -> Step {
+        match self.seen.registration.filter(|own| own.state.is_live()) {
+            Some(own) if own.state == BlobState::Registered => Step::Upload(own),
+            Some(own) if own.end_epoch >= end && (own.permanent || !permanent) => {
+                Step::Done(own.end_epoch)
+            }
+            _ if self.permanent_until >= end => Step::Done(self.permanent_until),
+            Some(own) => Step::Extend(own),
+            None => Step::Register,
+        }
+    }
+}
+
+/// The going price and the wallet's storage.
+pub(crate) async fn means(account: &Account) -> Result<(Clock, Vec<Resource>), Error> {
+    let chain = account.chain();
+    Ok(tokio::try_join!(chain.clock(), chain.resources_of(account.address(), MAX_RESOURCES))?)
+}
+
+/// Divides what was paid in coins among blobs that would cost `full` each. Owned storage goes to
+/// the first.
+fn share_out(mut coins: U256, mut full: Vec<U256>) -> Vec<U256> {
+    for share in full.iter_mut().rev() {
+        *share = coins.min(*share);
+        coins -= *share;
+    }
+    full
+}
+
+/// The distinct items, and for each of `all` its place among them and whether it is a repeat.
+fn distinct<T>(all: &[T], id: impl Fn(&T) -> BlobId) -> (Vec<&T>, Vec<(usize, bool)>) {
+    let (mut found, mut places): (Vec<&T>, HashMap<BlobId, usize>) = Default::default();
+    let place = |item| {
+        let place = *places.entry(id(item)).or_insert(found.len());
+        let is_repeat = place < found.len();
+        found.extend((!is_repeat).then_some(item));
+        (place, is_repeat)
+    };
+    let places = all.iter().map(place).collect();
+    (found, places)
+}
+
+/// The results for all items, from those for the [`distinct`] ones.
+fn spread(results: &[Stored], places: Vec<(usize, bool)>) -> Vec<Stored> {
+    let result = |(place, is_repeat): (usize, bool)| match is_repeat {
+        true => Stored { outcome: Outcome::AlreadyStored, cost: U256::ZERO, ..results[place] },
+        false => results[place],
+    };
+    places.into_iter().map(result).collect()
 }
 
 impl Client {
@@ -93,96 +148,37 @@ impl Client {
         Ok(compute(move || floe_codec::encode(shards, data)).await?)
     }
 
-    /// Makes sure that the network keeps a blob for the term, and pays only for what is missing.
+    /// Makes sure that the network keeps a blob for the term, and pays only for what is missing:
+    /// with storage that the wallet owns, and then with coins.
     pub async fn store(&self, blob: &EncodedBlob, options: StoreOptions) -> Result<Stored, Error> {
-        let account = self.account()?;
-        let (chain, id, layout) = (account.chain(), blob.id(), blob.metadata().layout());
-        let parameters = chain.parameters().await?;
-        if layout.shards() != parameters.shards {
+        Ok(self.store_all(slice::from_ref(blob), options).await?[0])
+    }
+
+    /// Stores many blobs, and registers and certifies [`Account::MAX_BATCH`] in one transaction.
+    /// After a failure some may be stored; repeat the call, which pays for nothing twice.
+    pub async fn store_all(
+        &self,
+        blobs: &[EncodedBlob],
+        options: StoreOptions,
+    ) -> Result<Vec<Stored>, Error> {
+        let account = self.writer_for(options).await?;
+        let shards = account.chain().parameters().await?.shards;
+        if blobs.iter().any(|blob| blob.metadata().layout().shards() != shards) {
             return Err(Error::OtherNetwork);
         }
-        if !(1..=parameters.max_epochs).contains(&options.epochs) {
-            return Err(Error::BadTerm { max: parameters.max_epochs });
+        let (blobs, places) = distinct(blobs, EncodedBlob::id);
+        let mut results: Vec<Stored> = Vec::new();
+        for group in blobs.chunks(Account::MAX_BATCH) {
+            results.extend(Batch::new(self, account, group, options).run().await?);
         }
-        let result = |outcome, end_epoch, cost| Stored {
-            outcome,
-            end_epoch,
-            cost,
-            stored_size: layout.stored_size(),
-        };
-        let (mut outcome, mut paid) = (Outcome::AlreadyStored, U256::ZERO);
-        let mut term_end: Option<Epoch> = None;
-        let mut refused: Option<(Observed, ChainError)> = None;
-        for _ in 0..MAX_ROUNDS {
-            let (seen, status) =
-                tokio::try_join!(chain.latest_registration(account.address(), id), chain.blob(id))?;
-            // A refusal is final unless the chain has moved on under the write.
-            if let Some((before, error)) = refused.take()
-                && (before.registration, before.epoch) == (seen.registration, seen.epoch)
-            {
-                return Err(error.into());
-            }
-            let end = *term_end.get_or_insert(Epoch(seen.epoch.0.saturating_add(options.epochs)));
-            let own = seen.registration.filter(|own| own.state.is_live());
-            let step = next_step(own, status.permanent_until, end, options.permanent);
-            // Read after the rest, so that a price that is out of date comes with an epoch that is.
-            let cost_from = async |start: Epoch| {
-                let epochs = end.0.saturating_sub(start.0);
-                Ok::<U256, Error>(chain.clock().await?.cost(layout.stored_size(), epochs))
-            };
-            let attempt = match step {
-                Step::Done(end) if options.dry_run => {
-                    return Ok(result(Outcome::DryRun, end, paid));
-                }
-                Step::Done(end) => return Ok(result(outcome, end, paid)),
-                _ if options.dry_run => {
-                    let paid_until = own.map_or(seen.epoch, |own| own.end_epoch);
-                    let cost = cost_from(paid_until).await?;
-                    return Ok(result(Outcome::DryRun, end.max(paid_until), cost));
-                }
-                // The term ran out while it was being paid for; paying again is the caller's choice.
-                Step::Register if outcome == Outcome::Stored || !paid.is_zero() => break,
-                Step::Register => {
-                    self.reach_quorum(&chain.committee().await?).await?;
-                    (self.progress)(Progress::Paying);
-                    let cost = chain.clock().await?.cost(layout.stored_size(), options.epochs);
-                    let sent = account.register(
-                        id,
-                        layout.blob_len(),
-                        options.epochs,
-                        options.permanent,
-                        cost,
-                    );
-                    sent.await.map(|()| paid += cost)
-                }
-                Step::Upload(own) => match self.upload(blob, own.id, seen.block).await {
-                    Err(Error::Chain(error)) => Err(error),
-                    Err(Error::Overtaken) => continue,
-                    Err(error) => return Err(error),
-                    Ok(()) => {
-                        outcome = Outcome::Stored;
-                        Ok(())
-                    }
-                },
-                Step::Extend(own) => {
-                    (self.progress)(Progress::Paying);
-                    let cost = cost_from(own.end_epoch).await?;
-                    account
-                        .extend(own.id, end.max(own.end_epoch), options.permanent, cost)
-                        .await
-                        .map(|()| {
-                            paid += cost;
-                            if outcome == Outcome::AlreadyStored {
-                                outcome = Outcome::Extended;
-                            }
-                        })
-                }
-            };
-            match attempt {
-                Err(error @ ChainError::Reverted(_)) => refused = Some((seen, error)),
-                other => other?,
-            }
+        Ok(spread(&results, places))
+    }
+
+    async fn writer_for(&self, options: StoreOptions) -> Result<&Account, Error> {
+        let account = self.account()?;
+        match account.chain().parameters().await?.max_epochs {
+            max if (1..=max).contains(&options.epochs) => Ok(account),
+            max => Err(Error::BadTerm { max }),
         }
-        Err(Error::Overtaken)
     }
 }

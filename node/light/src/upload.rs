@@ -16,7 +16,11 @@ use floe_proto::{
     Certificate, Committee, RegistrationId, Seat, Signature, Statement,
     wire::{self, Malformed, Reason},
 };
-use futures::future::select_ok;
+use futures::{
+    StreamExt as _,
+    future::{join_all, select_ok},
+    stream,
+};
 use rand::seq::IteratorRandom as _;
 use tokio::{
     sync::watch,
@@ -38,8 +42,12 @@ const ROLL_CALL: Duration = Duration::from_millis(500);
 const RETRIES: [u64; 6] = [50, 100, 250, 500, 1500, 3000];
 /// Signers that are given the certificate to gossip. Nodes also learn of it from the chain.
 const MESSENGERS: usize = 3;
+/// The blobs of a batch that wait for their quorum at one time.
+const AT_ONCE: usize = 8;
 
 type Replies<T> = JoinSet<(Seat, Result<T, PeerError>)>;
+/// A blob's certificate, and the nodes that are still at work on it.
+type Signed = (Certificate, Replies<Signature>);
 
 /// Waits until a quorum has succeeded or can't any more. The other tasks go on.
 async fn quorum_of<T: 'static>(
@@ -69,21 +77,37 @@ async fn quorum_of<T: 'static>(
     Ok(done)
 }
 
-/// One write's offer to one committee.
-struct Upload {
-    client: Client,
-    blob: EncodedBlob,
-    committee: Committee,
-    registration: RegistrationId,
-    block: u64,
-    started: Instant,
-    /// When the quorum was reached.
-    quorum: watch::Sender<Option<Instant>>,
-    sent: AtomicU64,
+/// The bytes that a batch has sent, and that nodes have asked for.
+#[derive(Default)]
+struct Sent {
+    done: AtomicU64,
     asked_for: AtomicU64,
 }
 
+/// One blob's offer to one committee.
+struct Upload {
+    client: Client,
+    blob: EncodedBlob,
+    committee: Arc<Committee>,
+    registration: RegistrationId,
+    block: u64,
+    /// When the quorum was reached, and how long that took.
+    quorum: watch::Sender<Option<(Instant, Duration)>>,
+    sent: Arc<Sent>,
+}
+
 impl Upload {
+    async fn run(self) -> Result<Signed, Error> {
+        let (upload, started) = (Arc::new(self), Instant::now());
+        let Self { committee, blob, registration, .. } = &*upload;
+        let mut replies: Replies<Signature> =
+            committee.members().map(|(seat, _)| upload.clone().deliver(seat)).collect();
+        let signatures = quorum_of(committee, &mut replies).await?;
+        upload.quorum.send_replace(Some((Instant::now(), started.elapsed())));
+        let certificate = Certificate::aggregate(committee, blob.id(), *registration, &signatures);
+        Ok((certificate.expect("a quorum is not empty"), replies))
+    }
+
     async fn deliver(self: Arc<Self>, seat: Seat) -> (Seat, Result<Signature, PeerError>) {
         let answered = AtomicBool::new(false);
         let attempts = async {
@@ -111,13 +135,13 @@ impl Upload {
     async fn left_behind(&self, seat: Seat, answered: &AtomicBool) {
         let reached =
             self.quorum.subscribe().wait_for(Option::is_some).await.ok().and_then(|at| *at);
-        let reached = reached.expect("the sender lives in self");
+        let (reached, took) = reached.expect("the sender lives in self");
         sleep_until(reached + GRACE_TO_CONNECT).await;
         if self.client.network.is_connected(self.committee.peer_id(seat)) {
             sleep_until(reached + GRACE_TO_ANSWER).await;
         }
         if answered.load(Relaxed) {
-            sleep_until(reached + GRACE_TO_FINISH.max(reached - self.started)).await;
+            sleep_until(reached + GRACE_TO_FINISH.max(took)).await;
         }
     }
 
@@ -141,10 +165,10 @@ impl Upload {
         };
         let upload = self.clone();
         let on_sent = move |len: usize| {
-            let done = upload.sent.fetch_add(len as u64, Relaxed) + len as u64;
+            let done = upload.sent.done.fetch_add(len as u64, Relaxed) + len as u64;
             (upload.client.progress)(Progress::Sending {
                 done,
-                total: upload.asked_for.load(Relaxed),
+                total: upload.sent.asked_for.load(Relaxed),
             });
         };
         let signature = self
@@ -167,7 +191,7 @@ impl Upload {
             return Err(Malformed("set of shards"));
         }
         let layout = self.blob.metadata().layout();
-        self.asked_for.fetch_add((lacking.len() * layout.pair_len()) as u64, Relaxed);
+        self.sent.asked_for.fetch_add((lacking.len() * layout.pair_len()) as u64, Relaxed);
         let pair = |shard: &ShardIndex| {
             let pair = layout.shards().pair_on(&self.blob.id(), *shard);
             [Axis::Primary, Axis::Secondary].map(|axis| self.blob.sliver(axis, pair).data().clone())
@@ -187,53 +211,53 @@ impl Client {
         quorum_of(committee, &mut committee.members().map(dial).collect()).await.map(drop)
     }
 
-    /// Uploads a registered blob and certifies it. `Overtaken` means that the epoch has changed.
+    /// Uploads blobs, each with its registration and a block that has it, and certifies them.
+    /// Those that have their quorum are certified even if another fails.
     pub(crate) async fn upload(
         &self,
-        blob: &EncodedBlob,
-        registration: RegistrationId,
-        block: u64,
+        blobs: Vec<(&EncodedBlob, RegistrationId, u64)>,
     ) -> Result<(), Error> {
         let account = self.account()?;
-        let committee = account.chain().committee().await?;
+        let committee = Arc::new(account.chain().committee().await?);
         self.locate(&committee).await?;
-        let upload = Arc::new(Upload {
+        let sent: Arc<Sent> = Arc::default();
+        let upload = |(blob, registration, block): (&EncodedBlob, RegistrationId, u64)| Upload {
             client: self.clone(),
             blob: blob.clone(),
-            committee,
+            committee: committee.clone(),
             registration,
             block,
-            started: Instant::now(),
             quorum: watch::Sender::default(),
-            sent: AtomicU64::default(),
-            asked_for: AtomicU64::default(),
-        });
-        let committee = &upload.committee;
-        let mut replies: Replies<Signature> =
-            committee.members().map(|(seat, _)| upload.clone().deliver(seat)).collect();
-        let signatures = match quorum_of(committee, &mut replies).await {
-            Err(_) if account.chain().clock().await?.epoch != committee.epoch() => {
-                return Err(Error::Overtaken);
-            }
-            other => other?,
+            sent: sent.clone(),
         };
-        upload.quorum.send_replace(Some(Instant::now()));
+        let uploads: Vec<Upload> = blobs.into_iter().map(upload).collect();
+        let outcomes: Vec<Result<Signed, Error>> =
+            stream::iter(uploads).map(Upload::run).buffer_unordered(AT_ONCE).collect().await;
+        let failure: Option<Error> =
+            outcomes.iter().find_map(|outcome| outcome.as_ref().err().cloned());
+
         (self.progress)(Progress::Certifying);
-        let certificate = Certificate::aggregate(committee, blob.id(), registration, &signatures)
-            .expect("a quorum is not empty");
-        let (certified, stragglers) =
-            tokio::join!(account.certify(&certificate), replies.join_all());
-        for (seat, error) in
-            stragglers.into_iter().filter_map(|(seat, result)| Some((seat, result.err()?)))
-        {
-            tracing::debug!(peer = %committee.peer_id(seat), %error, "a node was left behind");
+        let (certificates, stragglers): (Vec<Certificate>, Vec<Replies<Signature>>) =
+            outcomes.into_iter().flatten().unzip();
+        let stragglers = join_all(stragglers.into_iter().map(JoinSet::join_all));
+        let (certified, stragglers) = tokio::join!(account.certify_all(&certificates), stragglers);
+        for (seat, result) in stragglers.into_iter().flatten() {
+            if let Err(error) = result {
+                tracing::debug!(peer = %committee.peer_id(seat), %error, "a node was left behind");
+            }
         }
         certified?;
+        join_all(certificates.iter().map(|certificate| self.announce(&committee, certificate)))
+            .await;
+        failure.map_or(Ok(()), Err)
+    }
 
-        let messengers = signatures.into_keys().sample(&mut rand::rng(), MESSENGERS);
-        let announce =
-            |seat| Box::pin(self.network.announce(committee.peer_id(seat), &certificate));
+    async fn announce(&self, committee: &Committee, certificate: &Certificate) {
+        let has_signed =
+            |seat: &Seat| certificate.signers[usize::from(seat.0 / 8)] >> (seat.0 % 8) & 1 == 1;
+        let signers = committee.members().map(|(seat, _)| seat).filter(has_signed);
+        let messengers = signers.sample(&mut rand::rng(), MESSENGERS);
+        let announce = |seat| Box::pin(self.network.announce(committee.peer_id(seat), certificate));
         let _ = timeout(GRACE_TO_ANSWER, select_ok(messengers.into_iter().map(announce))).await;
-        Ok(())
     }
 }

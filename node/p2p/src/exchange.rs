@@ -140,7 +140,7 @@ impl Network {
         }
     }
 
-    async fn call(
+    pub(crate) async fn call(
         &self,
         peer: PeerId,
         request: request::Kind,

@@ -11,6 +11,7 @@
 mod book;
 mod channel;
 mod compute;
+mod dial_back;
 mod error;
 mod exchange;
 mod gather;

@@ -25,6 +25,8 @@ pub struct NodeOptions {
     pub domain: Domain,
     /// Where to listen.
     pub listen: Multiaddr,
+    /// The addresses to publish. With none, it publishes those at which it listens.
+    pub announce: Vec<Multiaddr>,
     /// Peers to ask for the others.
     pub bootstrap: Vec<PeerAddress>,
 }
@@ -32,7 +34,7 @@ pub struct NodeOptions {
 impl NodeOptions {
     /// A node with no bootstrap peers.
     pub fn new(identity: Identity, domain: Domain, listen: Multiaddr) -> Self {
-        Self { identity, domain, listen, bootstrap: Vec::new() }
+        Self { identity, domain, listen, announce: Vec::new(), bootstrap: Vec::new() }
     }
 }
 
@@ -168,7 +170,10 @@ impl Network {
         let _ = self.commands.send(command).await;
     }
 
-    async fn ask<T>(&self, command: impl FnOnce(oneshot::Sender<T>) -> Command) -> Option<T> {
+    pub(crate) async fn ask<T>(
+        &self,
+        command: impl FnOnce(oneshot::Sender<T>) -> Command,
+    ) -> Option<T> {
         let (reply, answer) = oneshot::channel();
         self.tell(command(reply)).await;
         answer.await.ok()

@@ -5,6 +5,7 @@ mod search;
 
 use std::{
     collections::{HashMap, HashSet},
+    net::IpAddr,
     sync::Arc,
     time::Duration,
 };
@@ -43,6 +44,7 @@ pub(crate) enum Command {
     Hint(PeerAddress),
     Record(AddressRecord),
     Records(Vec<PeerId>, oneshot::Sender<Vec<AddressRecord>>),
+    Origin(PeerId, oneshot::Sender<Option<IpAddr>>),
     Members(HashSet<PeerId>),
     Connect(PeerId, Waiter),
     Open(PeerId, Reply),
@@ -118,6 +120,7 @@ impl Worker {
                 let known = peers.into_iter().filter_map(|peer| self.book.record(peer).cloned());
                 let _ = reply.send(known.collect());
             }
+            Command::Origin(peer, reply) => drop(reply.send(self.origin(peer))),
             Command::Members(members) => self.set_members(members),
             Command::Connect(peer, waiter) if self.swarm.is_connected(&peer) => {
                 let _ = waiter.send(Ok(()));

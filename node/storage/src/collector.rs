@@ -117,7 +117,9 @@ impl Collector {
         }
         let (own, holdings) = (view.own_shards(&committee), store.holdings(ids.clone()).await?);
         let has_more = |(id, holding): (BlobId, Option<Holding>)| {
-            (!holding?.beyond(own).is_empty()).then_some(id)
+            // A later mark means that this view of the chain is behind one that the node has had.
+            let holding = holding.filter(|holding| holding.mark.epoch <= clock.epoch)?;
+            (!holding.beyond(own).is_empty()).then_some(id)
         };
         for group in
             Vec::from_iter(ids.into_iter().zip(holdings).filter_map(has_more)).chunks(GROUP)

@@ -34,6 +34,9 @@ pub struct Settings {
     /// Where to listen for peers and clients.
     #[serde(deserialize_with = "quic_address")]
     pub listen: Multiaddr,
+    /// Where others reach the node, if not where it listens.
+    #[serde(default, deserialize_with = "public_addresses", skip_serializing_if = "Vec::is_empty")]
+    pub announce: Vec<Multiaddr>,
     /// Where to serve Prometheus metrics and the status.
     pub metrics: SocketAddr,
     /// How fast the scrubber rereads what is stored, in MiB a second. 0 turns it off.
@@ -50,10 +53,17 @@ fn quic_address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Multiaddr,
     Settings::parse_listen(&String::deserialize(deserializer)?).map_err(D::Error::custom)
 }
 
+fn public_addresses<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Vec<Multiaddr>, D::Error> {
+    let texts: Vec<String> = Vec::deserialize(deserializer)?;
+    texts.iter().map(|text| Settings::parse_announce(text).map_err(D::Error::custom)).collect()
+}
+
 impl Settings {
     /// Settings with these fields, and defaults for the rest.
     pub fn new(network: PathBuf, listen: Multiaddr, metrics: SocketAddr) -> Self {
-        Self { network, listen, metrics, scrub_rate: default_scrub_rate() }
+        Self { network, listen, announce: Vec::new(), metrics, scrub_rate: default_scrub_rate() }
     }
 
     /// Reads an address to listen on.
@@ -61,6 +71,16 @@ impl Settings {
         let address = text.trim().parse().ok().filter(is_quic);
         address.ok_or(
             "an address to listen on has the form /ip4/HOST/udp/PORT/quic-v1, or starts with /ip6",
+        )
+    }
+
+    /// Reads an address for others to dial, which leaves neither its host nor its port open.
+    pub fn parse_announce(text: &str) -> Result<Multiaddr, &'static str> {
+        let is_open = |address: &Multiaddr| {
+            address.to_string().split('/').any(|part| matches!(part, "0.0.0.0" | "::" | "0"))
+        };
+        Self::parse_listen(text).ok().filter(|address| !is_open(address)).ok_or(
+            "an address to announce has the form /ip4/HOST/udp/PORT/quic-v1, with the IP address and port that others reach",
         )
     }
 }
@@ -107,6 +127,11 @@ impl NodeFolder {
     /// Its settings.
     pub fn settings(&self) -> &Settings {
         &self.settings
+    }
+
+    /// Has the node that is opened from this value announce other addresses than its settings name.
+    pub fn announce(&mut self, addresses: Vec<Multiaddr>) {
+        self.settings.announce = addresses;
     }
 
     /// Replaces its settings, on disk too.

@@ -13,6 +13,7 @@ use crate::{context::Context, heal::Setback};
 struct Handover {
     context: Arc<Context>,
     epoch: Epoch,
+    seating: [u8; 32],
     /// The journal entries whose blobs the node has in this epoch, and whether those are all.
     cursor: u64,
     has_all: bool,
@@ -20,7 +21,8 @@ struct Handover {
 
 pub(crate) async fn run(context: Arc<Context>) {
     let mut clock = context.view.clock();
-    let mut handover = Handover { context, epoch: Epoch(0), cursor: 0, has_all: false };
+    let mut handover =
+        Handover { context, epoch: Epoch(0), seating: [0; 32], cursor: 0, has_all: false };
     while clock.changed().await.is_ok() {
         let Some(now) = *clock.borrow() else { continue };
         if let Err(setback) = handover.step(now).await {
@@ -37,10 +39,11 @@ impl Handover {
         if epoch != clock.epoch {
             return Ok(());
         }
-        if epoch != self.epoch {
+        if (epoch, clock.seating) != (self.epoch, self.seating) {
             // The collector may have been about to drop shards that are now the node's again.
             context.store.flush().await?;
-            (self.epoch, self.cursor, self.has_all) = (epoch, 0, false);
+            (self.epoch, self.seating) = (epoch, clock.seating);
+            (self.cursor, self.has_all) = (0, false);
         }
         self.has_all = self.has_all || self.scan(committee, clock).await?;
         if !self.has_all {
@@ -65,7 +68,7 @@ impl Handover {
         let Context { view, store, .. } = &*self.context;
         let own = view.own_shards(committee);
         while !own.is_empty() && self.cursor < clock.journal_len {
-            let page = view.chain.journal(self.cursor).await?;
+            let page = view.journal(self.cursor).await?;
             // A blob that was certified in this epoch is with a quorum of this committee already.
             let older = page
                 .iter()

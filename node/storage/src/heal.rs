@@ -135,7 +135,7 @@ async fn census(
 async fn rank(context: &Context, jobs: Vec<Job>) -> Result<(), Setback> {
     let (committees, ids_of) =
         (context.view.committees(), |jobs: &[Job]| Vec::from_iter(jobs.iter().map(|job| job.id)));
-    let mut statuses = context.view.chain.blobs(&ids_of(&jobs)).await?.into_iter();
+    let mut statuses = context.view.chain.blobs_to_keep(&ids_of(&jobs)).await?.into_iter();
     let (live, gone): (Vec<Job>, Vec<Job>) = jobs
         .into_iter()
         .partition(|_| statuses.next().is_some_and(|status| status.length.is_some()));

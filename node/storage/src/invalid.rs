@@ -6,12 +6,15 @@ use floe_chain::{BlobState, ChainError};
 use floe_proto::Invalidity;
 use tokio::time::sleep;
 
-use crate::{context::Context, watcher::STAGGER_SECONDS};
+use crate::{context::Context, duties::stagger};
+
+/// The seconds that a certificate's maker has to submit it.
+const MAKERS_TURN: u64 = 2;
 
 /// Submits a certificate from gossip, unless its maker or an earlier seat has.
 pub(crate) async fn stand_in(context: Arc<Context>, certificate: Invalidity) {
     let Some(seat) = context.view.seat(&context.view.committee()) else { return };
-    sleep(Duration::from_secs(STAGGER_SECONDS * (1 + u64::from(seat.0)))).await;
+    sleep(Duration::from_secs(stagger(seat) + MAKERS_TURN)).await;
     if let Err(error) = submit(&context, &certificate).await {
         context.tally.note_error(format_args!("can't mark {} invalid: {error}", certificate.blob));
     }

@@ -2,7 +2,7 @@
 //!
 //! Each member has a lane of its own. Everyone else shares one, since new identities are free.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use floe_proto::PeerId;
 use tokio::{
@@ -15,6 +15,8 @@ use crate::budget::Budget;
 /// Exchanges under way, and the sliver bytes that they may have in memory.
 const MEMBER: (usize, u32) = (64, 16 << 20);
 const OTHERS: (usize, u32) = (512, 256 << 20);
+/// The time from one dial back to the next, for a member and for all others together.
+const DIAL_PAUSE: (Duration, Duration) = (Duration::from_secs(10), Duration::from_secs(1));
 
 pub(crate) struct Lane {
     pub(crate) is_member: bool,
@@ -22,8 +24,22 @@ pub(crate) struct Lane {
     pub(crate) budget: Budget,
     /// Held for one batch of recovery symbols, so that lanes take turns at the cores.
     pub(crate) coding: Mutex<()>,
+    /// When the node may next dial an asker back.
+    next_dial: Mutex<Instant>,
     /// Held for one inconsistency proof. It has the time at which the next may start.
     pub(crate) next_proof: Mutex<Instant>,
+}
+
+impl Lane {
+    /// Takes the turn to dial an asker back, if that is due.
+    pub(crate) async fn may_dial(&self) -> bool {
+        let (mut next, now) = (self.next_dial.lock().await, Instant::now());
+        let is_due = now >= *next;
+        if is_due {
+            *next = now + if self.is_member { DIAL_PAUSE.0 } else { DIAL_PAUSE.1 };
+        }
+        is_due
+    }
 }
 
 #[derive(Default)]
@@ -38,6 +54,7 @@ impl Lanes {
                 exchanges: Arc::new(Semaphore::new(exchanges)),
                 budget: Budget::new(bytes),
                 coding: Mutex::default(),
+                next_dial: Instant::now().into(),
                 next_proof: Instant::now().into(),
             })
         };

@@ -42,6 +42,12 @@ async fn report(State(context): State<Arc<Context>>) -> Result<impl IntoResponse
         ("stored_bytes", "Bytes of their slivers and headers", status.stored_bytes),
         ("connected_members", "Other members that are connected", status.peers.into()),
         ("chain_reachable", "Whether the chain answers", status.chain_reachable.into()),
+        (
+            "unreachable",
+            "Whether members fail to dial the node",
+            (status.reachable == Some(false)).into(),
+        ),
+        ("gas_low", "Whether the gas wallet needs filling up", status.gas_low.into()),
         ("disk_full", "Whether slivers are refused for want of room", status.disk_full.into()),
         ("recovery_backlog", "Blobs that wait to be healed", status.backlog),
     ] {

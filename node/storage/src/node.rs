@@ -16,8 +16,9 @@ use tokio::{
 };
 
 use crate::{
-    NodeError, NodeFolder, Service, collector, context::Context, gossip, handover, heal,
-    lanes::Lanes, metrics, scrubber, store::Store, tally::Counted, view::View, watcher::Watcher,
+    NodeError, NodeFolder, Service, collector, context::Context, duties, gossip, handover, heal,
+    lanes::Lanes, metrics, reach, scrubber, store::Store, tally::Counted, view::View,
+    watcher::Watcher,
 };
 
 /// Askers that are being told that the node is busy. Any more get no answer.
@@ -43,9 +44,11 @@ impl std::fmt::Debug for Node {
 impl Node {
     /// Opens the database and listens. A node's first start waits for the chain; later ones don't.
     pub async fn open(folder: &NodeFolder) -> Result<Self, NodeError> {
-        let (settings, file) = (folder.settings(), folder.network()?);
+        let (settings, mut file) = (folder.settings(), folder.network()?);
         let store = Store::open(&folder.data_path()).await?;
-        let chain = Chain::new(&file.chain_rpc, file.contract)?;
+        // A node looks again at what its calls have come to, so it need not wait for more blocks.
+        file.confirmations = None;
+        let chain = Chain::new(&file)?;
         let saved = store.directory().await.ok().flatten();
         let committees = match saved.as_ref().and_then(|saved| saved.try_into().ok()) {
             Some(committees) => committees,
@@ -66,7 +69,7 @@ impl Node {
         folder.note_metrics_address(metrics.1);
         let mut options =
             NodeOptions::new(folder.identity.clone(), domain, settings.listen.clone());
-        options.bootstrap = file.bootstrap;
+        (options.announce, options.bootstrap) = (settings.announce.clone(), file.bootstrap);
         let (network, inbox, record) = Network::node(options).await?;
         for record in saved.iter().flat_map(|saved: &wire::Directory| &saved.records) {
             if let Ok(record) = AddressRecord::verify(domain, record) {
@@ -94,7 +97,7 @@ impl Node {
         })
     }
 
-    /// Where it listens.
+    /// The first address that it publishes.
     pub fn address(&self) -> &PeerAddress {
         &self.address
     }
@@ -124,6 +127,9 @@ impl Node {
         }
         let mut tasks: JoinSet<()> = JoinSet::new();
         tasks.spawn(watcher.run());
+        tasks.spawn(duties::end_epochs(context.clone()));
+        tasks.spawn(duties::watch_gas(context.clone()));
+        tasks.spawn(reach::run(context.clone()));
         tasks.spawn(metrics::serve(context.clone(), metrics.0));
         tasks.spawn(gossip::listen(context.clone(), inbox.rumours));
         tasks.spawn(accept(context.clone(), inbox.channels, front));
@@ -168,7 +174,7 @@ async fn accept<F: Future<Output = ()> + Send + 'static>(
         let is_member = context.view.committees().peer_ids().any(|member| member == peer);
         let lane = lanes.of(is_member.then_some(peer));
         if let Ok(slot) = lane.exchanges.clone().try_acquire_owned() {
-            let service = Service { context: context.clone(), lane };
+            let service = Service { context: context.clone(), lane, asker: peer };
             let client = (!is_member).then(|| Counted::new(&context.tally.clients));
             exchanges.spawn(async move {
                 let _held = (slot, client);

@@ -10,7 +10,7 @@ use floe_chain::{BlobStatus, ChainError};
 use floe_codec::{BlobId, ShardIndex};
 use floe_p2p::{Channel, PeerError};
 use floe_proto::{
-    Committee, Epoch, PeerKey, Signature,
+    Committee, Epoch, PeerId, PeerKey, Signature,
     wire::{self, Malformed, Reason, Refusal, gossip, request, response},
 };
 
@@ -94,6 +94,7 @@ fn batches(
 pub struct Service {
     pub(crate) context: Arc<Context>,
     pub(crate) lane: Arc<Lane>,
+    pub(crate) asker: PeerId,
 }
 
 impl fmt::Debug for Service {
@@ -181,6 +182,12 @@ impl Service {
                 fetch::send_symbols(self, wanted, channel).await?;
                 done
             }
+            request::Kind::DialBack(_) => {
+                let busy = || refuse(Reason::TryAgain, "it can't dial back at present");
+                self.lane.may_dial().await.then_some(()).ok_or_else(busy)?;
+                let dialled = context.network.dial_back(self.asker, self.lane.is_member).await;
+                response::Kind::Dialled(dialled.ok_or_else(busy)?)
+            }
             request::Kind::Census(ids) => {
                 response::Kind::Census(census(context, &ids).await?.into())
             }
@@ -224,5 +231,6 @@ fn name(request: &request::Kind) -> &'static str {
         request::Kind::Symbols(_) => "symbols",
         request::Kind::Census(_) => "census",
         request::Kind::Accusation(_) => "accusation",
+        request::Kind::DialBack(_) => "dial_back",
     }
 }

@@ -31,6 +31,12 @@ pub struct NodeStatus {
     pub peers: u32,
     /// Whether the chain answers.
     pub chain_reachable: bool,
+    /// Whether members could dial it when they last tried, if any have.
+    pub reachable: Option<bool>,
+    /// What its gas wallet holds, in wei.
+    pub gas_balance: Option<String>,
+    /// Whether that is less than the dearest call may take.
+    pub gas_low: bool,
     /// The blobs of which it has slivers.
     pub blobs: u64,
     /// The bytes of their slivers and headers.
@@ -72,6 +78,7 @@ impl NodeStatus {
         let (at, last_error) = tally.last_error().unzip();
         let since_1970 = |at: SystemTime| at.duration_since(SystemTime::UNIX_EPOCH).ok();
         let (done, left) = (tally.worked_off.get() as f64, health.backlog as f64);
+        let (gas, reachable) = (*tally.gas.borrow(), *tally.reachable.borrow());
         Ok(Self {
             peer_id: context.peer.to_string(),
             epoch: health.epoch,
@@ -80,6 +87,9 @@ impl NodeStatus {
             ready_in: tally.ready_in.get() as u32,
             peers: health.peers,
             chain_reachable: health.chain_reachable,
+            reachable,
+            gas_balance: gas.map(|(balance, _)| balance.to_string()),
+            gas_low: gas.is_some_and(|(_, is_low)| is_low),
             blobs: health.blobs,
             stored_bytes: store.stored_bytes().await?,
             disk_full: health.disk_full,

@@ -6,7 +6,9 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use floe_proto::U256;
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
+use tokio::sync::watch;
 
 /// A backlog of blobs that all fail gets one line in the log for this long.
 const WARNING_PAUSE: Duration = Duration::from_secs(10);
@@ -28,6 +30,10 @@ pub(crate) struct Tally {
     pub(crate) scrub_passes: Counter,
     pub(crate) collected: Counter,
     pub(crate) attested: Counter,
+    /// What the gas wallet holds, and whether that is too little.
+    pub(crate) gas: watch::Sender<Option<(U256, bool)>>,
+    /// Whether members could dial the node when they last tried.
+    pub(crate) reachable: watch::Sender<Option<bool>>,
     trouble: Mutex<Trouble>,
 }
 

@@ -3,15 +3,18 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
-use floe_chain::{BlobStatus, Chain, ChainError, Clock};
+use floe_chain::{BlobState, BlobStatus, Chain, ChainError, Clock};
 use floe_codec::{BlobId, ShardIndex};
 use floe_proto::{Committee, Committees, Epoch, PublicKey, Seat, wire::Malformed};
-use tokio::{sync::watch, time::timeout};
+use tokio::{
+    sync::{Mutex, watch},
+    time::{Instant, timeout},
+};
 
 /// How long a reader is kept waiting for the chain.
 const READ_PATIENCE: Duration = Duration::from_secs(1);
@@ -20,7 +23,13 @@ pub(crate) struct View {
     pub(crate) chain: Chain,
     key: PublicKey,
     committees: watch::Sender<Committees>,
+    /// Held while the committees are read, so that an older answer can't replace a newer one.
+    refreshing: Mutex<()>,
+    /// The newest epoch that it has ever seen. A reorganisation or a server that lags may go back.
+    highest: Arc<AtomicU32>,
     clock: watch::Sender<Option<Clock>>,
+    /// The time of the newest block, and when it was first seen.
+    block: watch::Sender<(u64, Instant)>,
     reachable: AtomicBool,
 }
 
@@ -29,7 +38,10 @@ impl View {
         Self {
             chain,
             key,
+            highest: Arc::new(committees.current.epoch().0.into()),
             committees: watch::Sender::new(committees),
+            refreshing: Mutex::default(),
+            block: watch::Sender::new((0, Instant::now())),
             clock: watch::Sender::default(),
             reachable: AtomicBool::new(true),
         }
@@ -45,35 +57,41 @@ impl View {
         self.committees.borrow().clone()
     }
 
-    /// Tells later on, from any thread, whether the node is still in `epoch`.
+    /// Tells later on, from any thread, whether the node has seen no epoch after `epoch`.
     pub(crate) fn while_in(&self, epoch: Epoch) -> impl Fn() -> bool + Send + 'static {
-        let committees = self.committees.subscribe();
-        move || committees.borrow().current.epoch() == epoch
+        let highest = self.highest.clone();
+        move || highest.load(Relaxed) == epoch.0
     }
 
     /// The committee, read anew if the chain is known to have reached `epoch` since.
     pub(crate) async fn catch_up(&self, epoch: Epoch) -> Result<Arc<Committee>, ChainError> {
         if self.committee().epoch() < epoch {
-            self.refresh().await?;
+            let _turn = self.refreshing.lock().await;
+            if self.committee().epoch() < epoch {
+                self.read_committees().await?;
+            }
         }
         Ok(self.committee())
     }
 
     pub(crate) async fn refresh(&self) -> Result<(), ChainError> {
-        let fresh = self.chain.committees().await?;
-        if fresh.current.domain() != self.committee().domain() {
+        let _turn = self.refreshing.lock().await;
+        self.read_committees().await
+    }
+
+    async fn read_committees(&self) -> Result<(), ChainError> {
+        let (fresh, known) = (self.chain.committees().await?, self.committee());
+        if fresh.current.domain() != known.domain() {
             return Err(Malformed("committee of another network").into());
         }
-        self.committees.send_modify(|known| {
-            let epoch = fresh.current.epoch();
-            if epoch > known.current.epoch() {
-                let shards = self.own_shards(&fresh.current).len();
-                tracing::info!(%epoch, shards, "a new epoch has begun");
-            }
-            if epoch >= known.current.epoch() {
-                *known = fresh;
-            }
-        });
+        let (epoch, shards) = (fresh.current.epoch(), self.own_shards(&fresh.current).len());
+        if epoch > known.epoch() {
+            tracing::info!(%epoch, shards, "a new epoch has begun");
+        } else if epoch < known.epoch() {
+            tracing::warn!(%epoch, shards, "the chain has gone back to an earlier epoch");
+        }
+        self.highest.fetch_max(epoch.0, Relaxed);
+        self.committees.send_replace(fresh);
         Ok(())
     }
 
@@ -93,7 +111,17 @@ impl View {
     }
 
     pub(crate) fn set_clock(&self, clock: Clock) {
+        if clock.time != self.block.borrow().0 {
+            self.block.send_replace((clock.time, Instant::now()));
+        }
         self.clock.send_replace(Some(clock));
+    }
+
+    /// The later of the wall clock, and the newest block's time plus what has passed since.
+    pub(crate) fn now(&self) -> u64 {
+        let (time, seen) = *self.block.borrow();
+        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        wall.max(time.saturating_add(seen.elapsed().as_secs()))
     }
 
     pub(crate) fn is_reachable(&self) -> bool {
@@ -103,6 +131,20 @@ impl View {
     /// Says whether that is a change.
     pub(crate) fn set_reachable(&self, reachable: bool) -> bool {
         self.reachable.swap(reachable, Relaxed) != reachable
+    }
+
+    /// A page of the journal, in which a blob is certified until its deletion is final. If the node
+    /// skipped it and the deletion were undone, a handover could end without it.
+    pub(crate) async fn journal(&self, skip: u64) -> Result<Vec<(BlobId, BlobStatus)>, ChainError> {
+        let page = self.chain.journal(skip).await?;
+        if !page
+            .iter()
+            .any(|(_, status)| matches!(status.state, BlobState::Deleted | BlobState::Registered))
+        {
+            return Ok(page);
+        }
+        let ids: Vec<BlobId> = page.into_iter().map(|(id, _)| id).collect();
+        Ok(ids.iter().copied().zip(self.chain.blobs_to_keep(&ids).await?).collect())
     }
 
     /// A blob's status, if the chain gives it promptly.

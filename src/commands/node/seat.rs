@@ -17,10 +17,7 @@ use crate::{
 
 fn operator(global: &Global, folder: &NodeFolder) -> Result<Account, Failure> {
     let network = folder.network()?;
-    Ok(Account::new(
-        Chain::new(&network.chain_rpc, network.contract)?,
-        global.wallet(Some(&network))?,
-    ))
+    Ok(Account::new(Chain::new(&network)?, global.wallet(Some(&network))?))
 }
 
 /// The node's registration, if this wallet made it.

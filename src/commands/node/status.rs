@@ -2,6 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
+use floe_chain::{format_amount, parse_amount};
 use floe_storage::NodeStatus;
 
 use crate::{
@@ -20,6 +21,18 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
         (true, false) => "",
     };
     let full = if status.disk_full { "; the disk is FULL, so it takes no slivers" } else { "" };
+    let reach = match status.reachable {
+        Some(true) => "peers can reach it",
+        Some(false) => "peers CAN'T reach it; open its UDP port, or see --announce",
+        None => "no peer has tried to reach it",
+    };
+    let gas = status
+        .gas_balance
+        .as_deref()
+        .and_then(parse_amount)
+        .map_or("unknown".into(), format_amount);
+    let low =
+        if status.gas_low { "; that is LOW, so fill it up with `floe node register`" } else { "" };
     let queue = match backlog {
         0 => "nothing to heal".to_owned(),
         _ => format!(
@@ -33,6 +46,8 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
     let mut lines = vec![
         format!("Node        {peer_id}"),
         format!("Network     epoch {epoch}, {shards} shards, {peers} peers{chain}{handover}"),
+        format!("Address     {reach}"),
+        format!("Gas         {gas}{low}"),
         format!("Stored      {blobs} blobs, {stored}{full}"),
         format!("Backlog     {queue}"),
         format!("Healed      {healed} blobs, regaining {regained} for {received} received"),

@@ -151,6 +151,14 @@ impl Snapshot {
             .ok_or(LedgerError::Damaged)
     }
 
+    pub(super) fn header(&self, number: u64) -> Result<Option<Header>, LedgerError> {
+        let headers = db(self.0.open_table(HEADERS))?;
+        let found = db(headers.get(number))?;
+        found
+            .map(|header| serde_json::from_str(header.value()).map_err(|_| LedgerError::Damaged))
+            .transpose()
+    }
+
     pub(super) fn receipt(&self, hash: B256) -> Result<Option<TransactionReceipt>, LedgerError> {
         let receipts = db(self.0.open_table(RECEIPTS))?;
         let found = db(receipts.get(hash.0))?;
@@ -195,9 +203,6 @@ impl DatabaseRef for Snapshot {
     }
 
     fn block_hash_ref(&self, number: u64) -> Result<B256, LedgerError> {
-        let headers = db(self.0.open_table(HEADERS))?;
-        let header = db(headers.get(number))?
-            .and_then(|header| serde_json::from_str::<Header>(header.value()).ok());
-        Ok(header.ok_or(LedgerError::Damaged)?.hash_slow())
+        Ok(self.header(number)?.ok_or(LedgerError::Damaged)?.hash_slow())
     }
 }

@@ -8,7 +8,10 @@ use revm::DatabaseRef as _;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::evm::{BASE_FEE, CHAIN_ID, Failure, Machine};
+use super::{
+    evm::{BASE_FEE, CHAIN_ID, Failure, Machine},
+    ledger::Snapshot,
+};
 
 /// Answers one request or a batch.
 pub(super) fn answer(machine: &Machine, request: Value) -> Value {
@@ -38,6 +41,17 @@ fn param<T: DeserializeOwned>(params: &Value, index: usize) -> Result<T, Failure
         .map_err(|error| Failure::Invalid(format!("parameter {index}: {error}")))
 }
 
+/// A block with the hashes of its transactions.
+fn block(state: &Snapshot, number: BlockNumberOrTag) -> Result<Value, Failure> {
+    let number = number.as_number().unwrap_or(state.head()?.number);
+    let Some(header) = state.header(number)? else { return Ok(Value::Null) };
+    let receipt = state.receipt(header.transactions_root)?;
+    let mut block = json!(header);
+    block["hash"] = json!(header.hash_slow());
+    block["transactions"] = json!(Vec::from_iter(receipt.map(|receipt| receipt.transaction_hash)));
+    Ok(block)
+}
+
 fn dispatch(machine: &Machine, method: &str, params: &Value) -> Result<Option<Value>, Failure> {
     let state = machine.ledger.snapshot()?;
     let asks_for_block =
@@ -52,6 +66,7 @@ fn dispatch(machine: &Machine, method: &str, params: &Value) -> Result<Option<Va
     Ok(Some(match method {
         "eth_chainId" => json!(U64::from(CHAIN_ID)),
         "eth_blockNumber" => json!(U64::from(state.head()?.number)),
+        "eth_getBlockByNumber" => block(&state, param(params, 0)?)?,
         "eth_gasPrice" => json!(U64::from(BASE_FEE)),
         "eth_maxPriorityFeePerGas" => json!(U64::ZERO),
         "eth_getBalance" => json!(account()?.balance),

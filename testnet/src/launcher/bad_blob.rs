@@ -83,7 +83,7 @@ impl Testnet {
         let forgery = compute(move || Forgery::new(shards)).await;
         let (id, layout) = (forgery.metadata.id(), forgery.metadata.layout());
         let cost = chain.clock().await?.cost(layout.stored_size(), EPOCHS);
-        account.register(id, layout.blob_len(), EPOCHS, false, cost).await?;
+        account.register(&[(id, layout.blob_len())], EPOCHS, false, cost).await?;
         let seen = chain.latest_registration(account.address(), id).await?;
         let registration = seen.registration.map_or(RegistrationId(0), |paid| paid.id);
 

@@ -4,7 +4,7 @@ use floe_chain::format_amount;
 use floe_proto::{U256, files};
 use floe_storage::NodeFolder;
 
-use super::{PLAN, Part, Testnet, setup::STAKE};
+use super::{PLAN, Part, Testnet};
 use crate::TestnetError;
 
 impl Testnet {
@@ -13,7 +13,7 @@ impl Testnet {
         let _lock = self.lock_for(&[]).await?;
         let (mut plan, founder) = (self.plan()?, self.founder()?);
         let (stake, least) =
-            (stake.unwrap_or(U256::from(STAKE)), founder.chain().parameters().await?.min_stake);
+            (stake.unwrap_or(plan.stake), founder.chain().parameters().await?.min_stake);
         if stake < least {
             let problem = format!("a node stakes at least {}; raise --stake", format_amount(least));
             return Err(TestnetError::Usage(problem));
@@ -21,7 +21,7 @@ impl Testnet {
         let index = plan.nodes;
         plan.nodes += 1;
         let plan = plan.checked()?;
-        self.enrol(index, &founder, stake).await?;
+        self.enrol(plan, index, &founder, stake).await?;
         files::write_settings(&self.folder.join(PLAN), &plan)?;
         self.start_parts(&[Part::Node(index)], None).await.map(|()| index)
     }

@@ -1,10 +1,17 @@
 //! Bringing a testnet up. Each step looks at what is there, so an interrupted one resumes.
 
-use std::{fs, net::SocketAddr, time::Duration};
+use std::{
+    fs,
+    net::SocketAddr,
+    path::{self, PathBuf},
+    time::Duration,
+};
 
-use floe_chain::{Account, Genesis, NetworkFile, Terms, Wallet};
+use floe_chain::{
+    Account, Chain, ChainError, Endpoint, Genesis, NetworkFile, Terms, Wallet, format_amount,
+};
 use floe_codec::ShardCount;
-use floe_proto::{U256, files};
+use floe_proto::{Address, U256, files};
 use floe_storage::{NodeError, NodeFolder};
 use serde::{Deserialize, Serialize};
 
@@ -15,12 +22,12 @@ use crate::TestnetError;
 const MAX_SEATS: usize = 150;
 /// The most nodes that a testnet has in all its life.
 const MAX_NODES: usize = 1000;
-const ETH: u128 = 10_u128.pow(18);
-pub(super) const STAKE: u128 = 100 * ETH;
-const GAS_MONEY: u128 = 10 * ETH;
+const ETH: u64 = 10_u64.pow(18);
+/// A first node's stake is this many times the least stake, and this many times its gas money.
+const STAKE_OVER: (u64, u64) = (100, 10);
 
 /// The size of a testnet. What is left out keeps its value, or in a new testnet its default:
-/// 7 nodes, 1,000 shards and epochs of 24 hours.
+/// 7 nodes with 100 eth each, 1,000 shards and epochs of 24 hours, on the embedded chain.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct Shape {
@@ -30,6 +37,10 @@ pub struct Shape {
     pub shards: Option<u64>,
     /// The length of an epoch.
     pub epoch: Option<Duration>,
+    /// The stake of each first node, in wei.
+    pub stake: Option<U256>,
+    /// The servers of another chain to deploy to, and the key file of a wallet that is funded there.
+    pub chain: Option<(Vec<Endpoint>, PathBuf)>,
 }
 
 /// What `testnet.toml` holds.
@@ -39,23 +50,37 @@ pub(super) struct Plan {
     pub(super) nodes: usize,
     shards: u64,
     epoch_seconds: u64,
+    /// In wei.
+    pub(super) stake: U256,
+    pub(super) external_chain: bool,
 }
 
 impl Plan {
-    const DEFAULT: Self = Self { nodes: 7, shards: 1000, epoch_seconds: 24 * 3600 };
+    fn default() -> Self {
+        let stake = U256::from(STAKE_OVER.0) * U256::from(ETH);
+        Self { nodes: 7, shards: 1000, epoch_seconds: 24 * 3600, stake, external_chain: false }
+    }
+
+    fn gas_money(self) -> U256 {
+        self.stake / U256::from(STAKE_OVER.1)
+    }
 
     fn with(self, shape: &Shape) -> Self {
         Self {
             nodes: shape.nodes.unwrap_or(self.nodes),
             shards: shape.shards.unwrap_or(self.shards),
             epoch_seconds: shape.epoch.map_or(self.epoch_seconds, |epoch| epoch.as_secs()),
+            stake: shape.stake.unwrap_or(self.stake),
+            external_chain: self.external_chain || shape.chain.is_some(),
         }
     }
 
     fn genesis(self) -> Result<Genesis, TestnetError> {
         let shards =
             ShardCount::new(self.shards).map_err(|error| TestnetError::Usage(error.to_string()))?;
-        Ok(Genesis::new(shards, Duration::from_secs(self.epoch_seconds)))
+        let mut genesis = Genesis::new(shards, Duration::from_secs(self.epoch_seconds));
+        genesis.min_stake = self.stake / U256::from(STAKE_OVER.0);
+        Ok(genesis)
     }
 
     pub(super) fn checked(self) -> Result<Self, TestnetError> {
@@ -67,6 +92,8 @@ impl Plan {
             format!("a testnet of {} shards has 1 to {most} nodes, not {}", self.shards, self.nodes)
         } else if !(1..=u32::MAX.into()).contains(&self.epoch_seconds) {
             "an epoch lasts from one second to 136 years".to_owned()
+        } else if !(STAKE_OVER.0.into()..=u128::MAX >> 16).contains(&self.stake.saturating_to()) {
+            "no node can stake that amount; try --stake 1eth".to_owned()
         } else {
             return Ok(self);
         };
@@ -74,7 +101,10 @@ impl Plan {
     }
 
     pub(super) fn parts(self) -> impl Iterator<Item = Part> {
-        [Part::Chain].into_iter().chain((0..self.nodes).map(Part::Node))
+        (!self.external_chain)
+            .then_some(Part::Chain)
+            .into_iter()
+            .chain((0..self.nodes).map(Part::Node))
     }
 }
 
@@ -87,12 +117,15 @@ impl Testnet {
         // Again, since another command may have made the testnet meanwhile.
         let plan = self.plan_for(shape)?;
         if !self.folder.join(PLAN).exists() {
+            if let Some((servers, key)) = &shape.chain {
+                check_funds(plan, servers, &Wallet::load(key)?).await?;
+            }
             files::write_settings(&self.folder.join(PLAN), &plan)?;
         }
         let stopped: Vec<Part> =
             plan.parts().filter(|part| self.process(*part).pid().is_none()).collect();
         let outcome = async {
-            self.prepare(plan).await?;
+            self.prepare(plan, shape).await?;
             self.start_parts(&stopped, None).await?;
             at(&self.folder, fs::write(self.folder.join(UP), ""))
         };
@@ -106,19 +139,31 @@ impl Testnet {
     fn plan_for(&self, shape: &Shape) -> Result<Plan, TestnetError> {
         let folder = self.folder.display();
         match self.plan() {
-            Ok(plan) if plan.with(shape) == plan => Ok(plan),
-            Ok(Plan { nodes, shards, epoch_seconds }) => Err(TestnetError::Usage(format!(
-                "the testnet in {folder} has {nodes} nodes, {shards} shards and epochs of {epoch_seconds}s; leave these options out, or choose another --dir"
+            Ok(plan) if !self.is_on_chain_of(plan, shape) => Err(TestnetError::Usage(format!(
+                "the testnet in {folder} is on another chain; leave --chain-rpc out, or choose another --dir"
             ))),
+            Ok(plan) if plan.with(shape) == plan => Ok(plan),
+            Ok(Plan { nodes, shards, epoch_seconds, stake, .. }) => {
+                Err(TestnetError::Usage(format!(
+                    "the testnet in {folder} has {nodes} nodes, {shards} shards, epochs of {epoch_seconds}s and stakes of {}; leave these options out, or choose another --dir",
+                    format_amount(stake)
+                )))
+            }
             Err(TestnetError::Missing(_)) if self.has_foreign_files() => Err(TestnetError::Usage(
                 format!("{folder} is in use and holds no testnet; choose a new or empty folder"),
             )),
             Err(TestnetError::Missing(_)) => {
-                let plan = Plan::DEFAULT.with(shape);
+                let plan = Plan::default().with(shape);
                 plan.within(MAX_SEATS.min(plan.genesis()?.shards.get()))
             }
             Err(error) => Err(error),
         }
+    }
+
+    fn is_on_chain_of(&self, plan: Plan, shape: &Shape) -> bool {
+        let Some((servers, _)) = &shape.chain else { return true };
+        plan.external_chain
+            && self.network().ok().is_none_or(|network| network.chain_rpc == *servers)
     }
 
     fn has_foreign_files(&self) -> bool {
@@ -131,6 +176,7 @@ impl Testnet {
     /// Makes and registers a node, as far as that has not been done.
     pub(super) async fn enrol(
         &self,
+        plan: Plan,
         index: usize,
         founder: &Account,
         stake: U256,
@@ -140,34 +186,59 @@ impl Testnet {
             Err(NodeError::Exists(_)) => NodeFolder::open(&path),
             other => other,
         };
-        node?.register(founder, stake, Terms::default(), U256::from(GAS_MONEY)).await?;
+        node?.register(founder, stake, Terms::default(), plan.gas_money()).await?;
         Ok(())
     }
 
-    /// Starts the chain, and sees to it that it has the contracts and a committee.
-    async fn prepare(&self, plan: Plan) -> Result<(), TestnetError> {
-        let key = self.folder.join(WALLET);
-        let wallet = if key.exists() { Wallet::load(&key) } else { Wallet::create(&key) }?;
-        let chain_folder = self.folder_of(Part::Chain);
-        at(&chain_folder, fs::create_dir_all(&chain_folder))?;
-        if self.network_file().exists() {
-            self.start_parts(&[Part::Chain], None).await?;
-        } else {
-            self.process(Part::Chain).terminate().await?;
-            let endpoint = self.spawn_chain(SocketAddr::from(([127, 0, 0, 1], 0))).await?;
-            let founder = Account::deploy(&endpoint, wallet, &plan.genesis()?).await?;
-            let mut network = NetworkFile::new(endpoint, founder.chain().contract());
-            network.wallet = Some(WALLET.into());
+    /// Sees to it that the chain runs, and has the contracts and a committee.
+    async fn prepare(&self, plan: Plan, shape: &Shape) -> Result<(), TestnetError> {
+        if !self.network_file().exists() {
+            let (servers, key) = match &shape.chain {
+                Some((servers, key)) => (servers.clone(), at(key, path::absolute(key))?),
+                None if !plan.external_chain => (vec![self.new_chain().await?], WALLET.into()),
+                None => {
+                    let problem = "this testnet is not deployed yet; give its --chain-rpc again";
+                    return Err(TestnetError::Usage(problem.into()));
+                }
+            };
+            let founder = Wallet::load(&self.folder.join(&key))?;
+            let mut network = plan.genesis()?.deploy(servers, &founder).await?;
+            network.wallet = Some(key);
             network.save(&self.network_file())?;
+        } else if !plan.external_chain {
+            self.start_parts(&[Part::Chain], None).await?;
         }
 
         let founder = self.founder()?;
         if founder.chain().clock().await?.epoch.0 == 0 {
             for index in 0..plan.nodes {
-                self.enrol(index, &founder, U256::from(STAKE)).await?;
+                self.enrol(plan, index, &founder, plan.stake).await?;
             }
             founder.start().await?;
         }
+        Ok(())
+    }
+
+    async fn new_chain(&self) -> Result<Endpoint, TestnetError> {
+        let (key, folder) = (self.folder.join(WALLET), self.folder_of(Part::Chain));
+        if !key.exists() {
+            Wallet::create(&key)?;
+        }
+        at(&folder, fs::create_dir_all(&folder))?;
+        self.process(Part::Chain).terminate().await?;
+        self.spawn_chain(SocketAddr::from(([127, 0, 0, 1], 0))).await
+    }
+}
+
+/// Fails before anything is spent on a testnet that the wallet could not finish.
+async fn check_funds(plan: Plan, servers: &[Endpoint], founder: &Wallet) -> Result<(), ChainError> {
+    let (chain, wallet) =
+        (Chain::new(&NetworkFile::new(servers.to_vec(), Address::ZERO))?, founder.address());
+    let (balance, reserve) = tokio::try_join!(chain.balance(wallet), chain.gas_reserve())?;
+    let needed = reserve.saturating_add(U256::from(plan.nodes) * (plan.stake + plan.gas_money()));
+    if balance < needed {
+        Err(ChainError::InsufficientFunds { wallet, balance, needed })
+    } else {
         Ok(())
     }
 }

@@ -133,8 +133,8 @@ impl Testnet {
 
     async fn restart_chain(&self) -> Result<(), TestnetError> {
         let mut network = self.stored_network()?;
-        let mut address =
-            socket_of(network.chain_rpc.as_str()).unwrap_or(SocketAddr::from(([127, 0, 0, 1], 0)));
+        let mut address = socket_of(network.chain_rpc[0].as_str())
+            .unwrap_or(SocketAddr::from(([127, 0, 0, 1], 0)));
         if TcpListener::bind(address).is_err() {
             if !self.running_nodes().is_empty() {
                 let problem = format!(
@@ -145,7 +145,7 @@ impl Testnet {
             }
             address.set_port(0);
         }
-        network.chain_rpc = self.spawn_chain(address).await?;
+        network.chain_rpc[0] = self.spawn_chain(address).await?;
         Ok(network.save(&self.network_file())?)
     }
 
@@ -164,8 +164,8 @@ impl Testnet {
         let part = Part::Node(index);
         let mut folder = NodeFolder::open(&self.folder_of(part))?;
         if !ports_are_free(folder.settings()) {
-            let mut settings = any_ports(folder.settings().network.clone());
-            settings.scrub_rate = folder.settings().scrub_rate;
+            let (mut settings, free) = (folder.settings().clone(), any_ports(PathBuf::new()));
+            (settings.listen, settings.metrics) = (free.listen, free.metrics);
             folder.set_settings(settings)?;
         }
         let mut command = self.command("run-node", part);
@@ -174,7 +174,9 @@ impl Testnet {
         let address: PeerAddress =
             self.field(part, &ready, "address", |address| address.parse().ok())?;
         let mut settings = folder.settings().clone();
-        settings.listen = address.address.clone();
+        if settings.announce.is_empty() {
+            settings.listen = address.address.clone();
+        }
         settings.metrics = self.field(part, &ready, "metrics", socket_of)?;
         if settings != *folder.settings() {
             folder.set_settings(settings)?;

@@ -15,7 +15,7 @@ use crate::TestnetError;
 pub struct Status {
     /// Where the chain listens.
     pub chain_rpc: Endpoint,
-    /// The chain's process, if it runs.
+    /// The embedded chain's process, if it runs.
     pub chain_pid: Option<u32>,
     /// The current epoch, if the chain runs.
     pub epoch: Option<Epoch>,
@@ -44,9 +44,9 @@ impl Testnet {
     pub async fn status(&self) -> Result<Status, TestnetError> {
         let (plan, network) = (self.plan()?, self.network()?);
         let chain_pid = self.process(Part::Chain).pid();
-        let committee = match chain_pid {
-            Some(_) => Chain::new(&network.chain_rpc, network.contract)?.committee().await.ok(),
-            None => None,
+        let committee = match chain_pid.is_some() || plan.external_chain {
+            true => Chain::new(&network)?.committee().await.ok(),
+            false => None,
         };
         let node = |index: usize| {
             let folder = self.folder_of(Part::Node(index));
@@ -68,7 +68,7 @@ impl Testnet {
         };
         let nodes = (0..plan.nodes).map(node).collect::<Result<_, TestnetError>>()?;
         Ok(Status {
-            chain_rpc: network.chain_rpc,
+            chain_rpc: network.chain_rpc[0].clone(),
             chain_pid,
             epoch: committee.map(|committee| committee.epoch()),
             nodes,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use floe_chain::{Chain, Clock};
+use floe_chain::{Chain, ChainError, Clock};
 use floe_proto::Epoch;
 use floe_storage::NodeFolder;
 use futures::future::join_all;
@@ -20,15 +20,14 @@ const POLL: Duration = Duration::from_millis(100);
 impl Testnet {
     /// Moves to the end of the epoch, and returns when the next committee has taken over.
     pub async fn next_epoch(&self) -> Result<(), TestnetError> {
-        let chain = self.chain()?;
+        let chain = self.movable_chain().await?;
         let clock = self.until_settled(&chain, Epoch(0)).await?;
         self.end_epoch(&chain, clock).await
     }
 
     /// Moves the clock on by `time`, and stops for each epoch change on the way.
     pub async fn advance(&self, time: Duration) -> Result<(), TestnetError> {
-        let chain = self.chain()?;
-        chain.pass_time(0).await?;
+        let chain = self.movable_chain().await?;
         let goal = chain.clock().await?.time.saturating_add(time.as_secs());
         loop {
             let clock = self.until_settled(&chain, Epoch(0)).await?;
@@ -81,8 +80,16 @@ impl Testnet {
         }
     }
 
-    fn chain(&self) -> Result<Chain, TestnetError> {
+    /// The chain, with a new block, so that its time is the present.
+    async fn movable_chain(&self) -> Result<Chain, TestnetError> {
         self.plan()?;
-        Ok(self.founder()?.chain().clone())
+        let chain = self.founder()?.chain().clone();
+        match chain.pass_time(0).await {
+            Err(ChainError::Rejected(_)) => Err(TestnetError::Usage(
+                "this chain's clock can't be moved; wait, or start a testnet with a short --epoch"
+                    .into(),
+            )),
+            outcome => Ok(outcome.map(|()| chain)?),
+        }
     }
 }

@@ -3,6 +3,7 @@
 use std::{
     collections::{HashMap, HashSet},
     error::Error,
+    net::IpAddr,
     time::SystemTime,
 };
 
@@ -11,7 +12,6 @@ use futures::StreamExt as _;
 use libp2p::{
     gossipsub::{self, IdentTopic, MessageAcceptance, MessageId},
     kad::{self, store::RecordStore as _},
-    multiaddr::Protocol,
     swarm::SwarmEvent,
 };
 use prost::Message as _;
@@ -19,29 +19,26 @@ use tokio::sync::mpsc;
 use tokio_util::compat::FuturesAsyncReadCompatExt as _;
 
 use super::{QUEUE, Worker, search::Missing};
-use crate::{Channel, Inbox, ListenError, NodeOptions, Rumour, swarm::BehaviourEvent};
+use crate::{
+    Channel, Inbox, ListenError, NodeOptions, Rumour, dial_back::host, swarm::BehaviourEvent,
+};
 
 pub(super) struct Node {
     identity: Identity,
     domain: Domain,
+    announce: Vec<Multiaddr>,
     topic: IdentTopic,
     channels: mpsc::Sender<(PeerId, Channel)>,
     rumours: mpsc::Sender<Rumour>,
     pub(super) missing: Missing,
     /// The number of the record with which each connected node introduced itself.
     introduced: HashMap<PeerId, u64>,
+    /// The host at the other end of each peer's newest connection.
+    origins: HashMap<PeerId, IpAddr>,
 }
 
 fn kad_record(record: &AddressRecord) -> kad::Record {
     kad::Record::new(record.peer_id().to_bytes(), wire::AddressRecord::from(record).encode_to_vec())
-}
-
-fn is_loopback(address: &Multiaddr) -> bool {
-    match address.iter().next() {
-        Some(Protocol::Ip4(ip)) => ip.is_loopback(),
-        Some(Protocol::Ip6(ip)) => ip.is_loopback(),
-        _ => false,
-    }
 }
 
 fn root_cause(error: &(dyn Error + 'static)) -> String {
@@ -53,7 +50,7 @@ impl Worker {
         &mut self,
         options: NodeOptions,
     ) -> Result<(Inbox, AddressRecord), ListenError> {
-        let NodeOptions { identity, domain, listen, bootstrap } = options;
+        let NodeOptions { identity, domain, listen, announce, bootstrap } = options;
         let failed = |cause: String| ListenError { address: listen.clone(), cause };
         self.swarm.listen_on(listen.clone()).map_err(|error| failed(root_cause(&error)))?;
         loop {
@@ -75,11 +72,13 @@ impl Worker {
         self.node = Some(Node {
             identity,
             domain,
+            announce,
             topic,
             channels: channels.0,
             rumours: rumours.0,
             missing: Missing::default(),
             introduced: HashMap::new(),
+            origins: HashMap::new(),
         });
         for address in bootstrap {
             let peer = address.peer;
@@ -90,11 +89,14 @@ impl Worker {
         Ok((Inbox { channels: channels.1, rumours: rumours.1 }, record))
     }
 
-    /// Signs the addresses at which the node listens now, and publishes them.
+    /// Signs the addresses at which the node is to be reached now, and publishes them.
     fn announce(&mut self) -> Option<AddressRecord> {
         let node = self.node.as_ref()?;
-        let mut addresses: Vec<Multiaddr> = self.swarm.listeners().cloned().collect();
-        addresses.sort_by_key(is_loopback);
+        let mut addresses: Vec<Multiaddr> = node.announce.clone();
+        if addresses.is_empty() {
+            addresses.extend(self.swarm.listeners().cloned());
+            addresses.sort_by_key(|address| host(address).is_some_and(|ip| ip.is_loopback()));
+        }
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let last = self.book.record(*self.swarm.local_peer_id()).map_or(0, AddressRecord::sequence);
         let sequence = now.max(last.saturating_add(1));
@@ -142,12 +144,14 @@ impl Worker {
                     self.end_lookup(id);
                 }
             }
-            SwarmEvent::ConnectionEstablished { peer_id, .. } => {
+            SwarmEvent::ConnectionEstablished { peer_id, endpoint, .. } => {
+                node.origins.extend(host(endpoint.get_remote_address()).map(|ip| (peer_id, ip)));
                 node.missing.remove(peer_id);
                 self.introduce_to(peer_id);
             }
             SwarmEvent::ConnectionClosed { peer_id, num_established: 0, .. } => {
                 node.introduced.remove(&peer_id);
+                node.origins.remove(&peer_id);
                 if self.members.borrow().contains(&peer_id) {
                     node.missing.add_lost(peer_id);
                 }
@@ -157,6 +161,10 @@ impl Worker {
             }
             _ => {}
         }
+    }
+
+    pub(super) fn origin(&self, peer: PeerId) -> Option<IpAddr> {
+        self.node.as_ref()?.origins.get(&peer).copied()
     }
 
     fn introduce_to(&mut self, peer: PeerId) {

@@ -33,7 +33,7 @@ pub(super) async fn heal(context: &Context, budget: &Budget, job: Job) -> Result
     }
     // Before the chain is read, so that the collector comes back to a blob that ends after that.
     let _claim = context.claims.claim(id);
-    let status = context.view.chain.blob(id).await?;
+    let status = context.view.chain.blobs_to_keep(&[id]).await?[0];
     let Some(length) = status.length else { return Ok(()) };
     context.view.catch_up(status.epoch).await?;
     let mut committees = context.view.committees();

@@ -33,7 +33,7 @@ pub(crate) async fn follow(context: Arc<Context>) {
 
 async fn catch_up(context: &Context, cursor: &mut u64, end: u64) -> Result<(), Setback> {
     while *cursor < end {
-        let mut page = context.view.chain.journal(*cursor).await?;
+        let mut page = context.view.journal(*cursor).await?;
         if page.is_empty() {
             break;
         }

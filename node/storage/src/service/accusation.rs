@@ -20,7 +20,7 @@ const PENALTY: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) async fn attest(
-    Service { context, lane }: &Service,
+    Service { context, lane, .. }: &Service,
     accusation: wire::Accusation,
     channel: &mut Channel,
 ) -> Result<Signature, Stop> {

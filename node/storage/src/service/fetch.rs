@@ -79,7 +79,7 @@ async fn send_batch(
 /// The shards of `asked` whose sliver the node has, unless the chain says that the blob is gone.
 /// It decides for slivers and for their symbols alike, since enough symbols are the sliver.
 async fn servable(
-    Service { context, lane }: &Service,
+    Service { context, lane, .. }: &Service,
     id: BlobId,
     axis: Option<Axis>,
     asked: &[u8],

@@ -24,7 +24,7 @@ const BATCH_BYTES: usize = 4 << 20;
 const BATCHES_IN_FLIGHT: usize = 4;
 
 pub(super) async fn receive(
-    Service { context, lane }: &Service,
+    Service { context, lane, .. }: &Service,
     offer: wire::Store,
     channel: &mut Channel,
 ) -> Result<Signature, Stop> {

@@ -1,0 +1,67 @@
+//! Deploying a new network.
+
+use std::{num::NonZeroU32, time::Duration};
+
+use alloy::{
+    hex, primitives::TxKind, providers::Provider as _, rpc::types::TransactionRequest,
+    sol_types::SolConstructor as _,
+};
+use floe_codec::ShardCount;
+use floe_proto::{Address, U256, wire::Malformed};
+
+use crate::{
+    Chain, ChainError, Endpoint, NetworkFile, Wallet,
+    abi::{self, Floe},
+    send::send,
+};
+
+/// The precompile that adds two points of G1, and the length of one.
+const G1_ADD: (u8, usize) = (0x0b, 128);
+
+/// What a new network is deployed with.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Genesis {
+    /// The number of shards.
+    pub shards: ShardCount,
+    /// The shortest time that an epoch lasts, in whole seconds.
+    pub epoch_length: Duration,
+    /// The least stake that registers a node, in wei.
+    pub min_stake: U256,
+    /// See [`NetworkFile::confirmations`].
+    pub confirmations: Option<NonZeroU32>,
+}
+
+impl Genesis {
+    /// A network where a node stakes at least 1 eth.
+    pub fn new(shards: ShardCount, epoch_length: Duration) -> Self {
+        Self { shards, epoch_length, min_stake: U256::from(10_u64.pow(18)), confirmations: None }
+    }
+
+    /// Deploys the contracts. `founder` pays, and may [`start`](crate::Account::start) them.
+    pub async fn deploy(
+        &self,
+        chain_rpc: Vec<Endpoint>,
+        founder: &Wallet,
+    ) -> Result<NetworkFile, ChainError> {
+        let mut network = NetworkFile::new(chain_rpc, Address::ZERO);
+        network.confirmations = self.confirmations;
+        let chain = Chain::new(&network)?;
+        let sum = TransactionRequest::default().to(Address::with_last_byte(G1_ADD.0));
+        let sum = chain.provider.call(sum.input(vec![0; 2 * G1_ADD.1].into())).latest();
+        if chain.request(sum).await?.len() != G1_ADD.1 {
+            return Err(ChainError::NoPrecompiles);
+        }
+
+        let arguments = Floe::constructorCall {
+            shards: self.shards.get() as u16,
+            epochSeconds: self.epoch_length.as_secs(),
+            minStake: self.min_stake,
+        };
+        let mut code = hex::decode(abi::INIT_CODE.trim()).expect("the artifact is hex digits");
+        code.extend(arguments.abi_encode());
+        let receipt = send(&chain, founder, TxKind::Create, U256::ZERO, code.into()).await?;
+        network.contract = receipt.contract_address.ok_or(Malformed("receipt"))?;
+        Ok(network)
+    }
+}

@@ -1,0 +1,62 @@
+//! What a write would cost.
+
+use floe_chain::{Account, Payment};
+use floe_codec::{BlobId, Layout};
+use floe_proto::{Epoch, U256};
+use futures::future::try_join_all;
+
+use super::{Outcome, Standing, Step, StoreOptions, Stored, distinct, means, share_out, spread};
+use crate::{Client, Error};
+
+impl Client {
+    /// What [`store_all`](Self::store_all) would return now for blobs of these IDs and lengths.
+    /// It sends nothing.
+    pub async fn quote(
+        &self,
+        blobs: &[(BlobId, u64)],
+        options: StoreOptions,
+    ) -> Result<Vec<Stored>, Error> {
+        let account = self.writer_for(options).await?;
+        let shards = account.chain().parameters().await?.shards;
+        let (clock, mut owned) = means(account).await?;
+        let end = Epoch(clock.epoch.0.saturating_add(options.epochs));
+        let (blobs, places) = distinct(blobs, |blob| blob.0);
+        let mut results: Vec<Stored> = Vec::new();
+        for group in blobs.chunks(Account::MAX_BATCH) {
+            let standings = try_join_all(group.iter().map(|blob| Standing::of(account, blob.0)));
+            let (mut new, mut extensions): (Vec<usize>, Vec<(usize, Epoch)>) = Default::default();
+            for (blob, standing) in group.iter().zip(standings.await?) {
+                let (outcome, paid_until) = match standing.next_step(end, options.permanent) {
+                    Step::Register => (Outcome::Stored, None),
+                    Step::Upload(own) => (Outcome::Stored, Some(own.end_epoch)),
+                    Step::Extend(own) => (Outcome::Extended, Some(own.end_epoch)),
+                    Step::Done(end) => (Outcome::AlreadyStored, Some(end)),
+                };
+                match paid_until {
+                    None => new.push(results.len()),
+                    Some(from) => extensions.push((results.len(), from)),
+                }
+                results.push(Stored {
+                    outcome,
+                    end_epoch: end.max(paid_until.unwrap_or(end)),
+                    cost: U256::ZERO,
+                    stored_size: Layout::new(shards, blob.1)?.stored_size(),
+                });
+            }
+
+            let sizes = new.iter().map(|index| results[*index].stored_size);
+            let payment =
+                Payment::plan(&mut owned, clock.price, sizes.clone().sum(), clock.epoch..end);
+            let full = sizes.map(|size| clock.cost(size, options.epochs)).collect();
+            for (index, cost) in new.into_iter().zip(share_out(payment.coins(), full)) {
+                results[index].cost = cost;
+            }
+            for (index, from) in extensions {
+                let size = results[index].stored_size;
+                results[index].cost =
+                    Payment::plan(&mut owned, clock.price, size, from..end).coins();
+            }
+        }
+        Ok(spread(&results, places))
+    }
+}

@@ -1,0 +1,101 @@
+//! The arguments of `testnet`.
+
+use std::{net::SocketAddr, time::Duration};
+
+use clap::{Args, Subcommand};
+use floe_chain::Endpoint;
+use floe_proto::U256;
+use floe_testnet::{Misbehaviour, Part};
+
+use super::values::{amount, node_number};
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum TestnetCommand {
+    /// Start a chain and nodes on free loopback ports, or resume them
+    Up {
+        /// The number of nodes [default: 7]
+        #[arg(long, value_name = "N")]
+        nodes: Option<usize>,
+        /// The number of shards [default: 1000]
+        #[arg(long, value_name = "N")]
+        shards: Option<u64>,
+        /// The length of an epoch [default: 24h]
+        #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+        epoch: Option<Duration>,
+        /// The stake of each node; a tenth more goes to its gas wallet [default: 100eth]
+        #[arg(long, value_name = "AMOUNT", value_parser = amount)]
+        stake: Option<U256>,
+        /// Deploy to this chain with the wallet of --key, and run no chain of its own
+        #[arg(long, value_name = "URL")]
+        chain_rpc: Vec<Endpoint>,
+        /// Return once it serves, and leave it running
+        #[arg(long)]
+        detach: bool,
+    },
+    /// Show the chain and the nodes
+    Status,
+    /// Stop everything, and keep the folder
+    Down,
+    /// Kill nodes, or the chain, with SIGKILL
+    Stop(Parts),
+    /// Bring stopped nodes, or the chain, back
+    Start {
+        #[command(flatten)]
+        parts: Parts,
+        /// Misbehave: silent, liar, or withholder of primary slivers
+        #[arg(long, value_name = "KIND")]
+        byzantine: Option<Misbehaviour>,
+    },
+    /// Start a new node, which gets a seat at the next epoch
+    Add {
+        /// Its stake [default: that of the first nodes]
+        #[arg(long, value_name = "AMOUNT", value_parser = amount)]
+        stake: Option<U256>,
+    },
+    /// Make a node give up its seat at the next epoch
+    Remove {
+        /// Its number, from 0
+        #[arg(value_parser = node_number)]
+        node: usize,
+    },
+    /// Move the clock to the next epoch, and wait until its committee has taken over
+    NextEpoch,
+    /// Move the clock, stopping for each epoch change on the way
+    Advance {
+        /// How far, such as 36h or 3d
+        #[arg(value_name = "DURATION", value_parser = humantime::parse_duration)]
+        time: Duration,
+    },
+    /// Kill nodes, and erase all but their keys and settings
+    Wipe(Nodes),
+    /// Kill nodes, and damage a third of the slivers that they store
+    Corrupt(Nodes),
+    /// Certify a blob that is encoded inconsistently, and print its ID
+    BadBlob,
+    /// The process of the chain in --dir
+    #[command(hide = true)]
+    RunChain {
+        #[arg(long)]
+        bind: SocketAddr,
+    },
+    /// The process of the node in --dir
+    #[command(hide = true)]
+    RunNode {
+        #[arg(long)]
+        byzantine: Option<Misbehaviour>,
+    },
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct Parts {
+    /// Numbers from 0, or `chain`
+    #[arg(required = true, value_name = "NODE")]
+    pub(crate) parts: Vec<Part>,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct Nodes {
+    /// Numbers from 0
+    #[arg(required = true, value_name = "NODE", value_parser = node_number)]
+    pub(crate) nodes: Vec<usize>,
+}
