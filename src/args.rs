@@ -288,6 +288,12 @@ pub(crate) struct DeployArgs {
     /// The least stake that registers a node
     #[arg(long, default_value = "1eth", value_name = "AMOUNT", value_parser = some_amount)]
     pub(crate) min_stake: U256,
+    /// The time from a storage challenge's start to its deadline [default: 10m, or an eighth of an epoch]
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    pub(crate) challenge_window: Option<Duration>,
+    /// The most blobs on which one node is challenged in a round
+    #[arg(long, default_value = "640", value_name = "N", value_parser = value_parser!(u32).range(1..=4096))]
+    pub(crate) challenge_blobs: u32,
     /// The blocks, its own included, that a transaction needs before a command goes on [default: 1]
     #[arg(long, value_name = "N")]
     pub(crate) confirmations: Option<NonZeroU32>,

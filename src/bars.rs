@@ -40,6 +40,7 @@ fn show(bar: &ProgressBar, progress: Progress) {
         Progress::Sending { done, total } => ("Sending", Some((done, total))),
         Progress::Certifying => ("Certifying", None),
         Progress::Receiving { done, total } => ("Receiving", Some((done, total))),
+        Progress::Waiting => ("Waiting for a storage challenge to end", None),
         Progress::Decoding => ("Decoding", None),
         _ => return,
     };

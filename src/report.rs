@@ -21,6 +21,12 @@ impl Report {
         Self { json: Some(json), text: text.into() }
     }
 
+    /// Adds a field to a document that is an object.
+    pub(crate) fn with(mut self, name: &str, value: Value) -> Self {
+        self.json.get_or_insert_default()[name] = value;
+        self
+    }
+
     pub(crate) fn print(&self, json: bool) -> Result<(), Failure> {
         match &self.json {
             Some(document) if json => print_line(document),

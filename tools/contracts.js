@@ -66,7 +66,7 @@ const output = compile();
 if (output.errors?.length) {
   fail(output.errors.map((error) => error.formattedMessage).join("\n"));
 }
-for (const name of ["Floe", "Staking"]) {
+for (const name of ["Floe", "Staking", "Challenges"]) {
   const { abi, evm } = output.contracts[`${name}.sol`][name];
   const [code, initCode] = [evm.deployedBytecode, evm.bytecode].map((part) => part.object.length / 2);
   console.log(`${name}: ${code} bytes of code, ${initCode} of init code`);
@@ -75,6 +75,6 @@ for (const name of ["Floe", "Staking"]) {
   }
   emit(`${name}.abi.json`, `[\n${abi.map((item) => JSON.stringify(item)).join(",\n")}\n]\n`);
 }
-// Floe's constructor deploys Staking, so its init code holds both.
+// Floe's constructor deploys the others, so its init code holds them all.
 emit("Floe.hex", `${output.contracts["Floe.sol"].Floe.evm.bytecode.object}\n`);
 emit("Hostile.hex", `${output.contracts["Hostile.sol"].Hostile.evm.bytecode.object}\n`, tests);

@@ -9,7 +9,7 @@ use crate::{
 };
 
 /// The base fee of the embedded chain, which takes no tip.
-const GAS_PRICE: u64 = 1_000_000_000;
+pub(crate) const GAS_PRICE: u64 = 1_000_000_000;
 /// 100 shards, with symbols of 4 KiB.
 const BLOB_LEN: usize = 34 * 67 * 4096;
 

@@ -1,5 +1,6 @@
 //! Measures real testnets. Arguments choose among the benchmarks; without any, all run.
 
+mod challenge;
 mod handover;
 #[allow(dead_code, reason = "shared with the tests, which use the rest")]
 #[path = "../../tests/e2e/harness.rs"]
@@ -10,12 +11,14 @@ mod round_trip;
 #[path = "../../tests/e2e/world.rs"]
 mod world;
 
-const BENCHMARKS: [(&str, fn()); 5] = [
+const BENCHMARKS: [(&str, fn()); 7] = [
     ("round-trip", round_trip::run),
     ("healing-traffic", healing::traffic),
     ("healing-scale", healing::scale),
     ("handover", handover::traffic),
     ("gas", handover::gas),
+    ("challenge", challenge::rounds),
+    ("catching", challenge::catching),
 ];
 
 fn main() {

@@ -2,6 +2,7 @@
 pragma solidity ^0.8.39;
 
 import {Attributes} from "./Attributes.sol";
+import {Challenges} from "./Challenges.sol";
 import {Resources} from "./Resources.sol";
 import {Schedule} from "./Schedule.sol";
 import {Staking} from "./Staking.sol";
@@ -90,10 +91,24 @@ contract Floe is Resources {
         uint256 used;
         uint256 ready;
         bytes32 seating;
+        Challenges.Round round;
+    }
+
+    struct Parameters {
+        address staking;
+        uint64 epochSeconds;
+        uint32 maxEpochs;
+        address challenges;
+        uint32 sample;
+        uint16 shards;
+        uint256 minStake;
     }
 
     uint256 private constant MAX_SYMBOL_SIZE = 65_534;
+    uint64 private constant SCAN = 1024;
 
+    /// @notice The contract with the storage challenges.
+    Challenges public immutable CHALLENGES;
     uint256 private immutable SHARDS;
     uint256 private immutable FAULTY;
 
@@ -133,17 +148,23 @@ contract Floe is Resources {
     constructor(
         uint16 shards,
         uint64 epochSeconds,
-        uint256 minStake
+        uint256 minStake,
+        uint64 window,
+        uint32 sample
     ) Resources(new Staking(msg.sender, shards, epochSeconds, minStake)) {
+        CHALLENGES = new Challenges(STAKING, window, sample);
         SHARDS = shards;
         FAULTY = (shards - 1) / 3;
     }
 
     /// @notice Ends epoch `current` once that is due, and pays its committee what was paid for the
-    /// epoch. Anyone may call it.
+    /// epoch. Anyone may call it. If stake is to be slashed, it does only that and has to be called again.
     function advanceEpoch(uint32 current) external {
+        Challenges.Round memory round = CHALLENGES.round();
+        uint256 passed = round.counts ? round.passed : 0;
+        if (STAKING.punish(current, passed)) return;
         _sold.enter(current + 1);
-        STAKING.advance{value: _fees.enter(current + 1)}(current);
+        STAKING.advance{value: _fees.enter(current + 1)}(passed);
     }
 
     /// @notice Registers blobs for `epochs` epochs, all or none. Their storage comes from `parts` of
@@ -262,6 +283,27 @@ contract Floe is Resources {
         }
     }
 
+    /// @notice Of 1,024 registrations after the first `skip`, those that the open round draws from:
+    /// certified before this epoch, and live at the round's start. Nothing later changes the answer.
+    function challengeable(uint64 skip) external view returns (Order[] memory found, uint64 total, bytes32 id) {
+        Challenges.Round memory round = CHALLENGES.round();
+        uint64 epochStart = STAKING.epochStart();
+        Order[] memory all = new Order[](SCAN);
+        uint256 count = 0;
+        for (uint64 number = skip + 1; number <= skip + SCAN && number <= registrationCount; ++number) {
+            Registration storage entry = _registrations[number];
+            if (entry.certifiedAt == 0 || entry.certifiedAt >= epochStart || entry.endEpoch <= round.epoch) continue;
+            if (entry.deletedAt != 0 && entry.deletedAt < round.start) continue;
+            uint64 invalidIn = _blobs[entry.blobId].invalidIn;
+            if (invalidIn != 0 && invalidIn < round.openedIn) continue;
+            all[count] = Order(entry.blobId, entry.length);
+            ++count;
+        }
+        found = new Order[](count);
+        for (uint256 i = 0; i < count; ++i) found[i] = all[i];
+        return (found, registrationCount, round.id);
+    }
+
     /// @notice What changes with time.
     function clock() external view returns (Clock memory) {
         return
@@ -270,6 +312,7 @@ contract Floe is Resources {
                 settled: STAKING.settled(),
                 ready: STAKING.ready(),
                 seating: STAKING.seating(),
+                round: CHALLENGES.round(),
                 epochEnd: STAKING.epochEnd(),
                 due: STAKING.due(),
                 time: uint64(block.timestamp),
@@ -281,12 +324,17 @@ contract Floe is Resources {
     }
 
     /// @notice What was fixed at deployment.
-    function parameters()
-        external
-        view
-        returns (address staking, uint16 shards, uint64 epochSeconds, uint256 minStake, uint32 maxEpochs)
-    {
-        return (address(STAKING), uint16(SHARDS), STAKING.EPOCH_SECONDS(), STAKING.MIN_STAKE(), MAX_EPOCHS);
+    function parameters() external view returns (Parameters memory) {
+        return
+            Parameters({
+                staking: address(STAKING),
+                epochSeconds: STAKING.EPOCH_SECONDS(),
+                maxEpochs: MAX_EPOCHS,
+                challenges: address(CHALLENGES),
+                sample: CHALLENGES.SAMPLE(),
+                shards: uint16(SHARDS),
+                minStake: STAKING.MIN_STAKE()
+            });
     }
 
     /// @notice The bytes that all shards together keep of a blob: two slivers and a header each.

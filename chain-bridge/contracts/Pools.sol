@@ -17,6 +17,10 @@ abstract contract Pools {
         uint32 seatedIn;
         uint8 seat;
         bool leaving;
+        /// One more for each challenge that it has missed, and one less for each that it has passed.
+        uint8 misses;
+        /// Of its last challenge: 0 for none, 1 for passed and 2 for failed.
+        uint8 verdict;
         /// The ed25519 key of its libp2p identity.
         bytes32 peerKey;
         /// In `seatedIn`, and for the next epoch.
@@ -45,11 +49,23 @@ abstract contract Pools {
         uint128 free;
         uint32 changedIn;
         uint32 lockedThrough;
+        /// How many of the node's slashes it has borne.
+        uint8 slashes;
+        uint256 yield;
+    }
+
+    struct Slash {
+        uint32 epoch;
+        /// The node's yield at that time.
         uint256 yield;
     }
 
     uint256 private constant SCALE = 1e27;
     uint256 private constant WHOLE = 10_000;
+    /// @dev A slash takes one part in this many.
+    uint128 private constant SLASH = 10;
+    /// @dev A node that is slashed this often loses its seat, which bounds a position's work.
+    uint256 private constant MAX_SLASHES = 8;
 
     /// @notice The least stake that registers a node, or gets it a seat.
     uint256 public immutable MIN_STAKE;
@@ -66,6 +82,9 @@ abstract contract Pools {
     mapping(uint32 number => mapping(address staker => Position)) private _positions;
     /// @dev A node's yield at the end of each epoch in which its stake changed, or 1 until then.
     mapping(uint32 number => mapping(uint32 epoch => uint256 yield)) private _yieldAfter;
+    mapping(uint32 number => Slash[]) private _slashes;
+    /// @dev What has been unstaked from a node, and still answers for its duties in an epoch.
+    mapping(uint32 number => mapping(uint32 epoch => uint128 amount)) private _lockedThrough;
 
     /// @notice Stake was added to a node.
     event Staked(uint32 indexed node, address indexed staker, uint256 amount);
@@ -75,6 +94,8 @@ abstract contract Pools {
     event Withdrawn(uint32 indexed node, address indexed staker, uint256 amount);
     /// @notice A node will have no more seats.
     event Leaving(uint32 indexed node);
+    /// @notice Stake was burnt for missed challenges.
+    event Slashed(uint32 indexed node, uint256 amount);
 
     error StakeTooLow(uint256 minimum);
     error BadCommission();
@@ -118,9 +139,7 @@ abstract contract Pools {
         }
         require(amount != 0, NothingToWithdraw());
         emit Withdrawn(number, msg.sender, amount);
-        // solhint-disable-next-line avoid-low-level-calls
-        (bool taken, ) = to.call{value: amount}("");
-        require(taken, ReceiverRefused());
+        _pay(to, amount);
     }
 
     /// @notice Some nodes after the first `skip`, each with a staker's position as it stands now.
@@ -168,12 +187,40 @@ abstract contract Pools {
         if (_yieldAfter[number][epoch] != 0) _yieldAfter[number][epoch] = node.yield;
     }
 
+    /// @dev Burns a part of all stake on a seated node that has missed a challenge before, once in an
+    /// epoch. The third miss costs the seat too. Positions take their losses when they are next used.
+    function _slash(uint32 number) internal returns (bool done) {
+        Node storage node = _nodes[number];
+        if (node.misses == 0) return false;
+        Slash[] storage past = _slashes[number];
+        if (past.length == MAX_SLASHES || (past.length != 0 && past[past.length - 1].epoch == epoch)) return false;
+        past.push(Slash(epoch, node.yield));
+        uint256 burnt = node.nextStake / SLASH + _lockedThrough[number][epoch] / SLASH;
+        node.nextStake -= node.nextStake / SLASH;
+        if (node.misses > 1 || past.length == MAX_SLASHES) {
+            node.leaving = true;
+            emit Leaving(number);
+        }
+        _ranking.set(number, node.leaving ? 0 : node.nextStake);
+        emit Slashed(number, burnt);
+        // Paying it to the other nodes would reward them for keeping this one off the network.
+        _pay(address(0), burnt);
+        return true;
+    }
+
+    function _pay(address to, uint256 amount) private {
+        // solhint-disable-next-line avoid-low-level-calls
+        (bool taken, ) = to.call{value: amount}("");
+        require(taken, ReceiverRefused());
+    }
+
     function _unstake(uint32 number, uint128 amount) private {
         (Node storage node, Position storage own) = _update(number);
         require(amount <= own.next, NotThatMuchStaked(own.next));
         own.next -= amount;
         node.nextStake -= amount;
         own.locked += amount;
+        _lockedThrough[number][node.seatedIn] += own.lockedThrough == node.seatedIn ? amount : own.locked;
         own.lockedThrough = node.seatedIn;
         _changed(number, own);
         emit Unstaked(number, msg.sender, amount);
@@ -203,10 +250,18 @@ abstract contract Pools {
     function _current(uint32 number, address staker) private view returns (Position memory own, uint120 earned) {
         own = _positions[number][staker];
         uint256 scaled = 0;
-        if (own.changedIn != 0 && own.changedIn < epoch) {
-            uint256 then = _yieldAfter[number][own.changedIn];
+        Slash[] storage slashes = _slashes[number];
+        if (own.changedIn != 0 && (own.changedIn < epoch || own.slashes < slashes.length)) {
+            uint256 then = own.changedIn < epoch ? _yieldAfter[number][own.changedIn] : own.yield;
             scaled = own.active * (then - own.yield);
             (own.active, own.changedIn, own.yield) = (own.next, 0, then);
+        }
+        for (; own.slashes < slashes.length; ++own.slashes) {
+            Slash storage slash = slashes[own.slashes];
+            scaled += own.active * (slash.yield - own.yield);
+            own.next -= (own.next + SLASH - 1) / SLASH;
+            (own.active, own.yield) = (own.next, slash.yield);
+            if (own.lockedThrough == slash.epoch) own.locked -= (own.locked + SLASH - 1) / SLASH;
         }
         earned = uint120((scaled + own.active * (_nodes[number].yield - own.yield)) / SCALE);
         own.yield = _nodes[number].yield;

@@ -24,6 +24,7 @@ contract Staking is Pools {
         bytes32 peerKey;
         uint256 stake;
         bytes32[4] blsKey;
+        uint256 verdict;
     }
 
     struct CommitteeView {
@@ -33,6 +34,8 @@ contract Staking is Pools {
 
     /// @notice The most nodes in a committee. It bounds every loop here, and fits a seat in a byte.
     uint256 public constant MAX_SEATS = 150;
+    /// @dev The nodes that one transaction slashes.
+    uint256 private constant SLASHES_AT_ONCE = 8;
 
     /// @notice The contract whose address signed messages name.
     address public immutable FLOE;
@@ -40,11 +43,14 @@ contract Staking is Pools {
     address public immutable FOUNDER;
     /// @notice The number of shards.
     uint16 public immutable SHARDS;
-    /// @notice The shortest time that an epoch lasts.
+    /// @notice The time from one epoch's end to the next.
     uint64 public immutable EPOCH_SECONDS;
 
     /// @notice When the current epoch's time is up.
     uint64 public epochEnd;
+    /// @notice When it began, and when the last handover ended.
+    uint64 public epochStart;
+    uint64 public settledAt;
     /// @notice Wei for one stored byte and one epoch, which two thirds of the stake accept.
     uint128 public price;
     /// @notice The stored bytes, over all shards, for which two thirds of the stake have room.
@@ -53,7 +59,7 @@ contract Staking is Pools {
     uint256 public ready;
     /// @notice Tells this epoch's beginning from another one that a reorganisation has replaced.
     bytes32 public seating;
-    /// @notice Fees that did not divide among the shards. They join those of the next epoch.
+    /// @notice Fees that were forfeited, or did not divide among the shards. They join those of the next epoch.
     uint256 public carried;
     /// @notice The number of the node with a BLS key, by the key's hash.
     mapping(bytes32 keyHash => uint32 node) public nodeWithKey;
@@ -124,28 +130,49 @@ contract Staking is Pools {
         _beginEpoch();
     }
 
-    /// @notice Ends epoch `current`, and shares out the value sent as its fees, by shards.
-    function advance(uint32 current) external payable {
+    /// @notice Slashes some of the members who have missed the challenge again, and says if there
+    /// were any. Epoch `current` must be due to end.
+    /// @param passed Bit `i` is set if seat `i` has passed. It is 0 if the round was void.
+    function punish(uint32 current, uint256 passed) external returns (bool any) {
         require(msg.sender == FLOE, NotFloe());
         require(current != 0 && current == epoch && block.timestamp >= epochEnd, EpochNotDue());
         require(block.timestamp >= due(), HandoverUnderWay());
+        uint32[] storage seated = _committees[epoch & 1].nodes;
+        uint256 count = 0;
+        for (uint256 i = 0; passed != 0 && i < seated.length && count < SLASHES_AT_ONCE; ++i) {
+            if ((passed >> i) & 1 == 0 && _slash(seated[i])) ++count;
+        }
+        return count != 0;
+    }
+
+    /// @notice Ends the epoch, once `punish` has nothing left to do. The value sent is its fees, which
+    /// go by shards to the members who have not missed its challenge.
+    function advance(uint256 passed) external payable {
+        require(msg.sender == FLOE, NotFloe());
         Committee storage served = _committees[epoch & 1];
-        uint256 fees = msg.value + carried;
-        carried = fees % SHARDS;
-        for (uint256 i = 0; i < served.nodes.length; ++i) _credit(served.nodes[i], (fees / SHARDS) * served.counts[i]);
+        uint256 left = msg.value + carried;
+        uint256 each = left / SHARDS;
+        for (uint256 i = 0; i < served.nodes.length; ++i) {
+            bool missed = passed != 0 && (passed >> i) & 1 == 0;
+            uint256 fees = missed ? 0 : each * served.counts[i];
+            left -= fees;
+            _credit(served.nodes[i], fees);
+            if (passed == 0) continue;
+            Node storage node = _nodes[served.nodes[i]];
+            node.verdict = missed ? 2 : 1;
+            if (missed && node.misses < 3) ++node.misses;
+            else if (!missed && node.misses != 0) --node.misses;
+        }
+        carried = left;
         _beginEpoch();
     }
 
     /// @notice Records a member's signed word that it has all older blobs for its shards. Anyone
     /// may relay it. The handover ends with the word of a quorum.
     function signalReady(uint32 current, uint8 seat, bytes32[8] calldata signature) external {
-        Committee storage seated = _committees[epoch & 1];
         require(current == epoch && settled != epoch && (ready >> seat) & 1 == 0, SignalNotDue());
-        require(seat < seated.nodes.length, BadSignerBitmap());
-        bytes32[4] memory negatedKey = Bls.negate(_nodes[seated.nodes[seat]].blsKey);
-        require(Bls.verify(negatedKey, _message("floe/ready/1", epoch, ""), signature), BadSignature());
         ready |= 1 << seat;
-        _readyShards += seated.counts[seat];
+        _readyShards += checkMember("floe/ready/1", "", seat, signature);
         if (_readyShards >= SHARDS - (SHARDS - 1) / 3) _settle();
     }
 
@@ -179,6 +206,20 @@ contract Staking is Pools {
         require(Bls.verify(negatedKey, _message(purpose, epoch, body), signature), BadSignature());
     }
 
+    /// @notice Reverts unless a member signed `body` for `purpose` in this epoch. Returns its shards.
+    function checkMember(bytes32 purpose, bytes memory body, uint8 seat, bytes32[8] calldata signature) public view returns (uint16) {
+        Committee storage seated = _committees[epoch & 1];
+        require(seat < seated.nodes.length, BadSignerBitmap());
+        bytes32[4] memory negatedKey = Bls.negate(_nodes[seated.nodes[seat]].blsKey);
+        require(Bls.verify(negatedKey, _message(purpose, epoch, body), signature), BadSignature());
+        return shardsOf(seat);
+    }
+
+    /// @notice The number of a member's shards.
+    function shardsOf(uint8 seat) public view returns (uint16) {
+        return _committees[epoch & 1].counts[seat];
+    }
+
     /// @notice When the epoch may be ended. A handover that is not over gets one more epoch's time.
     function due() public view returns (uint64) {
         return settled == epoch ? epochEnd : epochEnd + EPOCH_SECONDS;
@@ -193,7 +234,11 @@ contract Staking is Pools {
         else next = _committees[~epoch & 1];
 
         _committees[++epoch & 1] = next;
-        epochEnd = uint64(block.timestamp) + EPOCH_SECONDS;
+        // Epochs end on a fixed grid, so that a node knows when rounds are held without the chain.
+        // One that begins late ends at the first point that is half an epoch's time away.
+        epochStart = uint64(block.timestamp);
+        if (epoch == 1) epochEnd = epochStart;
+        epochEnd += ((epochStart - epochEnd + EPOCH_SECONDS / 2) / EPOCH_SECONDS + 1) * EPOCH_SECONDS;
         (ready, _readyShards) = (0, 0);
         seating = keccak256(abi.encode(blockhash(block.number - 1), next.nodes, next.owners));
         _seat(next, moved);
@@ -229,7 +274,7 @@ contract Staking is Pools {
     }
 
     function _settle() private {
-        settled = epoch;
+        (settled, settledAt) = (epoch, uint64(block.timestamp));
         emit Settled(epoch);
     }
 
@@ -256,7 +301,7 @@ contract Staking is Pools {
         shown = CommitteeView(new Member[](seated.nodes.length), seated.owners);
         for (uint256 i = 0; i < shown.members.length; ++i) {
             Node storage node = _nodes[seated.nodes[i]];
-            shown.members[i] = Member({peerKey: node.peerKey, stake: node.stake, blsKey: node.blsKey});
+            shown.members[i] = Member({peerKey: node.peerKey, stake: node.stake, blsKey: node.blsKey, verdict: node.verdict});
         }
     }
 

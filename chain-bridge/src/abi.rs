@@ -19,13 +19,25 @@ sol!(
     "artifacts/Staking.abi.json"
 );
 
-/// The code that deploys both contracts, as hex digits.
+/// Apart, since `Floe`'s interface brings a `Challenges` of its own, with just the round in it.
+pub(crate) mod rounds {
+    alloy::sol!(
+        #[derive(Debug)]
+        Challenges,
+        "artifacts/Challenges.abi.json"
+    );
+}
+
+/// The code that deploys all contracts, as hex digits.
 pub(crate) const INIT_CODE: &str = include_str!("../artifacts/Floe.hex");
 
 /// Puts the data of a revert into words.
 pub(crate) fn explain_revert(data: &[u8]) -> String {
     let known = (Floe::FloeErrors::abi_decode(data).map(explain_floe))
-        .or_else(|_| Staking::StakingErrors::abi_decode(data).map(explain_staking));
+        .or_else(|_| Staking::StakingErrors::abi_decode(data).map(explain_staking))
+        .or_else(|_| {
+            rounds::Challenges::ChallengesErrors::abi_decode(data).map(explain_challenges)
+        });
     known.unwrap_or_else(|_| match decode_revert_reason(data) {
         Some(reason) if !reason.is_empty() => printable(&reason),
         _ => "it gave no reason".to_owned(),
@@ -89,5 +101,14 @@ fn explain_staking(error: Staking::StakingErrors) -> String {
         BadSignature(_) => "the signature is wrong".into(),
         BadPoint(_) => "a key or signature is no point of the curve".into(),
         NoBlsPrecompiles(_) => "the chain lacks the BLS12-381 precompiles".into(),
+    }
+}
+
+fn explain_challenges(error: rounds::Challenges::ChallengesErrors) -> String {
+    use rounds::Challenges::ChallengesErrors::*;
+    match error {
+        BadRound(_) => "the challenge's parameters are out of range".into(),
+        NotDue(_) => "the round does not wait for this".into(),
+        BadNotice(_) => "the notice has the wrong form".into(),
     }
 }

@@ -40,7 +40,7 @@ impl Account {
         self.send(to, amount, Vec::new()).await
     }
 
-    /// Ends `current`, if that is [due](crate::Clock::due).
+    /// Ends `current`, if that is [due](crate::Clock::due). With stake to slash, it takes more calls.
     pub async fn advance_epoch(&self, current: Epoch) -> Result<(), ChainError> {
         self.call(U256::ZERO, Floe::advanceEpochCall { current: current.0 }).await
     }
@@ -129,6 +129,10 @@ impl Account {
         call: impl SolCall,
     ) -> Result<(), ChainError> {
         self.send(self.chain.parameters().await?.staking, value, call.abi_encode()).await
+    }
+
+    pub(crate) async fn call_challenges(&self, call: impl SolCall) -> Result<(), ChainError> {
+        self.send(self.chain.parameters().await?.challenges, U256::ZERO, call.abi_encode()).await
     }
 
     async fn send(&self, to: Address, value: U256, input: Vec<u8>) -> Result<(), ChainError> {

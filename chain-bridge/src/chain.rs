@@ -94,7 +94,9 @@ impl Chain {
                 epoch_length: Duration::from_secs(fixed.epochSeconds),
                 min_stake: fixed.minStake,
                 max_epochs: fixed.maxEpochs,
+                sample: fixed.sample,
                 staking: fixed.staking,
+                challenges: fixed.challenges,
             })
         };
         self.parameters.get_or_try_init(read).await
@@ -270,7 +272,11 @@ impl Chain {
         self.call(self.parameters().await?.staking, call).await
     }
 
-    async fn call<C: SolCall>(&self, to: Address, call: C) -> Result<C::Return, ChainError> {
+    pub(crate) async fn call<C: SolCall>(
+        &self,
+        to: Address,
+        call: C,
+    ) -> Result<C::Return, ChainError> {
         let request = TransactionRequest::default().to(to).input(call.abi_encode().into());
         let block = match (self.reads_final, self.final_depth) {
             (false, _) => BlockId::latest(),

@@ -24,18 +24,31 @@ const G1_ADD: (u8, usize) = (0x0b, 128);
 pub struct Genesis {
     /// The number of shards.
     pub shards: ShardCount,
-    /// The shortest time that an epoch lasts, in whole seconds.
+    /// The time from one epoch's end to the next, in whole seconds.
     pub epoch_length: Duration,
     /// The least stake that registers a node, in wei.
     pub min_stake: U256,
+    /// The time from a challenge's start to its deadline: at most an eighth of an epoch, and 1,000 s.
+    /// With none there are no challenges.
+    pub round_length: Duration,
+    /// The most blobs on which one node is challenged in a round, from 1 to 4,096.
+    pub sample: u32,
     /// See [`NetworkFile::confirmations`].
     pub confirmations: Option<NonZeroU32>,
 }
 
 impl Genesis {
-    /// A network where a node stakes at least 1 eth.
+    /// A network where a node stakes at least 1 eth, and is challenged on 640 blobs within 10 minutes.
     pub fn new(shards: ShardCount, epoch_length: Duration) -> Self {
-        Self { shards, epoch_length, min_stake: U256::from(10_u64.pow(18)), confirmations: None }
+        let round_length = Duration::from_secs(600).min(epoch_length / 8);
+        Self {
+            shards,
+            epoch_length,
+            min_stake: U256::from(10_u64.pow(18)),
+            round_length,
+            sample: 640,
+            confirmations: None,
+        }
     }
 
     /// Deploys the contracts. `founder` pays, and may [`start`](crate::Account::start) them.
@@ -57,6 +70,8 @@ impl Genesis {
             shards: self.shards.get() as u16,
             epochSeconds: self.epoch_length.as_secs(),
             minStake: self.min_stake,
+            window: self.round_length.as_secs(),
+            sample: self.sample,
         };
         let mut code = hex::decode(abi::INIT_CODE.trim()).expect("the artifact is hex digits");
         code.extend(arguments.abi_encode());

@@ -4,13 +4,14 @@
 //! [`Account`] sends to it. Any EVM chain with the BLS12-381 precompiles will do.
 //!
 //! Its servers are trusted to tell the truth about the chain, but not to be up, quick or brief:
-//! every call has a deadline and a size limit. Logs are never read.
+//! every call has a deadline and a size limit.
 
 mod abi;
 mod account;
 mod amount;
 mod attributes;
 mod chain;
+mod challenges;
 mod endpoint;
 mod error;
 mod genesis;

@@ -3,7 +3,7 @@
 use std::{fmt, time::Duration};
 
 use floe_codec::{BlobId, ShardCount};
-use floe_proto::{Address, Domain, Epoch, RegistrationId, Seat, U256};
+use floe_proto::{Address, Domain, Epoch, RegistrationId, Round, Seat, Seats, Timetable, U256};
 
 use crate::abi::Floe;
 
@@ -15,13 +15,16 @@ pub struct Parameters {
     pub domain: Domain,
     /// The number of shards.
     pub shards: ShardCount,
-    /// The shortest time that an epoch lasts.
+    /// The time from one epoch's end to the next.
     pub epoch_length: Duration,
     /// The least stake that registers a node, in wei.
     pub min_stake: U256,
     /// How far past the current epoch a term may end.
     pub max_epochs: u32,
+    /// The most blobs on which one node is challenged in a round.
+    pub sample: u32,
     pub(crate) staking: Address,
+    pub(crate) challenges: Address,
 }
 
 /// What changes with time. Times are seconds since 1970.
@@ -48,6 +51,8 @@ pub struct Clock {
     pub used: u64,
     /// Changes with each epoch, and when a reorganisation replaces the epoch's beginning.
     pub seating: [u8; 32],
+    /// The epoch's storage challenge.
+    pub round: Round,
     ready: U256,
 }
 
@@ -65,6 +70,7 @@ impl Clock {
 
 impl From<Floe::Clock> for Clock {
     fn from(clock: Floe::Clock) -> Self {
+        let round = clock.round;
         Self {
             epoch: Epoch(clock.epoch),
             epoch_end: clock.epochEnd,
@@ -76,6 +82,22 @@ impl From<Floe::Clock> for Clock {
             capacity: clock.capacity.try_into().unwrap_or(u64::MAX),
             used: clock.used.saturating_to(),
             seating: clock.seating.0,
+            round: Round {
+                epoch: Epoch(round.epoch),
+                time: clock.time,
+                timetable: Timetable {
+                    start: round.start,
+                    period: round.period.into(),
+                    window: round.window.into(),
+                },
+                end: round.end,
+                id: (!round.id.is_zero()).then_some(round.id.0),
+                board: round.board.0,
+                dealers: Seats(round.dealers),
+                acknowledged: Seats(round.acknowledged),
+                passed: Seats(round.passed),
+                counts: round.counts,
+            },
             ready: clock.ready,
         }
     }

@@ -55,8 +55,10 @@ pub struct Pool {
     pub stake: U256,
     /// The last epoch in which it had a seat, or 0.
     pub seated_in: Epoch,
-    /// Whether it has given up all future seats.
+    /// Whether it has given up all future seats, or has lost them.
     pub leaving: bool,
+    /// One more for each challenge that it has missed, and one less for each that it has passed.
+    pub misses: u8,
     /// Fees that it holds for other stakers, and what rounding has left over.
     pub held_for_others: U256,
     /// The wallet's stake for the next epoch.
@@ -83,6 +85,7 @@ impl Pool {
             stake: U256::from(node.nextStake),
             seated_in: Epoch(node.seatedIn),
             leaving: node.leaving,
+            misses: node.misses,
             held_for_others: node.pot.to(),
             staked: U256::from(own.next),
             locked: U256::from(own.locked),

@@ -77,6 +77,35 @@ fn prove(extender: &mut Extender, lines: &[&[u8]], positions: &[usize]) -> Vec<(
     leaves.line_trees().zip(answers).map(finish).collect()
 }
 
+/// The root that an answer leads to. `each_join` sees every two nodes that are joined.
+fn climb(
+    layout: Layout,
+    targets: &[(usize, PairIndex)],
+    bytes: &[u8],
+    each_join: impl FnMut((usize, usize), [&Hash; 2]),
+) -> Option<Hash> {
+    let size = layout.symbol_size();
+    let (symbols, proof) = bytes.split_at_checked(targets.len() * size)?;
+    let (proof, []) = proof.as_chunks() else { return None };
+    let mut leaves = vec![Hash::default(); targets.len()];
+    merkle::hash_leaves(symbols.chunks_exact(size), size, &mut leaves);
+    let known = targets.iter().map(|(position, _)| *position).zip(leaves).collect();
+    merkle::root_from(layout.shards().get(), known, proof, each_join)
+}
+
+impl PairHeader {
+    /// Whether `bytes` are what [`recovery_symbols`] gives for this pair's sliver of kind `axis`.
+    ///
+    /// # Panics
+    ///
+    /// If a target is not one of [`ShardCount::pairs`].
+    pub fn has_symbols(&self, axis: Axis, targets: &[PairIndex], bytes: &[u8]) -> bool {
+        let targets = in_line_order(self.layout().shards(), axis.crossing(), targets);
+        !targets.is_empty()
+            && climb(self.layout(), &targets, bytes, |_, _| ()) == Some(self.sliver_hash(axis))
+    }
+}
+
 /// The rebuilding of some slivers of one kind: secondary ones from symbols of `R` primary
 /// slivers, or primary ones from symbols of `C` secondary slivers.
 #[derive(Debug, Clone)]
@@ -193,20 +222,12 @@ impl Recovery {
         Ok(self.targets().zip(lines).map(sliver).collect())
     }
 
-    /// The root that an answer leads to. `each_join` sees every two nodes that are joined.
     fn climb(
         &self,
         bytes: &[u8],
         each_join: impl FnMut((usize, usize), [&Hash; 2]),
     ) -> Option<Hash> {
-        let layout = self.metadata.layout();
-        let size = layout.symbol_size();
-        let (symbols, proof) = bytes.split_at_checked(self.targets.len() * size)?;
-        let (proof, []) = proof.as_chunks() else { return None };
-        let mut leaves = vec![Hash::default(); self.targets.len()];
-        merkle::hash_leaves(symbols.chunks_exact(size), size, &mut leaves);
-        let known = self.targets.iter().map(|(position, _)| *position).zip(leaves).collect();
-        merkle::root_from(layout.shards().get(), known, proof, each_join)
+        climb(self.metadata.layout(), &self.targets, bytes, each_join)
     }
 
     /// The answer that the same sliver would have given for one of the targets alone.

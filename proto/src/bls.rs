@@ -6,7 +6,6 @@ use blst::{BLST_ERROR::BLST_SUCCESS, min_pk};
 
 use crate::{Domain, Statement};
 
-const CIPHERSUITE: &[u8] = b"BLS_SIG_BLS12381G2_XMD:SHA-256_SSWU_RO_POP_";
 /// The bytes in a field element. The EVM pads each with zeros to 64.
 const FIELD_LEN: usize = 48;
 
@@ -35,7 +34,7 @@ impl SecretKey {
 
     /// Signs a statement for one network.
     pub fn sign(&self, domain: Domain, statement: &Statement<'_>) -> Signature {
-        Signature(self.0.sign(&statement.to_bytes(domain), CIPHERSUITE, &[]))
+        Signature(self.0.sign(&statement.to_bytes(domain), Signature::CIPHERSUITE, &[]))
     }
 }
 
@@ -70,6 +69,9 @@ impl PublicKey {
 }
 
 impl Signature {
+    /// The domain tag with which statements are hashed to the curve.
+    pub const CIPHERSUITE: &[u8] = b"BLS_SIG_BLS12381G2_XMD:SHA-256_SSWU_RO_POP_";
+
     /// The compressed form.
     pub fn to_bytes(self) -> [u8; 96] {
         self.0.compress()
@@ -89,8 +91,12 @@ impl Signature {
     /// must have come with a proof of possession.
     pub fn verify(&self, domain: Domain, statement: &Statement<'_>, keys: &[PublicKey]) -> bool {
         let keys: Vec<&min_pk::PublicKey> = keys.iter().map(|key| &key.0).collect();
-        self.0.fast_aggregate_verify(false, &statement.to_bytes(domain), CIPHERSUITE, &keys)
-            == BLST_SUCCESS
+        self.0.fast_aggregate_verify(
+            false,
+            &statement.to_bytes(domain),
+            Signature::CIPHERSUITE,
+            &keys,
+        ) == BLST_SUCCESS
     }
 
     /// The sum, or `None` of no signatures.

@@ -1,4 +1,4 @@
-//! Certificates: of availability, and of invalidity.
+//! Certificates: of availability, of invalidity and of storage.
 
 use std::collections::BTreeMap;
 
@@ -35,6 +35,17 @@ pub struct Invalidity {
     pub blob: BlobId,
     /// The epoch whose committee signed.
     pub epoch: Epoch,
+    /// The seats that signed, as a bitmap.
+    pub signers: Bytes,
+    /// The sum of their signatures.
+    pub signature: Signature,
+}
+
+/// The claim that a quorum of shards has seen a member's evidence in the open round.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct StorageCertificate {
+    /// The member.
+    pub seat: Seat,
     /// The seats that signed, as a bitmap.
     pub signers: Bytes,
     /// The sum of their signatures.
@@ -122,6 +133,18 @@ impl Invalidity {
         let Self { blob, epoch, ref signers, signature } = *self;
         let statement = Statement::Invalid { epoch, blob };
         check(committee, (epoch, signers, signature), &statement, committee.shards().faulty() + 1)
+    }
+}
+
+impl StorageCertificate {
+    /// Joins signatures without checking or counting them. `None` if there are none.
+    pub fn aggregate(
+        committee: &Committee,
+        seat: Seat,
+        signed: &BTreeMap<Seat, Signature>,
+    ) -> Option<Self> {
+        let (signers, signature) = join(committee, signed)?;
+        Some(Self { seat, signers, signature })
     }
 }
 

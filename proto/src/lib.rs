@@ -11,14 +11,16 @@ mod bls;
 mod certificate;
 mod committee;
 pub mod files;
+mod round;
 mod statement;
 pub mod wire;
 
 pub use address::{AddressRecord, Identity, ParseAddressError, PeerAddress, PeerKey, is_quic};
 pub use alloy_primitives::{Address, U256};
 pub use bls::{PublicKey, SecretKey, Signature};
-pub use certificate::{Certificate, CertificateError, Invalidity};
+pub use certificate::{Certificate, CertificateError, Invalidity, StorageCertificate};
 pub use committee::{Committee, Committees, Epoch, Member, Seat};
 pub use libp2p_identity::PeerId;
 pub use multiaddr::Multiaddr;
+pub use round::{Notice, Post, Round, Seats, Timetable, Topic};
 pub use statement::{Domain, RegistrationId, Statement};

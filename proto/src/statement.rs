@@ -4,7 +4,7 @@ use std::fmt;
 
 use floe_codec::BlobId;
 
-use crate::{Address, Epoch, Multiaddr, PeerKey, PublicKey};
+use crate::{Address, Epoch, Multiaddr, PeerKey, PublicKey, Seat, Topic};
 
 /// One network: a contract on a chain.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -51,6 +51,42 @@ pub enum Statement<'a> {
         /// The epoch whose handover it counts for.
         epoch: Epoch,
     },
+    /// "I post the bytes with this hash."
+    Notice {
+        /// The epoch whose round it is for.
+        epoch: Epoch,
+        /// For an acknowledgement the round's ID, and otherwise the epoch's seating.
+        basis: [u8; 32],
+        /// What it is.
+        topic: Topic,
+        /// The hash.
+        hash: [u8; 32],
+    },
+    /// A member's signature over this unseals its shares from one dealer, and is kept secret.
+    Unseal {
+        /// The epoch whose coin is dealt.
+        epoch: Epoch,
+        /// That epoch's seating.
+        seating: [u8; 32],
+        /// The dealer.
+        dealer: Seat,
+    },
+    /// The committee's threshold signature over this is a round's coin.
+    Coin {
+        /// The round's epoch.
+        epoch: Epoch,
+        /// Its ID.
+        round: [u8; 32],
+    },
+    /// "This member has shown me all that this round asks of it."
+    Kept {
+        /// The round's epoch.
+        epoch: Epoch,
+        /// Its ID.
+        round: [u8; 32],
+        /// The member.
+        seat: Seat,
+    },
     /// "I hold this BLS key, and this wallet may register it."
     Possession {
         /// The wallet that registers the node.
@@ -79,6 +115,16 @@ impl Statement<'_> {
             }
             Self::Invalid { epoch, blob } => ("floe/invalid/1", epoch, blob.0.to_vec()),
             Self::Ready { epoch } => ("floe/ready/1", epoch, Vec::new()),
+            Self::Notice { epoch, basis, topic, hash } => {
+                ("floe/notice/1", epoch, [&basis[..], &topic.to_parts(), &hash].concat())
+            }
+            Self::Unseal { epoch, seating, dealer } => {
+                ("floe/unseal/1", epoch, [&seating[..], &[dealer.0]].concat())
+            }
+            Self::Coin { epoch, round } => ("floe/coin/1", epoch, round.to_vec()),
+            Self::Kept { epoch, round, seat } => {
+                ("floe/kept/1", epoch, [&round[..], &[seat.0]].concat())
+            }
             Self::Possession { operator, peer, key } => (
                 "floe/possession/1",
                 Epoch(0),

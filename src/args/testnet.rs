@@ -42,7 +42,7 @@ pub(crate) enum TestnetCommand {
     Start {
         #[command(flatten)]
         parts: Parts,
-        /// Misbehave: silent, liar, or withholder of primary slivers
+        /// Misbehave: silent, liar, withholder of primary slivers, or freeloader, which keeps no slivers
         #[arg(long, value_name = "KIND")]
         byzantine: Option<Misbehaviour>,
     },
@@ -60,7 +60,9 @@ pub(crate) enum TestnetCommand {
     },
     /// Move the clock to the next epoch, and wait until its committee has taken over
     NextEpoch,
-    /// Move the clock, stopping for each epoch change on the way
+    /// Move the clock to the next storage challenge, and wait until it is over
+    Challenge,
+    /// Move the clock, stopping for each challenge and epoch change on the way
     Advance {
         /// How far, such as 36h or 3d
         #[arg(value_name = "DURATION", value_parser = humantime::parse_duration)]

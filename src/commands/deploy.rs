@@ -26,6 +26,14 @@ pub(super) async fn deploy(global: &Global, args: DeployArgs) -> Outcome {
     })?;
     let mut genesis = Genesis::new(args.shards, args.epoch);
     (genesis.min_stake, genesis.confirmations) = (args.min_stake, args.confirmations);
+    let longest = (args.epoch.as_secs() / 8).min(1000);
+    genesis.round_length = args.challenge_window.unwrap_or(genesis.round_length);
+    genesis.sample = args.challenge_blobs;
+    if genesis.round_length.as_secs() > longest {
+        return Err(Failure::usage(format_args!(
+            "with these epochs a challenge lasts at most {longest}s; lower --challenge-window"
+        )));
+    }
 
     let _bar = Bar::new("Deploying");
     let mut network = genesis.deploy(args.chain_rpc, &founder).await?;

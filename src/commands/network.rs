@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use floe_chain::format_amount;
 use floe_codec::{Axis, Layout};
 use floe_light::NodeHealth;
-use floe_proto::wire::printable;
+use floe_proto::{U256, wire::printable};
 use serde_json::{Value, json};
 
 use super::Outcome;
@@ -19,15 +19,20 @@ use crate::{
 pub(super) async fn info(global: &Global) -> Outcome {
     let client = global.reader()?;
     let chain = client.chain()?;
-    let (parameters, clock, committee) =
-        tokio::try_join!(chain.parameters(), chain.clock(), chain.committee())?;
+    let (parameters, clock, committee, verdicts) = tokio::try_join!(
+        chain.parameters(),
+        chain.clock(),
+        chain.committee(),
+        chain.last_challenges()
+    )?;
     let shards = parameters.shards;
     let members = || {
-        committee
-            .members()
-            .map(|(seat, member)| (member.peer.peer_id(), committee.weight([seat]), member.stake))
+        committee.members().zip(&verdicts).map(|((seat, member), verdict)| {
+            let verdict = verdict.map_or("none", |passed| if passed { "passed" } else { "failed" });
+            (member.peer.peer_id().to_string(), committee.weight([seat]), member.stake, verdict)
+        })
     };
-    let node = |(peer, shards, stake): (floe_proto::PeerId, usize, floe_proto::U256)| json!({ "peer_id": peer.to_string(), "shards": shards, "stake": stake.to_string(), "last_challenge": "none" });
+    let node = |(peer, shards, stake, verdict): (String, usize, U256, &str)| json!({ "peer_id": peer, "shards": shards, "stake": stake.to_string(), "last_challenge": verdict });
     let json = json!({
         "epoch": committee.epoch().0,
         "epoch_end": clock.epoch_end,
@@ -37,6 +42,8 @@ pub(super) async fn info(global: &Global) -> Outcome {
         "capacity": clock.capacity,
         "used": clock.used,
         "handover": clock.settled != clock.epoch,
+        "challenge_start": clock.round.timetable.start,
+        "challenge_blobs": parameters.sample,
         "max_blob_size": shards.max_blob_len(),
         "nodes": members().map(node).collect::<Value>(),
     });
@@ -44,8 +51,9 @@ pub(super) async fn info(global: &Global) -> Outcome {
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().max(clock.time);
     let left = humantime::format_duration(Duration::from_secs(clock.epoch_end.saturating_sub(now)));
     let smallest = Layout::new(shards, 0).map_err(Failure::failed)?.stored_size();
-    let rows = members()
-        .map(|(peer, shards, stake)| [peer.to_string(), shards.to_string(), format_amount(stake)]);
+    let rows = members().map(|(peer, shards, stake, verdict)| {
+        [peer, shards.to_string(), format_amount(stake), verdict.into()]
+    });
     let text = [
         format!(
             "Epoch   {}, ends in {left}{}",
@@ -64,7 +72,7 @@ pub(super) async fn info(global: &Global) -> Outcome {
             size(shards.max_blob_len()),
             size(smallest)
         ),
-        table(["NODE", "SHARDS", "STAKE"], rows),
+        table(["NODE", "SHARDS", "STAKE", "LAST CHALLENGE"], rows),
     ];
     Ok(Report::new(json, text.join("\n")))
 }

@@ -72,7 +72,7 @@ pub(super) async fn serve(
     Report::new(json!({ "address": address, "metrics": metrics }), text).print(json)?;
     match misbehaviour {
         None => node.run(signals.next()).await,
-        Some(misbehaviour) => misbehaviour.run(node, signals.next()).await,
+        Some(misbehaviour) => misbehaviour.run(node, &folder, signals.next()).await?,
     }
     Ok(Report::default())
 }

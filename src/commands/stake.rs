@@ -23,6 +23,7 @@ pub(super) fn entry(pool: &Pool) -> Value {
         "capacity": pool.terms.capacity,
         "seated_in": pool.seated_in.0,
         "leaving": pool.leaving,
+        "misses": pool.misses,
         "staked": pool.staked.to_string(),
         "locked": pool.locked.to_string(),
         "withdrawable": pool.withdrawable.to_string(),
@@ -48,13 +49,24 @@ pub(super) async fn list(global: &Global) -> Outcome {
             format_amount(pool.stake),
             format!("{}%", f64::from(pool.terms.commission) / 100.0),
             size(pool.terms.capacity),
+            pool.misses.to_string(),
             format_amount(pool.staked),
             format_amount(pool.locked),
             format_amount(pool.withdrawable),
         ]
     };
-    let heading =
-        ["NODE", "PEER", "STATE", "STAKE", "COMMISSION", "ROOM", "YOURS", "LOCKED", "FREE"];
+    let heading = [
+        "NODE",
+        "PEER",
+        "STATE",
+        "STAKE",
+        "COMMISSION",
+        "ROOM",
+        "MISSES",
+        "YOURS",
+        "LOCKED",
+        "FREE",
+    ];
     Ok(Report::new(pools.iter().map(entry).collect(), table(heading, pools.iter().map(row))))
 }
 

@@ -55,6 +55,24 @@ pub(super) async fn run(global: &Global, dir: Option<&Path>, command: TestnetCom
             let _bar = Bar::new("Changing the epoch");
             testnet.next_epoch().await?;
         }
+        TestnetCommand::Challenge => {
+            let bar = Bar::new("Holding a challenge");
+            let round = testnet.challenge().await?;
+            drop(bar);
+            let (epoch, passed) = (round.epoch, round.passed.iter().count());
+            let result = match round.counts {
+                true => format!(
+                    "{passed} nodes passed the challenge of epoch {epoch}; `floe info` names them."
+                ),
+                false => {
+                    format!("The challenge of epoch {epoch} was void, since no quorum passed it.")
+                }
+            };
+            let challenge = json!({ "void": !round.counts, "passed": passed });
+            return Ok(status(&testnet, &format!("\n\n{result}"))
+                .await?
+                .with("challenge", challenge));
+        }
         TestnetCommand::Advance { time } => {
             let _bar = Bar::new("Moving the clock");
             testnet.advance(time).await?;

@@ -4,6 +4,7 @@ mod bad_blob;
 mod damage;
 mod members;
 mod process;
+mod rounds;
 mod setup;
 mod start;
 mod status;

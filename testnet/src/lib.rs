@@ -6,6 +6,7 @@
 
 mod chain;
 mod error;
+mod freeloader;
 mod launcher;
 mod misbehaviour;
 

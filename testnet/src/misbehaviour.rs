@@ -2,12 +2,16 @@
 
 use std::{fmt, str::FromStr};
 
-use bytes::Bytes;
 use floe_codec::{Axis, PairHeader, ShardCount};
 use floe_p2p::{Channel, PeerError};
-use floe_proto::wire::{self, Malformed, Part, Reason, Refusal, request, response};
-use floe_storage::{Node, Service};
+use floe_proto::{
+    Committee,
+    wire::{self, Malformed, Part, Reason, Refusal, request, response},
+};
+use floe_storage::{Node, NodeFolder, Service};
 use prost::Message as _;
+
+use crate::{TestnetError, freeloader};
 
 /// How a node misbehaves.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -19,12 +23,15 @@ pub enum Misbehaviour {
     Liar,
     /// Refuses to serve primary slivers, and their recovery symbols.
     Withholder,
+    /// Signs for slivers, keeps none, and tries to fetch them when it is challenged.
+    Freeloader,
 }
 
-const NAMES: [(Misbehaviour, &str); 3] = [
+const NAMES: [(Misbehaviour, &str); 4] = [
     (Misbehaviour::Silent, "silent"),
     (Misbehaviour::Liar, "liar"),
     (Misbehaviour::Withholder, "withholder"),
+    (Misbehaviour::Freeloader, "freeloader"),
 ];
 
 impl FromStr for Misbehaviour {
@@ -43,12 +50,21 @@ impl fmt::Display for Misbehaviour {
 }
 
 impl Misbehaviour {
-    /// Runs `node` like [`Node::run`], misbehaving.
-    pub async fn run(self, node: Node, stop: impl Future<Output = ()>) {
+    /// Runs `node`, which was opened from `folder`, like [`Node::run`] but misbehaving.
+    pub async fn run(
+        self,
+        node: Node,
+        folder: &NodeFolder,
+        stop: impl Future<Output = ()>,
+    ) -> Result<(), TestnetError> {
+        if self == Self::Freeloader {
+            return freeloader::run(node, folder, stop).await;
+        }
         let front = move |service, request, channel| async move {
             let _ = self.answer(service, request, channel).await;
         };
         node.run_behind(front, stop).await;
+        Ok(())
     }
 
     async fn answer(
@@ -72,26 +88,24 @@ impl Misbehaviour {
                 let refusal = Refusal::new(Reason::Withheld, "it serves no primary slivers");
                 channel.send_response(response::Kind::Refusal(refusal)).await
             }
-            (Self::Withholder, request) => {
+            (Self::Withholder | Self::Freeloader, request) => {
                 service.serve(request, channel).await;
                 Ok(())
             }
             (Self::Liar, request::Kind::Store(offer)) => {
-                // It asks for no shard, of as many as there are pairs of hashes.
-                let none = vec![0; (offer.hashes.len() / 64).div_ceil(8)];
-                channel.send_response(response::Kind::Shards(none.into())).await?;
+                channel.send_response(no_shards(&offer)).await?;
                 channel
                     .send_response(response::Kind::Acknowledgement(false_signature().into()))
                     .await
             }
-            (Self::Liar, request::Kind::Accusation(_)) => {
+            (Self::Liar, request::Kind::Accusation(_) | request::Kind::Evidence(_)) => {
                 channel.send_response(response::Kind::Done(wire::Empty {})).await?;
                 channel
                     .send_response(response::Kind::Acknowledgement(false_signature().into()))
                     .await
             }
             (Self::Liar, request::Kind::Fetch(fetch)) if fetch.part() == Part::HeaderOnly => {
-                let (shards, (near, far)) = (shard_count(&service).await?, Channel::pair());
+                let (shards, (near, far)) = (committee(&service).await?.shards(), Channel::pair());
                 let serving = service.serve(request::Kind::Fetch(fetch), far);
                 tokio::join!(serving, relay_false_shares(shards, near, channel)).1
             }
@@ -130,14 +144,20 @@ async fn relay_damaged(mut from: Channel, mut to: Channel) -> Result<(), PeerErr
     }
 }
 
-async fn shard_count(service: &Service) -> Result<ShardCount, PeerError> {
+/// Asks for no shard, of as many as there are pairs of hashes.
+pub(crate) fn no_shards(offer: &wire::Store) -> response::Kind {
+    response::Kind::Shards(vec![0; (offer.hashes.len() / 64).div_ceil(8)].into())
+}
+
+pub(crate) async fn committee(service: &Service) -> Result<Committee, PeerError> {
     let (mut near, far) = Channel::pair();
     let serving = service.clone().serve(request::Kind::Directory(wire::Lookup::default()), far);
-    let owners = match tokio::join!(serving, near.receive_response()).1? {
-        response::Kind::Directory(directory) => directory.committee.unwrap_or_default().owners,
-        _ => Bytes::new(),
-    };
-    Ok(ShardCount::new(owners.len() as u64).map_err(|_| Malformed("directory"))?)
+    match tokio::join!(serving, near.receive_response()).1? {
+        response::Kind::Directory(directory) => {
+            Ok(directory.committee.unwrap_or_default().try_into()?)
+        }
+        _ => Err(Malformed("directory").into()),
+    }
 }
 
 /// Alters only the metadata share of each header, which the blob's ID does not commit to.

@@ -9,7 +9,7 @@ use floe_proto::{Address, U256};
 use serde_json::{Value, json};
 
 use crate::{
-    handover,
+    challenges, handover,
     harness::{Home, Running, block_on, eventually, noise, post, text, wei},
     proxy::Proxy,
     world::ETH,
@@ -100,6 +100,18 @@ fn the_whole_committee_is_replaced_under_load() {
     let (_anvil, home) = Anvil::with_testnet("--block-time 0.1 --slots-in-an-epoch 4", 16);
     assert!(home.fails(2, "testnet stop chain").contains("no chain of its own"));
     handover::replace_the_whole_committee(&home);
+}
+
+#[test]
+#[ignore = "needs anvil"]
+fn a_challenge_catches_a_freeloader() {
+    let (_anvil, home) = Anvil::with_testnet("--block-time 0.2", 16);
+    home.store_many(0..4, 9_000, 9);
+    home.ok("testnet next-epoch");
+    home.ok("testnet stop 1");
+    home.ok("testnet start 1 --byzantine freeloader");
+    home.ok("testnet challenge");
+    assert_eq!(challenges::verdicts(&home), ["passed", "failed", "passed", "passed"]);
 }
 
 #[test]

@@ -32,7 +32,7 @@ impl Drop for Done<'_> {
 }
 
 /// Does `work` while one client writes and another reads. Returns the ID of each seed's blob.
-fn under_load(home: &Home, work: impl FnOnce()) -> Vec<String> {
+pub(crate) fn under_load(home: &Home, work: impl FnOnce()) -> Vec<String> {
     let store = |seed: usize| home.store(&noise(seed as u64, LEN), "--epochs 50");
     let first = home.store_many(0..FIRST as u64, LEN, 50).into_iter().map(|id| id.to_string());
     let (ids, is_done) = (Mutex::new(Vec::from_iter(first)), AtomicBool::new(false));

@@ -1,6 +1,7 @@
 //! End-to-end tests: the real binary, real node processes and the real contracts.
 
 mod anvil;
+mod challenges;
 mod contract;
 mod disks;
 mod garbage;
@@ -16,6 +17,7 @@ mod proxy;
 mod reads;
 mod refusals;
 mod resources;
+mod rounds;
 mod staking;
 mod testnets;
 mod world;

@@ -107,13 +107,18 @@ impl Run {
         for ((first, second), nobody) in first.into_iter().zip(second).zip(nobody) {
             // Each wallet's view leaves its own uncredited fees out of what is held for others.
             let left_over = first.held_for_others + second.held_for_others - nobody.held_for_others;
-            assert_eq!(first.stake, first.staked + second.staked);
+            // Each staker's part of a slash is rounded up, and the node's down.
+            rounding += first.stake.checked_sub(first.staked + second.staked).unwrap();
             let own = [first, second].map(|own| own.staked + own.locked + own.withdrawable);
             owed += own[0] + own[1] + left_over;
             rounding += left_over;
         }
-        assert_eq!(chain.balance(world.staking()).await.unwrap(), owed);
-        assert!(rounding <= U256::from(2 * step));
+        let spare = chain.balance(world.staking()).await.unwrap().checked_sub(owed).unwrap();
+        let is_slashed = !chain.balance(Address::ZERO).await.unwrap().is_zero();
+        assert!(
+            spare <= U256::from(if is_slashed { step } else { 0 })
+                && rounding <= U256::from(2 * step)
+        );
     }
 
     /// Every byte that was sold for an epoch is in one resource or one registration.
@@ -140,6 +145,7 @@ impl Run {
 
 #[tokio::test]
 async fn the_contracts_always_hold_exactly_what_they_owe() {
+    let mut burnt = U256::ZERO;
     for seed in 0..3 {
         let world = World::new(13, &[3, 3, 2, 2]).await;
         world.founder.start().await.unwrap();
@@ -155,6 +161,8 @@ async fn the_contracts_always_hold_exactly_what_they_owe() {
                 6..12 => run.storage_call(&wallet, clock).await,
                 _ if clock.settled != clock.epoch => run.world.hand_over().await,
                 _ => {
+                    run.world.hold_round(&[2 + step as usize / 100]).await;
+                    run.check_stake(step).await;
                     run.world.begin_epoch().await;
                     run.sold.remove(&clock.epoch.0);
                 }
@@ -162,5 +170,7 @@ async fn the_contracts_always_hold_exactly_what_they_owe() {
             run.check_stake(step).await;
             run.check_storage().await;
         }
+        burnt += run.world.founder.chain().balance(Address::ZERO).await.unwrap();
     }
+    assert!(!burnt.is_zero());
 }

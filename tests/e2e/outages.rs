@@ -265,6 +265,15 @@ fn the_next_server_takes_over_from_one_that_hangs_or_falls_behind() {
 }
 
 #[test]
+fn a_challenge_needs_no_logs() {
+    let home = Home::with_testnet(4, 8);
+    let server = Server::start(&home, Fault::None);
+    move_to(&home, &[&server.url]);
+    assert_eq!(home.ok("testnet challenge")["challenge"]["passed"], 4);
+    assert!(home.metric(0, r#"floe_requests_total{kind="notice",outcome="done"}"#) > 0);
+}
+
+#[test]
 fn a_server_of_another_chain_is_never_believed() {
     let home = Home::with_testnet(4, 4);
     let [good, foreign] =

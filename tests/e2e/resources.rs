@@ -3,7 +3,7 @@
 use alloy::sol;
 use floe_chain::{Account, Resource, ResourceId};
 use floe_codec::BlobId;
-use floe_proto::{Certificate, Epoch, RegistrationId, Seat, Statement, U256};
+use floe_proto::{Epoch, RegistrationId, U256};
 use serde_json::{Value, json};
 
 use crate::{
@@ -200,14 +200,9 @@ async fn certificates_that_are_too_dear_for_one_transaction_take_several() {
         let cost = world.cost(epochs).await * U256::from(blobs.len());
         wallet.register(&blobs, epochs, false, cost).await.unwrap();
     }
-    let committee = world.committee().await;
-    let certificate = |(number, &(blob, _)): (u64, &(BlobId, u64))| {
-        let registration = RegistrationId(number);
-        let statement = Statement::Stored { epoch: Epoch(1), registration, blob };
-        let signed = (0..3)
-            .map(|seat| (Seat(seat), world.keys[seat as usize].sign(world.domain, &statement)));
-        Certificate::aggregate(&committee, blob, registration, &signed.collect()).unwrap()
-    };
-    world.founder.certify_all(&Vec::from_iter((1..).zip(&blobs).map(certificate))).await.unwrap();
+    let certificates = (1..)
+        .zip(&blobs)
+        .map(|(number, blob)| world.certificate_of(blob.0, RegistrationId(number)));
+    world.founder.certify_all(&futures::future::join_all(certificates).await).await.unwrap();
     assert_eq!(world.founder.chain().clock().await.unwrap().journal_len, blobs.len() as u64);
 }

@@ -9,7 +9,7 @@ use alloy::{
     signers::local::PrivateKeySigner,
     sol_types::SolCall,
 };
-use floe_chain::{Account, BlobState, Chain, ChainError, Endpoint, Genesis, Terms, Wallet};
+use floe_chain::{Account, BlobState, Chain, ChainError, Clock, Endpoint, Genesis, Terms, Wallet};
 use floe_codec::{BlobId, Layout, ShardCount};
 use floe_proto::{
     Address, Certificate, Committee, Domain, PeerKey, PublicKey, RegistrationId, Seat, SecretKey,
@@ -150,13 +150,23 @@ impl World {
         registration: RegistrationId,
         seats: &[u8],
     ) -> Certificate {
+        self.signed(domain, BLOB, registration, seats).await
+    }
+
+    async fn signed(
+        &self,
+        domain: Domain,
+        blob: BlobId,
+        registration: RegistrationId,
+        seats: &[u8],
+    ) -> Certificate {
         let committee = self.committee().await;
-        let statement = Statement::Stored { epoch: committee.epoch(), registration, blob: BLOB };
+        let statement = Statement::Stored { epoch: committee.epoch(), registration, blob };
         let sign =
             |seat: &u8| (Seat(*seat), self.keys[usize::from(*seat)].sign(domain, &statement));
         Certificate::aggregate(
             &committee,
-            BLOB,
+            blob,
             registration,
             &BTreeMap::from_iter(seats.iter().map(sign)),
         )
@@ -171,6 +181,15 @@ impl World {
         self.certificate_for(self.domain, registration, seats).await
     }
 
+    /// The first three nodes' certificate for any blob.
+    pub(crate) async fn certificate_of(
+        &self,
+        blob: BlobId,
+        registration: RegistrationId,
+    ) -> Certificate {
+        self.signed(self.domain, blob, registration, &[0, 1, 2]).await
+    }
+
     pub(crate) async fn status(&self) -> (BlobState, Option<u32>) {
         let status = self.founder.chain().blob(BLOB).await.unwrap();
         (status.state, status.end_epoch.map(|end| end.0))
@@ -182,10 +201,19 @@ impl World {
         self.keys.iter().map(|key| committee.weight(committee.seat_of(key.public()))).collect()
     }
 
-    pub(crate) async fn begin_epoch(&self) {
+    pub(crate) async fn move_to(&self, time: u64) {
         let chain = self.founder.chain();
-        chain.pass_time(3600).await.unwrap();
-        self.stranger.advance_epoch(chain.clock().await.unwrap().epoch).await.unwrap();
+        chain.pass_time(0).await.unwrap();
+        chain.pass_time(time.saturating_sub(chain.clock().await.unwrap().time)).await.unwrap();
+    }
+
+    pub(crate) async fn begin_epoch(&self) {
+        let clock = async || self.founder.chain().clock().await.unwrap();
+        let Clock { epoch, epoch_end, .. } = clock().await;
+        self.move_to(epoch_end).await;
+        while clock().await.epoch == epoch {
+            self.stranger.advance_epoch(epoch).await.unwrap();
+        }
     }
 
     /// Signals for one member after the other, for as long as a handover waits.

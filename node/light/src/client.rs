@@ -25,6 +25,8 @@ pub enum Progress {
     },
     /// The certificate is on its way to the chain.
     Certifying,
+    /// A storage challenge has paused the blob.
+    Waiting,
     /// Slivers are arriving.
     Receiving {
         /// Bytes that have passed their check.

@@ -7,7 +7,7 @@ use floe_chain::{BlobState, Chain, ChainError};
 use floe_codec::{Axis, BlobId, Check, PairHeader, ShardIndex, Sliver, decode, recover_metadata};
 use floe_p2p::{PeerError, Shortfall, Wanted, compute};
 use floe_proto::{Committee, Committees, Epoch, Seat, wire::Reason};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::{Client, Error, NodeFailure, Progress};
 
@@ -15,6 +15,10 @@ use crate::{Client, Error, NodeFailure, Progress};
 const CHAIN_PATIENCE: Duration = Duration::from_secs(3);
 /// The most answers to "who has the blob?" that one read tries before it gives up.
 const MAX_VIEWS: usize = 8;
+/// No round pauses a node for longer.
+const LONGEST_PAUSE: Duration = Duration::from_secs(1200);
+/// The least and the most time between two tries during a pause.
+const RETRY: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(3));
 
 type Outcome = Result<Bytes, Error>;
 
@@ -34,6 +38,8 @@ fn is_settled(kept: &mut Option<Outcome>, result: Outcome) -> bool {
 
 impl Client {
     /// Reads a blob. The bytes always match the ID; `check` guards against a dishonest writer.
+    ///
+    /// If a storage challenge has paused the blob, it waits: mostly for seconds, at most 20 minutes.
     pub async fn read(&self, id: BlobId, check: Check) -> Result<Bytes, Error> {
         let mut tried: Vec<Committees> = Vec::new();
         let mut outcome = self.read_once(id, check, &mut tried).await;
@@ -113,7 +119,16 @@ impl Client {
         id: BlobId,
         check: Check,
     ) -> Result<Bytes, Error> {
-        let (headers, slivers) = self.gather(committee, id).await?;
+        let start = Instant::now();
+        let (headers, slivers) = loop {
+            match self.gather(committee, id).await {
+                Err(error) if is_paused(committee, &error) && start.elapsed() < LONGEST_PAUSE => {
+                    (self.progress)(Progress::Waiting);
+                    sleep((start.elapsed() / 8).clamp(RETRY.0, RETRY.1)).await;
+                }
+                found => break found?,
+            }
+        };
         (self.progress)(Progress::Decoding);
         let decoded = compute(move || {
             let metadata = (check == Check::Default).then(|| recover_metadata(&headers)).flatten();
@@ -139,7 +154,7 @@ impl Client {
             return Err(error);
         }
         let mut broken = shortfall.failures.clone();
-        broken.retain(|_, error| error.reason() != Some(Reason::Withheld));
+        broken.retain(|_, error| !error.is_withheld());
         if let Ok(found) = self.gather_axis(committee, id, Axis::Secondary, &broken, false).await {
             return Ok(found);
         }
@@ -180,6 +195,17 @@ impl Client {
         };
         self.network.gather_slivers(committee, id, axis, wanted, report).await
     }
+}
+
+/// Whether the nodes that a challenge has paused may be enough to make up for what is lacking.
+fn is_paused(committee: &Committee, error: &Error) -> bool {
+    let Error::Unavailable { needed, available, nodes } = error else { return false };
+    let has_paused = |seat: &Seat| {
+        let peer = committee.peer_id(*seat);
+        nodes.iter().any(|node| node.peer == peer && node.error.reason() == Some(Reason::Paused))
+    };
+    let paused = committee.weight(committee.members().map(|(seat, _)| seat).filter(has_paused));
+    paused > 0 && available + paused >= *needed
 }
 
 async fn committees_keeping(chain: &Chain, id: BlobId) -> Result<(Committees, Epoch), Error> {

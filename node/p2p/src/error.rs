@@ -44,6 +44,11 @@ impl PeerError {
             _ => None,
         }
     }
+
+    /// Whether the peer may have what it was asked for, and does not serve that kind at present.
+    pub fn is_withheld(&self) -> bool {
+        matches!(self.reason(), Some(Reason::Withheld | Reason::Paused))
+    }
 }
 
 /// A node can't use its address.

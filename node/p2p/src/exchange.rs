@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use floe_codec::{Axis, BlobId, ShardCount, ShardIndex};
 use floe_proto::{
-    AddressRecord, Certificate, Committees, Epoch, PeerId, PeerKey, Signature,
+    AddressRecord, Certificate, Committees, Epoch, Notice, PeerId, PeerKey, Signature,
     wire::{self, Malformed, Part, request, response},
 };
 
@@ -116,12 +116,40 @@ impl Network {
     ) -> Result<Signature, PeerError> {
         let (blob_id, part) = (wire::blob_id_bytes(id), Part::from(axis).into());
         let accusation = wire::Accusation { blob_id, part, epoch: epoch.0 };
+        self.submit(peer, request::Kind::Accusation(accusation), &[proof]).await
+    }
+
+    /// Shows a member this node's evidence in a round, and returns its signature unchecked.
+    pub async fn show(
+        &self,
+        peer: PeerId,
+        offer: wire::Evidence,
+        body: &[Bytes],
+    ) -> Result<Signature, PeerError> {
+        self.submit(peer, request::Kind::Evidence(offer), body).await
+    }
+
+    /// Asks a member for the bytes of the notice with this hash, and checks them.
+    pub async fn notice(&self, peer: PeerId, hash: [u8; 32]) -> Result<Bytes, PeerError> {
+        match self.call(peer, request::Kind::Notice(hash.to_vec().into())).await? {
+            response::Kind::Notice(bytes) if Notice::hash_of(&bytes) == hash => Ok(bytes),
+            _ => Err(UNEXPECTED),
+        }
+    }
+
+    /// Sends a body once the node is ready for it, to have it signed.
+    async fn submit(
+        &self,
+        peer: PeerId,
+        request: request::Kind,
+        body: &[Bytes],
+    ) -> Result<Signature, PeerError> {
         let mut channel = self.open(peer).await?;
-        channel.send_request(request::Kind::Accusation(accusation)).await?;
+        channel.send_request(request).await?;
         let response::Kind::Done(_) = channel.receive_response().await? else {
             return Err(UNEXPECTED);
         };
-        have_signed(channel, &[proof]).await
+        have_signed(channel, body).await
     }
 
     /// For each blob, the number of shards of which a node says that it has a sliver.

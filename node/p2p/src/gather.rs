@@ -12,7 +12,7 @@ use std::{
 use floe_codec::{ShardCount, ShardIndex};
 use floe_proto::{
     Committee, Seat,
-    wire::{self, Malformed, Reason, response},
+    wire::{self, Malformed, response},
 };
 use tokio::{sync::mpsc, task::JoinSet, time::timeout};
 
@@ -162,8 +162,7 @@ impl Network {
         let mut items: Vec<F::Item> = Vec::new();
         while !plan.is_done() {
             let asks = plan.poll(Instant::now(), |seat| self.is_connected(committee.peer_id(seat)));
-            let withheld =
-                || failures.values().any(|error| error.reason() == Some(Reason::Withheld));
+            let withheld = || failures.values().any(PeerError::is_withheld);
             let is_lost = if wanted.takes_any { plan.within_reach() == 0 } else { plan.is_lost() };
             if is_lost
                 || plan.is_starved(Instant::now())

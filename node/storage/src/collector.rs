@@ -3,8 +3,9 @@
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use floe_chain::{BlobState, BlobStatus, Chain, ChainError, Clock};
+use floe_challenge::Stage;
 use floe_codec::BlobId;
-use floe_proto::{Epoch, RegistrationId, wire::Malformed};
+use floe_proto::{Epoch, RegistrationId, Round, wire::Malformed};
 use tokio::time::Instant;
 
 use crate::{
@@ -52,7 +53,7 @@ struct Collector {
     swept: Option<((Epoch, Epoch), Instant)>,
     /// The journal entries that have been acted on.
     cursor: u64,
-    /// Blobs that were being written when their turn came.
+    /// Blobs whose turn came while they were being written, or during a round.
     put_off: HashSet<BlobId>,
 }
 
@@ -93,6 +94,9 @@ impl Collector {
                 self.swept = Some(((clock.epoch, clock.settled), Instant::now()));
             }
             self.follow(clock.journal_len).await?;
+        }
+        if self.context.view.stage() != Stage::Open {
+            return Ok(());
         }
         let put_off: Vec<BlobId> = self.put_off.iter().copied().take(PAGE).collect();
         self.judge(put_off).await
@@ -169,10 +173,16 @@ impl Collector {
             let mut again = again.into_iter().map(|status| status.state == BlobState::Certified);
             garbage.retain(|_| again.next() == Some(false));
         }
+        // A blob that is deleted during a round may be in its sample.
+        let is_in_round = |round: Round| round.time >= round.timetable.start && !round.is_over();
+        let is_held = !garbage.is_empty()
+            && (view.stage() != Stage::Open || is_in_round(view.chain.clock().await?.round));
+        let held = if is_held { std::mem::take(&mut garbage) } else { Vec::new() };
         for group in garbage.chunks(GROUP) {
             tally.collected.inc_by(store.remove(group.to_vec()).await?);
         }
         self.put_off.retain(|id| !ids.contains(id));
+        self.put_off.extend(held.into_iter().map(|(id, _)| id));
         Ok(())
     }
 }

@@ -5,9 +5,11 @@ use std::collections::BTreeSet;
 use floe_chain::Account;
 use floe_p2p::{Network, Sources};
 use floe_proto::{PeerId, SecretKey, wire};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 
-use crate::{claims::Claims, db::DbError, store::Store, tally::Tally, view::View};
+use crate::{
+    challenge::Payloads, claims::Claims, db::DbError, store::Store, tally::Tally, view::View,
+};
 
 /// Batches of recovery symbols that are computed at once, which leaves readers their turn.
 const CODING_TURNS: usize = 2;
@@ -20,6 +22,9 @@ pub(crate) struct Context {
     pub(crate) store: Store,
     pub(crate) network: Network,
     pub(crate) sources: Sources,
+    /// The same connections, with the traffic of challenges counted apart.
+    pub(crate) challenging: Network,
+    pub(crate) payloads: watch::Sender<Payloads>,
     pub(crate) tally: Tally,
     pub(crate) claims: Claims,
     pub(crate) coding: Semaphore,
@@ -40,6 +45,8 @@ impl Context {
             view,
             store,
             sources: Sources::new(&network),
+            challenging: network.metered(),
+            payloads: watch::Sender::default(),
             network,
             tally: Tally::default(),
             claims: Claims::default(),

@@ -1,11 +1,11 @@
-//! Certificates that reach the node, from writers and from other nodes.
+//! Certificates and acknowledgements that reach the node, from writers and from other nodes.
 
 use std::{collections::HashSet, sync::Arc};
 
 use floe_codec::BlobId;
 use floe_p2p::{Rumour, Verdict, compute};
 use floe_proto::{
-    Certificate, CertificateError, Committee, Invalidity,
+    Certificate, CertificateError, Committee, Epoch, Invalidity, Seat, Signature, Statement, Topic,
     wire::{self, Malformed, Reason, Refusal, gossip},
 };
 use tokio::{sync::mpsc, task::JoinSet};
@@ -42,15 +42,53 @@ pub(crate) async fn accept(context: &Context, message: wire::Certificate) -> Res
     Ok(())
 }
 
-/// What a certificate says. One claim has any number of encodings, and so of message IDs.
-type Claim = (BlobId, u32, Option<u64>);
+/// Checks a member's word that a round has begun, and counts it. One alone only leads to a look at the chain.
+async fn hear(context: &Context, said: wire::Acknowledged) -> Result<(), Refusal> {
+    let committee = context.view.committee();
+    if said.epoch != committee.epoch().0 {
+        return Err(Refusal::new(Reason::WrongEpoch, "it is in another epoch"));
+    }
+    let signer = committee.clone();
+    let check = move || {
+        let (seat, member) = signer.members().nth(said.seat as usize)?;
+        let (basis, hash) = (said.round[..].try_into().ok()?, said.hash[..].try_into().ok()?);
+        let statement = Statement::Notice {
+            epoch: Epoch(said.epoch),
+            basis,
+            topic: Topic::Acknowledgement,
+            hash,
+        };
+        Signature::from_bytes(&said.signature)?
+            .verify(signer.domain(), &statement, &[member.key])
+            .then_some(seat)
+    };
+    let seat: Seat = compute(check)
+        .await
+        .ok_or_else(|| Refusal::new(Reason::BadData, "the signature is wrong"))?;
+    context.view.gate.send_modify(|gate| gate.hear(&committee, seat, context.view.now()));
+    context.view.news.notify_one();
+    context.tally.heard.inc();
+    Ok(())
+}
+
+/// What a message says, and in which epoch. One claim has any number of encodings, and so of message IDs.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Claim {
+    Stored(BlobId, u64, u32),
+    Invalid(BlobId, u32),
+    Acknowledged(u32, u32),
+}
 
 fn claim_of(kind: &gossip::Kind) -> Option<Claim> {
-    let (id, epoch, registration) = match kind {
-        gossip::Kind::Certificate(said) => (&said.blob_id, said.epoch, Some(said.registration)),
-        gossip::Kind::Invalidity(said) => (&said.blob_id, said.epoch, None),
-    };
-    Some((wire::blob_id(id).ok()?, epoch, registration))
+    Some(match kind {
+        gossip::Kind::Certificate(said) => {
+            Claim::Stored(wire::blob_id(&said.blob_id).ok()?, said.registration, said.epoch)
+        }
+        gossip::Kind::Invalidity(said) => {
+            Claim::Invalid(wire::blob_id(&said.blob_id).ok()?, said.epoch)
+        }
+        gossip::Kind::Acknowledged(said) => Claim::Acknowledged(said.seat, said.epoch),
+    })
 }
 
 pub(crate) async fn listen(context: Arc<Context>, mut rumours: mpsc::Receiver<Rumour>) {
@@ -70,6 +108,7 @@ pub(crate) async fn listen(context: Arc<Context>, mut rumours: mpsc::Receiver<Ru
                     }
                 }))
             }
+            Some(gossip::Kind::Acknowledged(message)) => Some(hear(&context, message).await),
             // A kind that a later release has added.
             None => None,
         };

@@ -12,10 +12,12 @@ mod setback;
 
 use std::{collections::HashSet, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
+use floe_challenge::Stage;
 use floe_codec::{Axis, BlobId};
 use floe_proto::{Committees, PeerId, wire::MAX_CENSUS};
 use futures::FutureExt as _;
 use tokio::{
+    sync::watch,
     task::JoinSet,
     time::{Instant, sleep, timeout},
 };
@@ -46,12 +48,14 @@ struct Healer {
     active: HashSet<BlobId>,
 }
 
-pub(crate) async fn run(context: Arc<Context>) {
+pub(crate) async fn run(context: Arc<Context>, permission: watch::Receiver<bool>) {
     let _ = timeout(MEETING, meet(&context)).await;
     let budget = Arc::new(Budget::new(HEALING_BYTES));
     let mut healer = Healer { context, budget, attempts: JoinSet::new(), active: HashSet::new() };
     loop {
-        if healer.context.view.is_reachable()
+        let may_heal = *permission.borrow() && healer.context.view.stage() != Stage::Paused;
+        if may_heal
+            && healer.context.view.is_reachable()
             && let Err(setback) = healer.dispatch().await
         {
             healer.context.tally.note_error(format_args!("can't heal: {setback}"));

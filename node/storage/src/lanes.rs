@@ -24,6 +24,8 @@ pub(crate) struct Lane {
     pub(crate) budget: Budget,
     /// Held for one batch of recovery symbols, so that lanes take turns at the cores.
     pub(crate) coding: Mutex<()>,
+    /// Held while the asker's evidence is checked.
+    pub(crate) witnessing: Mutex<()>,
     /// When the node may next dial an asker back.
     next_dial: Mutex<Instant>,
     /// Held for one inconsistency proof. It has the time at which the next may start.
@@ -54,6 +56,7 @@ impl Lanes {
                 exchanges: Arc::new(Semaphore::new(exchanges)),
                 budget: Budget::new(bytes),
                 coding: Mutex::default(),
+                witnessing: Mutex::default(),
                 next_dial: Instant::now().into(),
                 next_proof: Instant::now().into(),
             })

@@ -6,11 +6,13 @@
 //!
 //! It looks after itself: it rebuilds the slivers that it lacks or finds damaged from the other
 //! nodes, has blobs that were encoded inconsistently thrown out, and drops what is no longer needed.
+//! In each epoch it shows the others that it has its slivers, and checks that they have theirs.
 //!
 //! It trusts its chain endpoint and nothing else: not writers, not peers and not its own disk.
 //! While the chain is out of reach it takes no writes, and serves what it has.
 
 mod budget;
+mod challenge;
 mod claims;
 mod collector;
 mod context;

@@ -47,6 +47,11 @@ async fn report(State(context): State<Arc<Context>>) -> Result<impl IntoResponse
             "Whether members fail to dial the node",
             (status.reachable == Some(false)).into(),
         ),
+        (
+            "challenge_paused",
+            "Whether a challenge limits what it serves",
+            (status.challenge != "none").into(),
+        ),
         ("gas_low", "Whether the gas wallet needs filling up", status.gas_low.into()),
         ("disk_full", "Whether slivers are refused for want of room", status.disk_full.into()),
         ("recovery_backlog", "Blobs that wait to be healed", status.backlog),
@@ -63,11 +68,14 @@ async fn report(State(context): State<Arc<Context>>) -> Result<impl IntoResponse
         ("scrubbed_bytes", "Bytes that the scrubber has reread", status.scrubbed_bytes),
         ("damaged_pairs", "Sliver pairs that were found damaged", status.damaged),
         ("collected_blobs", "Blobs dropped as no longer needed", status.collected),
+        ("challenge_sent_bytes", "Bytes of evidence sent", context.challenging.traffic().sent()),
+        ("challenge_acknowledgements", "Acknowledgements from gossip", tally.heard.get()),
         ("attestations", "Inconsistency proofs of others that held", tally.attested.get()),
     ] {
         registry.register(name, help, ConstCounter::new(value));
     }
     registry.register("requests", "Requests by kind and outcome", tally.requests.clone());
+    registry.register("challenges", "Rounds by result", tally.challenges.clone());
     let mut text = String::new();
     encode(&mut text, &registry).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
     Ok(([(CONTENT_TYPE, OPEN_METRICS)], text))

@@ -10,15 +10,15 @@ use floe_proto::{
 };
 use tokio::{
     net::TcpListener,
-    sync::{Semaphore, mpsc},
+    sync::{Semaphore, mpsc, watch},
     task::JoinSet,
     time::sleep,
 };
 
 use crate::{
-    NodeError, NodeFolder, Service, collector, context::Context, duties, gossip, handover, heal,
-    lanes::Lanes, metrics, reach, scrubber, store::Store, tally::Counted, view::View,
-    watcher::Watcher,
+    NodeError, NodeFolder, Service, challenge, collector, context::Context, duties, gossip,
+    handover, heal, lanes::Lanes, metrics, reach, scrubber, store::Store, tally::Counted,
+    view::View, watcher::Watcher,
 };
 
 /// Askers that are being told that the node is busy. Any more get no answer.
@@ -33,6 +33,7 @@ pub struct Node {
     address: PeerAddress,
     metrics: (TcpListener, SocketAddr),
     scrub_rate: u32,
+    may_heal: watch::Receiver<bool>,
 }
 
 impl std::fmt::Debug for Node {
@@ -78,7 +79,12 @@ impl Node {
         }
 
         let account = Account::new(chain.clone(), folder.gas_wallet.clone());
-        let view = View::new(chain, folder.key.public(), committees);
+        let view = View::new(
+            chain,
+            folder.key.public(),
+            committees,
+            store.timetable().await.ok().flatten(),
+        );
         let context = Arc::new(Context::new(
             (folder.peer_id(), folder.key.clone()),
             account,
@@ -94,6 +100,7 @@ impl Node {
             address: PeerAddress { peer: folder.peer_id(), address },
             metrics,
             scrub_rate: settings.scrub_rate,
+            may_heal: watch::channel(true).1,
         })
     }
 
@@ -107,6 +114,11 @@ impl Node {
         self.metrics.1
     }
 
+    /// Has it begin to heal a blob only while `permission` is true. What is due waits in its queue.
+    pub fn heal_only_while(&mut self, permission: watch::Receiver<bool>) {
+        self.may_heal = permission;
+    }
+
     /// Serves until `stop` ends, then closes its connections and its database.
     pub async fn run(self, stop: impl Future<Output = ()>) {
         self.run_behind(Service::serve, stop).await;
@@ -115,10 +127,10 @@ impl Node {
     /// Like [`Self::run`], but each exchange goes to `front`, which may pass it on to the service.
     pub async fn run_behind<F: Future<Output = ()> + Send + 'static>(
         self,
-        front: impl Fn(Service, request::Kind, Channel) -> F + Copy + Send + 'static,
+        front: impl Fn(Service, request::Kind, Channel) -> F + Clone + Send + 'static,
         stop: impl Future<Output = ()>,
     ) {
-        let Self { context, inbox, watcher, address, metrics, scrub_rate } = self;
+        let Self { context, inbox, watcher, address, metrics, scrub_rate, may_heal } = self;
         let committee = context.view.committee();
         let shards = context.view.own_shards(&committee).len();
         tracing::info!(%address, epoch = %committee.epoch(), shards, "serving");
@@ -133,7 +145,8 @@ impl Node {
         tasks.spawn(metrics::serve(context.clone(), metrics.0));
         tasks.spawn(gossip::listen(context.clone(), inbox.rumours));
         tasks.spawn(accept(context.clone(), inbox.channels, front));
-        tasks.spawn(heal::run(context.clone()));
+        tasks.spawn(heal::run(context.clone(), may_heal));
+        tasks.spawn(challenge::run(context.clone()));
         tasks.spawn(heal::journal::follow(context.clone()));
         tasks.spawn(handover::run(context.clone()));
         tasks.spawn(collector::run(context.clone()));
@@ -165,7 +178,7 @@ async fn first_committees(chain: &Chain) -> Result<Committees, NodeError> {
 async fn accept<F: Future<Output = ()> + Send + 'static>(
     context: Arc<Context>,
     mut channels: mpsc::Receiver<(PeerId, Channel)>,
-    front: impl Fn(Service, request::Kind, Channel) -> F + Copy + Send + 'static,
+    front: impl Fn(Service, request::Kind, Channel) -> F + Clone + Send + 'static,
 ) {
     let (mut lanes, refusals) = (Lanes::default(), Arc::new(Semaphore::new(MAX_REFUSALS)));
     let mut exchanges: JoinSet<()> = JoinSet::new();
@@ -176,6 +189,7 @@ async fn accept<F: Future<Output = ()> + Send + 'static>(
         if let Ok(slot) = lane.exchanges.clone().try_acquire_owned() {
             let service = Service { context: context.clone(), lane, asker: peer };
             let client = (!is_member).then(|| Counted::new(&context.tally.clients));
+            let front = front.clone();
             exchanges.spawn(async move {
                 let _held = (slot, client);
                 if let Some(request) = service.read_request(&mut channel).await {

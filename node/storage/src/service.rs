@@ -1,6 +1,7 @@
 //! The answering side of every exchange.
 
 mod accusation;
+mod evidence;
 mod fetch;
 mod store;
 
@@ -174,6 +175,20 @@ impl Service {
             request::Kind::Accusation(claim) => {
                 signed(accusation::attest(self, claim, channel).await?)
             }
+            request::Kind::Evidence(offer) => {
+                signed(evidence::witness(self, offer, channel).await?)
+            }
+            request::Kind::Notice(hash) => {
+                let known = context
+                    .payloads
+                    .borrow()
+                    .get(&hash[..])
+                    .filter(|_| self.lane.is_member)
+                    .cloned();
+                response::Kind::Notice(
+                    known.ok_or_else(|| refuse(Reason::NotFound, "it has no such notice"))?,
+                )
+            }
             request::Kind::Fetch(wanted) => {
                 fetch::send_slivers(self, wanted, channel).await?;
                 done
@@ -232,5 +247,7 @@ fn name(request: &request::Kind) -> &'static str {
         request::Kind::Census(_) => "census",
         request::Kind::Accusation(_) => "accusation",
         request::Kind::DialBack(_) => "dial_back",
+        request::Kind::Evidence(_) => "evidence",
+        request::Kind::Notice(_) => "notice",
     }
 }

@@ -7,7 +7,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use crate::{NodeError, NodeFolder, context::Context, db::DbError};
+use crate::{NodeError, NodeFolder, challenge, context::Context, db::DbError};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_LEN: u64 = 1 << 20;
@@ -27,6 +27,10 @@ pub struct NodeStatus {
     pub handover: bool,
     /// The last epoch in which it has had all older blobs for its shards, or 0.
     pub ready_in: u32,
+    /// Where it stands in a storage challenge: `none`, `gated`, `paused`, `proving`, `lacking` or `passed`.
+    pub challenge: String,
+    /// The dealings of the next coin that it has checked and that count.
+    pub dealings_checked: u32,
     /// The other members that are connected.
     pub peers: u32,
     /// Whether the chain answers.
@@ -85,6 +89,8 @@ impl NodeStatus {
             shards: health.shards,
             handover: context.view.committees().previous.is_some(),
             ready_in: tally.ready_in.get() as u32,
+            challenge: challenge::phase(context).to_owned(),
+            dealings_checked: tally.dealings.get() as u32,
             peers: health.peers,
             chain_reachable: health.chain_reachable,
             reachable,

@@ -30,6 +30,13 @@ pub(crate) struct Tally {
     pub(crate) scrub_passes: Counter,
     pub(crate) collected: Counter,
     pub(crate) attested: Counter,
+    pub(crate) challenges: Family<[(&'static str, &'static str); 1], Counter>,
+    /// The dealings of the next coin that the node has checked.
+    pub(crate) dealings: Gauge,
+    /// True acknowledgements of a round that gossip has brought.
+    pub(crate) heard: Counter,
+    /// 1 while the node lacks slivers that the open round asks of it.
+    pub(crate) is_lacking: Gauge,
     /// What the gas wallet holds, and whether that is too little.
     pub(crate) gas: watch::Sender<Option<(U256, bool)>>,
     /// Whether members could dial the node when they last tried.

@@ -9,15 +9,22 @@ use std::{
 };
 
 use floe_chain::{BlobState, BlobStatus, Chain, ChainError, Clock};
+use floe_challenge::{Gate, Sample, Stage};
 use floe_codec::{BlobId, ShardIndex};
-use floe_proto::{Committee, Committees, Epoch, PublicKey, Seat, wire::Malformed};
+use floe_proto::{Committee, Committees, Epoch, PublicKey, Seat, Timetable, wire::Malformed};
 use tokio::{
-    sync::{Mutex, watch},
+    sync::{Mutex, Notify, watch},
     time::{Instant, timeout},
 };
 
+use crate::{db::DbError, store::Store};
+
 /// How long a reader is kept waiting for the chain.
 const READ_PATIENCE: Duration = Duration::from_secs(1);
+
+fn wall_clock() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
+}
 
 pub(crate) struct View {
     pub(crate) chain: Chain,
@@ -28,20 +35,38 @@ pub(crate) struct View {
     /// The newest epoch that it has ever seen. A reorganisation or a server that lags may go back.
     highest: Arc<AtomicU32>,
     clock: watch::Sender<Option<Clock>>,
-    /// The time of the newest block, and when it was first seen.
+    /// A time that the chain had reached, and when.
     block: watch::Sender<(u64, Instant)>,
+    pub(crate) gate: watch::Sender<Gate>,
+    /// The timetable and the clock's lead in the database, as of this many of its losses.
+    saved: Mutex<Option<(Timetable, u64, u64)>>,
+    /// Rung when the chain is worth a look at once.
+    pub(crate) news: Notify,
     reachable: AtomicBool,
 }
 
 impl View {
-    pub(crate) fn new(chain: Chain, key: PublicKey, committees: Committees) -> Self {
+    /// `saved` has the timetable, and the seconds by which the chain's clock led the wall clock.
+    pub(crate) fn new(
+        chain: Chain,
+        key: PublicKey,
+        committees: Committees,
+        saved: Option<(Timetable, u64)>,
+    ) -> Self {
+        let (timetable, lead) = saved.unzip();
         Self {
             chain,
             key,
             highest: Arc::new(committees.current.epoch().0.into()),
             committees: watch::Sender::new(committees),
             refreshing: Mutex::default(),
-            block: watch::Sender::new((0, Instant::now())),
+            block: watch::Sender::new((
+                wall_clock().saturating_add(lead.unwrap_or(0)),
+                Instant::now(),
+            )),
+            gate: watch::Sender::new(Gate::new(timetable)),
+            saved: Mutex::default(),
+            news: Notify::new(),
             clock: watch::Sender::default(),
             reachable: AtomicBool::new(true),
         }
@@ -111,17 +136,54 @@ impl View {
     }
 
     pub(crate) fn set_clock(&self, clock: Clock) {
-        if clock.time != self.block.borrow().0 {
+        // The first block that it sees may be old, and the chain's time has gone on since.
+        let is_new =
+            self.clock.borrow().map_or(clock.time > self.now(), |last| last.time != clock.time);
+        if is_new {
             self.block.send_replace((clock.time, Instant::now()));
         }
+        self.gate.send_modify(|gate| gate.observe(clock.round));
         self.clock.send_replace(Some(clock));
+    }
+
+    /// Returns once the chain has been read from now on.
+    pub(crate) async fn look_again(&self) {
+        let mut clock = self.clock.subscribe();
+        // A look may be under way already.
+        for _ in 0..2 {
+            self.news.notify_one();
+            let _ = clock.changed().await;
+        }
     }
 
     /// The later of the wall clock, and the newest block's time plus what has passed since.
     pub(crate) fn now(&self) -> u64 {
         let (time, seen) = *self.block.borrow();
-        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        wall.max(time.saturating_add(seen.elapsed().as_secs()))
+        wall_clock().max(time.saturating_add(seen.elapsed().as_secs()))
+    }
+
+    pub(crate) fn stage(&self) -> Stage {
+        self.gate.borrow().stage(self.now())
+    }
+
+    /// The sample of the round with this ID, while that is open and its coin known.
+    pub(crate) fn sample(&self, round: [u8; 32]) -> Option<Arc<Sample>> {
+        self.gate.borrow().sample().filter(|(id, _)| *id == round).map(|(_, sample)| sample.clone())
+    }
+
+    /// Keeps what the gate needs after a restart with no chain.
+    pub(crate) async fn save_timetable(&self, store: &Store) -> Result<(), DbError> {
+        let mut saved = self.saved.lock().await;
+        let Some(timetable) = self.clock.borrow().map(|clock| clock.round.timetable) else {
+            return Ok(());
+        };
+        let (lead, losses) = (self.now().saturating_sub(wall_clock()), store.losses());
+        if saved.is_none_or(|old| (old.0, old.2) != (timetable, losses) || old.1.abs_diff(lead) > 1)
+        {
+            store.set_timetable(timetable, lead).await?;
+            *saved = Some((timetable, lead, losses));
+        }
+        Ok(())
     }
 
     pub(crate) fn is_reachable(&self) -> bool {

@@ -3,12 +3,14 @@
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use floe_chain::ChainError;
+use floe_challenge::Stage;
 use floe_proto::{Epoch, PeerId, wire};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use crate::context::Context;
 
-const POLL: Duration = Duration::from_secs(1);
+/// The time between two looks, and the least. While a round holds up readers it is twice that.
+const POLL: (Duration, Duration) = (Duration::from_secs(1), Duration::from_millis(100));
 
 pub(crate) struct Watcher {
     context: Arc<Context>,
@@ -37,7 +39,15 @@ impl Watcher {
                 }
                 (false, _) => {}
             }
-            sleep(POLL).await;
+            let view = &self.context.view;
+            if let Err(error) = view.save_timetable(&self.context.store).await {
+                tracing::debug!(%error, "can't save the timetable");
+            }
+            sleep(POLL.1).await;
+            let is_urgent =
+                view.is_reachable() && matches!(view.stage(), Stage::Paused | Stage::Drawn);
+            let _ = timeout(if is_urgent { POLL.1 } else { POLL.0 - POLL.1 }, view.news.notified())
+                .await;
         }
     }
 

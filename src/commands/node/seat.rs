@@ -92,8 +92,8 @@ pub(super) async fn vote(global: &Global, dir: &Path, votes: Votes) -> Outcome {
 pub(super) async fn leave(global: &Global, dir: &Path) -> Outcome {
     let (folder, _bar) = (NodeFolder::open(dir)?, Bar::new("Leaving"));
     let operator = operator(global, &folder)?;
-    let Pool { id, leaving, .. } = operated(&operator, &folder).await?;
-    if !leaving {
+    let Pool { id, leaving, staked, .. } = operated(&operator, &folder).await?;
+    if !leaving || !staked.is_zero() {
         operator.leave(id).await?;
     }
     let (pool, clock) = (operated(&operator, &folder).await?, operator.chain().clock().await?);

@@ -48,6 +48,7 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
         format!("Network     epoch {epoch}, {shards} shards, {peers} peers{chain}{handover}"),
         format!("Address     {reach}"),
         format!("Gas         {gas}{low}"),
+        format!("Challenge   {}", status.challenge),
         format!("Stored      {blobs} blobs, {stored}{full}"),
         format!("Backlog     {queue}"),
         format!("Healed      {healed} blobs, regaining {regained} for {received} received"),

@@ -3,6 +3,7 @@
 use alloy::{
     eips::BlockNumberOrTag,
     primitives::{Bytes, U64},
+    rpc::types::{Filter, Log},
 };
 use revm::DatabaseRef as _;
 use serde::de::DeserializeOwned;
@@ -12,6 +13,9 @@ use super::{
     evm::{BASE_FEE, CHAIN_ID, Failure, Machine},
     ledger::Snapshot,
 };
+
+/// The most blocks that one request for logs may span.
+const MAX_LOG_RANGE: u64 = 10_000;
 
 /// Answers one request or a batch.
 pub(super) fn answer(machine: &Machine, request: Value) -> Value {
@@ -52,6 +56,33 @@ fn block(state: &Snapshot, number: BlockNumberOrTag) -> Result<Value, Failure> {
     Ok(block)
 }
 
+fn logs(state: &Snapshot, filter: &Filter) -> Result<Vec<Log>, Failure> {
+    let head = state.head()?.number;
+    let (first, last) =
+        (filter.get_from_block().unwrap_or(head), filter.get_to_block().unwrap_or(head).min(head));
+    if filter.get_block_hash().is_some() || last.saturating_sub(first) >= MAX_LOG_RANGE {
+        return Err(Failure::Invalid(format!(
+            "give a range of at most {MAX_LOG_RANGE} block numbers"
+        )));
+    }
+    let mut found: Vec<Log> = Vec::new();
+    for number in first..=last {
+        let receipt = state
+            .header(number)?
+            .map(|header| state.receipt(header.transactions_root))
+            .transpose()?
+            .flatten();
+        found.extend(
+            receipt
+                .iter()
+                .flat_map(|receipt| receipt.logs())
+                .filter(|log| filter.matches(&log.inner))
+                .cloned(),
+        );
+    }
+    Ok(found)
+}
+
 fn dispatch(machine: &Machine, method: &str, params: &Value) -> Result<Option<Value>, Failure> {
     let state = machine.ledger.snapshot()?;
     let asks_for_block =
@@ -67,6 +98,7 @@ fn dispatch(machine: &Machine, method: &str, params: &Value) -> Result<Option<Va
         "eth_chainId" => json!(U64::from(CHAIN_ID)),
         "eth_blockNumber" => json!(U64::from(state.head()?.number)),
         "eth_getBlockByNumber" => block(&state, param(params, 0)?)?,
+        "eth_getLogs" => json!(logs(&state, &param(params, 0)?)?),
         "eth_gasPrice" => json!(U64::from(BASE_FEE)),
         "eth_maxPriorityFeePerGas" => json!(U64::ZERO),
         "eth_getBalance" => json!(account()?.balance),

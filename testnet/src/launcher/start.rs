@@ -1,6 +1,7 @@
 //! Starting the chain and the nodes, on the ports they had before if those are free.
 
 use std::{
+    fs,
     net::{SocketAddr, TcpListener, UdpSocket},
     path::PathBuf,
     time::Duration,
@@ -14,7 +15,7 @@ use futures::future::join_all;
 use serde_json::Value;
 use tokio::{process::Command, sync::OnceCell, time::timeout};
 
-use super::{Part, Testnet, WALLET, process::wait_until};
+use super::{Part, Testnet, WALLET, at, process::wait_until};
 use crate::{Misbehaviour, TestnetError};
 
 /// How long new nodes get to find the others, some of which may be frozen.
@@ -167,6 +168,9 @@ impl Testnet {
             let (mut settings, free) = (folder.settings().clone(), any_ports(PathBuf::new()));
             (settings.listen, settings.metrics) = (free.listen, free.metrics);
             folder.set_settings(settings)?;
+        }
+        if misbehaviour == Some(Misbehaviour::Freeloader) && folder.data_path().exists() {
+            at(&folder.data_path(), fs::remove_dir_all(folder.data_path()))?;
         }
         let mut command = self.command("run-node", part);
         command.args(misbehaviour.map(|kind| format!("--byzantine={kind}")));

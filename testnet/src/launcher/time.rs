@@ -4,58 +4,86 @@ use std::time::Duration;
 
 use floe_chain::{Chain, ChainError, Clock};
 use floe_proto::Epoch;
-use floe_storage::NodeFolder;
+use floe_storage::{NodeFolder, NodeStatus};
 use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Testnet, process::wait_until};
+use super::{Part, Testnet, process::wait_until};
 use crate::TestnetError;
 
 /// Only a fault makes a handover on one machine take this long.
 const DEADLINE: Duration = Duration::from_secs(900);
 /// How long nodes that the quorum didn't need get to catch up. Some may be frozen.
-const STRAGGLERS: Duration = Duration::from_secs(5);
-const POLL: Duration = Duration::from_millis(100);
+pub(super) const STRAGGLERS: Duration = Duration::from_secs(5);
+pub(super) const POLL: Duration = Duration::from_millis(100);
+
+/// Moves the chain's clock on to `time`, unless it is there already.
+pub(super) async fn move_to(chain: &Chain, time: u64) -> Result<(), ChainError> {
+    // The newest block may be old, and the chain's time has gone on since.
+    chain.pass_time(0).await?;
+    chain.pass_time(time.saturating_sub(chain.clock().await?.time)).await
+}
 
 impl Testnet {
     /// Moves to the end of the epoch, and returns when the next committee has taken over.
+    /// It passes over the epoch's challenge, which is then void.
     pub async fn next_epoch(&self) -> Result<(), TestnetError> {
         let chain = self.movable_chain().await?;
         let clock = self.until_settled(&chain, Epoch(0)).await?;
         self.end_epoch(&chain, clock).await
     }
 
-    /// Moves the clock on by `time`, and stops for each epoch change on the way.
+    /// Moves the clock on by `time`, and stops for each challenge and epoch change on the way.
     pub async fn advance(&self, time: Duration) -> Result<(), TestnetError> {
         let chain = self.movable_chain().await?;
         let goal = chain.clock().await?.time.saturating_add(time.as_secs());
         loop {
             let clock = self.until_settled(&chain, Epoch(0)).await?;
+            if !clock.round.is_over() && goal >= clock.round.timetable.dealing_time(2) {
+                self.deal_coin(&chain).await?;
+                if goal >= clock.round.timetable.start {
+                    self.hold_round(&chain).await?;
+                }
+            }
             if clock.epoch_end > goal {
-                return Ok(chain.pass_time(goal.saturating_sub(clock.time)).await?);
+                return Ok(move_to(&chain, goal).await?);
             }
             self.end_epoch(&chain, clock).await?;
         }
     }
 
-    async fn end_epoch(&self, chain: &Chain, clock: Clock) -> Result<(), TestnetError> {
-        // The newest block may be old, and the chain's time has gone on since.
-        chain.pass_time(0).await?;
-        chain.pass_time(clock.epoch_end.saturating_sub(chain.clock().await?.time)).await?;
+    pub(super) async fn end_epoch(&self, chain: &Chain, clock: Clock) -> Result<(), TestnetError> {
+        move_to(chain, clock.epoch_end).await?;
         let epoch = self.until_settled(chain, Epoch(clock.epoch.0 + 1)).await?.epoch;
-        let running = self.status().await?.nodes.into_iter().filter(|node| node.pid.is_some());
-        let catch_up = async |folder: NodeFolder| {
-            let is_ready =
-                async || folder.status().await.is_ok_and(|node| node.ready_in >= epoch.0);
-            timeout(STRAGGLERS, wait_until(STRAGGLERS, is_ready)).await
-        };
-        join_all(running.filter_map(|node| NodeFolder::open(&node.folder).ok()).map(catch_up))
-            .await;
+        let are_ready = |nodes: Vec<NodeStatus>| nodes.iter().all(|node| node.ready_in >= epoch.0);
+        let _ = timeout(
+            STRAGGLERS,
+            wait_until(STRAGGLERS, async || self.answering().await.is_ok_and(are_ready)),
+        )
+        .await;
         Ok(())
     }
 
+    /// How the nodes are that run and are not frozen.
+    pub(super) async fn answering(&self) -> Result<Vec<NodeStatus>, TestnetError> {
+        let running = (0..self.plan()?.nodes)
+            .map(Part::Node)
+            .filter(|node| self.process(*node).pid().is_some());
+        let ask = async |node: Part| {
+            timeout(STRAGGLERS, NodeFolder::open(&self.folder_of(node)).ok()?.status())
+                .await
+                .ok()?
+                .ok()
+        };
+        Ok(join_all(running.map(ask)).await.into_iter().flatten().collect())
+    }
+
     /// Waits until `epoch` or a later one has begun, and no handover is under way.
-    async fn until_settled(&self, chain: &Chain, epoch: Epoch) -> Result<Clock, TestnetError> {
+    pub(super) async fn until_settled(
+        &self,
+        chain: &Chain,
+        epoch: Epoch,
+    ) -> Result<Clock, TestnetError> {
         let start = Instant::now();
         loop {
             let (clock, shards) = (chain.clock().await?, chain.parameters().await?.shards);
@@ -81,7 +109,7 @@ impl Testnet {
     }
 
     /// The chain, with a new block, so that its time is the present.
-    async fn movable_chain(&self) -> Result<Chain, TestnetError> {
+    pub(super) async fn movable_chain(&self) -> Result<Chain, TestnetError> {
         self.plan()?;
         let chain = self.founder()?.chain().clone();
         match chain.pass_time(0).await {

@@ -1,11 +1,11 @@
-//! Why a blob was not healed, and when to try again.
+//! Why a blob was not healed or shown, and when to try again.
 
 use std::time::Duration;
 
 use floe_chain::ChainError;
-use floe_codec::GeometryError;
+use floe_codec::{BlobId, GeometryError};
 use floe_p2p::Shortfall;
-use floe_proto::Committee;
+use floe_proto::{Committee, wire::Reason};
 
 use crate::{
     context::Context,
@@ -20,6 +20,10 @@ const LONGEST_PAUSES: (u64, u64) = (16, 600);
 pub(crate) enum Setback {
     #[error("its writer is still sending it")]
     Uploading,
+    #[error("a storage challenge has paused it")]
+    Paused,
+    #[error("it lacks slivers of {0}")]
+    Lacking(BlobId),
     #[error("only {held} shards that can be reached hold it, and {needed} are needed")]
     Scarce { held: usize, needed: usize },
     #[error("the other nodes have too few {what}{detail}")]
@@ -41,6 +45,16 @@ pub(crate) enum Setback {
 impl Setback {
     /// Names one of the nodes that failed, if any did.
     pub(super) fn short(what: &'static str, committee: &Committee, shortfall: &Shortfall) -> Self {
+        if committee.weight(
+            shortfall
+                .failures
+                .iter()
+                .filter(|(_, error)| error.reason() == Some(Reason::Paused))
+                .map(|(seat, _)| *seat),
+        ) > committee.shards().faulty()
+        {
+            return Self::Paused;
+        }
         let failure = shortfall.failures.iter().next();
         let detail = failure.map(|(seat, error)| format!(": {} {error}", committee.peer_id(*seat)));
         Self::Short { what, detail: detail.unwrap_or_default() }
@@ -48,7 +62,7 @@ impl Setback {
 
     /// Reports it, and returns the job that tries again.
     pub(super) fn put_off(self, context: &Context, job: Job) -> Job {
-        if !matches!(self, Self::Uploading) {
+        if !matches!(self, Self::Uploading | Self::Paused) {
             context.tally.note_error(format_args!("can't heal {} yet: {self}", job.id));
         }
         Job {
@@ -61,7 +75,9 @@ impl Setback {
 
     fn pause(&self, waits: u8) -> Duration {
         let longest = match self {
-            Self::Uploading | Self::Scarce { .. } | Self::Db(DbError::Full) => LONGEST_PAUSES.0,
+            Self::Uploading | Self::Paused | Self::Scarce { .. } | Self::Db(DbError::Full) => {
+                LONGEST_PAUSES.0
+            }
             _ => LONGEST_PAUSES.1,
         };
         Duration::from_secs(2_u64.saturating_pow(waits.into()).min(longest))

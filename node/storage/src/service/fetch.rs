@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use floe_chain::BlobState;
+use floe_challenge::Wish;
 use floe_codec::{Axis, BlobId, Layout, PairHeader, PairIndex, ShardCount, ShardIndex};
 use floe_p2p::Channel;
 use floe_proto::wire::{self, Malformed, Part, Reason, response};
@@ -19,6 +20,8 @@ pub(super) async fn send_slivers(
 ) -> Result<(), Stop> {
     let (context, id) = (&service.context, wire::blob_id(&wanted.blob_id)?);
     let axis = Part::try_from(wanted.part).map_err(|_| Malformed("part"))?.axis();
+    let check_gate = || axis.map_or(Ok(()), |axis| pass_gate(service, id, Wish::Slivers(axis)));
+    check_gate()?;
     let Some((layout, asked)) = servable(service, id, axis, &wanted.shards).await? else {
         return Ok(());
     };
@@ -30,6 +33,7 @@ pub(super) async fn send_slivers(
         let set: Vec<ShardIndex> = found.iter().map(|stored| stored.shard).collect();
         let body: Vec<Bytes> =
             found.into_iter().flat_map(|stored| [stored.header, stored.sliver]).collect();
+        check_gate()?;
         send_batch(channel, layout.shards(), &set, &body).await?;
     }
     Ok(())
@@ -42,12 +46,17 @@ pub(super) async fn send_symbols(
 ) -> Result<(), Stop> {
     let (context, id) = (&service.context, wire::blob_id(&wanted.blob_id)?);
     let axis = wire::axis(wanted.part)?;
+    let committee = context.view.committee();
+    let targets = wire::shard_set(committee.shards(), &wanted.targets)?;
+    let is_own = |shard: &ShardIndex| committee.peer_id(committee.owner(*shard)) == service.asker;
+    let wish = if targets.iter().all(is_own) { Wish::OwnSymbols } else { Wish::Slivers(axis) };
+    pass_gate(service, id, wish)?;
     let Some((layout, asked)) = servable(service, id, Some(axis), &wanted.shards).await? else {
         return Ok(());
     };
     let shards = layout.shards();
-    let targets = wire::shard_set(shards, &wanted.targets)?.into_iter();
-    let targets: Vec<PairIndex> = targets.map(|shard| shards.pair_on(&id, shard)).collect();
+    let targets: Vec<PairIndex> =
+        targets.into_iter().map(|shard| shards.pair_on(&id, shard)).collect();
     if targets.is_empty() {
         return Err(Malformed("set of shards").into());
     }
@@ -58,9 +67,17 @@ pub(super) async fn send_symbols(
         let answers = symbols::of(context, (id, layout), axis, batch, targets.clone()).await?;
         drop(turn);
         let (set, body): (Vec<ShardIndex>, Vec<Bytes>) = answers.into_iter().unzip();
+        pass_gate(service, id, wish)?;
         send_batch(channel, shards, &set, &body).await?;
     }
     Ok(())
+}
+
+/// Each batch passes it anew, or a request that was opened before a round could be drawn out into it.
+fn pass_gate(service: &Service, id: BlobId, wish: Wish) -> Result<(), Stop> {
+    let view = &service.context.view;
+    let allows = view.gate.borrow().allows(view.now(), id, wish);
+    allows.then_some(()).ok_or_else(|| refuse(Reason::Paused, "a storage challenge is under way"))
 }
 
 async fn send_batch(

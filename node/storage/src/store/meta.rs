@@ -1,7 +1,7 @@
 //! The single values that a node keeps beside its blobs.
 
 use floe_codec::BlobId;
-use floe_proto::wire;
+use floe_proto::{Timetable, wire};
 use prost::Message as _;
 use redb::{ReadableTable, TableDefinition, WriteTransaction};
 
@@ -11,6 +11,7 @@ use crate::db::DbError;
 pub(super) const META: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("meta");
 const DIRECTORY: &str = "directory";
 const SCRUBBED: &str = "scrubbed";
+const TIMETABLE: &str = "timetable";
 const STORED: &str = "stored";
 
 /// A damaged value counts as none.
@@ -49,6 +50,24 @@ impl Store {
 
     pub(crate) async fn set_directory(&self, directory: &wire::Directory) -> Result<(), DbError> {
         self.set_value(DIRECTORY, directory.encode_to_vec()).await
+    }
+
+    /// When rounds are held, and the seconds by which the chain's clock led the wall clock.
+    pub(crate) async fn timetable(&self) -> Result<Option<(Timetable, u64)>, DbError> {
+        let bytes = self.value(TIMETABLE).await?.unwrap_or_default();
+        let numbers: Option<[[u8; 8]; 4]> = bytes.as_chunks().0.try_into().ok();
+        Ok(numbers
+            .map(|numbers| numbers.map(u64::from_be_bytes))
+            .map(|[start, period, window, lead]| (Timetable { start, period, window }, lead)))
+    }
+
+    pub(crate) async fn set_timetable(
+        &self,
+        Timetable { start, period, window }: Timetable,
+        lead: u64,
+    ) -> Result<(), DbError> {
+        self.set_value(TIMETABLE, [start, period, window, lead].map(u64::to_be_bytes).concat())
+            .await
     }
 
     /// The last blob that the scrubber has read, unless it has finished its pass.

@@ -1,0 +1,164 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+pragma solidity ^0.8.39;
+
+import {Staking} from "./Staking.sol";
+
+/// @title Each epoch's storage challenge: the setup of its coin, the round, and who has passed
+/// @notice For the coin this is only a notice board. It fixes who said what and in which order, and
+/// every node works out the same key and coin from that. Anyone may relay a member's signed word.
+contract Challenges {
+    enum Topic {
+        Dealing,
+        Complaint,
+        Acknowledgement
+    }
+
+    /// Its bytes are in the `Posted` event of that block.
+    // The linter takes an enum for a whole word.
+    // solhint-disable-next-line gas-struct-packing
+    struct Notice {
+        bytes32 hash;
+        uint64 height;
+        Topic topic;
+        uint8 seat;
+        uint8 dealer;
+    }
+
+    struct Round {
+        /// Zero until it is opened.
+        bytes32 id;
+        /// A hash over all notices.
+        bytes32 board;
+        /// Bit `i` is for seat `i`.
+        uint256 dealers;
+        uint256 acknowledged;
+        uint256 passed;
+        uint64 start;
+        /// When it takes no more certificates, or 0 if it can't be opened.
+        uint64 end;
+        uint64 openedIn;
+        /// The seconds from its start to its deadline, and to the next round's start.
+        uint32 window;
+        uint32 period;
+        uint32 epoch;
+        uint32 notices;
+        uint16 dealtShards;
+        uint16 passedShards;
+        /// Whether those who have not passed by the end have failed. Otherwise it is void.
+        bool counts;
+    }
+
+    /// @notice The seconds from a round's start to its deadline.
+    uint64 public immutable WINDOW;
+    /// @notice The most blobs on which one node is challenged.
+    uint32 public immutable SAMPLE;
+    /// @notice The seconds that the others get once a quorum has passed.
+    uint64 public immutable GRACE;
+    Staking private immutable STAKING;
+    uint256 private immutable SHARDS;
+    uint256 private immutable QUORUM;
+
+    Round private _round;
+    mapping(uint256 index => Notice) private _notices;
+    mapping(uint32 epoch => mapping(uint8 seat => uint256 dealers)) private _complaints;
+
+    /// @notice The bytes of a notice.
+    event Posted(bytes32 indexed hash, bytes payload);
+    /// @notice The round has begun, and nodes stop serving.
+    event Opened(uint32 indexed epoch);
+    /// @notice A quorum has seen a member's evidence.
+    event Passed(uint32 indexed epoch, uint8 indexed seat);
+
+    error BadRound();
+    error NotDue();
+    error BadNotice();
+
+    constructor(Staking staking, uint64 window, uint32 sample) {
+        require(window <= staking.EPOCH_SECONDS() / 8 && window <= 1000 && sample != 0 && sample <= 4096, BadRound());
+        (STAKING, WINDOW, SAMPLE) = (staking, window, sample);
+        GRACE = window < 150 ? 30 : window / 5;
+        SHARDS = staking.SHARDS();
+        QUORUM = SHARDS - (SHARDS - 1) / 3;
+    }
+
+    /// @notice Posts a member's notice. Dealings are taken until their dealers have more shards than
+    /// may lie. The round's opening ends complaints, so nobody can change the key with the coin in view.
+    /// @param dealer The seat that a complaint is about, and otherwise 0.
+    function post(Topic topic, uint8 seat, uint8 dealer, bytes calldata payload, bytes32[8] calldata signature) external {
+        Round memory state = round();
+        bytes32 hash = keccak256(payload);
+        bytes32 basis = topic == Topic.Acknowledgement ? state.id : STAKING.seating();
+        uint16 count = STAKING.checkMember("floe/notice/1", abi.encodePacked(basis, topic, dealer, hash), seat, signature);
+        require(block.timestamp < state.end && (state.id != 0) == (topic == Topic.Acknowledgement), NotDue());
+        if (topic == Topic.Dealing) {
+            require(state.dealtShards <= SHARDS - QUORUM, NotDue());
+            require(payload.length == 48 * QUORUM + 144 + 32 * SHARDS, BadNotice());
+            state.dealers = _with(state.dealers, seat);
+            state.dealtShards += count;
+        } else if (topic == Topic.Complaint) {
+            require(payload.length == 96 && (state.dealers >> dealer) & 1 == 1, BadNotice());
+            _complaints[state.epoch][seat] = _with(_complaints[state.epoch][seat], dealer);
+        } else {
+            require(payload.length == 96 * uint256(count) || payload.length == 0, BadNotice());
+            state.acknowledged = _with(state.acknowledged, seat);
+        }
+        _notices[state.notices] = Notice(hash, uint64(block.number), topic, seat, dealer);
+        ++state.notices;
+        state.board = keccak256(abi.encode(state.board, hash, block.number, topic, seat, dealer));
+        _round = state;
+        emit Posted(hash, payload);
+    }
+
+    /// @notice Begins the round of epoch `current`, once its start has come and its coin is dealt.
+    function open(uint32 current) external {
+        Round memory state = round();
+        require(current == state.epoch && state.id == 0 && state.dealtShards > SHARDS - QUORUM, NotDue());
+        require(state.start <= block.timestamp && block.timestamp < state.end, NotDue());
+        state.id = keccak256(abi.encode(STAKING.seating(), state.board, blockhash(block.number - 1)));
+        state.openedIn = uint64(block.number);
+        _round = state;
+        emit Opened(current);
+    }
+
+    /// @notice Takes the certificate of storage of a member that has acknowledged the round.
+    function pass(uint8 seat, bytes calldata signers, bytes32[8] calldata signature) external {
+        Round memory state = round();
+        require((state.acknowledged >> seat) & 1 == 1 && block.timestamp < state.end, NotDue());
+        state.passed = _with(state.passed, seat);
+        STAKING.checkSigned("floe/kept/1", abi.encodePacked(state.id, seat), QUORUM, signers, signature);
+        state.passedShards += STAKING.shardsOf(seat);
+        if (state.passedShards == SHARDS) {
+            (state.end, state.counts) = (uint64(block.timestamp), true);
+        } else if (state.passedShards >= QUORUM && block.timestamp + GRACE <= state.end) {
+            // A quorum that leaves the others less than their grace punishes nobody.
+            (state.end, state.counts) = (uint64(block.timestamp) + GRACE, true);
+        }
+        _round = state;
+        emit Passed(state.epoch, seat);
+    }
+
+    /// @notice Up to 1,024 of this epoch's notices after the first `skip`, and the hash over all.
+    function notices(uint256 skip) external view returns (Notice[] memory page, bytes32 board) {
+        Round memory state = round();
+        uint256 rest = state.notices > skip ? state.notices - skip : 0;
+        page = new Notice[](rest < 1024 ? rest : 1024);
+        for (uint256 i = 0; i < page.length; ++i) page[i] = _notices[skip + i];
+        return (page, state.board);
+    }
+
+    /// @notice The current epoch's round. One that a handover overlaps can't be opened.
+    function round() public view returns (Round memory state) {
+        uint32 epoch = STAKING.epoch();
+        // Before the first epoch that is all zeros.
+        if (_round.epoch == epoch) return _round;
+        (state.epoch, state.window, state.period) = (epoch, uint32(WINDOW), uint32(STAKING.EPOCH_SECONDS()));
+        state.start = STAKING.epochEnd() - 2 * WINDOW;
+        bool isFree = STAKING.settled() == epoch && STAKING.settledAt() <= state.start;
+        if (isFree && WINDOW != 0) state.end = state.start + WINDOW;
+    }
+
+    function _with(uint256 seats, uint8 seat) private pure returns (uint256) {
+        require((seats >> seat) & 1 == 0, NotDue());
+        return seats | (1 << seat);
+    }
+}

@@ -1,0 +1,121 @@
+//! The notices, the blobs and the verdicts of storage challenges.
+
+use alloy::{
+    primitives::B256, providers::Provider as _, rpc::types::Filter, sol_types::SolEvent as _,
+};
+use floe_codec::BlobId;
+use floe_proto::{Epoch, Notice, Post, Seat, StorageCertificate, Topic, U256, wire::Malformed};
+use futures::{StreamExt as _, TryStreamExt as _, stream};
+
+use crate::{
+    Account, Chain, ChainError,
+    abi::{Floe, Staking, rounds::Challenges},
+};
+
+/// The registrations that one call of `challengeable` looks at, and the calls made at once.
+const SCAN: (usize, usize) = (1024, 4);
+/// More than every member can post: a complaint about each dealer, and two more.
+const MAX_NOTICES: usize = 256 * 258;
+
+fn notice(entry: Challenges::Notice) -> Result<Notice, Malformed> {
+    let topics = [Topic::Dealing, Topic::Complaint(Seat(entry.dealer)), Topic::Acknowledgement];
+    let topic = *topics.get(usize::from(entry.topic)).ok_or(Malformed("notice"))?;
+    Ok(Notice { topic, seat: Seat(entry.seat), hash: entry.hash.0, block: entry.height })
+}
+
+impl Chain {
+    /// This epoch's notices in their order, or `None` if their hash is no longer `board`.
+    pub async fn notices(&self, board: [u8; 32]) -> Result<Option<Vec<Notice>>, ChainError> {
+        let (contract, mut all) = (self.parameters().await?.challenges, Vec::new());
+        while all.len() < MAX_NOTICES {
+            let call = Challenges::noticesCall { skip: U256::from(all.len()) };
+            let Challenges::noticesReturn { page, board: now } = self.call(contract, call).await?;
+            if now != board || page.is_empty() {
+                return Ok((now == board).then_some(all));
+            }
+            page.into_iter().try_for_each(|entry| notice(entry).map(|notice| all.push(notice)))?;
+        }
+        Err(Malformed("list of notices").into())
+    }
+
+    /// A notice's bytes, unless the server has left them out of its block's logs.
+    pub async fn payload(&self, notice: &Notice) -> Result<Option<Vec<u8>>, ChainError> {
+        let filter =
+            (Filter::new().select(notice.block).address(self.parameters().await?.challenges))
+                .event_signature(Challenges::Posted::SIGNATURE_HASH)
+                .topic1(B256::from(notice.hash));
+        let logs = self.request(self.provider.get_logs(&filter)).await?;
+        let posted =
+            logs.iter().filter_map(|log| Challenges::Posted::decode_log_data(log.data()).ok());
+        let mut payloads = posted.map(|posted| Vec::from(posted.payload));
+        Ok(payloads.find(|payload| Notice::hash_of(payload) == notice.hash))
+    }
+
+    /// The blobs, with their lengths, that were certified before this epoch and live at the start of
+    /// the open round. Some may come twice. `None` if the chain's round is not the one with this `id`.
+    pub async fn challengeable(
+        &self,
+        id: [u8; 32],
+    ) -> Result<Option<Vec<(BlobId, u64)>>, ChainError> {
+        let page = |skip: u64| self.view(Floe::challengeableCall { skip });
+        let first = page(0).await?;
+        let rest =
+            stream::iter((0..first.total).step_by(SCAN.0).skip(1)).map(page).buffered(SCAN.1);
+        let mut pages = stream::iter([Ok(first)]).chain(rest);
+        let mut all: Vec<(BlobId, u64)> = Vec::new();
+        while let Some(page) = pages.try_next().await? {
+            if page.id != id {
+                return Ok(None);
+            }
+            all.extend(page.found.iter().map(|blob| (BlobId(blob.blobId.0), blob.length)));
+        }
+        Ok(Some(all))
+    }
+
+    /// For each seat, whether its node passed the last round that counted and that it was in.
+    pub async fn last_challenges(&self) -> Result<Vec<Option<bool>>, ChainError> {
+        let (clock, committees) =
+            tokio::try_join!(self.clock(), self.view_staking(Staking::committeesCall {}))?;
+        let round = clock.round;
+        let is_decided = round.counts && round.is_over() && round.epoch.0 == committees.current;
+        let verdict =
+            |(seat, member): (u8, &Staking::Member)| match member.verdict.saturating_to::<u8>() {
+                _ if is_decided => Some(round.passed.has(Seat(seat))),
+                0 => None,
+                verdict => Some(verdict == 1),
+            };
+        Ok((0..=u8::MAX).zip(&committees.seated.members).map(verdict).collect())
+    }
+}
+
+impl Account {
+    /// Relays a member's notice.
+    pub async fn post(&self, post: &Post) -> Result<(), ChainError> {
+        let [topic, dealer] = post.topic.to_parts();
+        let (payload, signature) =
+            (post.payload.clone().into(), post.signature.to_evm().map(B256::from));
+        self.call_challenges(Challenges::postCall {
+            topic,
+            seat: post.seat.0,
+            dealer,
+            payload,
+            signature,
+        })
+        .await
+    }
+
+    /// Begins the round of `epoch`, if that is due.
+    pub async fn open_round(&self, epoch: Epoch) -> Result<(), ChainError> {
+        self.call_challenges(Challenges::openCall { current: epoch.0 }).await
+    }
+
+    /// Relays a member's certificate of storage.
+    pub async fn pass(&self, certificate: &StorageCertificate) -> Result<(), ChainError> {
+        self.call_challenges(Challenges::passCall {
+            seat: certificate.seat.0,
+            signers: certificate.signers.clone().into(),
+            signature: certificate.signature.to_evm().map(B256::from),
+        })
+        .await
+    }
+}

@@ -1,0 +1,124 @@
+//! What a node may serve around a round.
+//!
+//! A cheater needs `C` secondary slivers or `R` primary ones of a blob to rebuild its own. The coin
+//! is known only once all but `f` shards have stopped serving, so with `f` accomplices it gets `2f`
+//! at most. That is too few secondary slivers, but enough primary ones. So those stop by the clock,
+//! also at a node that has been kept from hearing of the round.
+
+use std::sync::Arc;
+
+use floe_codec::{Axis, BlobId};
+use floe_proto::{Committee, Epoch, Round, Seat, Seats, Timetable};
+
+use crate::Sample;
+
+/// What a peer asks for. Enough symbols of a sliver are that sliver, so they go by its kind.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Wish {
+    /// Slivers of this kind, or any of their symbols.
+    Slivers(Axis),
+    /// Only symbols that recover the asker's own shards.
+    OwnSymbols,
+}
+
+/// How far a node serves.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    /// Everything.
+    Open,
+    /// It is time for a round, and none is known to have begun: no primary slivers.
+    Gated,
+    /// A round has begun, or may have, and its coin is not known: nothing.
+    Paused,
+    /// Everything but the blobs of members that have yet to pass.
+    Drawn,
+}
+
+/// What a node knows of rounds.
+#[derive(Debug, Default)]
+pub struct Gate {
+    timetable: Option<Timetable>,
+    /// `None` until the chain has been read.
+    round: Option<Round>,
+    /// Who is known to have acknowledged an epoch's round.
+    heard: Option<(Epoch, Seats)>,
+    /// The start of the last round that is known to have begun.
+    begun: Option<u64>,
+    sample: Option<([u8; 32], Arc<Sample>)>,
+}
+
+impl Gate {
+    /// The gate of a node that has just started, with the timetable that it has saved. It may have
+    /// acknowledged a round before, so within one it serves nothing until it has read the chain.
+    pub fn new(timetable: Option<Timetable>) -> Self {
+        Self { timetable, ..Self::default() }
+    }
+
+    /// Takes in the chain's newest block.
+    pub fn observe(&mut self, round: Round) {
+        // A server that lags must not undo a promise to stop serving.
+        if round.id.is_some() {
+            self.begun = Some(round.timetable.start);
+        }
+        self.sample.take_if(|(id, _)| round.id != Some(*id) || round.is_over());
+        (self.timetable, self.round) = (Some(round.timetable), Some(round));
+    }
+
+    /// Takes in an acknowledgement whose signature has been checked. Those of more than `f` shards
+    /// show that the round has begun.
+    pub fn hear(&mut self, committee: &Committee, seat: Seat, now: u64) {
+        self.heard.take_if(|(epoch, _)| *epoch != committee.epoch());
+        let (_, seats) = self.heard.get_or_insert((committee.epoch(), Seats::default()));
+        let is_news = !seats.has(seat);
+        seats.add(seat);
+        if is_news && committee.weight(seats.iter()) > committee.shards().faulty() {
+            self.begun = self.start_at(now).or(self.begun);
+        }
+    }
+
+    /// Takes in the sample of the round with this ID.
+    pub fn draw(&mut self, id: [u8; 32], sample: Arc<Sample>) {
+        if self.round.is_some_and(|round| round.id == Some(id) && !round.is_over()) {
+            self.sample = Some((id, sample));
+        }
+    }
+
+    /// The open round's ID and sample, once its coin is known.
+    pub fn sample(&self) -> Option<&([u8; 32], Arc<Sample>)> {
+        self.sample.as_ref()
+    }
+
+    fn start_at(&self, now: u64) -> Option<u64> {
+        self.timetable?.round_at(now)
+    }
+
+    /// How far the node serves at the time `now`.
+    pub fn stage(&self, now: u64) -> Stage {
+        let Some(start) = self.start_at(now) else { return Stage::Open };
+        let Some(round) = self.round else { return Stage::Paused };
+        let is_this_one = round.timetable.start == start;
+        let is_past = now >= round.end.saturating_add(round.timetable.margin());
+        if round.time >= start && (!is_this_one || round.is_over() || is_past) {
+            Stage::Open
+        } else if is_this_one && self.sample.is_some() {
+            Stage::Drawn
+        } else if self.begun == Some(start) {
+            Stage::Paused
+        } else {
+            Stage::Gated
+        }
+    }
+
+    /// Whether the node may grant a wish for a blob at the time `now`.
+    pub fn allows(&self, now: u64, id: BlobId, wish: Wish) -> bool {
+        match self.stage(now) {
+            Stage::Open => true,
+            Stage::Gated => wish != Wish::Slivers(Axis::Primary),
+            Stage::Paused => false,
+            Stage::Drawn => {
+                let seat = self.sample.as_ref().and_then(|(_, sample)| sample.seat_for(id));
+                seat.is_none_or(|seat| self.round.is_some_and(|round| round.passed.has(seat)))
+            }
+        }
+    }
+}

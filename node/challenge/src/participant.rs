@@ -1,0 +1,241 @@
+//! One member's part in one epoch's coin: what it makes of the notices, and what it has to post.
+//!
+//! The key is the sum of the dealings that have the right form and no true complaint. Their dealers
+//! own more than `f` shards, so one is honest, and nobody can show a complaint against that one.
+//! Everyone judges the same notices in the same order, so the key needs no vote.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    sync::Arc,
+};
+
+use blstrs::Scalar;
+use bytes::Bytes;
+use floe_proto::{Committee, Notice, Post, Round, Seat, SecretKey, Signature, Statement, Topic};
+
+use crate::{Coin, coin::Toss, dealing::Dealing};
+
+/// The seconds that each seat leaves to the one before for a call that only some have to make.
+const STAGGER: u64 = 2;
+
+/// What a member has to send to the chain.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Duty {
+    /// A notice, which [`Participant::post`] makes.
+    Post(Topic),
+    /// The call that opens the round.
+    Open,
+}
+
+#[derive(Debug, Default)]
+struct Setup {
+    read: Vec<Notice>,
+    /// The dealings that count, each with this member's shares if those are right.
+    dealings: BTreeMap<Seat, (Dealing, Option<Vec<Scalar>>)>,
+    /// Members who have made a false complaint. No more of theirs are looked at.
+    slanderers: BTreeSet<Seat>,
+}
+
+#[derive(Debug)]
+struct Tossing {
+    round: [u8; 32],
+    toss: Toss,
+    /// Whether each member's shares are true, for those that had to be checked.
+    verdicts: BTreeMap<Seat, bool>,
+    coin: Option<Coin>,
+}
+
+/// A member's state in one epoch. It follows from the chain and the member's key alone.
+#[derive(Debug)]
+pub struct Participant {
+    committee: Arc<Committee>,
+    seating: [u8; 32],
+    seat: Seat,
+    key: SecretKey,
+    setup: Setup,
+    tossing: Option<Tossing>,
+}
+
+impl Participant {
+    /// `None` if `key` has no seat. `seating` is the chain's name for the epoch's beginning.
+    pub fn new(committee: Arc<Committee>, seating: [u8; 32], key: SecretKey) -> Option<Self> {
+        let seat = committee.seat_of(key.public())?;
+        Some(Self { committee, seating, seat, key, setup: Setup::default(), tossing: None })
+    }
+
+    /// Its seat.
+    pub fn seat(&self) -> Seat {
+        self.seat
+    }
+
+    /// The dealings that it has checked and that count.
+    pub fn dealings(&self) -> usize {
+        self.setup.dealings.len()
+    }
+
+    /// The round's coin, once enough true shares have been read.
+    pub fn coin(&self) -> Option<Coin> {
+        self.tossing.as_ref()?.coin
+    }
+
+    /// Takes in all notices of `round`, as far as `payloads` has their bytes by their hashes.
+    pub fn read(&mut self, round: &Round, notices: &[Notice], payloads: &HashMap<[u8; 32], Bytes>) {
+        let is_member = |notice: &Notice| !self.committee.shards_of(notice.seat).is_empty();
+        let (acknowledgements, setup): (Vec<Notice>, Vec<Notice>) = notices
+            .iter()
+            .copied()
+            .filter(is_member)
+            .partition(|notice| notice.topic == Topic::Acknowledgement);
+        if !setup.starts_with(&self.setup.read) {
+            self.setup = Setup::default();
+        }
+        self.tossing.take_if(|tossing| Some(tossing.round) != round.id);
+        for notice in &setup[self.setup.read.len()..] {
+            let Some(payload) = payloads.get(&notice.hash) else { return };
+            self.judge(notice, payload);
+        }
+        if let Some(id) = round.id.filter(|_| self.tossing.is_none()) {
+            let toss = Toss::new(
+                &self.committee,
+                id,
+                self.setup.dealings.values().map(|(dealing, _)| dealing),
+            );
+            self.tossing =
+                toss.map(|toss| Tossing { round: id, toss, verdicts: BTreeMap::new(), coin: None });
+        }
+        let share = |notice: &Notice| {
+            Some((notice.seat, payloads.get(&notice.hash).filter(|bytes| !bytes.is_empty())?))
+        };
+        if let Some(tossing) = self.tossing.as_mut().filter(|tossing| tossing.coin.is_none()) {
+            tossing.combine(&self.committee, acknowledgements.iter().filter_map(share).collect());
+        }
+    }
+
+    fn label(&self, dealer: Seat) -> Statement<'static> {
+        Statement::Unseal { epoch: self.committee.epoch(), seating: self.seating, dealer }
+    }
+
+    fn unsealing_key(&self, dealer: Seat) -> Signature {
+        self.key.sign(self.committee.domain(), &self.label(dealer))
+    }
+
+    fn judge(&mut self, notice: &Notice, payload: &[u8]) {
+        let (committee, author) = (&*self.committee, notice.seat);
+        match notice.topic {
+            Topic::Dealing => {
+                if let Some(dealing) = Dealing::parse(committee, &self.label(author), payload) {
+                    let own = dealing.unseal(committee, self.seat, self.unsealing_key(author));
+                    self.setup.dealings.insert(author, (dealing, own));
+                }
+            }
+            Topic::Complaint(dealer) if !self.setup.slanderers.contains(&author) => {
+                if let Some((dealing, _)) = self.setup.dealings.get(&dealer) {
+                    let is_own = |key: &Signature| {
+                        key.verify(
+                            committee.domain(),
+                            &self.label(dealer),
+                            &[committee.member(author).key],
+                        )
+                    };
+                    match Signature::from_bytes(payload).filter(is_own) {
+                        Some(key) if dealing.unseal(committee, author, key).is_none() => {
+                            drop(self.setup.dealings.remove(&dealer))
+                        }
+                        _ => drop(self.setup.slanderers.insert(author)),
+                    }
+                }
+            }
+            _ => {}
+        }
+        self.setup.read.push(*notice);
+    }
+
+    /// What it has to send at the time `now`. Acknowledge only once the [`Gate`](crate::Gate) has
+    /// seen `round`.
+    pub fn duty(&self, round: &Round, now: u64) -> Option<Duty> {
+        let (committee, timetable) = (&self.committee, round.timetable);
+        let enough = committee.shards().faulty() + 1;
+        let wrong = self.setup.dealings.iter().find(|(_, (_, own))| own.is_none());
+        if round.is_over() || now >= round.end {
+            None
+        } else if round.id.is_some() {
+            let is_due = self.tossing.is_some() && !round.acknowledged.has(self.seat);
+            is_due.then_some(Duty::Post(Topic::Acknowledgement))
+        } else if let Some((dealer, _)) = wrong {
+            Some(Duty::Post(Topic::Complaint(*dealer)))
+        } else if committee.weight(round.dealers.iter()) < enough {
+            // Each wave is enough by itself, so the later ones pay for nothing if the first is up.
+            let before = committee.weight((0..self.seat.0).map(Seat));
+            let wave = before / enough;
+            let is_due = now >= timetable.dealing_time(wave) && !round.dealers.has(self.seat);
+            is_due.then_some(Duty::Post(Topic::Dealing))
+        } else {
+            let turn = timetable.start.saturating_add(STAGGER * u64::from(self.seat.0));
+            (now >= turn).then_some(Duty::Open)
+        }
+    }
+
+    /// Makes and signs a notice. An acknowledgement has no shares if the member's are wrong or unknown.
+    pub fn post(&self, round: &Round, topic: Topic) -> Post {
+        let (basis, payload): ([u8; 32], Bytes) = match topic {
+            Topic::Dealing => (
+                self.seating,
+                Dealing::deal(
+                    &self.committee,
+                    &self.label(self.seat),
+                    self.unsealing_key(self.seat),
+                ),
+            ),
+            Topic::Complaint(dealer) => {
+                (self.seating, self.unsealing_key(dealer).to_bytes().to_vec().into())
+            }
+            Topic::Acknowledgement => {
+                (round.id.unwrap_or_default(), self.coin_shares().unwrap_or_default())
+            }
+        };
+        let statement = Statement::notice(self.committee.epoch(), basis, topic, &payload);
+        Post {
+            topic,
+            seat: self.seat,
+            payload,
+            signature: self.key.sign(self.committee.domain(), &statement),
+        }
+    }
+
+    fn coin_shares(&self) -> Option<Bytes> {
+        let mut parts = self.setup.dealings.values().map(|(_, own)| own.as_ref());
+        let first = parts.next()??.clone();
+        let add = |sum: Vec<Scalar>, part: Option<&Vec<Scalar>>| {
+            Some(sum.iter().zip(part?).map(|(a, b)| a + b).collect())
+        };
+        Some(self.tossing.as_ref()?.toss.share(&parts.try_fold(first, add)?))
+    }
+}
+
+impl Tossing {
+    /// Checks members' shares one by one only if they don't give the coin together.
+    fn combine(&mut self, committee: &Committee, shares: BTreeMap<Seat, &Bytes>) {
+        for is_second_try in [false, true] {
+            if is_second_try {
+                for (seat, bytes) in &shares {
+                    self.verdicts
+                        .entry(*seat)
+                        .or_insert_with(|| self.toss.is_true(committee.shards_of(*seat), bytes));
+                }
+            }
+            let usable =
+                || shares.iter().filter(|(seat, _)| self.verdicts.get(seat) != Some(&false));
+            if self.coin.is_some()
+                || committee.weight(usable().map(|(seat, _)| *seat)) < committee.shards().quorum()
+            {
+                return;
+            }
+            self.coin = self
+                .toss
+                .combine(usable().map(|(seat, bytes)| (committee.shards_of(*seat), *bytes)));
+            if self.coin.is_some() {
+                return;
+            }
+        }
+    }
+}

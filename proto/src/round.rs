@@ -1,0 +1,172 @@
+//! A storage challenge as the chain has it. Times are seconds since 1970.
+
+use alloy_primitives::keccak256;
+use bytes::Bytes;
+
+use crate::{Epoch, Seat, Signature, Statement, U256};
+
+/// When rounds may be held: once in each period, whatever the chain does.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Timetable {
+    /// The start of any one of them.
+    pub start: u64,
+    /// The time from one start to the next, which is an epoch's.
+    pub period: u64,
+    /// The time from a start to its deadline. With 0 there are no rounds.
+    pub window: u64,
+}
+
+impl Timetable {
+    /// How far a node's clock may differ from the chain's.
+    pub fn margin(&self) -> u64 {
+        self.window.div_ceil(20)
+    }
+
+    /// The start of the round that `now` lies in, give or take the margin.
+    pub fn round_at(&self, now: u64) -> Option<u64> {
+        let early = now.saturating_add(self.margin());
+        let since = i128::from(early) - i128::from(self.start);
+        let since = since.checked_rem_euclid(self.period.into())? as u64;
+        let is_within = since < self.window.saturating_add(2 * self.margin());
+        early.checked_sub(since).filter(|_| is_within)
+    }
+
+    /// When the members of a wave deal the coin of the round at [`Self::start`]. The first wave is
+    /// 0, and begins half an epoch before the epoch ends. The last is 2.
+    pub fn dealing_time(&self, wave: usize) -> u64 {
+        let first = self
+            .start
+            .saturating_add(self.window.saturating_mul(2))
+            .saturating_sub(self.period / 2);
+        first.saturating_add((self.window / 2).saturating_mul(wave as u64))
+    }
+}
+
+/// A set of seats.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Seats(pub U256);
+
+impl Seats {
+    /// Whether `seat` is in it.
+    pub fn has(self, seat: Seat) -> bool {
+        self.0.bit(seat.0.into())
+    }
+
+    /// Adds a seat.
+    pub fn add(&mut self, seat: Seat) {
+        self.0.set_bit(seat.0.into(), true);
+    }
+
+    /// Its seats, in ascending order.
+    pub fn iter(self) -> impl Iterator<Item = Seat> {
+        (0..=u8::MAX).map(Seat).filter(move |seat| self.has(*seat))
+    }
+}
+
+/// One epoch's round, as one block has it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Round {
+    /// The epoch.
+    pub epoch: Epoch,
+    /// The block's time.
+    pub time: u64,
+    /// Its `start` is this round's.
+    pub timetable: Timetable,
+    /// When it takes no more certificates, as far as is known, or 0 if it can't be opened.
+    pub end: u64,
+    /// What tells it from any other round, once it has been opened.
+    pub id: Option<[u8; 32]>,
+    /// A hash over its notices.
+    pub board: [u8; 32],
+    /// Who has dealt the coin.
+    pub dealers: Seats,
+    /// Who has acknowledged the start.
+    pub acknowledged: Seats,
+    /// Who has a certificate of storage.
+    pub passed: Seats,
+    /// Whether the others will have failed at its end. Otherwise it is void so far.
+    pub counts: bool,
+}
+
+impl Round {
+    /// Whether nothing more can happen in it.
+    pub fn is_over(&self) -> bool {
+        self.time >= self.timetable.start.max(self.end)
+    }
+}
+
+/// What a notice is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Topic {
+    /// A member's part of the coin's key, with a sealed share for each shard.
+    Dealing,
+    /// The key that unseals a member's shares from this dealer, which shows that they are wrong.
+    Complaint(Seat),
+    /// "I have stopped serving", with the member's shares of the coin.
+    Acknowledgement,
+}
+
+impl Topic {
+    /// Its number in the contract, and the dealer that it is about or 0.
+    pub fn to_parts(self) -> [u8; 2] {
+        match self {
+            Self::Dealing => [0, 0],
+            Self::Complaint(dealer) => [1, dealer.0],
+            Self::Acknowledgement => [2, 0],
+        }
+    }
+}
+
+/// The chain's record of what a member has posted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Notice {
+    /// What it is.
+    pub topic: Topic,
+    /// Who posted it.
+    pub seat: Seat,
+    /// The [hash](Self::hash_of) of its bytes.
+    pub hash: [u8; 32],
+    /// The block whose logs have them.
+    pub block: u64,
+}
+
+impl Notice {
+    /// Keccak-256.
+    pub fn hash_of(payload: &[u8]) -> [u8; 32] {
+        keccak256(payload).0
+    }
+}
+
+/// A notice on its way to the chain.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Post {
+    /// What it is.
+    pub topic: Topic,
+    /// Who posts it.
+    pub seat: Seat,
+    /// Its bytes.
+    pub payload: Bytes,
+    /// The member's signature over its [`Statement::Notice`].
+    pub signature: Signature,
+}
+
+impl Statement<'_> {
+    /// What a member signs to post `payload`.
+    pub fn notice(epoch: Epoch, basis: [u8; 32], topic: Topic, payload: &[u8]) -> Self {
+        Self::Notice { epoch, basis, topic, hash: Notice::hash_of(payload) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_round_lasts_from_a_margin_before_each_start_to_one_after_its_deadline() {
+        let timetable = Timetable { start: 20_000, period: 5_000, window: 600 };
+        let rounds = [9_969, 9_970, 10_629, 10_630, 25_000].map(|now| timetable.round_at(now));
+        assert_eq!(rounds, [None, Some(10_000), Some(10_000), None, Some(25_000)]);
+        assert_eq!(Timetable { window: 0, ..timetable }.round_at(20_000), None);
+        assert_eq!(Timetable { period: 0, ..timetable }.round_at(u64::MAX), None);
+    }
+}

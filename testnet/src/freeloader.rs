@@ -1,0 +1,89 @@
+//! A node that signs for slivers, keeps none, and tries to fetch them when it is challenged.
+
+use std::{fs, pin::pin, time::Duration};
+
+use floe_p2p::{Channel, PeerError};
+use floe_proto::{
+    Domain, Epoch, RegistrationId, SecretKey, Statement, files,
+    wire::{self, request, response},
+};
+use floe_storage::{Node, NodeFolder, Service};
+use tokio::{sync::watch, time::sleep};
+
+use crate::{TestnetError, misbehaviour::committee};
+
+const POLL: Duration = Duration::from_millis(100);
+
+async fn sign_blindly(
+    key: &SecretKey,
+    domain: Domain,
+    offer: wire::Store,
+    mut channel: Channel,
+) -> Result<(), PeerError> {
+    let (epoch, registration) = (Epoch(offer.epoch), RegistrationId(offer.registration));
+    let statement = Statement::Stored { epoch, registration, blob: wire::blob_id(&offer.blob_id)? };
+    channel.send_response(crate::misbehaviour::no_shards(&offer)).await?;
+    channel
+        .send_response(response::Kind::Acknowledgement(
+            key.sign(domain, &statement).to_bytes().to_vec().into(),
+        ))
+        .await
+}
+
+/// Lets the node heal while it knows its sample. Ends once it has kept something past a round.
+async fn fetch_when_challenged(folder: &NodeFolder, may_heal: watch::Sender<bool>) {
+    loop {
+        if let Ok(status) = folder.status().await {
+            may_heal.send_replace(matches!(&*status.challenge, "lacking" | "proving"));
+            if status.challenge == "none" && status.blobs > 0 {
+                return;
+            }
+        }
+        sleep(POLL).await;
+    }
+}
+
+pub(crate) async fn run(
+    mut node: Node,
+    folder: &NodeFolder,
+    stop: impl Future<Output = ()>,
+) -> Result<(), TestnetError> {
+    let key =
+        SecretKey::from_seed(&files::read_key(&folder.data_path().with_file_name("bls.key"))?);
+    let front = move |service: Service, request: request::Kind, channel: Channel| {
+        let key = key.clone();
+        async move {
+            let request::Kind::Store(offer) = request else {
+                return service.serve(request, channel).await;
+            };
+            if let Ok(committee) = committee(&service).await {
+                let _ = sign_blindly(&key, committee.domain(), offer, channel).await;
+            }
+        }
+    };
+    let (mut stop, mut is_stopped) = (pin!(stop), false);
+    loop {
+        let (may_heal, permission) = watch::channel(false);
+        node.heal_only_while(permission);
+        let until = async {
+            tokio::select! {
+                () = &mut stop => is_stopped = true,
+                () = fetch_when_challenged(folder, may_heal) => {}
+            }
+        };
+        node.run_behind(front.clone(), until).await;
+        if is_stopped {
+            return Ok(());
+        }
+        fs::remove_dir_all(folder.data_path())
+            .map_err(|error| TestnetError::Io(folder.data_path(), error))?;
+        // Its old sockets take a moment to close.
+        let mut pauses = std::iter::repeat_n(POLL, 100);
+        node = loop {
+            match (Node::open(folder).await, pauses.next()) {
+                (Err(_), Some(pause)) => sleep(pause).await,
+                (opened, _) => break opened?,
+            }
+        };
+    }
+}

@@ -1,0 +1,252 @@
+//! Storage challenges among real nodes.
+
+use std::collections::BTreeMap;
+
+use floe_codec::{Axis, BlobId};
+use floe_p2p::{Network, PeerError};
+use floe_proto::{
+    Epoch, Invalidity, Notice, Seat, SecretKey, Statement, Topic, U256, files,
+    wire::{self, Part, Reason, gossip, request},
+};
+use serde_json::{Value, json};
+
+use crate::{
+    handover::under_load,
+    harness::{Home, block_on, eventually, noise, text, wei},
+    world::ETH,
+    writer::Writer,
+};
+
+const LEN: usize = 20_000;
+
+/// Each node's `last_challenge`, by its number in the testnet. One with no seat has none.
+pub(crate) fn verdicts(home: &Home) -> Vec<String> {
+    let (info, status) = (home.ok("info"), home.ok("testnet status"));
+    let verdict = |node: &Value| {
+        let member = info["nodes"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|member| member["peer_id"] == node["peer_id"]);
+        member.map_or("unseated".into(), |member| text(&member["last_challenge"]))
+    };
+    status["nodes"].as_array().unwrap().iter().map(verdict).collect()
+}
+
+/// Four nodes in epoch 2 with blobs from epoch 1, five minutes before a round whose coin is dealt.
+fn before_a_round(blobs: u64) -> (Home, Vec<BlobId>) {
+    let home = Home::with_testnet(4, 4);
+    let ids = home.store_many(0..blobs, LEN, 9);
+    home.until_all_whole(ids.len());
+    home.ok("testnet next-epoch");
+    home.ok(&format!("testnet advance {}s", seconds_to_start(&home) - 300));
+    (home, ids)
+}
+
+fn seconds_to_start(home: &Home) -> u64 {
+    let chain = home.account().chain().clone();
+    block_on(chain.pass_time(0)).unwrap();
+    let round = block_on(chain.clock()).unwrap().round;
+    round.timetable.start - round.time
+}
+
+/// Moves the clock to `lead` seconds before the start, and waits until these nodes are in `stage`.
+fn approach(home: &Home, lead: u64, nodes: &[usize], stage: &str) {
+    block_on(home.account().chain().pass_time(seconds_to_start(home) - lead)).unwrap();
+    eventually(stage, || nodes.iter().all(|index| home.status(*index).challenge == stage));
+}
+
+fn seed(home: &Home, index: usize, name: &str) -> [u8; 32] {
+    files::read_key(&home.folder(index).join(name)).unwrap()
+}
+
+/// Whether node 0 serves its primary and its secondary slivers. If not, it must say why.
+fn serves(writer: &Writer<'_>, id: BlobId) -> [bool; 2] {
+    [Axis::Primary, Axis::Secondary].map(|axis| match writer.fetch(0, id, axis) {
+        Ok(_) => true,
+        Err(shortfall) => {
+            assert_eq!(shortfall.failures[&Seat(0)].reason(), Some(Reason::Paused));
+            false
+        }
+    })
+}
+
+#[test]
+fn a_freeloader_loses_its_fees_its_stake_and_its_seat_and_users_go_on() {
+    let home = Home::with_testnet(7, 28);
+    let pool = |index: usize| home.ok("nodes")[index].take();
+    home.ok("testnet stop 3");
+    home.ok("testnet start 3 --byzantine freeloader");
+    let ids = under_load(&home, || {
+        assert_eq!(verdicts(&home), ["none"; 7]);
+        home.ok("testnet next-epoch");
+        let earned = [3, 5].map(|index| pool(index)["withdrawable"].clone());
+        home.ok("testnet stop 5");
+        assert_eq!(
+            home.ok("testnet challenge")["challenge"],
+            json!({ "void": false, "passed": 5 })
+        );
+        assert_eq!(
+            verdicts(&home),
+            ["passed", "passed", "passed", "failed", "passed", "failed", "passed"]
+        );
+
+        home.ok("testnet start 5");
+        home.ok("testnet next-epoch");
+        assert_eq!([3, 5].map(|index| pool(index)["withdrawable"].clone()), earned);
+        eventually("node 5 has caught up", || home.status(5).ready_in == 3);
+        assert_eq!(home.ok("testnet challenge")["challenge"]["passed"], 6);
+    });
+    home.ok("testnet next-epoch");
+    assert_eq!(
+        [3, 5].map(|index| wei(&pool(index)["stake"])),
+        [90, 100].map(|eth| U256::from(eth * ETH))
+    );
+    home.ok("testnet advance 1d");
+    assert_eq!(verdicts(&home)[2..6], ["passed", "unseated", "passed", "passed"]);
+    assert_eq!(home.metric(0, r#"floe_challenges_total{result="passed"}"#), 3);
+    home.assert_reads(&ids[0], "--check strict", &noise(0, 60_000));
+}
+
+#[test]
+fn nodes_that_are_wiped_or_restarted_rejoin_a_round_in_which_blobs_come_and_go() {
+    let (home, ids) = before_a_round(8);
+    // The coin will need the share of this node.
+    home.ok("testnet wipe 2");
+    home.ok("testnet start 2");
+    home.until_whole(2, 8);
+    home.ok("testnet stop 2 3");
+    approach(&home, 0, &[0, 1], "paused");
+    let reader = home.start(&format!("read {} -o copy", ids[0]));
+    ids[1..].iter().for_each(|id| drop(home.ok(&format!("delete {id}"))));
+
+    let writer = Writer::new(&home);
+    home.ok("testnet stop 0 chain");
+    home.ok("testnet start 0");
+    assert_eq!(serves(&writer, ids[0]), [false, false]);
+    home.ok("testnet start chain 2");
+    eventually("three have passed", || {
+        (0..3).all(|index| home.status(index).challenge == "passed")
+    });
+    let fresh = home.store(b"written in mid-round", "");
+    home.assert_reads(&fresh, "", b"written in mid-round");
+    assert_eq!(home.status(0).collected, 0);
+
+    home.ok("testnet start 3");
+    eventually("all have passed", || verdicts(&home) == ["passed"; 4]);
+    reader.json(0);
+    assert_eq!(std::fs::read(home.path("copy")).unwrap(), noise(0, LEN));
+    home.until_all_whole(2);
+}
+
+#[test]
+fn a_blob_that_is_found_invalid_in_mid_round_is_excused() {
+    let (home, ids) = before_a_round(4);
+    home.ok("testnet stop 2");
+    home.ok("testnet wipe 3");
+    approach(&home, 0, &[0, 1], "paused");
+    home.ok("testnet start 3");
+    eventually("node 3 lacks its blob", || home.status(3).challenge == "lacking");
+    let committee = Writer::new(&home).committee;
+    for blob in ids {
+        let statement = Statement::Invalid { epoch: Epoch(2), blob };
+        let sign = |index: usize| {
+            (
+                Seat(index as u8),
+                SecretKey::from_seed(&seed(&home, index, "bls.key"))
+                    .sign(committee.domain(), &statement),
+            )
+        };
+        let certificate =
+            Invalidity::aggregate(&committee, blob, &BTreeMap::from([0, 1].map(sign))).unwrap();
+        block_on(home.account().invalidate(&certificate)).unwrap();
+    }
+    home.ok("testnet start 2");
+    eventually("all have passed", || verdicts(&home) == ["passed"; 4]);
+}
+
+#[test]
+fn the_clock_closes_the_gate_and_only_more_than_f_shards_pause_a_node() {
+    let (home, ids) = before_a_round(1);
+    let (writer, id) = (Writer::new(&home), ids[0]);
+    assert_eq!(serves(&writer, id), [true, true]);
+    // The others would open the round. Node 0 hears no more from the chain.
+    home.ok("testnet stop 1 2 3");
+    approach(&home, 29, &[0], "gated");
+    home.ok("testnet stop chain");
+    assert_eq!(serves(&writer, id), [false, true]);
+
+    let committee = &writer.committee;
+    let symbols_for = |asker: &Network, seats: &[u8]| {
+        let set = |seats: &[u8]| {
+            let shards: Vec<_> =
+                seats.iter().flat_map(|seat| committee.shards_of(Seat(*seat))).copied().collect();
+            wire::shard_set_bytes(committee.shards(), &shards)
+        };
+        let wanted = wire::Symbols {
+            blob_id: wire::blob_id_bytes(id),
+            part: Part::Primary.into(),
+            shards: set(&[0]),
+            targets: set(seats),
+        };
+        let answer = block_on(async {
+            let mut channel = asker.open(writer.peer(0)).await?;
+            channel.send_request(request::Kind::Symbols(wanted)).await?;
+            channel.receive_response().await
+        });
+        answer.err().as_ref().map(PeerError::reason)
+    };
+    let (owner, _inbox) = writer.join(&seed(&home, 3, "identity.key"), 0);
+    // Node 0 takes it for node 3 after a restart, and hangs up once.
+    eventually("the owner is served", || {
+        symbols_for(&owner, &[3]).is_none() && owner.is_connected(writer.peer(0))
+    });
+    let paused = Some(Some(Reason::Paused));
+    eventually("it is refused more", || symbols_for(&owner, &[2, 3]) == paused);
+    assert_eq!(symbols_for(&writer.network, &[3]), paused);
+
+    let acknowledge = |index: usize, heard: u64| {
+        let statement = Statement::notice(Epoch(2), [1; 32], Topic::Acknowledgement, b"");
+        let signature = SecretKey::from_seed(&seed(&home, index, "bls.key"))
+            .sign(committee.domain(), &statement);
+        let said = wire::Acknowledged {
+            epoch: 2,
+            round: vec![1; 32].into(),
+            seat: index as u32,
+            hash: Notice::hash_of(b"").to_vec().into(),
+            signature: signature.to_bytes().to_vec().into(),
+        };
+        eventually("node 0 has heard it", || {
+            // The same signature in another member's name counts for nothing.
+            for said in [wire::Acknowledged { seat: 1, ..said.clone() }, said.clone()] {
+                block_on(
+                    owner.publish(wire::Gossip { kind: Some(gossip::Kind::Acknowledged(said)) }),
+                );
+            }
+            home.metric(0, "floe_challenge_acknowledgements_total") == heard
+        });
+    };
+    acknowledge(3, 1);
+    assert_eq!(serves(&writer, id), [false, true]);
+    acknowledge(2, 2);
+    assert_eq!((serves(&writer, id), symbols_for(&owner, &[3])), ([false, false], paused));
+}
+
+#[test]
+fn with_too_few_nodes_or_no_chain_a_round_goes_void_and_reads_resume() {
+    let home = Home::new();
+    home.ok("testnet up --detach --nodes 4 --shards 4 --epoch 4m");
+    let id = home.store(b"kept", "--epochs 9");
+    home.until_all_whole(1);
+    home.ok("testnet stop 2 3");
+    assert_eq!(home.ok("testnet challenge")["challenge"]["void"], true);
+    home.assert_reads(&id, "", b"kept");
+
+    home.ok("testnet next-epoch");
+    approach(&home, 0, &[0, 1], "paused");
+    home.ok("testnet stop chain");
+    Home::new().assert_reads(&id, &format!("--peer {}", home.address(0)), b"kept");
+    home.ok("testnet start chain");
+    home.ok("testnet next-epoch");
+    assert_eq!(verdicts(&home), ["none"; 4]);
+}
