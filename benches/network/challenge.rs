@@ -106,7 +106,7 @@ pub(crate) fn catching() {
     let id = |number: u32| BlobId(number.to_be_bytes().repeat(8).try_into().unwrap());
     let blobs: Vec<(BlobId, u64)> = (0..BLOBS).map(|number| (id(number), 1 << 20)).collect();
     println!("| Sample | Kept | Caught | Formula | Odds of passing |\n|---|---|---|---|---|");
-    for size in [1, 10, 100, 640] {
+    for size in [10, 100, 640] {
         let highest = |round: u32| {
             let sample = Sample::draw(Coin(id(round).0), committee.clone(), blobs.clone(), size);
             (0..BLOBS).rfind(|number| sample.seat_for(id(*number)) == Some(Seat(0))).unwrap()

@@ -76,14 +76,14 @@ contract Challenges {
     constructor(Staking staking, uint64 window, uint32 sample) {
         require(window <= staking.EPOCH_SECONDS() / 8 && window <= 1000 && sample != 0 && sample <= 4096, BadRound());
         (STAKING, WINDOW, SAMPLE) = (staking, window, sample);
-        GRACE = window < 150 ? 30 : window / 5;
+        GRACE = window < 60 ? window / 2 : (window < 150 ? 30 : window / 5);
         SHARDS = staking.SHARDS();
         QUORUM = SHARDS - (SHARDS - 1) / 3;
     }
 
     /// @notice Posts a member's notice. Dealings are taken until their dealers have more shards than
     /// may lie. The round's opening ends complaints, so nobody can change the key with the coin in view.
-    /// @param dealer The seat that a complaint is about, and otherwise 0.
+    /// @param dealer The first seat that a complaint is about, and otherwise 0.
     function post(Topic topic, uint8 seat, uint8 dealer, bytes calldata payload, bytes32[8] calldata signature) external {
         Round memory state = round();
         bytes32 hash = keccak256(payload);
@@ -96,7 +96,7 @@ contract Challenges {
             state.dealers = _with(state.dealers, seat);
             state.dealtShards += count;
         } else if (topic == Topic.Complaint) {
-            require(payload.length == 96 && (state.dealers >> dealer) & 1 == 1, BadNotice());
+            require(payload.length <= 97 * 256 && (state.dealers >> dealer) & 1 == 1, BadNotice());
             _complaints[state.epoch][seat] = _with(_complaints[state.epoch][seat], dealer);
         } else {
             require(payload.length == 96 * uint256(count) || payload.length == 0, BadNotice());

@@ -1,19 +1,25 @@
 //! The notices, the blobs and the verdicts of storage challenges.
 
+use std::time::Duration;
+
 use alloy::{
     primitives::B256, providers::Provider as _, rpc::types::Filter, sol_types::SolEvent as _,
 };
 use floe_codec::BlobId;
 use floe_proto::{Epoch, Notice, Post, Seat, StorageCertificate, Topic, U256, wire::Malformed};
 use futures::{StreamExt as _, TryStreamExt as _, stream};
+use tokio::time::Instant;
 
 use crate::{
     Account, Chain, ChainError,
     abi::{Floe, Staking, rounds::Challenges},
+    send::pause,
 };
 
 /// The registrations that one call of `challengeable` looks at, and the calls made at once.
 const SCAN: (usize, usize) = (1024, 4);
+/// How long one of those calls is tried again, before the others are given up with it.
+const PAGE_PATIENCE: Duration = Duration::from_secs(30);
 /// More than every member can post: a complaint about each dealer, and two more.
 const MAX_NOTICES: usize = 256 * 258;
 
@@ -57,7 +63,15 @@ impl Chain {
         &self,
         id: [u8; 32],
     ) -> Result<Option<Vec<(BlobId, u64)>>, ChainError> {
-        let page = |skip: u64| self.view(Floe::challengeableCall { skip });
+        let page = async |skip: u64| {
+            let start = Instant::now();
+            loop {
+                match self.view(Floe::challengeableCall { skip }).await {
+                    Err(_) if start.elapsed() < PAGE_PATIENCE => pause(start).await,
+                    page => return page,
+                }
+            }
+        };
         let first = page(0).await?;
         let rest =
             stream::iter((0..first.total).step_by(SCAN.0).skip(1)).map(page).buffered(SCAN.1);

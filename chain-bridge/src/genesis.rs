@@ -38,9 +38,14 @@ pub struct Genesis {
 }
 
 impl Genesis {
+    /// A shorter round leaves honest nodes no time, even on one machine.
+    pub const SHORTEST_ROUND: Duration = Duration::from_secs(6);
+
     /// A network where a node stakes at least 1 eth, and is challenged on 640 blobs within 10 minutes.
     pub fn new(shards: ShardCount, epoch_length: Duration) -> Self {
         let round_length = Duration::from_secs(600).min(epoch_length / 8);
+        let round_length =
+            Some(round_length).filter(|length| *length >= Self::SHORTEST_ROUND).unwrap_or_default();
         Self {
             shards,
             epoch_length,

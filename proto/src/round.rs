@@ -100,7 +100,7 @@ impl Round {
 pub enum Topic {
     /// A member's part of the coin's key, with a sealed share for each shard.
     Dealing,
-    /// The key that unseals a member's shares from this dealer, which shows that they are wrong.
+    /// The keys that unseal a member's shares from this dealer and perhaps others, and show them wrong.
     Complaint(Seat),
     /// "I have stopped serving", with the member's shares of the coin.
     Acknowledgement,

@@ -28,6 +28,11 @@ pub(super) async fn deploy(global: &Global, args: DeployArgs) -> Outcome {
     (genesis.min_stake, genesis.confirmations) = (args.min_stake, args.confirmations);
     let longest = (args.epoch.as_secs() / 8).min(1000);
     genesis.round_length = args.challenge_window.unwrap_or(genesis.round_length);
+    if (1..Genesis::SHORTEST_ROUND.as_secs()).contains(&genesis.round_length.as_secs()) {
+        return Err(Failure::usage(
+            "no node can answer that fast; raise --challenge-window, or give 0s for no challenges",
+        ));
+    }
     genesis.sample = args.challenge_blobs;
     if genesis.round_length.as_secs() > longest {
         return Err(Failure::usage(format_args!(

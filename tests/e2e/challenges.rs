@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use floe_codec::{Axis, BlobId};
-use floe_p2p::{Network, PeerError};
+use floe_p2p::PeerError;
 use floe_proto::{
     Epoch, Invalidity, Notice, Seat, SecretKey, Statement, Topic, U256, files,
     wire::{self, Part, Reason, gossip, request},
@@ -177,33 +177,27 @@ fn the_clock_closes_the_gate_and_only_more_than_f_shards_pause_a_node() {
     assert_eq!(serves(&writer, id), [false, true]);
 
     let committee = &writer.committee;
-    let symbols_for = |asker: &Network, seats: &[u8]| {
-        let set = |seats: &[u8]| {
-            let shards: Vec<_> =
-                seats.iter().flat_map(|seat| committee.shards_of(Seat(*seat))).copied().collect();
-            wire::shard_set_bytes(committee.shards(), &shards)
-        };
+    let (owner, _inbox) = writer.join(&seed(&home, 3, "identity.key"), 0);
+    // What node 0 says to node 3, which asks for symbols to recover its own shard.
+    let symbols_of = |part: Part| {
+        let set =
+            |seat: u8| wire::shard_set_bytes(committee.shards(), committee.shards_of(Seat(seat)));
         let wanted = wire::Symbols {
             blob_id: wire::blob_id_bytes(id),
-            part: Part::Primary.into(),
-            shards: set(&[0]),
-            targets: set(seats),
+            part: part.into(),
+            shards: set(0),
+            targets: set(3),
         };
         let answer = block_on(async {
-            let mut channel = asker.open(writer.peer(0)).await?;
+            let mut channel = owner.open(writer.peer(0)).await?;
             channel.send_request(request::Kind::Symbols(wanted)).await?;
             channel.receive_response().await
         });
         answer.err().as_ref().map(PeerError::reason)
     };
-    let (owner, _inbox) = writer.join(&seed(&home, 3, "identity.key"), 0);
-    // Node 0 takes it for node 3 after a restart, and hangs up once.
-    eventually("the owner is served", || {
-        symbols_for(&owner, &[3]).is_none() && owner.is_connected(writer.peer(0))
-    });
+    // It hangs up once on a node that has restarted.
     let paused = Some(Some(Reason::Paused));
-    eventually("it is refused more", || symbols_for(&owner, &[2, 3]) == paused);
-    assert_eq!(symbols_for(&writer.network, &[3]), paused);
+    eventually("it answers", || [Part::Primary, Part::Secondary].map(symbols_of) == [paused, None]);
 
     let acknowledge = |index: usize, heard: u64| {
         let statement = Statement::notice(Epoch(2), [1; 32], Topic::Acknowledgement, b"");
@@ -229,7 +223,7 @@ fn the_clock_closes_the_gate_and_only_more_than_f_shards_pause_a_node() {
     acknowledge(3, 1);
     assert_eq!(serves(&writer, id), [false, true]);
     acknowledge(2, 2);
-    assert_eq!((serves(&writer, id), symbols_for(&owner, &[3])), ([false, false], paused));
+    assert_eq!((serves(&writer, id), symbols_of(Part::Secondary)), ([false, false], paused));
 }
 
 #[test]

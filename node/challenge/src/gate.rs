@@ -4,6 +4,9 @@
 //! is known only once all but `f` shards have stopped serving, so with `f` accomplices it gets `2f`
 //! at most. That is too few secondary slivers, but enough primary ones. So those stop by the clock,
 //! also at a node that has been kept from hearing of the round.
+//!
+//! Symbols go by the kind of the sliver that they come from, even for a shard's owner. With those of
+//! `f` primary slivers, one more that a coalition has kept would give it all its secondary slivers.
 
 use std::sync::Arc;
 
@@ -11,15 +14,6 @@ use floe_codec::{Axis, BlobId};
 use floe_proto::{Committee, Epoch, Round, Seat, Seats, Timetable};
 
 use crate::Sample;
-
-/// What a peer asks for. Enough symbols of a sliver are that sliver, so they go by its kind.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Wish {
-    /// Slivers of this kind, or any of their symbols.
-    Slivers(Axis),
-    /// Only symbols that recover the asker's own shards.
-    OwnSymbols,
-}
 
 /// How far a node serves.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,16 +36,20 @@ pub struct Gate {
     round: Option<Round>,
     /// Who is known to have acknowledged an epoch's round.
     heard: Option<(Epoch, Seats)>,
-    /// The start of the last round that is known to have begun.
     begun: Option<u64>,
     sample: Option<([u8; 32], Arc<Sample>)>,
 }
 
 impl Gate {
-    /// The gate of a node that has just started, with the timetable that it has saved. It may have
-    /// acknowledged a round before, so within one it serves nothing until it has read the chain.
-    pub fn new(timetable: Option<Timetable>) -> Self {
-        Self { timetable, ..Self::default() }
+    /// The gate of a node that has just started, with the timetable and the [`Self::begun`] that it has
+    /// saved. Within a round it serves nothing until it has read the chain.
+    pub fn new(timetable: Timetable, begun: Option<u64>) -> Self {
+        Self { timetable: Some(timetable), begun, ..Self::default() }
+    }
+
+    /// The start of the last round that is known to have begun. Save it before acknowledging.
+    pub fn begun(&self) -> Option<u64> {
+        self.begun
     }
 
     /// Takes in the chain's newest block.
@@ -109,11 +107,11 @@ impl Gate {
         }
     }
 
-    /// Whether the node may grant a wish for a blob at the time `now`.
-    pub fn allows(&self, now: u64, id: BlobId, wish: Wish) -> bool {
+    /// Whether the node may serve a blob's slivers of this kind, or their symbols, at the time `now`.
+    pub fn allows(&self, now: u64, id: BlobId, axis: Axis) -> bool {
         match self.stage(now) {
             Stage::Open => true,
-            Stage::Gated => wish != Wish::Slivers(Axis::Primary),
+            Stage::Gated => axis == Axis::Secondary,
             Stage::Paused => false,
             Stage::Drawn => {
                 let seat = self.sample.as_ref().and_then(|(_, sample)| sample.seat_for(id));

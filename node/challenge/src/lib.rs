@@ -17,7 +17,7 @@ mod probe;
 mod sample;
 
 pub use coin::Coin;
-pub use gate::{Gate, Stage, Wish};
+pub use gate::{Gate, Stage};
 pub use participant::{Duty, Participant};
 pub use probe::Probe;
 pub use sample::Sample;

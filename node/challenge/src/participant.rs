@@ -17,6 +17,8 @@ use crate::{Coin, coin::Toss, dealing::Dealing};
 
 /// The seconds that each seat leaves to the one before for a call that only some have to make.
 const STAGGER: u64 = 2;
+/// A dealer's seat, and the key that unseals the shares from it.
+const COMPLAINT_LEN: usize = 97;
 
 /// What a member has to send to the chain.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -128,21 +130,9 @@ impl Participant {
                     self.setup.dealings.insert(author, (dealing, own));
                 }
             }
-            Topic::Complaint(dealer) if !self.setup.slanderers.contains(&author) => {
-                if let Some((dealing, _)) = self.setup.dealings.get(&dealer) {
-                    let is_own = |key: &Signature| {
-                        key.verify(
-                            committee.domain(),
-                            &self.label(dealer),
-                            &[committee.member(author).key],
-                        )
-                    };
-                    match Signature::from_bytes(payload).filter(is_own) {
-                        Some(key) if dealing.unseal(committee, author, key).is_none() => {
-                            drop(self.setup.dealings.remove(&dealer))
-                        }
-                        _ => drop(self.setup.slanderers.insert(author)),
-                    }
+            Topic::Complaint(_) => {
+                for [dealer, key @ ..] in payload.as_chunks::<COMPLAINT_LEN>().0 {
+                    self.judge_complaint(author, Seat(*dealer), key);
                 }
             }
             _ => {}
@@ -150,19 +140,39 @@ impl Participant {
         self.setup.read.push(*notice);
     }
 
+    fn judge_complaint(&mut self, author: Seat, dealer: Seat, key: &[u8]) {
+        let committee = &*self.committee;
+        let dealing =
+            self.setup.dealings.get(&dealer).filter(|_| !self.setup.slanderers.contains(&author));
+        let Some((dealing, _)) = dealing else { return };
+        let is_own = |key: &Signature| {
+            key.verify(committee.domain(), &self.label(dealer), &[committee.member(author).key])
+        };
+        match Signature::from_bytes(key).filter(is_own) {
+            Some(key) if dealing.unseal(committee, author, key).is_none() => {
+                drop(self.setup.dealings.remove(&dealer))
+            }
+            _ => drop(self.setup.slanderers.insert(author)),
+        }
+    }
+
+    /// The dealers that count, and have given this member wrong shares.
+    fn cheats(&self) -> impl Iterator<Item = Seat> {
+        self.setup.dealings.iter().filter(|(_, (_, own))| own.is_none()).map(|(dealer, _)| *dealer)
+    }
+
     /// What it has to send at the time `now`. Acknowledge only once the [`Gate`](crate::Gate) has
     /// seen `round`.
     pub fn duty(&self, round: &Round, now: u64) -> Option<Duty> {
         let (committee, timetable) = (&self.committee, round.timetable);
         let enough = committee.shards().faulty() + 1;
-        let wrong = self.setup.dealings.iter().find(|(_, (_, own))| own.is_none());
         if round.is_over() || now >= round.end {
             None
         } else if round.id.is_some() {
             let is_due = self.tossing.is_some() && !round.acknowledged.has(self.seat);
             is_due.then_some(Duty::Post(Topic::Acknowledgement))
-        } else if let Some((dealer, _)) = wrong {
-            Some(Duty::Post(Topic::Complaint(*dealer)))
+        } else if let Some(dealer) = self.cheats().next() {
+            Some(Duty::Post(Topic::Complaint(dealer)))
         } else if committee.weight(round.dealers.iter()) < enough {
             // Each wave is enough by itself, so the later ones pay for nothing if the first is up.
             let before = committee.weight((0..self.seat.0).map(Seat));
@@ -170,7 +180,8 @@ impl Participant {
             let is_due = now >= timetable.dealing_time(wave) && !round.dealers.has(self.seat);
             is_due.then_some(Duty::Post(Topic::Dealing))
         } else {
-            let turn = timetable.start.saturating_add(STAGGER * u64::from(self.seat.0));
+            let wait = (STAGGER * u64::from(self.seat.0)).min(timetable.window / 10);
+            let turn = timetable.start.saturating_add(wait);
             (now >= turn).then_some(Duty::Open)
         }
     }
@@ -186,8 +197,13 @@ impl Participant {
                     self.unsealing_key(self.seat),
                 ),
             ),
-            Topic::Complaint(dealer) => {
-                (self.seating, self.unsealing_key(dealer).to_bytes().to_vec().into())
+            Topic::Complaint(first) => {
+                let dealers =
+                    [first].into_iter().chain(self.cheats().filter(|other| *other != first));
+                let entry = |dealer: Seat| {
+                    [dealer.0].into_iter().chain(self.unsealing_key(dealer).to_bytes())
+                };
+                (self.seating, dealers.flat_map(entry).collect())
             }
             Topic::Acknowledgement => {
                 (round.id.unwrap_or_default(), self.coin_shares().unwrap_or_default())

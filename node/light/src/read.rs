@@ -119,12 +119,17 @@ impl Client {
         id: BlobId,
         check: Check,
     ) -> Result<Bytes, Error> {
-        let start = Instant::now();
+        let mut paused: Option<Instant> = None;
         let (headers, slivers) = loop {
+            let tried = Instant::now();
             match self.gather(committee, id).await {
-                Err(error) if is_paused(committee, &error) && start.elapsed() < LONGEST_PAUSE => {
+                Err(error)
+                    if is_paused(committee, &error)
+                        && paused.is_none_or(|since| tried < since + LONGEST_PAUSE) =>
+                {
                     (self.progress)(Progress::Waiting);
-                    sleep((start.elapsed() / 8).clamp(RETRY.0, RETRY.1)).await;
+                    let waited = paused.get_or_insert_with(Instant::now).elapsed();
+                    sleep((waited / 8).clamp(RETRY.0, RETRY.1)).await;
                 }
                 found => break found?,
             }

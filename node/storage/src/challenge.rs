@@ -6,7 +6,7 @@ mod proving;
 use std::{sync::Arc, time::Duration};
 
 use floe_chain::{ChainError, Clock};
-use floe_challenge::{Duty, Participant, Sample, Stage};
+use floe_challenge::{Coin, Duty, Participant, Sample, Stage};
 use floe_codec::BlobId;
 use floe_p2p::compute;
 use floe_proto::{
@@ -22,8 +22,8 @@ use crate::{context::Context, heal::Setback};
 /// The pause after the chain has turned a call down, and after any other failure.
 const RETRY: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(5));
 
-/// IDs and lengths.
-type Blobs = Vec<(BlobId, u64)>;
+/// An open round's ID, and the blobs that its sample is drawn from, with their lengths.
+type Population = ([u8; 32], Vec<(BlobId, u64)>);
 
 /// What a member keeps while its epoch's round is ahead or under way.
 struct Part {
@@ -31,8 +31,8 @@ struct Part {
     /// It is away while it computes.
     participant: Option<Participant>,
     board: Board,
-    /// The open round's ID, and the blobs that its sample is drawn from.
-    population: Option<([u8; 32], Blobs)>,
+    population: Option<Population>,
+    scan: JoinSet<Result<Option<Population>, ChainError>>,
     /// One thing at a time, and never in the way of reading notices or of checking others.
     errand: JoinSet<()>,
 }
@@ -104,8 +104,8 @@ impl Part {
         let committee =
             Some(context.view.committee()).filter(|committee| committee.epoch() == clock.epoch)?;
         let participant = Some(Participant::new(committee, clock.seating, context.key.clone())?);
-        let (board, population, errand) = Default::default();
-        Some(Self { seating: clock.seating, participant, board, population, errand })
+        let (board, population, scan, errand) = Default::default();
+        Some(Self { seating: clock.seating, participant, board, population, scan, errand })
     }
 
     async fn step(&mut self, context: &Arc<Context>, round: Round) -> Result<(), Setback> {
@@ -134,19 +134,7 @@ impl Part {
 
         let Some(id) = round.id else { return Ok(()) };
         if context.view.sample(id).is_none() {
-            // Read while the acknowledgements come in, since reads wait for it.
-            if self.population.as_ref().is_none_or(|(of, _)| *of != id) {
-                self.population =
-                    context.view.chain.challengeable(id).await?.map(|blobs| (id, blobs));
-            }
-            if let Some(coin) = coin
-                && let Some((_, blobs)) = self.population.take()
-            {
-                let (committee, most) =
-                    (context.view.committee(), context.view.chain.parameters().await?.sample);
-                let sample = compute(move || Sample::draw(coin, committee, blobs, most)).await;
-                context.view.gate.send_modify(|gate| gate.draw(id, Arc::new(sample)));
-            }
+            self.draw(context, id, coin).await?;
         }
         if let Some(sample) = context.view.sample(id)
             && self.errand.is_empty()
@@ -157,6 +145,31 @@ impl Part {
                 context.clone(),
                 proving::pass(context.clone(), id, sample, seat),
             ));
+        }
+        Ok(())
+    }
+
+    /// Reads the blobs while the acknowledgements come in, and draws the sample once it has both.
+    async fn draw(
+        &mut self,
+        context: &Arc<Context>,
+        id: [u8; 32],
+        coin: Option<Coin>,
+    ) -> Result<(), Setback> {
+        if let Some(Ok(found)) = self.scan.try_join_next() {
+            self.population = found?;
+        }
+        if let Some(coin) = coin
+            && let Some((_, blobs)) = self.population.take_if(|(of, _)| *of == id)
+        {
+            let (committee, most) =
+                (context.view.committee(), context.view.chain.parameters().await?.sample);
+            let sample = compute(move || Sample::draw(coin, committee, blobs, most)).await;
+            context.view.gate.send_modify(|gate| gate.draw(id, Arc::new(sample)));
+        } else if self.scan.is_empty() && self.population.as_ref().is_none_or(|(of, _)| *of != id) {
+            let chain = context.view.chain.clone();
+            self.scan
+                .spawn(async move { Ok(chain.challengeable(id).await?.map(|blobs| (id, blobs))) });
         }
         Ok(())
     }
@@ -181,9 +194,9 @@ async fn send(context: Arc<Context>, round: Round, post: Option<Post>) -> Result
     let Some(post) = post else { return Ok(context.account.open_round(round.epoch).await?) };
     let hash = Notice::hash_of(&post.payload);
     if post.topic == Topic::Acknowledgement {
-        // After a restart, its clock must still lie within the round.
+        // The promise has to outlast a restart.
         if let Err(error) = context.view.save_timetable(&context.store).await {
-            tracing::warn!(%error, "a restart while the chain is down may end this node's pause early");
+            tracing::warn!(%error, "a restart may end this node's pause early");
         }
         let acknowledged = wire::Acknowledged {
             epoch: round.epoch.0,

@@ -83,7 +83,7 @@ impl Node {
             chain,
             folder.key.public(),
             committees,
-            store.timetable().await.ok().flatten(),
+            store.timekeeping().await.ok().flatten(),
         );
         let context = Arc::new(Context::new(
             (folder.peer_id(), folder.key.clone()),

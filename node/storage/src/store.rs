@@ -24,6 +24,7 @@ use tokio::sync::Notify;
 use self::{chunks::CHUNKS, damage::Damage, holding::BLOBS, meta::META, room::Room};
 pub(crate) use self::{
     holding::{Holding, Mark},
+    meta::Timekeeping,
     queue::{Job, Place},
     slivers::Piece,
 };

@@ -11,13 +11,16 @@ use std::{
 use floe_chain::{BlobState, BlobStatus, Chain, ChainError, Clock};
 use floe_challenge::{Gate, Sample, Stage};
 use floe_codec::{BlobId, ShardIndex};
-use floe_proto::{Committee, Committees, Epoch, PublicKey, Seat, Timetable, wire::Malformed};
+use floe_proto::{Committee, Committees, Epoch, PublicKey, Seat, wire::Malformed};
 use tokio::{
     sync::{Mutex, Notify, watch},
     time::{Instant, timeout},
 };
 
-use crate::{db::DbError, store::Store};
+use crate::{
+    db::DbError,
+    store::{Store, Timekeeping},
+};
 
 /// How long a reader is kept waiting for the chain.
 const READ_PATIENCE: Duration = Duration::from_secs(1);
@@ -38,33 +41,31 @@ pub(crate) struct View {
     /// A time that the chain had reached, and when.
     block: watch::Sender<(u64, Instant)>,
     pub(crate) gate: watch::Sender<Gate>,
-    /// The timetable and the clock's lead in the database, as of this many of its losses.
-    saved: Mutex<Option<(Timetable, u64, u64)>>,
+    /// What is in the database, as of this many of its losses.
+    saved: Mutex<Option<(Timekeeping, u64)>>,
     /// Rung when the chain is worth a look at once.
     pub(crate) news: Notify,
     reachable: AtomicBool,
 }
 
 impl View {
-    /// `saved` has the timetable, and the seconds by which the chain's clock led the wall clock.
     pub(crate) fn new(
         chain: Chain,
         key: PublicKey,
         committees: Committees,
-        saved: Option<(Timetable, u64)>,
+        saved: Option<Timekeeping>,
     ) -> Self {
-        let (timetable, lead) = saved.unzip();
+        let lead = saved.map_or(0, |kept| kept.lead);
         Self {
             chain,
             key,
             highest: Arc::new(committees.current.epoch().0.into()),
             committees: watch::Sender::new(committees),
             refreshing: Mutex::default(),
-            block: watch::Sender::new((
-                wall_clock().saturating_add(lead.unwrap_or(0)),
-                Instant::now(),
-            )),
-            gate: watch::Sender::new(Gate::new(timetable)),
+            block: watch::Sender::new((wall_clock().saturating_add(lead), Instant::now())),
+            gate: watch::Sender::new(
+                saved.map_or_else(Gate::default, |kept| Gate::new(kept.timetable, kept.begun)),
+            ),
             saved: Mutex::default(),
             news: Notify::new(),
             clock: watch::Sender::default(),
@@ -171,17 +172,20 @@ impl View {
         self.gate.borrow().sample().filter(|(id, _)| *id == round).map(|(_, sample)| sample.clone())
     }
 
-    /// Keeps what the gate needs after a restart with no chain.
+    /// Keeps what the gate needs after a restart.
     pub(crate) async fn save_timetable(&self, store: &Store) -> Result<(), DbError> {
         let mut saved = self.saved.lock().await;
         let Some(timetable) = self.clock.borrow().map(|clock| clock.round.timetable) else {
             return Ok(());
         };
-        let (lead, losses) = (self.now().saturating_sub(wall_clock()), store.losses());
-        if saved.is_none_or(|old| (old.0, old.2) != (timetable, losses) || old.1.abs_diff(lead) > 1)
-        {
-            store.set_timetable(timetable, lead).await?;
-            *saved = Some((timetable, lead, losses));
+        let (lead, begun) = (self.now().saturating_sub(wall_clock()), self.gate.borrow().begun());
+        let (fresh, losses) = (Timekeeping { timetable, lead, begun }, store.losses());
+        let is_same = |(old, at): (Timekeeping, u64)| {
+            (Timekeeping { lead, ..old }, at) == (fresh, losses) && old.lead.abs_diff(lead) <= 1
+        };
+        if !saved.is_some_and(is_same) {
+            store.set_timekeeping(fresh).await?;
+            *saved = Some((fresh, losses));
         }
         Ok(())
     }

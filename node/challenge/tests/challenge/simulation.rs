@@ -6,9 +6,9 @@ use std::{
     sync::Arc,
 };
 
-use floe_challenge::{Duty, Gate, Participant, Sample, Wish};
+use floe_challenge::{Duty, Gate, Participant, Sample};
 use floe_codec::{Axis, BlobId, Check, EncodedBlob, Sliver, decode, encode};
-use floe_proto::{Post, Seat, Topic};
+use floe_proto::{Post, Round, Seat, Topic};
 use rand::{RngExt as _, SeedableRng as _, rngs::StdRng, seq::SliceRandom as _};
 
 use crate::{
@@ -243,23 +243,19 @@ impl Simulation {
         }
         for probe in self.wanted.iter().flat_map(|sample| sample.probes(thief)) {
             for (seat, node) in self.chain.seats().into_iter().zip(&self.nodes) {
-                let allows = |wish| node.gate.allows(self.now(seat), probe.id(), wish);
+                let now = self.chain.round.time.saturating_add_signed(node.skew);
+                let allows = |axis| node.gate.allows(now, probe.id(), axis);
                 let is_open = node.role == Role::Accomplice
                     || match self.rules {
                         Rules::Both => false,
                         Rules::NoGate => node.role == Role::Ignorant,
-                        Rules::FreeSymbols => allows(Wish::OwnSymbols),
+                        Rules::FreeSymbols => allows(Axis::Secondary),
                     };
                 for axis in [Axis::Primary, Axis::Secondary] {
                     let got = self.loot.entry((probe.id(), axis)).or_default();
-                    // Symbols for its own shards are granted to give it its secondary slivers.
+                    // It fails even if it has kept its secondary slivers.
                     got.extend((axis == Axis::Secondary).then_some(thief));
-                    let allows = node.gate.allows(
-                        self.chain.round.time.saturating_add_signed(node.skew),
-                        probe.id(),
-                        Wish::Slivers(axis),
-                    );
-                    got.extend((seat != thief && (is_open || allows)).then_some(seat));
+                    got.extend((seat != thief && (is_open || allows(axis))).then_some(seat));
                 }
             }
         }
@@ -311,8 +307,13 @@ impl Simulation {
                     && self.rules == Rules::Both
                     && self.rng.random_range(0..30 * self.delay) == 0
                 {
-                    let (participant, node) = (self.chain.member(seat.0), self.node(seat));
-                    (node.participant, node.gate) = (participant, Gate::new(Some(TIMETABLE)));
+                    let (participant, round, node) =
+                        (self.chain.member(seat.0), self.chain.round, self.node(seat));
+                    // It may come back to a server that is behind.
+                    let behind = Round { id: None, time: TIMETABLE.start - 1, ..round };
+                    (node.participant, node.gate) =
+                        (participant, Gate::new(TIMETABLE, node.gate.begun()));
+                    node.gate.observe(behind);
                 }
             }
             self.events.shuffle(&mut self.rng);

@@ -2,7 +2,6 @@
 
 use bytes::Bytes;
 use floe_chain::BlobState;
-use floe_challenge::Wish;
 use floe_codec::{Axis, BlobId, Layout, PairHeader, PairIndex, ShardCount, ShardIndex};
 use floe_p2p::Channel;
 use floe_proto::wire::{self, Malformed, Part, Reason, response};
@@ -20,7 +19,7 @@ pub(super) async fn send_slivers(
 ) -> Result<(), Stop> {
     let (context, id) = (&service.context, wire::blob_id(&wanted.blob_id)?);
     let axis = Part::try_from(wanted.part).map_err(|_| Malformed("part"))?.axis();
-    let check_gate = || axis.map_or(Ok(()), |axis| pass_gate(service, id, Wish::Slivers(axis)));
+    let check_gate = || axis.map_or(Ok(()), |axis| pass_gate(service, id, axis));
     check_gate()?;
     let Some((layout, asked)) = servable(service, id, axis, &wanted.shards).await? else {
         return Ok(());
@@ -46,15 +45,12 @@ pub(super) async fn send_symbols(
 ) -> Result<(), Stop> {
     let (context, id) = (&service.context, wire::blob_id(&wanted.blob_id)?);
     let axis = wire::axis(wanted.part)?;
-    let committee = context.view.committee();
-    let targets = wire::shard_set(committee.shards(), &wanted.targets)?;
-    let is_own = |shard: &ShardIndex| committee.peer_id(committee.owner(*shard)) == service.asker;
-    let wish = if targets.iter().all(is_own) { Wish::OwnSymbols } else { Wish::Slivers(axis) };
-    pass_gate(service, id, wish)?;
+    pass_gate(service, id, axis)?;
     let Some((layout, asked)) = servable(service, id, Some(axis), &wanted.shards).await? else {
         return Ok(());
     };
     let shards = layout.shards();
+    let targets = wire::shard_set(shards, &wanted.targets)?;
     let targets: Vec<PairIndex> =
         targets.into_iter().map(|shard| shards.pair_on(&id, shard)).collect();
     if targets.is_empty() {
@@ -67,16 +63,16 @@ pub(super) async fn send_symbols(
         let answers = symbols::of(context, (id, layout), axis, batch, targets.clone()).await?;
         drop(turn);
         let (set, body): (Vec<ShardIndex>, Vec<Bytes>) = answers.into_iter().unzip();
-        pass_gate(service, id, wish)?;
+        pass_gate(service, id, axis)?;
         send_batch(channel, shards, &set, &body).await?;
     }
     Ok(())
 }
 
 /// Each batch passes it anew, or a request that was opened before a round could be drawn out into it.
-fn pass_gate(service: &Service, id: BlobId, wish: Wish) -> Result<(), Stop> {
+fn pass_gate(service: &Service, id: BlobId, axis: Axis) -> Result<(), Stop> {
     let view = &service.context.view;
-    let allows = view.gate.borrow().allows(view.now(), id, wish);
+    let allows = view.gate.borrow().allows(view.now(), id, axis);
     allows.then_some(()).ok_or_else(|| refuse(Reason::Paused, "a storage challenge is under way"))
 }
 

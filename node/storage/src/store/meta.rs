@@ -14,6 +14,16 @@ const SCRUBBED: &str = "scrubbed";
 const TIMETABLE: &str = "timetable";
 const STORED: &str = "stored";
 
+/// What the gate needs after a restart.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Timekeeping {
+    pub(crate) timetable: Timetable,
+    /// The seconds by which the chain's clock led the wall clock.
+    pub(crate) lead: u64,
+    /// The start of the last round that is known to have begun.
+    pub(crate) begun: Option<u64>,
+}
+
 /// A damaged value counts as none.
 fn load(
     table: &impl ReadableTable<&'static str, &'static [u8]>,
@@ -52,22 +62,19 @@ impl Store {
         self.set_value(DIRECTORY, directory.encode_to_vec()).await
     }
 
-    /// When rounds are held, and the seconds by which the chain's clock led the wall clock.
-    pub(crate) async fn timetable(&self) -> Result<Option<(Timetable, u64)>, DbError> {
+    pub(crate) async fn timekeeping(&self) -> Result<Option<Timekeeping>, DbError> {
         let bytes = self.value(TIMETABLE).await?.unwrap_or_default();
-        let numbers: Option<[[u8; 8]; 4]> = bytes.as_chunks().0.try_into().ok();
-        Ok(numbers
-            .map(|numbers| numbers.map(u64::from_be_bytes))
-            .map(|[start, period, window, lead]| (Timetable { start, period, window }, lead)))
+        let Ok(numbers) = <[[u8; 8]; 5]>::try_from(bytes.as_chunks().0) else { return Ok(None) };
+        let [start, period, window, lead, begun] = numbers.map(u64::from_be_bytes);
+        let (timetable, begun) =
+            (Timetable { start, period, window }, Some(begun).filter(|at| *at != 0));
+        Ok(Some(Timekeeping { timetable, lead, begun }))
     }
 
-    pub(crate) async fn set_timetable(
-        &self,
-        Timetable { start, period, window }: Timetable,
-        lead: u64,
-    ) -> Result<(), DbError> {
-        self.set_value(TIMETABLE, [start, period, window, lead].map(u64::to_be_bytes).concat())
-            .await
+    pub(crate) async fn set_timekeeping(&self, kept: Timekeeping) -> Result<(), DbError> {
+        let Timetable { start, period, window } = kept.timetable;
+        let numbers = [start, period, window, kept.lead, kept.begun.unwrap_or(0)];
+        self.set_value(TIMETABLE, numbers.map(u64::to_be_bytes).concat()).await
     }
 
     /// The last blob that the scrubber has read, unless it has finished its pass.
