@@ -1,21 +1,26 @@
 //! The commands and their arguments.
 
+mod gateway;
 mod node;
+mod quilt;
 mod testnet;
 mod values;
 
-use std::{num::NonZeroU32, path::PathBuf, time::Duration};
+use std::{num::NonZeroU32, ops::Range, path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
 use floe_chain::Endpoint;
-use floe_codec::{BlobId, ShardCount};
+use floe_codec::{AnyId, BlobId, ShardCount};
+use floe_light::{Bundle, Client, StoreOptions};
 use floe_proto::{Address, PeerAddress, U256};
 
 use self::values::{
-    address, amount, attribute, epoch_length, shard_count, some_amount, some_bytes,
+    address, amount, attribute, byte_range, epoch_length, shard_count, some_amount, some_bytes,
 };
 pub(crate) use self::{
+    gateway::{GatewayArgs, Tokens},
     node::{NodeCommand, RegisterArgs, Votes},
+    quilt::{QuiltCommand, Source},
     testnet::TestnetCommand,
     values::NodeName,
 };
@@ -54,8 +59,11 @@ pub(crate) enum Command {
     },
     /// Store files, and print their IDs
     Store(StoreArgs),
-    /// Read a blob
+    /// Read a file, a range of it, or one file of a quilt
     Read(ReadArgs),
+    /// Store many small files or a folder for the price of one blob, and read them
+    #[command(subcommand)]
+    Quilt(QuiltCommand),
     /// Show where a blob stands, and which shards hold it
     Status(Id),
     /// List the wallet's blobs
@@ -88,6 +96,8 @@ pub(crate) enum Command {
         #[arg(long, default_value = "1000", value_name = "N", value_parser = shard_count)]
         shards: ShardCount,
     },
+    /// Serve Walrus's HTTP API and a dashboard
+    Gateway(Box<GatewayArgs>),
     /// Show the epoch, the price and the committee
     Info,
     /// Ask every node how it is
@@ -138,6 +148,7 @@ impl Command {
         matches!(
             self,
             Self::Node(NodeCommand::Run { .. })
+                | Self::Gateway(_)
                 | Self::Testnet {
                     command: TestnetCommand::RunNode { .. } | TestnetCommand::RunChain { .. },
                     ..
@@ -148,13 +159,23 @@ impl Command {
 
 #[derive(Debug, Args)]
 pub(crate) struct Id {
-    /// The blob's ID
+    /// The ID that it was stored under
     #[arg(allow_hyphen_values = true)]
     id: String,
 }
 
 impl Id {
+    /// The blob, or the manifest of a folder or a large file.
     pub(crate) fn parse(&self) -> Result<BlobId, Failure> {
+        match self.parse_any()? {
+            AnyId::Patch(quilt, _) => Err(Failure::usage(format_args!(
+                "that names one file of a quilt; give the quilt's ID, {quilt}"
+            ))),
+            other => Ok(other.blob()),
+        }
+    }
+
+    pub(crate) fn parse_any(&self) -> Result<AnyId, Failure> {
         self.id.parse().map_err(|error| {
             let shown: String = self.id.chars().take(60).collect();
             Failure::usage(format_args!(
@@ -169,15 +190,34 @@ pub(crate) struct StoreArgs {
     /// The files, or - for standard input
     #[arg(required = true, value_name = "FILE")]
     pub(crate) files: Vec<PathBuf>,
+    #[command(flatten)]
+    pub(crate) term: Term,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct Term {
     /// The term, the current epoch included
     #[arg(long, default_value = "1", value_name = "N", value_parser = value_parser!(u32).range(1..))]
-    pub(crate) epochs: u32,
+    epochs: u32,
     /// Give up the right to delete them, so that others can rely on them
     #[arg(long)]
-    pub(crate) permanent: bool,
+    permanent: bool,
     /// Only show the IDs and the cost
     #[arg(long)]
     pub(crate) dry_run: bool,
+}
+
+impl Term {
+    pub(crate) fn options(&self) -> StoreOptions {
+        let mut options = StoreOptions::for_epochs(self.epochs);
+        options.permanent = self.permanent;
+        options
+    }
+
+    pub(crate) fn bundle(&self, client: Client) -> Bundle {
+        let new = if self.dry_run { Bundle::dry_run } else { Bundle::new };
+        new(client, self.options())
+    }
 }
 
 #[derive(Debug, Args)]
@@ -187,6 +227,9 @@ pub(crate) struct ReadArgs {
     /// Write to this file instead of standard output
     #[arg(short, long, value_name = "FILE")]
     pub(crate) output: Option<PathBuf>,
+    /// Only these bytes, counted from 0 with both ends included; A- reads to the end
+    #[arg(long, value_name = "A-B", value_parser = byte_range)]
+    pub(crate) range: Option<Range<u64>>,
     /// How far to check the writer's encoding
     #[arg(long, default_value = "default")]
     pub(crate) check: Check,

@@ -4,8 +4,10 @@ mod attributes;
 mod blobs;
 mod demo;
 mod deploy;
+mod gateway;
 mod network;
 mod node;
+mod quilt;
 mod read;
 mod stake;
 mod storage;
@@ -25,16 +27,18 @@ pub(crate) async fn run(Cli { global, command }: Cli) -> Outcome {
     match command {
         Command::Demo { file } => demo::run(file.as_deref(), global.json).await,
         Command::Store(args) => store::store(&global, &args).await,
-        Command::BlobId { file, shards } => store::blob_id(&file, shards),
+        Command::BlobId { file, shards } => store::blob_id(&file, shards).await,
         Command::Read(args) => read::run(&global, args).await,
-        Command::Status(id) => blobs::status(id.parse()?, &global).await,
+        Command::Quilt(command) => quilt::run(&global, command).await,
+        Command::Status(id) => blobs::status(&id.parse_any()?, &global).await,
         Command::List { all } => blobs::list(all, &global).await,
-        Command::Extend { id, epochs } => blobs::extend(id.parse()?, epochs, &global).await,
-        Command::Delete(id) => blobs::delete(id.parse()?, &global).await,
+        Command::Extend { id, epochs } => blobs::extend(&id, epochs, &global).await,
+        Command::Delete(id) => blobs::delete(&id, &global).await,
         Command::Attribute(command) => attributes::run(&global, command).await,
         Command::Storage(command) => storage::run(&global, command).await,
         Command::Deploy(args) => deploy::deploy(&global, args).await,
         Command::Launch => deploy::launch(&global).await,
+        Command::Gateway(args) => gateway::run(&global, &args).await,
         Command::Info => network::info(&global).await,
         Command::Health => network::health(&global).await,
         Command::Nodes => stake::list(&global).await,

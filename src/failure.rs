@@ -7,6 +7,7 @@ use std::{
 };
 
 use floe_chain::ChainError;
+use floe_codec::{EncodeError, SpillError};
 use floe_proto::files::FileError;
 use floe_storage::NodeError;
 use floe_testnet::TestnetError;
@@ -83,6 +84,18 @@ impl From<FileError> for Failure {
     }
 }
 
+impl From<SpillError> for Failure {
+    fn from(error: SpillError) -> Self {
+        Self::failed(error)
+    }
+}
+
+impl From<EncodeError> for Failure {
+    fn from(error: EncodeError) -> Self {
+        floe_light::Error::from(error).into()
+    }
+}
+
 impl From<ChainError> for Failure {
     fn from(error: ChainError) -> Self {
         let kind = match &error {
@@ -100,9 +113,15 @@ impl From<floe_light::Error> for Failure {
         use floe_light::Error::*;
         let kind = match error {
             Chain(error) => return error.into(),
-            TooLarge(_) | BadTerm { .. } | NoChain | NoWallet => Kind::Usage,
+            TooLarge(_)
+            | BadTerm { .. }
+            | NoChain
+            | NoWallet
+            | NoQuilt { .. }
+            | NoFolder(_)
+            | NoFile(_) => Kind::Usage,
             NotFound { .. } => Kind::NotFound,
-            NoPeers(_) | Unavailable { .. } | Overtaken => Kind::Unavailable,
+            NoPeers(_) | Unavailable { .. } | Overtaken | Outlasted => Kind::Unavailable,
             Inconsistent(_) | Invalid { .. } => Kind::InvalidBlob,
             _ => Kind::Failed,
         };

@@ -8,10 +8,11 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use bytes::Bytes;
-use floe_codec::{Layout, ShardCount};
+use floe_codec::{Content, CopyError, Cut, LargeFile, ShardCount, Spool, cut};
 
 use crate::failure::Failure;
+
+pub(crate) type Source = Box<dyn Read>;
 
 /// What changes when a file is written or replaced.
 type Stamp = [i128; 4];
@@ -46,7 +47,7 @@ impl Input {
             let metadata = fs::metadata(path).map_err(|error| input.unreadable(&error))?;
             if metadata.is_dir() {
                 return Err(Failure::usage(format_args!(
-                    "{input} is a folder; name the files in it, or pack it with tar"
+                    "{input} is a folder; store it with `floe quilt store`"
                 )));
             } else if metadata.is_file() {
                 File::open(path).map_err(|error| input.unreadable(&error))?;
@@ -63,33 +64,47 @@ impl Input {
         self.path.as_os_str() == "-"
     }
 
-    /// Reads all of it, unless it is too large for a blob. It blocks.
-    pub(crate) fn read(&mut self, shards: ShardCount) -> Result<Bytes, Failure> {
-        let (source, len): (Box<dyn Read>, u64) = if self.is_stdin() {
-            (Box::new(io::stdin()), 0)
-        } else {
-            let opened = File::open(&self.path).and_then(|file| Ok((file.metadata()?, file)));
-            let (metadata, file) = opened.map_err(|error| self.unreadable(&error))?;
-            self.stamp = stamp(&metadata);
-            (Box::new(file), metadata.len())
-        };
-        let fits = |len: u64| {
-            let too_large = |_| {
-                format!(
-                    "{self} is larger than the {} bytes that one blob holds at {shards} shards; split it",
-                    shards.max_blob_len()
-                )
-            };
-            Layout::new(shards, len).map_err(too_large).map_err(Failure::usage)
-        };
-        fits(len)?;
-        let mut data: Vec<u8> = Vec::new();
-        (data.try_reserve_exact(len as usize).map_err(io::Error::from))
-            .and_then(|()| source.take(shards.max_blob_len() + 1).read_to_end(&mut data))
-            .map_err(|error| self.unreadable(&error))?;
-        fits(data.len() as u64)?;
-        self.check_unchanged("")?;
-        Ok(data.into())
+    /// With its size, or 0 if that is not known.
+    fn open(&mut self) -> Result<(Source, u64), Failure> {
+        if self.is_stdin() {
+            return Ok((Box::new(io::stdin()), 0));
+        }
+        let opened = File::open(&self.path).and_then(|file| Ok((file.metadata()?, file)));
+        let (metadata, file) = opened.map_err(|error| self.unreadable(&error))?;
+        self.stamp = stamp(&metadata);
+        Ok((Box::new(file), metadata.len()))
+    }
+
+    /// Reads all of it. It blocks.
+    pub(crate) fn read(&mut self, spool: &Spool) -> Result<Content, Failure> {
+        let source = self.open()?.0;
+        self.checked(spool.read_from(source))
+    }
+
+    /// Reads all of it if it fits in one blob, or else gives its parts, which must be
+    /// [checked](Self::checked). It blocks.
+    pub(crate) fn cut(&mut self, shards: ShardCount) -> Result<Cut<Source>, Failure> {
+        let (source, size) = self.open()?;
+        self.check_size(shards, size)?;
+        self.checked(cut(shards, source, size))
+    }
+
+    pub(crate) fn check_size(&self, shards: ShardCount, size: u64) -> Result<(), Failure> {
+        match LargeFile::max_size(shards) {
+            max if size > max => Err(Failure::usage(format_args!(
+                "{self} is larger than the {max} bytes that one file holds at {shards} shards; split it"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    /// What has been read of it, unless it has changed meanwhile.
+    pub(crate) fn checked<T>(&self, read: Result<T, CopyError>) -> Result<T, Failure> {
+        match read {
+            Ok(read) => self.check_unchanged("").map(|()| read),
+            Err(CopyError::Stream(error)) => Err(self.unreadable(&error)),
+            Err(CopyError::Spill(error)) => Err(error.into()),
+        }
     }
 
     /// Fails if the file has changed since it was read. `effect` says what came of that.

@@ -3,6 +3,7 @@
 mod args;
 mod bars;
 mod commands;
+mod draft;
 mod failure;
 mod input;
 mod output;

@@ -1,27 +1,37 @@
-//! The file that a read writes: whole, or not at all.
+//! Where a read goes. A file is written whole, or not at all.
 
 use std::{
-    fs::{self, File, Permissions},
-    io::{self, Write as _},
-    os::unix::fs::PermissionsExt as _,
+    fs::{self, File},
+    io,
+    os::fd::AsFd as _,
     path::{Path, PathBuf},
 };
 
-use tempfile::NamedTempFile;
+use floe_codec::{Content, CopyError};
 
-use crate::failure::Failure;
+use crate::{draft::Draft, failure::Failure};
+
+enum Sink {
+    Stdout,
+    /// A device or a pipe, which is opened when there is something to write.
+    Stream(Option<File>),
+    Draft(Draft),
+}
 
 pub(crate) struct Output {
     given: PathBuf,
-    /// The file to replace, past any links. A device or a pipe has none, and is written to.
-    target: Option<PathBuf>,
+    sink: Sink,
 }
 
 impl Output {
+    pub(crate) fn stdout() -> Self {
+        Self { given: "standard output".into(), sink: Sink::Stdout }
+    }
+
     /// Checks that the file can be written, before anything is downloaded for it.
     pub(crate) fn new(path: &Path) -> Result<Self, Failure> {
         let shown = path.display();
-        let target = match fs::metadata(path) {
+        let sink = match fs::metadata(path) {
             found
                 if found.as_ref().is_ok_and(fs::Metadata::is_dir)
                     || path.to_string_lossy().ends_with('/') =>
@@ -33,62 +43,57 @@ impl Output {
             Ok(metadata)
                 if !metadata.is_file() || path.starts_with("/dev/fd") || path == "/dev/stdout" =>
             {
-                None
+                Ok(Sink::Stream(None))
             }
-            _ => Some(fs::canonicalize(path).unwrap_or_else(|_| path.to_owned())),
+            _ => draft_of(&fs::canonicalize(path).unwrap_or_else(|_| path.to_owned()))
+                .map(Sink::Draft),
         };
-        if let Some(Err(error)) = target.as_deref().map(draft_beside) {
-            let problem = if error.kind() == io::ErrorKind::NotFound {
-                "its folder does not exist".into()
-            } else {
-                error.kind().to_string()
+        let sink = sink.map_err(|error| {
+            let problem = match error.kind() {
+                io::ErrorKind::NotFound => "its folder does not exist".into(),
+                kind => kind.to_string(),
             };
-            return Err(Failure::usage(format_args!(
+            Failure::usage(format_args!(
                 "{shown} can't be written ({problem}); choose another path"
-            )));
-        }
-        Ok(Self { given: path.to_owned(), target })
-    }
-
-    pub(crate) fn write(&self, data: &[u8]) -> Result<(), Failure> {
-        let written = match &self.target {
-            None => File::options()
-                .append(true)
-                .open(&self.given)
-                .and_then(|mut file| file.write_all(data)),
-            Some(target) => replace(target, data),
-        };
-        written.map_err(|error| {
-            Failure::failed(format_args!(
-                "{} can't be written ({}); choose another path",
-                self.given.display(),
-                error.kind()
             ))
-        })
+        })?;
+        Ok(Self { given: path.to_owned(), sink })
+    }
+
+    /// Says whether more is wanted. A reader that stops early, as `head` does, is no failure.
+    pub(crate) fn write(&mut self, data: &Content) -> Result<bool, Failure> {
+        let written = match &mut self.sink {
+            // Standard output's own handle would search every byte for line breaks.
+            Sink::Stdout => (io::stdout().as_fd().try_clone_to_owned().map_err(CopyError::from))
+                .and_then(|out| data.write_to(File::from(out))),
+            Sink::Stream(Some(file)) => data.write_to(file),
+            Sink::Stream(slot) => {
+                (File::options().append(true).open(&self.given).map_err(CopyError::from))
+                    .and_then(|file| data.write_to(slot.insert(file)))
+            }
+            Sink::Draft(draft) => data.write_to(&draft.file),
+        };
+        match written {
+            Ok(()) => Ok(true),
+            Err(CopyError::Stream(error)) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+            Err(CopyError::Stream(error)) => Err(unwritable(&self.given, &error)),
+            Err(CopyError::Spill(error)) => Err(error.into()),
+        }
+    }
+
+    pub(crate) fn finish(self) -> Result<(), Failure> {
+        let Sink::Draft(draft) = self.sink else { return Ok(()) };
+        draft.finish().map_err(|error| unwritable(&self.given, &error))
     }
 }
 
-fn draft_beside(target: &Path) -> io::Result<NamedTempFile> {
+fn unwritable(path: &Path, error: &io::Error) -> Failure {
+    let (shown, kind) = (path.display(), error.kind());
+    Failure::failed(format_args!("{shown} can't be written ({kind}); choose another path"))
+}
+
+fn draft_of(target: &Path) -> io::Result<Draft> {
     let folder = target.parent().filter(|folder| !folder.as_os_str().is_empty());
-    // The umask narrows this as for any new file.
-    let permissions = Permissions::from_mode(0o666);
-    tempfile::Builder::new()
-        .prefix(".floe-")
-        .permissions(permissions)
-        .tempfile_in(folder.unwrap_or(Path::new(".")))
-}
-
-fn replace(target: &Path, data: &[u8]) -> io::Result<()> {
-    let mut draft = draft_beside(target)?;
-    let existing = fs::metadata(target).ok();
-    if let Some(existing) = &existing {
-        draft.as_file().set_permissions(existing.permissions())?;
-    }
-    draft.write_all(data)?;
-    // Otherwise a power cut could leave neither the old content nor the new.
-    if existing.is_some() {
-        draft.as_file().sync_all()?;
-    }
-    draft.persist(target)?;
-    Ok(())
+    let name = target.file_name().ok_or(io::ErrorKind::InvalidFilename)?;
+    Draft::new(File::open(folder.unwrap_or(Path::new(".")))?.into(), name)
 }

@@ -9,6 +9,9 @@ use serde_json::Value;
 
 use crate::failure::Failure;
 
+/// A longer cell sticks out, and does not widen its column.
+const MAX_WIDTH: usize = 120;
+
 #[derive(Debug, Default)]
 pub(crate) struct Report {
     json: Option<Value>,
@@ -36,14 +39,10 @@ impl Report {
     }
 }
 
-pub(crate) fn print_line(line: impl Display) -> Result<(), Failure> {
-    print_bytes(format!("{line}\n").as_bytes())
-}
-
 /// A reader that stops early, as `head` does, is no failure.
-pub(crate) fn print_bytes(bytes: &[u8]) -> Result<(), Failure> {
+pub(crate) fn print_line(line: impl Display) -> Result<(), Failure> {
     let mut out = io::stdout().lock();
-    match out.write_all(bytes).and_then(|()| out.flush()) {
+    match out.write_all(format!("{line}\n").as_bytes()).and_then(|()| out.flush()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
             Err(Failure::failed(format_args!("can't write to standard output: {error}")))
         }
@@ -67,8 +66,9 @@ pub(crate) fn table<const N: usize>(
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> String {
     let rows: Vec<[String; N]> = [heading.map(String::from)].into_iter().chain(rows).collect();
-    let width =
-        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let width = |column: usize| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(MAX_WIDTH)
+    };
     let widths: [usize; N] = std::array::from_fn(width);
     let line = |row: &[String; N]| {
         let cells: Vec<String> =

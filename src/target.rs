@@ -7,6 +7,7 @@ use std::{
 
 use floe_chain::{Account, Chain, NetworkFile, Wallet};
 use floe_light::Client;
+use floe_proto::PeerAddress;
 use floe_testnet::Testnet;
 
 use crate::{
@@ -85,6 +86,11 @@ impl Global {
 
     pub(crate) fn reader(&self) -> Result<Client, Failure> {
         Ok(Client::new(&self.network()?)?)
+    }
+
+    /// A reader that needs nothing but these peers, if there are any.
+    pub(crate) fn reader_through(&self, peers: &[PeerAddress]) -> Result<Client, Failure> {
+        if peers.is_empty() { self.reader() } else { Ok(Client::from_peers(peers.to_vec())) }
     }
 
     pub(crate) fn writer(&self) -> Result<Client, Failure> {

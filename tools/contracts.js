@@ -66,15 +66,17 @@ const output = compile();
 if (output.errors?.length) {
   fail(output.errors.map((error) => error.formattedMessage).join("\n"));
 }
-for (const name of ["Floe", "Staking", "Challenges"]) {
+for (const name of ["Floe", "Staking", "Challenges", "Blueprint"]) {
   const { abi, evm } = output.contracts[`${name}.sol`][name];
   const [code, initCode] = [evm.deployedBytecode, evm.bytecode].map((part) => part.object.length / 2);
   console.log(`${name}: ${code} bytes of code, ${initCode} of init code`);
   if (code > MAX_CODE || initCode > MAX_INIT_CODE) {
     fail(`${name} is too large to deploy.`);
   }
+  if (name === "Floe" || name === "Blueprint") {
+    // These deploy the others, so their init code holds them all.
+    emit(`${name}.hex`, `${evm.bytecode.object}\n`);
+  }
   emit(`${name}.abi.json`, `[\n${abi.map((item) => JSON.stringify(item)).join(",\n")}\n]\n`);
 }
-// Floe's constructor deploys the others, so its init code holds them all.
-emit("Floe.hex", `${output.contracts["Floe.sol"].Floe.evm.bytecode.object}\n`);
 emit("Hostile.hex", `${output.contracts["Hostile.sol"].Hostile.evm.bytecode.object}\n`, tests);

@@ -1,7 +1,9 @@
 import js from "@eslint/js";
+import globals from "globals";
 
-const globals = Object.fromEntries(
-  ["Buffer", "URL", "console", "performance", "process"].map((name) => [name, "readonly"]),
-);
-
-export default [js.configs.recommended, { languageOptions: { globals } }];
+export default [
+  { ignores: ["target", "tools/.venv"] },
+  js.configs.recommended,
+  { files: ["tools/*.js"], languageOptions: { globals: globals.node } },
+  { files: ["node/gateway/assets/*.js", "tools/dashboard.js"], languageOptions: { globals: globals.browser } },
+];

@@ -1,7 +1,6 @@
 //! Healing a wiped node: the bytes that takes, and how time and memory grow with the blobs.
 
 use std::{
-    fs,
     thread::sleep,
     time::{Duration, Instant},
 };
@@ -65,13 +64,10 @@ pub(crate) fn scale() {
         home.store_many(stored..count, SMALL_BLOB, 1);
         stored = count;
         let seconds = heal(&home, count).1.as_secs_f64();
-        let report = fs::read_to_string(format!("/proc/{}/status", home.node(0)["pid"])).unwrap();
-        let peak = report.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-        let kib: u64 = peak.trim().trim_end_matches(" kB").parse().unwrap();
+        let peak = crate::large::peak_memory(home.node(0)["pid"].as_u64().unwrap()).unwrap();
         println!(
-            "| {count} | {seconds:.1} s | {:.1} ms | {} MiB |",
-            1e3 * seconds / count as f64,
-            kib >> 10
+            "| {count} | {seconds:.1} s | {:.1} ms | {peak} MiB |",
+            1e3 * seconds / count as f64
         );
     }
 }

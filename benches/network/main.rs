@@ -6,13 +6,18 @@ mod handover;
 #[path = "../../tests/e2e/harness.rs"]
 mod harness;
 mod healing;
+mod large;
+mod parts;
 mod round_trip;
 #[allow(dead_code, reason = "shared with the tests, which use the rest")]
 #[path = "../../tests/e2e/world.rs"]
 mod world;
 
-const BENCHMARKS: [(&str, fn()); 7] = [
+const BENCHMARKS: [(&str, fn()); 10] = [
     ("round-trip", round_trip::run),
+    ("large", large::run),
+    ("range", parts::range),
+    ("quilt", parts::quilt),
     ("healing-traffic", healing::traffic),
     ("healing-scale", healing::scale),
     ("handover", handover::traffic),

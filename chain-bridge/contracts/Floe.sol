@@ -2,6 +2,7 @@
 pragma solidity ^0.8.39;
 
 import {Attributes} from "./Attributes.sol";
+import {Blueprint} from "./Blueprint.sol";
 import {Challenges} from "./Challenges.sol";
 import {Resources} from "./Resources.sol";
 import {Schedule} from "./Schedule.sol";
@@ -10,7 +11,7 @@ import {Terms} from "./Terms.sol";
 
 /// @title The blobs that have been paid for
 /// @notice This is the address that names a network. A term ends when its end epoch begins.
-/// Registering and extending revert if they are repeated, so a client that has lost track of a
+/// `register` and `extend` revert if they are repeated, so a client that has lost track of a
 /// transaction can send it again and never pays twice.
 contract Floe is Resources {
     using Attributes for Attributes.Entry[];
@@ -63,6 +64,8 @@ contract Floe is Resources {
         uint64 length;
         /// The block that marked it invalid, or 0.
         uint64 invalidIn;
+        /// The block that last raised `permanentUntil`.
+        uint48 permanentIn;
         /// Whether its last registration was deleted, rather than left to end.
         bool deleted;
     }
@@ -76,6 +79,7 @@ contract Floe is Resources {
         uint32 certifiedIn;
         uint64 length;
         uint64 invalidIn;
+        uint48 permanentIn;
         bool deleted;
     }
 
@@ -150,9 +154,10 @@ contract Floe is Resources {
         uint64 epochSeconds,
         uint256 minStake,
         uint64 window,
-        uint32 sample
+        uint32 sample,
+        Blueprint blueprint
     ) Resources(new Staking(msg.sender, shards, epochSeconds, minStake)) {
-        CHALLENGES = new Challenges(STAKING, window, sample);
+        CHALLENGES = blueprint.challenges(STAKING, window, sample);
         SHARDS = shards;
         FAULTY = (shards - 1) / 3;
     }
@@ -174,7 +179,28 @@ contract Floe is Resources {
         uint64 size = 0;
         for (uint256 i = 0; i < orders.length; ++i) size += storedSize(orders[i].length);
         _cover(size, epoch, endEpoch, parts);
-        for (uint256 i = 0; i < orders.length; ++i) _register(orders[i].blobId, orders[i].length, endEpoch, permanent);
+        for (uint256 i = 0; i < orders.length; ++i) {
+            uint64 latest = _latestOf[msg.sender][orders[i].blobId];
+            require(_blobs[orders[i].blobId].invalidIn == 0, Invalid());
+            require(!_isLive(_registrations[latest], epoch), AlreadyRegistered(latest));
+            _register(orders[i], endEpoch, permanent, msg.sender);
+        }
+    }
+
+    /// @notice Registers a blob for any `owner`, beside whatever registrations there are of it. Unlike
+    /// `register`, it can be repeated, and is paid for each time.
+    function registerAnew(
+        Order calldata order,
+        uint32 epochs,
+        bool permanent,
+        Resource[] calldata parts,
+        address owner
+    ) external payable {
+        require(owner != address(0), NothingGiven());
+        require(_blobs[order.blobId].invalidIn == 0, Invalid());
+        (uint32 epoch, uint32 endEpoch) = _term(epochs);
+        _cover(storedSize(order.length), epoch, endEpoch, parts);
+        _register(order, endEpoch, permanent, owner);
     }
 
     /// @notice Records that a quorum of shards acknowledged each of some registrations in the current
@@ -184,12 +210,12 @@ contract Floe is Resources {
     }
 
     /// @notice Moves a certified registration's end to `endEpoch`, makes it permanent, or both. It
-    /// is paid for like `register`.
+    /// is paid for like `register`. Anyone may do the first, and only the owner the second.
     function extend(uint64 number, uint32 endEpoch, bool permanent, Resource[] calldata parts) external payable {
         (Registration storage entry, uint32 epoch) = _live(number);
-        require(entry.owner == msg.sender, NotOwner());
-        require(entry.certifiedAt != 0, NotCertified());
         bool fixing = permanent && !entry.permanent;
+        require(!fixing || entry.owner == msg.sender, NotOwner());
+        require(entry.certifiedAt != 0, NotCertified());
         require(endEpoch > entry.endEpoch || (endEpoch == entry.endEpoch && fixing), AlreadyExtended());
         require(endEpoch - epoch <= MAX_EPOCHS, BadTerm(MAX_EPOCHS));
         _cover(storedSize(entry.length), entry.endEpoch, endEpoch, parts);
@@ -257,7 +283,8 @@ contract Floe is Resources {
         return Observed(entry, number, _blobs[entry.blobId].invalidIn != 0, STAKING.epoch(), uint64(block.number));
     }
 
-    /// @notice The same for an owner's latest registration of a blob.
+    /// @notice The same for the one that an owner's writes of a blob go by: the latest that it made while
+    /// the one before was not live.
     function latestRegistration(address owner, bytes32 blobId) external view returns (Observed memory) {
         return registration(_latestOf[owner][blobId]);
     }
@@ -349,22 +376,21 @@ contract Floe is Resources {
         return uint64(SHARDS * (header + (rows + columns) * symbol));
     }
 
-    function _register(bytes32 blobId, uint64 length, uint32 endEpoch, bool permanent) private {
-        uint32 epoch = STAKING.epoch();
-        require(_blobs[blobId].invalidIn == 0, Invalid());
-        uint64 latest = _latestOf[msg.sender][blobId];
-        require(!_isLive(_registrations[latest], epoch), AlreadyRegistered(latest));
-
+    function _register(Order calldata order, uint32 endEpoch, bool permanent, address owner) private {
+        (uint32 epoch, bytes32 blobId) = (STAKING.epoch(), order.blobId);
         uint64 number = ++registrationCount;
+        // A gift must not become what its receiver's writes resume: its length may be false.
+        if (owner == msg.sender && !_isLive(_registrations[_latestOf[owner][blobId]], epoch)) {
+            _latestOf[owner][blobId] = number;
+        }
         Registration storage entry = _registrations[number];
         entry.blobId = blobId;
-        entry.owner = msg.sender;
-        entry.length = length;
+        entry.owner = owner;
+        entry.length = order.length;
         entry.startEpoch = epoch;
         entry.endEpoch = endEpoch;
         entry.permanent = permanent;
-        _latestOf[msg.sender][blobId] = number;
-        _owned[msg.sender].push(number);
+        _owned[owner].push(number);
         _blobs[blobId].pending.add(_liveUntil(entry));
         _blobs[blobId].deleted = false;
         emit Registered(blobId, number);
@@ -389,7 +415,9 @@ contract Floe is Resources {
     function _addCertified(Registration storage entry) private {
         Blob storage all = _blobs[entry.blobId];
         all.certified.add(entry.endEpoch);
-        if (entry.permanent && entry.endEpoch > all.permanentUntil) all.permanentUntil = entry.endEpoch;
+        if (entry.permanent && entry.endEpoch > all.permanentUntil) {
+            (all.permanentUntil, all.permanentIn) = (entry.endEpoch, uint48(block.number));
+        }
     }
 
     function _live(uint64 number) private view returns (Registration storage entry, uint32 epoch) {
@@ -413,6 +441,7 @@ contract Floe is Resources {
                 certifiedIn: all.certifiedIn,
                 length: all.length,
                 invalidIn: all.invalidIn,
+                permanentIn: all.permanentIn,
                 deleted: all.deleted
             });
         }

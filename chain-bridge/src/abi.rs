@@ -28,8 +28,9 @@ pub(crate) mod rounds {
     );
 }
 
-/// The code that deploys all contracts, as hex digits.
-pub(crate) const INIT_CODE: &str = include_str!("../artifacts/Floe.hex");
+/// The code that deploys the contracts, as hex digits. `Floe` needs the other's address.
+pub(crate) const FLOE_CODE: &str = include_str!("../artifacts/Floe.hex");
+pub(crate) const BLUEPRINT_CODE: &str = include_str!("../artifacts/Blueprint.hex");
 
 /// Puts the data of a revert into words.
 pub(crate) fn explain_revert(data: &[u8]) -> String {

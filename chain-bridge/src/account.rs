@@ -1,8 +1,11 @@
 //! The transactions of the contracts.
 
-use alloy::{primitives::B256, sol_types::SolCall};
+use alloy::{
+    primitives::B256,
+    sol_types::{SolCall, SolEvent as _},
+};
 use floe_codec::BlobId;
-use floe_proto::{Address, Certificate, Epoch, Invalidity, RegistrationId, U256};
+use floe_proto::{Address, Certificate, Epoch, Invalidity, RegistrationId, U256, wire::Malformed};
 
 use crate::{Chain, ChainError, Payment, Wallet, abi::Floe, send::send};
 
@@ -60,6 +63,35 @@ impl Account {
         self.call(payment.coins(), call).await
     }
 
+    /// Registers a blob of this length for any `owner`, even if it has been already. Each call pays.
+    pub async fn register_anew(
+        &self,
+        (id, length): (BlobId, u64),
+        epochs: u32,
+        permanent: bool,
+        payment: impl Into<Payment>,
+        owner: Address,
+    ) -> Result<RegistrationId, ChainError> {
+        let (order, payment): (_, Payment) =
+            (Floe::Order { blobId: id.0.into(), length }, payment.into());
+        let call =
+            Floe::registerAnewCall { order, epochs, permanent, parts: payment.parts(), owner };
+        let contract = self.chain.parameters().await?.domain.contract;
+        let receipt = send(
+            &self.chain,
+            &self.wallet,
+            contract.into(),
+            payment.coins(),
+            call.abi_encode().into(),
+        )
+        .await?;
+        let event = receipt
+            .logs()
+            .iter()
+            .find_map(|log| Floe::Registered::decode_log_data(log.data()).ok());
+        Ok(RegistrationId(event.ok_or(Malformed("receipt"))?.registration))
+    }
+
     /// Puts a certificate on the chain. The registration may be anyone's.
     pub async fn certify(&self, certificate: &Certificate) -> Result<(), ChainError> {
         self.certify_all(std::slice::from_ref(certificate)).await
@@ -99,7 +131,7 @@ impl Account {
         self.call(U256::ZERO, call).await
     }
 
-    /// Moves a registration's end, makes it permanent, or both.
+    /// Moves a registration's end, makes it permanent, or both. Only the second takes its owner.
     pub async fn extend(
         &self,
         registration: RegistrationId,

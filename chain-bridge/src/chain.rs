@@ -12,9 +12,14 @@ use std::{
 
 use alloy::{
     eips::BlockId,
+    primitives::B256,
     providers::{Provider as _, RootProvider},
-    rpc::{client::RpcClient, json_rpc::RpcError, types::TransactionRequest},
-    sol_types::SolCall,
+    rpc::{
+        client::RpcClient,
+        json_rpc::RpcError,
+        types::{Filter, TransactionRequest},
+    },
+    sol_types::{SolCall, SolEvent as _},
     transports::TransportError,
 };
 use floe_codec::{BlobId, ShardCount};
@@ -27,7 +32,8 @@ use serde::de::IgnoredAny;
 use tokio::{sync::OnceCell, time::Instant};
 
 use crate::{
-    BlobState, BlobStatus, ChainError, Clock, NetworkFile, Observed, Parameters, Registration,
+    BlobState, BlobStatus, ChainError, Clock, EventId, NetworkFile, Observed, Parameters,
+    Registration,
     abi::{Floe, Staking, explain_revert},
     rpc::Transport,
     send::pause,
@@ -188,23 +194,52 @@ impl Chain {
         Ok(page.blobIds.into_iter().map(|id| BlobId(id.0)).zip(statuses).collect())
     }
 
+    /// The event that gave a blob its [`BlobStatus::permanent_until`], if the server has its log.
+    pub async fn permanence(
+        &self,
+        id: BlobId,
+        status: &BlobStatus,
+    ) -> Result<Option<EventId>, ChainError> {
+        let filter = (Filter::new().select(status.permanent_in).address(self.contract))
+            .event_signature(vec![Floe::Certified::SIGNATURE_HASH, Floe::Extended::SIGNATURE_HASH])
+            .topic1(B256::from(id.0));
+        let logs = match self.request(self.provider.get_logs(&filter)).await {
+            Err(ChainError::Rejected(_)) => Vec::new(),
+            logs => logs?,
+        };
+        Ok(logs.last().and_then(|log| {
+            Some(EventId { transaction: log.transaction_hash?.0, index: log.log_index? })
+        }))
+    }
+
     /// A registration by its number.
     pub async fn registration(&self, id: RegistrationId) -> Result<Observed, ChainError> {
         Ok(self.view(Floe::registrationCall { number: id.0 }).await?.into())
     }
 
-    /// A wallet's latest registration of a blob. No earlier one is live.
-    ///
-    /// A server that is behind a transaction of this handle or its clones gets time to catch up.
+    /// The same, but a server that is behind a transaction of this handle or its clones gets time
+    /// to catch up.
+    pub async fn own_registration(&self, id: RegistrationId) -> Result<Observed, ChainError> {
+        self.caught_up(Floe::registrationCall { number: id.0 }).await
+    }
+
+    /// The registration that a wallet's writes of a blob go by, read with the same patience. Others
+    /// are live only if they were [made anew](crate::Account::register_anew).
     pub async fn latest_registration(
         &self,
         owner: Address,
         id: BlobId,
     ) -> Result<Observed, ChainError> {
+        self.caught_up(Floe::latestRegistrationCall { owner, blobId: id.0.into() }).await
+    }
+
+    async fn caught_up<C: SolCall<Return = Floe::Observed> + Clone>(
+        &self,
+        call: C,
+    ) -> Result<Observed, ChainError> {
         let start = Instant::now();
         loop {
-            let seen =
-                self.view(Floe::latestRegistrationCall { owner, blobId: id.0.into() }).await?;
+            let seen = self.view(call.clone()).await?;
             if seen.height >= self.last_sent_in.load(Relaxed) || start.elapsed() > CATCHING_UP {
                 return Ok(seen.into());
             }

@@ -71,17 +71,27 @@ impl Genesis {
             return Err(ChainError::NoPrecompiles);
         }
 
+        let create = async |code: &str, arguments: Vec<u8>| {
+            let code = hex::decode(code.trim()).expect("the artifact is hex digits");
+            let receipt = send(
+                &chain,
+                founder,
+                TxKind::Create,
+                U256::ZERO,
+                [code, arguments].concat().into(),
+            )
+            .await?;
+            Ok::<Address, ChainError>(receipt.contract_address.ok_or(Malformed("receipt"))?)
+        };
         let arguments = Floe::constructorCall {
             shards: self.shards.get() as u16,
             epochSeconds: self.epoch_length.as_secs(),
             minStake: self.min_stake,
             window: self.round_length.as_secs(),
             sample: self.sample,
+            blueprint: create(abi::BLUEPRINT_CODE, Vec::new()).await?,
         };
-        let mut code = hex::decode(abi::INIT_CODE.trim()).expect("the artifact is hex digits");
-        code.extend(arguments.abi_encode());
-        let receipt = send(&chain, founder, TxKind::Create, U256::ZERO, code.into()).await?;
-        network.contract = receipt.contract_address.ok_or(Malformed("receipt"))?;
+        network.contract = create(abi::FLOE_CODE, arguments.abi_encode()).await?;
         Ok(network)
     }
 }

@@ -30,7 +30,7 @@ pub use endpoint::Endpoint;
 pub use error::ChainError;
 pub use genesis::Genesis;
 pub use network::NetworkFile;
-pub use records::{BlobState, BlobStatus, Clock, Observed, Parameters, Registration};
+pub use records::{BlobState, BlobStatus, Clock, EventId, Observed, Parameters, Registration};
 pub use resources::{Payment, Resource, ResourceId};
 pub use staking::{NodeId, Pool, Terms};
 pub use wallet::Wallet;

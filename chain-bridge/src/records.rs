@@ -161,6 +161,7 @@ pub struct BlobStatus {
     pub certified_in: Option<Epoch>,
     /// If it is invalid, the block whose `Invalidated` event leads to the attestations.
     pub evidence_block: Option<u64>,
+    pub(crate) permanent_in: u64,
 }
 
 impl From<Floe::BlobView> for BlobStatus {
@@ -189,6 +190,7 @@ impl From<Floe::BlobView> for BlobStatus {
             length: (state == BlobState::Certified).then_some(view.length),
             certified_in: (state == BlobState::Certified).then_some(Epoch(view.certifiedIn)),
             evidence_block: (state == BlobState::Invalid).then_some(view.invalidIn),
+            permanent_in: view.permanentIn.to(),
         }
     }
 }
@@ -201,10 +203,12 @@ pub struct Registration {
     pub id: RegistrationId,
     /// The blob.
     pub blob: BlobId,
-    /// The wallet that paid.
+    /// The wallet that may delete it, which mostly is the one that paid.
     pub owner: Address,
     /// The blob's length that was paid for.
     pub length: u64,
+    /// The epoch in which it was made.
+    pub start_epoch: Epoch,
     /// The term ends when this epoch begins.
     pub end_epoch: Epoch,
     /// Whether the owner gave up the right to delete it.
@@ -227,6 +231,7 @@ impl Registration {
             blob: BlobId(entry.blobId.0),
             owner: entry.owner,
             length: entry.length,
+            start_epoch: Epoch(entry.startEpoch),
             end_epoch: Epoch(entry.endEpoch),
             permanent: entry.permanent,
             state,
@@ -256,4 +261,14 @@ impl From<Floe::Observed> for Observed {
             block: seen.height,
         }
     }
+}
+
+/// Where the chain has an event.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct EventId {
+    /// The hash of its transaction.
+    pub transaction: [u8; 32],
+    /// Its place among the logs of its block.
+    pub index: u64,
 }

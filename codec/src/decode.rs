@@ -3,17 +3,14 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use rayon::prelude::*;
 
 use crate::{
-    Axis, Layout, Metadata, Sliver,
-    buffer::{self, Buffer},
+    Axis, Content, EncodeError, Metadata, PairIndex, Sliver, SpillError,
+    buffer::Buffer,
+    room::{Blocks, Room, load},
     sliver::sliver_hashes,
     wide::Code,
 };
-
-/// Rows that one task transposes, so that it reads each column in pieces of some length.
-const TRANSPOSE_ROWS: usize = 8;
 
 /// How far a reader checks that the writer encoded the blob correctly.
 ///
@@ -44,6 +41,9 @@ pub enum DecodeError {
     /// The ID commits to slivers that are not the encoding of any blob.
     #[error("the writer encoded the blob inconsistently")]
     Inconsistent,
+    /// A temporary file failed.
+    #[error(transparent)]
+    Spill(#[from] SpillError),
 }
 
 /// Decodes a blob from `R` primary or `C` secondary slivers, preferring source slivers.
@@ -55,6 +55,27 @@ pub fn decode(
     metadata: Option<&Metadata>,
     check: Check,
 ) -> Result<Bytes, DecodeError> {
+    let slivers: Vec<Sliver<Content>> =
+        slivers.iter().map(|one| one.with(one.data.clone().into())).collect();
+    Ok(decode_within(&Room::MEMORY, &slivers, metadata, check)?.to_bytes()?)
+}
+
+/// Like [`decode`], in bounded memory. The result may share the slivers' memory and files.
+pub fn decode_content(
+    slivers: &[Sliver<Content>],
+    metadata: Option<&Metadata>,
+    check: Check,
+) -> Result<Content, DecodeError> {
+    let len = slivers.first().map_or(0, |sliver| sliver.layout.blob_len());
+    decode_within(&Room::for_len(len), slivers, metadata, check)
+}
+
+fn decode_within(
+    room: &Room,
+    slivers: &[Sliver<Content>],
+    metadata: Option<&Metadata>,
+    check: Check,
+) -> Result<Content, DecodeError> {
     let &Sliver { id, layout, axis, .. } = slivers.first().ok_or(DecodeError::TooFew)?;
     if slivers.iter().any(|sliver| (sliver.id, sliver.layout, sliver.axis) != (id, layout, axis))
         || metadata.is_some_and(|metadata| (metadata.id(), metadata.layout()) != (id, layout))
@@ -62,29 +83,64 @@ pub fn decode(
         return Err(DecodeError::Mixed);
     }
     let code = Code::along(layout, axis.crossing());
-    let known = lowest(code, slivers.iter().map(|sliver| (sliver.position(), &sliver.data[..])))?;
-    let mut source = Buffer::zeroed(code.source * layout.sliver_len(axis));
-    code.restore(&known, source.bytes_mut());
+    let known =
+        lowest(code, slivers.iter().map(|sliver| (sliver.position(), sliver.data.clone())))?;
+    let (positions, lines): (Vec<usize>, Vec<Content>) = known.into_iter().unzip();
+    let source = restore(room, code, &positions, lines)?;
+    let height = layout.shards().threshold(Axis::Primary);
     let matrix = match axis {
-        Axis::Primary => source.freeze(),
-        Axis::Secondary => rows_from_columns(layout, &source.freeze()),
+        Axis::Primary => source,
+        Axis::Secondary => {
+            let columns = Vec::from_iter(source.chunks(layout.sliver_len(axis) as u64));
+            room.transpose(&columns, code.size, 0..height)?
+        }
     };
 
-    let blob = matrix.slice(..layout.blob_len() as usize);
+    let blob = matrix.slice(0..layout.blob_len());
     // Source rows that were given have been checked against their hashes already.
-    let given =
-        |row: usize| axis == Axis::Primary && known.binary_search_by_key(&row, |k| k.0).is_ok();
-    let all_given = (0..layout.shards().threshold(Axis::Primary)).all(given);
-    let zero_padded = || matrix[blob.len()..].iter().all(|&byte| byte == 0);
+    let given = |row: usize| axis == Axis::Primary && positions.binary_search(&row).is_ok();
+    // The padding is less than two bytes for each symbol.
+    let zero_padded = || {
+        matrix.slice(blob.len()..u64::MAX).to_bytes().map(|rest| rest.iter().all(|byte| *byte == 0))
+    };
     let consistent = match (check, metadata) {
         (Check::Skip, _) => true,
-        (Check::Default, _) if all_given => zero_padded(),
-        (Check::Default, Some(metadata)) => zero_padded() && rows_match(metadata, &matrix, given),
+        (Check::Default, _) if (0..height).all(given) => zero_padded()?,
+        (Check::Default, Some(metadata)) => {
+            zero_padded()? && rows_match(room, metadata, &matrix, given)?
+        }
         (Check::Default, None) | (Check::Strict, _) => {
-            Metadata::of(layout.shards(), &blob).is_ok_and(|again| again.id() == id)
+            match Metadata::within(room, layout.shards(), &blob) {
+                Err(EncodeError::Spill(error)) => return Err(error.into()),
+                again => again.is_ok_and(|again| again.id() == id),
+            }
         }
     };
     if consistent { Ok(blob) } else { Err(DecodeError::Inconsistent) }
+}
+
+/// The source lines, one after the other, from as many `lines` at these ascending positions.
+fn restore(
+    room: &Room,
+    code: Code,
+    positions: &[usize],
+    lines: Vec<Content>,
+) -> Result<Content, SpillError> {
+    if positions.iter().all(|position| *position < code.source) {
+        return Ok(lines.into_iter().collect());
+    }
+    let line_len = lines[0].len() as usize;
+    let step = room.step(line_len / code.size, code.total * code.size) * code.size;
+    let mut source = Blocks::of(code.source);
+    for first in (0..line_len).step_by(step) {
+        let pieces = load(&lines, first..first + step)?;
+        let known =
+            Vec::from_iter(positions.iter().copied().zip(pieces.iter().map(|piece| &piece[..])));
+        let mut block = Buffer::zeroed(code.source * pieces[0].len());
+        code.restore(&known, block.bytes_mut());
+        source.blocks.push(room.keep(block.freeze())?);
+    }
+    Ok(source.joined())
 }
 
 /// The lowest distinct positions that `code` needs, in order.
@@ -99,23 +155,25 @@ pub(crate) fn lowest<T>(
     Ok(distinct.into_iter().take(code.source).collect())
 }
 
-fn rows_from_columns(layout: Layout, columns: &[u8]) -> Bytes {
-    let mut matrix = Buffer::zeroed(columns.len());
-    let columns: Vec<&[u8]> = columns.chunks_exact(layout.sliver_len(Axis::Secondary)).collect();
-    let tasks =
-        matrix.bytes_mut().par_chunks_mut(TRANSPOSE_ROWS * layout.sliver_len(Axis::Primary));
-    tasks.enumerate().for_each(|(task, rows)| {
-        buffer::transpose(&columns, task * TRANSPOSE_ROWS, layout.symbol_size(), rows);
-    });
-    matrix.freeze()
-}
-
-fn rows_match(metadata: &Metadata, matrix: &[u8], given: impl Fn(usize) -> bool) -> bool {
+fn rows_match(
+    room: &Room,
+    metadata: &Metadata,
+    matrix: &Content,
+    given: impl Fn(usize) -> bool,
+) -> Result<bool, SpillError> {
     let layout = metadata.layout();
-    let (expected, rows): (Vec<_>, Vec<&[u8]>) = (layout.shards().pairs())
-        .zip(matrix.chunks_exact(layout.sliver_len(Axis::Primary)))
+    let (pairs, rows): (Vec<PairIndex>, Vec<Content>) = (layout.shards().pairs())
+        .zip(matrix.chunks(layout.sliver_len(Axis::Primary) as u64))
         .filter(|(pair, _)| !given(pair.get()))
-        .map(|(pair, row)| (metadata.sliver_hash(Axis::Primary, pair), row))
         .unzip();
-    sliver_hashes(layout, Axis::Primary, &rows) == expected
+    let step = room.step(rows.len(), layout.shards().get() * layout.symbol_size());
+    for (pairs, rows) in pairs.chunks(step).zip(rows.chunks(step)) {
+        let rows = load(rows, 0..usize::MAX)?;
+        let hashes =
+            sliver_hashes(layout, Axis::Primary, &Vec::from_iter(rows.iter().map(|row| &row[..])));
+        if !pairs.iter().map(|pair| metadata.sliver_hash(Axis::Primary, *pair)).eq(hashes) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }

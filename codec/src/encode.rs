@@ -52,9 +52,8 @@ pub fn encode(shards: ShardCount, blob: Bytes) -> Result<EncodedBlob, GeometryEr
     let layout = Layout::new(shards, blob.len() as u64)?;
     let row_len = layout.sliver_len(Axis::Primary);
     let mut rows = source_rows(layout, &blob);
-    let columns = extend_rows(layout, &rows);
     let mut repair_rows = Buffer::zeroed((shards.get() - rows.len()) * row_len);
-    let metadata = extend_columns(layout, &columns, repair_rows.bytes_mut());
+    let (metadata, columns) = extend(layout, &rows, repair_rows.bytes_mut());
     rows.extend(buffer::rows(&repair_rows.freeze(), row_len));
     Ok(EncodedBlob { metadata, rows, columns })
 }
@@ -63,7 +62,7 @@ impl Metadata {
     /// The metadata, and so the ID, that [`encode`] gives, in less than half the memory.
     pub fn of(shards: ShardCount, blob: &Bytes) -> Result<Self, GeometryError> {
         let layout = Layout::new(shards, blob.len() as u64)?;
-        Ok(extend_columns(layout, &extend_rows(layout, &source_rows(layout, blob)), &mut []))
+        Ok(extend(layout, &source_rows(layout, blob), &mut []).0)
     }
 }
 
@@ -77,10 +76,22 @@ fn source_rows(layout: Layout, blob: &Bytes) -> Vec<Bytes> {
     rows
 }
 
-/// Extends the source rows, which gives every secondary sliver.
-fn extend_rows(layout: Layout, rows: &[Bytes]) -> Vec<Bytes> {
+/// The metadata and every secondary sliver. Writes the primary slivers beyond the source rows to
+/// `repair_rows`, unless that is empty.
+fn extend(layout: Layout, rows: &[Bytes], repair_rows: &mut [u8]) -> (Metadata, Vec<Bytes>) {
+    let columns: Vec<Bytes> =
+        buffer::rows(&extend_rows(layout, rows), layout.sliver_len(Axis::Secondary)).collect();
+    let task = lines_per_task(columns.len());
+    let row_len = layout.sliver_len(Axis::Primary);
+    let pieces = buffer::vertical_strips(repair_rows, row_len, task * layout.symbol_size());
+    let (column_roots, row_subtrees) = extend_columns(layout, &columns, task, pieces);
+    (metadata_from(layout, column_roots, &row_subtrees), columns)
+}
+
+/// Extends source rows, and gives their part of one column after the other.
+pub(crate) fn extend_rows(layout: Layout, rows: &[Bytes]) -> Bytes {
     let code = Code::along(layout, Axis::Primary);
-    let column_len = layout.sliver_len(Axis::Secondary);
+    let column_len = rows.len() * code.size;
     let rows: Vec<&[u8]> = rows.iter().map(|row| &row[..]).collect();
     let mut columns = Buffer::zeroed(code.total * column_len);
     buffer::vertical_strips(columns.bytes_mut(), column_len, code.strip_lines() * code.size)
@@ -100,19 +111,22 @@ fn extend_rows(layout: Layout, rows: &[Bytes]) -> Vec<Bytes> {
                 });
             },
         );
-    buffer::rows(&columns.freeze(), column_len).collect()
+    columns.freeze()
 }
 
-/// Extends every column and hashes each symbol once, for its column and its row. Writes the
-/// primary slivers beyond the source rows to `repair_rows`, unless that is empty.
-fn extend_columns(layout: Layout, columns: &[Bytes], repair_rows: &mut [u8]) -> Metadata {
+/// Extends columns and hashes each symbol once, for its column and its row. Gives the columns'
+/// roots, and for each task a subtree of every row; so `task_columns` is a power of two.
+///
+/// `pieces` has, for the first tasks, their part of each row beyond the source rows.
+pub(crate) fn extend_columns(
+    layout: Layout,
+    columns: &[Bytes],
+    task_columns: usize,
+    mut pieces: Vec<Vec<&mut [u8]>>,
+) -> (Vec<Hash>, Vec<Hash>) {
     let code = Code::along(layout, Axis::Secondary);
     let columns: Vec<&[u8]> = columns.iter().map(|column| &column[..]).collect();
-    // A power of two, so that a task's columns span a whole subtree of every row.
-    let task_columns = lines_per_task(code.total);
-    let row_len = layout.sliver_len(Axis::Primary);
-    let mut pieces = buffer::vertical_strips(repair_rows, row_len, task_columns * code.size);
-    pieces.resize_with(code.total.div_ceil(task_columns), Vec::new);
+    pieces.resize_with(columns.len().div_ceil(task_columns), Vec::new);
 
     let (column_roots, row_subtrees): (Vec<Vec<Hash>>, Vec<Vec<Hash>>) = columns
         .par_chunks(task_columns)
@@ -132,9 +146,16 @@ fn extend_columns(layout: Layout, columns: &[Bytes], repair_rows: &mut [u8]) -> 
             },
         )
         .unzip();
+    (column_roots.concat(), row_subtrees.concat())
+}
 
-    let row_roots = Forest::of_columns(&row_subtrees.concat(), code.total).roots();
-    let pairs = row_roots.into_iter().zip(column_roots.into_iter().flatten().rev());
+pub(crate) fn metadata_from(
+    layout: Layout,
+    column_roots: Vec<Hash>,
+    row_subtrees: &[Hash],
+) -> Metadata {
+    let row_roots = Forest::of_columns(row_subtrees, layout.shards().get()).roots();
+    let pairs = row_roots.into_iter().zip(column_roots.into_iter().rev());
     let hashes: Vec<u8> = pairs.flat_map(|(row, column)| [row, column]).flatten().collect();
     Metadata::from_hashes(layout, hashes.into())
 }

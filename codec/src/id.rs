@@ -32,8 +32,8 @@ pub enum ParseIdError {
     /// The text has a character that no ID has.
     #[error("a blob ID has only letters, digits, `-` and `_`, and this has {0:?}")]
     Character(char),
-    /// The last character sets bits beyond the 256 of an ID.
-    #[error("no blob ID ends with this character")]
+    /// The last character sets bits beyond those of an ID, or a patch has no columns.
+    #[error("no ID ends like this")]
     Ending,
 }
 

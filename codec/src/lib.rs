@@ -9,7 +9,8 @@
 //! writer may still commit to slivers that are no encoding of anything; [`Check`] says how much
 //! of that a reader rules out, and an [`Inconsistency`] proves it to others.
 //!
-//! Calls block and use every core through rayon. There is no I/O.
+//! Calls block and use every core through rayon. The only I/O is to temporary files:
+//! [`Encoding`] and [`decode_content`] work on [`Content`], and keep memory bounded at any size.
 //!
 //! ```
 //! use floe_codec::{Axis, Check, ShardCount, decode, encode};
@@ -21,27 +22,39 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod any_id;
 mod buffer;
+mod content;
 mod decode;
 mod encode;
+mod encoding;
+mod folder;
 mod geometry;
 mod hash;
 mod header;
 mod id;
 mod inconsistency;
+mod large;
 mod merkle;
 mod metadata;
 mod packing;
+pub mod quilt;
 mod recovery;
+mod room;
 mod sliver;
 mod wide;
 
-pub use decode::{Check, DecodeError, decode};
+pub use any_id::AnyId;
+pub use content::{Content, CopyError, SpillError, Spool};
+pub use decode::{Check, DecodeError, decode, decode_content};
 pub use encode::{EncodedBlob, encode};
+pub use encoding::{EncodeError, Encoding};
+pub use folder::Folder;
 pub use geometry::{Axis, GeometryError, Layout, PairIndex, ShardCount, ShardIndex};
 pub use header::{PairHeader, recover_metadata};
 pub use id::{BlobId, ParseIdError};
 pub use inconsistency::Inconsistency;
+pub use large::{Cut, LargeFile, Parts, Span, cut};
 pub use metadata::{Metadata, VerifyError};
 pub use recovery::{Recovery, RecoveryError, Symbols, recovery_symbols};
-pub use sliver::{Sliver, verify_slivers};
+pub use sliver::{Sliver, verify_contents, verify_slivers};

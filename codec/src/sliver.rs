@@ -4,7 +4,7 @@ use bytes::Bytes;
 use rayon::prelude::*;
 
 use crate::{
-    Axis, BlobId, Layout, PairHeader, PairIndex, VerifyError,
+    Axis, BlobId, Content, Layout, PairHeader, PairIndex, SpillError, VerifyError,
     hash::Hash,
     merkle::{self, Forest, Tree},
     wide::{Code, Extender, Strip},
@@ -12,15 +12,15 @@ use crate::{
 
 /// A sliver that is known to be the one its blob's ID commits to.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Sliver {
+pub struct Sliver<Data = Bytes> {
     pub(crate) id: BlobId,
     pub(crate) layout: Layout,
     pub(crate) axis: Axis,
     pub(crate) pair: PairIndex,
-    pub(crate) data: Bytes,
+    pub(crate) data: Data,
 }
 
-impl Sliver {
+impl<Data> Sliver<Data> {
     /// The blob it belongs to.
     pub fn id(&self) -> BlobId {
         self.id
@@ -37,13 +37,37 @@ impl Sliver {
     }
 
     /// Its symbols.
-    pub fn data(&self) -> &Bytes {
+    pub fn data(&self) -> &Data {
         &self.data
     }
 
     pub(crate) fn position(&self) -> usize {
         self.layout.shards().position(self.axis, self.pair)
     }
+
+    /// `data` has the same bytes.
+    pub(crate) fn with<Other>(&self, data: Other) -> Sliver<Other> {
+        Sliver { id: self.id, layout: self.layout, axis: self.axis, pair: self.pair, data }
+    }
+}
+
+impl Sliver<Content> {
+    /// The same sliver in memory.
+    pub fn load(&self) -> Result<Sliver, SpillError> {
+        Ok(self.with(self.data.to_bytes()?))
+    }
+}
+
+/// Like [`verify_slivers`]. The candidates are all in memory while it runs, and the slivers stay
+/// where the candidates are.
+pub fn verify_contents(
+    axis: Axis,
+    candidates: &[(&PairHeader, Content)],
+) -> Result<Vec<Result<Sliver<Content>, VerifyError>>, SpillError> {
+    let loaded = candidates.iter().map(|(header, data)| Ok((*header, data.to_bytes()?)));
+    let verdicts = verify_slivers(axis, &loaded.collect::<Result<Vec<_>, SpillError>>()?);
+    let verdicts = verdicts.into_iter().zip(candidates);
+    Ok(verdicts.map(|(verdict, (_, data))| Ok(verdict?.with(data.clone()))).collect())
 }
 
 /// Checks each candidate against the hash in its header, and gives the verdicts in order.

@@ -43,7 +43,8 @@ impl FileError {
     }
 }
 
-fn read_text(path: &Path) -> Result<String, FileError> {
+/// Reads a text file of up to 1 MiB, and gives it with line feeds alone.
+pub fn read_text(path: &Path) -> Result<String, FileError> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_LEN + 1).read_to_end(&mut bytes))

@@ -11,7 +11,7 @@ use super::values::{amount, node_number};
 
 #[derive(Debug, Subcommand)]
 pub(crate) enum TestnetCommand {
-    /// Start a chain and nodes on free loopback ports, or resume them
+    /// Start a chain, nodes and a gateway on free loopback ports, or resume them
     Up {
         /// The number of nodes [default: 7]
         #[arg(long, value_name = "N")]
@@ -32,13 +32,13 @@ pub(crate) enum TestnetCommand {
         #[arg(long)]
         detach: bool,
     },
-    /// Show the chain and the nodes
+    /// Show the chain, the gateway and the nodes
     Status,
     /// Stop everything, and keep the folder
     Down,
-    /// Kill nodes, or the chain, with SIGKILL
+    /// Kill nodes, the chain or the gateway with SIGKILL
     Stop(Parts),
-    /// Bring stopped nodes, or the chain, back
+    /// Bring stopped nodes, the chain or the gateway back
     Start {
         #[command(flatten)]
         parts: Parts,
@@ -90,7 +90,7 @@ pub(crate) enum TestnetCommand {
 
 #[derive(Debug, Args)]
 pub(crate) struct Parts {
-    /// Numbers from 0, or `chain`
+    /// Numbers from 0, `chain` or `gateway`
     #[arg(required = true, value_name = "NODE")]
     pub(crate) parts: Vec<Part>,
 }

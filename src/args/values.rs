@@ -1,6 +1,6 @@
 //! Reading the values of arguments.
 
-use std::{str::FromStr, time::Duration};
+use std::{ops::Range, str::FromStr, time::Duration};
 
 use floe_chain::NodeId;
 use floe_codec::ShardCount;
@@ -79,4 +79,13 @@ pub(super) fn attribute(text: &str) -> Result<(String, String), &'static str> {
     let pair = text.split_once('=').filter(|(key, value)| !key.is_empty() && !value.is_empty());
     pair.map(|(key, value)| (key.into(), value.into()))
         .ok_or("give a key and a value, as in content-type=image/png")
+}
+
+pub(super) fn byte_range(text: &str) -> Result<Range<u64>, &'static str> {
+    let parse = || {
+        let (first, last) = text.split_once('-')?;
+        let last: u64 = if last.trim().is_empty() { u64::MAX } else { last.trim().parse().ok()? };
+        Some(first.trim().parse().ok()?..last.saturating_add(1)).filter(|range| !range.is_empty())
+    };
+    parse().ok_or("give the first and the last byte, as in 0-1023")
 }

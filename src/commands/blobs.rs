@@ -1,20 +1,35 @@
 //! `status`, `list`, `extend` and `delete`.
 
 use floe_chain::{BlobState, Registration, format_amount};
-use floe_codec::{BlobId, ShardIndex};
-use floe_light::Holder;
+use floe_codec::{AnyId, ShardIndex};
+use floe_light::{Client, Holder, Status};
 use serde_json::{Value, json};
 
 use super::{Outcome, storage};
 use crate::{
-    args::Global,
+    args::{Global, Id},
     bars::Bar,
+    failure::Failure,
     report::{Report, size, table},
 };
 
-pub(super) async fn status(id: BlobId, global: &Global) -> Outcome {
+/// The status of the blob that stands worst of those that `id` takes.
+async fn worst(client: &Client, id: &AnyId) -> Result<Status, Failure> {
+    let mut all = vec![client.status(id.blob()).await?];
+    if all[0].chain.state == BlobState::Certified {
+        for part in client.parts_of(id).await? {
+            all.push(client.status(part).await?);
+        }
+    }
+    all.sort_by_key(|status| {
+        (status.chain.state == BlobState::Certified, status.chain.end_epoch, status.shards_held)
+    });
+    Ok(all.swap_remove(0))
+}
+
+pub(super) async fn status(id: &AnyId, global: &Global) -> Outcome {
     let _bar = Bar::new("Asking the nodes");
-    let status = global.reader()?.status(id).await?;
+    let status = worst(&global.reader()?, id).await?;
     let (state, end, now) = (status.chain.state, status.chain.end_epoch, status.chain.epoch);
     let term = match end {
         Some(end) if state.is_live() => format!(" until epoch {end} begins; it is epoch {now} now"),
@@ -71,21 +86,23 @@ fn runs(shards: &[ShardIndex]) -> String {
 }
 
 pub(super) async fn list(all: bool, global: &Global) -> Outcome {
-    let mut owned = global.writer()?.list().await?;
-    owned.retain(|own| all || own.state.is_live());
-    let entry = |own: &Registration| {
+    let (client, mut owned): (Client, Vec<(AnyId, Registration)>) = (global.writer()?, Vec::new());
+    for own in client.list().await?.into_iter().filter(|own| all || own.state.is_live()) {
+        owned.push((client.full_id(&own).await?, own));
+    }
+    let entry = |(id, own): &(AnyId, Registration)| {
         json!({
-            "id": own.blob.to_string(),
+            "id": id.to_string(),
             "size": own.length,
             "state": own.state.to_string(),
             "end_epoch": own.end_epoch.0,
             "permanent": own.permanent,
         })
     };
-    let row = |own: &Registration| {
+    let row = |(id, own): &(AnyId, Registration)| {
         let permanent = if own.permanent { "yes" } else { "no" };
         [
-            own.blob.to_string(),
+            id.to_string(),
             size(own.length),
             own.state.to_string(),
             own.end_epoch.to_string(),
@@ -99,9 +116,10 @@ pub(super) async fn list(all: bool, global: &Global) -> Outcome {
     Ok(Report::new(owned.iter().map(entry).collect(), text))
 }
 
-pub(super) async fn extend(id: BlobId, epochs: u32, global: &Global) -> Outcome {
+pub(super) async fn extend(id: &Id, epochs: u32, global: &Global) -> Outcome {
     let _bar = Bar::new("Paying");
-    let extended = global.writer()?.extend(id, epochs).await?;
+    let id = id.parse().and(id.parse_any())?;
+    let extended = global.writer()?.extend_all(&id, epochs).await?;
     Ok(Report::new(
         json!({ "id": id.to_string(), "end_epoch": extended.end_epoch.0, "cost": extended.cost.to_string() }),
         format!(
@@ -112,11 +130,11 @@ pub(super) async fn extend(id: BlobId, epochs: u32, global: &Global) -> Outcome 
     ))
 }
 
-pub(super) async fn delete(id: BlobId, global: &Global) -> Outcome {
+pub(super) async fn delete(id: &Id, global: &Global) -> Outcome {
     let _bar = Bar::new("Deleting");
-    let account = global.account()?;
+    let (id, account) = (id.parse().and(id.parse_any())?, global.account()?);
     let before = storage::owned(&account).await?;
-    let state = global.writer()?.delete(id).await?;
+    let state = global.writer()?.delete_all(&id).await?;
     let returned = storage::gained(&account, &before).await?;
     let mut lines = vec![match state {
         BlobState::Deleted => format!("{id} is deleted"),

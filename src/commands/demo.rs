@@ -6,9 +6,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
 use floe_chain::{NetworkFile, Wallet};
-use floe_codec::{BlobId, ShardCount};
+use floe_codec::{BlobId, Content, Cut, ShardCount};
 use floe_light::{Check, Client, StoreOptions};
 use floe_storage::NodeFolder;
 use floe_testnet::{Part, Shape, Testnet};
@@ -39,7 +38,12 @@ pub(super) async fn run(file: Option<&Path>, json: bool) -> Outcome {
     let (name, data) = match file {
         Some(file) => {
             let mut input = Input::new(file)?;
-            (plain(&input), input.read(shards)?)
+            let Cut::Blob(data) = input.cut(shards)? else {
+                return Err(Failure::usage(format_args!(
+                    "{input} takes several blobs; give the demo a smaller file"
+                )));
+            };
+            (plain(&input), data)
         }
         None => {
             let mut data = vec![0; SAMPLE_BYTES];
@@ -64,7 +68,7 @@ struct Demo {
 }
 
 impl Demo {
-    async fn play(&mut self, name: &str, data: Bytes) -> Outcome {
+    async fn play(&mut self, name: &str, data: Content) -> Outcome {
         let bar = Bar::new("Starting the chain and the nodes");
         let mut shape = Shape::default();
         (shape.nodes, shape.shards) = (Some(NODES), Some(SHARDS));
@@ -80,7 +84,7 @@ impl Demo {
         let bar = Bar::new("Encoding");
         let blob = bar.follow(&client).encode(data.clone()).await?;
         bar.follow(&client).store(&blob, StoreOptions::for_epochs(1)).await?;
-        let (id, len) = (blob.id(), data.len() as u64);
+        let (id, len) = (blob.id(), data.len());
         drop(blob);
         let held = client.status(id).await?.shards_held;
         self.done(bar, format_args!("Stored {name} ({}) on {held} shards as {id}", size(len)))?;
@@ -133,13 +137,16 @@ impl Demo {
         &mut self,
         network: &NetworkFile,
         id: BlobId,
-        original: &Bytes,
+        original: &Content,
     ) -> Result<u64, Failure> {
         let (reader, bar) = (Client::new(network)?, Bar::new("Finding nodes"));
-        let copy = bar.follow(&reader).read(id, Check::Default).await?;
+        let copy = bar.follow(&reader).download(id, Check::Default).await?;
         let received = reader.traffic().received();
         self.done(bar, format_args!("Read it back from the rest, downloading {}", size(received)))?;
-        if copy == original {
+        let mut pieces = copy.chunks(1 << 20).zip(original.chunks(1 << 20));
+        if copy.len() == original.len()
+            && pieces.all(|(a, b)| a.to_bytes().is_ok_and(|a| Ok(a) == b.to_bytes()))
+        {
             Ok(received)
         } else {
             Err(Failure::failed("the copy differs from the file"))

@@ -1,6 +1,8 @@
 //! `read`.
 
-use floe_light::{Check, Client};
+use std::ops::Range;
+
+use floe_light::{AnyId, Check, Client, Content};
 use serde_json::json;
 
 use super::Outcome;
@@ -9,41 +11,84 @@ use crate::{
     bars::Bar,
     failure::Failure,
     output::Output,
-    report::{Report, plain, print_bytes, size},
+    report::{Report, plain, size},
 };
 
 pub(super) async fn run(global: &Global, args: ReadArgs) -> Outcome {
-    let id = args.id.parse()?;
+    let id = args.id.parse_any()?;
     let path = args.output.filter(|path| path.as_os_str() != "-");
     if global.json && path.is_none() {
         return Err(Failure::usage(
             "the blob and the JSON can't both go to standard output; give -o FILE",
         ));
     }
-    let output = path.as_deref().map(Output::new).transpose()?;
-    let client =
-        if args.peer.is_empty() { global.reader()? } else { Client::from_peers(args.peer) };
+    let mut output = path.as_deref().map_or(Ok(Output::stdout()), Output::new)?;
+    let client = global.reader_through(&args.peer)?;
     let check = match args.check {
         args::Check::Default => Check::Default,
         args::Check::Strict => Check::Strict,
         args::Check::Skip => Check::Skip,
     };
     let bar = Bar::new("Finding nodes");
-    let data = bar.follow(&client).read(id, check).await?;
+    let len = copy(&bar.follow(&client), &id, args.range, check, &mut output).await?;
+    output.finish()?;
     drop(bar);
 
-    let Some((output, path)) = output.zip(path) else {
-        return print_bytes(&data).map(|()| Report::default());
-    };
-    output.write(&data)?;
+    let Some(path) = path else { return Ok(Report::default()) };
     let received = client.traffic().received();
     Ok(Report::new(
-        json!({ "id": id.to_string(), "size": data.len(), "bytes_received": received }),
+        json!({ "id": id.to_string(), "size": len, "bytes_received": received }),
         format!(
             "Wrote {} to {}, after downloading {}",
-            size(data.len() as u64),
+            size(len),
             plain(path.display()),
             size(received)
         ),
     ))
+}
+
+/// Returns the number of bytes.
+async fn copy(
+    client: &Client,
+    id: &AnyId,
+    range: Option<Range<u64>>,
+    check: Check,
+    output: &mut Output,
+) -> Result<u64, Failure> {
+    let within = |len: u64| match &range {
+        Some(range) if range.start >= len => Err(Failure::usage(format_args!(
+            "{id} has {len} bytes; give a --range that starts before its end"
+        ))),
+        _ => Ok(range.clone().unwrap_or(0..len)),
+    };
+    let part_of = |whole: Content| within(whole.len()).map(|range| whole.slice(range));
+    let data: Content = match (id, &range) {
+        (AnyId::Blob(blob), Some(range)) if check != Check::Strict => {
+            let excerpt = client.read_range(*blob, range.clone()).await?;
+            within(excerpt.blob_len).map(|_| excerpt.data)?
+        }
+        (AnyId::Blob(blob), _) => part_of(client.download(*blob, check).await?)?,
+        (AnyId::Patch(quilt, columns), _) => {
+            if check == Check::Strict {
+                client.download(*quilt, check).await?;
+            }
+            part_of(
+                client.read_patches(*quilt, std::slice::from_ref(columns)).await?.remove(0).data,
+            )?
+        }
+        (AnyId::File(manifest), _) => {
+            let file = client.read_large_file(*manifest).await?;
+            let (range, mut len) = (within(file.size())?, 0);
+            for span in file.into_spans(range) {
+                let part = client.read_span(&span, check).await?;
+                len += part.len();
+                if !output.write(&part)? {
+                    break;
+                }
+            }
+            return Ok(len);
+        }
+        _ => return Err(Failure::usage("that names a folder; use `floe quilt read`")),
+    };
+    output.write(&data).map(|_| data.len())
 }

@@ -3,64 +3,100 @@
 use std::{mem, path::Path};
 
 use floe_chain::{Account, format_amount};
-use floe_codec::{BlobId, EncodedBlob, Metadata, ShardCount};
+use floe_codec::{AnyId, BlobId, Content, Cut, Encoding, LargeFile, Metadata, Parts, ShardCount};
 use floe_light::{Client, Outcome as Did, StoreOptions, Stored};
 use serde_json::{Value, json};
 
 use super::Outcome;
 use crate::{
-    args::{Global, StoreArgs},
+    args::{Global, StoreArgs, Term},
     bars::Bar,
     failure::Failure,
-    input::Input,
+    input::{Input, Source},
     report::{Report, plain, print_line, size},
 };
 
-/// Encoded blobs wait in memory for others to share their transactions, up to about this size.
-const BATCH_BYTES: u64 = 256 << 20;
+/// Encoded blobs wait for others to share their transactions, up to about this size.
+const BATCH_BYTES: u64 = 128 << 20;
 
-fn identify(input: &mut Input, shards: ShardCount) -> Result<(BlobId, u64), Failure> {
-    let data = input.read(shards)?;
-    let _bar = Bar::new("Encoding");
-    Ok((Metadata::of(shards, &data).map_err(Failure::usage)?.id(), data.len() as u64))
+/// Gives each part of a large file to `add`, and then its manifest. Returns its ID and size.
+async fn add_parts(
+    input: &Input,
+    (shards, parts): (ShardCount, Parts<Source>),
+    mut add: impl AsyncFnMut(Content) -> Result<BlobId, Failure>,
+) -> Result<(AnyId, u64), Failure> {
+    let (mut ids, mut len): (Vec<BlobId>, u64) = Default::default();
+    for part in parts {
+        let part = input.checked(part)?;
+        len += part.len();
+        input.check_size(shards, len)?;
+        ids.push(add(part).await?);
+    }
+    input.check_unchanged("")?;
+    let file = LargeFile::new(shards, len, ids).expect("the parts were cut for these shards");
+    Ok((AnyId::File(add(file.to_bytes().into()).await?), len))
 }
 
-pub(super) fn blob_id(file: &Path, shards: ShardCount) -> Outcome {
-    let (id, len) = identify(&mut Input::new(file)?, shards)?;
+pub(super) async fn blob_id(file: &Path, shards: ShardCount) -> Outcome {
+    let (mut input, _bar) = (Input::new(file)?, Bar::new("Encoding"));
+    let identify = async |data: Content| Ok(Metadata::of_content(shards, &data)?.id());
+    let (id, len) = match input.cut(shards)? {
+        Cut::Blob(data) => (AnyId::Blob(identify(data.clone()).await?), data.len()),
+        Cut::Parts(parts) => add_parts(&input, (shards, parts), identify).await?,
+    };
     let json = json!({ "id": id.to_string(), "size": len, "shards": shards.get() });
     Ok(Report::new(json, id.to_string()))
 }
 
+/// A file that is one blob. It has no slivers in a dry run.
+struct Waiting {
+    input: Input,
+    metadata: Metadata,
+    blob: Option<Encoding>,
+}
+
 pub(super) async fn store(global: &Global, args: &StoreArgs) -> Outcome {
-    let mut inputs: Vec<Input> =
+    let inputs: Vec<Input> =
         args.files.iter().map(|file| Input::new(file)).collect::<Result<_, _>>()?;
     if inputs.iter().filter(|input| input.is_stdin()).count() > 1 {
         return Err(Failure::usage("standard input can be read only once; give `-` once"));
     }
     let client = global.writer()?;
     let shards = client.chain()?.parameters().await?.shards;
-    let mut options = StoreOptions::for_epochs(args.epochs);
-    options.permanent = args.permanent;
+    let options = args.term.options();
     let mut results = Results { entries: Vec::new(), is_json: global.json, args };
-
-    if args.dry_run {
-        let blobs: Vec<(BlobId, u64)> =
-            inputs.iter_mut().map(|input| identify(input, shards)).collect::<Result<_, _>>()?;
-        let quotes = client.quote(&blobs, options).await?;
-        for ((input, blob), quote) in inputs.iter().zip(blobs).zip(quotes) {
-            results.add(input, blob, quote)?;
-        }
-        return Ok(Report::new(results.entries.into(), ""));
-    }
-    let mut waiting: Vec<(Input, EncodedBlob)> = Vec::new();
+    let mut waiting: Vec<Waiting> = Vec::new();
     for mut input in inputs {
-        let data = input.read(shards)?;
         let bar = Bar::new("Encoding");
-        waiting.push((input, client.encode(data).await?));
+        let (metadata, blob) = match input.cut(shards)? {
+            Cut::Blob(data) if args.term.dry_run => (Metadata::of_content(shards, &data)?, None),
+            Cut::Blob(data) => {
+                client.encode(data).await.map(|blob| (blob.metadata().clone(), Some(blob)))?
+            }
+            Cut::Parts(parts) => {
+                drop(bar);
+                store_batch(&client, mem::take(&mut waiting), options, &mut results).await?;
+                let bar = Bar::new("Encoding");
+                let mut bundle = args.term.bundle(bar.follow(&client));
+                let named = |error: floe_light::Error| Failure::from(error).about(&input);
+                let add = async |part: Content| bundle.add(part).await.map_err(named);
+                let file = add_parts(&input, (shards, parts), add).await;
+                if file.is_err() && !args.term.dry_run {
+                    tracing::warn!(
+                        "any parts that `floe list` shows stay paid for, and another run uses them"
+                    );
+                }
+                let file = file?;
+                let stored = bundle.finish(&file.0).await.map_err(named)?;
+                drop(bar);
+                results.add(&input, file, stored)?;
+                continue;
+            }
+        };
         drop(bar);
-        let bytes: u64 =
-            waiting.iter().map(|(_, blob)| blob.metadata().layout().stored_size()).sum();
-        if waiting.len() == Account::MAX_BATCH || bytes >= BATCH_BYTES {
+        waiting.push(Waiting { input, metadata, blob });
+        let bytes: u64 = waiting.iter().map(|one| one.metadata.layout().stored_size()).sum();
+        if !args.term.dry_run && (waiting.len() == Account::MAX_BATCH || bytes >= BATCH_BYTES) {
             store_batch(&client, mem::take(&mut waiting), options, &mut results).await?;
         }
     }
@@ -70,11 +106,15 @@ pub(super) async fn store(global: &Global, args: &StoreArgs) -> Outcome {
 
 async fn store_batch(
     client: &Client,
-    batch: Vec<(Input, EncodedBlob)>,
+    batch: Vec<Waiting>,
     options: StoreOptions,
     results: &mut Results<'_>,
 ) -> Result<(), Failure> {
-    let (inputs, blobs): (Vec<Input>, Vec<EncodedBlob>) = batch.into_iter().unzip();
+    let inputs: Vec<&Input> = batch.iter().map(|one| &one.input).collect();
+    let orders = Vec::from_iter(
+        batch.iter().map(|one| (one.metadata.id(), one.metadata.layout().blob_len())),
+    );
+    let blobs: Vec<Encoding> = batch.iter().filter_map(|one| one.blob.clone()).collect();
     inputs.iter().try_for_each(|input| input.check_unchanged(", so nothing was paid for it"))?;
     let bar = Bar::new("Paying");
     let named = |error: floe_light::Error| match &inputs[..] {
@@ -82,14 +122,28 @@ async fn store_batch(
         [first, .., last] => Failure::from(error).about(format_args!("{first} to {last}")),
         _ => error.into(),
     };
-    let stored = bar.follow(client).store_all(&blobs, options).await.map_err(named)?;
+    let stored = match results.args.term.dry_run {
+        true => client.quote(&orders, options).await?,
+        false => bar.follow(client).store_all(&blobs, options).await.map_err(named)?,
+    };
     drop(bar);
-    for ((input, blob), stored) in inputs.iter().zip(blobs).zip(stored) {
-        let id = blob.id();
-        input.check_unchanged(&format!(" and stored, so blob {id} is what it held before"))?;
-        results.add(input, (id, blob.metadata().layout().blob_len()), stored)?;
+    for ((input, (id, len)), stored) in inputs.iter().zip(orders).zip(stored) {
+        if !results.args.term.dry_run {
+            input.check_unchanged(&format!(" and stored, so blob {id} is what it held before"))?;
+        }
+        results.add(input, (AnyId::Blob(id), len), stored)?;
     }
     Ok(())
+}
+
+/// An outcome for programs and for people.
+pub(super) fn describe(outcome: Did, term: &Term) -> (&'static str, &'static str) {
+    match outcome {
+        _ if term.dry_run => ("dry_run", "would be stored"),
+        Did::AlreadyStored => ("already_stored", "already stored"),
+        Did::Extended => ("extended", "extended"),
+        _ => ("stored", "stored"),
+    }
 }
 
 struct Results<'a> {
@@ -103,15 +157,10 @@ impl Results<'_> {
     fn add(
         &mut self,
         input: &Input,
-        (id, len): (BlobId, u64),
+        (id, len): (AnyId, u64),
         stored: Stored,
     ) -> Result<(), Failure> {
-        let (outcome, verb) = match stored.outcome {
-            _ if self.args.dry_run => ("dry_run", "would be stored"),
-            Did::AlreadyStored => ("already_stored", "already stored"),
-            Did::Extended => ("extended", "extended"),
-            _ => ("stored", "stored"),
-        };
+        let (outcome, verb) = describe(stored.outcome, &self.args.term);
         self.entries.push(json!({
             "path": input.path().to_string_lossy(),
             "id": id.to_string(),

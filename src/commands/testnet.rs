@@ -156,7 +156,8 @@ async fn status(testnet: &Testnet, advice: &str) -> Outcome {
         "network": network.to_string_lossy(),
         "chain_rpc": status.chain_rpc.to_string(),
         "chain_pid": status.chain_pid,
-        "gateway": null,
+        "gateway": status.gateway.map(|address| format!("http://{address}")),
+        "gateway_pid": status.gateway_pid,
         "epoch": status.epoch.map(|epoch| epoch.0),
         "nodes": status.nodes.iter().enumerate().map(entry).collect::<Value>(),
     });
@@ -171,10 +172,13 @@ async fn status(testnet: &Testnet, advice: &str) -> Outcome {
         ]
     };
     let chain = status.epoch.map_or("stopped".into(), |epoch| format!("in epoch {epoch}"));
+    let gateway = status.gateway.filter(|_| status.gateway_pid.is_some());
+    let gateway =
+        gateway.map_or("stopped".into(), |address| format!("http://{address}, with the dashboard"));
     let nodes =
         table(["NODE", "PID", "SHARDS", "ADDRESS"], status.nodes.iter().enumerate().map(row));
     let text = format!(
-        "Network  {}\nChain    {}, {chain}\n\n{nodes}{advice}",
+        "Network  {}\nChain    {}, {chain}\nGateway  {gateway}\n\n{nodes}{advice}",
         plain(network.display()),
         status.chain_rpc
     );

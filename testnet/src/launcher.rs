@@ -2,6 +2,7 @@
 
 mod bad_blob;
 mod damage;
+mod gateway;
 mod members;
 mod process;
 mod rounds;
@@ -49,6 +50,8 @@ pub enum Part {
     Chain,
     /// A storage node, numbered from 0.
     Node(usize),
+    /// The HTTP gateway, which spends the funded wallet.
+    Gateway,
 }
 
 impl FromStr for Part {
@@ -57,7 +60,11 @@ impl FromStr for Part {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         match text {
             "chain" => Ok(Self::Chain),
-            _ => text.parse().map(Self::Node).map_err(|_| "give a node's number, or `chain`"),
+            "gateway" => Ok(Self::Gateway),
+            _ => text
+                .parse()
+                .map(Self::Node)
+                .map_err(|_| "give a node's number, `chain` or `gateway`"),
         }
     }
 }
@@ -66,6 +73,7 @@ impl fmt::Display for Part {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Chain => f.write_str("the chain"),
+            Self::Gateway => f.write_str("the gateway"),
             Self::Node(index) => write!(f, "node {index}"),
         }
     }
@@ -138,6 +146,7 @@ impl Testnet {
     fn folder_of(&self, part: Part) -> PathBuf {
         self.folder.join(match part {
             Part::Chain => "chain".to_owned(),
+            Part::Gateway => "gateway".to_owned(),
             Part::Node(index) => format!("node-{index}"),
         })
     }
@@ -165,7 +174,7 @@ impl Testnet {
             let advice = format!("give a number from 0 to {}", plan.nodes - 1);
             let problem = match odd {
                 Part::Chain => format!("this testnet runs no chain of its own; {advice}"),
-                Part::Node(_) => format!("there is no {odd}; {advice}"),
+                _ => format!("there is no {odd}; {advice}"),
             };
             return Err(TestnetError::Usage(problem));
         }

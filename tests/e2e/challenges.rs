@@ -118,6 +118,7 @@ fn nodes_that_are_wiped_or_restarted_rejoin_a_round_in_which_blobs_come_and_go()
     home.ok("testnet stop 2 3");
     approach(&home, 0, &[0, 1], "paused");
     let reader = home.start(&format!("read {} -o copy", ids[0]));
+    let part_reader = home.start(&format!("read {} --range 5-9 -o part", ids[0]));
     ids[1..].iter().for_each(|id| drop(home.ok(&format!("delete {id}"))));
 
     let writer = Writer::new(&home);
@@ -135,6 +136,7 @@ fn nodes_that_are_wiped_or_restarted_rejoin_a_round_in_which_blobs_come_and_go()
     home.ok("testnet start 3");
     eventually("all have passed", || verdicts(&home) == ["passed"; 4]);
     reader.json(0);
+    assert_eq!(part_reader.json(0)["size"], 5);
     assert_eq!(std::fs::read(home.path("copy")).unwrap(), noise(0, LEN));
     home.until_all_whole(2);
 }

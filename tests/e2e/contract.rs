@@ -112,11 +112,11 @@ async fn a_blob_lives_until_its_last_registration_ends() {
     }
     assert_refused(stranger.delete(long).await, "another wallet");
     assert_refused(
-        stranger.extend(long, Epoch(11), false, world.cost(1).await).await,
+        stranger.extend(long, Epoch(11), true, world.cost(1).await).await,
         "another wallet",
     );
     assert_refused(stranger.delete(short).await, "permanent");
-    founder.extend(long, Epoch(11), false, world.cost(1).await).await.unwrap();
+    stranger.extend(long, Epoch(11), false, world.cost(1).await).await.unwrap();
     assert_refused(
         founder.extend(long, Epoch(11), false, world.cost(1).await).await,
         "that long already",

@@ -82,7 +82,7 @@ pub(crate) async fn post(url: &str, request: &Value) -> Value {
     serde_json::from_slice(&response.await.unwrap().bytes().await.unwrap()).unwrap()
 }
 
-fn http() -> reqwest::Client {
+pub(crate) fn http() -> reqwest::Client {
     reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap()
 }
 
@@ -166,6 +166,22 @@ impl Home {
         command.env("HOME", self.0.path()).env("TMPDIR", self.0.path());
         command.env_remove("FLOE_NETWORK").env_remove("FLOE_KEY");
         command
+    }
+
+    /// The same command, with this option of `ulimit`, and the threads of a small machine.
+    pub(crate) fn limited(&self, limit: &str, line: &str) -> Command {
+        let (floe, mut shell) = (self.command(line), Command::new("sh"));
+        shell.args(["-c", &format!("trap '' XFSZ; ulimit {limit} && exec \"$@\""), "sh"]);
+        shell
+            .arg(floe.get_program())
+            .args(floe.get_args())
+            .current_dir(&self.0)
+            .stdin(Stdio::null());
+        for (name, value) in floe.get_envs() {
+            value.iter().fold(shell.env_remove(name), |shell, value| shell.env(name, value));
+        }
+        shell.env("RAYON_NUM_THREADS", "2").env("TOKIO_WORKER_THREADS", "2");
+        shell
     }
 
     pub(crate) fn start(&self, line: &str) -> Running {

@@ -83,13 +83,13 @@ fn bad_input_gets_one_sentence_with_the_next_step() {
 
     home.ok("testnet up --detach --nodes 4 --shards 4");
     fs::create_dir(home.path("folder")).unwrap();
-    home.write("huge", &vec![0; 6 * 65_534 + 1]);
+    std::fs::File::create(home.path("huge")).unwrap().set_len(5 << 30).unwrap();
     home.ok("wallet new --key empty.key");
     let key = "5".repeat(64);
     for (code, line, cause) in [
         (2, "store file missing", "missing does not exist"),
         (2, "store folder", "is a folder"),
-        (2, "store huge", "393204 bytes"),
+        (2, "store huge", "one file holds"),
         (2, "store - -", "only once"),
         (2, "store file --epochs 0", "--epochs"),
         (2, "blob-id file --shards 3", "4 to 4096"),

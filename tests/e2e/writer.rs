@@ -112,7 +112,7 @@ impl<'a> Writer<'a> {
             let pairs = lacking.iter().map(|shard| shards.pair_on(&blob.id(), *shard));
             let mut body = pairs.flat_map(|pair| blob.pairs[usize::from(pair.0)].clone()).collect();
             tamper(&mut body);
-            Ok(body)
+            Ok(body.into_iter().map(Into::into).collect())
         };
         block_on(self.network.store(self.peer(seat), shards, offer.clone(), body, drop))
     }
@@ -156,7 +156,9 @@ impl<'a> Writer<'a> {
     ) -> Result<(Vec<PairHeader>, Vec<Sliver>), Shortfall> {
         let own = self.committee.shards_of(Seat(seat));
         let wanted = Wanted::new(own.to_vec(), own.len());
-        block_on(self.network.gather_slivers(&self.committee, id, axis, wanted, |_| ()))
+        let (headers, slivers) =
+            block_on(self.network.gather_slivers(&self.committee, id, axis, wanted, |_| ()))?;
+        Ok((headers, slivers.iter().map(|sliver| sliver.load().unwrap()).collect()))
     }
 
     /// Checks that a node has just what the writer of `data` would have sent it.

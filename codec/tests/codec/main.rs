@@ -1,6 +1,8 @@
 //! The codec against Walrus's own output and against a plain reference encoder.
 
+mod large;
 mod properties;
+mod quilts;
 mod recovery;
 mod reference;
 mod tampering;

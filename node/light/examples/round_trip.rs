@@ -21,7 +21,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let data: Bytes = fs::read(file)?.into();
 
     let writer = Client::new(&network)?.with_wallet(wallet);
-    let blob = writer.encode(data.clone()).await?;
+    let blob = writer.encode(data.clone().into()).await?;
     let stored = writer.store(&blob, StoreOptions::for_epochs(1)).await?;
     println!("{} is kept until epoch {}, for {} wei", blob.id(), stored.end_epoch, stored.cost);
 

@@ -92,7 +92,8 @@ impl Client {
         self.chain.as_ref().ok_or(Error::NoChain)
     }
 
-    pub(crate) fn account(&self) -> Result<&Account, Error> {
+    /// The wallet on that chain.
+    pub fn account(&self) -> Result<&Account, Error> {
         self.chain()?;
         self.account.as_ref().ok_or(Error::NoWallet)
     }

@@ -17,6 +17,19 @@ const PARALLEL: usize = 16;
 /// How long to wait for further answers when the first leaves a member's address out.
 const SECOND_OPINION: Duration = Duration::from_millis(300);
 
+pub(crate) async fn first_answer(
+    answers: &mut mpsc::Receiver<Result<Committees, NodeFailure>>,
+) -> Result<Committees, Error> {
+    let mut failures: Vec<NodeFailure> = Vec::new();
+    loop {
+        match answers.recv().await {
+            Some(Ok(committees)) => return Ok(committees),
+            Some(Err(failure)) => failures.push(failure),
+            None => return Err(Error::NoPeers(failures)),
+        }
+    }
+}
+
 impl Client {
     /// Asks known peers for their directories, and for `members`.
     /// The addresses in each are noted as it arrives.
@@ -60,14 +73,7 @@ impl Client {
         }
         let mut answers =
             self.directories(committee.members().map(|(_, member)| member.peer).collect()).await;
-        let mut failures: Vec<NodeFailure> = Vec::new();
-        loop {
-            match answers.recv().await {
-                Some(Ok(_)) => break,
-                Some(Err(failure)) => failures.push(failure),
-                None => return Err(Error::NoPeers(failures)),
-            }
-        }
+        first_answer(&mut answers).await?;
         let deadline = Instant::now() + SECOND_OPINION;
         while self.network.records(members.iter().copied().collect()).await.len() < members.len()
             && let Ok(Some(_)) = timeout_at(deadline, answers.recv()).await

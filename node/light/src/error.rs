@@ -3,7 +3,7 @@
 use std::fmt;
 
 use floe_chain::{BlobState, BlobStatus, ChainError};
-use floe_codec::{BlobId, GeometryError};
+use floe_codec::{AnyId, BlobId, EncodeError, GeometryError, SpillError, quilt::QuiltError};
 use floe_p2p::PeerError;
 use floe_proto::{Committee, Epoch, PeerId, Seat};
 
@@ -40,8 +40,11 @@ pub enum Error {
     #[error(transparent)]
     Chain(#[from] ChainError),
     /// The data does not fit in one blob.
-    #[error("{0}; split the file")]
+    #[error("{0}; cut it into parts")]
     TooLarge(#[from] GeometryError),
+    /// A temporary file failed.
+    #[error(transparent)]
+    Spill(#[from] SpillError),
     /// The term is out of range.
     #[error("a term must end 1 to {max} epochs from now; choose another number of epochs")]
     BadTerm {
@@ -65,6 +68,22 @@ pub enum Error {
         /// What became of it.
         state: BlobState,
     },
+    /// The blob is no quilt, or has no patch in those columns.
+    #[error("blob {id} is no quilt with such a file, as {cause}; check the ID")]
+    NoQuilt {
+        /// The blob.
+        id: BlobId,
+        /// What is wrong with it.
+        cause: QuiltError,
+    },
+    /// The blob is no folder's manifest.
+    #[error("blob {0} is no folder that this floe can read; check the ID, or upgrade floe")]
+    NoFolder(BlobId),
+    /// The blob is no large file's manifest, or names a part of another length than it says.
+    #[error(
+        "blob {0} is not what the ID of a large file needs it to be; check the ID, or upgrade floe"
+    )]
+    NoFile(BlobId),
     /// Only other wallets have paid for the blob.
     #[error(
         "blob {0} was stored by another wallet; use that wallet, or store the file with this one"
@@ -97,6 +116,30 @@ pub enum Error {
     /// Epochs ended, or the wallet was used elsewhere, faster than the write could follow.
     #[error("the chain kept changing during the write; run it again, which pays for nothing twice")]
     Overtaken,
+    /// A registration that was [made anew](crate::Client::store_anew) could not be certified.
+    #[error(
+        "blob {id} was paid for and is not certified, as {}; deleting it gives its owner the storage back",
+        cause.as_ref().map_or("the chain has changed".into(), |cause| cause.to_string().replace("; ", ": "))
+    )]
+    Unfinished {
+        /// The blob.
+        id: BlobId,
+        /// The last failure.
+        cause: Option<Box<Error>>,
+    },
+    /// The first blobs of a [`Bundle`](crate::Bundle) have ended before the last was stored.
+    #[error(
+        "the first parts expired or were deleted before the last was stored; store it again, for more epochs"
+    )]
+    Outlasted,
+    /// Deleting the blob would break a large file or a folder.
+    #[error("blob {id} is a part of {whole}; delete that, which takes its parts along")]
+    InUse {
+        /// The blob.
+        id: BlobId,
+        /// What lists it.
+        whole: AnyId,
+    },
     /// The writer committed to slivers that are not the encoding of any blob.
     #[error(
         "blob {0} was encoded inconsistently and can't be read; ask its writer to store the file again"
@@ -114,7 +157,23 @@ pub enum Error {
     },
 }
 
+impl From<EncodeError> for Error {
+    fn from(error: EncodeError) -> Self {
+        match error {
+            EncodeError::Geometry(error) => error.into(),
+            EncodeError::Spill(error) => error.into(),
+        }
+    }
+}
+
 impl Error {
+    pub(crate) fn no_quilt(id: BlobId) -> impl Fn(QuiltError) -> Self {
+        move |cause| match cause {
+            QuiltError::Spill(error) => error.into(),
+            cause => Self::NoQuilt { id, cause },
+        }
+    }
+
     /// Why a blob that is not certified can't be had.
     pub(crate) fn absent(id: BlobId, status: BlobStatus) -> Self {
         match status.evidence_block {

@@ -18,22 +18,33 @@
 //! # Ok(()) }
 //! ```
 //!
-//! Reading needs no chain or wallet: see [`Client::from_peers`]. Blobs are public, and are held in
-//! memory whole. Call everything within a tokio runtime.
+//! Reading needs no chain or wallet: see [`Client::from_peers`]. Blobs are public. Call everything
+//! within a tokio runtime.
+//!
+//! Memory is bounded at any size: a [`Spool`] turns a stream into [`Content`], which spills to
+//! temporary files, and [`Client::download`] returns such content. A file that may be too large for
+//! one blob is [`cut`], and its parts and their [`LargeFile`] manifest go into a [`Bundle`].
 
+mod bundle;
 mod client;
 mod directory;
 mod error;
+mod manifests;
 mod owned;
+mod quilts;
 mod read;
 mod store;
 mod survey;
 mod upload;
 
+pub use bundle::Bundle;
 pub use client::{Client, Progress};
 pub use error::{Error, NodeFailure};
 pub use floe_chain::{BlobState, BlobStatus, NetworkFile, Registration, Wallet};
-pub use floe_codec::{BlobId, Check, EncodedBlob};
+pub use floe_codec::{
+    AnyId, BlobId, Check, Content, Cut, Encoding, Folder, LargeFile, Span, Spool, cut, quilt,
+};
 pub use floe_proto::PeerAddress;
+pub use read::Excerpt;
 pub use store::{Outcome, StoreOptions, Stored};
 pub use survey::{Holder, NodeHealth, Status};

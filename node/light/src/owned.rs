@@ -41,15 +41,25 @@ impl Client {
         })
     }
 
-    /// Ends the wallet's term for a blob, and returns where the blob then stands: other wallets
+    /// Ends the wallet's terms for a blob, and returns where the blob then stands: other wallets
     /// may keep it alive. The rest of the term is the wallet's to use again.
     pub async fn delete(&self, id: BlobId) -> Result<BlobState, Error> {
         let account = self.account()?;
         let (own, _) = self.live_registration(account.address(), id).await?;
-        if own.permanent && own.state == BlobState::Certified {
-            return Err(Error::Permanent { id, end: own.end_epoch });
+        let is_deletable = |own: &Registration| !own.permanent || own.state != BlobState::Certified;
+        if is_deletable(&own) {
+            account.delete(own.id).await?;
         }
-        account.delete(own.id).await?;
+        if account.chain().blob(id).await?.state.is_live() {
+            let mut further = self.live_registrations(account.address(), id).await?;
+            further.retain(is_deletable);
+            if further.is_empty() && !is_deletable(&own) {
+                return Err(Error::Permanent { id, end: own.end_epoch });
+            }
+            for other in further {
+                account.delete(other.id).await?;
+            }
+        }
         Ok(account.chain().blob(id).await?.state)
     }
 
@@ -75,18 +85,32 @@ impl Client {
         Ok(account.chain().attributes(own.id).await?)
     }
 
-    async fn live_registration(
+    pub(crate) async fn live_registration(
         &self,
         owner: Address,
         id: BlobId,
     ) -> Result<(Registration, Epoch), Error> {
         let seen = self.chain()?.latest_registration(owner, id).await?;
-        match seen.registration.filter(|own| own.state.is_live()) {
-            Some(own) => Ok((own, seen.epoch)),
-            None => Err(match self.chain()?.blob(id).await? {
-                status if status.state.is_live() => Error::NotOwner(id),
-                status => Error::absent(id, status),
-            }),
+        if let Some(own) = seen.registration.filter(|own| own.state.is_live()) {
+            return Ok((own, seen.epoch));
         }
+        let status = self.chain()?.blob(id).await?;
+        if !status.state.is_live() {
+            return Err(Error::absent(id, status));
+        }
+        let all = self.live_registrations(owner, id).await?.into_iter();
+        let best = all.max_by_key(|own| (own.state == BlobState::Certified, own.end_epoch));
+        Ok((best.ok_or(Error::NotOwner(id))?, status.epoch))
+    }
+
+    /// With those that were made anew or given to `owner`, which takes reading all that it has.
+    async fn live_registrations(
+        &self,
+        owner: Address,
+        id: BlobId,
+    ) -> Result<Vec<Registration>, Error> {
+        let mut all = self.chain()?.registrations_of(owner).await?;
+        all.retain(|own| own.blob == id && own.state.is_live());
+        Ok(all)
     }
 }

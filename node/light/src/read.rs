@@ -1,14 +1,21 @@
 //! Reading a blob.
 
-use std::{collections::BTreeMap, time::Duration};
+mod part;
+
+use std::{collections::BTreeMap, ops::Range, time::Duration};
 
 use bytes::Bytes;
 use floe_chain::{BlobState, Chain, ChainError};
-use floe_codec::{Axis, BlobId, Check, PairHeader, ShardIndex, Sliver, decode, recover_metadata};
-use floe_p2p::{PeerError, Shortfall, Wanted, compute};
+use floe_codec::{
+    Axis, BlobId, Check, Content, DecodeError, PairHeader, ShardCount, ShardIndex, Sliver,
+    decode_content, recover_metadata,
+};
+use floe_p2p::{PeerError, Shortfall, Wanted, compute, load};
 use floe_proto::{Committee, Committees, Epoch, Seat, wire::Reason};
 use tokio::time::{Instant, sleep, timeout};
 
+pub use self::part::Excerpt;
+pub(crate) use self::part::Part;
 use crate::{Client, Error, NodeFailure, Progress};
 
 /// A read needs no chain, so it doesn't wait long for one.
@@ -20,7 +27,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1200);
 /// The least and the most time between two tries during a pause.
 const RETRY: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(3));
 
-type Outcome = Result<Bytes, Error>;
+type Outcome = Result<(ShardCount, Excerpt), Error>;
 
 /// Whether other nodes might have done better.
 fn is_setback(outcome: &Outcome) -> bool {
@@ -29,7 +36,10 @@ fn is_setback(outcome: &Outcome) -> bool {
 
 /// Keeps a result that ends the read, or else the first failure. Says which it was.
 fn is_settled(kept: &mut Option<Outcome>, result: Outcome) -> bool {
-    let is_settled = matches!(result, Ok(_) | Err(Error::Inconsistent(_)));
+    let is_settled = matches!(
+        result,
+        Ok(_) | Err(Error::Inconsistent(_) | Error::NoQuilt { .. } | Error::Spill(_))
+    );
     if is_settled || kept.is_none() {
         *kept = Some(result);
     }
@@ -37,15 +47,46 @@ fn is_settled(kept: &mut Option<Outcome>, result: Outcome) -> bool {
 }
 
 impl Client {
-    /// Reads a blob. The bytes always match the ID; `check` guards against a dishonest writer.
+    /// Reads a blob into memory. The bytes always match the ID; `check` guards against a dishonest writer.
     ///
     /// If a storage challenge has paused the blob, it waits: mostly for seconds, at most 20 minutes.
     pub async fn read(&self, id: BlobId, check: Check) -> Result<Bytes, Error> {
+        Ok(load(self.download(id, check).await?).await?)
+    }
+
+    /// Reads a blob of any size in the same way. What is past 40 MiB goes to temporary files.
+    pub async fn download(&self, id: BlobId, check: Check) -> Result<Content, Error> {
+        Ok(self.fetch(id, &Part::Whole(check)).await?.1.data)
+    }
+
+    /// The length of a blob that the network keeps, from the chain or else from one of its headers.
+    pub async fn size(&self, id: BlobId) -> Result<u64, Error> {
+        if let Ok(chain) = self.chain()
+            && let Ok(Ok(status)) = timeout(CHAIN_PATIENCE, chain.blob(id)).await
+        {
+            return status.length.ok_or(Error::absent(id, status));
+        }
+        Ok(self.read_range(id, 0..0).await?.blob_len)
+    }
+
+    /// Reads those bytes of a range that the blob has, from just the slivers that hold them. They
+    /// are the bytes that every reader with the default check gets.
+    pub async fn read_range(&self, id: BlobId, range: Range<u64>) -> Result<Excerpt, Error> {
+        Ok(self.fetch(id, &Part::Bytes(range)).await?.1)
+    }
+
+    /// The next bytes for a reader who streams: from the start of `range` to the end of the sliver in
+    /// which it ends. They stop short, or are none, where a sliver's owner fails.
+    pub async fn read_ahead(&self, id: BlobId, range: Range<u64>) -> Result<Content, Error> {
+        Ok(self.fetch(id, &Part::Rows(range)).await?.1.data)
+    }
+
+    pub(crate) async fn fetch(&self, id: BlobId, part: &Part) -> Outcome {
         let mut tried: Vec<Committees> = Vec::new();
-        let mut outcome = self.read_once(id, check, &mut tried).await;
+        let mut outcome = self.read_once(id, part, &mut tried).await;
         // A handover may end during a read, and the old owners then drop their slivers.
         while outcome.as_ref().is_some_and(is_setback) && tried.len() < MAX_VIEWS {
-            match self.read_once(id, check, &mut tried).await {
+            match self.read_once(id, part, &mut tried).await {
                 None => break,
                 again => outcome = again,
             }
@@ -57,10 +98,10 @@ impl Client {
     async fn read_once(
         &self,
         id: BlobId,
-        check: Check,
+        part: &Part,
         tried: &mut Vec<Committees>,
     ) -> Option<Outcome> {
-        let Ok(chain) = self.chain() else { return self.read_by_hints(id, check, tried).await };
+        let Ok(chain) = self.chain() else { return self.read_by_hints(id, part, tried).await };
         match timeout(CHAIN_PATIENCE, committees_keeping(chain, id)).await {
             Ok(Ok((committees, _))) if tried.contains(&committees) => None,
             Ok(Ok((committees, certified_in))) => {
@@ -69,7 +110,7 @@ impl Client {
                 for committee in committees.holding(Some(certified_in)) {
                     let read = async {
                         self.locate(committee).await?;
-                        self.read_from(committee, id, check).await
+                        self.read_from(committee, id, part).await
                     };
                     if is_settled(&mut outcome, read.await) {
                         break;
@@ -78,7 +119,7 @@ impl Client {
                 outcome
             }
             Ok(Err(Error::Chain(ChainError::Unreachable { .. }))) | Err(_) => {
-                self.read_by_hints(id, check, tried).await
+                self.read_by_hints(id, part, tried).await
             }
             Ok(Err(error)) => Some(Err(error)),
         }
@@ -88,7 +129,7 @@ impl Client {
     async fn read_by_hints(
         &self,
         id: BlobId,
-        check: Check,
+        part: &Part,
         tried: &mut Vec<Committees>,
     ) -> Option<Outcome> {
         let (is_first, mut answers) = (tried.is_empty(), self.directories(Vec::new()).await);
@@ -102,7 +143,7 @@ impl Client {
                 Ok(committees) => {
                     for committee in committees.holding(None) {
                         self.dial_all(committee);
-                        if is_settled(&mut outcome, self.read_from(committee, id, check).await) {
+                        if is_settled(&mut outcome, self.read_from(committee, id, part).await) {
                             return outcome;
                         }
                     }
@@ -113,16 +154,12 @@ impl Client {
         outcome.or_else(|| is_first.then_some(Err(Error::NoPeers(failures))))
     }
 
-    async fn read_from(
-        &self,
-        committee: &Committee,
-        id: BlobId,
-        check: Check,
-    ) -> Result<Bytes, Error> {
+    /// Waits out a challenge.
+    async fn read_from(&self, committee: &Committee, id: BlobId, part: &Part) -> Outcome {
         let mut paused: Option<Instant> = None;
-        let (headers, slivers) = loop {
+        loop {
             let tried = Instant::now();
-            match self.gather(committee, id).await {
+            match self.read_part(committee, id, part).await {
                 Err(error)
                     if is_paused(committee, &error)
                         && paused.is_none_or(|since| tried < since + LONGEST_PAUSE) =>
@@ -131,16 +168,28 @@ impl Client {
                     let waited = paused.get_or_insert_with(Instant::now).elapsed();
                     sleep((waited / 8).clamp(RETRY.0, RETRY.1)).await;
                 }
-                found => break found?,
+                found => return Ok((committee.shards(), found?)),
             }
-        };
+        }
+    }
+
+    async fn read_whole(
+        &self,
+        committee: &Committee,
+        id: BlobId,
+        check: Check,
+    ) -> Result<Content, Error> {
+        let (headers, slivers) = self.gather(committee, id).await?;
         (self.progress)(Progress::Decoding);
         let decoded = compute(move || {
             let metadata = (check == Check::Default).then(|| recover_metadata(&headers)).flatten();
-            decode(&slivers, metadata.as_ref(), check)
+            decode_content(&slivers, metadata.as_ref(), check)
         });
-        // There are enough slivers, all of one blob, so nothing else can be wrong.
-        decoded.await.map_err(|_| Error::Inconsistent(id))
+        decoded.await.map_err(|error| match error {
+            DecodeError::Spill(error) => error.into(),
+            // There are enough slivers, all of one blob, so nothing else can be wrong.
+            _ => Error::Inconsistent(id),
+        })
     }
 
     /// Primary slivers if they can be had, or else secondary ones.
@@ -148,7 +197,7 @@ impl Client {
         &self,
         committee: &Committee,
         id: BlobId,
-    ) -> Result<(Vec<PairHeader>, Vec<Sliver>), Error> {
+    ) -> Result<(Vec<PairHeader>, Vec<Sliver<Content>>), Error> {
         let needed = committee.shards().threshold(Axis::Primary);
         let mut shortfall =
             match self.gather_axis(committee, id, Axis::Primary, &BTreeMap::new(), true).await {
@@ -160,14 +209,16 @@ impl Client {
         }
         let mut broken = shortfall.failures.clone();
         broken.retain(|_, error| !error.is_withheld());
-        if let Ok(found) = self.gather_axis(committee, id, Axis::Secondary, &broken, false).await {
-            return Ok(found);
+        match self.gather_axis(committee, id, Axis::Secondary, &broken, false).await {
+            Ok(found) => return Ok(found),
+            Err(second) => denial(committee, id, &second.failures).map_or(Ok(()), Err)?,
         }
         // The first attempt gave up on slow nodes that would have sufficed.
         if shortfall.available >= needed {
             match self.gather_axis(committee, id, Axis::Primary, &shortfall.failures, false).await {
                 Ok(found) => return Ok(found),
                 Err(mut last) => {
+                    denial(committee, id, &last.failures).map_or(Ok(()), Err)?;
                     last.failures.append(&mut shortfall.failures);
                     shortfall = last;
                 }
@@ -185,7 +236,7 @@ impl Client {
         axis: Axis,
         excluded: &BTreeMap<Seat, PeerError>,
         has_fallback: bool,
-    ) -> Result<(Vec<PairHeader>, Vec<Sliver>), Shortfall> {
+    ) -> Result<(Vec<PairHeader>, Vec<Sliver<Content>>), Shortfall> {
         let mut order: Vec<ShardIndex> = committee.shards().source_first(&id, axis);
         order.retain(|shard| !excluded.contains_key(&committee.owner(*shard)));
         let need = committee.shards().threshold(axis);
@@ -218,7 +269,8 @@ async fn committees_keeping(chain: &Chain, id: BlobId) -> Result<(Committees, Ep
     Ok((committees, status.certified_in.ok_or(Error::absent(id, status))?))
 }
 
-/// What more shards than may lie agree has become of a blob.
+/// A failure that other nodes can't make up for: this machine's own, or what more shards than may
+/// lie agree has become of the blob.
 fn denial(
     committee: &Committee,
     id: BlobId,
@@ -226,7 +278,9 @@ fn denial(
 ) -> Option<Error> {
     let mut weights: BTreeMap<(Reason, u64), usize> = BTreeMap::new();
     for (seat, error) in failures {
-        if let PeerError::Refused(refusal) = error {
+        if let PeerError::Spill(error) = error {
+            return Some((*error).into());
+        } else if let PeerError::Refused(refusal) = error {
             *weights.entry((refusal.reason(), refusal.evidence_block)).or_default() +=
                 committee.weight([*seat]);
         }

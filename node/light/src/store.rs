@@ -3,14 +3,14 @@
 //! Each round reads the chain and takes the one step that is missing. That is also how a write
 //! resumes after a crash or a reorganisation, so there is no other path for it.
 
+mod anew;
 mod batch;
 mod quote;
 
 use std::{collections::HashMap, slice};
 
-use bytes::Bytes;
 use floe_chain::{Account, BlobState, Clock, Observed, Registration, Resource};
-use floe_codec::{BlobId, EncodedBlob};
+use floe_codec::{BlobId, Content, Encoding};
 use floe_p2p::compute;
 use floe_proto::{Epoch, U256};
 
@@ -28,12 +28,14 @@ pub struct StoreOptions {
     pub epochs: u32,
     /// Give up the right to delete it, so that others can rely on it.
     pub permanent: bool,
+    /// Rely on no other wallet, so that this one can extend the blob later.
+    pub(crate) is_own: bool,
 }
 
 impl StoreOptions {
     /// A deletable blob for this many epochs.
     pub fn for_epochs(epochs: u32) -> Self {
-        Self { epochs, permanent: false }
+        Self { epochs, permanent: false, is_own: false }
     }
 }
 
@@ -89,13 +91,13 @@ impl Standing {
         }
     }
 
-    fn next_step(&self, end: Epoch, permanent: bool) -> Step {
+    fn next_step(&self, end: Epoch, StoreOptions { permanent, is_own, .. }: StoreOptions) -> Step {
         match self.seen.registration.filter(|own| own.state.is_live()) {
             Some(own) if own.state == BlobState::Registered => Step::Upload(own),
             Some(own) if own.end_epoch >= end && (own.permanent || !permanent) => {
                 Step::Done(own.end_epoch)
             }
-            _ if self.permanent_until >= end => Step::Done(self.permanent_until),
+            _ if self.permanent_until >= end && !is_own => Step::Done(self.permanent_until),
             Some(own) => Step::Extend(own),
             None => Step::Register,
         }
@@ -141,16 +143,17 @@ fn spread(results: &[Stored], places: Vec<(usize, bool)>) -> Vec<Stored> {
 }
 
 impl Client {
-    /// Encodes data for this network, which gives its ID. It takes 4.5 times the data's size.
-    pub async fn encode(&self, data: Bytes) -> Result<EncodedBlob, Error> {
+    /// Encodes data for this network, which gives its ID. It takes 4.5 times the data's size: in
+    /// memory up to 32 MiB, and in temporary files above.
+    pub async fn encode(&self, data: Content) -> Result<Encoding, Error> {
         let shards = self.chain()?.parameters().await?.shards;
         (self.progress)(Progress::Encoding);
-        Ok(compute(move || floe_codec::encode(shards, data)).await?)
+        Ok(compute(move || Encoding::new(shards, &data)).await?)
     }
 
     /// Makes sure that the network keeps a blob for the term, and pays only for what is missing:
     /// with storage that the wallet owns, and then with coins.
-    pub async fn store(&self, blob: &EncodedBlob, options: StoreOptions) -> Result<Stored, Error> {
+    pub async fn store(&self, blob: &Encoding, options: StoreOptions) -> Result<Stored, Error> {
         Ok(self.store_all(slice::from_ref(blob), options).await?[0])
     }
 
@@ -158,20 +161,27 @@ impl Client {
     /// After a failure some may be stored; repeat the call, which pays for nothing twice.
     pub async fn store_all(
         &self,
-        blobs: &[EncodedBlob],
+        blobs: &[Encoding],
         options: StoreOptions,
     ) -> Result<Vec<Stored>, Error> {
-        let account = self.writer_for(options).await?;
-        let shards = account.chain().parameters().await?.shards;
-        if blobs.iter().any(|blob| blob.metadata().layout().shards() != shards) {
-            return Err(Error::OtherNetwork);
-        }
-        let (blobs, places) = distinct(blobs, EncodedBlob::id);
+        let account = self.writer_of(blobs, options).await?;
+        let (blobs, places) = distinct(blobs, Encoding::id);
         let mut results: Vec<Stored> = Vec::new();
         for group in blobs.chunks(Account::MAX_BATCH) {
             results.extend(Batch::new(self, account, group, options).run().await?);
         }
         Ok(spread(&results, places))
+    }
+
+    async fn writer_of(
+        &self,
+        blobs: &[Encoding],
+        options: StoreOptions,
+    ) -> Result<&Account, Error> {
+        let account = self.writer_for(options).await?;
+        let shards = account.chain().parameters().await?.shards;
+        let fit = blobs.iter().all(|blob| blob.metadata().layout().shards() == shards);
+        fit.then_some(account).ok_or(Error::OtherNetwork)
     }
 
     async fn writer_for(&self, options: StoreOptions) -> Result<&Account, Error> {

@@ -1,15 +1,15 @@
 //! Questions for every node.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use floe_chain::BlobStatus;
 use floe_codec::{BlobId, ShardIndex};
 use floe_p2p::PeerError;
-use floe_proto::{Committee, PeerId, Seat, wire};
+use floe_proto::{Committee, PeerId, Seat, U256, wire};
 use futures::future::join_all;
 use tokio::time::{Instant, timeout};
 
-use crate::{Client, Error};
+use crate::{Client, Error, directory::first_answer};
 
 const TIME_TO_CONNECT: Duration = Duration::from_millis(1500);
 const TIME_TO_ANSWER: Duration = Duration::from_secs(3);
@@ -48,6 +48,10 @@ pub struct NodeHealth {
     pub peer: PeerId,
     /// The shards that the chain gives it.
     pub shards: usize,
+    /// Which they are.
+    pub owned: Vec<ShardIndex>,
+    /// Its stake in wei.
+    pub stake: U256,
     /// Its report and how long that took.
     pub answer: Result<(wire::Health, Duration), PeerError>,
 }
@@ -68,9 +72,13 @@ impl Client {
         Ok(Status { chain, shards: shards.get(), shards_held, holders })
     }
 
-    /// Asks every member how it is, and gives the answers in the order of seats.
+    /// Asks every member how it is, and gives the answers in the order of seats. Without a chain,
+    /// who the members are is one node's word.
     pub async fn health(&self) -> Result<Vec<NodeHealth>, Error> {
-        let committee = self.chain()?.committee().await?;
+        let committee = match self.chain() {
+            Ok(chain) => Arc::new(chain.committee().await?),
+            Err(_) => first_answer(&mut self.directories(Vec::new()).await).await?.current,
+        };
         let timed = |peer| async move {
             let asked = Instant::now();
             Ok((self.network.health(peer).await?, asked.elapsed()))
@@ -78,6 +86,8 @@ impl Client {
         let report = |(seat, answer)| NodeHealth {
             peer: committee.peer_id(seat),
             shards: committee.weight([seat]),
+            owned: committee.shards_of(seat).to_vec(),
+            stake: committee.member(seat).stake,
             answer,
         };
         Ok(self.survey(&committee, timed).await.into_iter().map(report).collect())

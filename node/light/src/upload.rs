@@ -9,8 +9,7 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
-use floe_codec::{Axis, EncodedBlob, ShardIndex};
+use floe_codec::{Axis, Content, Encoding, ShardIndex};
 use floe_p2p::PeerError;
 use floe_proto::{
     Certificate, Committee, RegistrationId, Seat, Signature, Statement,
@@ -87,7 +86,7 @@ struct Sent {
 /// One blob's offer to one committee.
 struct Upload {
     client: Client,
-    blob: EncodedBlob,
+    blob: Encoding,
     committee: Arc<Committee>,
     registration: RegistrationId,
     block: u64,
@@ -186,7 +185,7 @@ impl Upload {
         Ok(is_true.then_some(signature).ok_or(Malformed("signature"))?)
     }
 
-    fn slivers(&self, seat: Seat, lacking: &[ShardIndex]) -> Result<Vec<Bytes>, Malformed> {
+    fn slivers(&self, seat: Seat, lacking: &[ShardIndex]) -> Result<Content, Malformed> {
         if lacking.iter().any(|shard| self.committee.owner(*shard) != seat) {
             return Err(Malformed("set of shards"));
         }
@@ -215,13 +214,13 @@ impl Client {
     /// Those that have their quorum are certified even if another fails.
     pub(crate) async fn upload(
         &self,
-        blobs: Vec<(&EncodedBlob, RegistrationId, u64)>,
+        blobs: Vec<(&Encoding, RegistrationId, u64)>,
     ) -> Result<(), Error> {
         let account = self.account()?;
         let committee = Arc::new(account.chain().committee().await?);
         self.locate(&committee).await?;
         let sent: Arc<Sent> = Arc::default();
-        let upload = |(blob, registration, block): (&EncodedBlob, RegistrationId, u64)| Upload {
+        let upload = |(blob, registration, block): (&Encoding, RegistrationId, u64)| Upload {
             client: self.clone(),
             blob: blob.clone(),
             committee: committee.clone(),

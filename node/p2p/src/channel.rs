@@ -10,15 +10,18 @@ use std::{
 };
 
 use bytes::{Bytes, BytesMut};
+use floe_codec::{Content, Spool};
 use floe_proto::wire::{self, Malformed, request, response};
 use prost::Message;
 use tokio::io::{AsyncRead, AsyncReadExt as _, AsyncWrite, AsyncWriteExt as _, BufReader};
 
-use crate::PeerError;
+use crate::{PeerError, keep, load};
 
 /// Room for the metadata of a blob at the most shards, which is the largest message.
 const MAX_FRAME: usize = 512 << 10;
 const CHUNK: usize = 64 << 10;
+/// Of a body that comes from a temporary file or goes to one, the bytes in memory at a time.
+const PIECE: usize = 16 * CHUNK;
 /// The time for one frame. Bodies go in chunks, so this bounds a rate and not a transfer.
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -171,6 +174,28 @@ impl Channel {
             }
         }
         if chunk.is_empty() { Ok(()) } else { self.send_chunk(chunk.freeze()).await }
+    }
+
+    pub(crate) async fn send_content(&mut self, body: &Content) -> Result<(), PeerError> {
+        for piece in body.chunks(PIECE as u64) {
+            self.send_body(&[load(piece).await?]).await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn receive_content(
+        &mut self,
+        mut len: usize,
+        spool: &Spool,
+    ) -> Result<Content, PeerError> {
+        let step = if len as u64 <= spool.memory_left() { len } else { PIECE };
+        let mut pieces: Vec<Content> = Vec::new();
+        while len > 0 {
+            let piece = self.receive_body(len.min(step)).await?;
+            len -= piece.len();
+            pieces.push(keep(spool, piece).await?);
+        }
+        Ok(pieces.into_iter().collect())
     }
 
     /// Receives the next `len` bytes of a body. The caller bounds `len`.

@@ -1,6 +1,6 @@
 //! What can go wrong with a peer.
 
-use floe_codec::VerifyError;
+use floe_codec::{SpillError, VerifyError};
 use floe_proto::{
     Multiaddr,
     wire::{Malformed, Reason, Refusal},
@@ -34,6 +34,9 @@ pub enum PeerError {
     /// The peer said no.
     #[error("refused ({0})")]
     Refused(Refusal),
+    /// The fault is this machine's.
+    #[error("was broken off, as {0}")]
+    Spill(#[from] SpillError),
 }
 
 impl PeerError {

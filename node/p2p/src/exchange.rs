@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use floe_codec::{Axis, BlobId, ShardCount, ShardIndex};
+use floe_codec::{Axis, BlobId, Content, ShardCount, ShardIndex};
 use floe_proto::{
     AddressRecord, Certificate, Committees, Epoch, Notice, PeerId, PeerKey, Signature,
     wire::{self, Malformed, Part, request, response},
@@ -17,9 +17,9 @@ const STORE_PATIENCE: Duration = Duration::from_secs(30);
 pub(crate) const UNEXPECTED: PeerError = PeerError::Malformed(Malformed("response"));
 
 /// Sends a body, and reads the signature that answers it.
-async fn have_signed(mut channel: Channel, body: &[Bytes]) -> Result<Signature, PeerError> {
+async fn have_signed(mut channel: Channel, body: &Content) -> Result<Signature, PeerError> {
     channel.set_patience(STORE_PATIENCE);
-    match channel.send_body(body).await {
+    match channel.send_content(body).await {
         // A node that stops reading has said why.
         Ok(()) | Err(PeerError::Closed) => {}
         Err(error) => return Err(error),
@@ -91,7 +91,7 @@ impl Network {
         peer: PeerId,
         shards: ShardCount,
         offer: wire::Store,
-        body: impl FnOnce(&[ShardIndex]) -> Result<Vec<Bytes>, Malformed>,
+        body: impl FnOnce(&[ShardIndex]) -> Result<Content, Malformed>,
         on_sent: impl Fn(usize) + Send + 'static,
     ) -> Result<Signature, PeerError> {
         let mut channel = self.open(peer).await?;
@@ -149,7 +149,7 @@ impl Network {
         let response::Kind::Done(_) = channel.receive_response().await? else {
             return Err(UNEXPECTED);
         };
-        have_signed(channel, body).await
+        have_signed(channel, &body.iter().cloned().map(Content::from).collect()).await
     }
 
     /// For each blob, the number of shards of which a node says that it has a sliver.

@@ -1,11 +1,13 @@
 //! Collecting one item from each of enough shards, around nodes that are slow or wrong.
 
+mod chosen;
 mod slivers;
 mod sources;
 mod symbols;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -14,14 +16,21 @@ use floe_proto::{
     Committee, Seat,
     wire::{self, Malformed, response},
 };
-use tokio::{sync::mpsc, task::JoinSet, time::timeout};
+use tokio::{
+    sync::{Semaphore, mpsc},
+    task::JoinSet,
+    time::timeout,
+};
 
 pub use self::sources::Sources;
 use crate::{
-    Channel, Network, PeerError,
+    Channel, Network, PeerError, compute,
     exchange::UNEXPECTED,
     plan::{Ask, Plan},
 };
+
+/// The bytes that one gathering checks at a time. The rest waits, perhaps in a temporary file.
+const CHECK_BYTES: usize = 32 << 20;
 
 /// What to gather from.
 #[derive(Debug, Clone)]
@@ -37,6 +46,8 @@ pub struct Wanted {
     pub has_fallback: bool,
     /// Take what there is, even when that will be too little.
     takes_any: bool,
+    /// Give up as soon as only slow nodes are left.
+    is_impatient: bool,
     /// Bytes a second below which it is better to give up, and try again later.
     least_rate: f64,
 }
@@ -50,6 +61,7 @@ impl Wanted {
             stall: Duration::from_millis(300),
             has_fallback: false,
             takes_any: false,
+            is_impatient: false,
             least_rate: 0.0,
         }
     }
@@ -99,6 +111,7 @@ struct Source<T> {
     /// Unbounded, since a request's shards bound its events.
     events: mpsc::UnboundedSender<(usize, Event<T>)>,
     checks: JoinSet<Option<PeerError>>,
+    checking: Arc<Semaphore>,
 }
 
 impl<T: Send + 'static> Source<T> {
@@ -123,11 +136,13 @@ impl<T: Send + 'static> Source<T> {
         }
     }
 
-    /// Checks a batch on another thread while the next one arrives.
-    fn check(&mut self, check: impl FnOnce() -> Checked<T> + Send + 'static) {
+    /// Checks a batch of `len` bytes on another thread while the next one arrives.
+    fn check(&mut self, len: usize, check: impl FnOnce() -> Checked<T> + Send + 'static) {
         let (request, events) = (self.request, self.events.clone());
-        self.checks.spawn_blocking(move || {
-            let (items, error) = check();
+        let turn = self.checking.clone().acquire_many_owned(len.min(CHECK_BYTES) as u32);
+        self.checks.spawn(async move {
+            let _turn = turn.await;
+            let (items, error) = compute(check).await;
             let _ = events.send((request, Event::Items(items)));
             error
         });
@@ -157,6 +172,7 @@ impl Network {
             Plan::new(order, wanted.need, wanted.stall).with_least_rate(wanted.least_rate);
         let (sender, mut events) = mpsc::unbounded_channel();
         let mut tasks: JoinSet<()> = JoinSet::new();
+        let checking = Arc::new(Semaphore::new(CHECK_BYTES));
         let mut seats: Vec<Seat> = Vec::new();
         let mut failures: BTreeMap<Seat, PeerError> = BTreeMap::new();
         let mut items: Vec<F::Item> = Vec::new();
@@ -165,6 +181,8 @@ impl Network {
             let withheld = || failures.values().any(PeerError::is_withheld);
             let is_lost = if wanted.takes_any { plan.within_reach() == 0 } else { plan.is_lost() };
             if is_lost
+                || failures.values().any(|error| matches!(error, PeerError::Spill(_)))
+                || (wanted.is_impatient && plan.has_only_slow())
                 || plan.is_starved(Instant::now())
                 || (wanted.has_fallback && plan.is_stuck() && withheld())
             {
@@ -172,7 +190,13 @@ impl Network {
             }
             for ask in asks {
                 seats.push(ask.seat);
-                tasks.spawn(self.ask_node(committee, ask, fetch.clone(), sender.clone()));
+                tasks.spawn(self.ask_node(
+                    committee,
+                    ask,
+                    fetch.clone(),
+                    sender.clone(),
+                    checking.clone(),
+                ));
             }
             // Take in all that has happened before judging who is slow.
             let mut next = timeout(wanted.stall / 6, events.recv()).await.ok().flatten();
@@ -208,6 +232,7 @@ impl Network {
         Ask { request, seat, shards: asked }: Ask,
         fetch: F,
         events: mpsc::UnboundedSender<(usize, Event<F::Item>)>,
+        checking: Arc<Semaphore>,
     ) -> impl Future<Output = ()> + use<F> {
         let (network, peer, shards) = (self.clone(), committee.peer_id(seat), committee.shards());
         async move {
@@ -217,8 +242,15 @@ impl Network {
                 let progress = events.clone();
                 channel.watch_chunks(move |len| drop(progress.send((request, Event::Bytes(len)))));
                 let unanswered = asked.into_iter().collect();
-                let mut source =
-                    Source { channel, shards, unanswered, request, events, checks: JoinSet::new() };
+                let mut source = Source {
+                    channel,
+                    shards,
+                    unanswered,
+                    request,
+                    events,
+                    checks: JoinSet::new(),
+                    checking,
+                };
                 let transfer = fetch.run(&mut source).await;
                 let _ = source.events.send((request, Event::Transferred));
                 source.checks.join_all().await.into_iter().flatten().next().map_or(transfer, Err)

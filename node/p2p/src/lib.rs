@@ -22,7 +22,7 @@ mod swarm;
 mod worker;
 
 pub use channel::{Channel, Traffic};
-pub use compute::compute;
+pub use compute::{compute, keep, load};
 pub use error::{ListenError, PeerError};
 pub use gather::{Shortfall, Sources, Wanted};
 pub use network::{Inbox, Network, NodeOptions, Rumour, Verdict};

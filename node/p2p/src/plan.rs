@@ -109,6 +109,11 @@ impl Plan {
         self.outstanding(|request| !request.slow) < self.lacking
     }
 
+    /// Whether, after a poll, no node that keeps pace has anything left to send.
+    pub(crate) fn has_only_slow(&self) -> bool {
+        self.outstanding(|request| !request.slow) == 0
+    }
+
     /// The most shards that can still arrive.
     pub(crate) fn within_reach(&self) -> usize {
         self.outstanding(|_| true) + self.unasked.len()

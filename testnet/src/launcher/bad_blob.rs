@@ -62,8 +62,9 @@ impl Forgery {
             length: self.metadata.layout().blob_len(),
             hashes: self.metadata.hashes().clone(),
         };
-        let (peer, body) =
-            (committee.peer_id(seat), |lacking: &[ShardIndex]| Ok(self.slivers(lacking)));
+        let (peer, body) = (committee.peer_id(seat), |lacking: &[ShardIndex]| {
+            Ok(self.slivers(lacking).into_iter().map(Into::into).collect())
+        });
         let signature = network.store(peer, committee.shards(), offer, body, drop).await.ok()?;
         let statement = Statement::Stored { epoch, registration, blob };
         let is_true =

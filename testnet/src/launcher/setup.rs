@@ -105,6 +105,7 @@ impl Plan {
             .then_some(Part::Chain)
             .into_iter()
             .chain((0..self.nodes).map(Part::Node))
+            .chain([Part::Gateway])
     }
 }
 

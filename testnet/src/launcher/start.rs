@@ -33,7 +33,7 @@ fn ports_are_free(settings: &Settings) -> bool {
     UdpSocket::bind(("127.0.0.1", udp_port)).is_ok() && TcpListener::bind(settings.metrics).is_ok()
 }
 
-fn socket_of(url: &str) -> Option<SocketAddr> {
+pub(super) fn socket_of(url: &str) -> Option<SocketAddr> {
     url.strip_prefix("http://")?.split('/').next()?.parse().ok()
 }
 
@@ -46,10 +46,10 @@ impl Testnet {
     ) -> Result<(), TestnetError> {
         let _lock = self.lock_for(parts).await?;
         if misbehaviour.is_some() {
-            if parts.contains(&Part::Chain) {
-                return Err(TestnetError::Usage(
-                    "only nodes can misbehave; start the chain by itself".into(),
-                ));
+            if let Some(other) = parts.iter().find(|part| !matches!(part, Part::Node(_))) {
+                return Err(TestnetError::Usage(format!(
+                    "only nodes can misbehave; start {other} by itself"
+                )));
             }
             if let Some(running) = parts.iter().find(|part| self.process(**part).pid().is_some()) {
                 return Err(TestnetError::Usage(format!(
@@ -66,6 +66,7 @@ impl Testnet {
         misbehaviour: Option<Misbehaviour>,
     ) -> Result<(), TestnetError> {
         let is_due = |part: Part| parts.contains(&part) && self.process(part).pid().is_none();
+        let before = self.stored_network()?;
         if is_due(Part::Chain) {
             self.restart_chain().await?;
         }
@@ -84,6 +85,14 @@ impl Testnet {
             }
             network.save(&self.network_file())?;
             started.extend(outcomes.into_iter().collect::<Result<Vec<PeerAddress>, _>>()?);
+        }
+        // It knows only the addresses that the network file had when it started.
+        let now = self.stored_network()?;
+        let is_lost = now.chain_rpc != before.chain_rpc
+            || !now.bootstrap.iter().any(|peer| before.bootstrap.contains(peer));
+        if is_due(Part::Gateway) || (is_lost && self.process(Part::Gateway).pid().is_some()) {
+            self.process(Part::Gateway).terminate().await?;
+            self.spawn_gateway().await?;
         }
         if misbehaviour != Some(Misbehaviour::Silent) {
             self.wait_for_meeting(started).await;
@@ -194,7 +203,7 @@ impl Testnet {
         command
     }
 
-    fn field<T>(
+    pub(super) fn field<T>(
         &self,
         part: Part,
         ready: &Value,

@@ -17,6 +17,10 @@ pub struct Status {
     pub chain_rpc: Endpoint,
     /// The embedded chain's process, if it runs.
     pub chain_pid: Option<u32>,
+    /// Where the gateway listens, or last did.
+    pub gateway: Option<SocketAddr>,
+    /// Its process, if it runs.
+    pub gateway_pid: Option<u32>,
     /// The current epoch, if the chain runs.
     pub epoch: Option<Epoch>,
     /// The nodes, by number.
@@ -70,6 +74,8 @@ impl Testnet {
         Ok(Status {
             chain_rpc: network.chain_rpc[0].clone(),
             chain_pid,
+            gateway: self.gateway_address(),
+            gateway_pid: self.process(Part::Gateway).pid(),
             epoch: committee.map(|committee| committee.epoch()),
             nodes,
         })

@@ -1,7 +1,7 @@
 //! The rounds of a write, for blobs that share their transactions.
 
 use floe_chain::{Account, ChainError, Payment, Registration, Resource};
-use floe_codec::{BlobId, EncodedBlob};
+use floe_codec::{BlobId, Encoding};
 use floe_proto::{Epoch, RegistrationId, U256};
 use futures::future::try_join_all;
 
@@ -14,7 +14,7 @@ const MAX_ROUNDS: usize = 12;
 const MAX_LOST_RESOURCES: usize = 100;
 
 struct Write<'a> {
-    blob: &'a EncodedBlob,
+    blob: &'a Encoding,
     result: Stored,
     /// Once this write has registered the blob: the wallet's registration of it before that.
     registered_after: Option<Option<RegistrationId>>,
@@ -39,10 +39,10 @@ impl<'a> Batch<'a> {
     pub(super) fn new(
         client: &'a Client,
         account: &'a Account,
-        blobs: &[&'a EncodedBlob],
+        blobs: &[&'a Encoding],
         options: StoreOptions,
     ) -> Self {
-        let write = |blob: &&'a EncodedBlob| Write {
+        let write = |blob: &&'a Encoding| Write {
             blob,
             result: Stored {
                 outcome: Outcome::AlreadyStored,
@@ -100,7 +100,7 @@ impl<'a> Batch<'a> {
         let (mut new, mut uploads, mut extensions) = (Vec::new(), Vec::new(), Vec::new());
         self.owned = None;
         for (index, standing) in standings.iter().enumerate() {
-            match standing.next_step(end, self.options.permanent) {
+            match standing.next_step(end, self.options) {
                 Step::Register => new.push((index, standing.seen.registration.map(|own| own.id))),
                 Step::Upload(own) => uploads.push((index, own.id, standing.seen.block)),
                 Step::Extend(own) => extensions.push((index, own)),
@@ -138,7 +138,7 @@ impl<'a> Batch<'a> {
         }
         self.client.reach_quorum(&self.account.chain().committee().await?).await?;
         (self.client.progress)(Progress::Paying);
-        let StoreOptions { epochs, permanent } = self.options;
+        let StoreOptions { epochs, permanent, .. } = self.options;
         let (clock, mut owned) = means(self.account).await?;
         self.owned = Some(owned.clone());
         let writes = || new.iter().map(|(index, _)| &self.writes[*index]);

@@ -26,7 +26,7 @@ impl Client {
             let standings = try_join_all(group.iter().map(|blob| Standing::of(account, blob.0)));
             let (mut new, mut extensions): (Vec<usize>, Vec<(usize, Epoch)>) = Default::default();
             for (blob, standing) in group.iter().zip(standings.await?) {
-                let (outcome, paid_until) = match standing.next_step(end, options.permanent) {
+                let (outcome, paid_until) = match standing.next_step(end, options) {
                     Step::Register => (Outcome::Stored, None),
                     Step::Upload(own) => (Outcome::Stored, Some(own.end_epoch)),
                     Step::Extend(own) => (Outcome::Extended, Some(own.end_epoch)),

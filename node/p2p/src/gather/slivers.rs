@@ -1,7 +1,6 @@
 //! Gathering headers and slivers, each checked against the blob's ID.
 
-use bytes::Bytes;
-use floe_codec::{Axis, BlobId, PairHeader, ShardIndex, Sliver, verify_slivers};
+use floe_codec::{Axis, BlobId, Content, PairHeader, ShardIndex, Sliver, Spool, verify_contents};
 use floe_proto::{
     Committee,
     wire::{self, Part, request},
@@ -9,6 +8,9 @@ use floe_proto::{
 
 use super::{Checked, Fetch, Shortfall, Source, Wanted};
 use crate::{Network, PeerError};
+
+/// A node may make its batches as large as it likes, so they are checked in parts of about this size.
+const PART_BYTES: usize = 4 << 20;
 
 impl<T: Send + 'static> Source<T> {
     async fn ask_for(&mut self, id: BlobId, part: Part) -> Result<(), PeerError> {
@@ -43,44 +45,49 @@ impl Fetch for Headers {
             for shard in batch {
                 received.push((shard, source.receive_header(self.0, shard).await?));
             }
-            source.check(move || (received, None));
+            source.check(0, move || (received, None));
         }
         Ok(())
     }
 }
 
 #[derive(Clone)]
-pub(super) struct Slivers(pub(super) BlobId, pub(super) Axis);
+pub(super) struct Slivers(pub(super) BlobId, pub(super) Axis, pub(super) Spool);
 
 impl Fetch for Slivers {
-    type Item = (PairHeader, Sliver);
+    type Item = (PairHeader, Sliver<Content>);
 
     async fn run(&self, source: &mut Source<Self::Item>) -> Result<(), PeerError> {
-        let Self(id, axis) = *self;
+        let Self(id, axis, ref spool) = *self;
         source.ask_for(id, axis.into()).await?;
         while let Some(batch) = source.next_batch().await? {
-            let mut received: Vec<(ShardIndex, PairHeader, Bytes)> = Vec::new();
+            let (mut received, last): (Vec<Received>, _) = (Vec::new(), batch.last().copied());
             for shard in batch {
                 // The header ties the sliver's length to the ID before any of it is read.
                 let header = source.receive_header(id, shard).await?;
-                let data = source.channel.receive_body(header.layout().sliver_len(axis)).await?;
-                received.push((shard, header, data));
+                let len = header.layout().sliver_len(axis);
+                received.push((shard, header, source.channel.receive_content(len, spool).await?));
+                if received.len() * len >= PART_BYTES || Some(shard) == last {
+                    let part = std::mem::take(&mut received);
+                    source.check(part.len() * len, move || check(axis, part));
+                }
             }
-            source.check(move || check(axis, received));
         }
         Ok(())
     }
 }
 
-fn check(
-    axis: Axis,
-    received: Vec<(ShardIndex, PairHeader, Bytes)>,
-) -> Checked<(PairHeader, Sliver)> {
-    let candidates: Vec<(&PairHeader, Bytes)> =
+type Received = (ShardIndex, PairHeader, Content);
+
+fn check(axis: Axis, received: Vec<Received>) -> Checked<(PairHeader, Sliver<Content>)> {
+    let candidates: Vec<(&PairHeader, Content)> =
         received.iter().map(|(_, header, data)| (header, data.clone())).collect();
-    let verdicts = verify_slivers(axis, &candidates);
+    let verdicts = match verify_contents(axis, &candidates) {
+        Ok(verdicts) => verdicts,
+        Err(error) => return (Vec::new(), Some(error.into())),
+    };
     let error = verdicts.iter().find_map(|verdict| verdict.clone().err());
-    let pair = |((shard, header, _), verdict): (_, Result<Sliver, _>)| {
+    let pair = |((shard, header, _), verdict): (_, Result<Sliver<Content>, _>)| {
         Some((shard, (header, verdict.ok()?)))
     };
     (received.into_iter().zip(verdicts).filter_map(pair).collect(), error.map(Into::into))
@@ -95,9 +102,11 @@ impl Network {
         axis: Axis,
         wanted: Wanted,
         mut on_sliver: impl FnMut(&PairHeader),
-    ) -> Result<(Vec<PairHeader>, Vec<Sliver>), Shortfall> {
+    ) -> Result<(Vec<PairHeader>, Vec<Sliver<Content>>), Shortfall> {
         let found = self
-            .gather(committee, wanted, Slivers(id, axis), |(header, _)| on_sliver(header))
+            .gather(committee, wanted, Slivers(id, axis, Spool::default()), |(header, _)| {
+                on_sliver(header)
+            })
             .await;
         Ok(found.enough()?.into_iter().unzip())
     }

@@ -7,7 +7,8 @@ use std::{
 };
 
 use floe_codec::{
-    Axis, BlobId, Metadata, PairHeader, Recovery, ShardIndex, Sliver, Symbols, recover_metadata,
+    Axis, BlobId, Content, Metadata, PairHeader, Recovery, ShardIndex, Sliver, Spool, Symbols,
+    recover_metadata,
 };
 use floe_proto::{Committee, PeerId, Seat};
 use futures::{StreamExt as _, stream::FuturesUnordered};
@@ -160,9 +161,10 @@ impl Sources {
         id: BlobId,
         axis: Axis,
         own: &[ShardIndex],
-    ) -> Result<Vec<Sliver>, Shortfall> {
+    ) -> Result<Vec<Sliver<Content>>, Shortfall> {
         let wanted = self.wanted(committee, id, axis, own);
-        let found = self.gather(committee, wanted, Slivers(id, axis)).await.enough()?;
+        let found =
+            self.gather(committee, wanted, Slivers(id, axis, Spool::default())).await.enough()?;
         Ok(found.into_iter().map(|(_, sliver)| sliver).collect())
     }
 
@@ -193,8 +195,9 @@ impl Sources {
             takes_any: true,
             ..Wanted::new(order, need)
         };
-        let harvest = self.gather(committee, wanted, Slivers(id, axis)).await;
-        harvest.items.into_iter().map(|(_, sliver)| sliver).collect()
+        let harvest =
+            self.gather(committee, wanted, Slivers(id, axis, Spool::with_memory(u64::MAX))).await;
+        harvest.items.into_iter().flat_map(|(_, sliver)| sliver.load()).collect()
     }
 
     async fn gather<F: Fetch>(
@@ -208,7 +211,7 @@ impl Sources {
         for (seat, error) in slow.chain(&harvest.report.failures) {
             let fault = match error {
                 // A refusal costs one round trip, and may be about this blob alone.
-                PeerError::Refused(_) => continue,
+                PeerError::Refused(_) | PeerError::Spill(_) => continue,
                 PeerError::Wrong(_) | PeerError::Malformed(_) | PeerError::TooLarge => Fault::Wrong,
                 _ => Fault::Slow,
             };

@@ -33,7 +33,7 @@ impl Fetch for SymbolsFor {
         while let Some(batch) = source.next_batch().await? {
             let mut body = source.channel.receive_body(batch.len() * each).await?;
             let recovery = self.0.clone();
-            source.check(move || {
+            source.check(body.len(), move || {
                 let (mut proven, mut first_error) = (Vec::new(), None);
                 for shard in batch {
                     match recovery.verify(shards.pair_on(&id, shard), body.split_to(each)) {

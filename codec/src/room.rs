@@ -1,0 +1,106 @@
+//! Where coding keeps its results, and how much of a matrix it takes on at a time.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use rayon::prelude::*;
+
+use crate::{
+    Content, SpillError, Spool,
+    buffer::{self, Buffer},
+};
+
+/// The largest blob that is coded in memory, where it takes 4.5 times its size.
+const IN_MEMORY: u64 = 32 << 20;
+/// What one step over a larger blob reads or makes. The coder's own buffers take as much again.
+const STEP_BYTES: usize = 48 << 20;
+/// Lines that one task makes when transposing, so that it reads in pieces of some length.
+const TRANSPOSE_LINES: usize = 8;
+
+/// Memory, and everything in one step; or a temporary file, and small steps.
+pub(crate) struct Room(Option<Spool>);
+
+impl Room {
+    pub(crate) const MEMORY: Self = Self(None);
+
+    pub(crate) fn for_len(len: u64) -> Self {
+        Self((len > IN_MEMORY).then(|| Spool::with_memory(0)))
+    }
+
+    pub(crate) fn spills(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// How many of `count` things with `each` bytes one step takes: two at least, for two cores.
+    pub(crate) fn step(&self, count: usize, each: usize) -> usize {
+        let fitting = if self.spills() { (STEP_BYTES / each).max(2) } else { count };
+        fitting.min(count).max(1)
+    }
+
+    pub(crate) fn keep(&self, bytes: Bytes) -> Result<Content, SpillError> {
+        match &self.0 {
+            Some(spool) => spool.keep(bytes),
+            None => Ok(bytes.into()),
+        }
+    }
+
+    /// The symbol at the first of `positions` of every line, then at the next, and so on.
+    pub(crate) fn transpose(
+        &self,
+        lines: &[Content],
+        size: usize,
+        positions: Range<usize>,
+    ) -> Result<Content, SpillError> {
+        let crossing_len = lines.len() * size;
+        let step = self.step(positions.len(), crossing_len);
+        let block = |first: usize| {
+            let count = step.min(positions.end - first);
+            let pieces = load(lines, first * size..(first + count) * size)?;
+            let pieces: Vec<&[u8]> = pieces.iter().map(|piece| &piece[..]).collect();
+            let mut out = Buffer::zeroed(count * crossing_len);
+            let tasks = out.bytes_mut().par_chunks_mut(TRANSPOSE_LINES * crossing_len);
+            tasks.enumerate().for_each(|(task, out)| {
+                buffer::transpose(&pieces, task * TRANSPOSE_LINES, size, out);
+            });
+            self.keep(out.freeze())
+        };
+        positions.clone().step_by(step).map(block).collect()
+    }
+}
+
+/// These bytes of every line, as far as it has them.
+pub(crate) fn load(lines: &[Content], bytes: Range<usize>) -> Result<Vec<Bytes>, SpillError> {
+    lines
+        .par_iter()
+        .map(|line| line.slice(bytes.start as u64..bytes.end as u64).to_bytes())
+        .collect()
+}
+
+/// A matrix that was made a few positions at a time. Each block has a piece of every line.
+#[derive(Debug)]
+pub(crate) struct Blocks {
+    pub(crate) lines: usize,
+    pub(crate) blocks: Vec<Content>,
+}
+
+impl Blocks {
+    pub(crate) fn of(lines: usize) -> Self {
+        Self { lines, blocks: Vec::new() }
+    }
+
+    pub(crate) fn line(&self, line: usize) -> Content {
+        let piece = |block: &Content| {
+            let len = block.len() / self.lines as u64;
+            block.slice(line as u64 * len..(line as u64 + 1) * len)
+        };
+        self.blocks.iter().map(piece).collect()
+    }
+
+    /// One line after the other.
+    pub(crate) fn joined(&self) -> Content {
+        match &self.blocks[..] {
+            [only] => only.clone(),
+            _ => (0..self.lines).map(|line| self.line(line)).collect(),
+        }
+    }
+}

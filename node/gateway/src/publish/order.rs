@@ -1,0 +1,170 @@
+//! What an upload's query asks for, doing that, and the result in the form of Walrus.
+
+use floe_chain::{BlobState, Chain, Registration};
+use floe_codec::Encoding;
+use floe_light::{Client, Error, Outcome, StoreOptions};
+use floe_proto::{Address, U256};
+use serde_json::{Value, json};
+
+use crate::{
+    error::{ApiError, Cause},
+    ids::{object_id, parse_address, storage_id},
+    query::Query,
+};
+
+pub(super) struct Order {
+    pub(super) options: StoreOptions,
+    pub(super) receiver: Option<Address>,
+    is_forced: bool,
+    may_reuse: bool,
+    is_shared: bool,
+}
+
+impl Order {
+    pub(super) fn parse(mut query: Query) -> Result<Self, ApiError> {
+        let mut options = StoreOptions::for_epochs(query.number("epochs")?.unwrap_or(1));
+        options.permanent = query.flag("permanent")?;
+        let is_deletable = query.flag("deletable")?;
+        let address = "0x and an address of 20 bytes, which may be padded to 32";
+        let order = Self {
+            options,
+            receiver: query.take_with("send_object_to", address, parse_address)?,
+            is_forced: query.flag("force")?,
+            may_reuse: query.flag("reuse_resources")?,
+            is_shared: query.flag("share")?,
+        };
+        query.take_with("encoding_type", "RS2", |name| (name == "RS2").then_some(()))?;
+        query.text("quilt_version")?;
+        query.finish()?;
+        if is_deletable && options.permanent {
+            Err(Cause::Invalid("INVALID_BLOB_PERSISTENCE")
+                .because("a blob can't be both deletable and permanent"))
+        } else if order.is_shared && order.receiver.is_some() {
+            Err(Cause::Malformed.because("a blob can't be both shared and sent to an address"))
+        } else {
+            Ok(order)
+        }
+    }
+
+    pub(super) async fn carry_out(
+        &self,
+        client: &Client,
+        blob: &Encoding,
+    ) -> Result<Value, ApiError> {
+        let (chain, wallet) = (client.chain()?, client.account()?.address());
+        let max = chain.parameters().await?.max_epochs;
+        if !(1..=max).contains(&self.options.epochs) {
+            return Err(Error::BadTerm { max }.into());
+        }
+        let status = chain.blob(blob.id()).await?;
+        let end = status.epoch.0.saturating_add(self.options.epochs);
+        if status.state == BlobState::Invalid {
+            return Err(
+                Cause::Internal.because(format_args!("blob {} is marked invalid", blob.id()))
+            );
+        } else if self.options.permanent
+            && !self.is_forced
+            && status.permanent_until.0 >= end
+            && let Some(event) = chain.permanence(blob.id(), &status).await?
+        {
+            let event = json!({ "txDigest": bs58::encode(event.transaction).into_string(), "eventSeq": event.index.to_string() });
+            let (id, end) = (blob.id().to_string(), status.permanent_until.0);
+            return Ok(
+                json!({ "alreadyCertified": { "blobId": id, "event": event, "endEpoch": end } }),
+            );
+        }
+        // The wallet's ordinary write would lean on a stranger's permanent blob, and so have no object.
+        if self.may_reuse && !self.is_forced && self.receiver.is_none() {
+            let before = chain.latest_registration(wallet, blob.id()).await?.registration;
+            let before = before.filter(|own| own.state.is_live());
+            if status.permanent_until.0 < end
+                || before.is_some_and(|own| {
+                    own.end_epoch.0 >= end && own.permanent >= self.options.permanent
+                })
+            {
+                return self.reuse(client, blob, before).await;
+            }
+        }
+        let (own, cost) =
+            client.store_anew(blob, self.options, self.receiver.unwrap_or(wallet)).await?;
+        self.created(
+            chain,
+            blob,
+            own,
+            cost,
+            ("registerFromScratch", Some(("epochsAhead", self.options.epochs))),
+        )
+        .await
+    }
+
+    /// Stores with the wallet's own storage, and `before` if it has such a live registration.
+    async fn reuse(
+        &self,
+        client: &Client,
+        blob: &Encoding,
+        before: Option<Registration>,
+    ) -> Result<Value, ApiError> {
+        let (chain, stored) = (client.chain()?, client.store(blob, self.options).await?);
+        let own =
+            chain.latest_registration(client.account()?.address(), blob.id()).await?.registration;
+        let own = own.filter(|own| own.state == BlobState::Certified).ok_or(Error::Overtaken)?;
+        let added = Some((
+            "epochsExtended",
+            own.end_epoch.0.saturating_sub(before.unwrap_or(own).end_epoch.0),
+        ));
+        let operation = match (stored.outcome, before) {
+            (Outcome::AlreadyStored, _) => {
+                let (id, object) = (own.blob.to_string(), object_id(own.id));
+                return Ok(
+                    json!({ "alreadyCertified": { "blobId": id, "object": object, "endEpoch": own.end_epoch.0 } }),
+                );
+            }
+            (Outcome::Extended, _) => ("reuseAndExtend", added),
+            (_, Some(before)) if before.end_epoch < own.end_epoch => {
+                ("reuseAndExtendNonCertified", added)
+            }
+            (_, Some(_)) => ("reuseRegistration", None),
+            _ if stored.cost
+                < chain.clock().await?.cost(stored.stored_size, self.options.epochs) =>
+            {
+                ("reuseStorage", None)
+            }
+            _ => ("registerFromScratch", Some(("epochsAhead", self.options.epochs))),
+        };
+        self.created(chain, blob, own, stored.cost, operation).await
+    }
+
+    async fn created(
+        &self,
+        chain: &Chain,
+        blob: &Encoding,
+        own: Registration,
+        cost: U256,
+        (operation, epochs): (&str, Option<(&str, u32)>),
+    ) -> Result<Value, ApiError> {
+        let size = blob.metadata().layout().stored_size();
+        let mut details = json!({ "encodedLength": size });
+        epochs.into_iter().for_each(|(name, count)| details[name] = count.into());
+        // It is stored and paid for, so a chain that fails now must not fail the request.
+        let certified = chain.blob(own.blob).await.ok().and_then(|status| status.certified_in);
+        let storage = json!({ "id": storage_id(own.id), "startEpoch": own.start_epoch.0, "endEpoch": own.end_epoch.0, "storageSize": size });
+        let mut result = json!({
+            "blobObject": {
+                "id": object_id(own.id),
+                "registeredEpoch": own.start_epoch.0,
+                "blobId": own.blob.to_string(),
+                "size": own.length,
+                "encodingType": "RS2",
+                "certifiedEpoch": certified.map(|epoch| epoch.0),
+                "storage": storage,
+                "deletable": !own.permanent,
+            },
+            "resourceOperation": { operation: details },
+            "cost": cost.saturating_to::<u64>(),
+        });
+        if self.is_shared {
+            result["sharedBlobObject"] = object_id(own.id).into();
+        }
+        Ok(json!({ "newlyCreated": result }))
+    }
+}

@@ -1,0 +1,121 @@
+//! The routes that read one blob, or one large file.
+
+use axum::{
+    extract::Path,
+    http::{HeaderMap, HeaderValue},
+};
+use floe_chain::BlobState;
+use floe_codec::{AnyId, Span};
+use floe_proto::RegistrationId;
+use futures::{StreamExt as _, TryStreamExt as _, stream};
+
+use super::{Answer, Entity, Read, headers};
+use crate::{
+    error::{ApiError, Cause, NO_BLOB},
+    ids::{parse_id, parse_object_id},
+};
+
+/// The blobs that one request asks about at a time.
+pub(super) const AT_ONCE: usize = 8;
+/// A manifest can name one cheap blob any number of times.
+const MAX_PARTS: usize = 4096;
+
+impl Read {
+    async fn file(&self, id: &str) -> Result<Entity, ApiError> {
+        let id = parse_id(id)?;
+        let spans: Vec<Span> = match id {
+            AnyId::Blob(blob) => vec![self.locate(blob).await?],
+            AnyId::File(manifest) => {
+                let _room =
+                    self.shared.fetcher.reserve(self.locate(manifest).await?.blob_len).await;
+                let file = self.shared.client.read_large_file(manifest).await?;
+                if file.parts().len() > MAX_PARTS {
+                    return Err(Cause::ReadTooLarge.because(format_args!(
+                        "the file has over {MAX_PARTS} parts; use `floe read`"
+                    )));
+                }
+                let check = async |span: Span| match self.locate(span.blob).await?.blob_len
+                    == span.blob_len
+                {
+                    true => Ok(span),
+                    false => Err(ApiError::from(floe_light::Error::NoFile(manifest))),
+                };
+                let checks = Vec::from_iter(file.into_spans(0..u64::MAX).map(check));
+                stream::iter(checks).buffered(AT_ONCE).try_collect().await?
+            }
+            _ => {
+                return Err(Cause::Malformed
+                    .because("that names a patch or a folder; see /v1/api for their routes"));
+            }
+        };
+        Ok(Entity { tag: id.to_string(), spans, ..Entity::default() })
+    }
+
+    /// The blob of a registration, and the headers that its attributes give.
+    pub(super) async fn object(&self, id: RegistrationId) -> Result<(Span, HeaderMap), ApiError> {
+        let chain = self.shared.client.chain()?;
+        let (seen, attributes) = tokio::try_join!(chain.registration(id), chain.attributes(id))?;
+        let Some(found) = seen.registration.filter(|found| found.state == BlobState::Certified)
+        else {
+            return Err(NO_BLOB.because(
+                "no certified registration has that ID; it may have expired or been deleted",
+            ));
+        };
+        let allowed = Some(&self.shared.settings.allowed_headers[..]);
+        Ok((self.locate(found.blob).await?, headers::stored(&attributes, allowed)))
+    }
+}
+
+pub(crate) async fn by_id(Path(id): Path<String>, read: Read) -> Answer {
+    let check = read.query().into_check()?;
+    let entity = Entity { check, takes_ranges: true, ..read.file(&id).await? };
+    read.answer(entity).await
+}
+
+pub(crate) async fn by_object_id(Path(id): Path<String>, read: Read) -> Answer {
+    let check = read.query().into_check()?;
+    let id = parse_object_id(&id)
+        .ok_or_else(|| Cause::Malformed.because("an object ID is 0x and 64 hex digits"))?;
+    let (span, headers) = read.object(id).await?;
+    let tag = span.blob.to_string();
+    read.answer(Entity {
+        tag,
+        spans: vec![span],
+        check,
+        headers,
+        takes_ranges: true,
+        ..Entity::default()
+    })
+    .await
+}
+
+pub(crate) async fn byte_range(Path(id): Path<String>, read: Read) -> Answer {
+    let mut query = read.query();
+    let given: Option<(u64, u64)> = query.number("start")?.zip(query.number("length")?);
+    query.finish()?;
+    let (start, length) =
+        given.ok_or_else(|| Cause::Malformed.because("give both `start` and `length`"))?;
+    let answer = async {
+        let mut entity = read.file(&id).await?;
+        let size = entity.len();
+        let end = start.checked_add(length).filter(|end| length > 0 && *end <= size).ok_or_else(
+            || {
+                Cause::Invalid("INVALID_BYTE_RANGE")
+                    .because(format_args!("the range is empty, or reaches past the {size} bytes"))
+            },
+        )?;
+        entity.narrow(start..end);
+        entity.tag += &format!("-{start}-{length}");
+        read.answer(entity).await
+    };
+    answer.await.map_err(|error| error.recast(Cause::Unavailable, Cause::Internal))
+}
+
+pub(crate) async fn stream(Path(id): Path<String>, read: Read) -> Answer {
+    let answer = async {
+        let mut entity = read.file(&id).await?;
+        entity.headers.insert("x-walrus-streaming", HeaderValue::from_static("true"));
+        read.answer(entity).await
+    };
+    answer.await.map_err(|error| error.recast(Cause::Unavailable, Cause::Retrieval))
+}

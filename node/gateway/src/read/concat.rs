@@ -1,0 +1,80 @@
+//! The route that reads several blobs as one.
+
+use axum::{body::Body, http::HeaderMap};
+use base64::{Engine as _, engine::general_purpose::URL_SAFE_NO_PAD};
+use floe_codec::{BlobId, Check, Span};
+use floe_p2p::load;
+use futures::{StreamExt as _, TryStreamExt as _, stream};
+use serde::Deserialize;
+use sha2::{Digest as _, Sha256};
+
+use super::{Answer, Entity, Read, blobs::AT_ONCE};
+use crate::{
+    error::{ApiError, Cause, NO_BLOB},
+    ids::parse_object_id,
+    publish::body,
+    query,
+};
+
+const MAX_IDS: usize = 1000;
+const MAX_BODY: u64 = 128 << 10;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Order {
+    ids: Vec<String>,
+    #[serde(default)]
+    strict_consistency_check: bool,
+    #[serde(default)]
+    skip_consistency_check: bool,
+}
+
+pub(crate) async fn by_query(read: Read) -> Answer {
+    let mut query = read.query();
+    let ids = query.text("ids")?.unwrap_or_default();
+    read.join(ids.split(',').map(String::from).collect(), query.into_check()?).await
+}
+
+pub(crate) async fn by_body(read: Read, json: Body) -> Answer {
+    let json =
+        load(body::collect(body::limited(json, MAX_BODY), &Default::default()).await?).await?;
+    let order: Order = serde_json::from_slice(&json).map_err(|error| {
+        Cause::Malformed.because(format_args!("the body is no list of IDs: {error}"))
+    })?;
+    read.join(
+        order.ids,
+        query::check(order.strict_consistency_check, order.skip_consistency_check)?,
+    )
+    .await
+}
+
+impl Read {
+    async fn item(&self, id: &str) -> Result<(Span, HeaderMap), ApiError> {
+        match (id.parse::<BlobId>(), parse_object_id(id)) {
+            (Ok(blob), _) => Ok((self.locate(blob).await?, HeaderMap::new())),
+            (_, Some(object)) => {
+                let unresolved = Cause::NotFound("OBJECT_ID_RESOLUTION_FAILED");
+                self.object(object).await.map_err(|error| error.recast(NO_BLOB, unresolved))
+            }
+            _ => Err(Cause::Invalid("INVALID_ID_FORMAT")
+                .because(format_args!("`{id:.80}` is no blob ID and no object ID"))),
+        }
+    }
+
+    async fn join(self, ids: Vec<String>, check: Check) -> Answer {
+        let ids: Vec<&str> = ids.iter().map(|id| id.trim()).filter(|id| !id.is_empty()).collect();
+        if !(1..=MAX_IDS).contains(&ids.len()) {
+            return Err(
+                Cause::Malformed.because(format_args!("`ids` must list 1 to {MAX_IDS} IDs"))
+            );
+        }
+        let items = Vec::from_iter(ids.iter().map(|id| self.item(id)));
+        let items: Vec<(Span, HeaderMap)> =
+            stream::iter(items).buffered(AT_ONCE).try_collect().await?;
+        let (tag, headers) =
+            (URL_SAFE_NO_PAD.encode(Sha256::digest(ids.join(","))), items[0].1.clone());
+        let spans = items.into_iter().map(|(span, _)| span).collect();
+        self.answer(Entity { tag, spans, check, headers, hides_length: true, ..Entity::default() })
+            .await
+    }
+}

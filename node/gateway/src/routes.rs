@@ -1,0 +1,117 @@
+//! Which handler has which path, and what all answers have in common.
+
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    extract::Request,
+    http::{HeaderValue, Method, StatusCode, header},
+    middleware::{self, Next},
+    response::{IntoResponse as _, Response},
+    routing::{get, put},
+};
+use floe_codec::BlobId;
+use floe_light::Client;
+
+use crate::{
+    Settings,
+    admission::Queue,
+    dashboard::{self, Overview},
+    error::{ApiError, Cause},
+    openapi, publish,
+    read::{self, Fetcher},
+};
+
+pub(crate) struct Shared {
+    pub(crate) client: Client,
+    pub(crate) settings: Settings,
+    pub(crate) reads: Queue,
+    pub(crate) uploads: Queue,
+    pub(crate) fetcher: Fetcher,
+    pub(crate) overview: Overview,
+}
+
+impl Shared {
+    pub(crate) fn new(client: Client, settings: Settings) -> Self {
+        Self {
+            reads: Queue::new(settings.reads),
+            uploads: Queue::new(settings.uploads),
+            fetcher: Fetcher::new(client.clone(), settings.cache_size),
+            overview: Overview::default(),
+            client,
+            settings,
+        }
+    }
+
+    pub(crate) fn check_blocklist(&self, id: BlobId) -> Result<(), ApiError> {
+        match self.settings.blocklist.contains(&id) {
+            true => Err(Cause::Blocked.because(format_args!("this gateway has blocked blob {id}"))),
+            false => Ok(()),
+        }
+    }
+}
+
+pub(crate) fn router(shared: Arc<Shared>) -> Router {
+    let routes = Router::new()
+        .route("/", get(dashboard::page))
+        .route("/status", get("OK"))
+        .route("/v1/api", get(openapi::page))
+        .route("/v1/api.json", get(openapi::json))
+        .route("/v1/network", get(dashboard::overview))
+        .route("/v1/blobs", put(publish::blob))
+        .route("/v1/quilts", put(publish::quilt))
+        .route("/v1/blobs/{blob_id}", get(read::blobs::by_id))
+        .route("/v1/blobs/{blob_id}/byte-range", get(read::blobs::byte_range))
+        .route("/v1/blobs/by-object-id/{object_id}", get(read::blobs::by_object_id))
+        .route("/v1alpha/blobs/{blob_id}/stream", get(read::blobs::stream))
+        .route("/v1alpha/blobs/concat", get(read::concat::by_query).post(read::concat::by_body))
+        .route("/v1/blobs/by-quilt-patch-id/{patch_id}", get(read::patches::by_id))
+        .route("/v1/blobs/by-quilt-id/{quilt_id}/{identifier}", get(read::patches::by_name))
+        .route("/v1/quilts/{quilt_id}/patches", get(read::patches::list))
+        .method_not_allowed_fallback(async || {
+            Cause::Method.because("this route has no such method; see /v1/api")
+        })
+        .fallback(async || {
+            Cause::NotFound("ROUTE_NOT_FOUND").because("there is no such route; see /v1/api")
+        })
+        .with_state(shared);
+    Router::new().fallback_service(routes).layer(middleware::from_fn(finish))
+}
+
+async fn finish(request: Request, next: Next) -> Response {
+    let asked = request
+        .headers()
+        .get(header::ACCESS_CONTROL_REQUEST_HEADERS)
+        .and_then(|names| names.to_str().ok());
+    // For browsers `*` does not cover this one.
+    let has_token = asked.is_some_and(|names| names.to_ascii_lowercase().contains("authorization"));
+    let mut response = match *request.method() {
+        Method::OPTIONS => [
+            (header::ACCESS_CONTROL_ALLOW_METHODS, "*"),
+            (
+                header::ACCESS_CONTROL_ALLOW_HEADERS,
+                if has_token { "*, authorization" } else { "*" },
+            ),
+            (header::ACCESS_CONTROL_MAX_AGE, "86400"),
+        ]
+        .into_response(),
+        _ => next.run(request).await,
+    };
+    // The router's own refusal of a path is plain text.
+    let is_json =
+        response.headers().get(header::CONTENT_TYPE).is_some_and(|kind| kind == "application/json");
+    if response.status() == StatusCode::BAD_REQUEST && !is_json {
+        response = Cause::Malformed.because("the path is not UTF-8").into_response();
+    }
+    for (name, value) in [
+        (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
+        (header::ACCESS_CONTROL_EXPOSE_HEADERS, "*"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CACHE_CONTROL, "no-store"),
+        // What users stored runs no script, and has an origin of its own.
+        (header::CONTENT_SECURITY_POLICY, "sandbox"),
+    ] {
+        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+    }
+    response
+}

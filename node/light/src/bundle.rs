@@ -1,0 +1,181 @@
+//! Storing, extending and deleting the blobs of a large file or a folder as one thing.
+//!
+//! The manifest goes last, so a call that fails halfway can be repeated.
+
+use std::collections::HashSet;
+
+use floe_chain::{BlobState, Registration};
+use floe_codec::{AnyId, BlobId, Content, Folder, LargeFile, Metadata};
+use floe_p2p::compute;
+use floe_proto::{Epoch, U256};
+
+use crate::{Client, Error, Outcome, Progress, StoreOptions, Stored};
+
+/// The attribute that says what a manifest is. Only a registration's owner can set it.
+const KIND: &str = "floe-manifest";
+
+/// Blobs that belong together. Each is stored as it is added, so only one takes up room at a time.
+#[derive(Debug)]
+pub struct Bundle {
+    client: Client,
+    options: StoreOptions,
+    is_dry: bool,
+    blobs: Vec<(BlobId, u64)>,
+    results: Vec<Stored>,
+}
+
+impl Bundle {
+    /// An empty bundle that `client` stores.
+    pub fn new(client: Client, options: StoreOptions) -> Self {
+        let options = StoreOptions { is_own: true, ..options };
+        Self { client, options, is_dry: false, blobs: Vec::new(), results: Vec::new() }
+    }
+
+    /// One that only works out the IDs, and what storing would cost.
+    pub fn dry_run(client: Client, options: StoreOptions) -> Self {
+        Self { is_dry: true, ..Self::new(client, options) }
+    }
+
+    /// Adds a blob. The last is the manifest, if there is one.
+    pub async fn add(&mut self, data: Content) -> Result<BlobId, Error> {
+        let (client, len) = (&self.client, data.len());
+        let id = if self.is_dry {
+            let shards = client.chain()?.parameters().await?.shards;
+            (client.progress)(Progress::Encoding);
+            compute(move || Metadata::of_content(shards, &data)).await?.id()
+        } else {
+            let blob = client.encode(data).await?;
+            let now = client.chain()?.clock().await?.epoch;
+            if self.results.iter().any(|earlier| earlier.end_epoch <= now) {
+                return Err(Error::Outlasted);
+            }
+            self.results.push(client.store(&blob, self.options).await?);
+            blob.id()
+        };
+        self.blobs.push((id, len));
+        Ok(id)
+    }
+
+    /// What was done for all blobs together, which `id` names. Those from before an epoch change are
+    /// extended to the end that the last one got.
+    pub async fn finish(mut self, id: &AnyId) -> Result<Stored, Error> {
+        let client = &self.client;
+        if self.is_dry {
+            self.results = client.quote(&self.blobs, self.options).await?;
+        } else {
+            if let Some(kind) = kind_of(id)
+                && client
+                    .attributes(client.account()?.address(), id.blob())
+                    .await?
+                    .get(KIND)
+                    .is_none_or(|known| known != kind)
+            {
+                client.set_attributes(id.blob(), &[(KIND.into(), kind.into())]).await?;
+            }
+            let now = client.chain()?.clock().await?.epoch;
+            let last = self.results.last().map_or(now, |last| last.end_epoch);
+            let end = last.min(Epoch(now.0.saturating_add(self.options.epochs)));
+            for ((part, _), result) in self.blobs.iter().zip(&mut self.results) {
+                result.cost += match client.keep_until(*part, end).await {
+                    Err(Error::NotFound { .. } | Error::NotOwner(_)) => Err(Error::Outlasted),
+                    cost => cost,
+                }?;
+                result.end_epoch = result.end_epoch.max(end);
+            }
+        }
+        let (all, mut seen) = (&self.results, HashSet::<BlobId>::new());
+        let has = |outcome: &Outcome| all.iter().any(|blob| blob.outcome == *outcome);
+        let distinct = all.iter().zip(&self.blobs).filter(|(_, (id, _))| seen.insert(*id));
+        Ok(Stored {
+            outcome: [Outcome::Stored, Outcome::Extended]
+                .into_iter()
+                .find(has)
+                .unwrap_or(Outcome::AlreadyStored),
+            end_epoch: all.iter().map(|blob| blob.end_epoch).min().unwrap_or(Epoch(0)),
+            cost: all.iter().map(|blob| blob.cost).sum(),
+            stored_size: distinct.map(|(blob, _)| blob.stored_size).sum(),
+        })
+    }
+}
+
+fn kind_of(id: &AnyId) -> Option<&'static str> {
+    match id {
+        AnyId::File(_) => Some("file"),
+        AnyId::Folder(_) => Some("folder"),
+        _ => None,
+    }
+}
+
+impl Client {
+    /// The ID that a registration was stored under: that of a large file or a folder if it is the
+    /// manifest of a [`Bundle`], or else that of its blob.
+    pub async fn full_id(&self, own: &Registration) -> Result<AnyId, Error> {
+        let guess = match own.length {
+            len if Folder::has_len(len) => AnyId::Folder(own.blob),
+            len if LargeFile::has_len(len) => AnyId::File(own.blob),
+            _ => return Ok(AnyId::Blob(own.blob)),
+        };
+        let attributes = self.chain()?.attributes(own.id).await?;
+        Ok(if attributes.get(KIND).map(String::as_str) == kind_of(&guess) {
+            guess
+        } else {
+            AnyId::Blob(own.blob)
+        })
+    }
+
+    /// The wallet's registration for an ID, and the parts that go with it.
+    async fn whole(&self, id: &AnyId) -> Result<(Registration, Vec<BlobId>), Error> {
+        let (own, _) = self.live_registration(self.account()?.address(), id.blob()).await?;
+        let id = if kind_of(id).is_some() { id.clone() } else { self.full_id(&own).await? };
+        Ok((
+            own,
+            if own.state == BlobState::Certified { self.parts_of(&id).await? } else { Vec::new() },
+        ))
+    }
+
+    /// Adds `epochs` to the wallet's term for all blobs of an ID. The cost is for all of them.
+    pub async fn extend_all(&self, id: &AnyId, epochs: u32) -> Result<Stored, Error> {
+        let (own, parts) = self.whole(id).await?;
+        let (end, mut cost) = (Epoch(own.end_epoch.0.saturating_add(epochs)), U256::ZERO);
+        // Nothing is paid for a file that has lost a part.
+        for part in &parts {
+            self.live_registration(own.owner, *part).await?;
+        }
+        for part in parts {
+            cost += self.keep_until(part, end).await?;
+        }
+        let extended = self.extend(id.blob(), epochs).await?;
+        Ok(Stored { cost: cost + extended.cost, ..extended })
+    }
+
+    /// Extends the wallet's term for a blob as far as that is needed, and returns the cost.
+    async fn keep_until(&self, id: BlobId, end: Epoch) -> Result<U256, Error> {
+        let (own, _) = self.live_registration(self.account()?.address(), id).await?;
+        Ok(match end.0.saturating_sub(own.end_epoch.0) {
+            0 => U256::ZERO,
+            lacking => self.extend(id, lacking).await?.cost,
+        })
+    }
+
+    /// Ends the wallet's term for all blobs of an ID, and returns where its own blob then stands. A
+    /// blob that is permanent, or that another of the wallet's manifests lists, stays.
+    pub async fn delete_all(&self, id: &AnyId) -> Result<BlobState, Error> {
+        let (own, parts) = self.whole(id).await?;
+        let mut parts: HashSet<BlobId> = parts.into_iter().filter(|_| !own.permanent).collect();
+        let mut live: Vec<Registration> = self.list().await?;
+        live.retain(|other| other.state == BlobState::Certified && other.blob != own.blob);
+        for other in &live {
+            let whole = self.full_id(other).await?;
+            for shared in self.parts_of(&whole).await? {
+                if shared == own.blob {
+                    return Err(Error::InUse { id: shared, whole });
+                }
+                parts.remove(&shared);
+            }
+        }
+        for part in live.iter().filter(|part| !part.permanent && parts.contains(&part.blob)) {
+            self.account()?.delete(part.id).await?;
+        }
+        self.delete(id.blob()).await
+    }
+}

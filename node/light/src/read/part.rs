@@ -1,0 +1,162 @@
+//! Reading a part of a blob from just the source slivers that hold it.
+
+use std::ops::Range;
+
+use floe_codec::{
+    Axis, BlobId, Check, Content, PairIndex,
+    quilt::{self, QuiltError},
+};
+use floe_p2p::compute;
+use floe_proto::{Committee, wire::Reason};
+
+use crate::{Client, Error, NodeFailure};
+
+/// What to read of a blob.
+#[derive(Debug, Clone)]
+pub(crate) enum Part {
+    Whole(Check),
+    /// It may reach past the blob's end.
+    Bytes(Range<u64>),
+    /// Those bytes and the rest of their last row, as far as the owners deliver them.
+    Rows(Range<u64>),
+    /// Of a quilt, in ascending order.
+    Columns(Vec<u16>),
+}
+
+/// Some bytes of a blob.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Excerpt {
+    /// The bytes.
+    pub data: Content,
+    /// The length of the whole blob.
+    pub blob_len: u64,
+}
+
+impl Client {
+    /// One try at one committee.
+    pub(super) async fn read_part(
+        &self,
+        committee: &Committee,
+        id: BlobId,
+        part: &Part,
+    ) -> Result<Excerpt, Error> {
+        let (shards, no_quilt) = (committee.shards(), Error::no_quilt(id));
+        let (cheap, check) = match part {
+            Part::Whole(check) => (None, *check),
+            Part::Bytes(range) => (self.read_bytes(committee, id, range).await?, Check::Default),
+            Part::Rows(range) => return Ok(self.read_rows(committee, id, range).await),
+            Part::Columns(columns)
+                if columns
+                    .last()
+                    .is_none_or(|last| usize::from(*last) >= shards.threshold(Axis::Secondary)) =>
+            {
+                return Err(no_quilt(QuiltError::Malformed("range of columns")));
+            }
+            Part::Columns(columns) => {
+                let is_wanted = |position: usize| columns.binary_search(&(position as u16)).is_ok();
+                let data = self.source(committee, id, Axis::Secondary, is_wanted).await?;
+                let blob_len = |data: &Content| {
+                    data.len() / columns.len() as u64 * shards.threshold(Axis::Secondary) as u64
+                };
+                // The default check covers only the rows, which an inconsistent blob's columns may differ from.
+                (data.map(|data| Excerpt { blob_len: blob_len(&data), data }), Check::Strict)
+            }
+        };
+        if let Some(excerpt) = cheap {
+            return Ok(excerpt);
+        }
+        let whole = self.read_whole(committee, id, check).await?;
+        let blob_len = whole.len();
+        let data = match part {
+            Part::Whole(_) => whole,
+            Part::Bytes(range) | Part::Rows(range) => whole.slice(range.clone()),
+            Part::Columns(columns) => {
+                let all = columns[0]..columns[columns.len() - 1] + 1;
+                let (first, count) = (all.start, all.len() as u64);
+                let all = compute(move || quilt::columns_of(shards, &whole, all))
+                    .await
+                    .map_err(no_quilt)?;
+                let all = Vec::from_iter(all.chunks(all.len() / count));
+                columns.iter().map(|column| all[usize::from(column - first)].clone()).collect()
+            }
+        };
+        Ok(Excerpt { data, blob_len })
+    }
+
+    async fn read_bytes(
+        &self,
+        committee: &Committee,
+        id: BlobId,
+        range: &Range<u64>,
+    ) -> Result<Option<Excerpt>, Error> {
+        let Some(layout) = self.network.layout(committee, id).await else { return Ok(None) };
+        let (blob_len, row) = (layout.blob_len(), layout.sliver_len(Axis::Primary) as u64);
+        let (start, end) = (range.start, range.end.min(blob_len));
+        if start >= end {
+            return Ok(Some(Excerpt { data: Content::default(), blob_len }));
+        }
+        let positions = (start / row) as usize..end.div_ceil(row) as usize;
+        let rows =
+            self.source(committee, id, Axis::Primary, |row| positions.contains(&row)).await?;
+        Ok(rows.map(|rows| Excerpt {
+            data: rows.slice(start % row..start % row + end - start),
+            blob_len,
+        }))
+    }
+
+    async fn read_rows(&self, committee: &Committee, id: BlobId, range: &Range<u64>) -> Excerpt {
+        let Some(layout) = self.network.layout(committee, id).await else {
+            return Excerpt { data: Content::default(), blob_len: 0 };
+        };
+        let (blob_len, row) = (layout.blob_len(), layout.sliver_len(Axis::Primary) as u64);
+        let positions = range.start.min(blob_len) / row..range.end.min(blob_len).div_ceil(row);
+        let pairs = Vec::from_iter(positions.clone().map(|position| PairIndex(position as u16)));
+        let mut rows = self.network.delivered_slivers(committee, id, Axis::Primary, &pairs).await;
+        rows.sort_by_key(|(pair, _)| *pair);
+        let rows = rows
+            .into_iter()
+            .zip(pairs)
+            .map_while(|((found, row), pair)| (found == pair).then_some(row));
+        let skipped = positions.start * row;
+        Excerpt {
+            data: Content::from_iter(rows).slice(range.start - skipped..blob_len - skipped),
+            blob_len,
+        }
+    }
+
+    /// The source rows or columns at some positions, one after the other. `None` if it takes a read
+    /// of the whole blob, and an error if a challenge is what keeps them back.
+    async fn source(
+        &self,
+        committee: &Committee,
+        id: BlobId,
+        axis: Axis,
+        is_wanted: impl Fn(usize) -> bool,
+    ) -> Result<Option<Content>, Error> {
+        let shards = committee.shards();
+        let pairs: Vec<PairIndex> =
+            shards.pairs().filter(|pair| is_wanted(shards.position(axis, *pair))).collect();
+        match self.network.chosen_slivers(committee, id, axis, pairs).await {
+            Ok(mut slivers) => {
+                slivers.sort_by_key(|(pair, _)| shards.position(axis, *pair));
+                Ok(Some(slivers.into_iter().map(|(_, data)| data).collect()))
+            }
+            Err(mut shortfall) => {
+                shortfall.failures.retain(|_, error| error.reason() == Some(Reason::Paused));
+                if committee.weight(shortfall.failures.keys().copied()) <= shards.faulty() {
+                    return Ok(None);
+                }
+                let (needed, nodes) = (
+                    shards.threshold(Axis::Primary),
+                    NodeFailure::list(committee, shortfall.failures),
+                );
+                Err(Error::Unavailable {
+                    needed,
+                    available: shortfall.available.min(needed - 1),
+                    nodes,
+                })
+            }
+        }
+    }
+}

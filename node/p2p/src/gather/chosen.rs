@@ -1,0 +1,92 @@
+//! Getting some particular slivers for a reader: from their owners, or from symbols of the others.
+
+use std::{sync::Arc, time::Duration};
+
+use floe_codec::{Axis, BlobId, Content, Layout, PairIndex, Recovery, Spool, recover_metadata};
+use floe_proto::Committee;
+
+use super::{
+    Shortfall, Wanted,
+    slivers::{Headers, Slivers},
+    symbols::SymbolsFor,
+};
+use crate::{Network, compute};
+
+/// An owner is waited for longer than in other reads, since going around it takes every other node.
+const OWNER_STALL: Duration = Duration::from_secs(1);
+/// Bytes a second. A lone owner has no others to be compared with.
+const OWNER_RATE: f64 = 32_768.0;
+/// Rebuilding happens in memory, and costs the nodes as much for one sliver as for many.
+const REBUILD_BYTES: usize = 64 << 20;
+
+impl Network {
+    /// A blob's sizes, from any one of its headers.
+    pub async fn layout(&self, committee: &Committee, id: BlobId) -> Option<Layout> {
+        let wanted = Wanted::new(committee.shards().source_first(&id, Axis::Primary), 1);
+        Some(self.gather(committee, wanted, Headers(id), |_| ()).await.items.first()?.layout())
+    }
+
+    /// The slivers of these distinct pairs, in no order, as far as their owners deliver them.
+    pub async fn delivered_slivers(
+        &self,
+        committee: &Committee,
+        id: BlobId,
+        axis: Axis,
+        pairs: &[PairIndex],
+    ) -> Vec<(PairIndex, Content)> {
+        let order = pairs.iter().map(|pair| committee.shards().shard_of(&id, *pair)).collect();
+        let owners = Wanted::new(order, pairs.len());
+        let wanted = Wanted {
+            stall: OWNER_STALL,
+            least_rate: OWNER_RATE,
+            takes_any: true,
+            is_impatient: true,
+            ..owners
+        };
+        let found =
+            self.gather(committee, wanted, Slivers(id, axis, Spool::default()), |_| ()).await;
+        found.items.iter().map(|(_, sliver)| (sliver.pair(), sliver.data().clone())).collect()
+    }
+
+    /// All of those slivers. What the owners don't deliver is rebuilt and checked against its hashes,
+    /// unless it is several slivers with over 64 MiB.
+    pub async fn chosen_slivers(
+        &self,
+        committee: &Committee,
+        id: BlobId,
+        axis: Axis,
+        mut pairs: Vec<PairIndex>,
+    ) -> Result<Vec<(PairIndex, Content)>, Shortfall> {
+        let shards = committee.shards();
+        let mut slivers = self.delivered_slivers(committee, id, axis, &pairs).await;
+        pairs.retain(|pair| slivers.iter().all(|(found, _)| found != pair));
+        if pairs.is_empty() {
+            return Ok(slivers);
+        }
+
+        let enough =
+            |axis: Axis| Wanted::new(shards.source_first(&id, axis), shards.threshold(axis));
+        let headers =
+            self.gather(committee, enough(Axis::Primary), Headers(id), |_| ()).await.enough()?;
+        let mut metadata = compute(move || recover_metadata(&headers)).await;
+        if metadata.is_none() {
+            // Some shares are false, and a quorum has enough true ones.
+            let wanted = Wanted { takes_any: true, ..enough(Axis::Secondary) };
+            let headers = self.gather(committee, wanted, Headers(id), |_| ()).await.items;
+            metadata = compute(move || recover_metadata(&headers)).await;
+        }
+        let metadata = metadata.ok_or_else(Shortfall::default)?;
+        if pairs.len() > (REBUILD_BYTES / metadata.layout().sliver_len(axis)).max(1) {
+            return Err(Shortfall::default());
+        }
+        let recovery = Arc::new(Recovery::new(metadata, axis, &pairs));
+        let symbols = self
+            .gather(committee, enough(axis.crossing()), SymbolsFor(recovery.clone()), |_| ())
+            .await
+            .enough()?;
+        let rebuilt =
+            compute(move || recovery.finish(&symbols)).await.map_err(|_| Shortfall::default())?;
+        slivers.extend(rebuilt.iter().map(|one| (one.pair(), one.data().clone().into())));
+        Ok(slivers)
+    }
+}

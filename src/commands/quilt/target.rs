@@ -1,0 +1,94 @@
+//! The folder that `quilt read` writes to, and never outside of.
+//!
+//! Each step of a path is opened from the folder before it and without following links, so neither a
+//! name nor a link that is there already can lead elsewhere.
+
+use std::{
+    collections::HashSet,
+    fs::{self, File},
+    io,
+    os::fd::OwnedFd,
+    path::{Path, PathBuf},
+};
+
+use floe_codec::{Content, CopyError};
+use rustix::{
+    fs::{Mode, OFlags, mkdirat, openat},
+    io::Errno,
+};
+
+use crate::{draft::Draft, failure::Failure};
+
+/// The bytes in a path, and in one step of it, that file systems take.
+const MAX_LEN: (usize, usize) = (4096, 255);
+
+pub(super) struct Target {
+    path: PathBuf,
+    folder: OwnedFd,
+}
+
+impl Target {
+    /// Makes the folder, unless one of the names can't be a file in it.
+    pub(super) fn new<'a>(
+        path: &Path,
+        names: impl Iterator<Item = &'a str>,
+    ) -> Result<Self, Failure> {
+        let names: HashSet<&str> = names.collect();
+        let is_unfit = |name: &&&str| {
+            name.len() > MAX_LEN.0
+                || name
+                    .split('/')
+                    .any(|step| matches!(step, "" | "." | "..") || step.len() > MAX_LEN.1)
+                || name.match_indices('/').any(|(at, _)| names.contains(&name[..at]))
+        };
+        if let Some(name) = names.iter().find(is_unfit) {
+            let shown: String = name.chars().take(200).collect();
+            return Err(Failure::usage(format_args!(
+                "the name {shown:?} is no path inside the folder; choose other files with --name, or give its ID to `floe read`"
+            )));
+        }
+        let folder = fs::create_dir_all(path).and_then(|()| File::open(path)).map_err(|error| {
+            Failure::usage(format_args!(
+                "{} can't be used as a folder ({}); choose another path",
+                path.display(),
+                error.kind()
+            ))
+        })?;
+        Ok(Self { path: path.to_owned(), folder: folder.into() })
+    }
+
+    /// Writes or replaces one file, whole or not at all.
+    pub(super) fn write(&self, name: &str, data: &Content) -> Result<(), Failure> {
+        self.replace(name, data).map_err(|error| {
+            let path = self.path.join(name);
+            Failure::failed(format_args!(
+                "{} can't be written ({}); move away what is in its way, or choose another folder",
+                path.display(),
+                error.kind()
+            ))
+        })
+    }
+
+    fn replace(&self, name: &str, data: &Content) -> io::Result<()> {
+        let (mut steps, mut folder) = (name.split('/'), self.folder.try_clone()?);
+        let last = steps.next_back().unwrap_or(name);
+        for step in steps {
+            match mkdirat(&folder, step, Mode::from_raw_mode(0o777)) {
+                Ok(()) | Err(Errno::EXIST) => {}
+                Err(error) => return Err(error.into()),
+            }
+            folder = openat(
+                &folder,
+                step,
+                OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC,
+                Mode::empty(),
+            )?;
+        }
+        let draft = Draft::new(folder, last.as_ref())?;
+        data.write_to(&draft.file).map_err(|error| match error {
+            CopyError::Stream(error) => error,
+            CopyError::Spill(error) => io::Error::other(error),
+        })?;
+        draft.finish()
+    }
+}

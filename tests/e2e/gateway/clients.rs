@@ -1,0 +1,70 @@
+//! Other people's clients, unmodified. `.ci/run` installs them and runs these.
+
+use std::{fs, path::Path, process::Command};
+
+use super::Gateway;
+use crate::harness::{Home, Running, noise, text};
+
+fn tool(name: &str) -> String {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tools").join(name).display().to_string()
+}
+
+#[track_caller]
+fn run(home: &Home, program: &str, arguments: &[&str]) -> Vec<u8> {
+    let mut command = Command::new(program);
+    command
+        .args(arguments)
+        .current_dir(home.path(""))
+        .env("no_proxy", "*")
+        .env("TMPDIR", home.path(""));
+    let output = Running::start(&mut command).finish();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    output.stdout
+}
+
+#[test]
+#[ignore = "needs walrus-python, which .ci/run installs"]
+fn walrus_python_stores_and_reads() {
+    let home = Home::with_testnet(4, 10);
+    home.write("file", &noise(1, 700_000));
+    let id = run(
+        &home,
+        &tool(".venv/bin/python"),
+        &[&tool("walrus_client.py"), &Gateway::of(&home).url, "file"],
+    );
+    home.assert_reads(str::from_utf8(&id).unwrap().trim(), "", &noise(1, 700_000));
+}
+
+#[test]
+#[ignore = "needs curl, which .ci/run installs"]
+fn curl_stores_and_resumes() {
+    let home = Home::with_testnet(4, 10);
+    let (url, data) = (Gateway::of(&home).url, noise(1, 1_500_000));
+    home.write("file", &data);
+    let curl = |line: String| {
+        run(&home, "curl", &Vec::from_iter(["-fsS"].into_iter().chain(line.split(' '))))
+    };
+    let stored: serde_json::Value =
+        serde_json::from_slice(&curl(format!("-T file {url}/v1/blobs"))).unwrap();
+    let blob = format!("{url}/v1/blobs/{}", text(&stored["newlyCreated"]["blobObject"]["blobId"]));
+    assert!(curl(format!("-r 1000-1999 {blob}")) == data[1_000..2_000]);
+    // What it has is left as it is, so these bytes show that it asked for just the rest.
+    home.write("copy", &[7; 600_001]);
+    curl(format!("-C - -o copy {blob}"));
+    assert!(fs::read(home.path("copy")).unwrap() == [&[7; 600_001], &data[600_001..]].concat());
+
+    let quilt: serde_json::Value =
+        serde_json::from_slice(&curl(format!("-X PUT -F ö=@file {url}/v1/quilts"))).unwrap();
+    let patch = text(&quilt["storedQuiltBlobs"][0]["quiltPatchId"]);
+    assert!(curl(format!("-r -5 {url}/v1/blobs/by-quilt-patch-id/{patch}")) == data[1_499_995..]);
+}
+
+#[test]
+#[ignore = "needs Chromium, which .ci/run installs"]
+fn chromium_stores_and_fetches_with_the_dashboard() {
+    let home = Home::with_testnet(4, 10);
+    home.ok("testnet stop 3");
+    let id = run(&home, "node", &[&tool("dashboard.js"), &Gateway::of(&home).url]);
+    home.assert_reads(str::from_utf8(&id).unwrap().trim(), "", b"dropped on the dashboard");
+    assert_eq!(home.ok("list").as_array().unwrap().len(), 3, "no other page has stored anything");
+}
