@@ -4,6 +4,7 @@ mod gateway;
 mod node;
 mod quilt;
 mod testnet;
+mod upkeep;
 mod values;
 
 use std::{num::NonZeroU32, ops::Range, path::PathBuf, time::Duration};
@@ -22,6 +23,7 @@ pub(crate) use self::{
     node::{NodeCommand, RegisterArgs, Votes},
     quilt::{QuiltCommand, Source},
     testnet::TestnetCommand,
+    upkeep::UpkeepArgs,
     values::NodeName,
 };
 use crate::failure::Failure;
@@ -64,6 +66,8 @@ pub(crate) enum Command {
     /// Store many small files or a folder for the price of one blob, and read them
     #[command(subcommand)]
     Quilt(QuiltCommand),
+    /// Have every node prove that it holds your files, and send only what is lost
+    Upkeep(UpkeepArgs),
     /// Show where a blob stands, and which shards hold it
     Status(Id),
     /// List the wallet's blobs
@@ -149,6 +153,7 @@ impl Command {
             self,
             Self::Node(NodeCommand::Run { .. })
                 | Self::Gateway(_)
+                | Self::Upkeep(UpkeepArgs { every: Some(_), .. })
                 | Self::Testnet {
                     command: TestnetCommand::RunNode { .. } | TestnetCommand::RunChain { .. },
                     ..

@@ -42,6 +42,7 @@ fn show(bar: &ProgressBar, progress: Progress) {
         Progress::Receiving { done, total } => ("Receiving", Some((done, total))),
         Progress::Waiting => ("Waiting for a storage challenge to end", None),
         Progress::Decoding => ("Decoding", None),
+        Progress::Auditing => ("Auditing", None),
         _ => return,
     };
     if bar.message() != message {

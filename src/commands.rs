@@ -13,6 +13,7 @@ mod stake;
 mod storage;
 mod store;
 mod testnet;
+mod upkeep;
 mod wallet;
 
 use crate::{
@@ -30,6 +31,7 @@ pub(crate) async fn run(Cli { global, command }: Cli) -> Outcome {
         Command::BlobId { file, shards } => store::blob_id(&file, shards).await,
         Command::Read(args) => read::run(&global, args).await,
         Command::Quilt(command) => quilt::run(&global, command).await,
+        Command::Upkeep(args) => upkeep::run(&global, &args).await,
         Command::Status(id) => blobs::status(&id.parse_any()?, &global).await,
         Command::List { all } => blobs::list(all, &global).await,
         Command::Extend { id, epochs } => blobs::extend(&id, epochs, &global).await,

@@ -1,7 +1,7 @@
 //! Every error as one sentence, a kind and an exit code.
 
 use std::{
-    fmt::Display,
+    fmt::{self, Display},
     io::{self, Write as _},
     process::ExitCode,
 };
@@ -11,7 +11,7 @@ use floe_codec::{EncodeError, SpillError};
 use floe_proto::files::FileError;
 use floe_storage::NodeError;
 use floe_testnet::TestnetError;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::report::plain;
 
@@ -39,15 +39,23 @@ impl Kind {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Failure {
     kind: Kind,
     message: String,
+    /// What was found all the same, as a field beside `error`.
+    findings: Option<Box<(&'static str, Value)>>,
+}
+
+impl Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&plain(&self.message))
+    }
 }
 
 impl Failure {
     pub(crate) fn new(kind: Kind, message: impl Display) -> Self {
-        Self { kind, message: message.to_string() }
+        Self { kind, message: message.to_string(), findings: None }
     }
 
     pub(crate) fn failed(message: impl Display) -> Self {
@@ -63,16 +71,22 @@ impl Failure {
         Self::new(self.kind, format_args!("{subject}: {}", self.message))
     }
 
+    pub(crate) fn with(self, name: &'static str, findings: Value) -> Self {
+        Self { findings: Some(Box::new((name, findings))), ..self }
+    }
+
+    pub(crate) fn to_json(&self) -> Value {
+        json!({ "kind": self.kind.name(), "message": self.message })
+    }
+
     pub(crate) fn print(self, json: bool) -> ExitCode {
+        let mut document = json!({ "error": self.to_json() });
+        self.findings.iter().for_each(|found| document[found.0] = found.1.clone());
         // With the output gone there is nobody to tell.
         let _ = if json {
-            writeln!(
-                io::stdout(),
-                "{}",
-                json!({ "error": { "kind": self.kind.name(), "message": self.message } })
-            )
+            writeln!(io::stdout(), "{document}")
         } else {
-            writeln!(io::stderr(), "error: {}", plain(&self.message))
+            writeln!(io::stderr(), "error: {self}")
         };
         ExitCode::from(self.kind as u8)
     }

@@ -1,29 +1,39 @@
 //! The signals that ask a process to stop.
 
+use std::{future::poll_fn, task::Poll};
+
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::failure::Failure;
 
 /// From its creation on, SIGINT, SIGTERM and SIGHUP no longer end the process by themselves.
-pub(crate) struct Signals([Signal; 3]);
+pub(crate) struct Signals(Vec<Signal>);
 
 impl Signals {
     pub(crate) fn catch() -> Result<Self, Failure> {
-        let catch = |kind: SignalKind| signal(kind).map_err(Failure::failed);
-        Ok(Self([
-            catch(SignalKind::interrupt())?,
-            catch(SignalKind::terminate())?,
-            catch(SignalKind::hangup())?,
-        ]))
+        Self::of(&[SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()])
+    }
+
+    /// Without SIGHUP, for a command that has nothing to clean up and may run under `nohup`.
+    pub(crate) fn catch_interrupts() -> Result<Self, Failure> {
+        Self::of(&[SignalKind::interrupt(), SignalKind::terminate()])
+    }
+
+    fn of(kinds: &[SignalKind]) -> Result<Self, Failure> {
+        kinds
+            .iter()
+            .map(|kind| signal(*kind))
+            .collect::<Result<_, _>>()
+            .map(Self)
+            .map_err(Failure::failed)
     }
 
     pub(crate) async fn next(&mut self) {
-        let [interrupt, terminate, hangup] = &mut self.0;
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-            _ = hangup.recv() => {}
-        }
+        poll_fn(|cx| match self.0.iter_mut().any(|signal| signal.poll_recv(cx).is_ready()) {
+            true => Poll::Ready(()),
+            false => Poll::Pending,
+        })
+        .await;
     }
 
     /// The result of `work`, or `None` if a signal comes first.

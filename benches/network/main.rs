@@ -9,17 +9,19 @@ mod healing;
 mod large;
 mod parts;
 mod round_trip;
+mod upkeep;
 #[allow(dead_code, reason = "shared with the tests, which use the rest")]
 #[path = "../../tests/e2e/world.rs"]
 mod world;
 
-const BENCHMARKS: [(&str, fn()); 10] = [
+const BENCHMARKS: [(&str, fn()); 11] = [
     ("round-trip", round_trip::run),
     ("large", large::run),
     ("range", parts::range),
     ("quilt", parts::quilt),
     ("healing-traffic", healing::traffic),
     ("healing-scale", healing::scale),
+    ("upkeep", upkeep::run),
     ("handover", handover::traffic),
     ("gas", handover::gas),
     ("challenge", challenge::rounds),

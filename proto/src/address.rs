@@ -29,6 +29,14 @@ impl Identity {
         PeerKey(self.0.verifying_key().to_bytes())
     }
 
+    pub(crate) fn sign(
+        &self,
+        domain: Domain,
+        statement: &Statement<'_>,
+    ) -> ed25519_dalek::Signature {
+        self.0.sign(&statement.to_bytes(domain))
+    }
+
     /// The same key for libp2p's handshakes.
     pub fn keypair(&self) -> Keypair {
         Keypair::ed25519_from_bytes(self.0.to_bytes()).expect("any 32 bytes are an ed25519 secret")
@@ -40,6 +48,19 @@ impl Identity {
 pub struct PeerKey(pub [u8; 32]);
 
 impl PeerKey {
+    pub(crate) fn verify(
+        self,
+        domain: Domain,
+        statement: &Statement<'_>,
+        signature: &[u8],
+    ) -> Result<ed25519_dalek::Signature, Malformed> {
+        let signature = ed25519_dalek::Signature::from_bytes(&wire::array(signature, "signature")?);
+        let key = VerifyingKey::from_bytes(&self.0);
+        let verdict =
+            key.and_then(|key| key.verify_strict(&statement.to_bytes(domain), &signature));
+        verdict.map(|()| signature).map_err(|_| Malformed("signature"))
+    }
+
     /// Its libp2p peer ID.
     pub fn peer_id(self) -> PeerId {
         PeerId::from_bytes(&[&PEER_ID_PREFIX[..], &self.0].concat())
@@ -127,7 +148,7 @@ impl AddressRecord {
     ) -> Self {
         addresses.truncate(Self::MAX_ADDRESSES);
         let statement = Statement::Addresses { sequence, addresses: &addresses };
-        let signature = identity.0.sign(&statement.to_bytes(domain));
+        let signature = identity.sign(domain, &statement);
         Self { peer: identity.public(), sequence, addresses, signature }
     }
 
@@ -141,12 +162,8 @@ impl AddressRecord {
             .collect::<Option<_>>()
             .ok_or(Malformed("address"))?;
         let peer = PeerKey(wire::array(&message.peer_key, "peer key")?);
-        let signature =
-            ed25519_dalek::Signature::from_bytes(&wire::array(&message.signature, "signature")?);
         let statement = Statement::Addresses { sequence: message.sequence, addresses: &addresses };
-        VerifyingKey::from_bytes(&peer.0)
-            .and_then(|key| key.verify_strict(&statement.to_bytes(domain), &signature))
-            .map_err(|_| Malformed("signature"))?;
+        let signature = peer.verify(domain, &statement, &message.signature)?;
         Ok(Self { peer, sequence: message.sequence, addresses, signature })
     }
 

@@ -6,6 +6,7 @@
 //! that, against a [`Committee`].
 
 mod address;
+pub mod audit;
 mod bitmap;
 mod bls;
 mod certificate;

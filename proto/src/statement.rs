@@ -25,7 +25,7 @@ impl fmt::Display for RegistrationId {
     }
 }
 
-/// Something that a node signs.
+/// Something that gets signed.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub enum Statement<'a> {
@@ -96,6 +96,22 @@ pub enum Statement<'a> {
         /// The key that signs this.
         key: PublicKey,
     },
+    /// "Prove these records, to whoever you gave this salt."
+    Audit {
+        /// The node that is asked.
+        node: PeerKey,
+        /// Its salt.
+        salt: [u8; 32],
+        /// The hash of the challenge.
+        challenge: [u8; 32],
+    },
+    /// "This is my answer to that challenge."
+    Audited {
+        /// The hash of the challenge.
+        challenge: [u8; 32],
+        /// The hash of the answer.
+        answer: [u8; 32],
+    },
     /// "I listen at these addresses."
     Addresses {
         /// A higher number replaces a lower one.
@@ -130,6 +146,12 @@ impl Statement<'_> {
                 Epoch(0),
                 [&operator[..], &peer.0, key.to_evm().as_flattened()].concat(),
             ),
+            Self::Audit { node, salt, challenge } => {
+                ("floe/audit/1", Epoch(0), [node.0, salt, challenge].concat())
+            }
+            Self::Audited { challenge, answer } => {
+                ("floe/audited/1", Epoch(0), [challenge, answer].concat())
+            }
             Self::Addresses { sequence, addresses } => {
                 let mut body = sequence.to_be_bytes().to_vec();
                 for address in addresses {

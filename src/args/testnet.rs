@@ -42,7 +42,7 @@ pub(crate) enum TestnetCommand {
     Start {
         #[command(flatten)]
         parts: Parts,
-        /// Misbehave: silent, liar, withholder of primary slivers, or freeloader, which keeps no slivers
+        /// Misbehave: silent, liar, withholder of primary slivers, freeloader, which keeps no slivers, or idler, which never heals
         #[arg(long, value_name = "KIND")]
         byzantine: Option<Misbehaviour>,
     },
@@ -71,7 +71,16 @@ pub(crate) enum TestnetCommand {
     /// Kill nodes, and erase all but their keys and settings
     Wipe(Nodes),
     /// Kill nodes, and damage a third of the slivers that they store
-    Corrupt(Nodes),
+    Corrupt {
+        #[command(flatten)]
+        which: Nodes,
+        /// Damage those of this many in a hundred shards instead
+        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(0..=100))]
+        percent: Option<u8>,
+        /// Put the checksums right, so that the nodes don't notice
+        #[arg(long)]
+        hidden: bool,
+    },
     /// Certify a blob that is encoded inconsistently, and print its ID
     BadBlob,
     /// The process of the chain in --dir

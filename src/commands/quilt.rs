@@ -13,6 +13,7 @@ use floe_codec::{
 use floe_light::Client;
 use serde_json::{Value, json};
 
+pub(super) use self::store::add_quilts;
 use self::target::Target;
 use super::Outcome;
 use crate::{

@@ -37,13 +37,22 @@ async fn add_parts(
     Ok((AnyId::File(add(file.to_bytes().into()).await?), len))
 }
 
+/// Gives each blob of a file to `add`. Returns its ID and size.
+pub(super) async fn add_file(
+    input: &mut Input,
+    shards: ShardCount,
+    mut add: impl AsyncFnMut(Content) -> Result<BlobId, Failure>,
+) -> Result<(AnyId, u64), Failure> {
+    match input.cut(shards)? {
+        Cut::Blob(data) => Ok((AnyId::Blob(add(data.clone()).await?), data.len())),
+        Cut::Parts(parts) => add_parts(input, (shards, parts), add).await,
+    }
+}
+
 pub(super) async fn blob_id(file: &Path, shards: ShardCount) -> Outcome {
     let (mut input, _bar) = (Input::new(file)?, Bar::new("Encoding"));
     let identify = async |data: Content| Ok(Metadata::of_content(shards, &data)?.id());
-    let (id, len) = match input.cut(shards)? {
-        Cut::Blob(data) => (AnyId::Blob(identify(data.clone()).await?), data.len()),
-        Cut::Parts(parts) => add_parts(&input, (shards, parts), identify).await?,
-    };
+    let (id, len) = add_file(&mut input, shards, identify).await?;
     let json = json!({ "id": id.to_string(), "size": len, "shards": shards.get() });
     Ok(Report::new(json, id.to_string()))
 }

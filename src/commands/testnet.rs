@@ -3,7 +3,7 @@
 use std::{net::SocketAddr, path::Path};
 
 use floe_storage::NodeFolder;
-use floe_testnet::{EmbeddedChain, NodeStatus, Shape, Testnet, TestnetError};
+use floe_testnet::{Corruption, EmbeddedChain, NodeStatus, Shape, Testnet, TestnetError};
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 
@@ -78,8 +78,10 @@ pub(super) async fn run(global: &Global, dir: Option<&Path>, command: TestnetCom
             testnet.advance(time).await?;
         }
         TestnetCommand::Wipe(which) => testnet.wipe(&which.nodes).await?,
-        TestnetCommand::Corrupt(which) => {
-            let damaged = testnet.corrupt(&which.nodes).await?;
+        TestnetCommand::Corrupt { which, percent, hidden } => {
+            let mut how = Corruption::default();
+            (how.percent, how.is_hidden) = (percent, hidden);
+            let damaged = testnet.corrupt(&which.nodes, how).await?;
             return status(&testnet, &format!("\n\nDamaged {damaged} sliver pairs.")).await;
         }
         TestnetCommand::BadBlob => {

@@ -22,7 +22,7 @@ async fn sign_blindly(
 ) -> Result<(), PeerError> {
     let (epoch, registration) = (Epoch(offer.epoch), RegistrationId(offer.registration));
     let statement = Statement::Stored { epoch, registration, blob: wire::blob_id(&offer.blob_id)? };
-    channel.send_response(crate::misbehaviour::no_shards(&offer)).await?;
+    channel.send_response(crate::misbehaviour::no_shards(&offer.hashes)).await?;
     channel
         .send_response(response::Kind::Acknowledgement(
             key.sign(domain, &statement).to_bytes().to_vec().into(),
@@ -50,14 +50,21 @@ pub(crate) async fn run(
 ) -> Result<(), TestnetError> {
     let key =
         SecretKey::from_seed(&files::read_key(&folder.data_path().with_file_name("bls.key"))?);
-    let front = move |service: Service, request: request::Kind, channel: Channel| {
+    let front = move |service: Service, request: request::Kind, mut channel: Channel| {
         let key = key.clone();
         async move {
-            let request::Kind::Store(offer) = request else {
-                return service.serve(request, channel).await;
-            };
-            if let Ok(committee) = committee(&service).await {
-                let _ = sign_blindly(&key, committee.domain(), offer, channel).await;
+            match request {
+                request::Kind::Store(offer) => {
+                    if let Ok(committee) = committee(&service).await {
+                        let _ = sign_blindly(&key, committee.domain(), offer, channel).await;
+                    }
+                }
+                request::Kind::Repair(offer) => {
+                    let _ =
+                        channel.send_response(crate::misbehaviour::no_shards(&offer.hashes)).await;
+                    let _ = channel.send_response(response::Kind::Done(wire::Empty {})).await;
+                }
+                request => service.serve(request, channel).await,
             }
         }
     };

@@ -25,13 +25,14 @@ use floe_p2p::compute;
 use floe_proto::files;
 use futures::future::try_join_all;
 
+pub use self::{
+    damage::Corruption,
+    setup::Shape,
+    status::{NodeStatus, Status},
+};
 use self::{
     process::{Process, wait_until},
     setup::Plan,
-};
-pub use self::{
-    setup::Shape,
-    status::{NodeStatus, Status},
 };
 use crate::TestnetError;
 

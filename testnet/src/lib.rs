@@ -12,5 +12,5 @@ mod misbehaviour;
 
 pub use chain::EmbeddedChain;
 pub use error::TestnetError;
-pub use launcher::{NodeStatus, Part, Shape, Status, Testnet};
+pub use launcher::{Corruption, NodeStatus, Part, Shape, Status, Testnet};
 pub use misbehaviour::Misbehaviour;

@@ -19,19 +19,22 @@ use crate::{TestnetError, freeloader};
 pub enum Misbehaviour {
     /// Accepts connections and requests, and never answers.
     Silent,
-    /// Damages every body that it sends, and answers writes and proofs with false signatures.
+    /// Damages every body that it sends, and answers writes, proofs and audits falsely.
     Liar,
     /// Refuses to serve primary slivers, and their recovery symbols.
     Withholder,
     /// Signs for slivers, keeps none, and tries to fetch them when it is challenged.
     Freeloader,
+    /// Is honest, and never heals.
+    Idler,
 }
 
-const NAMES: [(Misbehaviour, &str); 4] = [
+const NAMES: [(Misbehaviour, &str); 5] = [
     (Misbehaviour::Silent, "silent"),
     (Misbehaviour::Liar, "liar"),
     (Misbehaviour::Withholder, "withholder"),
     (Misbehaviour::Freeloader, "freeloader"),
+    (Misbehaviour::Idler, "idler"),
 ];
 
 impl FromStr for Misbehaviour {
@@ -53,12 +56,14 @@ impl Misbehaviour {
     /// Runs `node`, which was opened from `folder`, like [`Node::run`] but misbehaving.
     pub async fn run(
         self,
-        node: Node,
+        mut node: Node,
         folder: &NodeFolder,
         stop: impl Future<Output = ()>,
     ) -> Result<(), TestnetError> {
         if self == Self::Freeloader {
             return freeloader::run(node, folder, stop).await;
+        } else if self == Self::Idler {
+            node.heal_only_while(tokio::sync::watch::channel(false).1);
         }
         let front = move |service, request, channel| async move {
             let _ = self.answer(service, request, channel).await;
@@ -88,12 +93,18 @@ impl Misbehaviour {
                 let refusal = Refusal::new(Reason::Withheld, "it serves no primary slivers");
                 channel.send_response(response::Kind::Refusal(refusal)).await
             }
-            (Self::Withholder | Self::Freeloader, request) => {
+            (Self::Liar, request::Kind::Audit(_)) => {
+                channel.send_response(response::Kind::Salt(vec![0; 32].into())).await?;
+                channel.receive_frame().await?;
+                channel.send_response(response::Kind::Audited(wire::AuditAnswer::default())).await
+            }
+            (Self::Withholder | Self::Freeloader | Self::Idler, request)
+            | (_, request @ request::Kind::Repair(_)) => {
                 service.serve(request, channel).await;
                 Ok(())
             }
             (Self::Liar, request::Kind::Store(offer)) => {
-                channel.send_response(no_shards(&offer)).await?;
+                channel.send_response(no_shards(&offer.hashes)).await?;
                 channel
                     .send_response(response::Kind::Acknowledgement(false_signature().into()))
                     .await
@@ -145,8 +156,8 @@ async fn relay_damaged(mut from: Channel, mut to: Channel) -> Result<(), PeerErr
 }
 
 /// Asks for no shard, of as many as there are pairs of hashes.
-pub(crate) fn no_shards(offer: &wire::Store) -> response::Kind {
-    response::Kind::Shards(vec![0; (offer.hashes.len() / 64).div_ceil(8)].into())
+pub(crate) fn no_shards(hashes: &[u8]) -> response::Kind {
+    response::Kind::Shards(vec![0; (hashes.len() / 64).div_ceil(8)].into())
 }
 
 pub(crate) async fn committee(service: &Service) -> Result<Committee, PeerError> {

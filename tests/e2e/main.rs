@@ -1,6 +1,7 @@
 //! End-to-end tests: the real binary, real node processes and the real contracts.
 
 mod anvil;
+mod audits;
 mod challenges;
 mod contract;
 mod disks;
@@ -23,6 +24,7 @@ mod resources;
 mod rounds;
 mod staking;
 mod testnets;
+mod upkeep;
 mod world;
 mod writer;
 mod writes;

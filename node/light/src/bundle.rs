@@ -5,7 +5,7 @@
 use std::collections::HashSet;
 
 use floe_chain::{BlobState, Registration};
-use floe_codec::{AnyId, BlobId, Content, Folder, LargeFile, Metadata};
+use floe_codec::{AnyId, BlobId, Content, Encoding, Folder, LargeFile, Metadata};
 use floe_p2p::compute;
 use floe_proto::{Epoch, U256};
 
@@ -38,22 +38,28 @@ impl Bundle {
 
     /// Adds a blob. The last is the manifest, if there is one.
     pub async fn add(&mut self, data: Content) -> Result<BlobId, Error> {
-        let (client, len) = (&self.client, data.len());
-        let id = if self.is_dry {
-            let shards = client.chain()?.parameters().await?.shards;
-            (client.progress)(Progress::Encoding);
-            compute(move || Metadata::of_content(shards, &data)).await?.id()
-        } else {
-            let blob = client.encode(data).await?;
-            let now = client.chain()?.clock().await?.epoch;
+        if !self.is_dry {
+            let blob = self.client.encode(data).await?;
+            return self.add_encoded(&blob).await.map(|()| blob.id());
+        }
+        let (shards, len) = (self.client.chain()?.parameters().await?.shards, data.len());
+        (self.client.progress)(Progress::Encoding);
+        let id = compute(move || Metadata::of_content(shards, &data)).await?.id();
+        self.blobs.push((id, len));
+        Ok(id)
+    }
+
+    /// Adds a blob that has been encoded already.
+    pub async fn add_encoded(&mut self, blob: &Encoding) -> Result<(), Error> {
+        if !self.is_dry {
+            let now = self.client.chain()?.clock().await?.epoch;
             if self.results.iter().any(|earlier| earlier.end_epoch <= now) {
                 return Err(Error::Outlasted);
             }
-            self.results.push(client.store(&blob, self.options).await?);
-            blob.id()
-        };
-        self.blobs.push((id, len));
-        Ok(id)
+            self.results.push(self.client.store(blob, self.options).await?);
+        }
+        self.blobs.push((blob.id(), blob.metadata().layout().blob_len()));
+        Ok(())
     }
 
     /// What was done for all blobs together, which `id` names. Those from before an epoch change are

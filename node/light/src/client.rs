@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc};
 
 use floe_chain::{Account, Chain, NetworkFile, Wallet};
 use floe_p2p::{Network, Traffic};
-use floe_proto::PeerAddress;
+use floe_proto::{Identity, PeerAddress};
 
 use crate::Error;
 
@@ -36,6 +36,8 @@ pub enum Progress {
     },
     /// The blob is being decoded and checked.
     Decoding,
+    /// Nodes are proving what they hold.
+    Auditing,
 }
 
 /// A light client. Clones share their connections, and calls may run at the same time.
@@ -43,6 +45,8 @@ pub enum Progress {
 pub struct Client {
     pub(crate) network: Network,
     pub(crate) bootstrap: Arc<[PeerAddress]>,
+    /// It signs audits, and is as short-lived as the client.
+    pub(crate) identity: Arc<Identity>,
     chain: Option<Chain>,
     account: Option<Account>,
     pub(crate) progress: Arc<dyn Fn(Progress) + Send + Sync>,
@@ -66,6 +70,7 @@ impl Client {
         Self {
             network: Network::client(),
             bootstrap: peers.into(),
+            identity: Identity::from_seed(&rand::random()).into(),
             chain: None,
             account: None,
             progress: Arc::new(drop),

@@ -21,6 +21,8 @@
 //! Reading needs no chain or wallet: see [`Client::from_peers`]. Blobs are public. Call everything
 //! within a tokio runtime.
 //!
+//! Whoever has a blob can [`audit`](Client::audit) it, and with [`Client::upkeep`] send what is lost.
+//!
 //! Memory is bounded at any size: a [`Spool`] turns a stream into [`Content`], which spills to
 //! temporary files, and [`Client::download`] returns such content. A file that may be too large for
 //! one blob is [`cut`], and its parts and their [`LargeFile`] manifest go into a [`Bundle`].
@@ -35,6 +37,7 @@ mod quilts;
 mod read;
 mod store;
 mod survey;
+mod upkeep;
 mod upload;
 
 pub use bundle::Bundle;
@@ -48,3 +51,4 @@ pub use floe_proto::PeerAddress;
 pub use read::Excerpt;
 pub use store::{Outcome, StoreOptions, Stored};
 pub use survey::{Holder, NodeHealth, Status};
+pub use upkeep::{Audit, NodeAudit};

@@ -121,7 +121,7 @@ fn share_out(mut coins: U256, mut full: Vec<U256>) -> Vec<U256> {
 }
 
 /// The distinct items, and for each of `all` its place among them and whether it is a repeat.
-fn distinct<T>(all: &[T], id: impl Fn(&T) -> BlobId) -> (Vec<&T>, Vec<(usize, bool)>) {
+pub(crate) fn distinct<T>(all: &[T], id: impl Fn(&T) -> BlobId) -> (Vec<&T>, Vec<(usize, bool)>) {
     let (mut found, mut places): (Vec<&T>, HashMap<BlobId, usize>) = Default::default();
     let place = |item| {
         let place = *places.entry(id(item)).or_insert(found.len());

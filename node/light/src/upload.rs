@@ -38,7 +38,7 @@ const GRACE_TO_FINISH: Duration = Duration::from_secs(3);
 /// Once a quorum is out of reach, the time for other failures to show, so that all are named.
 const ROLL_CALL: Duration = Duration::from_millis(500);
 /// The pauses before a node that is busy, behind the chain or cut off is asked again.
-const RETRIES: [u64; 6] = [50, 100, 250, 500, 1500, 3000];
+pub(crate) const RETRIES: [u64; 6] = [50, 100, 250, 500, 1500, 3000];
 /// Signers that are given the certificate to gossip. Nodes also learn of it from the chain.
 const MESSENGERS: usize = 3;
 /// The blobs of a batch that wait for their quorum at one time.
@@ -76,11 +76,36 @@ async fn quorum_of<T: 'static>(
     Ok(done)
 }
 
+/// The primary and the secondary sliver of each shard.
+pub(crate) fn body_of(blob: &Encoding, shards: &[ShardIndex]) -> Content {
+    let pair = |shard: &ShardIndex| {
+        let pair = blob.metadata().layout().shards().pair_on(&blob.id(), *shard);
+        [Axis::Primary, Axis::Secondary].map(|axis| blob.sliver(axis, pair).data().clone())
+    };
+    shards.iter().flat_map(pair).collect()
+}
+
 /// The bytes that a batch has sent, and that nodes have asked for.
 #[derive(Default)]
-struct Sent {
+pub(crate) struct Sent {
     done: AtomicU64,
     asked_for: AtomicU64,
+}
+
+impl Sent {
+    pub(crate) fn expect(&self, blob: &Encoding, shards: &[ShardIndex]) {
+        self.asked_for
+            .fetch_add((shards.len() * blob.metadata().layout().pair_len()) as u64, Relaxed);
+    }
+
+    /// What reports each chunk as it leaves.
+    pub(crate) fn reporter(self: &Arc<Self>, client: &Client) -> impl Fn(usize) + Send + use<> {
+        let (sent, progress) = (self.clone(), client.progress.clone());
+        move |len: usize| {
+            let done = sent.done.fetch_add(len as u64, Relaxed) + len as u64;
+            progress(Progress::Sending { done, total: sent.asked_for.load(Relaxed) });
+        }
+    }
 }
 
 /// One blob's offer to one committee.
@@ -162,14 +187,7 @@ impl Upload {
             answered.store(true, Relaxed);
             self.slivers(seat, lacking)
         };
-        let upload = self.clone();
-        let on_sent = move |len: usize| {
-            let done = upload.sent.done.fetch_add(len as u64, Relaxed) + len as u64;
-            (upload.client.progress)(Progress::Sending {
-                done,
-                total: upload.sent.asked_for.load(Relaxed),
-            });
-        };
+        let on_sent = self.sent.reporter(&self.client);
         let signature = self
             .client
             .network
@@ -189,13 +207,8 @@ impl Upload {
         if lacking.iter().any(|shard| self.committee.owner(*shard) != seat) {
             return Err(Malformed("set of shards"));
         }
-        let layout = self.blob.metadata().layout();
-        self.sent.asked_for.fetch_add((lacking.len() * layout.pair_len()) as u64, Relaxed);
-        let pair = |shard: &ShardIndex| {
-            let pair = layout.shards().pair_on(&self.blob.id(), *shard);
-            [Axis::Primary, Axis::Secondary].map(|axis| self.blob.sliver(axis, pair).data().clone())
-        };
-        Ok(lacking.iter().flat_map(pair).collect())
+        self.sent.expect(&self.blob, lacking);
+        Ok(body_of(&self.blob, lacking))
     }
 }
 

@@ -225,11 +225,13 @@ impl Channel {
         Ok(())
     }
 
-    async fn send(&mut self, message: &impl Message) -> Result<(), PeerError> {
+    /// Sends a message as one frame.
+    pub async fn send(&mut self, message: &impl Message) -> Result<(), PeerError> {
         self.write(&message.encode_length_delimited_to_vec()).await
     }
 
-    async fn receive<M: Message + Default>(&mut self) -> Result<M, PeerError> {
+    /// Receives one frame as a message.
+    pub async fn receive<M: Message + Default>(&mut self) -> Result<M, PeerError> {
         Ok(M::decode(self.receive_frame().await?).map_err(|_| Malformed("message"))?)
     }
 

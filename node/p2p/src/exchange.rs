@@ -16,15 +16,18 @@ const STORE_PATIENCE: Duration = Duration::from_secs(30);
 
 pub(crate) const UNEXPECTED: PeerError = PeerError::Malformed(Malformed("response"));
 
-/// Sends a body, and reads the signature that answers it.
-async fn have_signed(mut channel: Channel, body: &Content) -> Result<Signature, PeerError> {
+/// Sends a body, and reads what answers it.
+async fn deliver(mut channel: Channel, body: &Content) -> Result<response::Kind, PeerError> {
     channel.set_patience(STORE_PATIENCE);
     match channel.send_content(body).await {
         // A node that stops reading has said why.
-        Ok(()) | Err(PeerError::Closed) => {}
-        Err(error) => return Err(error),
+        Ok(()) | Err(PeerError::Closed) => channel.receive_response().await,
+        Err(error) => Err(error),
     }
-    match channel.receive_response().await? {
+}
+
+fn signature(response: response::Kind) -> Result<Signature, PeerError> {
+    match response {
         response::Kind::Acknowledgement(bytes) => {
             Ok(Signature::from_bytes(&bytes).ok_or(Malformed("signature"))?)
         }
@@ -94,14 +97,62 @@ impl Network {
         body: impl FnOnce(&[ShardIndex]) -> Result<Content, Malformed>,
         on_sent: impl Fn(usize) + Send + 'static,
     ) -> Result<Signature, PeerError> {
+        signature(self.offer(peer, shards, request::Kind::Store(offer), body, on_sent).await?)
+    }
+
+    /// Sends a node slivers of a certified blob, in the same way as [`Self::store`].
+    pub async fn repair(
+        &self,
+        peer: PeerId,
+        shards: ShardCount,
+        offer: wire::Repair,
+        body: impl FnOnce(&[ShardIndex]) -> Result<Content, Malformed>,
+        on_sent: impl Fn(usize) + Send + 'static,
+    ) -> Result<(), PeerError> {
+        match self.offer(peer, shards, request::Kind::Repair(offer), body, on_sent).await? {
+            response::Kind::Done(_) => Ok(()),
+            _ => Err(UNEXPECTED),
+        }
+    }
+
+    /// Has a node answer the challenge that `sign` makes for its salt, and returns that unchecked.
+    /// It waits for as long as the node says that it is working.
+    pub async fn audit(
+        &self,
+        peer: PeerId,
+        sign: impl FnOnce([u8; 32]) -> wire::AuditChallenge,
+    ) -> Result<wire::AuditAnswer, PeerError> {
         let mut channel = self.open(peer).await?;
-        channel.send_request(request::Kind::Store(offer)).await?;
+        channel.send_request(request::Kind::Audit(wire::Empty {})).await?;
+        let response::Kind::Salt(salt) = channel.receive_response().await? else {
+            return Err(UNEXPECTED);
+        };
+        channel.send(&sign(salt[..].try_into().map_err(|_| Malformed("salt"))?)).await?;
+        loop {
+            match channel.receive_response().await? {
+                response::Kind::Working(_) => {}
+                response::Kind::Audited(answer) => return Ok(answer),
+                _ => return Err(UNEXPECTED),
+            }
+        }
+    }
+
+    async fn offer(
+        &self,
+        peer: PeerId,
+        shards: ShardCount,
+        offer: request::Kind,
+        body: impl FnOnce(&[ShardIndex]) -> Result<Content, Malformed>,
+        on_sent: impl Fn(usize) + Send + 'static,
+    ) -> Result<response::Kind, PeerError> {
+        let mut channel = self.open(peer).await?;
+        channel.send_request(offer).await?;
         let response::Kind::Shards(lacking) = channel.receive_response().await? else {
             return Err(UNEXPECTED);
         };
         let slivers = body(&wire::shard_set(shards, &lacking)?)?;
         channel.watch_chunks(on_sent);
-        have_signed(channel, &slivers).await
+        deliver(channel, &slivers).await
     }
 
     /// Shows a node the bytes of an [`Inconsistency`](floe_codec::Inconsistency), and returns its
@@ -149,7 +200,7 @@ impl Network {
         let response::Kind::Done(_) = channel.receive_response().await? else {
             return Err(UNEXPECTED);
         };
-        have_signed(channel, &body.iter().cloned().map(Content::from).collect()).await
+        signature(deliver(channel, &body.iter().cloned().map(Content::from).collect()).await?)
     }
 
     /// For each blob, the number of shards of which a node says that it has a sliver.

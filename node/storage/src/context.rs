@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 
 use floe_chain::Account;
 use floe_p2p::{Network, Sources};
-use floe_proto::{PeerId, SecretKey, wire};
+use floe_proto::{Identity, PeerId, SecretKey, wire};
 use tokio::sync::{Semaphore, watch};
 
 use crate::{
-    challenge::Payloads, claims::Claims, db::DbError, store::Store, tally::Tally, view::View,
+    NodeFolder, allowance::Allowance, challenge::Payloads, claims::Claims, db::DbError,
+    store::Store, tally::Tally, view::View,
 };
 
 /// Batches of recovery symbols that are computed at once, which leaves readers their turn.
@@ -16,6 +17,7 @@ const CODING_TURNS: usize = 2;
 
 pub(crate) struct Context {
     pub(crate) peer: PeerId,
+    pub(crate) identity: Identity,
     pub(crate) key: SecretKey,
     pub(crate) account: Account,
     pub(crate) view: View,
@@ -28,19 +30,22 @@ pub(crate) struct Context {
     pub(crate) tally: Tally,
     pub(crate) claims: Claims,
     pub(crate) coding: Semaphore,
+    pub(crate) audits: Allowance,
 }
 
 impl Context {
     pub(crate) fn new(
-        (peer, key): (PeerId, SecretKey),
+        folder: &NodeFolder,
         account: Account,
         view: View,
         store: Store,
         network: Network,
     ) -> Self {
         Self {
-            peer,
-            key,
+            peer: folder.peer_id(),
+            identity: folder.identity.clone(),
+            key: folder.key.clone(),
+            audits: Allowance::new(folder.settings().audit_rate),
             account,
             view,
             store,

@@ -3,6 +3,7 @@
 use std::{
     fs,
     net::SocketAddr,
+    num::NonZeroU32,
     path::{Path, PathBuf},
 };
 
@@ -42,6 +43,13 @@ pub struct Settings {
     /// How fast the scrubber rereads what is stored, in MiB a second. 0 turns it off.
     #[serde(default = "default_scrub_rate")]
     pub scrub_rate: u32,
+    /// How fast it reads for the audits of all owners together, in MiB a second. One gets half.
+    #[serde(default = "default_audit_rate")]
+    pub audit_rate: NonZeroU32,
+}
+
+fn default_audit_rate() -> NonZeroU32 {
+    NonZeroU32::new(128).expect("it is not 0")
 }
 
 /// A terabyte takes a day and a half.
@@ -63,7 +71,14 @@ fn public_addresses<'de, D: Deserializer<'de>>(
 impl Settings {
     /// Settings with these fields, and defaults for the rest.
     pub fn new(network: PathBuf, listen: Multiaddr, metrics: SocketAddr) -> Self {
-        Self { network, listen, announce: Vec::new(), metrics, scrub_rate: default_scrub_rate() }
+        Self {
+            network,
+            listen,
+            announce: Vec::new(),
+            metrics,
+            scrub_rate: default_scrub_rate(),
+            audit_rate: default_audit_rate(),
+        }
     }
 
     /// Reads an address to listen on.

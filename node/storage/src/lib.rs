@@ -11,6 +11,7 @@
 //! It trusts its chain endpoint and nothing else: not writers, not peers and not its own disk.
 //! While the chain is out of reach it takes no writes, and serves what it has.
 
+mod allowance;
 mod budget;
 mod challenge;
 mod claims;

@@ -66,6 +66,7 @@ async fn report(State(context): State<Arc<Context>>) -> Result<impl IntoResponse
         ("recovery_received_bytes", "Bytes received for healing", status.received_bytes),
         ("recovery_regained_bytes", "Bytes that healing has stored", status.regained_bytes),
         ("scrubbed_bytes", "Bytes that the scrubber has reread", status.scrubbed_bytes),
+        ("audited_bytes", "Bytes read for the audits of owners", tally.audited_bytes.get()),
         ("damaged_pairs", "Sliver pairs that were found damaged", status.damaged),
         ("collected_blobs", "Blobs dropped as no longer needed", status.collected),
         ("challenge_sent_bytes", "Bytes of evidence sent", context.challenging.traffic().sent()),

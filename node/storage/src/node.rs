@@ -85,13 +85,7 @@ impl Node {
             committees,
             store.timekeeping().await.ok().flatten(),
         );
-        let context = Arc::new(Context::new(
-            (folder.peer_id(), folder.key.clone()),
-            account,
-            view,
-            store,
-            network,
-        ));
+        let context = Arc::new(Context::new(folder, account, view, store, network));
         let address = record.addresses().first().unwrap_or(&settings.listen).clone();
         Ok(Self {
             watcher: Watcher::new(context.clone(), saved),

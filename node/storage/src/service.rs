@@ -1,6 +1,7 @@
 //! The answering side of every exchange.
 
 mod accusation;
+mod audit;
 mod evidence;
 mod fetch;
 mod store;
@@ -172,6 +173,10 @@ impl Service {
             }
             request::Kind::Health(_) => response::Kind::Health(context.health().await?),
             request::Kind::Store(offer) => signed(store::receive(self, offer, channel).await?),
+            request::Kind::Repair(offer) => {
+                store::repair(self, offer, channel).await.map(|()| done)?
+            }
+            request::Kind::Audit(_) => response::Kind::Audited(audit::answer(self, channel).await?),
             request::Kind::Accusation(claim) => {
                 signed(accusation::attest(self, claim, channel).await?)
             }
@@ -249,5 +254,7 @@ fn name(request: &request::Kind) -> &'static str {
         request::Kind::DialBack(_) => "dial_back",
         request::Kind::Evidence(_) => "evidence",
         request::Kind::Notice(_) => "notice",
+        request::Kind::Audit(_) => "audit",
+        request::Kind::Repair(_) => "repair",
     }
 }

@@ -27,6 +27,7 @@ pub(crate) struct Tally {
     pub(crate) worked_off: Gauge,
     pub(crate) regained_bytes: Counter,
     pub(crate) scrubbed_bytes: Counter,
+    pub(crate) audited_bytes: Counter,
     pub(crate) scrub_passes: Counter,
     pub(crate) collected: Counter,
     pub(crate) attested: Counter,

@@ -15,6 +15,16 @@ const CHUNKS: TableDefinition<'_, [u8; 38], &[u8]> = TableDefinition::new("chunk
 /// The blob ID and the shard, with which a chunk's key starts.
 const RECORD_KEY_LEN: usize = 34;
 
+/// Which sliver pairs to damage, and how.
+#[derive(Debug, Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct Corruption {
+    /// Those of this many in a hundred shards, in place of every third that a node has.
+    pub percent: Option<u8>,
+    /// Put the checksums right, so that only an owner's audit or a reader can tell.
+    pub is_hidden: bool,
+}
+
 impl Testnet {
     /// Kills these nodes, and erases all but their keys and settings.
     pub async fn wipe(&self, nodes: &[usize]) -> Result<(), TestnetError> {
@@ -22,17 +32,18 @@ impl Testnet {
         self.damage(nodes, erase).await.map(drop)
     }
 
-    /// Kills these nodes, and damages every third sliver pair of each blob. Returns how many.
-    pub async fn corrupt(&self, nodes: &[usize]) -> Result<usize, TestnetError> {
-        let alter =
-            |data: &Path| alter_records(&data.join("slivers.redb")).map_err(io::Error::other);
+    /// Kills these nodes, and damages sliver pairs of each blob. Returns how many.
+    pub async fn corrupt(&self, nodes: &[usize], how: Corruption) -> Result<usize, TestnetError> {
+        let alter = move |data: &Path| {
+            alter_records(&data.join("slivers.redb"), how).map_err(io::Error::other)
+        };
         self.damage(nodes, alter).await
     }
 
     async fn damage(
         &self,
         nodes: &[usize],
-        harm: fn(&Path) -> io::Result<usize>,
+        harm: impl Fn(&Path) -> io::Result<usize> + Copy + Send + 'static,
     ) -> Result<usize, TestnetError> {
         let parts = Vec::from_iter(BTreeSet::from_iter(nodes.iter().copied().map(Part::Node)));
         let _lock = self.lock_for(&parts).await?;
@@ -49,7 +60,7 @@ impl Testnet {
 }
 
 /// Goes through redb, so that the file opens and only the node's own checks can tell.
-fn alter_records(path: &Path) -> Result<usize, redb::Error> {
+fn alter_records(path: &Path, how: Corruption) -> Result<usize, redb::Error> {
     let database = Database::open(path)?;
     let (before, transaction) = (database.begin_read()?, database.begin_write()?);
     let mut table = transaction.open_table(CHUNKS)?;
@@ -57,15 +68,24 @@ fn alter_records(path: &Path) -> Result<usize, redb::Error> {
     for chunk in before.open_table(CHUNKS)?.iter()? {
         let (key, value) = chunk?;
         let key = key.value();
-        if key[..RECORD_KEY_LEN] != previous[..RECORD_KEY_LEN] {
+        let is_first = key[..RECORD_KEY_LEN] != previous[..RECORD_KEY_LEN];
+        if is_first {
             place = if key[..32] == previous[..32] { place + 1 } else { 0 };
-            damaged += usize::from(place % 3 == 0);
         }
         previous = key;
-        if place % 3 == 0 {
+        let shard = u32::from(u16::from_be_bytes([key[32], key[33]]));
+        if how
+            .percent
+            .map(u32::from)
+            .map_or(place % 3 == 0, |percent| shard * percent % 100 < percent)
+        {
+            damaged += usize::from(is_first);
             let mut value = value.value().to_vec();
             // Not a flip, which a second run would undo.
             value.iter_mut().step_by(97).for_each(|byte| *byte = byte.wrapping_add(1));
+            if let (true, Some((data, sum))) = (how.is_hidden, value.split_last_chunk_mut()) {
+                *sum = crc32fast::hash(&[&key[..], data].concat()).to_be_bytes();
+            }
             table.insert(key, &value[..])?;
         }
     }

@@ -1,6 +1,6 @@
-//! Taking a blob from its writer: check, commit, then sign.
+//! Taking slivers from a blob's writer, or from anyone who repairs it: check, commit, then answer.
 
-use std::sync::Arc;
+use std::{collections::VecDeque, sync::Arc};
 
 use bytes::Bytes;
 use floe_codec::{
@@ -13,7 +13,7 @@ use floe_proto::{
 };
 use tokio::task::JoinSet;
 
-use super::{Service, Stop, batches, committee_in, no_chain, refuse};
+use super::{Service, Stop, batches, committee_in, no_chain, refuse, refuse_invalid};
 use crate::{
     context::Context,
     store::{Holding, Mark, Piece},
@@ -24,11 +24,11 @@ const BATCH_BYTES: usize = 4 << 20;
 const BATCHES_IN_FLIGHT: usize = 4;
 
 pub(super) async fn receive(
-    Service { context, lane, .. }: &Service,
+    service: &Service,
     offer: wire::Store,
     channel: &mut Channel,
 ) -> Result<Signature, Stop> {
-    let id = wire::blob_id(&offer.blob_id)?;
+    let (context, id) = (&service.context, wire::blob_id(&offer.blob_id)?);
     let committee = check_registration(context, id, &offer).await?;
     let (shards, epoch) = (committee.shards(), committee.epoch());
     let own = context.view.own_shards(&committee);
@@ -40,16 +40,64 @@ pub(super) async fn receive(
     let _claim = context.claims.claim(id);
     let held = context.store.holding(id).await?.unwrap_or_else(|| Holding::new(layout, mark));
     let lacking = held.lacking(Axis::Primary, own);
-    if !lacking.is_empty() {
-        context.store.check_room((lacking.len() * layout.pair_len()) as u64).await?;
+    let holdings = take(service, (id, layout, offer.hashes), mark, &lacking, channel).await?;
+    // That commit also raised the blob's mark, so the collector keeps the slivers for as long as the
+    // signature can count.
+    if !holdings.iter().any(|holding| holding.lacking(Axis::Primary, own).is_empty()) {
+        return Err(refuse(Reason::TryAgain, "it has dropped slivers of the blob meanwhile"));
     }
-    let pairs: Vec<_> = lacking.iter().map(|shard| shards.pair_on(&id, *shard)).collect();
-    let headers = compute(move || Ok(Metadata::verify(id, layout, offer.hashes)?.headers(pairs)));
-    let mut headers = headers.await.map_err(bad_data)?.into_iter();
-    channel.send_response(response::Kind::Shards(wire::shard_set_bytes(shards, &lacking))).await?;
+    tracing::debug!(%id, shards = lacking.len(), "stored a blob");
+    let statement = Statement::Stored { epoch, registration: mark.registration, blob: id };
+    Ok(context.key.sign(committee.domain(), &statement))
+}
 
-    let mut commits = Commits { tasks: JoinSet::new(), own, has_all: false };
-    for batch in batches(&lacking, layout.pair_len(), BATCH_BYTES) {
+/// It takes what it seems to have too: the sender may have found damage that no checksum shows.
+pub(super) async fn repair(
+    service: &Service,
+    offer: wire::Repair,
+    channel: &mut Channel,
+) -> Result<(), Stop> {
+    let (context, id) = (&service.context, wire::blob_id(&offer.blob_id)?);
+    // Before the chain is read, so that the collector comes back to a blob that ends after that.
+    let _claim = context.claims.claim(id);
+    let status = context.view.chain.blob(id).await.map_err(no_chain)?;
+    refuse_invalid(status)?;
+    let length =
+        status.length.ok_or_else(|| refuse(Reason::NotFound, "the blob is not certified"))?;
+    let committee = context.view.catch_up(status.epoch).await.map_err(no_chain)?;
+    let layout = Layout::new(committee.shards(), length).map_err(|error| bad_data(error.into()))?;
+    let (mut wanted, own) =
+        (wire::shard_set(committee.shards(), &offer.shards)?, context.view.own_shards(&committee));
+    wanted.retain(|shard| own.binary_search(shard).is_ok());
+    if wanted.is_empty() {
+        return Err(refuse(
+            Reason::WrongEpoch,
+            format_args!("it has none of these shards in epoch {}", committee.epoch()),
+        ));
+    }
+    let mark = Mark { epoch: status.epoch, registration: status.last_registration };
+    take(service, (id, layout, offer.hashes), mark, &wanted, channel).await.map(drop)
+}
+
+/// Asks for the slivers of `wanted`, and returns what the node had after each of the last commits.
+async fn take(
+    Service { context, lane, .. }: &Service,
+    (id, layout, hashes): (BlobId, Layout, Bytes),
+    mark: Mark,
+    wanted: &[ShardIndex],
+    channel: &mut Channel,
+) -> Result<Vec<Holding>, Stop> {
+    let shards = layout.shards();
+    if !wanted.is_empty() {
+        context.store.check_room((wanted.len() * layout.pair_len()) as u64).await?;
+    }
+    let pairs: Vec<_> = wanted.iter().map(|shard| shards.pair_on(&id, *shard)).collect();
+    let headers = compute(move || Ok(Metadata::verify(id, layout, hashes)?.headers(pairs)));
+    let mut headers = headers.await.map_err(bad_data)?.into_iter();
+    channel.send_response(response::Kind::Shards(wire::shard_set_bytes(shards, wanted))).await?;
+
+    let mut commits = Commits::default();
+    for batch in batches(wanted, layout.pair_len(), BATCH_BYTES) {
         commits.finish(BATCHES_IN_FLIGHT - 1).await?;
         let room = lane.budget.reserve(batch.len() * layout.pair_len()).await;
         let body = channel.receive_body(batch.len() * layout.pair_len()).await?;
@@ -61,29 +109,23 @@ pub(super) async fn receive(
             Ok(store.put(id, layout, mark, pairs).await?)
         });
     }
-    if lacking.is_empty() {
+    if wanted.is_empty() {
         let store = context.store.clone();
         commits.tasks.spawn(async move { Ok(store.put(id, layout, mark, Vec::new()).await?) });
     }
     commits.finish(0).await?;
-    if !commits.has_all {
-        return Err(refuse(Reason::TryAgain, "it has dropped slivers of the blob meanwhile"));
-    }
-    tracing::debug!(%id, shards = lacking.len(), "stored a blob");
-    let statement = Statement::Stored { epoch, registration: mark.registration, blob: id };
-    Ok(context.key.sign(committee.domain(), &statement))
+    Ok(commits.last.into())
 }
 
 /// The commits of one write.
-struct Commits<'a> {
+#[derive(Default)]
+struct Commits {
     tasks: JoinSet<Result<Holding, Stop>>,
-    own: &'a [ShardIndex],
-    /// Whether one of them left every sliver on the disk. It also raised the blob's mark, so the
-    /// collector keeps them for as long as the signature can count.
-    has_all: bool,
+    /// What the latest of them left. They may end in another order than they were made in.
+    last: VecDeque<Holding>,
 }
 
-impl Commits<'_> {
+impl Commits {
     /// Waits until no more than `left` are under way.
     async fn finish(&mut self, left: usize) -> Result<(), Stop> {
         while self.tasks.len() > left
@@ -91,7 +133,8 @@ impl Commits<'_> {
         {
             let holding =
                 commit.map_err(|_| refuse(Reason::Failed, "it failed while storing"))??;
-            self.has_all |= holding.lacking(Axis::Primary, self.own).is_empty();
+            self.last.push_front(holding);
+            self.last.truncate(BATCHES_IN_FLIGHT);
         }
         Ok(())
     }

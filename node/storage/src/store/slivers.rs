@@ -129,6 +129,18 @@ impl Store {
         self.read(id, shards, range, split).await
     }
 
+    /// The records of those shards that have both slivers. Damaged ones are left out.
+    pub(crate) async fn records(
+        &self,
+        id: BlobId,
+        shards: &[ShardIndex],
+    ) -> Result<Vec<(ShardIndex, Bytes)>, DbError> {
+        let range = |holding: &Holding, shard: ShardIndex| {
+            holding.whole.contains(&shard).then(|| 0..holding.record_len(shard))
+        };
+        self.read(id, shards, range, |_, shard, record| (shard, record)).await
+    }
+
     /// Reads these shards' records whole, for the damage that this brings to light.
     pub(crate) async fn reread(&self, id: BlobId, shards: &[ShardIndex]) -> Result<(), DbError> {
         let range = |holding: &Holding, shard: ShardIndex| {

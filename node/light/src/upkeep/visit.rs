@@ -1,0 +1,227 @@
+//! One member's upkeep: a challenge, narrowing down a wrong answer, sending, and a second audit.
+
+use std::{sync::Arc, time::Duration};
+
+use floe_codec::{Axis, BlobId, Content, Encoding, PairHeader, ShardIndex, SpillError};
+use floe_p2p::{PeerError, compute};
+use floe_proto::{
+    Committee, Seat,
+    audit::{Challenge, Finding, Nonce, Proof},
+    wire::{self, Malformed, Reason},
+};
+use futures::{StreamExt as _, stream};
+use tokio::time::{sleep, timeout};
+
+use super::NodeAudit;
+use crate::{
+    Client,
+    upload::{RETRIES, Sent, body_of},
+};
+
+/// A wrong answer is asked for again in this many groups, and their wrong ones record by record.
+const GROUPS: usize = 256;
+/// A node that keeps saying that it works gets this long, and time to read at this many bytes a second.
+const PATIENCE: (Duration, u64) = (Duration::from_secs(30), 1 << 20);
+/// The blobs that one node is sent at a time.
+const AT_ONCE: usize = 4;
+
+/// A blob with the header of every pair.
+pub(super) struct Original {
+    blob: Encoding,
+    headers: Vec<PairHeader>,
+}
+
+impl Original {
+    pub(super) fn new(blob: Encoding) -> Self {
+        Self { headers: blob.metadata().headers(blob.metadata().layout().shards().pairs()), blob }
+    }
+
+    fn prove(&self, nonce: Nonce, shard: ShardIndex) -> Result<Proof, SpillError> {
+        let (id, shards) = (self.blob.id(), self.blob.metadata().layout().shards());
+        let pair = shards.pair_on(&id, shard);
+        let [secondary, primary] = [Axis::Secondary, Axis::Primary]
+            .map(|axis| self.blob.sliver(axis, pair).data().clone());
+        let record = Content::from_iter([
+            secondary,
+            self.headers[usize::from(pair.0)].bytes().clone().into(),
+            primary,
+        ]);
+        nonce.prove((id, shard), record.chunks(1 << 20).map(|chunk| chunk.to_bytes()))
+    }
+}
+
+/// A blob's place in the batch, and a shard.
+type Record = (usize, ShardIndex);
+
+pub(super) struct Visit<'a> {
+    pub(super) client: &'a Client,
+    pub(super) committee: &'a Committee,
+    pub(super) seat: Seat,
+    pub(super) originals: &'a Arc<[Original]>,
+    pub(super) sent: &'a Arc<Sent>,
+}
+
+/// Tries again while the node is busy or its connection breaks.
+async fn persist<T, F: Future<Output = Result<T, PeerError>>>(
+    attempt: impl Fn() -> F,
+) -> Result<T, PeerError> {
+    for pause in RETRIES {
+        match attempt().await {
+            Err(error)
+                if error == PeerError::Closed || error.reason() == Some(Reason::TryAgain) =>
+            {
+                sleep(Duration::from_millis(pause)).await;
+            }
+            settled => return settled,
+        }
+    }
+    attempt().await
+}
+
+impl Visit<'_> {
+    /// Gives the member's part for each blob.
+    pub(super) async fn run(self, repairs: bool) -> Result<Vec<NodeAudit>, SpillError> {
+        let (peer, own) = (self.committee.peer_id(self.seat), self.committee.shards_of(self.seat));
+        let blank = NodeAudit {
+            peer,
+            proven: 0,
+            missing: 0,
+            refuted: 0,
+            restored: 0,
+            unreachable: 0,
+            error: None,
+        };
+        let mut found = vec![blank.clone(); self.originals.len()];
+        let all: Vec<Record> =
+            (0..found.len()).flat_map(|blob| own.iter().map(move |shard| (blob, *shard))).collect();
+        let findings = match self.examine(&all).await {
+            Ok(findings) => findings,
+            Err(PeerError::Spill(error)) => return Err(error),
+            Err(error) => {
+                return Ok(vec![
+                    NodeAudit { unreachable: own.len(), error: Some(error), ..blank };
+                    found.len()
+                ]);
+            }
+        };
+        let mut lost: Vec<Record> = Vec::new();
+        for (record, finding) in all.into_iter().zip(findings) {
+            let counts = &mut found[record.0];
+            counts.proven += usize::from(finding == Finding::Proven);
+            counts.missing += usize::from(finding != Finding::Proven);
+            counts.refuted += usize::from(finding == Finding::Suspect);
+            lost.extend((finding != Finding::Proven).then_some(record));
+        }
+        if repairs {
+            self.restore(lost, &mut found).await;
+        }
+        Ok(found)
+    }
+
+    /// A node's word that it has taken slivers counts for nothing, so they are audited again.
+    async fn restore(&self, mut lost: Vec<Record>, found: &mut [NodeAudit]) {
+        let sendings = Vec::from_iter(lost.chunk_by(|a, b| a.0 == b.0).map(|run| self.send(run)));
+        let mut outcomes = stream::iter(sendings).buffer_unordered(AT_ONCE);
+        while let Some((blob, outcome)) = outcomes.next().await {
+            found[blob].error = outcome.err();
+            // Each further blob would wait for it in vain.
+            if matches!(found[blob].error, Some(PeerError::Silent | PeerError::Unreachable)) {
+                break;
+            }
+        }
+        drop(outcomes);
+        lost.retain(|(blob, _)| found[*blob].error.is_none());
+        match self.examine(&lost).await {
+            Ok(findings) => {
+                let proven =
+                    lost.iter().zip(findings).filter(|(_, finding)| *finding == Finding::Proven);
+                proven.for_each(|((blob, _), _)| found[*blob].restored += 1);
+            }
+            Err(error) => {
+                lost.iter().for_each(|(blob, _)| found[*blob].error = Some(error.clone()))
+            }
+        }
+    }
+
+    /// Sends records of one blob.
+    async fn send(&self, records: &[Record]) -> (usize, Result<(), PeerError>) {
+        let (blob, shards) = (&self.originals[records[0].0].blob, self.committee.shards());
+        let lost: Vec<ShardIndex> = records.iter().map(|(_, shard)| *shard).collect();
+        let offer = wire::Repair {
+            blob_id: wire::blob_id_bytes(blob.id()),
+            hashes: blob.metadata().hashes().clone(),
+            shards: wire::shard_set_bytes(shards, &lost),
+        };
+        let body = |wanted: &[ShardIndex]| {
+            self.sent.expect(blob, wanted);
+            let was_offered = wanted.iter().all(|shard| lost.binary_search(shard).is_ok());
+            was_offered.then(|| body_of(blob, wanted)).ok_or(Malformed("set of shards"))
+        };
+        let (network, peer) = (&self.client.network, self.committee.peer_id(self.seat));
+        let attempt =
+            || network.repair(peer, shards, offer.clone(), body, self.sent.reporter(self.client));
+        (records[0].0, persist(attempt).await)
+    }
+
+    /// What the node proves of each record, under a new nonce. One that stays suspect is wrong, or
+    /// was in a wrong group that the node would not answer for again.
+    async fn examine(&self, records: &[Record]) -> Result<Vec<Finding>, PeerError> {
+        if records.is_empty() {
+            return Ok(Vec::new());
+        }
+        let nonce = Nonce::committing_to(&rand::random());
+        let (originals, wanted) = (self.originals.clone(), records.to_vec());
+        let prove = move || {
+            wanted.iter().map(|(blob, shard)| originals[*blob].prove(nonce, *shard)).collect()
+        };
+        let (answer, cache): (_, Result<Vec<Proof>, SpillError>) =
+            tokio::join!(self.ask(nonce, records, 1), compute(prove));
+        let ((challenge, answer), cache, node) =
+            (answer?, cache?, self.committee.member(self.seat).peer);
+        let mut findings =
+            challenge.judge(&answer, self.committee, node, |record| cache[record])?;
+
+        let mut is_exact = records.len() == 1;
+        for (groups, most) in [(GROUPS, usize::MAX), (Challenge::MAX_GROUPS, Challenge::MAX_GROUPS)]
+        {
+            let suspects = Vec::from_iter(
+                (0..records.len()).filter(|at| findings[*at] == Finding::Suspect && !is_exact),
+            );
+            is_exact = suspects.len() <= groups;
+            for some in suspects.chunks(most) {
+                let asked: Vec<Record> = some.iter().map(|at| records[*at]).collect();
+                let judged =
+                    self.ask(nonce, &asked, groups).await.and_then(|(challenge, answer)| {
+                        Ok(challenge
+                            .judge(&answer, self.committee, node, |record| cache[some[record]])?)
+                    });
+                let Ok(judged) = judged else { return Ok(findings) };
+                some.iter().zip(judged).for_each(|(at, finding)| findings[*at] = finding);
+            }
+        }
+        Ok(findings)
+    }
+
+    async fn ask(
+        &self,
+        nonce: Nonce,
+        records: &[Record],
+        groups: usize,
+    ) -> Result<(Challenge, wire::AuditAnswer), PeerError> {
+        let blob = |index: &usize| &self.originals[*index].blob;
+        let named: Vec<(BlobId, ShardIndex)> =
+            records.iter().map(|(index, shard)| (blob(index).id(), *shard)).collect();
+        let challenge =
+            Challenge::new(nonce, &named, groups).expect("a batch fits in one challenge");
+        let bytes: u64 = records
+            .iter()
+            .map(|(index, _)| blob(index).metadata().layout().pair_len() as u64)
+            .sum();
+        let node = self.committee.member(self.seat).peer;
+        let sign =
+            |salt: [u8; 32]| challenge.sign(&self.client.identity, self.committee, node, salt);
+        let asking = persist(|| self.client.network.audit(node.peer_id(), sign));
+        let answer = timeout(PATIENCE.0 + Duration::from_secs(bytes / PATIENCE.1), asking).await;
+        Ok((challenge.clone(), answer.map_err(|_| PeerError::Silent)??))
+    }
+}

@@ -1,0 +1,106 @@
+//! The disk reads that audits may cause: for each signer, and for all together, since keys are free.
+
+use std::{
+    collections::HashMap,
+    num::NonZeroU32,
+    sync::{Mutex, PoisonError},
+    time::Duration,
+};
+
+use floe_proto::PeerKey;
+use tokio::{
+    sync::{Semaphore, SemaphorePermit},
+    time::{Instant, sleep_until},
+};
+
+/// Audits under way. They leave most of the strangers' exchanges to readers.
+const MAX_AUDITS: usize = 64;
+/// Reads that were not used for this long can be made up for at once.
+const BURST: Duration = Duration::from_secs(1);
+/// A read takes at least as long as this many bytes, for its seeks.
+const LEAST_BYTES: usize = 64 << 10;
+
+/// Until when the reads so far are paid for. A signer without an entry has all of its burst.
+#[derive(Default)]
+struct Clocks {
+    all: Option<Instant>,
+    signers: HashMap<PeerKey, Instant>,
+}
+
+impl Clocks {
+    /// Books `time` of reading on a clock, and says when that may begin.
+    fn book(clock: &mut Instant, now: Instant, time: Duration) -> Instant {
+        let start = now.max(*clock);
+        *clock = start + time;
+        start.checked_sub(BURST).map_or(now, |early| early.max(now))
+    }
+
+    fn for_signer(&mut self, now: Instant, signer: PeerKey, time: Duration) -> Instant {
+        self.signers.retain(|_, until| *until > now);
+        Self::book(self.signers.entry(signer).or_insert(now), now, 2 * time)
+    }
+
+    fn for_all(&mut self, now: Instant, time: Duration) -> Instant {
+        Self::book(self.all.get_or_insert(now), now, time)
+    }
+}
+
+pub(crate) struct Allowance {
+    bytes_per_second: f64,
+    audits: Semaphore,
+    clocks: Mutex<Clocks>,
+}
+
+impl Allowance {
+    pub(crate) fn new(mib_per_second: NonZeroU32) -> Self {
+        let bytes_per_second = f64::from(mib_per_second.get()) * f64::from(1 << 20);
+        Self { bytes_per_second, audits: Semaphore::new(MAX_AUDITS), clocks: Mutex::default() }
+    }
+
+    pub(crate) fn admit(&self) -> Option<SemaphorePermit<'_>> {
+        self.audits.try_acquire().ok()
+    }
+
+    /// Waits until `signer` may have `bytes` read. Audits take turns, one read each.
+    pub(crate) async fn take(&self, signer: PeerKey, bytes: usize) {
+        let time = Duration::from_secs_f64(bytes.max(LEAST_BYTES) as f64 / self.bytes_per_second);
+        let clocks = || self.clocks.lock().unwrap_or_else(PoisonError::into_inner);
+        // Its own first, so that a signer who has to wait takes nothing from the others meanwhile.
+        let own = clocks().for_signer(Instant::now(), signer, time);
+        wait_until(own).await;
+        let shared = clocks().for_all(Instant::now(), time);
+        wait_until(shared).await;
+    }
+}
+
+/// The timer would round up to its next tick.
+async fn wait_until(time: Instant) {
+    if time > Instant::now() {
+        sleep_until(time).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The seconds until the last of 1,000 reads of 10 ms, one after the other, may begin.
+    fn seconds(signer: impl Fn(u16) -> u16) -> (f64, usize) {
+        let (start, time, mut clocks) =
+            (Instant::now(), Duration::from_millis(10), Clocks::default());
+        let last = (0..1_000).fold(start, |now, read| {
+            let mut key = PeerKey([0; 32]);
+            key.0[..2].copy_from_slice(&signer(read).to_be_bytes());
+            let own = clocks.for_signer(now, key, time);
+            clocks.for_all(own, time)
+        });
+        ((last - start).as_secs_f64().round(), clocks.signers.len())
+    }
+
+    #[test]
+    fn one_key_gets_half_the_rate_and_fresh_keys_no_more_than_all_of_it() {
+        assert_eq!(seconds(|_| 0), (19.0, 1));
+        let (fresh, remembered) = seconds(|read| read);
+        assert!(fresh == 9.0 && remembered <= 3, "{fresh} {remembered}");
+    }
+}

@@ -1,0 +1,72 @@
+//! Answering an owner's audit.
+
+use std::{convert::Infallible, pin::pin, time::Duration};
+
+use bytes::Bytes;
+use floe_codec::{PairHeader, ShardIndex};
+use floe_p2p::{Channel, compute};
+use floe_proto::{
+    PeerKey,
+    audit::{Challenge, Prover},
+    wire::{self, Reason, response},
+};
+use tokio::time::timeout;
+
+use super::{Service, Stop, batches, refuse};
+
+const BATCH_BYTES: usize = 1 << 20;
+const HEARTBEAT: Duration = Duration::from_secs(2);
+
+pub(super) async fn answer(
+    service: &Service,
+    channel: &mut Channel,
+) -> Result<wire::AuditAnswer, Stop> {
+    let (context, salt): (_, [u8; 32]) = (&service.context, rand::random());
+    let _place =
+        context.audits.admit().ok_or_else(|| refuse(Reason::TryAgain, "it is busy with audits"))?;
+    channel.send_response(response::Kind::Salt(salt.to_vec().into())).await?;
+    let (message, committee) = (channel.receive().await?, context.view.committee());
+    let (challenge, signer) =
+        Challenge::verify(&message, &committee, context.identity.public(), salt)?;
+    let mut proving = pin!(prove(service, &challenge, signer));
+    loop {
+        match timeout(HEARTBEAT, &mut proving).await {
+            Ok(prover) => return Ok(prover?.finish(&context.identity, &committee)),
+            // This also finds out that the asker has gone.
+            Err(_) => channel.send_response(response::Kind::Working(wire::Empty {})).await?,
+        }
+    }
+}
+
+async fn prove<'a>(
+    Service { context, lane, .. }: &Service,
+    challenge: &'a Challenge,
+    signer: PeerKey,
+) -> Result<Prover<'a>, Stop> {
+    let (mut prover, mut first, nonce) = (Prover::new(challenge), 0, challenge.nonce());
+    for (id, asked) in challenge.blobs() {
+        let id = *id;
+        context.audits.take(signer, 0).await;
+        if let Some(holding) = context.store.holding(id).await? {
+            let held =
+                Vec::from_iter(asked.iter().copied().filter(|shard| holding.whole.contains(shard)));
+            let each = holding.layout.pair_len() + PairHeader::byte_len(holding.layout.shards());
+            for batch in batches(&held, each, BATCH_BYTES) {
+                context.audits.take(signer, batch.len() * each).await;
+                let _room = lane.budget.reserve(batch.len() * each).await;
+                let records = context.store.records(id, batch).await?;
+                context.tally.audited_bytes.inc_by((batch.len() * each) as u64);
+                let prove = move |(shard, record): (ShardIndex, Bytes)| {
+                    (shard, nonce.prove((id, shard), [Ok::<_, Infallible>(record)]))
+                };
+                for (shard, Ok(proof)) in
+                    compute(move || Vec::from_iter(records.into_iter().map(prove))).await
+                {
+                    prover.add(first + asked.partition_point(|before| *before < shard), proof);
+                }
+            }
+        }
+        first += asked.len();
+    }
+    Ok(prover)
+}

@@ -1,0 +1,32 @@
+//! The arguments of `upkeep`.
+
+use std::{path::PathBuf, time::Duration};
+
+use clap::{Args, value_parser};
+
+#[derive(Debug, Args)]
+pub(crate) struct UpkeepArgs {
+    /// Files that were stored, folders that were stored as quilts, or - for standard input
+    #[arg(required = true, value_name = "FILE")]
+    pub(crate) files: Vec<PathBuf>,
+    /// Only audit
+    #[arg(long)]
+    pub(crate) dry_run: bool,
+    /// Also pay so that each is kept for this many epochs, the current one included, even if it has expired
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..), conflicts_with = "dry_run")]
+    pub(crate) epochs: Option<u32>,
+    /// Do it again after each such pause, such as 6h, until it is stopped
+    #[arg(long, value_name = "DURATION", value_parser = pause)]
+    pub(crate) every: Option<Duration>,
+    /// All were stored together, by one `quilt store`
+    #[arg(long)]
+    pub(crate) quilt: bool,
+    /// A tag that `quilt store` was given
+    #[arg(long, value_name = "NAME:KEY=VALUE")]
+    pub(crate) tag: Vec<String>,
+}
+
+fn pause(text: &str) -> Result<Duration, String> {
+    let pause = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    Some(pause).filter(|pause| pause.as_secs() >= 1).ok_or_else(|| "give a second or more".into())
+}

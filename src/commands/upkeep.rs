@@ -1,0 +1,42 @@
+//! `upkeep`.
+
+mod findings;
+mod pass;
+mod subject;
+
+use tokio::time::sleep;
+
+use self::{pass::Pass, subject::Subject};
+use super::Outcome;
+use crate::{
+    args::{Global, UpkeepArgs},
+    failure::Failure,
+    signals::Signals,
+};
+
+pub(super) async fn run(global: &Global, args: &UpkeepArgs) -> Outcome {
+    let subjects = Subject::all(args)?;
+    let connect = || if args.epochs.is_some() { global.writer() } else { global.reader() };
+    let once = async || {
+        let found = Pass::new(connect()?, args).await?.run(&subjects).await?;
+        findings::report(&found, global.json)
+    };
+    let Some(pause) = args.every else { return once().await };
+
+    // A network file or a wallet that is wrong from the start won't get better.
+    connect()?;
+    let mut signals = Signals::catch_interrupts()?;
+    let mut last: Outcome =
+        Err(Failure::failed("it was stopped before its first pass had ended; run it again"));
+    while let Some(outcome) = signals.interrupt(once()).await {
+        match &outcome {
+            Ok(_) => tracing::info!("no file is at risk"),
+            Err(failure) => tracing::warn!("{failure}"),
+        }
+        last = outcome;
+        if signals.interrupt(sleep(pause)).await.is_none() {
+            break;
+        }
+    }
+    last
+}

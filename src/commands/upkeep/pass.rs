@@ -1,0 +1,169 @@
+//! One pass over all files: audit and repair, and then pay for the terms that are running out.
+
+use std::{mem, slice};
+
+use floe_chain::BlobState;
+use floe_codec::{BlobId, Content, Encoding, ShardCount};
+use floe_light::{Audit, Bundle, Client, Error, StoreOptions};
+use floe_proto::audit::Challenge;
+
+use super::{findings::Findings, subject::Subject};
+use crate::{args::UpkeepArgs, bars::Bar, failure::Failure};
+
+/// Encoded blobs wait for others to share their challenge, up to about this size.
+const BATCH_BYTES: u64 = 256 << 20;
+
+pub(super) struct Pass<'a> {
+    client: Client,
+    shards: ShardCount,
+    args: &'a UpkeepArgs,
+    found: Vec<Findings>,
+    /// Each with the place of its file in `found`.
+    waiting: Vec<(usize, Encoding)>,
+    /// The bytes sent and received that have been put down to files.
+    counted: [u64; 2],
+    _bar: Bar,
+}
+
+impl<'a> Pass<'a> {
+    pub(super) async fn new(client: Client, args: &'a UpkeepArgs) -> Result<Self, Failure> {
+        let (parameters, bar) = (client.chain()?.parameters().await?.clone(), Bar::new("Encoding"));
+        if args.epochs.is_some_and(|epochs| epochs > parameters.max_epochs) {
+            return Err(Error::BadTerm { max: parameters.max_epochs }.into());
+        }
+        let (client, shards) = (bar.follow(&client), parameters.shards);
+        Ok(Self {
+            client,
+            shards,
+            args,
+            found: Vec::new(),
+            waiting: Vec::new(),
+            counted: [0; 2],
+            _bar: bar,
+        })
+    }
+
+    /// A file that fails keeps no other from being looked after.
+    pub(super) async fn run(mut self, subjects: &[Subject<'_>]) -> Result<Vec<Findings>, Failure> {
+        for (file, subject) in subjects.iter().enumerate() {
+            self.found.push(Findings::new(subject.to_string()));
+            let (shards, mut broken): (_, Option<Failure>) = (self.shards, None);
+            let add = async |data: Content| {
+                let blob = self.client.encode(data).await?;
+                let id = blob.id();
+                broken = self.add(file, blob).await.err();
+                if broken.is_some() { Err(Failure::failed("the audit failed")) } else { Ok(id) }
+            };
+            match (subject.read(shards, add).await, broken) {
+                (_, Some(failure)) => return Err(failure),
+                (Ok(id), _) => self.found[file].id = Some(id),
+                (Err(failure), _) => self.found[file].failure = Some(failure),
+            }
+        }
+        self.flush().await?;
+        for (file, subject) in subjects.iter().enumerate().filter(|_| self.args.epochs.is_some()) {
+            if let Err(failure) = self.renew(file, subject).await {
+                self.found[file].failure = Some(failure.about(subject));
+            }
+            self.count_traffic(&[(file, 1)]);
+        }
+        Ok(self.found)
+    }
+
+    async fn add(&mut self, file: usize, blob: Encoding) -> Result<(), Failure> {
+        self.found[file].blobs.push(blob.id());
+        self.waiting.push((file, blob));
+        let bytes: u64 =
+            self.waiting.iter().map(|(_, blob)| blob.metadata().layout().stored_size()).sum();
+        if bytes >= BATCH_BYTES || self.waiting.len() == Challenge::MAX_BLOBS {
+            self.flush().await
+        } else {
+            Ok(())
+        }
+    }
+
+    async fn flush(&mut self) -> Result<(), Failure> {
+        let (files, blobs): (Vec<usize>, Vec<Encoding>) =
+            mem::take(&mut self.waiting).into_iter().unzip();
+        let audits = if self.args.dry_run {
+            self.client.audit(&blobs).await?
+        } else {
+            self.client.upkeep(&blobs).await?
+        };
+        let mut weights: Vec<(usize, u64)> = Vec::new();
+        for ((file, blob), audit) in files.into_iter().zip(blobs).zip(audits) {
+            let missing: usize =
+                audit.nodes.iter().map(|node| node.missing).filter(|_| !self.args.dry_run).sum();
+            weights.push((file, 1 + (missing * blob.metadata().layout().pair_len()) as u64));
+            self.found[file].audits.entry(blob.id()).or_insert(audit);
+        }
+        self.count_traffic(&weights);
+        Ok(())
+    }
+
+    /// Divides the traffic since the last call among files by these weights.
+    fn count_traffic(&mut self, weights: &[(usize, u64)]) {
+        let now = [self.client.traffic().sent(), self.client.traffic().received()];
+        let mut left: u128 = weights.iter().map(|(_, weight)| u128::from(*weight)).sum();
+        for &(file, weight) in weights {
+            for (way, counted) in self.counted.iter_mut().enumerate() {
+                let share = (u128::from(now[way] - *counted) * u128::from(weight) / left) as u64;
+                self.found[file].traffic[way] += share;
+                *counted += share;
+            }
+            left -= u128::from(weight);
+        }
+    }
+
+    /// Whether the file is or was stored, and a blob of it ends before the term does.
+    async fn is_due(&self, found: &Findings, epochs: u32) -> Result<bool, Failure> {
+        let (Some(id), None) = (&found.id, &found.failure) else { return Ok(false) };
+        let (account, root) = (self.client.account()?, &found.audits[&id.blob()].chain);
+        let own =
+            account.chain().latest_registration(account.address(), id.blob()).await?.registration;
+        let (own, end) =
+            (own.filter(|own| own.state.is_live()), root.epoch.0.saturating_add(epochs));
+        let is_short = |audit: &Audit| {
+            audit.chain.state != BlobState::Certified
+                || audit.chain.end_epoch.is_none_or(|until| until.0 < end)
+        };
+        let was_stored =
+            own.is_some() || matches!(root.state, BlobState::Certified | BlobState::Expired);
+        Ok(was_stored
+            && (found.audits.values().any(is_short)
+                || own.is_some_and(|own| own.end_epoch.0 < end)))
+    }
+
+    /// Reads the file again, since its slivers are gone by now.
+    async fn renew(&mut self, file: usize, subject: &Subject<'_>) -> Result<(), Failure> {
+        let epochs = self.args.epochs.unwrap_or_default();
+        if !self.is_due(&self.found[file], epochs).await? {
+            return Ok(());
+        }
+        let (client, found) = (&self.client, &mut self.found[file]);
+        let mut bundle = Bundle::new(client.clone(), StoreOptions::for_epochs(epochs));
+        let mut expected = found.blobs.iter();
+        let add = async |data: Content| -> Result<BlobId, Failure> {
+            let blob = client.encode(data).await?;
+            if expected.next() != Some(&blob.id()) {
+                return Err(Failure::failed(
+                    "it has changed since it was audited; try again when nothing is writing to it",
+                ));
+            }
+            bundle.add_encoded(&blob).await?;
+            if found.audits[&blob.id()].chain.state != BlobState::Certified {
+                let mut audit = client.upkeep(slice::from_ref(&blob)).await?.remove(0);
+                // All that the nodes have of it now was missing before.
+                for node in &mut audit.nodes {
+                    (node.missing, node.restored, node.proven) =
+                        (node.missing + node.proven, node.restored + node.proven, 0);
+                }
+                found.audits.insert(blob.id(), audit);
+            }
+            Ok(blob.id())
+        };
+        let id = subject.read(self.shards, add).await?;
+        found.renewed = Some(bundle.finish(&id).await?);
+        Ok(())
+    }
+}
