@@ -1,6 +1,7 @@
 //! The commands and their arguments.
 
 mod gateway;
+mod insure;
 mod node;
 mod quilt;
 mod testnet;
@@ -20,6 +21,7 @@ use self::values::{
 };
 pub(crate) use self::{
     gateway::{GatewayArgs, Tokens},
+    insure::{AddArgs, InsureCommand, SectorCommand, SimulateArgs},
     node::{NodeCommand, RegisterArgs, Votes},
     quilt::{QuiltCommand, Source},
     testnet::TestnetCommand,
@@ -68,6 +70,12 @@ pub(crate) enum Command {
     Quilt(QuiltCommand),
     /// Have every node prove that it holds your files, and send only what is lost
     Upkeep(UpkeepArgs),
+    /// Store a file so that its value is paid if it is lost
+    #[command(subcommand)]
+    Insure(InsureCommand),
+    /// Offer a node's disk for insured files
+    #[command(subcommand)]
+    Sector(SectorCommand),
     /// Show where a blob stands, and which shards hold it
     Status(Id),
     /// List the wallet's blobs
@@ -124,7 +132,7 @@ pub(crate) enum Command {
         #[arg(value_parser = amount)]
         amount: Option<U256>,
     },
-    /// Collect the wallet's fees, commission and released stake from every node
+    /// Collect the wallet's fees, commission, rent, and released stake and deposits
     Withdraw,
     /// Make and use a wallet
     #[command(subcommand)]
@@ -342,6 +350,15 @@ pub(crate) struct DeployArgs {
     /// The most blobs on which one node is challenged in a round
     #[arg(long, default_value = "640", value_name = "N", value_parser = value_parser!(u32).range(1..=4096))]
     pub(crate) challenge_blobs: u32,
+    /// An insured file gets 20 replicas for each such part of its value
+    #[arg(long, default_value = "1eth", value_name = "AMOUNT", value_parser = some_amount)]
+    pub(crate) min_value: U256,
+    /// The capacity for insured files, in sectors of 16 GiB, that deposits are worked out for
+    #[arg(long, default_value = "100", value_name = "N", value_parser = value_parser!(u64).range(2..))]
+    pub(crate) expected_sectors: u64,
+    /// The parts of --min-value that each of those carries; more takes a chain with quicker blocks
+    #[arg(long, default_value = "10", value_name = "N", value_parser = value_parser!(u32).range(1..=1_000_000))]
+    pub(crate) sector_load: u32,
     /// The blocks, its own included, that a transaction needs before a command goes on [default: 1]
     #[arg(long, value_name = "N")]
     pub(crate) confirmations: Option<NonZeroU32>,

@@ -43,6 +43,7 @@ fn show(bar: &ProgressBar, progress: Progress) {
         Progress::Waiting => ("Waiting for a storage challenge to end", None),
         Progress::Decoding => ("Decoding", None),
         Progress::Auditing => ("Auditing", None),
+        Progress::Sealing => ("Waiting for the providers to seal it", None),
         _ => return,
     };
     if bar.message() != message {

@@ -5,10 +5,12 @@ mod blobs;
 mod demo;
 mod deploy;
 mod gateway;
+mod insure;
 mod network;
 mod node;
 mod quilt;
 mod read;
+mod sector;
 mod stake;
 mod storage;
 mod store;
@@ -32,6 +34,8 @@ pub(crate) async fn run(Cli { global, command }: Cli) -> Outcome {
         Command::Read(args) => read::run(&global, args).await,
         Command::Quilt(command) => quilt::run(&global, command).await,
         Command::Upkeep(args) => upkeep::run(&global, &args).await,
+        Command::Insure(command) => insure::run(&global, command).await,
+        Command::Sector(command) => sector::run(&global, command).await,
         Command::Status(id) => blobs::status(&id.parse_any()?, &global).await,
         Command::List { all } => blobs::list(all, &global).await,
         Command::Extend { id, epochs } => blobs::extend(&id, epochs, &global).await,

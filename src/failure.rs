@@ -127,15 +127,21 @@ impl From<floe_light::Error> for Failure {
         use floe_light::Error::*;
         let kind = match error {
             Chain(error) => return error.into(),
-            TooLarge(_)
+            Uninsurable { .. }
+            | TooLarge(_)
             | BadTerm { .. }
             | NoChain
             | NoWallet
             | NoQuilt { .. }
             | NoFolder(_)
             | NoFile(_) => Kind::Usage,
-            NotFound { .. } => Kind::NotFound,
-            NoPeers(_) | Unavailable { .. } | Overtaken | Outlasted => Kind::Unavailable,
+            NotFound { .. } | NotInsured(_) => Kind::NotFound,
+            NoPeers(_)
+            | Unavailable { .. }
+            | Overtaken
+            | Outlasted
+            | NoProviders(_)
+            | Unconfirmed(_) => Kind::Unavailable,
             Inconsistent(_) | Invalid { .. } => Kind::InvalidBlob,
             _ => Kind::Failed,
         };

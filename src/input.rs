@@ -81,6 +81,12 @@ impl Input {
         self.checked(spool.read_from(source))
     }
 
+    /// Reads it, or its first `limit` bytes. It blocks.
+    pub(crate) fn read_at_most(&mut self, limit: u64) -> Result<Content, Failure> {
+        let source = self.open()?.0;
+        self.checked(Spool::default().read_from(source.take(limit)))
+    }
+
     /// Reads all of it if it fits in one blob, or else gives its parts, which must be
     /// [checked](Self::checked). It blocks.
     pub(crate) fn cut(&mut self, shards: ShardCount) -> Result<Cut<Source>, Failure> {

@@ -24,8 +24,18 @@ pub(crate) struct Output {
 }
 
 impl Output {
-    pub(crate) fn stdout() -> Self {
-        Self { given: "standard output".into(), sink: Sink::Stdout }
+    /// What `-o` names, with its path unless that is standard output.
+    pub(crate) fn chosen(
+        path: Option<&Path>,
+        is_json: bool,
+    ) -> Result<(Self, Option<&Path>), Failure> {
+        match path.filter(|path| path.as_os_str() != "-") {
+            Some(path) => Ok((Self::new(path)?, Some(path))),
+            None if is_json => Err(Failure::usage(
+                "the file and the JSON can't both go to standard output; give -o FILE",
+            )),
+            None => Ok((Self { given: "standard output".into(), sink: Sink::Stdout }, None)),
+        }
     }
 
     /// Checks that the file can be written, before anything is downloaded for it.

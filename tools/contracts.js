@@ -66,14 +66,14 @@ const output = compile();
 if (output.errors?.length) {
   fail(output.errors.map((error) => error.formattedMessage).join("\n"));
 }
-for (const name of ["Floe", "Staking", "Challenges", "Blueprint"]) {
+for (const name of ["Floe", "Staking", "Challenges", "Blueprint", "Insurance", "Sealing"]) {
   const { abi, evm } = output.contracts[`${name}.sol`][name];
   const [code, initCode] = [evm.deployedBytecode, evm.bytecode].map((part) => part.object.length / 2);
   console.log(`${name}: ${code} bytes of code, ${initCode} of init code`);
   if (code > MAX_CODE || initCode > MAX_INIT_CODE) {
     fail(`${name} is too large to deploy.`);
   }
-  if (name === "Floe" || name === "Blueprint") {
+  if (["Floe", "Blueprint", "Insurance"].includes(name)) {
     // These deploy the others, so their init code holds them all.
     emit(`${name}.hex`, `${evm.bytecode.object}\n`);
   }

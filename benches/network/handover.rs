@@ -13,7 +13,7 @@ pub(crate) const GAS_PRICE: u64 = 1_000_000_000;
 /// 100 shards, with symbols of 4 KiB.
 const BLOB_LEN: usize = 34 * 67 * 4096;
 
-async fn gas_of(payer: &Account, value: U256, call: impl Future<Output = ()>) -> U256 {
+pub(crate) async fn gas_of(payer: &Account, value: U256, call: impl Future<Output = ()>) -> U256 {
     let balance = async || payer.chain().balance(payer.address()).await.unwrap();
     let before = balance().await;
     call.await;

@@ -6,7 +6,11 @@ mod handover;
 #[path = "../../tests/e2e/harness.rs"]
 mod harness;
 mod healing;
+mod insurance;
 mod large;
+#[allow(dead_code, reason = "shared with the tests, which use the rest")]
+#[path = "../../tests/e2e/market.rs"]
+mod market;
 mod parts;
 mod round_trip;
 mod upkeep;
@@ -14,7 +18,7 @@ mod upkeep;
 #[path = "../../tests/e2e/world.rs"]
 mod world;
 
-const BENCHMARKS: [(&str, fn()); 11] = [
+const BENCHMARKS: [(&str, fn()); 13] = [
     ("round-trip", round_trip::run),
     ("large", large::run),
     ("range", parts::range),
@@ -26,6 +30,8 @@ const BENCHMARKS: [(&str, fn()); 11] = [
     ("gas", handover::gas),
     ("challenge", challenge::rounds),
     ("catching", challenge::catching),
+    ("sealing", insurance::sealing),
+    ("insurance-gas", insurance::gas),
 ];
 
 fn main() {

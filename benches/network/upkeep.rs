@@ -58,6 +58,8 @@ pub(crate) fn run() {
                 (start.elapsed().as_secs_f64(), bytes)
             };
             let (seconds, bytes) = median((0..RUNS).map(once).collect());
+            let most = if percent == 0 && megabytes >= 10 { 0.01 } else { 1.02 };
+            assert!(bytes <= most * full.1, "{bytes} bytes at {percent}% loss");
             format!("{:.2}%, {:.0}%", 100.0 * bytes / full.1, 100.0 * seconds / full.0)
         };
         let cells = [0, 1, 10, 50, 100].map(cell).join(" | ");

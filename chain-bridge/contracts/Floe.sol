@@ -106,6 +106,7 @@ contract Floe is Resources {
         uint32 sample;
         uint16 shards;
         uint256 minStake;
+        address insurance;
     }
 
     uint256 private constant MAX_SYMBOL_SIZE = 65_534;
@@ -113,6 +114,8 @@ contract Floe is Resources {
 
     /// @notice The contract with the storage challenges.
     Challenges public immutable CHALLENGES;
+    /// @notice The contract with insured storage, which shares nothing with this one.
+    address public immutable INSURANCE;
     uint256 private immutable SHARDS;
     uint256 private immutable FAULTY;
 
@@ -155,9 +158,11 @@ contract Floe is Resources {
         uint256 minStake,
         uint64 window,
         uint32 sample,
-        Blueprint blueprint
+        Blueprint blueprint,
+        address insurance
     ) Resources(new Staking(msg.sender, shards, epochSeconds, minStake)) {
         CHALLENGES = blueprint.challenges(STAKING, window, sample);
+        INSURANCE = insurance;
         SHARDS = shards;
         FAULTY = (shards - 1) / 3;
     }
@@ -360,7 +365,8 @@ contract Floe is Resources {
                 challenges: address(CHALLENGES),
                 sample: CHALLENGES.SAMPLE(),
                 shards: uint16(SHARDS),
-                minStake: STAKING.MIN_STAKE()
+                minStake: STAKING.MIN_STAKE(),
+                insurance: INSURANCE
             });
     }
 

@@ -28,17 +28,35 @@ pub(crate) mod rounds {
     );
 }
 
-/// The code that deploys the contracts, as hex digits. `Floe` needs the other's address.
+/// Apart for the same reason.
+pub(crate) mod insured {
+    alloy::sol!(
+        #[derive(Debug)]
+        Insurance,
+        "artifacts/Insurance.abi.json"
+    );
+}
+
+mod sealing {
+    alloy::sol!(
+        #[derive(Debug)]
+        Sealing,
+        "artifacts/Sealing.abi.json"
+    );
+}
+
+/// The code that deploys the contracts, as hex digits. `Floe` needs the others' addresses.
 pub(crate) const FLOE_CODE: &str = include_str!("../artifacts/Floe.hex");
+pub(crate) const INSURANCE_CODE: &str = include_str!("../artifacts/Insurance.hex");
 pub(crate) const BLUEPRINT_CODE: &str = include_str!("../artifacts/Blueprint.hex");
 
 /// Puts the data of a revert into words.
 pub(crate) fn explain_revert(data: &[u8]) -> String {
     let known = (Floe::FloeErrors::abi_decode(data).map(explain_floe))
         .or_else(|_| Staking::StakingErrors::abi_decode(data).map(explain_staking))
-        .or_else(|_| {
-            rounds::Challenges::ChallengesErrors::abi_decode(data).map(explain_challenges)
-        });
+        .or_else(|_| rounds::Challenges::ChallengesErrors::abi_decode(data).map(explain_challenges))
+        .or_else(|_| insured::Insurance::InsuranceErrors::abi_decode(data).map(explain_insurance))
+        .or_else(|_| sealing::Sealing::SealingErrors::abi_decode(data).map(explain_sealing));
     known.unwrap_or_else(|_| match decode_revert_reason(data) {
         Some(reason) if !reason.is_empty() => printable(&reason),
         _ => "it gave no reason".to_owned(),
@@ -111,5 +129,33 @@ fn explain_challenges(error: rounds::Challenges::ChallengesErrors) -> String {
         BadRound(_) => "the challenge's parameters are out of range".into(),
         NotDue(_) => "the round does not wait for this".into(),
         BadNotice(_) => "the notice has the wrong form".into(),
+    }
+}
+
+fn explain_insurance(error: insured::Insurance::InsuranceErrors) -> String {
+    use insured::Insurance::InsuranceErrors::*;
+    match error {
+        BadPolicy(_) => "the parameters of insurance are out of range".into(),
+        BadCapacity(error) => format!("a sector is 1 to 65,536 times {} bytes; choose such a size", error.multipleOf),
+        WrongAmount(error) => format!("the payment must be {} wei", error.due),
+        NotYours(_) => "it belongs to another wallet; give that one".into(),
+        OutOfTurn(_) => "that is not due, or has been done; look at its state".into(),
+        NotPaid(_) => "the receiver refuses the payment".into(),
+        BadFile(_) => "the file is empty, too large or worth too much; split it".into(),
+        AlreadyAdded(error) => format!("the wallet has added it already, as file {}", error.file),
+        TooFewSectors(_) => "the network has too few sectors to insure anything; wait for more".into(),
+        OverHalfFull(_) => "its replicas would fill more than half of all sectors; wait for more, or lower its value".into(),
+        OverInsured(_) => "the deposits don't cover that much more value; wait for more sectors, or lower its value".into(),
+        FileHasEnded(_) => "the file's cover has ended; add it again".into(),
+        RightlySealed(_) => "that word is sealed rightly".into(),
+        NothingDue(_) => "no task is due".into(),
+    }
+}
+
+fn explain_sealing(error: sealing::Sealing::SealingErrors) -> String {
+    use sealing::Sealing::SealingErrors::*;
+    match error {
+        BadOpening(_) => "a sample does not match the root".into(),
+        WronglySealed(_) => "a sample is sealed wrongly".into(),
     }
 }

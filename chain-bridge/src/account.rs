@@ -16,7 +16,7 @@ use crate::{Chain, ChainError, Payment, Wallet, abi::Floe, send::send};
 #[derive(Debug, Clone)]
 pub struct Account {
     chain: Chain,
-    wallet: Wallet,
+    pub(crate) wallet: Wallet,
 }
 
 impl Account {
@@ -167,7 +167,12 @@ impl Account {
         self.send(self.chain.parameters().await?.challenges, U256::ZERO, call.abi_encode()).await
     }
 
-    async fn send(&self, to: Address, value: U256, input: Vec<u8>) -> Result<(), ChainError> {
+    pub(crate) async fn send(
+        &self,
+        to: Address,
+        value: U256,
+        input: Vec<u8>,
+    ) -> Result<(), ChainError> {
         send(&self.chain, &self.wallet, to.into(), value, input.into()).await.map(drop)
     }
 }

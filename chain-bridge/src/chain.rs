@@ -35,6 +35,7 @@ use crate::{
     BlobState, BlobStatus, ChainError, Clock, EventId, NetworkFile, Observed, Parameters,
     Registration,
     abi::{Floe, Staking, explain_revert},
+    insurance::Policy,
     rpc::Transport,
     send::pause,
 };
@@ -55,6 +56,7 @@ pub struct Chain {
     /// The block of the last transaction.
     pub(crate) last_sent_in: Arc<AtomicU64>,
     parameters: Arc<OnceCell<Parameters>>,
+    pub(crate) policy: Arc<OnceCell<Policy>>,
 }
 
 impl Chain {
@@ -73,6 +75,7 @@ impl Chain {
             reads_final: false,
             last_sent_in: Arc::default(),
             parameters: Arc::default(),
+            policy: Arc::default(),
         })
     }
 
@@ -103,6 +106,7 @@ impl Chain {
                 sample: fixed.sample,
                 staking: fixed.staking,
                 challenges: fixed.challenges,
+                insurance: fixed.insurance,
             })
         };
         self.parameters.get_or_try_init(read).await

@@ -12,6 +12,7 @@ use floe_proto::{Address, U256, wire::Malformed};
 use crate::{
     Chain, ChainError, Endpoint, NetworkFile, Wallet,
     abi::{self, Floe},
+    insurance::Policy,
     send::send,
 };
 
@@ -33,6 +34,8 @@ pub struct Genesis {
     pub round_length: Duration,
     /// The most blobs on which one node is challenged in a round, from 1 to 4,096.
     pub sample: u32,
+    /// The rules of insured storage.
+    pub insurance: Policy,
     /// See [`NetworkFile::confirmations`].
     pub confirmations: Option<NonZeroU32>,
 }
@@ -52,6 +55,7 @@ impl Genesis {
             min_stake: U256::from(10_u64.pow(18)),
             round_length,
             sample: 640,
+            insurance: Policy::new(U256::from(10_u64.pow(18)), 100),
             confirmations: None,
         }
     }
@@ -89,6 +93,7 @@ impl Genesis {
             minStake: self.min_stake,
             window: self.round_length.as_secs(),
             sample: self.sample,
+            insurance: create(abi::INSURANCE_CODE, self.insurance.to_abi()).await?,
             blueprint: create(abi::BLUEPRINT_CODE, Vec::new()).await?,
         };
         network.contract = create(abi::FLOE_CODE, arguments.abi_encode()).await?;

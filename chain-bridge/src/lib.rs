@@ -15,6 +15,7 @@ mod challenges;
 mod endpoint;
 mod error;
 mod genesis;
+pub mod insurance;
 mod network;
 mod records;
 mod resources;

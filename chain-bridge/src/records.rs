@@ -25,6 +25,8 @@ pub struct Parameters {
     pub sample: u32,
     pub(crate) staking: Address,
     pub(crate) challenges: Address,
+    /// The contract with insured storage.
+    pub insurance: Address,
 }
 
 /// What changes with time. Times are seconds since 1970.
@@ -161,6 +163,8 @@ pub struct BlobStatus {
     pub certified_in: Option<Epoch>,
     /// If it is invalid, the block whose `Invalidated` event leads to the attestations.
     pub evidence_block: Option<u64>,
+    /// Whether it has ever been certified. Anyone can register any ID.
+    pub was_certified: bool,
     pub(crate) permanent_in: u64,
 }
 
@@ -190,6 +194,7 @@ impl From<Floe::BlobView> for BlobStatus {
             length: (state == BlobState::Certified).then_some(view.length),
             certified_in: (state == BlobState::Certified).then_some(Epoch(view.certifiedIn)),
             evidence_block: (state == BlobState::Invalid).then_some(view.invalidIn),
+            was_certified: view.certifiedIn != 0,
             permanent_in: view.permanentIn.to(),
         }
     }

@@ -41,6 +41,7 @@ mod packing;
 pub mod quilt;
 mod recovery;
 mod room;
+pub mod seal;
 mod sliver;
 mod wide;
 

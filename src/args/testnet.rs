@@ -7,7 +7,7 @@ use floe_chain::Endpoint;
 use floe_proto::U256;
 use floe_testnet::{Misbehaviour, Part};
 
-use super::values::{amount, node_number};
+use super::values::{amount, bytes, node_number};
 
 #[derive(Debug, Subcommand)]
 pub(crate) enum TestnetCommand {
@@ -25,6 +25,9 @@ pub(crate) enum TestnetCommand {
         /// The stake of each node; a tenth more goes to its gas wallet [default: 100eth]
         #[arg(long, value_name = "AMOUNT", value_parser = amount)]
         stake: Option<U256>,
+        /// The sector that each node offers for insured files, or 0 [default: 16MiB]
+        #[arg(long, value_name = "SIZE", value_parser = bytes)]
+        sector: Option<u64>,
         /// Deploy to this chain with the wallet of --key, and run no chain of its own
         #[arg(long, value_name = "URL")]
         chain_rpc: Vec<Endpoint>,
@@ -42,7 +45,7 @@ pub(crate) enum TestnetCommand {
     Start {
         #[command(flatten)]
         parts: Parts,
-        /// Misbehave: silent, liar, withholder of primary slivers, freeloader, which keeps no slivers, or idler, which never heals
+        /// Misbehave: silent, liar, withholder of primary slivers and replicas, freeloader, which keeps no slivers, or idler, which never heals
         #[arg(long, value_name = "KIND")]
         byzantine: Option<Misbehaviour>,
     },
@@ -62,7 +65,7 @@ pub(crate) enum TestnetCommand {
     NextEpoch,
     /// Move the clock to the next storage challenge, and wait until it is over
     Challenge,
-    /// Move the clock, stopping for each challenge and epoch change on the way
+    /// Move the clock, stopping for each challenge, proof round and epoch change on the way
     Advance {
         /// How far, such as 36h or 3d
         #[arg(value_name = "DURATION", value_parser = humantime::parse_duration)]

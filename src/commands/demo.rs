@@ -71,7 +71,7 @@ impl Demo {
     async fn play(&mut self, name: &str, data: Content) -> Outcome {
         let bar = Bar::new("Starting the chain and the nodes");
         let mut shape = Shape::default();
-        (shape.nodes, shape.shards) = (Some(NODES), Some(SHARDS));
+        (shape.nodes, shape.shards, shape.sector) = (Some(NODES), Some(SHARDS), Some(0));
         self.testnet.up(&shape).await?;
         self.done(
             bar,

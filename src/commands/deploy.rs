@@ -1,6 +1,6 @@
 //! `deploy` and `launch`: founding a network.
 
-use floe_chain::Genesis;
+use floe_chain::{Genesis, insurance::Policy};
 use serde_json::json;
 
 use super::Outcome;
@@ -33,6 +33,8 @@ pub(super) async fn deploy(global: &Global, args: DeployArgs) -> Outcome {
             "no node can answer that fast; raise --challenge-window, or give 0s for no challenges",
         ));
     }
+    genesis.insurance = Policy::new(args.min_value, args.expected_sectors)
+        .covering(args.expected_sectors, args.sector_load);
     genesis.sample = args.challenge_blobs;
     if genesis.round_length.as_secs() > longest {
         return Err(Failure::usage(format_args!(

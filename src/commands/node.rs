@@ -1,6 +1,6 @@
 //! `node`.
 
-mod seat;
+pub(super) mod seat;
 mod status;
 
 use std::path;

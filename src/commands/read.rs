@@ -16,13 +16,7 @@ use crate::{
 
 pub(super) async fn run(global: &Global, args: ReadArgs) -> Outcome {
     let id = args.id.parse_any()?;
-    let path = args.output.filter(|path| path.as_os_str() != "-");
-    if global.json && path.is_none() {
-        return Err(Failure::usage(
-            "the blob and the JSON can't both go to standard output; give -o FILE",
-        ));
-    }
-    let mut output = path.as_deref().map_or(Ok(Output::stdout()), Output::new)?;
+    let (mut output, path) = Output::chosen(args.output.as_deref(), global.json)?;
     let client = global.reader_through(&args.peer)?;
     let check = match args.check {
         args::Check::Default => Check::Default,

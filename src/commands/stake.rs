@@ -124,7 +124,7 @@ pub(super) async fn unstake(global: &Global, name: NodeName, amount: Option<U256
 
 pub(super) async fn withdraw(global: &Global) -> Outcome {
     let (account, _bar) = (global.account()?, Bar::new("Withdrawing"));
-    let (mut withdrawn, mut locked) = (U256::ZERO, U256::ZERO);
+    let (mut withdrawn, mut locked) = (account.withdraw_credit().await?, U256::ZERO);
     for pool in account.chain().pools(account.address()).await? {
         if !pool.withdrawable.is_zero() {
             account.withdraw(pool.id, account.address()).await?;

@@ -21,9 +21,10 @@ pub(super) async fn run(global: &Global, dir: Option<&Path>, command: TestnetCom
     let testnet = target::testnet(dir)?;
     let own_folder = || dir.ok_or_else(|| Failure::usage("give --dir"));
     match command {
-        TestnetCommand::Up { nodes, shards, epoch, stake, chain_rpc, detach } => {
+        TestnetCommand::Up { nodes, shards, epoch, stake, sector, chain_rpc, detach } => {
             let mut shape = Shape::default();
             (shape.nodes, shape.shards, shape.epoch, shape.stake) = (nodes, shards, epoch, stake);
+            shape.sector = sector;
             if !chain_rpc.is_empty() {
                 shape.chain = Some((chain_rpc, global.key_file(None)?));
             }

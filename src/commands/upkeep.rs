@@ -25,6 +25,9 @@ pub(super) async fn run(global: &Global, args: &UpkeepArgs) -> Outcome {
 
     // A network file or a wallet that is wrong from the start won't get better.
     connect()?;
+    if args.epochs == Some(1) {
+        tracing::warn!("a term of one epoch lapses before it is renewed; give --epochs 2 or more");
+    }
     let mut signals = Signals::catch_interrupts()?;
     let mut last: Outcome =
         Err(Failure::failed("it was stopped before its first pass had ended; run it again"));

@@ -3,6 +3,7 @@
 mod bad_blob;
 mod damage;
 mod gateway;
+mod insurance;
 mod members;
 mod process;
 mod rounds;

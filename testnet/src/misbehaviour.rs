@@ -21,7 +21,7 @@ pub enum Misbehaviour {
     Silent,
     /// Damages every body that it sends, and answers writes, proofs and audits falsely.
     Liar,
-    /// Refuses to serve primary slivers, and their recovery symbols.
+    /// Refuses to serve primary slivers, their recovery symbols, and insured replicas.
     Withholder,
     /// Signs for slivers, keeps none, and tries to fetch them when it is challenged.
     Freeloader,
@@ -93,13 +93,17 @@ impl Misbehaviour {
                 let refusal = Refusal::new(Reason::Withheld, "it serves no primary slivers");
                 channel.send_response(response::Kind::Refusal(refusal)).await
             }
+            (Self::Withholder, request::Kind::Replica(_)) => {
+                let refusal = Refusal::new(Reason::Withheld, "it hands over no replicas");
+                channel.send_response(response::Kind::Refusal(refusal)).await
+            }
             (Self::Liar, request::Kind::Audit(_)) => {
                 channel.send_response(response::Kind::Salt(vec![0; 32].into())).await?;
                 channel.receive_frame().await?;
                 channel.send_response(response::Kind::Audited(wire::AuditAnswer::default())).await
             }
             (Self::Withholder | Self::Freeloader | Self::Idler, request)
-            | (_, request @ request::Kind::Repair(_)) => {
+            | (_, request @ (request::Kind::Repair(_) | request::Kind::Segment(_))) => {
                 service.serve(request, channel).await;
                 Ok(())
             }

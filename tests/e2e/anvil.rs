@@ -51,7 +51,7 @@ impl Anvil {
         let home = Home::new();
         let anvil = Self::start(&home, options);
         home.ok(&format!(
-            "testnet up --detach --nodes 4 --shards {shards} --chain-rpc {} --key founder.key",
+            "testnet up --detach --nodes 4 --shards {shards} --sector 0 --chain-rpc {} --key founder.key",
             anvil.url
         ));
         (anvil, home)

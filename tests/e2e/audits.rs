@@ -217,7 +217,20 @@ fn replays_and_fresh_keys_cost_a_node_little_and_keep_no_reader_out() {
         Ok::<Channel, PeerError>(channel)
     };
     let mut flood = Vec::from_iter((0..64).map(|seed| block_on(open(seed)).unwrap()));
-    assert_eq!(block_on(open(64)).unwrap_err().reason(), Some(Reason::TryAgain));
+    for channel in &mut flood {
+        assert!(matches!(block_on(channel.receive_response()), Ok(response::Kind::Working(_))));
+    }
+    let refused = block_on(async { open(64).await?.receive_response().await });
+    assert_eq!(refused.unwrap_err().reason(), Some(Reason::TryAgain));
+    // Repairs that never send their slivers.
+    let stall = async || {
+        let mut channel = flooder.network.open(peer).await?;
+        channel
+            .send_request(request::Kind::Repair(offer(id, blob.metadata.hashes().clone())))
+            .await?;
+        channel.receive_response().await.map(|_| channel)
+    };
+    flood.extend((0..32).map(|_| block_on(stall()).unwrap()));
+    assert_eq!(block_on(stall()).unwrap_err().reason(), Some(Reason::TryAgain));
     home.assert_reads(&id.to_string(), "--check strict", &data);
-    assert!(matches!(block_on(flood[0].receive_response()), Ok(response::Kind::Working(_))));
 }

@@ -231,7 +231,7 @@ fn the_clock_closes_the_gate_and_only_more_than_f_shards_pause_a_node() {
 #[test]
 fn with_too_few_nodes_or_no_chain_a_round_goes_void_and_reads_resume() {
     let home = Home::new();
-    home.ok("testnet up --detach --nodes 4 --shards 4 --epoch 4m");
+    home.ok("testnet up --detach --nodes 4 --shards 4 --sector 0 --epoch 4m");
     let id = home.store(b"kept", "--epochs 9");
     home.until_all_whole(1);
     home.ok("testnet stop 2 3");

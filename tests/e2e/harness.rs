@@ -151,7 +151,7 @@ impl Home {
 
     pub(crate) fn with_testnet(nodes: usize, shards: usize) -> Self {
         let home = Self::new();
-        home.ok(&format!("testnet up --detach --nodes {nodes} --shards {shards}"));
+        home.ok(&format!("testnet up --detach --nodes {nodes} --shards {shards} --sector 0"));
         home
     }
 

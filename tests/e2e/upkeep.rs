@@ -120,6 +120,11 @@ fn nothing_is_stored_or_paid_for_unasked() {
     }
     assert_eq!(home.takings(), paid);
     home.assert_reads(&id, "", b"the original");
+
+    // What a stranger does with a file that this wallet has deleted is none of its business.
+    home.add_wallet("other");
+    home.ok("store deleted --key other");
+    assert_eq!(home.ok("upkeep deleted --epochs 3")[0]["cost"], "0");
 }
 
 #[test]

@@ -46,6 +46,11 @@ pub(crate) fn assert_refused(result: Result<(), ChainError>, cause: &str) {
 impl World {
     /// Deployed, with one registered node for each stake in eth, and not yet started.
     pub(crate) async fn new(shards: u64, stakes: &[u128]) -> Self {
+        Self::of(Genesis::new(ShardCount::new(shards).unwrap(), Duration::from_secs(3600)), stakes)
+            .await
+    }
+
+    pub(crate) async fn of(genesis: Genesis, stakes: &[u128]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let [wallet, other] =
             ["founder", "stranger"].map(|name| Wallet::create(&folder.path().join(name)).unwrap());
@@ -57,7 +62,6 @@ impl World {
                 .unwrap()
                 .serve(listener),
         );
-        let genesis = Genesis::new(ShardCount::new(shards).unwrap(), Duration::from_secs(3600));
         let network = genesis.deploy(vec![endpoint.clone()], &wallet).await.unwrap();
         let founder = Account::new(Chain::new(&network).unwrap(), wallet);
         founder.transfer(other.address(), U256::from(500 * ETH)).await.unwrap();

@@ -5,5 +5,6 @@ mod properties;
 mod quilts;
 mod recovery;
 mod reference;
+mod sealing;
 mod tampering;
 mod vectors;

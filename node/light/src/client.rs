@@ -38,6 +38,8 @@ pub enum Progress {
     Decoding,
     /// Nodes are proving what they hold.
     Auditing,
+    /// Providers are sealing the replicas of an insured file.
+    Sealing,
 }
 
 /// A light client. Clones share their connections, and calls may run at the same time.

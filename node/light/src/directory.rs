@@ -82,6 +82,18 @@ impl Client {
         Ok(())
     }
 
+    /// Connects to a node that may have no seat.
+    pub(crate) async fn reach(&self, key: PeerKey) -> Result<(), NodeFailure> {
+        let peer = key.peer_id();
+        if !self.network.is_connected(peer) {
+            let mut answers = self.directories(vec![key]).await;
+            while answers.recv().await.is_some()
+                && self.network.records(vec![peer]).await.is_empty()
+            {}
+        }
+        self.network.connect(peer).await.map_err(|error| NodeFailure { peer, error })
+    }
+
     /// Knowing who is up lets a read or a write leave the others alone.
     pub(crate) fn dial_all(&self, committee: &Committee) {
         for peer in committee.peer_ids() {

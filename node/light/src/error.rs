@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use floe_chain::{BlobState, BlobStatus, ChainError};
+use floe_chain::{BlobState, BlobStatus, ChainError, insurance::FileId};
 use floe_codec::{AnyId, BlobId, EncodeError, GeometryError, SpillError, quilt::QuiltError};
 use floe_p2p::PeerError;
 use floe_proto::{Committee, Epoch, PeerId, Seat};
@@ -140,6 +140,25 @@ pub enum Error {
         /// What lists it.
         whole: AnyId,
     },
+    /// No insurance is to be had for that size and value.
+    #[error(
+        "an insured file has 1 to {max_size} bytes, a value above 0, and at most 1,024 replicas; split it, or lower its value"
+    )]
+    Uninsurable {
+        /// The largest size.
+        max_size: u64,
+    },
+    /// There is no such insured file, or its providers no longer keep it.
+    #[error("no insured file {0} is kept; `floe insure status` says what became of it")]
+    NotInsured(FileId),
+    /// Providers did not take a file, or did not hand it over. The same call may succeed later.
+    #[error("too few providers take part{}; try again when more of them are up", Named(.0))]
+    NoProviders(Vec<NodeFailure>),
+    /// The providers have the file, and some have not confirmed it.
+    #[error(
+        "file {0} is paid for and not yet confirmed by all of its providers; run it again to go on waiting, or discard it"
+    )]
+    Unconfirmed(FileId),
     /// The writer committed to slivers that are not the encoding of any blob.
     #[error(
         "blob {0} was encoded inconsistently and can't be read; ask its writer to store the file again"

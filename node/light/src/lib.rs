@@ -23,6 +23,8 @@
 //!
 //! Whoever has a blob can [`audit`](Client::audit) it, and with [`Client::upkeep`] send what is lost.
 //!
+//! [`Client::insure`] stores a file in another way, whose providers pay its value if they lose it.
+//!
 //! Memory is bounded at any size: a [`Spool`] turns a stream into [`Content`], which spills to
 //! temporary files, and [`Client::download`] returns such content. A file that may be too large for
 //! one blob is [`cut`], and its parts and their [`LargeFile`] manifest go into a [`Bundle`].
@@ -31,6 +33,7 @@ mod bundle;
 mod client;
 mod directory;
 mod error;
+mod insure;
 mod manifests;
 mod owned;
 mod quilts;
@@ -43,11 +46,12 @@ mod upload;
 pub use bundle::Bundle;
 pub use client::{Client, Progress};
 pub use error::{Error, NodeFailure};
-pub use floe_chain::{BlobState, BlobStatus, NetworkFile, Registration, Wallet};
+pub use floe_chain::{BlobState, BlobStatus, NetworkFile, Registration, Wallet, insurance};
 pub use floe_codec::{
     AnyId, BlobId, Check, Content, Cut, Encoding, Folder, LargeFile, Span, Spool, cut, quilt,
 };
 pub use floe_proto::PeerAddress;
+pub use insure::Offer;
 pub use read::Excerpt;
 pub use store::{Outcome, StoreOptions, Stored};
 pub use survey::{Holder, NodeHealth, Status};

@@ -38,7 +38,7 @@ const GRACE_TO_FINISH: Duration = Duration::from_secs(3);
 /// Once a quorum is out of reach, the time for other failures to show, so that all are named.
 const ROLL_CALL: Duration = Duration::from_millis(500);
 /// The pauses before a node that is busy, behind the chain or cut off is asked again.
-pub(crate) const RETRIES: [u64; 6] = [50, 100, 250, 500, 1500, 3000];
+const RETRIES: [u64; 6] = [50, 100, 250, 500, 1500, 3000];
 /// Signers that are given the certificate to gossip. Nodes also learn of it from the chain.
 const MESSENGERS: usize = 3;
 /// The blobs of a batch that wait for their quorum at one time.
@@ -74,6 +74,23 @@ async fn quorum_of<T: 'static>(
         }
     }
     Ok(done)
+}
+
+/// Tries again while the node is busy or its connection breaks.
+pub(crate) async fn persist<T, F: Future<Output = Result<T, PeerError>>>(
+    attempt: impl Fn() -> F,
+) -> Result<T, PeerError> {
+    for pause in RETRIES {
+        match attempt().await {
+            Err(error)
+                if error == PeerError::Closed || error.reason() == Some(Reason::TryAgain) =>
+            {
+                sleep(Duration::from_millis(pause)).await;
+            }
+            settled => return settled,
+        }
+    }
+    attempt().await
 }
 
 /// The primary and the secondary sliver of each shard.

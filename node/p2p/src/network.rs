@@ -74,6 +74,7 @@ pub struct Network {
     pub(crate) commands: mpsc::Sender<Command>,
     pub(crate) connected: watch::Receiver<HashSet<PeerId>>,
     pub(crate) traffic: Arc<Traffic>,
+    pub(crate) peer: PeerId,
 }
 
 impl Network {
@@ -90,6 +91,11 @@ impl Network {
         let (inbox, record) = worker.listen(options).await?;
         tokio::spawn(worker.run());
         Ok((network, inbox, record))
+    }
+
+    /// Its own identity.
+    pub fn peer_id(&self) -> PeerId {
+        self.peer
     }
 
     /// The bytes of the exchanges that this handle and its clones took part in.

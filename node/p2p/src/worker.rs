@@ -85,7 +85,12 @@ impl Worker {
             node: None,
         };
         let connected = worker.connected.subscribe();
-        let network = Network { commands: sender, connected, traffic: worker.traffic.clone() };
+        let network = Network {
+            commands: sender,
+            connected,
+            traffic: worker.traffic.clone(),
+            peer: *worker.swarm.local_peer_id(),
+        };
         (worker, network)
     }
 

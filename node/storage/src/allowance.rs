@@ -13,8 +13,12 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
+use crate::budget::Budget;
+
 /// Audits under way. They leave most of the strangers' exchanges to readers.
 const MAX_AUDITS: usize = 64;
+/// Repairs need no payment, so they have places and memory of their own.
+const REPAIRS: (usize, u32) = (32, 64 << 20);
 /// Reads that were not used for this long can be made up for at once.
 const BURST: Duration = Duration::from_secs(1);
 /// A read takes at least as long as this many bytes, for its seeks.
@@ -48,13 +52,19 @@ impl Clocks {
 pub(crate) struct Allowance {
     bytes_per_second: f64,
     audits: Semaphore,
+    pub(crate) repairs: (Semaphore, Budget),
     clocks: Mutex<Clocks>,
 }
 
 impl Allowance {
     pub(crate) fn new(mib_per_second: NonZeroU32) -> Self {
         let bytes_per_second = f64::from(mib_per_second.get()) * f64::from(1 << 20);
-        Self { bytes_per_second, audits: Semaphore::new(MAX_AUDITS), clocks: Mutex::default() }
+        Self {
+            bytes_per_second,
+            audits: Semaphore::new(MAX_AUDITS),
+            repairs: (Semaphore::new(REPAIRS.0), Budget::new(REPAIRS.1)),
+            clocks: Mutex::default(),
+        }
     }
 
     pub(crate) fn admit(&self) -> Option<SemaphorePermit<'_>> {

@@ -9,7 +9,7 @@ use tokio::sync::{Semaphore, watch};
 
 use crate::{
     NodeFolder, allowance::Allowance, challenge::Payloads, claims::Claims, db::DbError,
-    store::Store, tally::Tally, view::View,
+    sectors::Sectors, store::Store, tally::Tally, view::View,
 };
 
 /// Batches of recovery symbols that are computed at once, which leaves readers their turn.
@@ -31,6 +31,7 @@ pub(crate) struct Context {
     pub(crate) claims: Claims,
     pub(crate) coding: Semaphore,
     pub(crate) audits: Allowance,
+    pub(crate) sectors: Sectors,
 }
 
 impl Context {
@@ -45,6 +46,7 @@ impl Context {
             peer: folder.peer_id(),
             identity: folder.identity.clone(),
             key: folder.key.clone(),
+            sectors: Sectors::new(&folder.data_path()),
             audits: Allowance::new(folder.settings().audit_rate),
             account,
             view,

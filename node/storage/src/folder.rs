@@ -7,7 +7,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use floe_chain::{Account, NetworkFile, Pool, Terms, Wallet};
+use floe_chain::{Account, NetworkFile, Pool, Terms, Wallet, insurance::SectorId};
 use floe_proto::{
     Address, Identity, Multiaddr, PeerId, SecretKey, Statement, U256,
     files::{self, FileError},
@@ -203,6 +203,20 @@ impl NodeFolder {
             return Ok(None);
         };
         Ok(wallet.chain().pool(id, wallet.address()).await?)
+    }
+
+    /// The sectors that `operator` has registered for the node.
+    pub async fn sectors(&self, operator: &Account) -> Result<Vec<SectorId>, NodeError> {
+        Ok(operator.chain().sectors_of(operator.address(), self.gas_address()).await?)
+    }
+
+    /// Registers a sector, which the node seals if `operator` is the wallet that registered the node.
+    pub async fn register_sector(
+        &self,
+        operator: &Account,
+        capacity: u64,
+    ) -> Result<SectorId, NodeError> {
+        Ok(operator.register_sector(self.identity.public(), self.gas_address(), capacity).await?)
     }
 
     /// Registers the node with `stake` from `operator`, and fills its gas wallet up to `gas`.

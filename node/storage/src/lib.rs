@@ -8,6 +8,8 @@
 //! nodes, has blobs that were encoded inconsistently thrown out, and drops what is no longer needed.
 //! In each epoch it shows the others that it has its slivers, and checks that they have theirs.
 //!
+//! If its operator has registered sectors, it also seals, proves and passes on insured replicas.
+//!
 //! It trusts its chain endpoint and nothing else: not writers, not peers and not its own disk.
 //! While the chain is out of reach it takes no writes, and serves what it has.
 
@@ -30,6 +32,7 @@ mod metrics;
 mod node;
 mod reach;
 mod scrubber;
+mod sectors;
 mod service;
 mod status;
 mod store;

@@ -54,6 +54,8 @@ async fn report(State(context): State<Arc<Context>>) -> Result<impl IntoResponse
         ),
         ("gas_low", "Whether the gas wallet needs filling up", status.gas_low.into()),
         ("disk_full", "Whether slivers are refused for want of room", status.disk_full.into()),
+        ("replicas", "Insured replicas on the disk", status.replicas),
+        ("proof_round", "The last proof round that it has seen to", status.proof_round.into()),
         ("recovery_backlog", "Blobs that wait to be healed", status.backlog),
     ] {
         registry.register(name, help, ConstGauge::new(value as i64));

@@ -17,7 +17,7 @@ use tokio::{
 
 use crate::{
     NodeError, NodeFolder, Service, challenge, collector, context::Context, duties, gossip,
-    handover, heal, lanes::Lanes, metrics, reach, scrubber, store::Store, tally::Counted,
+    handover, heal, lanes::Lanes, metrics, reach, scrubber, sectors, store::Store, tally::Counted,
     view::View, watcher::Watcher,
 };
 
@@ -144,6 +144,8 @@ impl Node {
         tasks.spawn(heal::journal::follow(context.clone()));
         tasks.spawn(handover::run(context.clone()));
         tasks.spawn(collector::run(context.clone()));
+        tasks.spawn(sectors::run(context.clone()));
+        tasks.spawn(sectors::keeper::run(context.clone()));
         if scrub_rate > 0 {
             tasks.spawn(scrubber::run(context.clone(), scrub_rate));
         }

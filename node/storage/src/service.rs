@@ -4,6 +4,7 @@ mod accusation;
 mod audit;
 mod evidence;
 mod fetch;
+mod replicas;
 mod store;
 
 use std::{fmt, sync::Arc};
@@ -176,6 +177,10 @@ impl Service {
             request::Kind::Repair(offer) => {
                 store::repair(self, offer, channel).await.map(|()| done)?
             }
+            request::Kind::Segment(id) => replicas::take(self, id, channel).await.map(|()| done)?,
+            request::Kind::Replica(wanted) => {
+                replicas::send(self, wanted, channel).await.map(|()| done)?
+            }
             request::Kind::Audit(_) => response::Kind::Audited(audit::answer(self, channel).await?),
             request::Kind::Accusation(claim) => {
                 signed(accusation::attest(self, claim, channel).await?)
@@ -255,6 +260,8 @@ fn name(request: &request::Kind) -> &'static str {
         request::Kind::Evidence(_) => "evidence",
         request::Kind::Notice(_) => "notice",
         request::Kind::Audit(_) => "audit",
+        request::Kind::Segment(_) => "segment",
+        request::Kind::Replica(_) => "replica",
         request::Kind::Repair(_) => "repair",
     }
 }

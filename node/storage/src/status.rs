@@ -67,6 +67,14 @@ pub struct NodeStatus {
     pub damaged: u64,
     /// The blobs that it has dropped as no longer needed.
     pub collected: u64,
+    /// The insured replicas on its disk.
+    pub replicas: u64,
+    /// Those that it has sealed, and those that it has taken over as they were.
+    pub replicas_sealed: u64,
+    /// See `replicas_sealed`.
+    pub replicas_copied: u64,
+    /// The last proof round in which it has done all that it could for its sectors.
+    pub proof_round: u32,
     /// Damaged databases that it has set aside. They are the operator's to delete.
     pub set_aside: Vec<String>,
     /// The last thing that went wrong, which may have been mended since.
@@ -109,6 +117,10 @@ impl NodeStatus {
             scrub_passes: tally.scrub_passes.get(),
             damaged: store.damaged(),
             collected: tally.collected.get(),
+            replicas: context.sectors.replicas(),
+            replicas_sealed: tally.replicas_sealed.get(),
+            replicas_copied: tally.replicas_copied.get(),
+            proof_round: tally.proof_round.get() as u32,
             set_aside: store.set_aside().iter().map(|path| path.display().to_string()).collect(),
             last_error,
             last_error_at: at.and_then(since_1970).map(|age| age.as_secs()),

@@ -31,7 +31,7 @@ fn wall_clock() -> u64 {
 
 pub(crate) struct View {
     pub(crate) chain: Chain,
-    key: PublicKey,
+    pub(crate) key: PublicKey,
     committees: watch::Sender<Committees>,
     /// Held while the committees are read, so that an older answer can't replace a newer one.
     refreshing: Mutex<()>,

@@ -15,13 +15,19 @@ use crate::{
     report::{Report, plain, size},
 };
 
-fn operator(global: &Global, folder: &NodeFolder) -> Result<Account, Failure> {
+pub(in crate::commands) fn operator(
+    global: &Global,
+    folder: &NodeFolder,
+) -> Result<Account, Failure> {
     let network = folder.network()?;
     Ok(Account::new(Chain::new(&network)?, global.wallet(Some(&network))?))
 }
 
 /// The node's registration, if this wallet made it.
-async fn operated(operator: &Account, folder: &NodeFolder) -> Result<Pool, Failure> {
+pub(in crate::commands) async fn operated(
+    operator: &Account,
+    folder: &NodeFolder,
+) -> Result<Pool, Failure> {
     match folder.pool(operator).await? {
         None => Err(Failure::usage("the node is not registered; run `floe node register` first")),
         Some(pool) if pool.operator != operator.address() => Err(Failure::usage(format_args!(

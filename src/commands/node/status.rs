@@ -56,6 +56,10 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
             "Scrubbed    {scrubbed} in {scrub_passes} full passes; {damaged} sliver pairs were damaged"
         ),
         format!("Collected   {collected} blobs"),
+        format!(
+            "Insured     {} replicas; done with proof round {}",
+            status.replicas, status.proof_round
+        ),
     ];
     lines.extend(status.set_aside.iter().map(|path| {
         format!("Set aside   {path}; delete it once the backlog is empty, or if the disk is full")

@@ -121,14 +121,16 @@ impl<'a> Pass<'a> {
         let (account, root) = (self.client.account()?, &found.audits[&id.blob()].chain);
         let own =
             account.chain().latest_registration(account.address(), id.blob()).await?.registration;
+        let was_stored = own
+            .map_or(root.was_certified && root.state != BlobState::Deleted, |own| {
+                own.state.is_live() || own.state == BlobState::Expired
+            });
         let (own, end) =
             (own.filter(|own| own.state.is_live()), root.epoch.0.saturating_add(epochs));
         let is_short = |audit: &Audit| {
             audit.chain.state != BlobState::Certified
                 || audit.chain.end_epoch.is_none_or(|until| until.0 < end)
         };
-        let was_stored =
-            own.is_some() || matches!(root.state, BlobState::Certified | BlobState::Expired);
         Ok(was_stored
             && (found.audits.values().any(is_short)
                 || own.is_some_and(|own| own.end_epoch.0 < end)))

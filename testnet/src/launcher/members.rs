@@ -23,7 +23,8 @@ impl Testnet {
         let plan = plan.checked()?;
         self.enrol(plan, index, &founder, stake).await?;
         files::write_settings(&self.folder.join(PLAN), &plan)?;
-        self.start_parts(&[Part::Node(index)], None).await.map(|()| index)
+        self.start_parts(&[Part::Node(index)], None).await?;
+        self.until_sealed(plan).await.map(|()| index)
     }
 
     /// Makes a node give up its seat with the next epoch. Its process goes on, to hand over.

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep};
 use super::{
     Testnet,
     process::wait_until,
-    time::{POLL, STRAGGLERS, move_to},
+    time::{POLL, STRAGGLERS},
 };
 use crate::TestnetError;
 
@@ -42,7 +42,7 @@ impl Testnet {
     pub(super) async fn deal_coin(&self, chain: &Chain) -> Result<(), TestnetError> {
         let (committee, up) = (chain.committee().await?, shards(&self.answering().await?));
         let wave = if up == committee.shards().get() { 0 } else { 2 };
-        move_to(chain, chain.clock().await?.round.timetable.dealing_time(wave)).await?;
+        self.move_to(chain, chain.clock().await?.round.timetable.dealing_time(wave)).await?;
         let faulty = committee.shards().faulty();
         let is_dealt =
             |round: Round| round.is_over() || committee.weight(round.dealers.iter()) > faulty;
@@ -56,7 +56,7 @@ impl Testnet {
     /// Goes to the round's start, waits for all who can pass, and goes on to its end.
     pub(super) async fn hold_round(&self, chain: &Chain) -> Result<Round, TestnetError> {
         let quorum = chain.parameters().await?.shards.quorum();
-        move_to(chain, chain.clock().await?.round.timetable.start).await?;
+        self.move_to(chain, chain.clock().await?.round.timetable.start).await?;
         let (start, mut busy, mut round) =
             (Instant::now(), Instant::now(), chain.clock().await?.round);
         let (epoch, began) = (round.epoch, round.time);
@@ -77,7 +77,7 @@ impl Testnet {
                 Some(chain.clock().await?.round).filter(|now| now.epoch == epoch).unwrap_or(round),
             )
         };
-        move_to(chain, latest().await?.end).await?;
+        self.move_to(chain, latest().await?.end).await?;
         let is_calm = |nodes: Vec<NodeStatus>| nodes.iter().all(|node| node.challenge == "none");
         wait_until(STRAGGLERS, async || self.answering().await.is_ok_and(is_calm)).await;
         latest().await

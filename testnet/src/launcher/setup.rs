@@ -9,6 +9,7 @@ use std::{
 
 use floe_chain::{
     Account, Chain, ChainError, Endpoint, Genesis, NetworkFile, Terms, Wallet, format_amount,
+    insurance::Policy,
 };
 use floe_codec::ShardCount;
 use floe_proto::{Address, U256, files};
@@ -22,12 +23,15 @@ use crate::TestnetError;
 const MAX_SEATS: usize = 150;
 /// The most nodes that a testnet has in all its life.
 const MAX_NODES: usize = 1000;
+/// The smallest sector, and how many of those a node may have to seal.
+const SECTOR: u64 = 16 << 20;
+const MAX_SECTORS: u64 = 64;
 const ETH: u64 = 10_u64.pow(18);
 /// A first node's stake is this many times the least stake, and this many times its gas money.
 const STAKE_OVER: (u64, u64) = (100, 10);
 
 /// The size of a testnet. What is left out keeps its value, or in a new testnet its default:
-/// 7 nodes with 100 eth each, 1,000 shards and epochs of 24 hours, on the embedded chain.
+/// 7 nodes with 100 eth and a sector of 16 MiB each, 1,000 shards and epochs of 24 hours, on the embedded chain.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct Shape {
@@ -39,6 +43,8 @@ pub struct Shape {
     pub epoch: Option<Duration>,
     /// The stake of each first node, in wei.
     pub stake: Option<U256>,
+    /// The bytes in the sector that each node offers for insured files: a multiple of 16 MiB, or 0.
+    pub sector: Option<u64>,
     /// The servers of another chain to deploy to, and the key file of a wallet that is funded there.
     pub chain: Option<(Vec<Endpoint>, PathBuf)>,
 }
@@ -52,17 +58,33 @@ pub(super) struct Plan {
     epoch_seconds: u64,
     /// In wei.
     pub(super) stake: U256,
+    pub(super) sector_bytes: u64,
     pub(super) external_chain: bool,
 }
 
 impl Plan {
     fn default() -> Self {
         let stake = U256::from(STAKE_OVER.0) * U256::from(ETH);
-        Self { nodes: 7, shards: 1000, epoch_seconds: 24 * 3600, stake, external_chain: false }
+        Self {
+            nodes: 7,
+            shards: 1000,
+            epoch_seconds: 24 * 3600,
+            stake,
+            sector_bytes: SECTOR,
+            external_chain: false,
+        }
     }
 
     fn gas_money(self) -> U256 {
         self.stake / U256::from(STAKE_OVER.1)
+    }
+
+    /// The least stake is the least value too, and the deposits suit the first nodes' sectors.
+    fn policy(self) -> Policy {
+        Policy::for_testing(
+            self.stake / U256::from(STAKE_OVER.0),
+            self.nodes as u64 * (self.sector_bytes / SECTOR).clamp(1, MAX_SECTORS),
+        )
     }
 
     fn with(self, shape: &Shape) -> Self {
@@ -71,6 +93,7 @@ impl Plan {
             shards: shape.shards.unwrap_or(self.shards),
             epoch_seconds: shape.epoch.map_or(self.epoch_seconds, |epoch| epoch.as_secs()),
             stake: shape.stake.unwrap_or(self.stake),
+            sector_bytes: shape.sector.unwrap_or(self.sector_bytes),
             external_chain: self.external_chain || shape.chain.is_some(),
         }
     }
@@ -80,6 +103,7 @@ impl Plan {
             ShardCount::new(self.shards).map_err(|error| TestnetError::Usage(error.to_string()))?;
         let mut genesis = Genesis::new(shards, Duration::from_secs(self.epoch_seconds));
         genesis.min_stake = self.stake / U256::from(STAKE_OVER.0);
+        genesis.insurance = self.policy();
         Ok(genesis)
     }
 
@@ -94,6 +118,11 @@ impl Plan {
             "an epoch lasts from one second to 136 years".to_owned()
         } else if !(STAKE_OVER.0.into()..=u128::MAX >> 16).contains(&self.stake.saturating_to()) {
             "no node can stake that amount; try --stake 1eth".to_owned()
+        } else if !self.sector_bytes.is_multiple_of(SECTOR)
+            || self.sector_bytes > MAX_SECTORS * SECTOR
+        {
+            "a sector is a multiple of 16MiB up to 1GiB; give such a --sector, or 0 for none"
+                .to_owned()
         } else {
             return Ok(self);
         };
@@ -128,6 +157,7 @@ impl Testnet {
         let outcome = async {
             self.prepare(plan, shape).await?;
             self.start_parts(&stopped, None).await?;
+            self.until_sealed(plan).await?;
             at(&self.folder, fs::write(self.folder.join(UP), ""))
         };
         let outcome = outcome.await;
@@ -144,9 +174,9 @@ impl Testnet {
                 "the testnet in {folder} is on another chain; leave --chain-rpc out, or choose another --dir"
             ))),
             Ok(plan) if plan.with(shape) == plan => Ok(plan),
-            Ok(Plan { nodes, shards, epoch_seconds, stake, .. }) => {
+            Ok(Plan { nodes, shards, epoch_seconds, stake, sector_bytes, .. }) => {
                 Err(TestnetError::Usage(format!(
-                    "the testnet in {folder} has {nodes} nodes, {shards} shards, epochs of {epoch_seconds}s and stakes of {}; leave these options out, or choose another --dir",
+                    "the testnet in {folder} has {nodes} nodes, {shards} shards, epochs of {epoch_seconds}s, sectors of {sector_bytes} bytes and stakes of {}; leave these options out, or choose another --dir",
                     format_amount(stake)
                 )))
             }
@@ -187,7 +217,11 @@ impl Testnet {
             Err(NodeError::Exists(_)) => NodeFolder::open(&path),
             other => other,
         };
-        node?.register(founder, stake, Terms::default(), plan.gas_money()).await?;
+        let node = node?;
+        node.register(founder, stake, Terms::default(), plan.gas_money()).await?;
+        if plan.sector_bytes > 0 && node.sectors(founder).await?.is_empty() {
+            node.register_sector(founder, plan.sector_bytes).await?;
+        }
         Ok(())
     }
 
@@ -236,7 +270,10 @@ async fn check_funds(plan: Plan, servers: &[Endpoint], founder: &Wallet) -> Resu
     let (chain, wallet) =
         (Chain::new(&NetworkFile::new(servers.to_vec(), Address::ZERO))?, founder.address());
     let (balance, reserve) = tokio::try_join!(chain.balance(wallet), chain.gas_reserve())?;
-    let needed = reserve.saturating_add(U256::from(plan.nodes) * (plan.stake + plan.gas_money()));
+    let needed = reserve.saturating_add(
+        U256::from(plan.nodes)
+            * (plan.stake + plan.gas_money() + plan.policy().deposit_for(plan.sector_bytes)),
+    );
     if balance < needed {
         Err(ChainError::InsufficientFunds { wallet, balance, needed })
     } else {

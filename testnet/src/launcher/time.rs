@@ -17,14 +17,25 @@ const DEADLINE: Duration = Duration::from_secs(900);
 pub(super) const STRAGGLERS: Duration = Duration::from_secs(5);
 pub(super) const POLL: Duration = Duration::from_millis(100);
 
-/// Moves the chain's clock on to `time`, unless it is there already.
-pub(super) async fn move_to(chain: &Chain, time: u64) -> Result<(), ChainError> {
+async fn jump_to(chain: &Chain, time: u64) -> Result<(), ChainError> {
     // The newest block may be old, and the chain's time has gone on since.
     chain.pass_time(0).await?;
     chain.pass_time(time.saturating_sub(chain.clock().await?.time)).await
 }
 
 impl Testnet {
+    /// Moves the chain's clock on to `time`, unless it is there already, and stops for each proof round of
+    /// insured storage on the way.
+    pub(super) async fn move_to(&self, chain: &Chain, time: u64) -> Result<(), TestnetError> {
+        let mut passed: Option<u64> = None;
+        while let Some(round) =
+            self.settle_round(chain).await?.filter(|start| *start <= time && Some(*start) > passed)
+        {
+            jump_to(chain, *passed.insert(round)).await?;
+        }
+        Ok(jump_to(chain, time).await?)
+    }
+
     /// Moves to the end of the epoch, and returns when the next committee has taken over.
     /// It passes over the epoch's challenge, which is then void.
     pub async fn next_epoch(&self) -> Result<(), TestnetError> {
@@ -46,14 +57,18 @@ impl Testnet {
                 }
             }
             if clock.epoch_end > goal {
-                return Ok(move_to(&chain, goal).await?);
+                return self.move_to(&chain, goal).await;
+            }
+            // Time has to pass for lost files even when every node is gone.
+            if self.answering().await?.is_empty() && !chain.cover().await?.value.is_zero() {
+                return self.move_to(&chain, goal).await;
             }
             self.end_epoch(&chain, clock).await?;
         }
     }
 
     pub(super) async fn end_epoch(&self, chain: &Chain, clock: Clock) -> Result<(), TestnetError> {
-        move_to(chain, clock.epoch_end).await?;
+        self.move_to(chain, clock.epoch_end).await?;
         let epoch = self.until_settled(chain, Epoch(clock.epoch.0 + 1)).await?.epoch;
         let are_ready = |nodes: Vec<NodeStatus>| nodes.iter().all(|node| node.ready_in >= epoch.0);
         let _ = timeout(

@@ -7,21 +7,23 @@ use floe_p2p::{PeerError, compute};
 use floe_proto::{
     Committee, Seat,
     audit::{Challenge, Finding, Nonce, Proof},
-    wire::{self, Malformed, Reason},
+    wire::{self, Malformed},
 };
 use futures::{StreamExt as _, stream};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::NodeAudit;
 use crate::{
     Client,
-    upload::{RETRIES, Sent, body_of},
+    upload::{Sent, body_of, persist},
 };
 
 /// A wrong answer is asked for again in this many groups, and their wrong ones record by record.
 const GROUPS: usize = 256;
-/// A node that keeps saying that it works gets this long, and time to read at this many bytes a second.
-const PATIENCE: (Duration, u64) = (Duration::from_secs(30), 1 << 20);
+/// A node gets this long, a second for each blob, and time for the bytes at these rates: to read them
+/// for an audit, and to take them in.
+const PATIENCE: Duration = Duration::from_secs(30);
+const BYTES_PER_SECOND: (u64, u64) = (1 << 20, 32 << 10);
 /// The blobs that one node is sent at a time.
 const AT_ONCE: usize = 4;
 
@@ -59,23 +61,6 @@ pub(super) struct Visit<'a> {
     pub(super) seat: Seat,
     pub(super) originals: &'a Arc<[Original]>,
     pub(super) sent: &'a Arc<Sent>,
-}
-
-/// Tries again while the node is busy or its connection breaks.
-async fn persist<T, F: Future<Output = Result<T, PeerError>>>(
-    attempt: impl Fn() -> F,
-) -> Result<T, PeerError> {
-    for pause in RETRIES {
-        match attempt().await {
-            Err(error)
-                if error == PeerError::Closed || error.reason() == Some(Reason::TryAgain) =>
-            {
-                sleep(Duration::from_millis(pause)).await;
-            }
-            settled => return settled,
-        }
-    }
-    attempt().await
 }
 
 impl Visit<'_> {
@@ -120,16 +105,19 @@ impl Visit<'_> {
 
     /// A node's word that it has taken slivers counts for nothing, so they are audited again.
     async fn restore(&self, mut lost: Vec<Record>, found: &mut [NodeAudit]) {
+        lost.iter().for_each(|(blob, _)| found[*blob].error = Some(PeerError::Silent));
         let sendings = Vec::from_iter(lost.chunk_by(|a, b| a.0 == b.0).map(|run| self.send(run)));
-        let mut outcomes = stream::iter(sendings).buffer_unordered(AT_ONCE);
-        while let Some((blob, outcome)) = outcomes.next().await {
-            found[blob].error = outcome.err();
-            // Each further blob would wait for it in vain.
-            if matches!(found[blob].error, Some(PeerError::Silent | PeerError::Unreachable)) {
-                break;
+        let sending = async {
+            let mut outcomes = stream::iter(sendings).buffer_unordered(AT_ONCE);
+            while let Some((blob, outcome)) = outcomes.next().await {
+                found[blob].error = outcome.err();
+                // Each further blob would wait for it in vain.
+                if matches!(found[blob].error, Some(PeerError::Silent | PeerError::Unreachable)) {
+                    break;
+                }
             }
-        }
-        drop(outcomes);
+        };
+        let _ = timeout(self.patience(&lost, BYTES_PER_SECOND.1), sending).await;
         lost.retain(|(blob, _)| found[*blob].error.is_none());
         match self.examine(&lost).await {
             Ok(findings) => {
@@ -141,6 +129,14 @@ impl Visit<'_> {
                 lost.iter().for_each(|(blob, _)| found[*blob].error = Some(error.clone()))
             }
         }
+    }
+
+    fn patience(&self, records: &[Record], bytes_per_second: u64) -> Duration {
+        let len =
+            |(blob, _): &Record| self.originals[*blob].blob.metadata().layout().pair_len() as u64;
+        let blobs = records.chunk_by(|a, b| a.0 == b.0).count() as u64;
+        PATIENCE
+            + Duration::from_secs(blobs + records.iter().map(len).sum::<u64>() / bytes_per_second)
     }
 
     /// Sends records of one blob.
@@ -163,8 +159,7 @@ impl Visit<'_> {
         (records[0].0, persist(attempt).await)
     }
 
-    /// What the node proves of each record, under a new nonce. One that stays suspect is wrong, or
-    /// was in a wrong group that the node would not answer for again.
+    /// What the node proves of each record, under a new nonce. One that stays suspect is wrong.
     async fn examine(&self, records: &[Record]) -> Result<Vec<Finding>, PeerError> {
         if records.is_empty() {
             return Ok(Vec::new());
@@ -190,12 +185,9 @@ impl Visit<'_> {
             is_exact = suspects.len() <= groups;
             for some in suspects.chunks(most) {
                 let asked: Vec<Record> = some.iter().map(|at| records[*at]).collect();
+                let (challenge, answer) = self.ask(nonce, &asked, groups).await?;
                 let judged =
-                    self.ask(nonce, &asked, groups).await.and_then(|(challenge, answer)| {
-                        Ok(challenge
-                            .judge(&answer, self.committee, node, |record| cache[some[record]])?)
-                    });
-                let Ok(judged) = judged else { return Ok(findings) };
+                    challenge.judge(&answer, self.committee, node, |record| cache[some[record]])?;
                 some.iter().zip(judged).for_each(|(at, finding)| findings[*at] = finding);
             }
         }
@@ -213,15 +205,11 @@ impl Visit<'_> {
             records.iter().map(|(index, shard)| (blob(index).id(), *shard)).collect();
         let challenge =
             Challenge::new(nonce, &named, groups).expect("a batch fits in one challenge");
-        let bytes: u64 = records
-            .iter()
-            .map(|(index, _)| blob(index).metadata().layout().pair_len() as u64)
-            .sum();
         let node = self.committee.member(self.seat).peer;
         let sign =
             |salt: [u8; 32]| challenge.sign(&self.client.identity, self.committee, node, salt);
         let asking = persist(|| self.client.network.audit(node.peer_id(), sign));
-        let answer = timeout(PATIENCE.0 + Duration::from_secs(bytes / PATIENCE.1), asking).await;
+        let answer = timeout(self.patience(records, BYTES_PER_SECOND.0), asking).await;
         Ok((challenge.clone(), answer.map_err(|_| PeerError::Silent)??))
     }
 }

@@ -22,12 +22,12 @@ pub(super) async fn answer(
     channel: &mut Channel,
 ) -> Result<wire::AuditAnswer, Stop> {
     let (context, salt): (_, [u8; 32]) = (&service.context, rand::random());
-    let _place =
-        context.audits.admit().ok_or_else(|| refuse(Reason::TryAgain, "it is busy with audits"))?;
     channel.send_response(response::Kind::Salt(salt.to_vec().into())).await?;
     let (message, committee) = (channel.receive().await?, context.view.committee());
     let (challenge, signer) =
         Challenge::verify(&message, &committee, context.identity.public(), salt)?;
+    let _place =
+        context.audits.admit().ok_or_else(|| refuse(Reason::TryAgain, "it is busy with audits"))?;
     let mut proving = pin!(prove(service, &challenge, signer));
     loop {
         match timeout(HEARTBEAT, &mut proving).await {

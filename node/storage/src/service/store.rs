@@ -15,6 +15,7 @@ use tokio::task::JoinSet;
 
 use super::{Service, Stop, batches, committee_in, no_chain, refuse, refuse_invalid};
 use crate::{
+    budget::Budget,
     context::Context,
     store::{Holding, Mark, Piece},
 };
@@ -40,7 +41,9 @@ pub(super) async fn receive(
     let _claim = context.claims.claim(id);
     let held = context.store.holding(id).await?.unwrap_or_else(|| Holding::new(layout, mark));
     let lacking = held.lacking(Axis::Primary, own);
-    let holdings = take(service, (id, layout, offer.hashes), mark, &lacking, channel).await?;
+    let holdings =
+        take((context, &service.lane.budget), (id, layout, offer.hashes), mark, &lacking, channel)
+            .await?;
     // That commit also raised the blob's mark, so the collector keeps the slivers for as long as the
     // signature can count.
     if !holdings.iter().any(|holding| holding.lacking(Axis::Primary, own).is_empty()) {
@@ -58,12 +61,20 @@ pub(super) async fn repair(
     channel: &mut Channel,
 ) -> Result<(), Stop> {
     let (context, id) = (&service.context, wire::blob_id(&offer.blob_id)?);
-    // Before the chain is read, so that the collector comes back to a blob that ends after that.
-    let _claim = context.claims.claim(id);
-    let status = context.view.chain.blob(id).await.map_err(no_chain)?;
-    refuse_invalid(status)?;
-    let length =
-        status.length.ok_or_else(|| refuse(Reason::NotFound, "the blob is not certified"))?;
+    let (places, budget) = &context.audits.repairs;
+    let _place =
+        places.try_acquire().map_err(|_| refuse(Reason::TryAgain, "it is busy with repairs"))?;
+    let certified = async || {
+        let status = context.view.chain.blob(id).await.map_err(no_chain)?;
+        refuse_invalid(status)?;
+        Ok::<_, Stop>((
+            status,
+            status.length.ok_or_else(|| refuse(Reason::NotFound, "the blob is not certified"))?,
+        ))
+    };
+    // A claim holds the collector off, and it comes back only to a blob that ends after the claim.
+    let _claim = certified().await.map(|_| context.claims.claim(id))?;
+    let (status, length) = certified().await?;
     let committee = context.view.catch_up(status.epoch).await.map_err(no_chain)?;
     let layout = Layout::new(committee.shards(), length).map_err(|error| bad_data(error.into()))?;
     let (mut wanted, own) =
@@ -76,12 +87,12 @@ pub(super) async fn repair(
         ));
     }
     let mark = Mark { epoch: status.epoch, registration: status.last_registration };
-    take(service, (id, layout, offer.hashes), mark, &wanted, channel).await.map(drop)
+    take((context, budget), (id, layout, offer.hashes), mark, &wanted, channel).await.map(drop)
 }
 
 /// Asks for the slivers of `wanted`, and returns what the node had after each of the last commits.
 async fn take(
-    Service { context, lane, .. }: &Service,
+    (context, budget): (&Context, &Budget),
     (id, layout, hashes): (BlobId, Layout, Bytes),
     mark: Mark,
     wanted: &[ShardIndex],
@@ -99,7 +110,7 @@ async fn take(
     let mut commits = Commits::default();
     for batch in batches(wanted, layout.pair_len(), BATCH_BYTES) {
         commits.finish(BATCHES_IN_FLIGHT - 1).await?;
-        let room = lane.budget.reserve(batch.len() * layout.pair_len()).await;
+        let room = budget.reserve(batch.len() * layout.pair_len()).await;
         let body = channel.receive_body(batch.len() * layout.pair_len()).await?;
         let headers: Vec<PairHeader> = headers.by_ref().take(batch.len()).collect();
         let store = context.store.clone();

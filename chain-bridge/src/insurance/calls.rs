@@ -1,0 +1,153 @@
+//! The transactions of insured storage.
+
+use alloy::{
+    primitives::B256,
+    sol_types::{SolCall, SolEvent as _},
+};
+use floe_codec::seal::Word;
+use floe_proto::{Address, PeerId, PeerKey, U256, wire::Malformed};
+
+use super::{FileId, ReplicaId, SectorId, views::reader_hash};
+use crate::{Account, ChainError, abi::insured::Insurance, send::send};
+
+fn words(proof: &[Word]) -> Vec<B256> {
+    proof.iter().copied().map(B256::from).collect()
+}
+
+impl Account {
+    async fn insurance(&self, value: U256, call: impl SolCall) -> Result<(), ChainError> {
+        self.send(self.chain().parameters().await?.insurance, value, call.abi_encode()).await
+    }
+
+    /// A call that makes something, whose number is the first topic of the event with this signature.
+    async fn create(
+        &self,
+        value: U256,
+        call: impl SolCall,
+        event: B256,
+    ) -> Result<u64, ChainError> {
+        let to = self.chain().parameters().await?.insurance;
+        let receipt =
+            send(self.chain(), &self.wallet, to.into(), value, call.abi_encode().into()).await?;
+        let number = receipt
+            .logs()
+            .iter()
+            .find_map(|log| log.topics().get(1).filter(|_| log.topic0() == Some(&event)));
+        Ok(U256::from_be_bytes(number.ok_or(Malformed("receipt"))?.0).saturating_to())
+    }
+
+    /// Registers a sector for the node with this identity and this gas wallet, and pays the deposit.
+    pub async fn register_sector(
+        &self,
+        peer: PeerKey,
+        prover: Address,
+        capacity: u64,
+    ) -> Result<SectorId, ChainError> {
+        let deposit = self.chain().policy().await?.deposit_for(capacity);
+        let call = Insurance::registerSectorCall { peerKey: peer.0.into(), prover, capacity };
+        Ok(SectorId(
+            self.create(deposit, call, Insurance::SectorRegistered::SIGNATURE_HASH).await? as u32,
+        ))
+    }
+
+    /// As its prover, commits a sector to the root over its capacity replicas.
+    pub async fn commit_sector(&self, id: SectorId, root: Word) -> Result<(), ChainError> {
+        self.insurance(U256::ZERO, Insurance::commitSectorCall { id: id.0, root: root.into() })
+            .await
+    }
+
+    /// Shows that they are sealed, which makes it active.
+    pub async fn open_sector(&self, id: SectorId, proof: &[Word]) -> Result<(), ChainError> {
+        self.insurance(U256::ZERO, Insurance::openSectorCall { id: id.0, proof: words(proof) })
+            .await
+    }
+
+    /// Shows in this round that it has those that it owes.
+    pub async fn prove_sector(&self, id: SectorId, proof: &[Word]) -> Result<(), ChainError> {
+        self.insurance(U256::ZERO, Insurance::proveSectorCall { id: id.0, proof: words(proof) })
+            .await
+    }
+
+    /// As its operator, has a sector drained.
+    pub async fn disable_sector(&self, id: SectorId) -> Result<(), ChainError> {
+        self.insurance(U256::ZERO, Insurance::disableSectorCall { id: id.0 }).await
+    }
+
+    /// Adds a file with the roots of its segments. `payment` is its upfront price and its rent.
+    pub async fn add_insured(
+        &self,
+        roots: &[Word],
+        size: u64,
+        value: U256,
+        payment: U256,
+    ) -> Result<FileId, ChainError> {
+        let call = Insurance::addCall { roots: words(roots), size, value: value.saturating_to() };
+        self.create(payment, call, Insurance::FileChanged::SIGNATURE_HASH).await.map(FileId)
+    }
+
+    /// Prepays more of anyone's rent.
+    pub async fn extend_insured(&self, id: FileId, payment: U256) -> Result<(), ChainError> {
+        self.insurance(payment, Insurance::extendCall { id: id.0 }).await
+    }
+
+    /// Ends the cover of one of the wallet's files. What is left of its prepayment becomes credit.
+    pub async fn discard_insured(&self, id: FileId) -> Result<(), ChainError> {
+        self.insurance(U256::ZERO, Insurance::discardCall { id: id.0 }).await
+    }
+
+    /// Pays the traffic fee that has a replica's provider serve it to `reader`.
+    pub async fn request_replica(
+        &self,
+        id: ReplicaId,
+        reader: PeerId,
+        fee: U256,
+    ) -> Result<(), ChainError> {
+        self.insurance(fee, Insurance::getCall { id: id.0, reader: reader_hash(reader) }).await
+    }
+
+    /// As the prover of its next sector, says that a replica with this root has arrived.
+    pub async fn confirm_replica(&self, id: ReplicaId, root: Word) -> Result<(), ChainError> {
+        self.insurance(U256::ZERO, Insurance::confirmCall { id: id.0, root: root.into() }).await
+    }
+
+    /// Shows that it is sealed, if that root is new.
+    pub async fn open_replica(&self, id: ReplicaId, proof: &[Word]) -> Result<(), ChainError> {
+        self.insurance(U256::ZERO, Insurance::openCall { id: id.0, proof: words(proof) }).await
+    }
+
+    /// Shows in this round that replicas are held, all or none.
+    pub async fn prove_replicas(
+        &self,
+        proofs: &[(ReplicaId, Vec<Word>)],
+    ) -> Result<(), ChainError> {
+        let (ids, proofs) = proofs.iter().map(|(id, proof)| (id.0, words(proof))).unzip();
+        self.insurance(U256::ZERO, Insurance::proveCall { ids, proofs }).await
+    }
+
+    /// Shows that one word of a replica is [sealed wrongly](super::Claim::refute).
+    pub async fn refute_replica(
+        &self,
+        id: ReplicaId,
+        (index, proof): (u64, Vec<Word>),
+    ) -> Result<(), ChainError> {
+        self.insurance(U256::ZERO, Insurance::refuteCall { id: id.0, index, proof: words(&proof) })
+            .await
+    }
+
+    /// Does a bounded part of the tasks that are due, for credit. Says whether there were any.
+    pub async fn run_due(&self) -> Result<bool, ChainError> {
+        match self.insurance(U256::ZERO, Insurance::runDueCall {}).await {
+            Err(ChainError::Reverted(_)) => Ok(false),
+            outcome => outcome.map(|()| true),
+        }
+    }
+
+    /// Withdraws the wallet's credit, if it has any, and returns the amount.
+    pub async fn withdraw_credit(&self) -> Result<U256, ChainError> {
+        let credit = self.chain().credit(self.address()).await?;
+        if !credit.is_zero() {
+            self.insurance(U256::ZERO, Insurance::withdrawCall {}).await?;
+        }
+        Ok(credit)
+    }
+}

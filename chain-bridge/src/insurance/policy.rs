@@ -1,0 +1,201 @@
+//! The rules of insured storage, and the bound that its deposits follow from.
+
+use std::time::Duration;
+
+use alloy::sol_types::SolConstructor as _;
+use floe_proto::{U256, wire::Malformed};
+
+use crate::abi::insured::{Insurance, Sectors};
+
+/// The part of all capacity that may fail at once, and the odds that deposits then fall short.
+const LAMBDA: f64 = 0.5;
+const RISK: f64 = 1e-18;
+const BILLION: f64 = 1e9;
+
+/// The deposits that each unit of insured value needs by Theorem 4 of FileInsurer, for half the capacity
+/// failing at once.
+///
+/// `copies` is the replicas for the least value, `sectors` the capacity in smallest sectors, and `load`
+/// the least values that each of those carries. For one sector or none it is infinite.
+pub fn deposit_ratio(copies: u16, sectors: f64, load: f64) -> f64 {
+    let (k, log_sectors) = (f64::from(copies), sectors.max(1.0).ln());
+    let spread = 4.0 / (k * load) * (log_sectors / -LAMBDA.ln() - RISK.ln() / log_sectors);
+    spread.max(5.0 * LAMBDA.powf(k - 1.0)).max(LAMBDA.powf(k / 2.0 - 1.0))
+}
+
+/// What was fixed at deployment.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct Policy {
+    /// A file gets `copies` replicas for each `min_value` of its value, or part of that.
+    pub min_value: U256,
+    /// See `min_value`.
+    pub copies: u16,
+    /// For each of the smallest sectors.
+    pub deposit: U256,
+    /// Deposits over the most value that may be insured.
+    pub ratio: f64,
+    /// The size of a capacity replica, a power of two.
+    pub unit: u32,
+    /// The size of the largest replica of a file, at most four units.
+    pub size_limit: u32,
+    /// The hashes that seal each word, at most 256.
+    pub delay: u16,
+    /// The time from one proof round to the next.
+    pub period: Duration,
+    /// The time for which a round takes proofs.
+    pub window: Duration,
+    /// The mean number of rounds after which a replica moves.
+    pub refresh: u32,
+    /// The most replicas in one sector.
+    pub crowd: u32,
+    /// The capacity below which no file is taken.
+    pub min_capacity: u64,
+    /// For one byte of a replica and one round.
+    pub byte_rent: u64,
+    /// What gas is prepaid at.
+    pub gas_price: u64,
+}
+
+impl Policy {
+    /// The rounds in a row without a proof that cost a sector its deposit.
+    pub const PROOF_DEADLINE: u32 = 4;
+
+    /// For a real network that expects the capacity of this many smallest sectors. Sealing a capacity
+    /// replica takes longer than a round takes proofs.
+    pub fn new(min_value: U256, sectors: u64) -> Self {
+        let policy = Self {
+            min_value,
+            copies: 20,
+            deposit: U256::ZERO,
+            ratio: 0.0,
+            unit: 1 << 30,
+            size_limit: 64 << 20,
+            delay: 256,
+            period: Duration::from_secs(6 * 3600),
+            window: Duration::from_secs(180),
+            refresh: 120,
+            crowd: 0,
+            min_capacity: 0,
+            byte_rent: 250_000,
+            gas_price: 1_000_000_000,
+        };
+        // With blocks of 12 s, a node proves some 480 of the largest replicas within the window.
+        policy.covering(sectors, 10)
+    }
+
+    /// For one machine: few and small replicas, which are sealed so quickly that proofs show little.
+    pub fn for_testing(min_value: U256, sectors: u64) -> Self {
+        let (unit, size_limit, window) = (1 << 20, 2 << 20, Duration::from_secs(3600));
+        let policy =
+            Self { copies: 4, unit, size_limit, delay: 8, window, ..Self::new(min_value, sectors) };
+        Self { crowd: 4096, min_capacity: 0, ..policy.covering(sectors, 32) }
+    }
+
+    /// With the ratio and the deposit that [the bound](deposit_ratio) gives for this many smallest sectors, two
+    /// at least, that each carry `load` least values. It takes files from half of those sectors on, and a sector
+    /// takes twice the replicas that this load comes to.
+    pub fn covering(self, sectors: u64, load: u32) -> Self {
+        let billionths =
+            (BILLION * deposit_ratio(self.copies, sectors.max(2) as f64, load.into())).ceil();
+        let deposit =
+            self.min_value.saturating_mul(U256::from(billionths as u128 * u128::from(load)));
+        Self {
+            ratio: billionths / BILLION,
+            crowd: load.saturating_mul(2 * u32::from(self.copies)),
+            min_capacity: (sectors / 2).saturating_mul(self.smallest_sector()),
+            deposit: deposit.div_ceil(U256::from(BILLION as u64)),
+            ..self
+        }
+    }
+
+    /// Every sector is a multiple of this.
+    pub fn smallest_sector(&self) -> u64 {
+        16 * u64::from(self.unit)
+    }
+
+    /// The deposit for a sector of this capacity.
+    pub fn deposit_for(&self, capacity: u64) -> U256 {
+        self.deposit.saturating_mul(U256::from(capacity / self.smallest_sector()))
+    }
+
+    /// The size of the largest file.
+    pub fn max_size(&self) -> u64 {
+        16 * u64::from(self.size_limit)
+    }
+
+    /// The deposits that the bound asks for, for this capacity and insured value.
+    pub fn deposits_needed(&self, capacity: u64, value: U256) -> U256 {
+        let (sectors, value) = ((capacity / self.smallest_sector()) as f64, f64::from(value));
+        let load = value / f64::from(self.min_value) / sectors;
+        U256::from((value * deposit_ratio(self.copies, sectors, load)) as u128)
+    }
+
+    /// The constructor's arguments.
+    pub(crate) fn to_abi(self) -> Vec<u8> {
+        let seconds = |time: Duration| time.as_secs().try_into().unwrap_or(u32::MAX);
+        let rules = Sectors::Policy {
+            minValue: self.min_value.saturating_to(),
+            deposit: self.deposit.saturating_to(),
+            ratio: (self.ratio * BILLION).round() as u64,
+            byteRent: self.byte_rent,
+            gasPrice: self.gas_price,
+            unit: self.unit,
+            sizeLimit: self.size_limit,
+            period: seconds(self.period),
+            window: seconds(self.window),
+            refresh: self.refresh,
+            crowd: self.crowd,
+            minCapacity: self.min_capacity,
+            copies: self.copies,
+            delay: self.delay,
+        };
+        Insurance::constructorCall { rules }.abi_encode()
+    }
+
+    pub(super) fn from_abi(rules: Sectors::Policy) -> Result<Self, Malformed> {
+        let is_sound = rules.unit.is_power_of_two()
+            && rules.unit >= 64
+            && rules.sizeLimit / 4 <= rules.unit
+            && rules.period > 0;
+        is_sound.then_some(()).ok_or(Malformed("policy"))?;
+        Ok(Self {
+            min_value: U256::from(rules.minValue),
+            copies: rules.copies,
+            deposit: U256::from(rules.deposit),
+            ratio: rules.ratio as f64 / BILLION,
+            unit: rules.unit,
+            size_limit: rules.sizeLimit,
+            delay: rules.delay,
+            period: Duration::from_secs(rules.period.into()),
+            window: Duration::from_secs(rules.window.into()),
+            refresh: rules.refresh,
+            crowd: rules.crowd,
+            min_capacity: rules.minCapacity,
+            byte_rent: rules.byteRent,
+            gas_price: rules.gasPrice,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_bound_is_the_papers_and_a_policy_meets_it_until_sectors_are_lost() {
+        assert_eq!((deposit_ratio(20, 1e6, 1e3) * 1e4).round(), 46.0);
+        let eth = U256::from(10_u64.pow(18));
+        let policy = Policy::for_testing(eth, 7);
+        let is_covered = |sectors: u64, value: u64| {
+            let capacity = sectors * policy.smallest_sector();
+            policy.deposit_for(capacity)
+                >= policy.deposits_needed(capacity, eth * U256::from(value))
+        };
+        let cases = [(7, 1), (7, 224), (50, 1), (7, 300), (5, 1), (1, 1)];
+        assert_eq!(
+            cases.map(|(sectors, value)| is_covered(sectors, value)),
+            [true, true, true, false, false, false]
+        );
+    }
+}

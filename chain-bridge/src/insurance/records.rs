@@ -1,0 +1,246 @@
+//! What the insurance contract says, in Floe's own types.
+
+use std::{fmt, ops::Range};
+
+use floe_codec::seal::Word;
+use floe_proto::{Address, PeerKey, U256};
+
+use super::Claim;
+
+macro_rules! number {
+    ($(#[$doc:meta] $name:ident($kind:ty);)*) => {$(
+        #[$doc]
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub struct $name(pub $kind);
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+    )*};
+}
+
+number! {
+    /// The number of an insured file. The first is 1.
+    FileId(u64);
+    /// The number of one replica of one of its segments. The first is 1.
+    ReplicaId(u64);
+    /// The number of a sector. The first is 1.
+    SectorId(u32);
+}
+
+/// Where all of insured storage stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Cover {
+    /// The proof rounds that have opened.
+    pub round: u32,
+    /// The last one's seed, once it is known, and since when.
+    pub seed: Option<(Word, u64)>,
+    /// The time of the newest block.
+    pub time: u64,
+    /// When the next round may open, if one is needed.
+    pub next_round: Option<u64>,
+    /// Whether other work is due.
+    pub is_busy: bool,
+    /// The length of the pending list.
+    pub tasks: u64,
+    /// The sectors that have ever been registered.
+    pub sectors: u32,
+    /// Of the sectors that take files.
+    pub capacity: u64,
+    /// The replicas of all files that are pending or insured.
+    pub stored: u64,
+    /// Of the active sectors.
+    pub deposits: U256,
+    /// Of those files.
+    pub value: U256,
+    /// Fines and confiscated deposits that have not been paid out.
+    pub pool: U256,
+    /// What lost files are still owed.
+    pub owed: U256,
+    /// Rent that has not been shared out.
+    pub rent: U256,
+    /// Prepaid gas that has not been used.
+    pub gas_fund: U256,
+}
+
+impl Cover {
+    /// Whether [`run_due`](crate::Account::run_due) has anything to do at this time.
+    pub fn is_due(&self, now: u64) -> bool {
+        self.is_busy || self.next_round.is_some_and(|start| start <= now)
+    }
+}
+
+/// Where a sector stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Standing {
+    /// Its capacity replicas have not been checked yet.
+    Sealing,
+    /// It takes files.
+    Active,
+    /// Its replicas are moving away.
+    Disabled,
+    /// It was drained, and has its deposit back.
+    Closed,
+    /// It has lost its deposit.
+    Confiscated,
+}
+
+impl Standing {
+    /// Whether its node has work to do for it.
+    pub fn is_open(self) -> bool {
+        !matches!(self, Self::Closed | Self::Confiscated)
+    }
+}
+
+impl fmt::Display for Standing {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// Room on one provider's disk.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Sector {
+    /// Its number.
+    pub id: SectorId,
+    /// Where it stands.
+    pub standing: Standing,
+    /// The wallet that has made the deposit, and earns.
+    pub operator: Address,
+    /// Its node. The contract can't check this key.
+    pub peer: PeerKey,
+    /// What is left of the deposit.
+    pub deposit: U256,
+    /// Its size.
+    pub capacity: u64,
+    /// What the replicas take that it has or is getting.
+    pub used: u64,
+    /// The capacity replicas that it must prove in this round.
+    pub owed: u32,
+    /// The last round in which it did.
+    pub proven_in: u32,
+    /// Whether it is drawn from: it is active, and not late with that proof.
+    pub is_drawn: bool,
+    /// Changes with its replicas.
+    pub changes: u32,
+    /// Its capacity replicas.
+    pub claim: Claim,
+    /// Once it has committed to those, the seed for checking their sealing if that is known.
+    pub commitment: Option<Option<Word>>,
+}
+
+/// Where an insured file stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum FileState {
+    /// Some replica has not been confirmed.
+    Pending,
+    /// It is covered.
+    Insured,
+    /// It can't be had any more, and its value is due.
+    Lost,
+    /// Its owner ended it.
+    Discarded,
+    /// Some replica was not confirmed in time.
+    NotUploaded,
+    /// No sector that was drawn had room.
+    NoRoom,
+    /// Its prepayment ran out.
+    OutOfRent,
+}
+
+impl FileState {
+    /// Whether sectors keep it.
+    pub fn is_live(self) -> bool {
+        matches!(self, Self::Pending | Self::Insured)
+    }
+}
+
+/// What a file costs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Price {
+    /// The traffic fees and the gas for adding it.
+    pub upfront: U256,
+    /// The rent and the gas for one round.
+    pub rent: U256,
+    /// For reading one replica.
+    pub traffic: U256,
+}
+
+/// A file's descriptor.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct InsuredFile {
+    /// Its number.
+    pub id: FileId,
+    /// Where it stands.
+    pub state: FileState,
+    /// The wallet that is paid if it is lost.
+    pub owner: Address,
+    /// What is paid.
+    pub value: U256,
+    /// What has been so far.
+    pub paid_out: U256,
+    /// What is left of its prepayment.
+    pub balance: U256,
+    /// What it costs.
+    pub price: Price,
+    /// Its length.
+    pub size: u64,
+    /// One, or an even number of which any half give it back.
+    pub segments: u8,
+    /// The length of each.
+    pub segment_size: u32,
+    /// The replicas of each.
+    pub copies: u16,
+    /// The replicas that were confirmed while it was pending.
+    pub confirmed: u16,
+    /// The round of its last check.
+    pub checked_in: u32,
+    pub(super) first: u64,
+}
+
+impl InsuredFile {
+    /// The number of its replicas.
+    pub fn count(&self) -> u64 {
+        u64::from(self.segments) * u64::from(self.copies)
+    }
+
+    /// The replicas of these segments.
+    pub fn replicas(&self, segments: Range<u8>) -> impl Iterator<Item = ReplicaId> + use<> {
+        let [start, end] = [segments.start, segments.end]
+            .map(|at| self.first.saturating_add(u64::from(at) * u64::from(self.copies)));
+        (start..end).map(ReplicaId)
+    }
+
+    /// The segment that one of its replicas is of.
+    pub fn segment_of(&self, replica: ReplicaId) -> u8 {
+        (replica.0.saturating_sub(self.first) / u64::from(self.copies.max(1))).min(31) as u8
+    }
+}
+
+/// An entry of the allocation table.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Replica {
+    /// Its number.
+    pub id: ReplicaId,
+    /// Its file.
+    pub file: FileId,
+    /// The sector that has it.
+    pub sector: Option<SectorId>,
+    /// The sector that is to get it.
+    pub next: Option<SectorId>,
+    /// The round of its last proof.
+    pub proven_in: u32,
+    /// What it is checked against.
+    pub claim: Claim,
+    /// Once the next sector has committed to new sealed words, the seed for checking them if that is known.
+    pub commitment: Option<Option<Word>>,
+}

@@ -1,0 +1,246 @@
+//! Reading the insurance contract.
+
+use alloy::{
+    primitives::{B256, keccak256},
+    sol_types::SolCall,
+};
+use floe_codec::seal::Word;
+use floe_proto::{Address, PeerId, PeerKey, U256, wire::Malformed};
+use futures::{StreamExt as _, TryStreamExt as _, stream};
+
+use super::{
+    Claim, Cover, FileId, FileState, InsuredFile, Policy, Price, Replica, ReplicaId, Sector,
+    SectorId, Standing,
+};
+use crate::{
+    Chain, ChainError,
+    abi::insured::{Files, Insurance},
+};
+
+/// The length of a full page of numbers, and the most pages that are believed.
+const PAGES: (usize, usize) = (4096, 1024);
+/// The calls that are under way at a time for a list.
+const AT_ONCE: usize = 16;
+/// The contract's own limits.
+const MAX_SEGMENTS: u8 = 32;
+const MAX_REPLICAS: u64 = 1024;
+
+fn commitment(ticket: u32, seed: B256) -> Option<Option<Word>> {
+    (ticket != 0).then_some((!seed.is_zero()).then_some(seed.0))
+}
+
+pub(super) fn reader_hash(reader: PeerId) -> B256 {
+    keccak256(reader.to_bytes())
+}
+
+impl Chain {
+    async fn view_insurance<C: SolCall>(&self, call: C) -> Result<C::Return, ChainError> {
+        self.call(self.parameters().await?.insurance, call).await
+    }
+
+    /// The rules of insured storage. They are read once.
+    pub async fn policy(&self) -> Result<&Policy, ChainError> {
+        let read = || async {
+            Ok(Policy::from_abi(self.view_insurance(Insurance::policyCall {}).await?)?)
+        };
+        self.policy.get_or_try_init(read).await
+    }
+
+    /// Where insured storage stands.
+    pub async fn cover(&self) -> Result<Cover, ChainError> {
+        let status = self.view_insurance(Insurance::statusCall {}).await?;
+        let [capacity, stored] =
+            [status.capacity, status.stored].map(|bytes| bytes.try_into().unwrap_or(u64::MAX));
+        Ok(Cover {
+            round: status.round,
+            seed: (!status.seed.is_zero()).then_some((status.seed.0, status.roundStart)),
+            time: status.time,
+            next_round: Some(status.nextRound).filter(|start| *start != 0),
+            is_busy: status.isBusy,
+            tasks: status.tasks,
+            sectors: status.sectors.try_into().map_err(|_| Malformed("count"))?,
+            capacity,
+            stored,
+            deposits: U256::from(status.deposits),
+            value: U256::from(status.value),
+            pool: U256::from(status.pool),
+            owed: U256::from(status.owed),
+            rent: U256::from(status.rent),
+            gas_fund: U256::from(status.gasFund),
+        })
+    }
+
+    /// What a wallet can [withdraw](crate::Account::withdraw_credit) from insured storage.
+    pub async fn credit(&self, wallet: Address) -> Result<U256, ChainError> {
+        self.view_insurance(Insurance::creditCall { wallet }).await
+    }
+
+    /// A sector that has been registered.
+    pub async fn sector(&self, id: SectorId) -> Result<Sector, ChainError> {
+        use Standing::*;
+        let answer = self.view_insurance(Insurance::sectorAtCall { id: id.0 }).await?;
+        let sector = answer._0;
+        Ok(Sector {
+            id,
+            standing: *[Sealing, Active, Disabled, Closed, Confiscated]
+                .get(usize::from(sector.standing))
+                .ok_or(Malformed("sector"))?,
+            operator: sector.operator,
+            peer: PeerKey(sector.peerKey.0),
+            deposit: U256::from(sector.deposit),
+            capacity: sector.capacity,
+            used: sector.used,
+            owed: sector.owed,
+            proven_in: sector.last.to(),
+            is_drawn: sector.isDrawn,
+            changes: sector.changes,
+            claim: Claim::new(answer.claim, self.policy().await?)?,
+            commitment: commitment(sector.ticket, answer.seed),
+        })
+    }
+
+    /// Several of them, in this order.
+    pub async fn sectors(&self, ids: Vec<SectorId>) -> Result<Vec<Sector>, ChainError> {
+        stream::iter(ids).map(|id| self.sector(id)).buffered(AT_ONCE).try_collect().await
+    }
+
+    /// Those of some replicas that have been allocated, in this order.
+    pub async fn replicas(&self, ids: Vec<ReplicaId>) -> Result<Vec<Replica>, ChainError> {
+        let found = stream::iter(ids).map(|id| self.replica(id)).buffered(AT_ONCE);
+        Ok(found.try_collect::<Vec<Option<Replica>>>().await?.into_iter().flatten().collect())
+    }
+
+    /// A replica, if it has been allocated.
+    pub async fn replica(&self, id: ReplicaId) -> Result<Option<Replica>, ChainError> {
+        let answer = self.view_insurance(Insurance::replicaAtCall { id: id.0 }).await?;
+        let (replica, sector) = (answer.replica, |id: u32| (id != 0).then_some(SectorId(id)));
+        if replica.file.is_zero() {
+            return Ok(None);
+        }
+        Ok(Some(Replica {
+            id,
+            file: FileId(replica.file.to()),
+            sector: sector(replica.sector),
+            next: sector(replica.next),
+            proven_in: replica.last,
+            claim: Claim::new(answer.claim, self.policy().await?)?,
+            commitment: commitment(replica.ticket, answer.seed),
+        }))
+    }
+
+    /// An insured file, if there is one with this number.
+    pub async fn insured_file(&self, id: FileId) -> Result<Option<InsuredFile>, ChainError> {
+        match self.view_insurance(Insurance::fileAtCall { id: id.0 }).await? {
+            file if file.owner.is_zero() => Ok(None),
+            file => self.describe(id, file).await.map(Some),
+        }
+    }
+
+    /// How a file of this size and value would be cut, and what it would cost. `None` if it is empty,
+    /// too large, or would take too many replicas. It has the number 0, and no owner.
+    pub async fn plan_insurance(
+        &self,
+        size: u64,
+        value: U256,
+    ) -> Result<Option<InsuredFile>, ChainError> {
+        self.policy().await?;
+        match self.view_insurance(Insurance::planCall { size, value: value.saturating_to() }).await
+        {
+            // That is what a view that reverts comes to.
+            Err(ChainError::NoContract(_)) => Ok(None),
+            file => {
+                Ok(Some(self.describe(FileId(0), file?).await?).filter(|file| file.value == value))
+            }
+        }
+    }
+
+    async fn describe(&self, id: FileId, file: Files::File) -> Result<InsuredFile, ChainError> {
+        use FileState::*;
+        let price = self.view_insurance(Insurance::priceCall { file: file.clone() }).await?;
+        let states = [Pending, Pending, Insured, Lost, Discarded, NotUploaded, NoRoom, OutOfRent];
+        let file = InsuredFile {
+            id,
+            state: *states.get(usize::from(file.state)).ok_or(Malformed("file"))?,
+            owner: file.owner,
+            value: U256::from(file.value),
+            paid_out: U256::from(file.paidOut),
+            balance: U256::from(file.balance),
+            price: Price { upfront: price.upfront, rent: price.rent, traffic: price.traffic },
+            size: file.size,
+            segments: file.segments,
+            segment_size: file.segmentSize,
+            copies: file.copies,
+            confirmed: file.confirmed,
+            checked_in: file.checked,
+            first: file.first,
+        };
+        let has_segments = file.segments == 1
+            || (file.segments <= MAX_SEGMENTS && file.segments.is_multiple_of(2));
+        let is_sound = has_segments
+            && (1..=MAX_REPLICAS).contains(&file.count())
+            && file.size <= self.policy().await?.max_size();
+        Ok(is_sound.then_some(file).ok_or(Malformed("file"))?)
+    }
+
+    /// A wallet's latest file with these segments, size and value.
+    pub async fn latest_insured(
+        &self,
+        owner: Address,
+        roots: &[Word],
+        size: u64,
+        value: U256,
+    ) -> Result<Option<InsuredFile>, ChainError> {
+        let content = keccak256(
+            [roots.as_flattened(), &size.to_be_bytes(), &value.to_be_bytes::<32>()[20..]].concat(),
+        );
+        self.insured_file(FileId(
+            self.view_insurance(Insurance::latestOfCall { owner, content }).await?,
+        ))
+        .await
+    }
+
+    /// When a reader last paid for a replica, or 0.
+    pub async fn paid_at(&self, replica: ReplicaId, reader: PeerId) -> Result<u64, ChainError> {
+        let call = Insurance::paidAtCall { replica: replica.0, reader: reader_hash(reader) };
+        Ok(self.view_insurance(call).await?.saturating_to())
+    }
+
+    /// The sectors that an operator has registered for the node with this gas wallet.
+    pub async fn sectors_of(
+        &self,
+        operator: Address,
+        prover: Address,
+    ) -> Result<Vec<SectorId>, ChainError> {
+        self.pages(
+            |skip| Insurance::sectorsOfCall { operator, prover, skip },
+            |id| SectorId(id as u32),
+        )
+        .await
+    }
+
+    /// The replicas that a sector has or is getting.
+    pub async fn replicas_of(&self, sector: SectorId) -> Result<Vec<ReplicaId>, ChainError> {
+        self.pages(|skip| Insurance::replicasOfCall { sector: sector.0, skip }, ReplicaId).await
+    }
+
+    /// Every file that a wallet has added, oldest first.
+    pub async fn insured_files_of(&self, owner: Address) -> Result<Vec<FileId>, ChainError> {
+        self.pages(|skip| Insurance::filesOfCall { owner, skip }, FileId).await
+    }
+
+    async fn pages<C: SolCall<Return = Vec<u64>>, T>(
+        &self,
+        call: impl Fn(U256) -> C,
+        wrap: fn(u64) -> T,
+    ) -> Result<Vec<T>, ChainError> {
+        let mut all: Vec<T> = Vec::new();
+        for _ in 0..PAGES.1 {
+            let page = self.view_insurance(call(U256::from(all.len()))).await?;
+            all.extend(page.iter().copied().take(PAGES.0).map(wrap));
+            if page.len() < PAGES.0 {
+                return Ok(all);
+            }
+        }
+        Err(Malformed("list").into())
+    }
+}

@@ -1,0 +1,97 @@
+//! Reading an insured file from any one replica of each segment that it takes.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use bytes::Bytes;
+use floe_chain::insurance::{FileId, InsuredFile, Replica, Unsealed};
+use floe_codec::seal::{self, Word};
+use floe_p2p::{PeerError, compute};
+use floe_proto::wire::{self, Malformed};
+use rand::seq::SliceRandom as _;
+
+use crate::{Client, Error, NodeFailure, Progress, upload::persist};
+
+impl Client {
+    /// Reads an insured file, checked against the roots on the chain. The wallet pays a traffic fee for each
+    /// replica that it asks for, and has one that turns out to be sealed wrongly forfeited.
+    pub async fn retrieve(&self, id: FileId) -> Result<Bytes, Error> {
+        let (file, mut failures) = (self.kept(id).await?, Vec::new());
+        let (needed, mut found): (usize, BTreeMap<usize, Vec<Word>>) =
+            (file.segments.div_ceil(2).into(), BTreeMap::new());
+        for segment in 0..file.segments {
+            let [done, total] =
+                [found.len(), needed].map(|count| count as u64 * u64::from(file.segment_size));
+            (self.progress)(Progress::Receiving { done, total });
+            if let Some(words) = self.segment(&file, segment, &mut failures).await? {
+                found.insert(segment.into(), words);
+            }
+            if found.len() == needed {
+                let data =
+                    compute(move || seal::join(file.size as usize, file.segments.into(), &found))
+                        .await;
+                return Ok(data.ok_or(Error::Chain(Malformed("file").into()))?.into());
+            }
+        }
+        Err(Error::NoProviders(failures))
+    }
+
+    async fn segment(
+        &self,
+        file: &InsuredFile,
+        segment: u8,
+        failures: &mut Vec<NodeFailure>,
+    ) -> Result<Option<Vec<Word>>, Error> {
+        let (account, chain) = (self.account()?, self.chain()?);
+        let mut replicas = chain.replicas(file.replicas(segment..segment + 1).collect()).await?;
+        replicas.shuffle(&mut rand::rng());
+        let mut wrong: Vec<(Replica, Vec<Word>)> = Vec::new();
+        for replica in replicas {
+            let Some(sector) = replica.sector else { continue };
+            let key = chain.sector(sector).await?.peer;
+            let (peer, claim) = (key.peer_id(), replica.claim);
+            let is_down = |known: &NodeFailure| {
+                known.peer == peer
+                    && matches!(
+                        known.error,
+                        PeerError::Unreachable | PeerError::Silent | PeerError::NoAddress
+                    )
+            };
+            if failures.iter().any(is_down) {
+                continue;
+            } else if let Err(failure) = self.reach(key).await {
+                failures.push(failure);
+                continue;
+            }
+            account.request_replica(replica.id, self.network.peer_id(), file.price.traffic).await?;
+            let wanted = wire::ReplicaRequest { replica: replica.id.0, own: 0 };
+            let sealed =
+                match persist(|| self.network.fetch_replica(peer, wanted, claim.size())).await {
+                    Ok(sealed) => sealed,
+                    Err(error) => {
+                        failures.push(NodeFailure { peer, error });
+                        continue;
+                    }
+                };
+            match compute(move || claim.unseal(sealed)).await {
+                Unsealed::True { data, .. } => {
+                    let data = Arc::new(data);
+                    for (Replica { id, claim, .. }, sealed) in wrong {
+                        let data = data.clone();
+                        let Some(proof) = compute(move || claim.refute(&sealed, &data)).await
+                        else {
+                            continue;
+                        };
+                        if let Err(error) = account.refute_replica(id, proof).await {
+                            tracing::warn!(replica = %id, %error, "can't report a replica that is sealed wrongly");
+                        }
+                    }
+                    return Ok(Some(Arc::unwrap_or_clone(data)));
+                }
+                Unsealed::WronglySealed(sealed) => wrong.push((replica, sealed)),
+                Unsealed::Other => {}
+            }
+            failures.push(NodeFailure { peer, error: Malformed("replica").into() });
+        }
+        Ok(None)
+    }
+}

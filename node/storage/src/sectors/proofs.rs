@@ -1,0 +1,62 @@
+//! Each round's proofs of possession.
+
+use floe_chain::{
+    ChainError,
+    insurance::{Replica, ReplicaId, Standing},
+};
+use floe_codec::seal::Word;
+use floe_p2p::compute;
+
+use super::{book::Book, capacity, shelf::Name};
+use crate::context::Context;
+
+/// The words in one transaction, and those that each proof takes there beside its own. Pools take no
+/// transaction above 128 KiB.
+const MAX_WORDS: usize = 3000;
+const FRAMING: usize = 3;
+
+/// Sends those that are due and that it can make. The rest follow when the stock has caught up.
+pub(super) async fn send(context: &Context, book: &Book) -> Result<(), ChainError> {
+    let is_open = |(_, start): &(Word, u64)| {
+        context.view.now() < start.saturating_add(book.policy.window.as_secs())
+    };
+    let Some((seed, _)) = book.cover.seed.filter(is_open) else { return Ok(()) };
+    let (round, mut outcome) = (book.cover.round, Ok(()));
+    for (sector, replicas) in &book.sectors {
+        let is_due =
+            |replica: &&Replica| replica.sector == Some(sector.id) && replica.proven_in < round;
+        let (mut due, shelf) = (
+            Vec::from_iter(replicas.iter().filter(is_due).cloned()),
+            context.sectors.shelf.clone(),
+        );
+        // If the window is too short for all, those that missed it go first next time.
+        due.sort_by_key(|replica| replica.proven_in);
+        let own = Some(sector.clone())
+            .filter(|own| own.standing != Standing::Sealing && own.proven_in < round);
+        if due.is_empty() && own.is_none() {
+            continue;
+        }
+        let (held, room): (Vec<(ReplicaId, Vec<Word>)>, _) = compute(move || {
+            let prove = |replica: &Replica| {
+                let sealed = shelf.open_as(Name::of(replica), replica.claim.root)?;
+                Some((
+                    replica.id,
+                    replica.claim.prove_held(seed, 1, |index| sealed.opening(index))?,
+                ))
+            };
+            let room = own.and_then(|own| {
+                own.claim.prove_held(seed, own.owed.into(), capacity::opener(&shelf, &own)?)
+            });
+            (due.iter().filter_map(prove).collect(), room)
+        })
+        .await;
+        if let Some(proof) = room {
+            outcome = outcome.and(context.account.prove_sector(sector.id, &proof).await);
+        }
+        let longest = held.iter().map(|(_, proof)| proof.len()).max().unwrap_or(1);
+        for batch in held.chunks(MAX_WORDS / (longest + FRAMING)) {
+            outcome = outcome.and(context.account.prove_replicas(batch).await);
+        }
+    }
+    outcome
+}

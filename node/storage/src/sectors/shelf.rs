@@ -1,0 +1,216 @@
+//! Sealed words on the disk, a file for each replica. `docs/formats.md` describes them.
+//!
+//! Its calls block. Whatever turns out damaged is removed, and so made again.
+
+use std::{
+    collections::BTreeSet,
+    fmt,
+    fs::{self, File},
+    io::{self, Write as _},
+    ops::Range,
+    os::unix::fs::FileExt as _,
+    path::PathBuf,
+    sync::{Mutex, MutexGuard, PoisonError},
+};
+
+use floe_chain::insurance::{Replica, ReplicaId, SectorId};
+use floe_codec::seal::{Tree, Word};
+
+/// The format's name and version. The number of words follows, which makes one word with it.
+const MAGIC: &[u8; 24] = b"floe/sealed/1\0\0\0\0\0\0\0\0\0\0\0";
+const WORD: u64 = size_of::<Word>() as u64;
+const DRAFT: &str = ".draft-";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Name {
+    /// With the start of its key, since a reorganisation may give its number to another.
+    Replica(ReplicaId, u64),
+    Capacity(SectorId, u64),
+    /// The roots of all of a sector's capacity replicas, also of those that have made room.
+    Roots(SectorId),
+}
+
+impl Name {
+    pub(crate) fn of(replica: &Replica) -> Self {
+        Self::Replica(replica.id, u64::from_be_bytes(replica.claim.key.as_chunks().0[0]))
+    }
+
+    fn parse(text: &str) -> Option<Self> {
+        match Vec::from_iter(text.split('-'))[..] {
+            ["replica", id, key] => {
+                Some(Self::Replica(ReplicaId(id.parse().ok()?), u64::from_str_radix(key, 16).ok()?))
+            }
+            ["capacity", sector, unit] => {
+                Some(Self::Capacity(SectorId(sector.parse().ok()?), unit.parse().ok()?))
+            }
+            ["roots", sector] => Some(Self::Roots(SectorId(sector.parse().ok()?))),
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Replica(id, key) => write!(f, "replica-{id}-{key:016x}"),
+            Self::Capacity(sector, unit) => write!(f, "capacity-{sector}-{unit}"),
+            Self::Roots(sector) => write!(f, "roots-{sector}"),
+        }
+    }
+}
+
+pub(crate) struct Shelf {
+    folder: PathBuf,
+    names: Mutex<BTreeSet<Name>>,
+}
+
+impl Shelf {
+    pub(super) fn new(folder: PathBuf) -> Self {
+        let mut names: BTreeSet<Name> = BTreeSet::new();
+        for entry in fs::read_dir(&folder).into_iter().flatten().flatten() {
+            let name = entry.file_name().to_string_lossy().into_owned();
+            names.extend(Name::parse(&name));
+            if name.starts_with(DRAFT) {
+                let _ = fs::remove_file(entry.path());
+            }
+        }
+        Self { folder, names: names.into() }
+    }
+
+    pub(super) fn names(&self) -> MutexGuard<'_, BTreeSet<Name>> {
+        self.names.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn has(&self, name: Name) -> bool {
+        self.names().contains(&name)
+    }
+
+    /// Stores words durably, and returns their root.
+    pub(super) fn put(&self, name: Name, words: &[Word]) -> io::Result<Word> {
+        let tree = Tree::of(words);
+        fs::create_dir_all(&self.folder)?;
+        let mut draft = tempfile::Builder::new().prefix(DRAFT).tempfile_in(&self.folder)?;
+        for part in [
+            MAGIC,
+            &(words.len() as u64).to_be_bytes()[..],
+            words.as_flattened(),
+            tree.chunks().as_flattened(),
+        ] {
+            draft.write_all(part)?;
+        }
+        draft.as_file().sync_all()?;
+        draft.persist(self.folder.join(name.to_string()))?;
+        File::open(&self.folder)?.sync_all()?;
+        self.names().insert(name);
+        Ok(tree.root())
+    }
+
+    pub(super) fn remove(&self, name: Name) {
+        self.names().remove(&name);
+        let _ = fs::remove_file(self.folder.join(name.to_string()));
+    }
+
+    /// Removes what could not be used, unless that was for want of something other than its bytes.
+    fn unless_damaged<T>(&self, name: Name, outcome: io::Result<Option<T>>) -> Option<T> {
+        let is_gone = |error: &io::Error| {
+            matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof)
+        };
+        if self.has(name) && outcome.as_ref().map_or_else(is_gone, Option::is_none) {
+            tracing::warn!(%name, "sealed words are missing or damaged");
+            self.remove(name);
+        }
+        outcome.ok().flatten()
+    }
+
+    pub(crate) fn open(&self, name: Name) -> Option<Sealed<'_>> {
+        let open = || {
+            let file = File::open(self.folder.join(name.to_string()))?;
+            let (len, head) = (file.metadata()?.len() / WORD, read(&file, 0..1)?[0]);
+            let words = head
+                .strip_prefix(MAGIC)
+                .and_then(|count| count.try_into().ok())
+                .map(u64::from_be_bytes);
+            // What follows the words is a 128th of them.
+            let Some(words) = words.filter(|words| *words < len && len - words <= words / 128 + 2)
+            else {
+                return Ok(None);
+            };
+            let tree = Tree::from_chunks(words, read(&file, 1 + words..len)?);
+            Ok(tree.map(|tree| Sealed { shelf: self, name, file, words, tree }))
+        };
+        self.unless_damaged(name, open())
+    }
+
+    /// The same, if it has this root.
+    pub(super) fn open_as(&self, name: Name, root: Word) -> Option<Sealed<'_>> {
+        let sealed = self.open(name)?;
+        self.unless_damaged(name, Ok((sealed.root() == root).then_some(sealed)))
+    }
+}
+
+fn read(file: &File, range: Range<u64>) -> io::Result<Vec<Word>> {
+    let mut words = vec![Word::default(); (range.end - range.start) as usize];
+    file.read_exact_at(words.as_flattened_mut(), range.start * WORD).map(|()| words)
+}
+
+/// An open file of the shelf.
+pub(crate) struct Sealed<'a> {
+    shelf: &'a Shelf,
+    name: Name,
+    file: File,
+    words: u64,
+    tree: Tree,
+}
+
+impl Sealed<'_> {
+    pub(super) fn root(&self) -> Word {
+        self.tree.root()
+    }
+
+    /// A word and its path.
+    pub(super) fn opening(&self, index: u64) -> Option<Vec<Word>> {
+        let Range { start, end } = self.tree.chunk_of(index);
+        self.shelf.unless_damaged(
+            self.name,
+            read(&self.file, 1 + start..1 + end).map(|chunk| self.tree.open(index, &chunk)),
+        )
+    }
+
+    pub(crate) fn all(&self) -> Option<Vec<Word>> {
+        let checked = |words: Vec<Word>| (Tree::of(&words).root() == self.root()).then_some(words);
+        self.shelf.unless_damaged(self.name, read(&self.file, 1..1 + self.words).map(checked))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_that_is_damaged_anywhere_is_removed_and_never_served() {
+        let folder = tempfile::tempdir().unwrap();
+        let (name, words) =
+            (Name::Replica(ReplicaId(3), 0xab), Vec::from_iter((0..=200).map(|byte| [byte; 32])));
+        let root = Shelf::new(folder.path().into()).put(name, &words).unwrap();
+        let path = folder.path().join("replica-3-00000000000000ab");
+        let good = fs::read(&path).unwrap();
+        let flipped = |at: usize| {
+            Vec::from_iter(
+                (0..).zip(&good).map(|(place, byte)| byte ^ (0x80 * u8::from(place == at))),
+            )
+        };
+        let damaged = [0, 24, 31, 32, 5_000, good.len() - 1]
+            .map(flipped)
+            .into_iter()
+            .chain([0, 40, good.len() - 32].map(|len| good[..len].to_vec()));
+        for bytes in damaged.chain([good.clone()]) {
+            fs::write(&path, &bytes).unwrap();
+            let shelf = Shelf::new(folder.path().into());
+            let found = shelf.open_as(name, root).and_then(|sealed| sealed.all());
+            assert_eq!(
+                (found, shelf.has(name), path.exists()),
+                ((bytes == good).then(|| words.clone()), bytes == good, bytes == good)
+            );
+        }
+    }
+}

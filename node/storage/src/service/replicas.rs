@@ -1,0 +1,80 @@
+//! Taking in the segments of insured files, and serving their replicas.
+
+use std::time::Duration;
+
+use floe_chain::insurance::{Replica, ReplicaId};
+use floe_codec::seal::{Tree, Word};
+use floe_p2p::{Channel, compute};
+use floe_proto::wire::{self, Reason, response};
+use tokio::time::timeout;
+
+use super::{Service, Stop, no_chain, refuse};
+use crate::{context::Context, sectors::Name};
+
+/// The seconds for which a traffic fee counts.
+const PAID_FOR: u64 = 3600;
+/// Anyone may send a segment, and it takes memory meanwhile. It gets this long, and a second for this many bytes.
+const PATIENCE: (Duration, usize) = (Duration::from_secs(30), 32 << 10);
+
+async fn replica(context: &Context, id: u64) -> Result<Replica, Stop> {
+    let found = context.view.chain.replica(ReplicaId(id)).await.map_err(no_chain)?;
+    found.ok_or_else(|| refuse(Reason::TryAgain, "it knows no such replica"))
+}
+
+pub(super) async fn take(
+    Service { context, .. }: &Service,
+    id: u64,
+    channel: &mut Channel,
+) -> Result<(), Stop> {
+    let Replica { next, claim, .. } = replica(context, id).await?;
+    let book = context.sectors.book(context).await.map_err(no_chain)?;
+    if !book.owns(next) {
+        return Err(refuse(Reason::NotRegistered, "none of its sectors is to get that replica"));
+    }
+    let room = context.sectors.make_room(claim.size());
+    let room = room.ok_or_else(|| refuse(Reason::TryAgain, "it has too much to seal"))?;
+    channel.send_response(response::Kind::Done(wire::Empty {})).await?;
+    let body = timeout(
+        PATIENCE.0 + Duration::from_secs((claim.size() / PATIENCE.1) as u64),
+        channel.receive_body(claim.size()),
+    );
+    let body =
+        body.await.map_err(|_| refuse(Reason::BadRequest, "the segment comes too slowly"))??;
+    let (root, words): (Word, Vec<Word>) =
+        compute(move || (Tree::of(body.as_chunks().0).root(), body.as_chunks().0.to_vec())).await;
+    if claim.data_root != Some(root) {
+        return Err(refuse(Reason::BadData, "the segment does not match its root"));
+    }
+    context.sectors.deliver(root, words, room);
+    Ok(())
+}
+
+pub(super) async fn send(
+    service: &Service,
+    wanted: wire::ReplicaRequest,
+    channel: &mut Channel,
+) -> Result<(), Stop> {
+    let Service { context, lane, asker } = service;
+    let (chain, served) = (&context.view.chain, replica(context, wanted.replica).await?);
+    let is_entitled = if wanted.own == 0 {
+        let paid = chain.paid_at(served.id, *asker).await.map_err(no_chain)?;
+        paid.saturating_add(PAID_FOR) > context.view.now()
+    } else {
+        let own = replica(context, wanted.own).await?;
+        let sectors = chain
+            .sectors(own.sector.into_iter().chain(own.next).collect())
+            .await
+            .map_err(no_chain)?;
+        own.file == served.file && sectors.iter().any(|sector| sector.peer.peer_id() == *asker)
+    };
+    if !is_entitled {
+        // Its server may be behind the asker's.
+        return Err(refuse(Reason::TryAgain, "it sees no payment for that replica"));
+    }
+    let _room = lane.budget.reserve(served.claim.size()).await;
+    let (shelf, name) = (context.sectors.shelf.clone(), Name::of(&served));
+    let words = compute(move || Some(shelf.open(name)?.all()?.into_flattened())).await;
+    let words = words.ok_or_else(|| refuse(Reason::NotFound, "it lacks that replica"))?;
+    channel.send_response(response::Kind::Done(wire::Empty {})).await?;
+    Ok(channel.send_body(&[words.into()]).await?)
+}

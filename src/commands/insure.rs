@@ -1,0 +1,150 @@
+//! `insure`.
+
+mod plot;
+mod simulate;
+mod status;
+
+use std::{
+    io::{self, Write as _},
+    path::Path,
+    time::Duration,
+};
+
+use floe_chain::{
+    format_amount,
+    insurance::{FileId, Policy},
+};
+use floe_light::{Error, Offer};
+use serde_json::json;
+
+use super::Outcome;
+use crate::{
+    args::{AddArgs, Global, InsureCommand},
+    bars::Bar,
+    failure::Failure,
+    input::Input,
+    output::Output,
+    report::{Report, plain, size},
+};
+
+pub(super) async fn run(global: &Global, command: InsureCommand) -> Outcome {
+    match command {
+        InsureCommand::Add(args) => add(global, &args).await,
+        InsureCommand::Status(file) => status::one(global.reader()?.chain()?, file.id).await,
+        InsureCommand::List => status::all(&global.account()?).await,
+        InsureCommand::Get { file, output } => get(global, file.id, output.as_deref()).await,
+        InsureCommand::Extend { file, term } => extend(global, file.id, term).await,
+        InsureCommand::Discard(file) => discard(global, file.id).await,
+        InsureCommand::Simulate(args) => simulate::run(&args),
+    }
+}
+
+fn describe(offer: &Offer, policy: &Policy) -> String {
+    let Offer { plan, rounds, cost, deposits, deposits_needed, .. } = offer;
+    let [value, upfront, rent, cost, deposits] =
+        [plan.value, plan.price.upfront, plan.price.rent, *cost, *deposits].map(format_amount);
+    let (period, segments) = (
+        humantime::format_duration(policy.period),
+        match plan.segments {
+            1 => String::new(),
+            count => format!(" of each of {count} segments"),
+        },
+    );
+    let mut lines = vec![
+        format!(
+            "Insuring {} for {value} takes {} replicas{segments}.",
+            size(plan.size),
+            plan.copies
+        ),
+        format!(
+            "It costs {cost}: {upfront} once, and {rent} for each of {rounds} rounds of {period}."
+        ),
+    ];
+    if offer.deposits < *deposits_needed {
+        let needed = match deposits_needed.saturating_to::<u128>() {
+            u128::MAX => "more than one sector".into(),
+            _ => format_amount(*deposits_needed),
+        };
+        lines.push(format!("The cover is THIN: deposits are {deposits}, and to pay in full when half the sectors fail takes {needed}."));
+    }
+    if *rounds <= Policy::PROOF_DEADLINE.into() {
+        lines.push(format!(
+            "A loss is paid only after {} rounds, and only while rent is paid; extend it in time.",
+            Policy::PROOF_DEADLINE + 1
+        ));
+    }
+    lines.join("\n")
+}
+
+async fn add(global: &Global, args: &AddArgs) -> Outcome {
+    let (mut input, client) =
+        (Input::new(&args.file)?, if args.dry_run { global.reader() } else { global.writer() }?);
+    let policy = client.chain()?.policy().await?;
+    let data = input.read_at_most(policy.max_size() + 1)?.to_bytes()?;
+    let offer = client.offer(data.len() as u64, args.value, args.term).await?;
+    let mut json = json!({
+        "id": null,
+        "size": data.len(),
+        "value": args.value.to_string(),
+        "replicas": offer.plan.count(),
+        "rounds": offer.rounds,
+        "price": offer.cost.to_string(),
+        "thin_cover": offer.deposits < offer.deposits_needed,
+    });
+    if args.dry_run {
+        return Ok(Report::new(json, describe(&offer, policy)));
+    }
+    // Before anything is paid, and beside the result.
+    let _ = writeln!(io::stderr(), "{}", describe(&offer, policy));
+    let bar = Bar::new("Encoding");
+    let file = bar.follow(&client).insure(data, args.value, args.term).await?;
+    json["id"] = file.id.to_string().into();
+    let term = status::paid_for(&file, policy);
+    Ok(Report::new(
+        json,
+        format!(
+            "{}  {} is insured for {}, with rent for {term}",
+            file.id,
+            plain(&input),
+            format_amount(file.value)
+        ),
+    ))
+}
+
+async fn get(global: &Global, id: FileId, path: Option<&Path>) -> Outcome {
+    let (mut output, path) = Output::chosen(path, global.json)?;
+    let (client, bar) = (global.writer()?, Bar::new("Finding providers"));
+    let data = bar.follow(&client).retrieve(id).await?;
+    output.write(&data.clone().into())?;
+    output.finish()?;
+    let Some(path) = path else { return Ok(Report::default()) };
+    let json = json!({ "id": id.to_string(), "size": data.len(), "bytes_received": client.traffic().received() });
+    Ok(Report::new(json, format!("Wrote {} to {}", size(data.len() as u64), plain(path.display()))))
+}
+
+async fn extend(global: &Global, id: FileId, term: Duration) -> Outcome {
+    let (client, _bar) = (global.writer()?, Bar::new("Paying"));
+    let (cost, chain) = (client.extend_insurance(id, term).await?, client.chain()?);
+    let term = status::paid_for(&status::find(chain, id).await?, chain.policy().await?);
+    let json = json!({ "id": id.to_string(), "cost": cost.to_string() });
+    Ok(Report::new(
+        json,
+        format!("File {id} has rent for {term}, after paying {}", format_amount(cost)),
+    ))
+}
+
+async fn discard(global: &Global, id: FileId) -> Outcome {
+    let (account, _bar) = (global.account()?, Bar::new("Discarding"));
+    let file = status::find(account.chain(), id).await?;
+    if !file.state.is_live() {
+        return Err(Failure::from(Error::NotInsured(id)));
+    }
+    account.discard_insured(id).await?;
+    let withdrawn = account.withdraw_credit().await?;
+    let json =
+        json!({ "id": id.to_string(), "state": "discarded", "withdrawn": withdrawn.to_string() });
+    Ok(Report::new(
+        json,
+        format!("File {id} is discarded, and {} has come back", format_amount(withdrawn)),
+    ))
+}
