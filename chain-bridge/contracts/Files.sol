@@ -62,8 +62,8 @@ abstract contract Files is Sectors {
     /// @dev The gas that a file prepays for each replica: for its draw, its provider's check of the
     /// sealing, its provider's proof in each round, and its check in each round.
     uint256 private constant DRAW_GAS = 300_000;
-    uint256 private constant SEALING_GAS = 2_000_000;
-    uint256 private constant PROOF_GAS = 80_000;
+    uint256 private constant SEALING_GAS = 6_000_000;
+    uint256 private constant PROOF_GAS = 130_000;
     uint256 private constant CHECK_GAS = 60_000;
     /// @dev Moving a byte costs as much as keeping it for this many rounds.
     uint256 private constant TRAFFIC_ROUNDS = 4;

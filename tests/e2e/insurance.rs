@@ -75,6 +75,8 @@ fn a_large_file_is_paid_for_once_when_fewer_than_half_of_its_segments_are_left()
         let (id, holders) = loop {
             seed += 1;
             let id = market.insure(seed, 2 * UNIT - 7, 2, 40).await;
+            // The later sectors take their share of the first one's replicas in the next round.
+            market.pass(1).await;
             match market.holders(id).await {
                 holders if BTreeSet::from_iter(&holders).len() == 4 => break (id, holders),
                 _ => market.owner().discard_insured(id).await.unwrap(),
