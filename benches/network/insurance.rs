@@ -9,7 +9,8 @@ use floe_proto::U256;
 use crate::{
     handover::gas_of,
     harness::{block_on, noise},
-    market::{Market, eth},
+    market::Market,
+    world::eth,
 };
 
 fn policies() -> [(&'static str, Policy); 2] {

@@ -12,8 +12,8 @@ use rand::{RngExt as _, SeedableRng as _, rngs::StdRng};
 
 use crate::{
     harness::block_on,
-    market::{Market, UNIT, eth},
-    world::assert_refused,
+    market::{Market, UNIT},
+    world::{assert_refused, eth},
 };
 
 /// The rounds after which a sector that has stopped is confiscated.

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use crate::{
     harness::{Home, block_on, eventually, noise, numbers, text, wei},
-    market::eth,
+    world::eth,
 };
 
 fn testnet(nodes: usize) -> Home {

@@ -14,14 +14,10 @@ use floe_proto::{PeerKey, U256};
 
 use crate::{
     harness::noise,
-    world::{ETH, World},
+    world::{World, eth},
 };
 
 pub(crate) const UNIT: usize = 512;
-
-pub(crate) fn eth(amount: u128) -> U256 {
-    U256::from(amount * ETH)
-}
 
 /// What opens any of these words.
 pub(crate) fn opener(words: &[Word]) -> impl Fn(u64) -> Option<Vec<Word>> {

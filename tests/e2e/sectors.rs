@@ -10,8 +10,8 @@ use serde_json::json;
 
 use crate::{
     harness::{block_on, post, text},
-    market::{Market, UNIT, eth, opener, sealed_zeros},
-    world::assert_refused,
+    market::{Market, UNIT, opener, sealed_zeros},
+    world::{assert_refused, eth},
 };
 
 const ONE: SectorId = SectorId(1);

@@ -5,17 +5,13 @@ use floe_chain::{Account, ChainError, NodeId, Pool, Terms};
 use floe_proto::{Address, Committee, Epoch, PublicKey, Seat, Statement, U256};
 use rand::{RngExt as _, SeedableRng as _, rngs::StdRng};
 
-use crate::world::{BLOB, ETH, LENGTH, World, assert_refused};
+use crate::world::{BLOB, ETH, LENGTH, World, assert_refused, eth};
 
 sol! {
     function stake(uint32 number);
     function unstake(uint32 number, uint128 amount);
     function withdraw(uint32 number, address to);
     function relay(address to, bytes data, bool refuses);
-}
-
-fn eth(amount: u128) -> U256 {
-    U256::from(amount * ETH)
 }
 
 async fn pool(wallet: &Account, node: u32) -> Pool {

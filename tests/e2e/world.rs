@@ -35,6 +35,10 @@ pub(crate) struct World {
     pub(crate) keys: Vec<SecretKey>,
 }
 
+pub(crate) fn eth(amount: u128) -> U256 {
+    U256::from(amount * ETH)
+}
+
 #[track_caller]
 pub(crate) fn assert_refused(result: Result<(), ChainError>, cause: &str) {
     assert!(

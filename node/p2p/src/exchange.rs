@@ -26,6 +26,13 @@ async fn deliver(mut channel: Channel, body: &Content) -> Result<response::Kind,
     }
 }
 
+pub(crate) fn done(response: response::Kind) -> Result<(), PeerError> {
+    match response {
+        response::Kind::Done(_) => Ok(()),
+        _ => Err(UNEXPECTED),
+    }
+}
+
 fn signature(response: response::Kind) -> Result<Signature, PeerError> {
     match response {
         response::Kind::Acknowledgement(bytes) => {
@@ -79,10 +86,7 @@ impl Network {
 
     /// Gives a node a certificate to check and gossip.
     pub async fn announce(&self, peer: PeerId, certificate: &Certificate) -> Result<(), PeerError> {
-        match self.call(peer, request::Kind::Certificate(certificate.into())).await? {
-            response::Kind::Done(_) => Ok(()),
-            _ => Err(UNEXPECTED),
-        }
+        done(self.call(peer, request::Kind::Certificate(certificate.into())).await?)
     }
 
     /// Offers a blob to a node, sends what it lacks, and returns its signature unchecked.
@@ -109,10 +113,7 @@ impl Network {
         body: impl FnOnce(&[ShardIndex]) -> Result<Content, Malformed>,
         on_sent: impl Fn(usize) + Send + 'static,
     ) -> Result<(), PeerError> {
-        match self.offer(peer, shards, request::Kind::Repair(offer), body, on_sent).await? {
-            response::Kind::Done(_) => Ok(()),
-            _ => Err(UNEXPECTED),
-        }
+        done(self.offer(peer, shards, request::Kind::Repair(offer), body, on_sent).await?)
     }
 
     /// Has a node answer the challenge that `sign` makes for its salt, and returns that unchecked.
@@ -197,9 +198,7 @@ impl Network {
     ) -> Result<Signature, PeerError> {
         let mut channel = self.open(peer).await?;
         channel.send_request(request).await?;
-        let response::Kind::Done(_) = channel.receive_response().await? else {
-            return Err(UNEXPECTED);
-        };
+        done(channel.receive_response().await?)?;
         signature(deliver(channel, &body.iter().cloned().map(Content::from).collect()).await?)
     }
 

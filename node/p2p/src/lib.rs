@@ -27,3 +27,4 @@ pub use compute::{compute, keep, load};
 pub use error::{ListenError, PeerError};
 pub use gather::{Shortfall, Sources, Wanted};
 pub use network::{Inbox, Network, NodeOptions, Rumour, Verdict};
+pub use replicas::transfer_time;

@@ -6,28 +6,23 @@ use bytes::Bytes;
 use floe_codec::seal::Word;
 use floe_proto::{
     PeerId,
-    wire::{self, request, response},
+    wire::{self, request},
 };
 use tokio::time::timeout;
 
-use crate::{Channel, Network, PeerError, exchange::UNEXPECTED};
+use crate::{Network, PeerError, exchange::done};
 
-/// A transfer gets this long, and time for its bytes at this many a second.
-const PATIENCE: (Duration, u64) = (Duration::from_secs(30), 32 << 10);
+/// The time that either side allows for moving a segment or a replica of `len` bytes.
+pub fn transfer_time(len: usize) -> Duration {
+    const BYTES_PER_SECOND: u64 = 32 << 10;
+    Duration::from_secs(30 + len as u64 / BYTES_PER_SECOND)
+}
 
 async fn in_time<T>(
     len: usize,
     transfer: impl Future<Output = Result<T, PeerError>>,
 ) -> Result<T, PeerError> {
-    timeout(PATIENCE.0 + Duration::from_secs(len as u64 / PATIENCE.1), transfer)
-        .await
-        .map_err(|_| PeerError::Silent)?
-}
-
-async fn done(channel: &mut Channel) -> Result<(), PeerError> {
-    matches!(channel.receive_response().await?, response::Kind::Done(_))
-        .then_some(())
-        .ok_or(UNEXPECTED)
+    timeout(transfer_time(len), transfer).await.map_err(|_| PeerError::Silent)?
 }
 
 impl Network {
@@ -40,9 +35,9 @@ impl Network {
     ) -> Result<(), PeerError> {
         let mut channel = self.open(peer).await?;
         channel.send_request(request::Kind::Segment(replica)).await?;
-        done(&mut channel).await?;
+        done(channel.receive_response().await?)?;
         in_time(segment.len(), channel.send_body(&[segment])).await?;
-        done(&mut channel).await
+        done(channel.receive_response().await?)
     }
 
     /// Asks a provider for a replica of `len` bytes, and returns its words unchecked.
@@ -54,7 +49,7 @@ impl Network {
     ) -> Result<Vec<Word>, PeerError> {
         let mut channel = self.open(peer).await?;
         channel.send_request(request::Kind::Replica(wanted)).await?;
-        done(&mut channel).await?;
+        done(channel.receive_response().await?)?;
         Ok(in_time(len, channel.receive_body(len)).await?.as_chunks().0.to_vec())
     }
 }

@@ -14,7 +14,7 @@ const DEADLINE: Duration = Duration::from_secs(300);
 impl Testnet {
     /// A wallet for the calls that no node is up to make. The funded one is left alone, so that its balance
     /// shows just what its files cost and bring.
-    pub(super) fn keeper(&self, chain: &Chain) -> Result<Account, TestnetError> {
+    fn keeper(&self, chain: &Chain) -> Result<Account, TestnetError> {
         Ok(Account::new(
             chain.clone(),
             Wallet::load(&self.folder_of(Part::Node(0)).join("gas.key"))?,

@@ -1,4 +1,5 @@
-//! The slow work for sectors, one job at a time in each of two lanes: getting replicas, sealing, confirming and clearing away.
+//! The slow work for sectors, one job at a time in each of two lanes: getting replicas, sealing,
+//! confirming and clearing away.
 
 use std::{
     collections::{BTreeMap, BTreeSet},

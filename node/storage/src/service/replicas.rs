@@ -1,10 +1,8 @@
 //! Taking in the segments of insured files, and serving their replicas.
 
-use std::time::Duration;
-
 use floe_chain::insurance::{Replica, ReplicaId};
 use floe_codec::seal::{Tree, Word};
-use floe_p2p::{Channel, compute};
+use floe_p2p::{Channel, compute, transfer_time};
 use floe_proto::wire::{self, Reason, response};
 use tokio::time::timeout;
 
@@ -13,8 +11,6 @@ use crate::{context::Context, sectors::Name};
 
 /// The seconds for which a traffic fee counts.
 const PAID_FOR: u64 = 3600;
-/// Anyone may send a segment, and it takes memory meanwhile. It gets this long, and a second for this many bytes.
-const PATIENCE: (Duration, usize) = (Duration::from_secs(30), 32 << 10);
 
 async fn replica(context: &Context, id: u64) -> Result<Replica, Stop> {
     let found = context.view.chain.replica(ReplicaId(id)).await.map_err(no_chain)?;
@@ -34,10 +30,8 @@ pub(super) async fn take(
     let room = context.sectors.make_room(claim.size());
     let room = room.ok_or_else(|| refuse(Reason::TryAgain, "it has too much to seal"))?;
     channel.send_response(response::Kind::Done(wire::Empty {})).await?;
-    let body = timeout(
-        PATIENCE.0 + Duration::from_secs((claim.size() / PATIENCE.1) as u64),
-        channel.receive_body(claim.size()),
-    );
+    // Anyone may send a segment, and it takes memory meanwhile.
+    let body = timeout(transfer_time(claim.size()), channel.receive_body(claim.size()));
     let body =
         body.await.map_err(|_| refuse(Reason::BadRequest, "the segment comes too slowly"))??;
     let (root, words): (Word, Vec<Word>) =
