@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use memmap2::MmapMut;
+use rayon::prelude::*;
 
 /// The size of a huge page. Smaller buffers have nothing to gain from a mapping of their own.
 const HUGE_PAGE: usize = 2 << 20;
@@ -24,6 +25,16 @@ impl Buffer {
             }
             _ => Self::Heap(vec![0; len]),
         }
+    }
+
+    /// For threads that each write all over it. They would fault in every page together, and the
+    /// kernel would clear a page for each of them.
+    pub(crate) fn for_strips(len: usize) -> Self {
+        let mut buffer = Self::zeroed(len);
+        if let Self::Mapped(map) = &mut buffer {
+            map.par_chunks_mut(HUGE_PAGE).for_each(|page| page[0] = std::hint::black_box(0));
+        }
+        buffer
     }
 
     pub(crate) fn bytes_mut(&mut self) -> &mut [u8] {

@@ -136,7 +136,7 @@ fn restore(
         let pieces = load(&lines, first..first + step)?;
         let known =
             Vec::from_iter(positions.iter().copied().zip(pieces.iter().map(|piece| &piece[..])));
-        let mut block = Buffer::zeroed(code.source * pieces[0].len());
+        let mut block = Buffer::for_strips(code.source * pieces[0].len());
         code.restore(&known, block.bytes_mut());
         source.blocks.push(room.keep(block.freeze())?);
     }

@@ -52,7 +52,7 @@ pub fn encode(shards: ShardCount, blob: Bytes) -> Result<EncodedBlob, GeometryEr
     let layout = Layout::new(shards, blob.len() as u64)?;
     let row_len = layout.sliver_len(Axis::Primary);
     let mut rows = source_rows(layout, &blob);
-    let mut repair_rows = Buffer::zeroed((shards.get() - rows.len()) * row_len);
+    let mut repair_rows = Buffer::for_strips((shards.get() - rows.len()) * row_len);
     let (metadata, columns) = extend(layout, &rows, repair_rows.bytes_mut());
     rows.extend(buffer::rows(&repair_rows.freeze(), row_len));
     Ok(EncodedBlob { metadata, rows, columns })
@@ -93,7 +93,7 @@ pub(crate) fn extend_rows(layout: Layout, rows: &[Bytes]) -> Bytes {
     let code = Code::along(layout, Axis::Primary);
     let column_len = rows.len() * code.size;
     let rows: Vec<&[u8]> = rows.iter().map(|row| &row[..]).collect();
-    let mut columns = Buffer::zeroed(code.total * column_len);
+    let mut columns = Buffer::for_strips(code.total * column_len);
     buffer::vertical_strips(columns.bytes_mut(), column_len, code.strip_lines() * code.size)
         .into_par_iter()
         .zip(rows.par_chunks(code.strip_lines()))

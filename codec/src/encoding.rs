@@ -148,7 +148,7 @@ impl Spilled {
                     Vec::from_iter((first..total.min(first + step)).map(|at| columns.line(at)));
                 let lines: Vec<Bytes> = load(&lines, 0..usize::MAX)?;
                 let kept = if keeps_rows { width.saturating_sub(first).min(step) } else { 0 };
-                let mut block = Buffer::zeroed(repair_rows.lines * kept * size);
+                let mut block = Buffer::for_strips(repair_rows.lines * kept * size);
                 let pieces =
                     buffer::vertical_strips(block.bytes_mut(), (kept * size).max(1), task * size);
                 let (roots, subtrees) = extend_columns(layout, &lines, task, pieces);

@@ -1,5 +1,10 @@
 //! Blake2b-256 over one prefix byte and some data, alone or many at a time.
 
+#[cfg(target_arch = "x86_64")]
+mod avx512;
+
+use std::sync::LazyLock;
+
 use blake2b_simd::{
     Params,
     many::{HashManyJob, hash_many},
@@ -7,8 +12,18 @@ use blake2b_simd::{
 
 pub(crate) type Hash = [u8; 32];
 
-/// Inputs in one call: a few times the lanes of the Blake2b that `blake2b_simd` picks at run time.
-const BATCH: usize = 4 * blake2b_simd::many::MAX_DEGREE;
+/// Inputs that are hashed together: a multiple of the lanes of every kernel.
+const BATCH: usize = 16;
+
+static KERNEL: LazyLock<Kernel> = LazyLock::new(Kernel::fastest);
+
+#[derive(Clone, Copy)]
+enum Kernel {
+    /// It has four lanes with AVX2, and works on any CPU.
+    Library,
+    #[cfg(target_arch = "x86_64")]
+    Avx512(avx512::Avx512),
+}
 
 fn params() -> Params {
     let mut params = Params::new();
@@ -28,21 +43,116 @@ pub(crate) fn one(prefix: u8, parts: &[&[u8]]) -> Hash {
     hash
 }
 
-/// Sets each of `out` to the hash of `prefix` and the `len` bytes that `fill` writes next.
-#[inline]
-pub(crate) fn many(prefix: u8, len: usize, out: &mut [Hash], mut fill: impl FnMut(&mut [u8])) {
-    let params = params();
-    let stride = len + 1;
-    let mut stage = vec![prefix; BATCH * stride];
-    for hashes in out.chunks_mut(BATCH) {
-        for input in stage.chunks_exact_mut(stride).take(hashes.len()) {
-            fill(&mut input[1..]);
+impl Kernel {
+    fn fastest() -> Self {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(cpu) = avx512::Avx512::detect().filter(|_| crate::cpu::allows_kernels()) {
+            return Self::Avx512(cpu);
         }
-        let mut jobs: [HashManyJob<'_>; BATCH] =
-            std::array::from_fn(|i| HashManyJob::new(&params, &stage[i * stride..][..stride]));
-        hash_many(&mut jobs[..hashes.len()]);
-        for (hash, job) in hashes.iter_mut().zip(&jobs) {
-            *hash = job.to_hash().as_array().as_chunks().0[0];
+        Self::Library
+    }
+
+    /// Fills `out` with the hashes of `prefix` and the first `inputs`, which all have one length.
+    #[inline]
+    fn hash(self, prefix: u8, inputs: &[&[u8]; BATCH], out: &mut [Hash], stage: &mut Vec<u8>) {
+        match self {
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx512(cpu) => {
+                for (inputs, out) in inputs.as_chunks().0.iter().zip(out.chunks_mut(avx512::LANES))
+                {
+                    out.copy_from_slice(&cpu.hash(prefix, inputs)[..out.len()]);
+                }
+            }
+            Self::Library => {
+                let (params, stride) = (params(), inputs[0].len() + 1);
+                stage.resize(BATCH * stride, prefix);
+                for (staged, input) in stage.chunks_exact_mut(stride).zip(&inputs[..out.len()]) {
+                    staged[1..].copy_from_slice(input);
+                }
+                let mut jobs: [HashManyJob<'_>; BATCH] = std::array::from_fn(|i| {
+                    HashManyJob::new(&params, &stage[i * stride..][..stride])
+                });
+                hash_many(&mut jobs[..out.len()]);
+                for (hash, job) in out.iter_mut().zip(&jobs) {
+                    *hash = job.to_hash().as_array().as_chunks().0[0];
+                }
+            }
+        }
+    }
+}
+
+/// Sets each of `out` to the hash of `prefix` and the next of `inputs`, which all have one length.
+///
+/// An input that equals the one before is not hashed again. That spares the zeros that pad a blob,
+/// and every level of a tree above them.
+#[inline]
+pub(crate) fn many<T: AsRef<[u8]> + Copy>(
+    prefix: u8,
+    inputs: impl Iterator<Item = T>,
+    out: &mut [Hash],
+) {
+    let (kernel, mut stage, len) = (*KERNEL, Vec::new(), out.len());
+    let mut inputs = inputs.take(len).enumerate();
+    let Some((_, first)) = inputs.next() else { return };
+    // Each distinct input, and where its run starts.
+    let (mut batch, mut starts, mut count) = ([first; BATCH], [0; BATCH + 1], 1);
+    let mut flush = |batch: &[T; BATCH], starts: &[usize]| {
+        let (inputs, count) = (batch.each_ref().map(T::as_ref), starts.len() - 1);
+        let runs = &mut out[starts[0]..starts[count]];
+        if runs.len() == count {
+            return kernel.hash(prefix, &inputs, runs, &mut stage);
+        }
+        let mut hashes = [Hash::default(); BATCH];
+        kernel.hash(prefix, &inputs, &mut hashes[..count], &mut stage);
+        for (run, hash) in starts.windows(2).zip(hashes) {
+            out[run[0]..run[1]].fill(hash);
+        }
+    };
+    inputs.for_each(|(index, input)| {
+        let (this, last) = (input.as_ref(), batch[count - 1].as_ref());
+        // Nearly always the first byte tells, which spares a call.
+        if this.first() != last.first() || this != last {
+            if count == BATCH {
+                starts[BATCH] = index;
+                flush(&batch, &starts);
+                count = 0;
+            }
+            (batch[count], starts[count]) = (input, index);
+            count += 1;
+        }
+    });
+    starts[count] = len;
+    flush(&batch, &starts[..=count]);
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{Rng as _, RngExt as _, SeedableRng as _, rngs::StdRng};
+
+    use super::*;
+
+    #[test]
+    fn every_kernel_gives_the_hashes_of_single_inputs() {
+        let mut data = vec![0; BATCH * 700];
+        StdRng::seed_from_u64(1).fill_bytes(&mut data);
+        for (len, kernel) in (0..700).flat_map(|len| [(len, Kernel::Library), (len, *KERNEL)]) {
+            let inputs: [&[u8]; BATCH] = std::array::from_fn(|i| &data[i * len..][..len]);
+            let (prefix, mut out) = (len as u8, vec![Hash::default(); len % BATCH + 1]);
+            kernel.hash(prefix, &inputs, &mut out, &mut Vec::new());
+            let expected = inputs.map(|input| one(prefix, &[input]));
+            assert_eq!(out, expected[..out.len()], "{len} bytes");
+        }
+    }
+
+    #[test]
+    fn runs_of_equal_inputs_get_their_hash_wherever_they_start_and_end() {
+        let mut rng = StdRng::seed_from_u64(2);
+        for count in 0..200 {
+            let kinds = [2, 3, 255][count % 3];
+            let inputs = Vec::from_iter((0..count).map(|_| [0, 0, rng.random_range(0..kinds)]));
+            let mut out = vec![Hash::default(); count];
+            many(7, inputs.iter(), &mut out);
+            assert_eq!(out, Vec::from_iter(inputs.iter().map(|input| one(7, &[input]))));
         }
     }
 }

@@ -25,9 +25,12 @@
 mod any_id;
 mod buffer;
 mod content;
+#[cfg(target_arch = "x86_64")]
+mod cpu;
 mod decode;
 mod encode;
 mod encoding;
+mod field;
 mod folder;
 mod geometry;
 mod hash;
@@ -43,6 +46,7 @@ mod recovery;
 mod room;
 pub mod seal;
 mod sliver;
+mod transform;
 mod wide;
 
 pub use any_id::AnyId;

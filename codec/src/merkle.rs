@@ -1,6 +1,6 @@
 //! Merkle trees: many of one shape built together, and single ones with proofs.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, sync::LazyLock};
 
 use crate::hash::{self, Hash};
 
@@ -18,15 +18,36 @@ pub(crate) fn hash_leaf(data: &[u8]) -> Hash {
     hash::one(LEAF, &[data])
 }
 
+/// The hash of every leaf of two bytes. A small blob has many more leaves than that.
+static SHORTEST_LEAVES: LazyLock<Vec<Hash>> = LazyLock::new(|| {
+    let mut hashes = vec![PADDING; 1 << u16::BITS];
+    hash::many(LEAF, (0..=u16::MAX).map(u16::to_le_bytes), &mut hashes);
+    hashes
+});
+
 /// Sets each of `out` to the hash of the next of `leaves`, which have `size` bytes each.
 pub(crate) fn hash_leaves<'a>(
-    mut leaves: impl Iterator<Item = &'a [u8]>,
+    leaves: impl Iterator<Item = &'a [u8]>,
     size: usize,
     out: &mut [Hash],
 ) {
-    hash::many(LEAF, size, out, |input| {
-        input.copy_from_slice(leaves.next().expect("a leaf for each hash"))
-    });
+    if size != size_of::<u16>() {
+        return hash::many(LEAF, leaves, out);
+    }
+    let known: &[Hash] = &SHORTEST_LEAVES;
+    for (hash, leaf) in out.iter_mut().zip(leaves) {
+        *hash = known[usize::from(u16::from_le_bytes([leaf[0], leaf[1]]))];
+    }
+}
+
+/// Two nodes side by side.
+#[derive(Clone, Copy)]
+struct Children([Hash; 2]);
+
+impl AsRef<[u8]> for Children {
+    fn as_ref(&self) -> &[u8] {
+        self.0.as_flattened()
+    }
 }
 
 /// One level of several trees of equal width, so that even the top levels fill the SIMD lanes.
@@ -53,21 +74,18 @@ impl<'a> Forest<'a> {
     fn parents(&self) -> Self {
         let width = self.width.div_ceil(2);
         let mut nodes = vec![PADDING; self.trees * width];
-        // Where the next parent's left child is.
-        let (mut tree, mut index) = (0, 0);
-        let (tree_step, sibling) = if self.interleaved { (1, self.trees) } else { (self.width, 1) };
-        hash::many(INNER, 2 * size_of::<Hash>(), &mut nodes, |input| {
-            let left = tree * tree_step + index * sibling;
-            let right = if index + 1 < self.width { &self.nodes[left + sibling] } else { &PADDING };
-            let children: &mut [Hash] = input.as_chunks_mut().0;
-            (children[0], children[1]) = (self.nodes[left], *right);
-            (tree, index) = match self.interleaved {
-                true if tree + 1 < self.trees => (tree + 1, index),
-                true => (0, index + 2),
-                false if index + 2 < self.width => (tree, index + 2),
-                false => (tree + 1, 0),
-            };
-        });
+        if self.interleaved {
+            let levels = self.nodes.chunks(2 * self.trees);
+            for (level, parents) in levels.zip(nodes.chunks_mut(self.trees)) {
+                let (left, right) = level.split_at(self.trees);
+                let children = |tree| Children([left[tree], *right.get(tree).unwrap_or(&PADDING)]);
+                hash::many(INNER, (0..self.trees).map(children), parents);
+            }
+        } else {
+            let pairs = self.nodes.chunks_exact(self.width).flat_map(|tree| tree.chunks(2));
+            let children = |pair: &[Hash]| Children([pair[0], *pair.get(1).unwrap_or(&PADDING)]);
+            hash::many(INNER, pairs.map(children), &mut nodes);
+        }
         Self { width, nodes: nodes.into(), ..*self }
     }
 

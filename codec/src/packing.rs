@@ -5,7 +5,7 @@
 //! to end would therefore pair the wrong bytes. A packed shard has the whole blocks of every
 //! symbol first, then all their tails gathered into further blocks.
 
-const BLOCK: usize = 64;
+pub(crate) const BLOCK: usize = 64;
 const HALF: usize = BLOCK / 2;
 
 /// Packs and unpacks `count` symbols of one size.

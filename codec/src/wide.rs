@@ -3,16 +3,25 @@
 //! A line is a row or a column. Lines of one kind share their code, so a strip of them is coded
 //! together: the symbols at one position of all its lines make up one shard.
 
+use std::ops::Range;
+
 use rayon::prelude::*;
-use reed_solomon_simd::{ReedSolomonDecoder, ReedSolomonEncoder};
 
-use crate::{Axis, Layout, buffer, packing::Packing};
+use crate::{
+    Axis, Layout, buffer,
+    field::FIELD,
+    packing::{BLOCK, Packing},
+    transform::{Erasures, Points, Work},
+};
 
-/// Shard bytes in one encoder call. A thousand such shards fit the L2 cache.
-const ENCODE_SHARD_BYTES: usize = 640;
-/// Shard bytes in one decoder call, which has a fixed set-up cost to spread.
-const DECODE_SHARD_BYTES: usize = 2048;
-const VALID: &str = "counts and sizes follow from a valid layout";
+/// The most bytes of each position that one task restores, unless a symbol is larger.
+const TASK_BYTES: usize = 8192;
+
+/// Cuts a symbol into parts of at most `most` bytes, at the ends of blocks. Each is coded by itself.
+fn parts(size: usize, most: usize) -> impl Iterator<Item = Range<usize>> {
+    let step = size.div_ceil(size.div_ceil(most)).next_multiple_of(BLOCK);
+    (0..size).step_by(step).map(move |start| start..size.min(start + step))
+}
 
 /// A code that extends `source` symbols of `size` bytes to `total`.
 #[derive(Clone, Copy)]
@@ -33,9 +42,13 @@ impl Code {
         }
     }
 
+    fn points(self) -> Points {
+        Points::new(self.source, self.total)
+    }
+
     /// How many lines to extend in one call.
     pub(crate) fn strip_lines(self) -> usize {
-        1 << (ENCODE_SHARD_BYTES / self.size).clamp(1, 64).ilog2()
+        1 << (self.points().shard_bytes() / self.size).clamp(1, 64).ilog2()
     }
 
     /// Restores the source positions of some lines.
@@ -43,46 +56,49 @@ impl Code {
     /// `known` has `self.source` distinct positions, each with its symbol of every line. `out`
     /// gets the same for the positions `0..self.source`, one after the other.
     pub(crate) fn restore(self, known: &[(usize, &[u8])], out: &mut [u8]) {
-        let position_len = out.len() / self.source;
-        let strip_len = (DECODE_SHARD_BYTES / self.size).max(1) * self.size;
-        let strips = buffer::vertical_strips(out, position_len, strip_len);
-        let decoder =
-            || ReedSolomonDecoder::new(self.source, self.total - self.source, 2).expect(VALID);
-        strips.into_par_iter().enumerate().for_each_init(
-            decoder,
-            |decoder, (number, mut strip)| {
-                let len = strip[0].len();
-                let known = known.iter().map(|&(at, all)| (at, &all[number * strip_len..][..len]));
-                for (position, symbols) in known.clone().filter(|(at, _)| *at < self.source) {
-                    strip[position].copy_from_slice(symbols);
+        let (size, position_len) = (self.size, out.len() / self.source);
+        let erasures = (known.iter().any(|(position, _)| *position >= self.source))
+            .then(|| Erasures::new(self.points(), known.iter().map(|(position, _)| *position)));
+        let most = erasures.as_ref().map_or(TASK_BYTES, Erasures::shard_bytes);
+        let strip_len = (most / size).max(1) * size;
+        let share = position_len / (4 * rayon::current_num_threads());
+        let task_len = (share.min(TASK_BYTES) / strip_len).max(1) * strip_len;
+        let tasks = buffer::vertical_strips(out, position_len, task_len).into_par_iter();
+        tasks.enumerate().for_each_init(
+            || Work::new(&FIELD),
+            |work, (number, mut task)| {
+                let len = task[0].len();
+                let given = |place: usize| &known[place].1[number * task_len..][..len];
+                for (place, (position, _)) in known.iter().enumerate() {
+                    if let Some(symbols) = task.get_mut(*position) {
+                        symbols.copy_from_slice(given(place));
+                    }
                 }
-                if known.clone().any(|(position, _)| position >= self.source) {
-                    self.restore_strip(decoder, known, &mut strip);
+                let Some(erasures) = &erasures else { return };
+                for start in (0..len).step_by(strip_len) {
+                    let count = strip_len.min(len - start) / size;
+                    for part in parts(size, most) {
+                        // Several symbols are taken whole, so either way the bytes are one run.
+                        let bytes = start + part.start..start + (count - 1) * size + part.end;
+                        let [mut packing, mut unpacking] =
+                            [(); 2].map(|()| Packing::new(count, part.len()));
+                        work.restore(
+                            erasures,
+                            packing.shard_len(),
+                            |place, shard| {
+                                packing.pack(
+                                    given(place)[bytes.clone()].chunks_exact(part.len()),
+                                    shard,
+                                )
+                            },
+                            |position, shard| {
+                                unpacking.unpack(shard, &mut task[position][bytes.clone()])
+                            },
+                        );
+                    }
                 }
             },
         );
-    }
-
-    fn restore_strip<'a>(
-        self,
-        decoder: &mut ReedSolomonDecoder,
-        known: impl Iterator<Item = (usize, &'a [u8])>,
-        strip: &mut [&mut [u8]],
-    ) {
-        let mut packing = Packing::new(strip[0].len() / self.size, self.size);
-        let mut shard = vec![0; packing.shard_len()];
-        decoder.reset(self.source, self.total - self.source, shard.len()).expect(VALID);
-        for (position, symbols) in known {
-            packing.pack(symbols.chunks_exact(self.size), &mut shard);
-            match position.checked_sub(self.source) {
-                None => decoder.add_original_shard(position, &shard),
-                Some(index) => decoder.add_recovery_shard(index, &shard),
-            }
-            .expect(VALID);
-        }
-        for (position, shard) in decoder.decode().expect(VALID).restored_original_iter() {
-            packing.unpack(shard, strip[position]);
-        }
     }
 }
 
@@ -117,15 +133,13 @@ impl Strip<'_> {
 /// Extends strips of lines, reusing its buffers from one strip to the next.
 pub(crate) struct Extender {
     code: Code,
-    encoder: ReedSolomonEncoder,
+    work: Work,
     unpacked: Vec<u8>,
 }
 
 impl Extender {
     pub(crate) fn new(code: Code) -> Self {
-        let encoder =
-            ReedSolomonEncoder::new(code.source, code.total - code.source, 2).expect(VALID);
-        Self { code, encoder, unpacked: Vec::new() }
+        Self { code, work: Work::new(&FIELD), unpacked: Vec::new() }
     }
 
     pub(crate) fn code(&self) -> Code {
@@ -135,29 +149,19 @@ impl Extender {
     /// Extends `lines`, given by their source symbols, and lends the result to `then`.
     pub(crate) fn extend<T>(&mut self, lines: &[&[u8]], then: impl FnOnce(&Strip<'_>) -> T) -> T {
         let Code { source, total, size } = self.code;
-        // A single line needs no packing, which spares large symbols two copies.
-        if let [line] = lines {
-            self.encoder.reset(source, total - source, size).expect(VALID);
-            for symbol in line.chunks_exact(size) {
-                self.encoder.add_original_shard(symbol).expect(VALID);
-            }
-            let coded = self.encoder.encode().expect(VALID);
-            return then(&Strip { size, lines, repair: coded.recovery_iter().collect() });
-        }
-        let mut packing = Packing::new(lines.len(), size);
-        let mut shard = vec![0; packing.shard_len()];
-        self.encoder.reset(source, total - source, shard.len()).expect(VALID);
-        for position in 0..source {
-            packing.pack(lines.iter().map(|line| &line[position * size..][..size]), &mut shard);
-            self.encoder.add_original_shard(&shard).expect(VALID);
-        }
-        let position_len = lines.len() * size;
+        let (points, position_len) = (self.code.points(), lines.len() * size);
         self.unpacked.resize((total - source) * position_len, 0);
-        let coded = self.encoder.encode().expect(VALID);
-        for (shard, symbols) in
-            coded.recovery_iter().zip(self.unpacked.chunks_exact_mut(position_len))
-        {
-            packing.unpack(shard, symbols);
+        for part in parts(size, if lines.len() == 1 { points.shard_bytes() } else { size }) {
+            let mut packing = Packing::new(lines.len(), part.len());
+            let shard_len = packing.shard_len();
+            let repair = self.work.extend(points, shard_len, |position, shard| {
+                let bytes = position * size + part.start..position * size + part.end;
+                packing.pack(lines.iter().map(|line| &line[bytes.clone()]), shard);
+            });
+            let positions = self.unpacked.chunks_exact_mut(position_len);
+            for (shard, symbols) in repair.chunks_exact(shard_len).zip(positions) {
+                packing.unpack(shard, &mut symbols[part.start..][..lines.len() * part.len()]);
+            }
         }
         then(&Strip { size, lines, repair: self.unpacked.chunks_exact(position_len).collect() })
     }

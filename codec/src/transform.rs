@@ -1,0 +1,239 @@
+//! The code of `reed-solomon-simd`, run in place on shards that fit the cache.
+//!
+//! That crate's coders copy every shard in and out, and work out the erasures again for each call.
+//! Here the caller packs symbols straight into the work area, and erasures are worked out once. The
+//! tests hold the results equal to the crate's.
+
+use reed_solomon_simd::engine::{GF_MODULUS, GF_ORDER, utils::eval_poly};
+
+use crate::field::{Block, Field, Span};
+
+/// The work area of one thread, which leaves half of an L2 cache to the symbols.
+const WORK_BYTES: usize = 512 << 10;
+
+/// Where a code has its positions among the points of the field.
+///
+/// The smaller kind, source or repair, lies in the first `chunk` points, and the other after them.
+#[derive(Clone, Copy)]
+pub(crate) struct Points {
+    source: usize,
+    repair: usize,
+    chunk: usize,
+    is_source_first: bool,
+}
+
+impl Points {
+    pub(crate) fn new(source: usize, total: usize) -> Self {
+        let repair = total - source;
+        let [a, b] = [source, repair].map(usize::next_power_of_two);
+        Self {
+            source,
+            repair,
+            chunk: a.min(b),
+            is_source_first: a < b || a == b && source > repair,
+        }
+    }
+
+    /// How many follow the first chunk.
+    fn later(self) -> usize {
+        if self.is_source_first { self.repair } else { self.source }
+    }
+
+    fn of(self, position: usize) -> usize {
+        match position.checked_sub(self.source) {
+            None => position + if self.is_source_first { 0 } else { self.chunk },
+            Some(index) => index + if self.is_source_first { self.chunk } else { 0 },
+        }
+    }
+
+    /// The bytes of a shard that [`Work::extend`] is fastest with.
+    pub(crate) fn shard_bytes(self) -> usize {
+        shard_bytes(self.later().next_multiple_of(self.chunk))
+    }
+}
+
+fn shard_bytes(shards: usize) -> usize {
+    (WORK_BYTES / shards / size_of::<Block>()).clamp(2, 32) * size_of::<Block>()
+}
+
+/// What restoring needs to know of the positions that are there, whatever their shards hold.
+pub(crate) struct Erasures {
+    points: Points,
+    /// For each point, its place among the known positions.
+    known: Vec<Option<usize>>,
+    /// At each point the logarithm of the erasure locator, or of its derivative where that is zero.
+    locator: Vec<u16>,
+}
+
+impl Erasures {
+    /// `positions` are distinct, and as many as the source.
+    pub(crate) fn new(points: Points, positions: impl Iterator<Item = usize>) -> Self {
+        let end = points.chunk + points.later();
+        let mut known: Vec<Option<usize>> = vec![None; end];
+        positions
+            .enumerate()
+            .for_each(|(place, position)| known[points.of(position)] = Some(place));
+        // Points without a position are zero after the source, and unknown after the repair.
+        let mut locator = vec![u16::from(points.is_source_first); GF_ORDER];
+        for (erased, known) in locator.iter_mut().zip(&known) {
+            *erased = known.is_none().into();
+        }
+        if points.is_source_first {
+            locator[points.source..points.chunk].fill(0);
+        }
+        eval_poly(locator.as_mut_slice().try_into().expect("it has that length"), GF_ORDER);
+        locator.truncate(end);
+        Self { points, known, locator }
+    }
+
+    /// The bytes of a shard that [`Work::restore`] is fastest with.
+    pub(crate) fn shard_bytes(&self) -> usize {
+        shard_bytes(self.known.len().next_power_of_two())
+    }
+}
+
+/// Memory for transforms, which is kept from one to the next.
+pub(crate) struct Work {
+    field: &'static Field,
+    bytes: Vec<u8>,
+}
+
+impl Work {
+    pub(crate) fn new(field: &'static Field) -> Self {
+        Self { field, bytes: Vec::new() }
+    }
+
+    /// Blocks that each lie in one cache line.
+    fn blocks(&mut self, count: usize) -> &mut [Block] {
+        let len = (count + 1) * size_of::<Block>();
+        self.bytes.resize(self.bytes.len().max(len), 0);
+        let skip = self.bytes.as_ptr().addr().wrapping_neg() % size_of::<Block>();
+        &mut self.bytes[skip..].as_chunks_mut().0[..count]
+    }
+
+    /// The repair shards, one after the other. `fill` writes the shard of a source position.
+    pub(crate) fn extend(
+        &mut self,
+        points: Points,
+        len: usize,
+        mut fill: impl FnMut(usize, &mut [u8]),
+    ) -> &[u8] {
+        let Points { source, repair, chunk, is_source_first } = points;
+        let (field, width) = (self.field, len / size_of::<Block>());
+        let blocks = self.blocks(points.later().next_multiple_of(chunk) * width);
+        let given = &mut blocks[..source.next_multiple_of(chunk) * width];
+        given[source * width..].fill([0; _]);
+        for (position, shard) in given.chunks_exact_mut(width).take(source).enumerate() {
+            fill(position, shard.as_flattened_mut());
+        }
+        let (head, rest) = blocks.split_at_mut(chunk * width);
+        let span = |first: usize, used: usize| Span { width, first, used: used.min(chunk) };
+        let rest = (1..).zip(rest.chunks_exact_mut(chunk * width));
+        if is_source_first {
+            // One polynomial goes through the source, and each later chunk has its values.
+            field.interpolate(head, span(0, source));
+            for (number, part) in rest {
+                part.copy_from_slice(head);
+                field.evaluate(part, span((number + 1) * chunk, repair - number * chunk));
+            }
+            field.evaluate(head, span(chunk, repair));
+        } else {
+            // The polynomials through all chunks, that of the repair included, add up to zero.
+            field.interpolate(head, span(chunk, source));
+            for (number, part) in rest {
+                field.interpolate(part, span((number + 1) * chunk, source - number * chunk));
+                field.add(head, part);
+            }
+            field.evaluate(head, span(0, repair));
+        }
+        blocks[..repair * width].as_flattened()
+    }
+
+    /// Gives `take` each source position that is not known, with its shard. `fill` writes the shard
+    /// at a place among the known positions.
+    pub(crate) fn restore(
+        &mut self,
+        Erasures { points, known, locator }: &Erasures,
+        len: usize,
+        mut fill: impl FnMut(usize, &mut [u8]),
+        mut take: impl FnMut(usize, &[u8]),
+    ) {
+        let (field, width, end) = (self.field, len / size_of::<Block>(), known.len());
+        let blocks = self.blocks(end.next_power_of_two() * width);
+        for (point, shard) in blocks.chunks_exact_mut(width).enumerate() {
+            if let Some(Some(place)) = known.get(point) {
+                fill(*place, shard.as_flattened_mut());
+                field.scale(shard, locator[point]);
+            } else {
+                shard.fill([0; _]);
+            }
+        }
+        field.interpolate(blocks, Span { width, first: 0, used: end });
+
+        // The values at the first points need only the first coefficients of the derivative.
+        let used = points.of(points.source - 1) + 1;
+        let kept = used.next_power_of_two();
+        let powers = (kept.ilog2()..end.next_power_of_two().ilog2()).map(|power| 1 << power);
+        for middle in (1..kept).chain(powers) {
+            let half: usize = 1 << middle.trailing_zeros();
+            let (lower, upper) = blocks[(middle - half) * width..].split_at_mut(half * width);
+            let len = half.min(kept) * width;
+            field.add(&mut lower[..len], &upper[..len]);
+        }
+        field.evaluate(&mut blocks[..kept * width], Span { width, first: 0, used });
+        for position in (0..points.source).filter(|position| known[points.of(*position)].is_none())
+        {
+            let point = points.of(position);
+            let shard = &mut blocks[point * width..][..width];
+            field.scale(shard, GF_MODULUS - locator[point]);
+            take(position, shard.as_flattened());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::LazyLock;
+
+    use rand::{Rng as _, SeedableRng as _, rngs::StdRng, seq::index::sample};
+    use reed_solomon_simd::engine::DefaultEngine;
+
+    use super::*;
+    use crate::{Axis, ShardCount, field::FIELD};
+
+    static LIBRARY: LazyLock<Field> = LazyLock::new(|| Field::Library(DefaultEngine::new()));
+
+    #[test]
+    fn every_engine_extends_as_the_library_does_and_restores_the_source() {
+        let mut rng = StdRng::seed_from_u64(3);
+        // One area serves all codes, so nothing may depend on what is left in it.
+        let mut areas = [Work::new(&LIBRARY), Work::new(&FIELD)];
+        let totals = (4..=200).chain([383, 384, 385, 768, 769, 770, 1000, 1537, 3073, 4096]);
+        for (total, axis) in totals.flat_map(|n| [(n, Axis::Primary), (n, Axis::Secondary)]) {
+            let source = ShardCount::new(total as u64).unwrap().threshold(axis);
+            let (points, len) = (Points::new(source, total), 64 * (1 + total % 3));
+            let mut data = vec![0; source * len];
+            rng.fill_bytes(&mut data);
+            let repair = reed_solomon_simd::encode(source, total - source, data.chunks(len));
+            let all = [data.clone(), repair.unwrap().concat()].concat();
+            let shard = |position: usize| &all[position * len..][..len];
+            for work in &mut areas {
+                let repair = work.extend(points, len, |at, out| out.copy_from_slice(shard(at)));
+                assert!(repair == &all[data.len()..], "{source} of {total}");
+
+                let known = sample(&mut rng, total, source).into_vec();
+                let mut restored = data.clone();
+                for lost in (0..source).filter(|position| !known.contains(position)) {
+                    restored[lost * len..][..len].fill(0);
+                }
+                work.restore(
+                    &Erasures::new(points, known.iter().copied()),
+                    len,
+                    |place, out| out.copy_from_slice(shard(known[place])),
+                    |at, shard| restored[at * len..][..len].copy_from_slice(shard),
+                );
+                assert!(restored == data, "{source} of {total} from {known:?}");
+            }
+        }
+    }
+}
