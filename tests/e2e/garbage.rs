@@ -89,7 +89,7 @@ fn kill_9_in_the_middle_of_collection_loses_nothing() {
     eventually("a kill finds a node half done", || {
         home.store_many(8..88, 300_000, 1);
         home.until_all_whole(88);
-        let pids = [0, 1, 2, 3].map(|index| home.node(index)["pid"].as_u64().unwrap());
+        let pids = [0, 1, 2, 3].map(|index| home.pid(index));
         std::thread::scope(|scope| {
             for (index, pid) in pids.into_iter().enumerate() {
                 let home = &home;

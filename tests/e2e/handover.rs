@@ -113,7 +113,7 @@ fn a_departing_node_may_be_dead_or_lie_and_a_new_one_be_killed() {
         eventually("node 5 has its shards", || home.status(5).ready_in == 3);
 
         replace(2);
-        let pid = home.node(6)["pid"].as_u64().unwrap();
+        let pid = home.pid(6);
         block_on(home.account().chain().pass_time(25 * 3600)).unwrap();
         let mut before = home.status(6);
         eventually("the transfer begins", || {
@@ -196,7 +196,7 @@ fn nodes_that_were_frozen_or_wiped_for_three_epochs_catch_up() {
     let home = Home::with_testnet(7, 28);
     let mut ids = home.store_many(0..3, LEN, 50);
     home.until_all_whole(3);
-    let pid = home.node(0)["pid"].as_u64().unwrap();
+    let pid = home.pid(0);
     let gas = || home.ok("wallet balance --key .floe/testnet/node-0/gas.key");
     signal(pid, Signal::STOP);
     home.ok("testnet wipe 1");

@@ -168,18 +168,21 @@ impl Home {
         command
     }
 
+    /// The same command, as the last arguments of another.
+    pub(crate) fn through(&self, outer: &[&str], line: &str) -> Command {
+        let (floe, mut command) = (self.command(line), Command::new(outer[0]));
+        command.args(&outer[1..]).arg(floe.get_program()).args(floe.get_args());
+        command.current_dir(&self.0).stdin(Stdio::null());
+        for (name, value) in floe.get_envs() {
+            value.iter().fold(command.env_remove(name), |command, value| command.env(name, value));
+        }
+        command
+    }
+
     /// The same command, with this option of `ulimit`, and the threads of a small machine.
     pub(crate) fn limited(&self, limit: &str, line: &str) -> Command {
-        let (floe, mut shell) = (self.command(line), Command::new("sh"));
-        shell.args(["-c", &format!("trap '' XFSZ; ulimit {limit} && exec \"$@\""), "sh"]);
-        shell
-            .arg(floe.get_program())
-            .args(floe.get_args())
-            .current_dir(&self.0)
-            .stdin(Stdio::null());
-        for (name, value) in floe.get_envs() {
-            value.iter().fold(shell.env_remove(name), |shell, value| shell.env(name, value));
-        }
+        let script = format!("trap '' XFSZ; ulimit {limit} && exec \"$@\"");
+        let mut shell = self.through(&["sh", "-c", &script, "sh"], line);
         shell.env("RAYON_NUM_THREADS", "2").env("TOKIO_WORKER_THREADS", "2");
         shell
     }
@@ -232,6 +235,10 @@ impl Home {
 
     pub(crate) fn node(&self, index: usize) -> Value {
         self.ok("testnet status")["nodes"][index].take()
+    }
+
+    pub(crate) fn pid(&self, index: usize) -> u64 {
+        self.node(index)["pid"].as_u64().unwrap()
     }
 
     pub(crate) fn address(&self, index: usize) -> PeerAddress {

@@ -163,7 +163,7 @@ fn kill_9_in_the_middle_of_healing_loses_nothing() {
     eventually("a kill finds the node half healed", || {
         home.ok("testnet wipe 3");
         home.ok("testnet start 3");
-        let pid = home.node(3)["pid"].as_u64().unwrap();
+        let pid = home.pid(3);
         let mut before = home.status(3);
         eventually("it has committed something", || {
             before = home.status(3);

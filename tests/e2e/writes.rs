@@ -90,7 +90,7 @@ fn a_client_killed_while_it_uploads_sends_only_the_rest() {
     let home = Home::with_testnet(4, 4);
     let data = noise(1, 300_000);
     home.write("file", &data);
-    let frozen = [2, 3].map(|index| home.node(index)["pid"].as_u64().unwrap());
+    let frozen = [2, 3].map(|index| home.pid(index));
     let mut proxy = Proxy::start(&home);
     let client = home.start("store file --network proxy.toml");
     let payment = proxy.next_transaction(&client);

@@ -4,7 +4,7 @@ mod error;
 mod file;
 
 use std::{
-    path::{Path, PathBuf},
+    path::Path,
     sync::{Arc, mpsc},
     thread,
     time::{Duration, Instant},
@@ -13,8 +13,8 @@ use std::{
 use redb::{ReadTransaction, ReadableDatabase as _, WriteTransaction};
 use tokio::sync::oneshot;
 
-pub(crate) use self::error::DbError;
 use self::file::{File, Prepare};
+pub(crate) use self::{error::DbError, file::set_aside_in};
 
 /// The most changes in one commit.
 const MAX_GROUP: usize = 64;
@@ -106,20 +106,30 @@ impl Db {
         let _ = self.write(|_| Err::<(), DbError>(DbError::Disordered)).await;
     }
 
-    /// The damaged files that have been set aside, in this run or before.
-    pub(crate) fn set_aside(&self) -> Vec<PathBuf> {
-        self.file.set_aside_files()
-    }
-
     pub(crate) async fn read<T: Send + 'static>(
         &self,
         work: impl Fn(&ReadTransaction) -> Result<T, DbError> + Send + 'static,
     ) -> Result<T, DbError> {
-        let file = self.file.clone();
-        let read = move || file.with(|database| work(&database.begin_read()?));
+        let db = self.clone();
+        tokio::task::spawn_blocking(move || db.read_now(work)).await.map_err(|_| DbError::Closed)?
+    }
+
+    /// Like [`Self::read`], and it blocks.
+    pub(crate) fn read_now<T>(
+        &self,
+        work: impl Fn(&ReadTransaction) -> Result<T, DbError>,
+    ) -> Result<T, DbError> {
+        let read = || self.file.with(|database| work(&database.begin_read()?));
         // A failed write fails the reads beside it too, until the file has been opened again.
-        let twice = move || read().or_else(|_| read());
-        tokio::task::spawn_blocking(twice).await.map_err(|_| DbError::Closed)?
+        read().or_else(|_| read())
+    }
+
+    /// Commits one change by itself. It blocks.
+    pub(crate) fn write_now(
+        &self,
+        change: impl FnOnce(&WriteTransaction) -> Result<(), DbError> + Send + 'static,
+    ) -> Result<(), DbError> {
+        commit(&self.file, vec![Box::new(change)])
     }
 
     /// Returns once the change is durable. An error of one change fails its whole group.

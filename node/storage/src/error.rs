@@ -31,6 +31,9 @@ pub enum NodeError {
     /// The metrics address can't be used.
     #[error("can't serve metrics on {0}: {1}; free the port, or change `metrics` in node.toml")]
     Metrics(SocketAddr, io::Error),
+    /// A folder of the `disks` setting can't be used.
+    #[error("can't use the disk at {}: {}; mount it, or take it out of `disks` in node.toml", .0.display(), .1)]
+    Disk(PathBuf, io::Error),
     /// The database can't be used.
     #[error("{}: {problem}", path.display())]
     Database {

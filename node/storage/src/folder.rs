@@ -46,6 +46,9 @@ pub struct Settings {
     /// How fast it reads for the audits of all owners together, in MiB a second. One gets half.
     #[serde(default = "default_audit_rate")]
     pub audit_rate: NonZeroU32,
+    /// Folders on further disks that take slivers too. A relative path starts at the node's folder.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub disks: Vec<PathBuf>,
 }
 
 fn default_audit_rate() -> NonZeroU32 {
@@ -78,6 +81,7 @@ impl Settings {
             metrics,
             scrub_rate: default_scrub_rate(),
             audit_rate: default_audit_rate(),
+            disks: Vec::new(),
         }
     }
 
@@ -174,6 +178,12 @@ impl NodeFolder {
     /// The folder with all that the node can get back from the network.
     pub fn data_path(&self) -> PathBuf {
         self.path.join("data")
+    }
+
+    /// The folders that take slivers, the data folder first.
+    pub(crate) fn disks(&self) -> Vec<PathBuf> {
+        let further = self.settings.disks.iter().map(|disk| self.path.join(disk));
+        [self.data_path()].into_iter().chain(further).collect()
     }
 
     pub(crate) fn path(&self) -> &Path {

@@ -46,7 +46,7 @@ impl Node {
     /// Opens the database and listens. A node's first start waits for the chain; later ones don't.
     pub async fn open(folder: &NodeFolder) -> Result<Self, NodeError> {
         let (settings, mut file) = (folder.settings(), folder.network()?);
-        let store = Store::open(&folder.data_path()).await?;
+        let store = Store::open(folder.peer_id(), folder.disks()).await?;
         // A node looks again at what its calls have come to, so it need not wait for more blocks.
         file.confirmations = None;
         let chain = Chain::new(&file)?;

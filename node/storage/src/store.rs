@@ -2,26 +2,33 @@
 
 mod chunks;
 mod damage;
+#[cfg(test)]
+mod fixtures;
 mod holding;
 mod meta;
 mod queue;
+mod record;
 mod room;
 mod seal;
 mod slivers;
+mod volumes;
 
-use std::{
-    fs,
-    ops::Bound,
-    path::{Path, PathBuf},
-    sync::Arc,
-};
+use std::{collections::BTreeSet, ops::Bound, path::PathBuf, sync::Arc};
 
 use floe_codec::BlobId;
 use floe_p2p::compute;
+use floe_proto::PeerId;
+use futures::future::{join_all, try_join_all};
 use redb::{Database, ReadableDatabase as _, ReadableTable as _, ReadableTableMetadata as _};
 use tokio::sync::Notify;
 
-use self::{chunks::CHUNKS, damage::Damage, holding::BLOBS, meta::META, room::Room};
+use self::{
+    chunks::CHUNKS,
+    damage::Damage,
+    holding::BLOBS,
+    meta::META,
+    volumes::{FILE_BYTES, Volumes},
+};
 pub(crate) use self::{
     holding::{Holding, Mark},
     meta::Timekeeping,
@@ -30,15 +37,16 @@ pub(crate) use self::{
 };
 use crate::{
     NodeError,
-    db::{Db, DbError},
+    db::{self, Db, DbError},
 };
 
 const FORMAT: u32 = 1;
 
 #[derive(Clone)]
 pub(crate) struct Store {
+    /// The first file, for what is not a blob.
     db: Db,
-    room: Arc<Room>,
+    volumes: Arc<Volumes>,
     damage: Arc<Damage>,
     /// Rung when a blob joins the healing queue.
     pub(crate) queued: Arc<Notify>,
@@ -73,40 +81,42 @@ fn prepare(database: &Database) -> Result<(), DbError> {
 }
 
 impl Store {
-    pub(crate) async fn open(folder: &Path) -> Result<Self, NodeError> {
-        let path = folder.join("slivers.redb");
-        let failed = |problem: String| NodeError::Database { path: path.clone(), problem };
-        fs::create_dir_all(folder).map_err(|error| failed(error.to_string()))?;
-        let file = path.clone();
-        let db = compute(move || Db::open(&file, prepare)).await;
-        Ok(Self {
-            db: db.map_err(|error| failed(error.to_string()))?,
-            room: Arc::new(Room::new(folder, &path)),
+    /// `disks` are the data folder, and then any further folders.
+    pub(crate) async fn open(owner: PeerId, disks: Vec<PathBuf>) -> Result<Self, NodeError> {
+        compute(move || Volumes::open(owner, disks, FILE_BYTES)).await.map(Self::on)
+    }
+
+    fn on(volumes: Volumes) -> Self {
+        Self {
+            db: volumes.all()[0].db.clone(),
+            volumes: volumes.into(),
             queued: Arc::default(),
             damage: Arc::default(),
-        })
+        }
     }
 
     pub(crate) async fn close(&self) {
-        self.db.close().await;
+        join_all(self.volumes.all().iter().map(|volume| volume.db.close())).await;
     }
 
     /// Rises whenever damage may have cost what was committed.
     pub(crate) fn losses(&self) -> u64 {
-        self.db.losses()
+        self.volumes.all().iter().map(|volume| volume.db.losses()).sum()
     }
 
     /// Waits for the writes that have been begun.
     pub(crate) async fn flush(&self) -> Result<(), DbError> {
-        self.db.write(|_| Ok(())).await
+        let files = self.volumes.read(|_| Ok(())).await?;
+        try_join_all(files.iter().map(|(volume, ())| volume.db.write(|_| Ok(())))).await.map(drop)
     }
 
-    pub(crate) fn set_aside(&self) -> Vec<PathBuf> {
-        self.db.set_aside()
+    pub(crate) fn set_aside(&self) -> BTreeSet<PathBuf> {
+        self.volumes.disks.iter().flat_map(|folder| db::set_aside_in(folder)).collect()
     }
 
     pub(crate) async fn blob_count(&self) -> Result<u64, DbError> {
-        self.db.read(|transaction| Ok(transaction.open_table(BLOBS)?.len()?)).await
+        let counts = self.volumes.read(|transaction| Ok(transaction.open_table(BLOBS)?.len()?));
+        Ok(counts.await?.into_iter().fold(0, |sum, (_, count)| sum.saturating_add(count)))
     }
 
     /// The next `limit` blobs that have an entry, sound or damaged.
@@ -116,21 +126,22 @@ impl Store {
         limit: usize,
     ) -> Result<Vec<BlobId>, DbError> {
         let start = last.map_or(Bound::Unbounded, |id| Bound::Excluded(id.0));
-        self.db
-            .read(move |transaction| {
-                let table = transaction.open_table(BLOBS)?;
-                let mut ids: Vec<BlobId> = Vec::new();
-                for entry in table.range((start, Bound::Unbounded))?.take(limit) {
-                    let id = BlobId(entry?.0.value());
-                    // A caller that pages through keys out of order might never finish.
-                    if ids.last().or(last.as_ref()).is_some_and(|before| before.0 >= id.0) {
-                        return Err(DbError::Disordered);
-                    }
-                    ids.push(id);
+        let pages = self.volumes.read(move |transaction| {
+            let table = transaction.open_table(BLOBS)?;
+            let mut ids: Vec<BlobId> = Vec::new();
+            for entry in table.range((start, Bound::Unbounded))?.take(limit) {
+                let id = BlobId(entry?.0.value());
+                // A caller that pages through keys out of order might never finish.
+                if ids.last().or(last.as_ref()).is_some_and(|before| before.0 >= id.0) {
+                    return Err(DbError::Disordered);
                 }
-                Ok(ids)
-            })
-            .await
+                ids.push(id);
+            }
+            Ok(ids)
+        });
+        let ids: BTreeSet<[u8; 32]> =
+            pages.await?.into_iter().flat_map(|(_, ids)| ids).map(|id| id.0).collect();
+        Ok(ids.into_iter().take(limit).map(BlobId).collect())
     }
 
     pub(crate) async fn holding(&self, id: BlobId) -> Result<Option<Holding>, DbError> {
@@ -138,31 +149,37 @@ impl Store {
     }
 
     pub(crate) async fn holdings(&self, ids: Vec<BlobId>) -> Result<Vec<Option<Holding>>, DbError> {
-        self.db
-            .read(move |transaction| {
-                let table = transaction.open_table(BLOBS)?;
-                ids.iter().map(|id| Holding::load(&table, *id)).collect()
-            })
-            .await
+        let mut holdings: Vec<Option<Holding>> = vec![None; ids.len()];
+        let files = self.volumes.read(move |transaction| {
+            let (table, mut found) = (transaction.open_table(BLOBS)?, Vec::new());
+            for (index, id) in ids.iter().enumerate() {
+                found.extend(Holding::load(&table, *id)?.map(|holding| (index, holding)));
+            }
+            Ok(found)
+        });
+        for (index, holding) in files.await?.into_iter().flat_map(|(_, found)| found) {
+            holdings[index].get_or_insert(holding);
+        }
+        Ok(holdings)
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use super::{fixtures::open, *};
 
     #[tokio::test]
     async fn a_newer_format_is_refused_and_left_in_place() {
         let folder = tempfile::tempdir().unwrap();
-        let store = Store::open(folder.path()).await.unwrap();
+        let store = open(folder.path()).await.unwrap();
         let upgrade = store.db.write(|transaction| {
             transaction.open_table(META)?.insert("format", &2_u32.to_be_bytes()[..])?;
             Ok(())
         });
         upgrade.await.unwrap();
         store.close().await;
-        let Err(error) = Store::open(folder.path()).await else { panic!("it opened") };
+        let Err(error) = open(folder.path()).await else { panic!("it opened") };
         assert!(error.to_string().contains("upgrade floe"));
-        assert_eq!(store.set_aside(), [] as [PathBuf; 0]);
+        assert!(store.set_aside().is_empty());
     }
 }

@@ -84,7 +84,7 @@ impl View {
     }
 
     /// Tells later on, from any thread, whether the node has seen no epoch after `epoch`.
-    pub(crate) fn while_in(&self, epoch: Epoch) -> impl Fn() -> bool + Send + 'static {
+    pub(crate) fn while_in(&self, epoch: Epoch) -> impl Fn() -> bool + Clone + Send + 'static {
         let highest = self.highest.clone();
         move || highest.load(Relaxed) == epoch.0
     }

@@ -16,7 +16,7 @@ use redb::Database;
 use super::DbError;
 
 /// The operating system caches the file too, so this is mostly for the inner pages of trees.
-const CACHE_BYTES: usize = 16 << 20;
+const CACHE_BYTES: usize = 4 << 20;
 const SET_ASIDE: &str = "damaged-";
 
 pub(super) type Prepare = fn(&Database) -> Result<(), DbError>;
@@ -25,6 +25,19 @@ pub(super) type Prepare = fn(&Database) -> Result<(), DbError>;
 fn guarded<T>(work: impl FnOnce() -> Result<T, DbError>) -> Result<T, DbError> {
     catch_unwind(AssertUnwindSafe(work))
         .unwrap_or_else(|_| Err(DbError::Damaged("a page makes no sense".into())))
+}
+
+/// The damaged files that have been set aside in a folder, in this run or before.
+pub(crate) fn set_aside_in(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    let is_set_aside = |path: &PathBuf| {
+        path.extension().is_some_and(|last| last.to_string_lossy().starts_with(SET_ASIDE))
+    };
+    fs::read_dir(folder)
+        .into_iter()
+        .flatten()
+        .flatten()
+        .map(|entry| entry.path())
+        .filter(is_set_aside)
 }
 
 #[derive(Default)]
@@ -93,17 +106,6 @@ impl File {
 
     pub(super) fn note_loss(&self) {
         self.losses.fetch_add(1, Relaxed);
-    }
-
-    pub(super) fn set_aside_files(&self) -> Vec<PathBuf> {
-        let entries = self.path.parent().and_then(|folder| fs::read_dir(folder).ok());
-        let is_set_aside = |path: &PathBuf| {
-            path.extension().is_some_and(|last| last.to_string_lossy().starts_with(SET_ASIDE))
-        };
-        let paths = entries.into_iter().flatten().flatten().map(|entry| entry.path());
-        let mut found: Vec<PathBuf> = paths.filter(is_set_aside).collect();
-        found.sort();
-        found
     }
 
     fn exclusive(&self) -> RwLockWriteGuard<'_, State> {

@@ -48,7 +48,7 @@ pub(super) async fn heal(context: &Context, budget: &Budget, job: Job) -> Result
         return Ok(());
     }
     tracing::debug!(%id, shards = lacking, place = ?job.place, "healing a blob");
-    context.store.check_room((lacking * layout.pair_len()) as u64).await?;
+    context.store.check_room(id, (lacking * layout.pair_len()) as u64).await?;
 
     let is_decoded = !patient.is_handed_over()
         && patient.decoding_is_cheaper()

@@ -100,7 +100,7 @@ async fn take(
 ) -> Result<Vec<Holding>, Stop> {
     let shards = layout.shards();
     if !wanted.is_empty() {
-        context.store.check_room((wanted.len() * layout.pair_len()) as u64).await?;
+        context.store.check_room(id, (wanted.len() * layout.pair_len()) as u64).await?;
     }
     let pairs: Vec<_> = wanted.iter().map(|shard| shards.pair_on(&id, *shard)).collect();
     let headers = compute(move || Ok(Metadata::verify(id, layout, hashes)?.headers(pairs)));

@@ -1,140 +1,198 @@
-//! One record for each blob and shard, cut into chunks that fill redb's pages.
+//! For each blob a row of bytes with gaps, kept in chunks that fill redb's pages.
 //!
-//! redb rounds a leaf up to a power of two of pages, so whole slivers would take up to twice
-//! their size.
+//! redb rounds a leaf up to a power of two of pages, so one value for each sliver would take up to
+//! twice its size. Chunks run on from one shard's record into the next. Nothing here is checked.
 
 use std::ops::Range;
 
 use bytes::{Buf as _, Bytes};
-use floe_codec::{BlobId, ShardIndex};
+use floe_codec::BlobId;
 use redb::{ReadableTable, Table, TableDefinition};
 
-use super::seal;
 use crate::db::DbError;
 
-/// The blob ID, the shard and the chunk's offset in the record, big-endian.
-type Key = [u8; 38];
+/// The blob ID and the chunk's offset, big-endian.
+type Key = [u8; 40];
 
 pub(super) const CHUNKS: TableDefinition<'_, Key, &[u8]> = TableDefinition::new("chunks");
 
 pub(super) type Chunks<'a> = Table<'a, Key, &'static [u8]>;
 
-const LAST_OFFSET: usize = u32::MAX as usize;
 const PAGE: usize = 4096;
 const LARGEST_LEAF: usize = 16 * PAGE;
-/// Room in a leaf for the key, the checksum and redb's own bytes.
-const OVERHEAD: usize = 128;
+/// Room in a leaf for the key and redb's own bytes.
+const OVERHEAD: usize = 64;
 
-fn key(id: BlobId, shard: ShardIndex, offset: usize) -> Key {
-    let mut key = [0; 38];
+fn key(id: BlobId, offset: u64) -> Key {
+    let mut key = [0; 40];
     key[..32].copy_from_slice(&id.0);
-    key[32..34].copy_from_slice(&shard.0.to_be_bytes());
-    key[34..].copy_from_slice(&(offset as u32).to_be_bytes());
+    key[32..].copy_from_slice(&offset.to_be_bytes());
     key
 }
 
-fn offset_of(key: &Key) -> usize {
-    u32::from_be_bytes([key[34], key[35], key[36], key[37]]) as usize
+fn offset_of(key: Key) -> u64 {
+    u64::from_be_bytes(*key.last_chunk().expect("a key is longer than that"))
 }
 
-/// The largest leaf that the rest of a record fills.
+/// The largest leaf that the rest of a run fills.
 fn chunk_len(rest: usize) -> usize {
     let leaf = 1 << (rest + OVERHEAD).clamp(PAGE, LARGEST_LEAF).ilog2();
     rest.min(leaf - OVERHEAD)
 }
 
-/// Writes up to three `parts`, one after the other, in place of all of a record from `start`
-/// on. That is its beginning or its end.
-pub(super) fn write(
+fn insert(
     table: &mut Chunks<'_>,
     id: BlobId,
-    shard: ShardIndex,
-    start: usize,
-    parts: &[&Bytes],
+    mut offset: u64,
+    parts: &[&[u8]],
 ) -> Result<(), DbError> {
-    table.retain_in(key(id, shard, start)..=key(id, shard, LAST_OFFSET), |_, _| false)?;
-    let part = |index: usize| parts.get(index).map_or(&[][..], |part| &part[..]);
-    let mut rest = part(0).chain(part(1)).chain(part(2));
-    let (mut offset, mut value) = (start, Vec::new());
-    while rest.has_remaining() {
-        let (key, len) = (key(id, shard, offset), chunk_len(rest.remaining()));
-        value.resize(len, 0);
-        rest.copy_to_slice(&mut value);
-        value = seal::close(&key, value);
-        table.insert(key, &value[..])?;
-        offset += len;
+    let mut left: usize = parts.iter().map(|part| part.len()).sum();
+    let mut joined: Vec<u8> = Vec::new();
+    for mut part in parts.iter().copied() {
+        while !part.is_empty() {
+            let len = chunk_len(left);
+            let piece = &part[..part.len().min(len - joined.len())];
+            part.advance(piece.len());
+            if piece.len() < len {
+                joined.extend_from_slice(piece);
+                if joined.len() < len {
+                    break;
+                }
+            }
+            table.insert(key(id, offset), if joined.is_empty() { piece } else { &joined[..] })?;
+            joined.clear();
+            (offset, left) = (offset + len as u64, left - len);
+        }
     }
     Ok(())
 }
 
-pub(super) fn remove_blob(table: &mut Chunks<'_>, id: BlobId) -> Result<(), DbError> {
-    let all = key(id, ShardIndex(0), 0)..=key(id, ShardIndex(u16::MAX), LAST_OFFSET);
-    Ok(table.retain_in(all, |_, _| false)?)
-}
-
-/// Part of a record, or `None` if any of it is missing or damaged.
-pub(super) fn read(
-    table: &impl ReadableTable<Key, &'static [u8]>,
+/// The chunk that has bytes on both sides of `at`, or one that fills no page and touches it, with the
+/// place of `at` in it. `is_before` says on which side it may touch.
+fn chunk_at(
+    table: &Chunks<'_>,
     id: BlobId,
-    shard: ShardIndex,
-    range: Range<usize>,
-) -> Result<Option<Bytes>, DbError> {
-    let Some(first) = table.range(key(id, shard, 0)..=key(id, shard, range.start))?.next_back()
+    at: u64,
+    is_before: bool,
+) -> Result<Option<(Vec<u8>, usize)>, DbError> {
+    let Some(found) = table.range(key(id, 0)..key(id, at + u64::from(!is_before)))?.next_back()
     else {
         return Ok(None);
     };
-    let mut bytes: Vec<u8> = Vec::with_capacity(range.len());
-    for chunk in table.range(first?.0.value()..key(id, shard, range.end))? {
+    let (key, value) = found?;
+    let (data, place) = (value.value(), at.wrapping_sub(offset_of(key.value())));
+    let len = data.len() as u64;
+    let touches = data.len() < PAGE - OVERHEAD && place == if is_before { len } else { 0 };
+    Ok((touches || (1..len).contains(&place)).then(|| (data.to_vec(), place as usize)))
+}
+
+/// Clears `range`, and writes `parts` one after the other from its start.
+pub(super) fn write(
+    table: &mut Chunks<'_>,
+    id: BlobId,
+    range: Range<u64>,
+    parts: &[&[u8]],
+) -> Result<(), DbError> {
+    let before = chunk_at(table, id, range.start, true)?.unwrap_or_default();
+    let after = chunk_at(table, id, range.end, false)?.unwrap_or_default();
+    let (before, after) = (&before.0[..before.1], &after.0[after.1..]);
+    let start = range.start - before.len() as u64;
+    // What lies at both ends is overwritten.
+    let first = start + u64::from(!before.is_empty());
+    let end = range.end + u64::from(!after.is_empty());
+    table.retain_in(key(id, first)..key(id, end), |_, _| false)?;
+    let len: usize = parts.iter().map(|part| part.len()).sum();
+    if range.start + len as u64 == range.end {
+        return insert(table, id, start, &[&[before], parts, &[after]].concat());
+    }
+    insert(table, id, start, &[&[before], parts].concat())?;
+    insert(table, id, range.end, &[after])
+}
+
+pub(super) fn remove_blob(table: &mut Chunks<'_>, id: BlobId) -> Result<(), DbError> {
+    Ok(table.retain_in(key(id, 0)..=key(id, u64::MAX), |_, _| false)?)
+}
+
+/// The bytes of a range, or `None` if it has a gap.
+pub(super) fn read(
+    table: &impl ReadableTable<Key, &'static [u8]>,
+    id: BlobId,
+    range: Range<u64>,
+) -> Result<Option<Bytes>, DbError> {
+    let Some(first) = table.range(key(id, 0)..=key(id, range.start))?.next_back() else {
+        return Ok(None);
+    };
+    let len = (range.end - range.start) as usize;
+    let mut bytes: Vec<u8> = Vec::with_capacity(len);
+    for chunk in table.range(first?.0.value()..key(id, range.end))? {
         let (key, value) = chunk?;
-        let skip = (range.start + bytes.len()).checked_sub(offset_of(&key.value()));
-        let data = seal::open(&key.value(), value.value());
-        let Some(data) = data.zip(skip).and_then(|(data, skip)| data.get(skip..)) else {
+        let skip = (range.start + bytes.len() as u64).checked_sub(offset_of(key.value()));
+        let Some(data) = skip.and_then(|skip| value.value().get(usize::try_from(skip).ok()?..))
+        else {
             return Ok(None);
         };
-        bytes.extend_from_slice(&data[..data.len().min(range.len() - bytes.len())]);
+        bytes.extend_from_slice(&data[..data.len().min(len - bytes.len())]);
     }
-    Ok((bytes.len() == range.len()).then(|| bytes.into()))
+    Ok((bytes.len() == len).then(|| bytes.into()))
 }
 
 #[cfg(test)]
 mod tests {
+    use rand::{RngExt as _, SeedableRng as _, rngs::StdRng};
+    use redb::ReadableTableMetadata as _;
+
     use super::*;
 
-    #[test]
-    fn any_range_reads_back_and_damage_is_noticed() {
+    const ID: BlobId = BlobId([7; 32]);
+
+    fn with_table(test: impl FnOnce(&mut Chunks<'_>)) {
         let folder = tempfile::tempdir().unwrap();
         let database = redb::Database::create(folder.path().join("db")).unwrap();
-        let transaction = database.begin_write().unwrap();
-        let mut table = transaction.open_table(CHUNKS).unwrap();
-        let (id, shard) = (BlobId([7; 32]), ShardIndex(3));
-        let data: Bytes = (0..200_000).map(|i| (i % 251) as u8).collect();
-        // Each record replaces a longer one.
-        for len in [200_000, 65_409, 65_408, 3_969, 3_968, 10] {
-            write(
-                &mut table,
-                id,
-                shard,
-                0,
-                &[&data.slice(..3), &data.slice(3..5), &data.slice(5..7)],
-            )
-            .unwrap();
-            write(&mut table, id, shard, 7, &[&data.slice(7..len)]).unwrap();
-            for range in [0..len, 0..1, len - 1..len, len / 3..len / 2] {
-                assert_eq!(read(&table, id, shard, range.clone()).unwrap().unwrap(), data[range]);
-            }
-            assert_eq!(read(&table, id, shard, 5..len + 1).unwrap(), None);
-            assert_eq!(read(&table, id, ShardIndex(4), 0..1).unwrap(), None);
-        }
+        test(&mut database.begin_write().unwrap().open_table(CHUNKS).unwrap());
+    }
 
-        write(&mut table, id, shard, 0, &[&data]).unwrap();
-        let second = key(id, shard, 65_408);
-        let mut value = table.get(second).unwrap().unwrap().value().to_vec();
-        value[9] ^= 1;
-        table.insert(second, &value[..]).unwrap();
-        assert!(read(&table, id, shard, 0..65_408).unwrap().is_some());
-        assert_eq!(read(&table, id, shard, 0..65_409).unwrap(), None);
-        table.remove(second).unwrap();
-        assert_eq!(read(&table, id, shard, 0..200_000).unwrap(), None);
-        assert_eq!(read(&table, id, shard, 70_000..70_001).unwrap(), None);
+    #[test]
+    fn it_behaves_like_a_row_of_bytes_with_gaps() {
+        with_table(|table| {
+            let (mut rng, mut model) = (StdRng::seed_from_u64(1), vec![None; 400_000]);
+            // On a grid, so that ranges often touch.
+            let pick = |rng: &mut StdRng| {
+                let (start, most) = (rng.random_range(0..200), 1 << rng.random_range(0..8));
+                start * 1008..(start + rng.random_range(1..=most)) * 1008
+            };
+            for step in 0..400 {
+                let range: Range<usize> = pick(&mut rng);
+                let len = [0, range.len() / 2, range.len(), range.len()][step % 4];
+                let data = Vec::from_iter((0..len).map(|at| (at * 7 + step) as u8));
+                let (one, two) = data.split_at(rng.random_range(0..=len));
+                write(table, ID, range.start as u64..range.end as u64, &[one, two]).unwrap();
+                range.enumerate().for_each(|(index, at)| model[at] = data.get(index).copied());
+
+                let range = pick(&mut rng);
+                let found = read(table, ID, range.start as u64..range.end as u64).unwrap();
+                assert!(
+                    found.map(Vec::from) == model[range].iter().copied().collect(),
+                    "step {step}"
+                );
+            }
+            let kept: usize =
+                table.iter().unwrap().map(|chunk| chunk.unwrap().1.value().len()).sum();
+            assert_eq!(kept, model.iter().flatten().count());
+        });
+    }
+
+    #[test]
+    fn records_of_any_size_fill_the_pages() {
+        for len in [2_900, 4_200, 6_900, 8_900, 17_000, 70_000] {
+            with_table(|table| {
+                for start in (0..143).map(|shard| shard * len) {
+                    write(table, ID, start..start + len, &[&vec![1; len as usize]]).unwrap();
+                }
+                let stats = table.stats().unwrap();
+                let taken =
+                    stats.stored_bytes() + stats.metadata_bytes() + stats.fragmented_bytes();
+                assert!(taken < 143 * len * 108 / 100, "{len}: {taken}");
+            });
+        }
     }
 }

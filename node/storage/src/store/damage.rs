@@ -10,11 +10,8 @@ use std::{
 
 use floe_codec::{BlobId, ShardIndex};
 
-use super::{
-    Holding, Store,
-    chunks::{self, CHUNKS},
-    queue::Queue,
-};
+use super::{Holding, Store, chunks::CHUNKS, queue::Queue, record::Record};
+use crate::db::DbError;
 
 /// A record that is found damaged this often lies under a damaged key, where rewriting won't help.
 const MAX_RELAPSES: u8 = 3;
@@ -51,30 +48,39 @@ impl Store {
     }
 
     /// Drops damaged records, and queues the blob for healing.
-    pub(crate) async fn discard(&self, id: BlobId, mut shards: Vec<ShardIndex>) {
+    pub(crate) async fn discard(&self, id: BlobId, shards: Vec<ShardIndex>) {
         if shards.is_empty() {
             return;
         }
         tracing::warn!(%id, shards = shards.len(), "stored slivers are damaged");
-        let dropped = self.db.write(move |transaction| {
-            Queue::open(transaction)?.add(id)?;
+        match self.drop_records(id, shards).await {
+            Ok(()) => self.queued.notify_one(),
+            // They are found again by the next read.
+            Err(error) => tracing::debug!(%id, %error, "can't drop damaged slivers"),
+        }
+    }
+
+    async fn drop_records(&self, id: BlobId, mut shards: Vec<ShardIndex>) -> Result<(), DbError> {
+        let Some(volume) = self.volumes.find(id).await? else { return Ok(()) };
+        let dropped = volume.db.write(move |transaction| {
             Holding::update(transaction, id, |entry| {
                 let Some(holding) = entry else { return Ok(Vec::new()) };
                 // Another reader may have been first.
                 shards.retain(|shard| holding.forget(*shard));
                 let mut table = transaction.open_table(CHUNKS)?;
-                shards
-                    .iter()
-                    .try_for_each(|shard| chunks::write(&mut table, id, *shard, 0, &[]))?;
+                shards.iter().try_for_each(|shard| {
+                    Record::new(id, holding.layout, *shard).clear(&mut table)
+                })?;
                 Ok(shards)
             })
         });
-        match dropped.await {
-            Ok(shards) if self.damage.note(id, &shards) => self.db.give_up().await,
-            Ok(_) => self.queued.notify_one(),
-            // They are found again by the next read.
-            Err(error) => tracing::debug!(%id, %error, "can't drop damaged slivers"),
+        let shards = dropped.await?;
+        // Second, or the healer could find the blob whole. Without a job it takes a comparison of everything.
+        let queued = self.db.write(move |transaction| Queue::open(transaction)?.add(id)).await;
+        if self.damage.note(id, &shards) {
+            volume.db.give_up().await;
         }
+        queued.inspect_err(|_| self.db.note_loss())
     }
 }
 
@@ -82,34 +88,17 @@ impl Store {
 mod tests {
     use std::fs;
 
-    use floe_codec::{Axis, EncodedBlob, PairHeader, ShardCount, encode};
-    use floe_proto::{Epoch, RegistrationId};
+    use floe_codec::{Axis, ShardCount, encode};
 
-    use super::*;
-    use crate::{
-        db::DbError,
-        store::{Mark, Piece},
-    };
-
-    async fn put(store: &Store, blob: &EncodedBlob, shards: &[ShardIndex]) -> Result<(), DbError> {
-        let layout = blob.metadata().layout();
-        let pairs = shards.iter().map(|shard| layout.shards().pair_on(&blob.id(), *shard));
-        let piece = |header: PairHeader| Piece::Pair {
-            secondary: blob.sliver(Axis::Secondary, header.pair()),
-            primary: blob.sliver(Axis::Primary, header.pair()),
-            header,
-        };
-        let pieces = blob.metadata().headers(pairs).into_iter().map(piece).collect();
-        let mark = Mark { epoch: Epoch(1), registration: RegistrationId(1) };
-        store.put(blob.id(), layout, mark, pieces).await.map(drop)
-    }
+    use crate::store::fixtures::{open, put};
 
     #[tokio::test]
     async fn whichever_key_is_damaged_storing_again_ends_with_every_record_readable() {
         let count = ShardCount::new(10).unwrap();
-        let (blob, all) = (encode(count, "tiny".into()).unwrap(), Vec::from_iter(count.shards()));
+        let (blob, all) =
+            (encode(count, vec![1; 3000].into()).unwrap(), Vec::from_iter(count.shards()));
         let folder = tempfile::tempdir().unwrap();
-        let store = Store::open(folder.path()).await.unwrap();
+        let store = open(folder.path()).await.unwrap();
         put(&store, &blob, &all).await.unwrap();
         store.close().await;
         let good = fs::read(folder.path().join("slivers.redb")).unwrap();
@@ -120,7 +109,7 @@ mod tests {
             let (folder, mut file) = (tempfile::tempdir().unwrap(), good.clone());
             file[at] = byte;
             fs::write(folder.path().join("slivers.redb"), file).unwrap();
-            let store = Store::open(folder.path()).await.unwrap();
+            let store = open(folder.path()).await.unwrap();
             for round in 0.. {
                 let found = store.get(blob.id(), Some(Axis::Primary), &all).await.unwrap();
                 let mut lacking = all.clone();

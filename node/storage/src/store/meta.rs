@@ -1,18 +1,19 @@
 //! The single values that a node keeps beside its blobs.
 
 use floe_codec::BlobId;
-use floe_proto::{Timetable, wire};
+use floe_proto::{PeerId, Timetable, wire};
 use prost::Message as _;
-use redb::{ReadableTable, TableDefinition, WriteTransaction};
+use redb::{ReadTransaction, ReadableTable, TableDefinition, WriteTransaction};
 
 use super::{Store, seal};
-use crate::db::DbError;
+use crate::db::{Db, DbError};
 
 pub(super) const META: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("meta");
 const DIRECTORY: &str = "directory";
 const SCRUBBED: &str = "scrubbed";
 const TIMETABLE: &str = "timetable";
 const STORED: &str = "stored";
+const OWNER: &str = "owner";
 
 /// What the gate needs after a restart.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -52,6 +53,22 @@ pub(super) fn recount(
     save(transaction, STORED, total.to_be_bytes().into())
 }
 
+/// The bytes in the records of one file.
+pub(super) fn stored(transaction: &ReadTransaction) -> Result<u64, DbError> {
+    load(&transaction.open_table(META)?, STORED).map(number)
+}
+
+/// Marks a file as this node's, unless it is another's. It blocks.
+pub(super) fn claim(db: &Db, owner: PeerId) -> Result<(), DbError> {
+    match db.read_now(|transaction| load(&transaction.open_table(META)?, OWNER))? {
+        None => db.write_now(move |transaction| save(transaction, OWNER, owner.to_bytes())),
+        Some(known) if known == owner.to_bytes() => Ok(()),
+        Some(_) => Err(DbError::Failed(
+            "it is another node's; give each node a folder of its own in `disks`".into(),
+        )),
+    }
+}
+
 impl Store {
     /// The committee and its addresses as they were last saved.
     pub(crate) async fn directory(&self) -> Result<Option<wire::Directory>, DbError> {
@@ -88,7 +105,12 @@ impl Store {
 
     /// The bytes in all records.
     pub(crate) async fn stored_bytes(&self) -> Result<u64, DbError> {
-        self.value(STORED).await.map(number)
+        Ok(self
+            .volumes
+            .read(stored)
+            .await?
+            .into_iter()
+            .fold(0, |sum, (_, bytes)| sum.saturating_add(bytes)))
     }
 
     async fn value(&self, name: &'static str) -> Result<Option<Vec<u8>>, DbError> {

@@ -11,7 +11,7 @@ use redb::{
     ReadableTable as _, ReadableTableMetadata as _, Table, TableDefinition, WriteTransaction,
 };
 
-use super::{Holding, Store, holding::BLOBS};
+use super::{Holding, Store};
 use crate::db::DbError;
 
 type PlaceKey = (u8, u64);
@@ -111,21 +111,23 @@ impl Store {
         own: &[ShardIndex],
         afresh: bool,
     ) -> Result<(), DbError> {
-        let own = own.to_vec();
-        let lacking = self.db.read(move |transaction| {
-            let (blobs, places) = (transaction.open_table(BLOBS)?, transaction.open_table(PLACES)?);
-            let mut lacking: Vec<BlobId> = Vec::new();
-            for &id in &ids {
-                let whole = Holding::load(&blobs, id)?.map(|held| held.whole).unwrap_or_default();
-                if own.iter().any(|shard| !whole.contains(shard))
-                    && (afresh || places.get(id.0)?.is_none())
-                {
-                    lacking.push(id);
+        let holdings = self.holdings(ids.clone()).await?;
+        let is_whole = |held: &Holding| own.iter().all(|shard| held.whole.contains(shard));
+        let mut lacking: Vec<BlobId> = (ids.into_iter().zip(holdings))
+            .filter_map(|(id, held)| {
+                (!own.is_empty() && !held.as_ref().is_some_and(is_whole)).then_some(id)
+            })
+            .collect();
+        if !afresh && !lacking.is_empty() {
+            let without_job = self.db.read(move |transaction| {
+                let (places, mut new) = (transaction.open_table(PLACES)?, Vec::new());
+                for &id in &lacking {
+                    new.extend(places.get(id.0)?.is_none().then_some(id));
                 }
-            }
-            Ok(lacking)
-        });
-        let lacking = lacking.await?;
+                Ok(new)
+            });
+            lacking = without_job.await?;
+        }
         if !lacking.is_empty() {
             let add = |transaction: &WriteTransaction| {
                 let mut queue = Queue::open(transaction)?;
@@ -184,11 +186,12 @@ impl Store {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::store::fixtures::open;
 
     #[tokio::test]
     async fn jobs_wait_their_time_go_by_need_and_outlive_the_process() {
         let folder = tempfile::tempdir().unwrap();
-        let store = Store::open(folder.path()).await.unwrap();
+        let store = open(folder.path()).await.unwrap();
         let (ids, own) = ([1, 2, 3, 4].map(|byte| BlobId([byte; 32])), [ShardIndex(0)]);
         store.queue_lacking(ids.into(), &own, true).await.unwrap();
         let now = || Place::due_in(Duration::ZERO);
@@ -200,7 +203,7 @@ mod tests {
         store.queue_lacking(ids.into(), &own, false).await.unwrap();
         store.close().await;
 
-        let store = Store::open(folder.path()).await.unwrap();
+        let store = open(folder.path()).await.unwrap();
         let ready = store.ready_jobs(9).await.unwrap();
         assert_eq!(Vec::from_iter(ready.iter().map(|job| job.id)), [ids[2], ids[3], ids[0]]);
         assert_eq!(store.due_jobs(now(), 9).await.unwrap(), []);

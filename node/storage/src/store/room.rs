@@ -8,12 +8,16 @@ use std::{
     io::{self, Write as _},
     os::unix::fs::MetadataExt as _,
     path::{Path, PathBuf},
-    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
+use floe_codec::BlobId;
 use floe_p2p::compute;
 
-use super::Store;
+use super::{Store, meta, volumes::Volume};
 use crate::db::DbError;
 
 /// A sixteenth of the disk is kept free, or this if it is less.
@@ -27,8 +31,6 @@ pub(super) struct Room {
     file: PathBuf,
     /// Whether a write has met a limit that free space may not show, such as a quota.
     has_failed: AtomicBool,
-    /// The size of the last write, if there was no room for it.
-    wanted: AtomicU64,
 }
 
 /// The bytes on a disk, and in the database on it.
@@ -41,30 +43,22 @@ struct Space {
 }
 
 impl Space {
-    fn fits(self, bytes: u64) -> bool {
+    fn left(self) -> u64 {
         let reserve = MAX_RESERVE.min(self.total / 16);
         // redb takes up to an eighth more than the records.
         let reusable = self.file.saturating_sub(self.stored.saturating_add(self.stored / 8));
         let usable = self.available.saturating_add(reusable).saturating_sub(reserve);
-        self.available > reserve / 2 && usable > bytes
+        if self.available > reserve / 2 { usable } else { 0 }
     }
 }
 
 impl Room {
     pub(super) fn new(folder: &Path, file: &Path) -> Self {
-        Self {
-            folder: folder.into(),
-            file: file.into(),
-            has_failed: false.into(),
-            wanted: 0.into(),
-        }
+        Self { folder: folder.into(), file: file.into(), has_failed: false.into() }
     }
 
-    pub(super) fn note_failure(&self, error: &DbError, bytes: u64) {
-        if *error == DbError::Full {
-            self.has_failed.store(true, Relaxed);
-            self.wanted.store(bytes, Relaxed);
-        }
+    pub(super) fn note_failure(&self) {
+        self.has_failed.store(true, Relaxed);
     }
 
     pub(super) fn note_removal(&self, blobs: u64) {
@@ -73,7 +67,8 @@ impl Room {
         }
     }
 
-    fn fits(&self, bytes: u64, stored: u64) -> io::Result<bool> {
+    /// The bytes that the file can still take, if it has `stored`.
+    pub(super) fn left(&self, stored: u64) -> io::Result<u64> {
         let (disk, file) = (rustix::fs::statvfs(&self.folder)?, fs::metadata(&self.file)?);
         let space = Space {
             total: disk.f_blocks.saturating_mul(disk.f_frsize),
@@ -82,13 +77,11 @@ impl Room {
             stored,
         };
         // Some file systems report no size at all.
-        if space.total > 0 && !space.fits(bytes) {
-            return Ok(false);
-        }
-        if self.has_failed.load(Relaxed) && self.probe(file.len()).is_ok() {
+        let left = if space.total > 0 { space.left() } else { u64::MAX };
+        if left > 0 && self.has_failed.load(Relaxed) && self.probe(file.len()).is_ok() {
             self.has_failed.store(false, Relaxed);
         }
-        Ok(!self.has_failed.load(Relaxed))
+        Ok(if self.has_failed.load(Relaxed) { 0 } else { left })
     }
 
     /// Tries on a file of its own what the database would have to do, where a failure would
@@ -100,22 +93,21 @@ impl Room {
     }
 }
 
+async fn fits(volume: Arc<Volume>, bytes: u64) -> Result<bool, DbError> {
+    compute(move || Ok(volume.room.left(volume.db.read_now(meta::stored)?)? > bytes)).await
+}
+
 impl Store {
-    /// Fails unless there is room for `bytes` more.
-    pub(crate) async fn check_room(&self, bytes: u64) -> Result<(), DbError> {
-        let fits = self.fits(bytes).await?;
-        self.room.wanted.store(if fits { 0 } else { bytes }, Relaxed);
+    /// Fails unless there is room for `bytes` more of a blob.
+    pub(crate) async fn check_room(&self, id: BlobId, bytes: u64) -> Result<(), DbError> {
+        let fits = fits(self.volumes.place(id).await?.0, bytes).await?;
+        self.volumes.wanted.store(if fits { 0 } else { bytes }, Relaxed);
         fits.then_some(()).ok_or(DbError::Full)
     }
 
-    /// Whether there is no room at all, or still none for the last write.
+    /// Whether no disk has any room, or still none for the last write.
     pub(crate) async fn is_full(&self) -> Result<bool, DbError> {
-        Ok(!self.fits(self.room.wanted.load(Relaxed)).await?)
-    }
-
-    async fn fits(&self, bytes: u64) -> Result<bool, DbError> {
-        let (room, stored) = (self.room.clone(), self.stored_bytes().await?);
-        Ok(compute(move || room.fits(bytes, stored)).await?)
+        Ok(!fits(self.volumes.roomiest().await?, self.volumes.wanted.load(Relaxed)).await?)
     }
 }
 
@@ -126,9 +118,9 @@ mod tests {
     #[test]
     fn a_reserve_stays_free_and_dropped_blobs_make_room() {
         let full = Space { total: 1600, available: 130, file: 900, stored: 800 };
-        assert!(full.fits(29) && !full.fits(30));
+        assert_eq!(full.left(), 30);
         let collected = Space { stored: 400, ..full };
-        assert!(collected.fits(479) && !collected.fits(480));
-        assert!(!Space { available: 50, ..collected }.fits(0));
+        assert_eq!(collected.left(), 480);
+        assert_eq!(Space { available: 50, ..collected }.left(), 0);
     }
 }

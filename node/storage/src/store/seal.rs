@@ -1,9 +1,9 @@
 //! The checksum at the end of a stored value. redb verifies its own only during a repair.
 
-const LEN: usize = size_of::<u32>();
+pub(super) const LEN: usize = size_of::<u32>();
 
 /// It covers the key too, so that a value in the wrong place counts as damaged.
-fn checksum(key: &[u8], data: &[u8]) -> [u8; LEN] {
+pub(super) fn checksum(key: &[u8], data: &[u8]) -> [u8; LEN] {
     let mut hasher = crc32fast::Hasher::new();
     hasher.update(key);
     hasher.update(data);

@@ -1,6 +1,6 @@
 //! Writing, reading and dropping the records of a blob's shards.
 
-use std::ops::Range;
+use std::{ops::Range, sync::atomic::Ordering::Relaxed};
 
 use bytes::Bytes;
 use floe_codec::{Axis, BlobId, Layout, PairHeader, ShardIndex, Sliver};
@@ -9,6 +9,7 @@ use super::{
     Holding, Mark, Store,
     chunks::{self, CHUNKS},
     holding::BLOBS,
+    record::{HEADER, PRIMARY, Record, SECONDARY},
 };
 use crate::db::DbError;
 
@@ -40,11 +41,8 @@ impl Stored {
     }
 }
 
-/// Where the header lies in a record. Either sliver makes a single run with it.
-fn header_range(layout: Layout) -> Range<usize> {
-    let start = layout.sliver_len(Axis::Secondary);
-    start..start + PairHeader::byte_len(layout.shards())
-}
+/// A record this short is cut anew when its primary sliver arrives, or it would leave a page half empty.
+const SHORT_RECORD: usize = 64 << 10;
 
 impl Piece {
     fn write(
@@ -57,19 +55,25 @@ impl Piece {
         | Self::Secondary(_, sliver)
         | Self::Primary(sliver)) = self;
         let shard = holding.layout.shards().shard_of(&id, sliver.pair());
-        let (start, parts): (usize, &[&Bytes]) = match self {
-            Self::Pair { header, secondary, primary } => {
-                (0, &[secondary.data(), header.bytes(), primary.data()])
-            }
+        let record = Record::new(id, holding.layout, shard);
+        match self {
+            Self::Pair { header, secondary, primary } => record.write(
+                table,
+                SECONDARY,
+                &[secondary.data(), header.bytes(), primary.data()],
+            )?,
             Self::Secondary(header, secondary) if !holding.has(None, shard) => {
-                (0, &[secondary.data(), header.bytes()])
+                record.write(table, SECONDARY, &[secondary.data(), header.bytes()])?
             }
             Self::Primary(primary) if holding.partial.contains(&shard) => {
-                (header_range(holding.layout).end, &[primary.data()])
+                let is_short = holding.layout.pair_len() < SHORT_RECORD;
+                let front = if is_short { record.read(table, SECONDARY..PRIMARY)? } else { None };
+                let front: Vec<Bytes> = front.unwrap_or_default();
+                let parts = Vec::from_iter(front.iter().chain([primary.data()]));
+                record.write(table, PRIMARY - front.len(), &parts)?
             }
             _ => return Ok(()),
-        };
-        chunks::write(table, id, shard, start, parts)?;
+        }
         if sliver.axis() == Axis::Primary {
             holding.partial.remove(&shard);
             holding.whole.insert(shard);
@@ -90,7 +94,8 @@ impl Store {
         pieces: Vec<Piece>,
     ) -> Result<Holding, DbError> {
         let bytes = (pieces.len() * layout.pair_len()) as u64;
-        let written = self.db.write(move |transaction| {
+        let (volume, _placement) = self.volumes.place(id).await?;
+        let written = volume.db.write(move |transaction| {
             Holding::update(transaction, id, |entry| {
                 let holding = entry.get_or_insert_with(|| Holding::new(layout, mark));
                 holding.mark.epoch = holding.mark.epoch.max(mark.epoch);
@@ -100,7 +105,12 @@ impl Store {
                 Ok(holding.clone())
             })
         });
-        written.await.inspect_err(|error| self.room.note_failure(error, bytes))
+        let outcome = written.await;
+        if let Err(DbError::Full) = outcome {
+            volume.room.note_failure();
+            self.volumes.wanted.store(bytes, Relaxed);
+        }
+        outcome
     }
 
     /// The header of each shard with the sliver of `axis`. Missing and damaged ones are left out.
@@ -110,23 +120,18 @@ impl Store {
         axis: Option<Axis>,
         shards: &[ShardIndex],
     ) -> Result<Vec<Stored>, DbError> {
-        let range = move |holding: &Holding, shard: ShardIndex| {
-            let header = header_range(holding.layout);
-            holding.has(axis, shard).then(|| match axis {
-                None => header,
-                Some(Axis::Primary) => header.start..holding.record_len(shard),
-                Some(Axis::Secondary) => 0..header.end,
+        let parts = move |holding: &Holding, shard: ShardIndex| {
+            holding.has(axis, shard).then_some(match axis {
+                None => HEADER..PRIMARY,
+                Some(Axis::Primary) => HEADER..PRIMARY + 1,
+                Some(Axis::Secondary) => SECONDARY..PRIMARY,
             })
         };
-        let split = move |layout: Layout, shard: ShardIndex, mut sliver: Bytes| {
-            let len = header_range(layout).len();
-            let header = match axis {
-                Some(Axis::Secondary) => sliver.split_off(sliver.len() - len),
-                _ => sliver.split_to(len),
-            };
-            Stored { shard, header, sliver }
+        let name = move |shard: ShardIndex, mut parts: Vec<Bytes>| {
+            let header = parts.remove(usize::from(axis == Some(Axis::Secondary)));
+            Stored { shard, header, sliver: parts.pop().unwrap_or_default() }
         };
-        self.read(id, shards, range, split).await
+        self.read(id, shards, parts, name).await
     }
 
     /// The records of those shards that have both slivers. Damaged ones are left out.
@@ -135,36 +140,42 @@ impl Store {
         id: BlobId,
         shards: &[ShardIndex],
     ) -> Result<Vec<(ShardIndex, Bytes)>, DbError> {
-        let range = |holding: &Holding, shard: ShardIndex| {
-            holding.whole.contains(&shard).then(|| 0..holding.record_len(shard))
+        let parts = |holding: &Holding, shard: ShardIndex| {
+            holding.whole.contains(&shard).then_some(SECONDARY..PRIMARY + 1)
         };
-        self.read(id, shards, range, |_, shard, record| (shard, record)).await
+        self.read(id, shards, parts, |shard, parts| (shard, parts.concat().into())).await
     }
 
     /// Reads these shards' records whole, for the damage that this brings to light.
     pub(crate) async fn reread(&self, id: BlobId, shards: &[ShardIndex]) -> Result<(), DbError> {
-        let range = |holding: &Holding, shard: ShardIndex| {
-            holding.has(None, shard).then(|| 0..holding.record_len(shard))
+        let parts = |holding: &Holding, shard: ShardIndex| {
+            let end = PRIMARY + usize::from(holding.whole.contains(&shard));
+            holding.has(None, shard).then_some(SECONDARY..end)
         };
-        self.read(id, shards, range, |_, _, _| ()).await.map(drop)
+        self.read(id, shards, parts, |_, _| ()).await.map(drop)
     }
 
     /// Drops each blob whose mark is still the given one, or whose entry is damaged, and counts them.
     pub(crate) async fn remove(&self, blobs: Vec<(BlobId, Option<Mark>)>) -> Result<u64, DbError> {
-        let removed = self.db.write(move |transaction| {
-            let mut count: u64 = 0;
-            for (id, mark) in blobs {
-                Holding::update(transaction, id, |entry| {
-                    if entry.as_ref().is_none_or(|holding| Some(holding.mark) == mark) {
-                        count += u64::from(entry.take().is_some());
-                        chunks::remove_blob(&mut transaction.open_table(CHUNKS)?, id)?;
-                    }
-                    Ok(())
-                })?;
-            }
-            Ok(count)
-        });
-        removed.await.inspect(|count| self.room.note_removal(*count))
+        let mut total: u64 = 0;
+        for volume in self.volumes.listing(blobs.iter().map(|(id, _)| *id).collect()).await? {
+            let blobs = blobs.clone();
+            let removed = volume.db.write(move |transaction| {
+                let mut count: u64 = 0;
+                for (id, mark) in blobs {
+                    Holding::update(transaction, id, |entry| {
+                        if entry.as_ref().is_none_or(|holding| Some(holding.mark) == mark) {
+                            count += u64::from(entry.take().is_some());
+                            chunks::remove_blob(&mut transaction.open_table(CHUNKS)?, id)?;
+                        }
+                        Ok(())
+                    })?;
+                }
+                Ok(count)
+            });
+            total += removed.await.inspect(|count| volume.room.note_removal(*count))?;
+        }
+        Ok(total)
     }
 
     /// Drops all of these blobs' records but those of `kept`, unless `is_current` fails by then.
@@ -172,44 +183,49 @@ impl Store {
         &self,
         ids: Vec<BlobId>,
         kept: Vec<ShardIndex>,
-        is_current: impl Fn() -> bool + Send + 'static,
+        is_current: impl Fn() -> bool + Clone + Send + 'static,
     ) -> Result<(), DbError> {
-        let count = ids.len() as u64;
-        let trimmed = self.db.write(move |transaction| {
-            ids.into_iter().filter(|_| is_current()).try_for_each(|id| {
-                Holding::update(transaction, id, |entry| {
-                    let Some(holding) = entry else { return Ok(()) };
-                    let mut table = transaction.open_table(CHUNKS)?;
-                    for shard in holding.beyond(&kept) {
-                        holding.forget(shard);
-                        chunks::write(&mut table, id, shard, 0, &[])?;
-                    }
-                    entry.take_if(|holding| holding.with(None).is_empty());
-                    Ok(())
+        for volume in self.volumes.listing(ids.clone()).await? {
+            let (count, ids, kept, is_current) =
+                (ids.len() as u64, ids.clone(), kept.clone(), is_current.clone());
+            let trimmed = volume.db.write(move |transaction| {
+                ids.into_iter().filter(|_| is_current()).try_for_each(|id| {
+                    Holding::update(transaction, id, |entry| {
+                        let Some(holding) = entry else { return Ok(()) };
+                        let mut table = transaction.open_table(CHUNKS)?;
+                        for shard in holding.beyond(&kept) {
+                            holding.forget(shard);
+                            Record::new(id, holding.layout, shard).clear(&mut table)?;
+                        }
+                        entry.take_if(|holding| holding.with(None).is_empty());
+                        Ok(())
+                    })
                 })
-            })
-        });
-        trimmed.await.map(|()| self.room.note_removal(count))
+            });
+            trimmed.await.map(|()| volume.room.note_removal(count))?;
+        }
+        Ok(())
     }
 
-    /// Reads the `range` of each shard's record that has one, and discards those that are damaged.
+    /// Reads the `parts` of each shard's record that has them, and discards those that are damaged.
     async fn read<T: Send + 'static>(
         &self,
         id: BlobId,
         shards: &[ShardIndex],
-        range: impl Fn(&Holding, ShardIndex) -> Option<Range<usize>> + Send + 'static,
-        keep: impl Fn(Layout, ShardIndex, Bytes) -> T + Send + 'static,
+        parts: impl Fn(&Holding, ShardIndex) -> Option<Range<usize>> + Send + 'static,
+        keep: impl Fn(ShardIndex, Vec<Bytes>) -> T + Send + 'static,
     ) -> Result<Vec<T>, DbError> {
         let shards = shards.to_vec();
-        let reading = self.db.read(move |transaction| {
+        let Some(volume) = self.volumes.find(id).await? else { return Ok(Vec::new()) };
+        let reading = volume.db.read(move |transaction| {
             let (mut found, mut damaged) = (Vec::new(), Vec::new());
             // The entry is read with the chunks, so that what has just been dropped is no damage.
             if let Some(holding) = Holding::load(&transaction.open_table(BLOBS)?, id)? {
                 let table = transaction.open_table(CHUNKS)?;
                 for &shard in &shards {
-                    let Some(range) = range(&holding, shard) else { continue };
-                    match chunks::read(&table, id, shard, range)? {
-                        Some(bytes) => found.push(keep(holding.layout, shard, bytes)),
+                    let Some(parts) = parts(&holding, shard) else { continue };
+                    match Record::new(id, holding.layout, shard).read(&table, parts)? {
+                        Some(parts) => found.push(keep(shard, parts)),
                         None => damaged.push(shard),
                     }
                 }

@@ -1,0 +1,76 @@
+//! What is stored for one shard of a blob: three parts, each with its checksum.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use floe_codec::{Axis, BlobId, Layout, PairHeader, ShardIndex};
+use redb::ReadableTable;
+
+use super::{
+    chunks::{self, Chunks},
+    seal,
+};
+use crate::db::DbError;
+
+/// The parts, by their numbers. Either sliver makes a single run with the header.
+pub(super) const SECONDARY: usize = 0;
+pub(super) const HEADER: usize = 1;
+pub(super) const PRIMARY: usize = 2;
+
+/// The place of a record among the blob's bytes.
+#[derive(Clone, Copy)]
+pub(super) struct Record {
+    id: BlobId,
+    /// Where each part starts, and where the last ends.
+    bounds: [u64; 4],
+}
+
+impl Record {
+    pub(super) fn new(id: BlobId, layout: Layout, shard: ShardIndex) -> Self {
+        let [secondary, primary] =
+            [Axis::Secondary, Axis::Primary].map(|axis| layout.sliver_len(axis));
+        let lens = [secondary, PairHeader::byte_len(layout.shards()), primary];
+        let [first, second, third] = lens.map(|len| (len + seal::LEN) as u64);
+        let start = u64::from(shard.0) * (first + second + third);
+        Self { id, bounds: [0, first, first + second, first + second + third].map(|at| start + at) }
+    }
+
+    /// What a part's checksum covers beside its data.
+    fn label(&self, part: usize) -> Vec<u8> {
+        [&self.id.0[..], &self.bounds[part].to_be_bytes()].concat()
+    }
+
+    /// Writes parts from `first` on, and clears those after them.
+    pub(super) fn write(
+        &self,
+        table: &mut Chunks<'_>,
+        first: usize,
+        parts: &[&Bytes],
+    ) -> Result<(), DbError> {
+        let sums = Vec::from_iter(
+            (first..).zip(parts).map(|(part, data)| seal::checksum(&self.label(part), data)),
+        );
+        let sealed =
+            Vec::from_iter(parts.iter().zip(&sums).flat_map(|(data, sum)| [&data[..], sum]));
+        chunks::write(table, self.id, self.bounds[first]..self.bounds[PRIMARY + 1], &sealed)
+    }
+
+    pub(super) fn clear(&self, table: &mut Chunks<'_>) -> Result<(), DbError> {
+        self.write(table, SECONDARY, &[])
+    }
+
+    /// These parts, or `None` if any is missing or damaged.
+    pub(super) fn read(
+        &self,
+        table: &impl ReadableTable<[u8; 40], &'static [u8]>,
+        parts: Range<usize>,
+    ) -> Result<Option<Vec<Bytes>>, DbError> {
+        let found = chunks::read(table, self.id, self.bounds[parts.start]..self.bounds[parts.end])?;
+        let Some(mut rest) = found else { return Ok(None) };
+        let open = |part: usize| {
+            let sealed = rest.split_to((self.bounds[part + 1] - self.bounds[part]) as usize);
+            seal::open(&self.label(part), &sealed).map(|data| sealed.slice_ref(data))
+        };
+        Ok(parts.map(open).collect())
+    }
+}
