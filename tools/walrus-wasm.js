@@ -1,4 +1,4 @@
-// A peer for codec/benches/codec.rs: Walrus's encoder, as the npm package @mysten/walrus-wasm.
+// A peer for benches/figures/codec.rs: Walrus's encoder, as the npm package @mysten/walrus-wasm.
 
 import { BlobEncoder } from "@mysten/walrus-wasm";
 

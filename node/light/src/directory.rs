@@ -2,9 +2,9 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use floe_proto::{AddressRecord, Committee, Committees, PeerId, PeerKey};
+use floe_proto::{AddressRecord, Committee, Committees, PeerAddress, PeerId, PeerKey};
 use futures::{StreamExt as _, stream};
-use rand::seq::SliceRandom as _;
+use rand::seq::{IndexedRandom as _, SliceRandom as _};
 use tokio::{
     sync::mpsc,
     time::{Instant, timeout_at},
@@ -63,6 +63,20 @@ impl Client {
             }
         }));
         answers
+    }
+
+    /// Starts the first handshakes, so that they don't have to wait for the chain's answers.
+    pub(crate) async fn dial_ahead(&self) {
+        if !self.network.connected().borrow().is_empty() {
+            return;
+        }
+        let chosen: Vec<PeerAddress> =
+            self.bootstrap.sample(&mut rand::rng(), PARALLEL).cloned().collect();
+        for address in chosen {
+            let (network, peer) = (self.network.clone(), address.peer);
+            network.add_address(address).await;
+            tokio::spawn(async move { network.connect(peer).await });
+        }
     }
 
     /// Learns the addresses of the committee's members, and starts to dial them.

@@ -82,6 +82,7 @@ impl Client {
     }
 
     pub(crate) async fn fetch(&self, id: BlobId, part: &Part) -> Outcome {
+        self.dial_ahead().await;
         let mut tried: Vec<Committees> = Vec::new();
         let mut outcome = self.read_once(id, part, &mut tried).await;
         // A handover may end during a read, and the old owners then drop their slivers.

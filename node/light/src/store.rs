@@ -165,6 +165,7 @@ impl Client {
         options: StoreOptions,
     ) -> Result<Vec<Stored>, Error> {
         let account = self.writer_of(blobs, options).await?;
+        self.dial_ahead().await;
         let (blobs, places) = distinct(blobs, Encoding::id);
         let mut results: Vec<Stored> = Vec::new();
         for group in blobs.chunks(Account::MAX_BATCH) {

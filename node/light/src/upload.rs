@@ -1,10 +1,12 @@
 //! Sending slivers to the committee and certifying what it signs.
 
+mod pace;
+
 use std::{
     collections::BTreeMap,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
 };
@@ -24,19 +26,16 @@ use rand::seq::IteratorRandom as _;
 use tokio::{
     sync::watch,
     task::JoinSet,
-    time::{Instant, sleep, sleep_until, timeout, timeout_at},
+    time::{Instant, sleep, timeout, timeout_at},
 };
 
+use self::pace::Pace;
 use crate::{Client, Error, NodeFailure, Progress};
 
-/// Past the quorum a node gets this long to be connected,
-const GRACE_TO_CONNECT: Duration = Duration::from_millis(250);
-/// this long to answer the offer,
-const GRACE_TO_ANSWER: Duration = Duration::from_secs(1);
-/// and to finish, this long or as long as the quorum took.
-const GRACE_TO_FINISH: Duration = Duration::from_secs(3);
 /// Once a quorum is out of reach, the time for other failures to show, so that all are named.
 const ROLL_CALL: Duration = Duration::from_millis(500);
+/// How long the first messenger may take to accept a certificate.
+const ANNOUNCING: Duration = Duration::from_secs(1);
 /// The pauses before a node that is busy, behind the chain or cut off is asked again.
 const RETRIES: [u64; 6] = [50, 100, 250, 500, 1500, 3000];
 /// Signers that are given the certificate to gossip. Nodes also learn of it from the chain.
@@ -132,65 +131,39 @@ struct Upload {
     committee: Arc<Committee>,
     registration: RegistrationId,
     block: u64,
-    /// When the quorum was reached, and how long that took.
-    quorum: watch::Sender<Option<(Instant, Duration)>>,
+    /// When the quorum was reached.
+    quorum: watch::Sender<Option<Instant>>,
     sent: Arc<Sent>,
 }
 
 impl Upload {
     async fn run(self) -> Result<Signed, Error> {
-        let (upload, started) = (Arc::new(self), Instant::now());
+        let upload = Arc::new(self);
         let Self { committee, blob, registration, .. } = &*upload;
         let mut replies: Replies<Signature> =
             committee.members().map(|(seat, _)| upload.clone().deliver(seat)).collect();
         let signatures = quorum_of(committee, &mut replies).await?;
-        upload.quorum.send_replace(Some((Instant::now(), started.elapsed())));
+        upload.quorum.send_replace(Some(Instant::now()));
         let certificate = Certificate::aggregate(committee, blob.id(), *registration, &signatures);
         Ok((certificate.expect("a quorum is not empty"), replies))
     }
 
     async fn deliver(self: Arc<Self>, seat: Seat) -> (Seat, Result<Signature, PeerError>) {
-        let answered = AtomicBool::new(false);
-        let attempts = async {
-            for pause in RETRIES {
-                match self.offer(seat, &answered).await {
-                    Err(error)
-                        if error == PeerError::Closed
-                            || error.reason() == Some(Reason::TryAgain) =>
-                    {
-                        answered.store(false, Relaxed);
-                        sleep(Duration::from_millis(pause)).await;
-                    }
-                    settled => return settled,
-                }
-            }
-            self.offer(seat, &answered).await
+        let (metadata, peer) = (self.blob.metadata(), self.committee.peer_id(seat));
+        let slivers = self.committee.weight([seat]) * metadata.layout().pair_len();
+        let pace = Arc::new(Pace::new(self.client.network.clone(), peer, slivers as u64));
+        let left_behind = async {
+            let reached =
+                self.quorum.subscribe().wait_for(Option::is_some).await.ok().and_then(|at| *at);
+            pace.falls_behind(reached.expect("the sender lives in self")).await
         };
         tokio::select! {
-            result = attempts => (seat, result),
-            () = self.left_behind(seat, &answered) => (seat, Err(PeerError::Silent)),
+            result = persist(|| self.offer(seat, &pace)) => (seat, result),
+            () = left_behind => (seat, Err(PeerError::Silent)),
         }
     }
 
-    /// Ends when a node has failed to keep pace with the quorum.
-    async fn left_behind(&self, seat: Seat, answered: &AtomicBool) {
-        let reached =
-            self.quorum.subscribe().wait_for(Option::is_some).await.ok().and_then(|at| *at);
-        let (reached, took) = reached.expect("the sender lives in self");
-        sleep_until(reached + GRACE_TO_CONNECT).await;
-        if self.client.network.is_connected(self.committee.peer_id(seat)) {
-            sleep_until(reached + GRACE_TO_ANSWER).await;
-        }
-        if answered.load(Relaxed) {
-            sleep_until(reached + GRACE_TO_FINISH.max(took)).await;
-        }
-    }
-
-    async fn offer(
-        self: &Arc<Self>,
-        seat: Seat,
-        answered: &AtomicBool,
-    ) -> Result<Signature, PeerError> {
+    async fn offer(self: &Arc<Self>, seat: Seat, pace: &Arc<Pace>) -> Result<Signature, PeerError> {
         let Self { committee, blob, registration, .. } = &**self;
         let offer = wire::Store {
             blob_id: wire::blob_id_bytes(blob.id()),
@@ -200,11 +173,16 @@ impl Upload {
             length: blob.metadata().layout().blob_len(),
             hashes: blob.metadata().hashes().clone(),
         };
+        pace.note_offer(offer.hashes.len());
         let body = |lacking: &[ShardIndex]| {
-            answered.store(true, Relaxed);
+            pace.note_answer();
             self.slivers(seat, lacking)
         };
-        let on_sent = self.sent.reporter(&self.client);
+        let (report, watched) = (self.sent.reporter(&self.client), pace.clone());
+        let on_sent = move |len: usize| {
+            watched.note_sent(len);
+            report(len);
+        };
         let signature = self
             .client
             .network
@@ -287,6 +265,6 @@ impl Client {
         let signers = committee.members().map(|(seat, _)| seat).filter(has_signed);
         let messengers = signers.sample(&mut rand::rng(), MESSENGERS);
         let announce = |seat| Box::pin(self.network.announce(committee.peer_id(seat), certificate));
-        let _ = timeout(GRACE_TO_ANSWER, select_ok(messengers.into_iter().map(announce))).await;
+        let _ = timeout(ANNOUNCING, select_ok(messengers.into_iter().map(announce))).await;
     }
 }

@@ -19,7 +19,7 @@ use floe_proto::{
 use tokio::{
     sync::{Semaphore, mpsc},
     task::JoinSet,
-    time::timeout,
+    time::timeout_at,
 };
 
 pub use self::sources::Sources;
@@ -42,7 +42,8 @@ pub struct Wanted {
     pub need: usize,
     /// How long a node may make no progress, beside two round trips, before others are asked.
     pub stall: Duration,
-    /// Give up if some nodes withhold this kind of sliver and only slow ones are left.
+    /// Give up if some nodes withhold this kind of sliver and only slow ones are left. It marks a
+    /// reader's first attempt, in which a small request that lags is soon made elsewhere too.
     pub has_fallback: bool,
     /// Take what there is, even when that will be too little.
     takes_any: bool,
@@ -168,8 +169,9 @@ impl Network {
         mut on_item: impl FnMut(&F::Item),
     ) -> Harvest<F::Item> {
         let order = wanted.order.iter().map(|shard| (*shard, committee.owner(*shard))).collect();
-        let mut plan =
-            Plan::new(order, wanted.need, wanted.stall).with_least_rate(wanted.least_rate);
+        let mut plan = Plan::new(order, wanted.need, wanted.stall)
+            .with_least_rate(wanted.least_rate)
+            .with_hedging(wanted.has_fallback);
         let (sender, mut events) = mpsc::unbounded_channel();
         let mut tasks: JoinSet<()> = JoinSet::new();
         let checking = Arc::new(Semaphore::new(CHECK_BYTES));
@@ -199,7 +201,9 @@ impl Network {
                 ));
             }
             // Take in all that has happened before judging who is slow.
-            let mut next = timeout(wanted.stall / 6, events.recv()).await.ok().flatten();
+            let wake =
+                plan.next_hedge().into_iter().fold(Instant::now() + wanted.stall / 6, Instant::min);
+            let mut next = timeout_at(wake.into(), events.recv()).await.ok().flatten();
             while let Some((request, event)) = next {
                 match event {
                     Event::Bytes(len) => plan.handle_bytes(Instant::now(), request, len),

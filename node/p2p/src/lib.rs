@@ -17,6 +17,7 @@ mod exchange;
 mod gather;
 mod network;
 mod plan;
+mod quic;
 mod replicas;
 mod streams;
 mod swarm;

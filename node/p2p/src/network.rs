@@ -12,6 +12,7 @@ use tokio_util::compat::FuturesAsyncReadCompatExt as _;
 
 use crate::{
     Channel, ListenError, PeerError, Traffic,
+    quic::Links,
     worker::{Command, Worker},
 };
 
@@ -74,6 +75,7 @@ pub struct Network {
     pub(crate) commands: mpsc::Sender<Command>,
     pub(crate) connected: watch::Receiver<HashSet<PeerId>>,
     pub(crate) traffic: Arc<Traffic>,
+    pub(crate) links: Links,
     pub(crate) peer: PeerId,
 }
 
@@ -136,6 +138,12 @@ impl Network {
     /// Whether there is a connection to `peer` at present.
     pub fn is_connected(&self, peer: PeerId) -> bool {
         self.connected.borrow().contains(&peer)
+    }
+
+    /// The bytes that have left on the present connection to `peer`. Streams take in megabytes ahead
+    /// of that, so only this shows the speed of a link.
+    pub fn bytes_on_wire(&self, peer: PeerId) -> u64 {
+        self.links.bytes_sent(peer)
     }
 
     /// Dials `peer` unless it is connected.

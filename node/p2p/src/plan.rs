@@ -13,6 +13,10 @@ use floe_proto::Seat;
 
 /// A request lags if a typical finished one was this many times as fast.
 const LAG: f64 = 4.0;
+/// For a reader who is waiting: a request with no more than this left to send is made a second time,
+/// elsewhere, once most others are through and it has had twice their time.
+const CHEAP_BYTES: usize = 256 << 10;
+const LEAST_TIME: Duration = Duration::from_millis(10);
 /// The time over which a plan that is stuck must keep up its least rate.
 const STUCK_WINDOW: Duration = Duration::from_secs(10);
 /// Stands in for the time to a first byte until some node has shown it.
@@ -35,11 +39,18 @@ struct Request {
     /// Until all its bytes are here. Checking them is not the node's time.
     transferring: bool,
     slow: bool,
+    shards: usize,
 }
 
 impl Request {
     fn rate(&self, now: Instant) -> f64 {
         self.bytes as f64 / (now - self.started).as_secs_f64().max(1e-6)
+    }
+
+    fn hedge_at(&self, (time, shard_bytes): (Duration, usize)) -> Option<Instant> {
+        let is_open = self.transferring && !self.slow && !self.outstanding.is_empty();
+        let is_cheap = self.outstanding.len() * shard_bytes <= CHEAP_BYTES;
+        (is_open && is_cheap).then(|| self.started + 2 * time.max(LEAST_TIME))
     }
 }
 
@@ -55,6 +66,9 @@ pub(crate) struct Plan {
     latency: Option<Duration>,
     /// Of the requests that have been transferred, in ascending order.
     rates: Vec<f64>,
+    hedges: bool,
+    /// The time that it took for most requests to be through, and the bytes of a shard.
+    usual: Option<(Duration, usize)>,
     /// Seats that left out shards they were asked for.
     incomplete: BTreeSet<Seat>,
 }
@@ -70,12 +84,23 @@ impl Plan {
             requests: Vec::new(),
             latency: None,
             rates: Vec::new(),
+            hedges: false,
+            usual: None,
             incomplete: BTreeSet::new(),
         }
     }
 
     pub(crate) fn with_least_rate(self, least_rate: f64) -> Self {
         Self { least_rate, ..self }
+    }
+
+    pub(crate) fn with_hedging(self, hedges: bool) -> Self {
+        Self { hedges, ..self }
+    }
+
+    /// When a request is next due to be made a second time.
+    pub(crate) fn next_hedge(&self) -> Option<Instant> {
+        self.requests.iter().filter_map(|request| request.hedge_at(self.usual?)).min()
     }
 
     /// Whether it has depended on slow nodes for a while, and they have only trickled.
@@ -132,6 +157,10 @@ impl Plan {
         if request.bytes > 0 {
             self.rates.push(request.rate(now));
             self.rates.sort_by(f64::total_cmp);
+            let usual = (now - request.started, request.bytes / request.shards);
+            if self.hedges && 3 * self.rates.len() >= 2 * self.requests.len() {
+                self.usual.get_or_insert(usual);
+            }
         }
     }
 
@@ -160,7 +189,9 @@ impl Plan {
         let least = self.least_rate.max(typical / LAG);
         for request in self.requests.iter_mut().filter(|request| request.transferring) {
             let lags = now - request.started > patience && request.rate(now) < least;
-            request.slow |= lags || now - request.last_progress > patience;
+            let is_hedged =
+                self.usual.and_then(|usual| request.hedge_at(usual)).is_some_and(|at| at <= now);
+            request.slow |= lags || is_hedged || now - request.last_progress > patience;
         }
         let slow = self.slow_seats();
         let short = self.lacking.saturating_sub(self.outstanding(|request| !request.slow));
@@ -190,6 +221,7 @@ impl Plan {
                 bytes: 0,
                 transferring: true,
                 slow: slow.contains(&seat),
+                shards: shards.len(),
             });
             Ask { request: self.requests.len() - 1, seat, shards }
         };
@@ -279,6 +311,24 @@ mod tests {
             }
             assert!(plan.unasked.is_empty() && !plan.is_lost());
             assert_eq!(starved, starves);
+        }
+    }
+
+    #[test]
+    fn the_last_of_a_small_read_is_soon_asked_for_twice() {
+        for (bytes, hedges, is_due) in
+            [(9_000, true, true), (900_000, true, false), (9_000, false, false)]
+        {
+            let order = (0..10).map(|shard| (ShardIndex(shard), Seat(shard as u8))).collect();
+            let (mut plan, now) = (Plan::new(order, 3, STALL).with_hedging(hedges), Instant::now());
+            for ask in &plan.poll(now, |_| true)[..2] {
+                assert_eq!(plan.next_hedge(), None);
+                plan.handle_bytes(now + ms(20), ask.request, bytes);
+                plan.handle_transferred(now + ms(20), ask.request);
+            }
+            assert_eq!(plan.next_hedge(), is_due.then_some(now + ms(40)));
+            assert_eq!(plan.poll(now + ms(39), |_| true), []);
+            assert_eq!(plan.poll(now + ms(40), |_| true).len(), usize::from(is_due));
         }
     }
 

@@ -8,20 +8,19 @@ use libp2p::{
     gossipsub,
     identity::Keypair,
     kad::{self, store::MemoryStore},
-    quic,
     swarm::{self, NetworkBehaviour, behaviour::toggle::Toggle},
 };
 use sha2::{Digest as _, Sha256};
 use tokio::sync::watch;
 
-use crate::{book::MAX_STRANGERS, streams::Streams};
+use crate::{
+    book::MAX_STRANGERS,
+    quic::{Links, Quic},
+    streams::Streams,
+};
 
 const KADEMLIA: StreamProtocol = StreamProtocol::new("/floe/kad/1");
-/// How long a dead node takes to count as unreachable.
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(4);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
-/// Unread bytes on one stream. It takes four stuck streams to block a connection.
-const STREAM_WINDOW: u32 = 4 << 20;
 /// Inbound connections from outside the committee, which is exempt.
 const MAX_INBOUND: u32 = 1024;
 const MAX_PER_PEER: u32 = 8;
@@ -39,14 +38,10 @@ pub(crate) fn build(
     keypair: &Keypair,
     is_node: bool,
     members: watch::Receiver<HashSet<PeerId>>,
+    links: Links,
 ) -> Swarm<Behaviour> {
     let peer = keypair.public().to_peer_id();
-    // Path discovery finds out whether jumbo frames get through.
-    let mut quic = quic::Config::new(keypair).mtu_upper_bound(9000);
-    quic.handshake_timeout = HANDSHAKE_TIMEOUT;
-    quic.max_stream_data = STREAM_WINDOW;
-    quic.max_connection_data = 4 * STREAM_WINDOW;
-    let transport = quic::tokio::Transport::new(quic)
+    let transport = Quic::new(keypair, links)
         .map(|(peer, connection), _| (peer, StreamMuxerBox::new(connection)));
 
     let limits = connection_limits::ConnectionLimits::default()

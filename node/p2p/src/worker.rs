@@ -29,6 +29,7 @@ use tokio::{
 use crate::{
     Network, PeerError, Rumour, Traffic,
     book::Book,
+    quic::Links,
     streams::Reply,
     swarm::{self, Behaviour, BehaviourEvent},
 };
@@ -73,9 +74,9 @@ pub(crate) struct Worker {
 impl Worker {
     pub(crate) fn new(keypair: &Keypair, is_node: bool) -> (Self, Network) {
         let (sender, commands) = mpsc::channel(QUEUE);
-        let members = watch::Sender::default();
+        let (members, links) = (watch::Sender::default(), Links::default());
         let worker = Self {
-            swarm: swarm::build(keypair, is_node, members.subscribe()),
+            swarm: swarm::build(keypair, is_node, members.subscribe(), links.clone()),
             commands,
             traffic: Arc::default(),
             book: Book::default(),
@@ -88,6 +89,7 @@ impl Worker {
         let network = Network {
             commands: sender,
             connected,
+            links,
             traffic: worker.traffic.clone(),
             peer: *worker.swarm.local_peer_id(),
         };

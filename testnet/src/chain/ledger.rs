@@ -1,6 +1,10 @@
 //! The chain's state on disk, in format 1.
 
-use std::path::Path;
+use std::{
+    collections::HashMap,
+    path::Path,
+    sync::{Arc, Mutex, PoisonError},
+};
 
 use alloy::{
     consensus::Header,
@@ -8,8 +12,8 @@ use alloy::{
     rpc::types::TransactionReceipt,
 };
 use redb::{
-    Database, ReadTransaction, ReadableDatabase as _, ReadableTable as _, TableDefinition,
-    WriteTransaction,
+    Database, ReadOnlyTable, ReadTransaction, ReadableDatabase as _, ReadableTable as _,
+    TableDefinition, WriteTransaction,
 };
 use revm::{
     DatabaseRef,
@@ -19,8 +23,11 @@ use revm::{
 };
 
 type Word = [u8; 32];
+/// Code with its jump table, which takes longer to work out than most calls take to run.
+type Analysed = Arc<Mutex<HashMap<B256, Bytecode>>>;
 
 const FORMAT: u64 = 1;
+const MAX_ANALYSED: usize = 64;
 const CACHE_BYTES: usize = 32 << 20;
 /// `format`, and `ahead`: the seconds by which the chain's clock leads the wall clock.
 const META: TableDefinition<'_, &str, u64> = TableDefinition::new("meta");
@@ -54,7 +61,7 @@ fn json(value: &impl serde::Serialize) -> String {
 }
 
 #[derive(Debug)]
-pub(super) struct Ledger(Database);
+pub(super) struct Ledger(Database, Analysed);
 
 impl Ledger {
     pub(super) fn open(
@@ -62,7 +69,10 @@ impl Ledger {
         genesis: Header,
         founder: Address,
     ) -> Result<Self, LedgerError> {
-        let ledger = Self(db(Database::builder().set_cache_size(CACHE_BYTES).create(path))?);
+        let ledger = Self(
+            db(Database::builder().set_cache_size(CACHE_BYTES).create(path))?,
+            Analysed::default(),
+        );
         ledger.write(|transaction| {
             let mut meta = db(transaction.open_table(META))?;
             match db(meta.insert("format", FORMAT))?.map(|format| format.value()) {
@@ -79,7 +89,9 @@ impl Ledger {
     }
 
     pub(super) fn snapshot(&self) -> Result<Snapshot, LedgerError> {
-        db(self.0.begin_read()).map(Snapshot)
+        let transaction = db(self.0.begin_read())?;
+        let storage = db(transaction.open_table(STORAGE))?;
+        Ok(Snapshot { transaction, storage, analysed: self.1.clone() })
     }
 
     pub(super) fn append(
@@ -141,18 +153,22 @@ fn put_block(
 }
 
 /// The chain as of one block.
-pub(super) struct Snapshot(ReadTransaction);
+pub(super) struct Snapshot {
+    transaction: ReadTransaction,
+    storage: ReadOnlyTable<([u8; 20], Word), Word>,
+    analysed: Analysed,
+}
 
 impl Snapshot {
     pub(super) fn head(&self) -> Result<Header, LedgerError> {
-        let headers = db(self.0.open_table(HEADERS))?;
+        let headers = db(self.transaction.open_table(HEADERS))?;
         let last = db(headers.last())?;
         last.and_then(|(_, header)| serde_json::from_str(header.value()).ok())
             .ok_or(LedgerError::Damaged)
     }
 
     pub(super) fn header(&self, number: u64) -> Result<Option<Header>, LedgerError> {
-        let headers = db(self.0.open_table(HEADERS))?;
+        let headers = db(self.transaction.open_table(HEADERS))?;
         let found = db(headers.get(number))?;
         found
             .map(|header| serde_json::from_str(header.value()).map_err(|_| LedgerError::Damaged))
@@ -160,7 +176,7 @@ impl Snapshot {
     }
 
     pub(super) fn receipt(&self, hash: B256) -> Result<Option<TransactionReceipt>, LedgerError> {
-        let receipts = db(self.0.open_table(RECEIPTS))?;
+        let receipts = db(self.transaction.open_table(RECEIPTS))?;
         let found = db(receipts.get(hash.0))?;
         found
             .map(|receipt| serde_json::from_str(receipt.value()).map_err(|_| LedgerError::Damaged))
@@ -168,7 +184,8 @@ impl Snapshot {
     }
 
     pub(super) fn ahead(&self) -> Result<u64, LedgerError> {
-        Ok(db(db(self.0.open_table(META))?.get("ahead"))?.map_or(0, |seconds| seconds.value()))
+        Ok(db(db(self.transaction.open_table(META))?.get("ahead"))?
+            .map_or(0, |seconds| seconds.value()))
     }
 
     pub(super) fn account(&self, address: Address) -> Result<AccountInfo, LedgerError> {
@@ -180,7 +197,7 @@ impl DatabaseRef for Snapshot {
     type Error = LedgerError;
 
     fn basic_ref(&self, address: Address) -> Result<Option<AccountInfo>, LedgerError> {
-        let found = db(db(self.0.open_table(ACCOUNTS))?.get(address.into_array()))?
+        let found = db(db(self.transaction.open_table(ACCOUNTS))?.get(address.into_array()))?
             .map(|account| account.value());
         Ok(found.map(|(nonce, balance, code_hash)| AccountInfo {
             nonce,
@@ -192,13 +209,24 @@ impl DatabaseRef for Snapshot {
     }
 
     fn code_by_hash_ref(&self, hash: B256) -> Result<Bytecode, LedgerError> {
-        let code = db(db(self.0.open_table(CODE))?.get(hash.0))?.map(|code| code.value().to_vec());
-        Bytecode::new_raw_checked(code.unwrap_or_default().into()).map_err(|_| LedgerError::Damaged)
+        let analysed = || self.analysed.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(code) = analysed().get(&hash) {
+            return Ok(code.clone());
+        }
+        let table = db(self.transaction.open_table(CODE))?;
+        let Some(code) = db(table.get(hash.0))? else {
+            return Ok(Bytecode::default());
+        };
+        let code = Bytecode::new_raw_checked(code.value().to_vec().into())
+            .map_err(|_| LedgerError::Damaged)?;
+        if analysed().len() < MAX_ANALYSED {
+            analysed().insert(hash, code.clone());
+        }
+        Ok(code)
     }
 
     fn storage_ref(&self, address: Address, slot: U256) -> Result<U256, LedgerError> {
-        let storage = db(self.0.open_table(STORAGE))?;
-        let value = db(storage.get((address.into_array(), slot.to_be_bytes())))?;
+        let value = db(self.storage.get((address.into_array(), slot.to_be_bytes())))?;
         Ok(value.map_or(U256::ZERO, |value| U256::from_be_bytes(value.value())))
     }
 

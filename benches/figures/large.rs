@@ -8,23 +8,19 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::harness::{Home, noise};
+use crate::{
+    harness::{Home, noise},
+    measure::memory,
+};
 
 const NODES: usize = 7;
-
-/// In MiB, of a process that runs.
-pub(crate) fn peak_memory(pid: u64) -> Option<u64> {
-    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
-    Some(line.trim().strip_suffix(" kB")?.parse::<u64>().ok()? >> 10)
-}
 
 /// Runs `command` to its end, and gives its seconds and its peak memory.
 fn measure(mut command: Command) -> String {
     let (start, mut child, mut peak) = (Instant::now(), command.spawn().unwrap(), 0);
     drop(command);
     while child.try_wait().unwrap().is_none() {
-        peak = peak_memory(child.id().into()).unwrap_or(peak);
+        peak = memory(child.id().into(), "VmHWM").unwrap_or(peak);
         thread::sleep(Duration::from_millis(5));
     }
     assert!(child.wait().unwrap().success());
@@ -73,8 +69,7 @@ fn round_trip(mebibytes: u64, is_piped: bool) {
         }
     };
     let reading = read();
-    let nodes =
-        (0..NODES).map(|node| peak_memory(home.node(node)["pid"].as_u64().unwrap()).unwrap()).max();
+    let nodes = (0..NODES).map(|node| memory(home.pid(node), "VmHWM").unwrap()).max();
     home.ok("testnet stop 0 2 4 6");
     let from = if is_piped { "pipe" } else { "file" };
     println!(

@@ -64,7 +64,7 @@ pub(crate) fn scale() {
         home.store_many(stored..count, SMALL_BLOB, 1);
         stored = count;
         let seconds = heal(&home, count).1.as_secs_f64();
-        let peak = crate::large::peak_memory(home.node(0)["pid"].as_u64().unwrap()).unwrap();
+        let peak = crate::measure::memory(home.pid(0), "VmHWM").unwrap();
         println!(
             "| {count} | {seconds:.1} s | {:.1} ms | {peak} MiB |",
             1e3 * seconds / count as f64

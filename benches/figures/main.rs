@@ -1,0 +1,73 @@
+//! Measures every figure of `docs/performance.md`, prints its tables and draws its plots.
+//!
+//! Arguments choose among the benchmarks; without any, all run. `--peer NAME=COMMAND` adds another
+//! encoder to `codec`.
+
+mod bare;
+mod challenge;
+mod codec;
+mod contestant;
+mod handover;
+#[allow(dead_code, reason = "shared with the tests, which use the rest")]
+#[path = "../../tests/e2e/harness.rs"]
+mod harness;
+mod healing;
+mod insurance;
+mod large;
+mod links;
+#[allow(dead_code, reason = "shared with the tests, which use the rest")]
+#[path = "../../tests/e2e/market.rs"]
+mod market;
+mod measure;
+mod namespace;
+mod plot;
+mod range;
+mod round_trip;
+mod scale;
+mod upkeep;
+#[allow(dead_code, reason = "shared with the tests, which use the rest")]
+#[path = "../../tests/e2e/world.rs"]
+mod world;
+
+const BENCHMARKS: [(&str, fn()); 19] = [
+    ("codec", codec::run),
+    ("round-trip", round_trip::sizes),
+    ("beside-quinn", round_trip::beside_quinn),
+    ("small", round_trip::small),
+    ("throttled", links::throttled),
+    ("far", links::far),
+    ("many-nodes", scale::nodes),
+    ("many-blobs", scale::blobs),
+    ("large", large::run),
+    ("range", range::run),
+    ("healing-traffic", healing::traffic),
+    ("healing-scale", healing::scale),
+    ("upkeep", upkeep::run),
+    ("handover", handover::traffic),
+    ("gas", handover::gas),
+    ("challenge", challenge::rounds),
+    ("catching", challenge::catching),
+    ("sealing", insurance::sealing),
+    ("insurance-gas", insurance::gas),
+];
+
+fn main() {
+    let words: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
+    match &Vec::from_iter(words.iter().map(String::as_str))[..] {
+        ["--contestant", shards, len] => {
+            contestant::run(shards.parse().unwrap(), len.parse().unwrap())
+        }
+        words => {
+            let is_name = |word: &&&str| **word != "--peer" && !word.contains('=');
+            let chosen: Vec<&str> = words.iter().filter(is_name).copied().collect();
+            let names = BENCHMARKS.map(|(name, _)| name);
+            assert!(chosen.iter().all(|word| names.contains(word)), "choose among {names:?}");
+            for (name, run) in BENCHMARKS {
+                if chosen.is_empty() || chosen.contains(&name) {
+                    println!("\n{name}\n");
+                    run();
+                }
+            }
+        }
+    }
+}

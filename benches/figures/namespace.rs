@@ -1,0 +1,118 @@
+//! Network namespaces that belong to this program alone, and a slow line between two of them.
+//!
+//! It takes Linux, `unshare`, `nsenter`, `ip` and `tc`, and no privileges.
+
+use std::{
+    env,
+    fs::File,
+    io::{Read as _, Write as _},
+    process::{Child, Command, Stdio},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+        mpsc,
+    },
+    thread,
+    time::{Duration, Instant},
+};
+
+use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
+
+const INSIDE: &str = "FLOE_BENCH_INSIDE";
+
+#[track_caller]
+pub(crate) fn shell(script: &str) {
+    assert!(Command::new("sh").args(["-ec", script]).status().unwrap().success(), "{script}");
+}
+
+/// Runs the benchmark `name`, which is `work`, in a new process with a namespace of its own.
+pub(crate) fn inside(name: &str, work: fn()) {
+    if env::var_os(INSIDE).is_some() {
+        shell("ip link set lo up");
+        return work();
+    }
+    let mut command = Command::new("unshare");
+    command.args(["--map-root-user", "--net"]).arg(env::current_exe().unwrap()).arg(name);
+    assert!(command.env(INSIDE, "1").status().unwrap().success());
+}
+
+fn tunnel(name: &str) -> File {
+    const TUNSETIFF: Opcode = opcode::write::<i32>(b'T', 202);
+    const IFF_TUN_NO_PI: u16 = 0x1001;
+    let device = File::options().read(true).write(true).open("/dev/net/tun").unwrap();
+    let mut request = [0_u8; 40];
+    request[..name.len()].copy_from_slice(name.as_bytes());
+    request[16..18].copy_from_slice(&IFF_TUN_NO_PI.to_ne_bytes());
+    #[allow(unsafe_code, reason = "no safe call makes a tunnel")]
+    // SAFETY: the call reads and writes one `ifreq`, which has at most 40 bytes and no pointer here.
+    unsafe { ioctl(&device, Updater::<TUNSETIFF, _>::new(&mut request)) }.unwrap();
+    device
+}
+
+/// Passes packets on after a delay. It stands in for netem, which not every kernel has.
+fn relay(mut from: File, mut to: File, micros: Arc<AtomicU64>) {
+    let (sender, line) = mpsc::channel::<(Instant, Vec<u8>)>();
+    thread::spawn(move || {
+        let mut packet = [0; 2048];
+        while let Ok(len) = from.read(&mut packet) {
+            let due = Instant::now() + Duration::from_micros(micros.load(Relaxed));
+            sender.send((due, packet[..len].to_vec())).unwrap();
+        }
+    });
+    thread::spawn(move || {
+        for (due, packet) in line {
+            thread::sleep(due.saturating_duration_since(Instant::now()));
+            let _ = to.write(&packet);
+        }
+    });
+}
+
+/// A second namespace, whose 127.0.0.1 is this one's, over a line with packets of 1,500 bytes.
+pub(crate) struct Far {
+    holder: Child,
+    one_way: Arc<AtomicU64>,
+}
+
+impl Far {
+    pub(crate) fn new() -> Self {
+        let mut holder = Command::new("unshare");
+        holder
+            .args(["--net", "sh", "-c", "echo; exec cat"])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped());
+        let mut holder = holder.spawn().unwrap();
+        holder.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+        let ([near, far], pid) = (["near", "far"].map(tunnel), holder.id());
+        let set_up = |name: &str, address: &str| {
+            format!(
+                "ip addr add {address}/24 dev {name}; ip link set {name} up txqueuelen 20000
+                echo 1 > /proc/sys/net/ipv4/conf/{name}/route_localnet"
+            )
+        };
+        shell(&format!(
+            "{}; ip link set far netns {pid}
+            nsenter -t {pid} -n sh -ec '{}; ip route add 127.0.0.1 via 10.0.0.1'",
+            set_up("near", "10.0.0.1"),
+            set_up("far", "10.0.0.2")
+        ));
+        let one_way: Arc<AtomicU64> = Arc::default();
+        relay(near.try_clone().unwrap(), far.try_clone().unwrap(), one_way.clone());
+        relay(far, near, one_way.clone());
+        Self { holder, one_way }
+    }
+
+    pub(crate) fn pid(&self) -> String {
+        self.holder.id().to_string()
+    }
+
+    pub(crate) fn set_round_trip(&self, time: Duration) {
+        self.one_way.store(time.as_micros() as u64 / 2, Relaxed);
+    }
+}
+
+impl Drop for Far {
+    fn drop(&mut self) {
+        // Waiting closes its input.
+        let _ = self.holder.wait();
+    }
+}

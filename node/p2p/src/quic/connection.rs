@@ -1,0 +1,108 @@
+//! A QUIC connection and its streams, in the shapes that libp2p expects.
+
+use std::{
+    collections::HashMap,
+    io,
+    pin::Pin,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    task::{Context, Poll, ready},
+};
+
+use futures::{
+    StreamExt as _,
+    stream::{self, BoxStream},
+};
+use libp2p::{
+    PeerId,
+    core::muxing::{StreamMuxer, StreamMuxerEvent},
+};
+use quinn::{Connecting, ConnectionError, RecvStream, SendStream, VarInt};
+use tokio::{io::Join, time::timeout};
+use tokio_util::compat::{Compat, TokioAsyncReadCompatExt as _};
+
+use super::{settings::HANDSHAKE_TIMEOUT, tls};
+
+type Stream = Compat<Join<RecvStream, SendStream>>;
+type Streams = BoxStream<'static, Result<(SendStream, RecvStream), ConnectionError>>;
+
+/// The newest connection to each peer.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Links(Arc<Mutex<HashMap<PeerId, quinn::Connection>>>);
+
+impl Links {
+    fn all(&self) -> MutexGuard<'_, HashMap<PeerId, quinn::Connection>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn bytes_sent(&self, peer: PeerId) -> u64 {
+        self.all().get(&peer).map_or(0, |link| link.stats().udp_tx.bytes)
+    }
+
+    pub(super) async fn handshake(
+        self,
+        connecting: Connecting,
+    ) -> io::Result<(PeerId, Connection)> {
+        let link = timeout(HANDSHAKE_TIMEOUT, connecting).await??;
+        let peer = tls::peer_of(&link).ok_or(io::ErrorKind::InvalidData)?;
+        self.all().insert(peer, link.clone());
+        let accept = async |link: quinn::Connection| Some((link.accept_bi().await, link));
+        let open = async |link: quinn::Connection| Some((link.open_bi().await, link));
+        let (inbound, outbound) = (
+            stream::unfold(link.clone(), accept).boxed(),
+            stream::unfold(link.clone(), open).boxed(),
+        );
+        Ok((peer, Connection { peer, links: self, link, inbound, outbound }))
+    }
+}
+
+pub(crate) struct Connection {
+    peer: PeerId,
+    links: Links,
+    link: quinn::Connection,
+    inbound: Streams,
+    outbound: Streams,
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        let mut links = self.links.all();
+        if links.get(&self.peer).is_some_and(|newest| newest.stable_id() == self.link.stable_id()) {
+            links.remove(&self.peer);
+        }
+    }
+}
+
+fn poll_next(streams: &mut Streams, context: &mut Context<'_>) -> Poll<io::Result<Stream>> {
+    let (send, receive) =
+        ready!(streams.poll_next_unpin(context)).ok_or(io::ErrorKind::NotConnected)??;
+    Poll::Ready(Ok(tokio::io::join(receive, send).compat()))
+}
+
+impl StreamMuxer for Connection {
+    type Substream = Stream;
+    type Error = io::Error;
+
+    fn poll_inbound(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<io::Result<Stream>> {
+        poll_next(&mut self.inbound, context)
+    }
+
+    fn poll_outbound(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<io::Result<Stream>> {
+        poll_next(&mut self.outbound, context)
+    }
+
+    fn poll_close(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.link.close(VarInt::from_u32(0), &[]);
+        Poll::Ready(Ok(()))
+    }
+
+    /// quinn drives the connection in a task of its own.
+    fn poll(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<StreamMuxerEvent>> {
+        Poll::Pending
+    }
+}

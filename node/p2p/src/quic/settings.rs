@@ -1,0 +1,92 @@
+//! The sizes and times of QUIC. `docs/performance.md` has the measurements behind them.
+
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+
+use libp2p::identity::Keypair;
+use quinn::{
+    ClientConfig, Endpoint, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TokioRuntime,
+    TransportConfig, VarInt, congestion::CubicConfig,
+};
+use ring::hmac;
+use socket2::{Domain, Socket, Type};
+
+use super::tls;
+
+/// How long a dead node takes to count as unreachable.
+pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(4);
+const KEEP_ALIVE: Duration = Duration::from_secs(5);
+const SILENCE_MS: u32 = 10_000;
+const MAX_STREAMS: u32 = 256;
+/// Unread bytes on one stream: 40 MB/s with each node at 100 ms. It takes four stuck streams to
+/// block a connection.
+const STREAM_WINDOW: u32 = 4 << 20;
+/// Three times the standard's, which saves a small blob a round trip or two.
+const INITIAL_WINDOW: u64 = 32 * 1460;
+/// Where the path allows it. quinn hands the kernel ten datagrams at once, in at most 64 KiB.
+const MAX_DATAGRAM: u16 = 6500;
+/// Linux grants up to `net.core.rmem_max` and `wmem_max`.
+const SOCKET_BUFFER: usize = 4 << 20;
+
+pub(super) struct Settings {
+    endpoint: EndpointConfig,
+    client: ClientConfig,
+    server: ServerConfig,
+}
+
+fn transport() -> Arc<TransportConfig> {
+    let (mut path, mut cubic) = (MtuDiscoveryConfig::default(), CubicConfig::default());
+    path.upper_bound(MAX_DATAGRAM);
+    cubic.initial_window(INITIAL_WINDOW);
+    let mut transport = TransportConfig::default();
+    transport
+        .max_concurrent_bidi_streams(MAX_STREAMS.into())
+        .max_concurrent_uni_streams(VarInt::from_u32(0))
+        .datagram_receive_buffer_size(None)
+        .keep_alive_interval(Some(KEEP_ALIVE))
+        .max_idle_timeout(Some(VarInt::from_u32(SILENCE_MS).into()))
+        .allow_spin(false)
+        .stream_receive_window(STREAM_WINDOW.into())
+        .receive_window((4 * STREAM_WINDOW).into())
+        .send_window((2 * STREAM_WINDOW).into())
+        .mtu_discovery_config(Some(path))
+        .congestion_controller_factory(Arc::new(cubic));
+    transport.into()
+}
+
+impl Settings {
+    pub(super) fn new(keypair: &Keypair) -> Self {
+        // With a key that outlives the process, a restarted node can end its old connections.
+        let mut endpoint = (keypair.derive_secret(b"floe quic reset"))
+            .map(|secret| EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, &secret))))
+            .unwrap_or_default();
+        endpoint
+            .supported_versions(vec![1])
+            .max_udp_payload_size(MAX_DATAGRAM)
+            .expect("it is in range");
+        let (client, server) = tls::configure(keypair);
+        let (mut client, mut server) =
+            (ClientConfig::new(Arc::new(client)), ServerConfig::with_crypto(Arc::new(server)));
+        client.transport_config(transport());
+        // libp2p takes a connection's address for fixed.
+        server.transport_config(transport()).migration(false);
+        Self { endpoint, client, server }
+    }
+
+    pub(super) fn bind(&self, address: SocketAddr, listens: bool) -> io::Result<Endpoint> {
+        let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(true)?;
+        }
+        // Some systems refuse a size in place of capping it. Their default works, more slowly.
+        let _ = (
+            socket.set_recv_buffer_size(SOCKET_BUFFER),
+            socket.set_send_buffer_size(SOCKET_BUFFER),
+        );
+        socket.bind(&address.into())?;
+        let server = listens.then(|| self.server.clone());
+        let mut endpoint =
+            Endpoint::new(self.endpoint.clone(), server, socket.into(), Arc::new(TokioRuntime))?;
+        endpoint.set_default_client_config(self.client.clone());
+        Ok(endpoint)
+    }
+}
