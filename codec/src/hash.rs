@@ -74,7 +74,7 @@ impl Kernel {
                 });
                 hash_many(&mut jobs[..out.len()]);
                 for (hash, job) in out.iter_mut().zip(&jobs) {
-                    *hash = job.to_hash().as_array().as_chunks().0[0];
+                    *hash = job.to_hash().as_bytes().as_chunks().0[0];
                 }
             }
         }

@@ -67,7 +67,7 @@ fn a_broken_database_is_set_aside_and_rebuilt() {
         // The file opens, but no page with the blob's chunks is what its parent says.
         &|file| {
             let has_chunk =
-                |page: &[u8]| page.windows(34).any(|at| at == [&id.0[..], &[0, 4]].concat());
+                |page: &[u8]| page.windows(37).any(|at| at == [&id.0[..], &[0; 5]].concat());
             file.chunks_mut(4096)
                 .filter(|page| has_chunk(page))
                 .for_each(|page| page[..16].fill(0xff));
