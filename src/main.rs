@@ -5,6 +5,7 @@ mod bars;
 mod commands;
 mod draft;
 mod failure;
+mod heap;
 mod input;
 mod output;
 mod report;

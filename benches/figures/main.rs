@@ -64,7 +64,9 @@ fn main() {
             assert!(chosen.iter().all(|word| names.contains(word)), "choose among {names:?}");
             for (name, run) in BENCHMARKS {
                 if chosen.is_empty() || chosen.contains(&name) {
-                    println!("\n{name}\n");
+                    if !namespace::is_inside() {
+                        println!("\n{name}\n");
+                    }
                     run();
                 }
             }

@@ -25,9 +25,13 @@ pub(crate) fn shell(script: &str) {
     assert!(Command::new("sh").args(["-ec", script]).status().unwrap().success(), "{script}");
 }
 
+pub(crate) fn is_inside() -> bool {
+    env::var_os(INSIDE).is_some()
+}
+
 /// Runs the benchmark `name`, which is `work`, in a new process with a namespace of its own.
 pub(crate) fn inside(name: &str, work: fn()) {
-    if env::var_os(INSIDE).is_some() {
+    if is_inside() {
         shell("ip link set lo up");
         return work();
     }

@@ -49,13 +49,13 @@ pub(crate) fn nodes() {
     report_idle(&home, "new");
     let empty = home.disk_use(1);
     let mut billed: f64 = 0.0;
-    for (name, len) in [("1 KiB", 1 << 10), ("32 MiB", 32 << 20)] {
+    for (blobs, name, len) in [(1, "1 KiB", 1 << 10), (2, "32 MiB", 32 << 20)] {
         let (seconds, stored) = store(&home, |line| floe(&format!("{line} --epochs 5")), len);
         row(&format!("store {name}"), seconds);
+        home.until_all_whole(blobs);
         row(&format!("read {name}"), read(floe, &stored).0);
         billed += stored["stored_size"].as_f64().unwrap();
     }
-    home.until_all_whole(2);
     let share = billed * f64::from(home.status(1).shards) / 1000.0;
     println!(
         "| a node's disk over its share of the billed bytes | {:.2} |",

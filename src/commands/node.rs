@@ -14,6 +14,7 @@ use super::Outcome;
 use crate::{
     args::{Global, NodeCommand},
     failure::Failure,
+    heap,
     report::{Report, plain},
     signals::{self, Signals},
 };
@@ -64,6 +65,7 @@ pub(super) async fn serve(
 ) -> Outcome {
     let mut signals = Signals::catch()?;
     signals::survive_file_size_limit()?;
+    heap::keep_small();
     let node = signals.interrupt(Node::open(&folder)).await;
     let node = node.ok_or_else(|| Failure::failed("the node was stopped before it served"))??;
     let (address, metrics) =

@@ -1,7 +1,7 @@
 //! libp2p's QUIC transport, on quinn directly.
 //!
 //! It is the same on the wire as `libp2p-quic`, which offers no way to set the socket buffers, the
-//! size of datagrams or the cipher. Its defaults drop packets and cost a third of the throughput.
+//! size of datagrams or the cipher. With the system's default buffers, bursts of slivers are dropped.
 
 mod connection;
 mod settings;

@@ -14,7 +14,8 @@ use super::tls;
 
 /// How long a dead node takes to count as unreachable.
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(4);
-const KEEP_ALIVE: Duration = Duration::from_secs(5);
+/// Most of what an idle node does, with a connection to every member. A lost ping is sent again.
+const KEEP_ALIVE: Duration = Duration::from_secs(7);
 const SILENCE_MS: u32 = 10_000;
 const MAX_STREAMS: u32 = 256;
 /// Unread bytes on one stream: 40 MB/s with each node at 100 ms. It takes four stuck streams to
