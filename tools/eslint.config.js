@@ -5,5 +5,6 @@ export default [
   { ignores: ["target", "tools/.venv"] },
   js.configs.recommended,
   { files: ["tools/*.js"], languageOptions: { globals: globals.node } },
+  { files: ["examples/reader-js/*.js"], languageOptions: { globals: globals.node } },
   { files: ["node/gateway/assets/*.js", "tools/dashboard.js"], languageOptions: { globals: globals.browser } },
 ];
