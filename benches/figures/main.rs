@@ -7,6 +7,10 @@ mod bare;
 mod challenge;
 mod codec;
 mod contestant;
+#[allow(dead_code, reason = "shared with the tests, which use the rest")]
+#[path = "../../tests/e2e/flood.rs"]
+mod flood;
+mod floods;
 mod handover;
 #[allow(dead_code, reason = "shared with the tests, which use the rest")]
 #[path = "../../tests/e2e/harness.rs"]
@@ -28,8 +32,11 @@ mod upkeep;
 #[allow(dead_code, reason = "shared with the tests, which use the rest")]
 #[path = "../../tests/e2e/world.rs"]
 mod world;
+#[allow(dead_code, reason = "shared with the tests, which use the rest")]
+#[path = "../../tests/e2e/writer.rs"]
+mod writer;
 
-const BENCHMARKS: [(&str, fn()); 19] = [
+const BENCHMARKS: [(&str, fn()); 20] = [
     ("codec", codec::run),
     ("round-trip", round_trip::sizes),
     ("beside-quinn", round_trip::beside_quinn),
@@ -38,6 +45,7 @@ const BENCHMARKS: [(&str, fn()); 19] = [
     ("far", links::far),
     ("many-nodes", scale::nodes),
     ("many-blobs", scale::blobs),
+    ("floods", floods::run),
     ("large", large::run),
     ("range", range::run),
     ("healing-traffic", healing::traffic),

@@ -179,7 +179,7 @@ fn the_clock_closes_the_gate_and_only_more_than_f_shards_pause_a_node() {
     assert_eq!(serves(&writer, id), [false, true]);
 
     let committee = &writer.committee;
-    let (owner, _inbox) = writer.join(&seed(&home, 3, "identity.key"), 0);
+    let (owner, _inbox) = writer.join_as(3, 0);
     // What node 0 says to node 3, which asks for symbols to recover its own shard.
     let symbols_of = |part: Part| {
         let set =

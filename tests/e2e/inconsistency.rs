@@ -102,8 +102,8 @@ fn readers_of_a_bad_blob_never_get_different_bytes() {
 
 /// The bytes of a proof about the secondary sliver of pair 0, made from true symbols.
 fn proof_from(blob: &Blob) -> Vec<u8> {
-    let headers = blob.metadata.headers([0, 1].map(PairIndex));
-    let slivers = [0, 1].map(|pair| (&headers[pair], blob.pairs[pair][0].clone()));
+    let headers = blob.metadata.headers([0, 1, 2].map(PairIndex));
+    let slivers = [0, 1, 2].map(|pair| (&headers[pair], blob.pairs[pair][0].clone()));
     let mut proof = [&blob.metadata.hashes()[..], &[0, 0]].concat();
     for (pair, answer) in (0..).zip(recovery_symbols(Axis::Primary, &slivers, &[PairIndex(0)])) {
         proof.extend([&[0, pair], &answer.unwrap()[..]].concat());
@@ -113,12 +113,12 @@ fn proof_from(blob: &Blob) -> Vec<u8> {
 
 #[test]
 fn a_forged_proof_changes_nothing_and_is_not_passed_on() {
-    let home = Home::with_testnet(4, 4);
+    let home = Home::with_testnet(7, 7);
     let writer = Writer::new(&home);
     let [good, one, other] = [1, 2, 3].map(|seed| writer.encode(noise(seed, 6_000)));
     let bad = one.mixed(&other, |_, axis| axis == Axis::Secondary);
-    let available = writer.certify_on(0..4, &good);
-    writer.certify_on(0..4, &bad);
+    let available = writer.certify_on(0..7, &good);
+    writer.certify_on(0..7, &bad);
     let accuse = |seat: u8, id: BlobId, proof: Vec<u8>| {
         block_on(writer.network.accuse(
             writer.peer(seat),
@@ -129,7 +129,7 @@ fn a_forged_proof_changes_nothing_and_is_not_passed_on() {
         ))
     };
     let mut altered = proof_from(&good);
-    altered[300] ^= 1;
+    altered[500] ^= 1;
     for (seat, (proof, cause)) in (0..).zip([
         (proof_from(&good), "shows no inconsistency"),
         (altered, "do not match their proof"),
@@ -153,7 +153,7 @@ fn a_forged_proof_changes_nothing_and_is_not_passed_on() {
 
     // A true proof gets attestations, but they are of no use against another blob.
     let attestations =
-        [0, 1].map(|seat| (Seat(seat), accuse(seat, bad.id(), proof_from(&bad)).unwrap()));
+        [0, 1, 2].map(|seat| (Seat(seat), accuse(seat, bad.id(), proof_from(&bad)).unwrap()));
     let just = Invalidity::aggregate(&writer.committee, bad.id(), &attestations.into()).unwrap();
     let forgeries = [
         Invalidity { blob: good.id(), ..just.clone() },
@@ -165,10 +165,12 @@ fn a_forged_proof_changes_nothing_and_is_not_passed_on() {
         },
         Invalidity { blob: good.id(), signers: Bytes::new(), ..just.clone() },
     ];
-    let ((forger, mut echo), (_spy, mut inbox)) =
-        (writer.join(&[0; 32], 0), writer.join(&[3; 32], 3));
+    // Only members gossip.
+    home.ok("testnet stop 5 6");
+    let [(forger, mut echo), (_spy, mut inbox)] =
+        [(5, 0), (6, 3)].map(|(member, through)| writer.join_as(member, through));
     let mut seed = 10;
-    eventually("both strangers hear gossip", || {
+    eventually("both hear gossip", || {
         seed += 1;
         home.store(&noise(seed, 10), "");
         !echo.rumours.is_empty() && !inbox.rumours.is_empty()
@@ -191,6 +193,6 @@ fn a_forged_proof_changes_nothing_and_is_not_passed_on() {
     });
     assert_eq!(heard, Some((&just).into()));
     until_invalid(&home, &bad.id().to_string());
-    assert_eq!(home.shards_held(&good.id().to_string()), 4);
+    assert_eq!(home.shards_held(&good.id().to_string()), 5);
     home.assert_reads(&good.id().to_string(), "--check strict", &noise(1, 6_000));
 }

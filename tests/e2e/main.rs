@@ -5,6 +5,8 @@ mod audits;
 mod challenges;
 mod contract;
 mod disks;
+mod flood;
+mod floods;
 mod garbage;
 mod gateway;
 mod handover;

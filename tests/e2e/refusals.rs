@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use floe_proto::{
-    Certificate, RegistrationId, files,
+    Certificate, RegistrationId,
     wire::{self, Reason, request},
 };
 use prost::Message as _;
@@ -143,9 +143,7 @@ fn a_member_that_takes_all_it_can_leaves_the_others_their_share() {
     // A clean stop, so that node 0 has no connection to their processes left.
     home.ok("testnet down");
     home.ok("testnet start chain 0");
-    let [hog, other] = [1, 2].map(|index| {
-        writer.join(&files::read_key(&home.folder(index).join("identity.key")).unwrap(), 0).0
-    });
+    let [hog, other] = [1, 2].map(|index| writer.join_as(index, 0).0);
     block_on(async {
         // Uploads that never go on, until the node takes no more.
         let mut held = Vec::new();

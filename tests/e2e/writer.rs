@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use floe_codec::{Axis, BlobId, Metadata, PairHeader, ShardIndex, Sliver, encode};
 use floe_p2p::{Inbox, Network, NodeOptions, PeerError, Shortfall, Wanted};
-use floe_proto::{Certificate, Committee, Identity, PeerId, RegistrationId, Seat, Signature, wire};
+use floe_proto::{
+    Certificate, Committee, Identity, PeerId, RegistrationId, Seat, Signature, files, wire,
+};
 
 use crate::harness::{Home, block_on};
 
@@ -58,14 +60,16 @@ impl<'a> Writer<'a> {
         self.committee.peer_id(Seat(seat))
     }
 
-    /// A peer with the identity of `seed` that takes part in gossip through one node.
-    pub(crate) fn join(&self, seed: &[u8; 32], index: usize) -> (Network, Inbox) {
+    /// A peer with the identity of the node `member`, which takes part in gossip through one node.
+    pub(crate) fn join_as(&self, member: usize, index: usize) -> (Network, Inbox) {
+        let seed = &files::read_key(&self.home.folder(member).join("identity.key")).unwrap();
         let (listen, address) =
             ("/ip4/127.0.0.1/udp/0/quic-v1".parse().unwrap(), self.home.address(index));
         let options = NodeOptions::new(Identity::from_seed(seed), self.committee.domain(), listen);
         block_on(async {
             let (network, inbox, _) = Network::node(options).await.unwrap();
             network.add_address(address.clone()).await;
+            network.set_members([address.peer].into()).await;
             network.connect(address.peer).await.unwrap();
             (network, inbox)
         })

@@ -11,11 +11,17 @@ use std::{
 
 use bytes::{Bytes, BytesMut};
 use floe_codec::{Content, Spool};
-use floe_proto::wire::{self, Malformed, request, response};
+use floe_proto::{
+    PeerId,
+    wire::{self, Malformed, request, response},
+};
 use prost::Message;
 use tokio::io::{AsyncRead, AsyncReadExt as _, AsyncWrite, AsyncWriteExt as _, BufReader};
 
-use crate::{PeerError, keep, load};
+use crate::{
+    PeerError, Tenant, keep, load,
+    quic::{Guest, Way},
+};
 
 /// Room for the metadata of a blob at the most shards, which is the largest message.
 const MAX_FRAME: usize = 512 << 10;
@@ -52,6 +58,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 pub struct Channel {
     io: BufReader<Box<dyn Io>>,
     traffic: Arc<Traffic>,
+    guest: Option<Arc<Guest>>,
     patience: Duration,
     /// The part of the last chunk that has not been asked for yet.
     unread: Bytes,
@@ -76,11 +83,13 @@ impl Channel {
     pub(crate) fn new(
         io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
         traffic: Arc<Traffic>,
+        guest: Option<Arc<Guest>>,
     ) -> Self {
         let io: Box<dyn Io> = Box::new(io);
         Self {
             io: BufReader::new(io),
             traffic,
+            guest,
             patience: PATIENCE,
             unread: Bytes::new(),
             on_chunk: None,
@@ -90,7 +99,16 @@ impl Channel {
     /// Two ends of a channel within this process, for putting a filter in front of a node.
     pub fn pair() -> (Self, Self) {
         let (near, far) = tokio::io::duplex(CHUNK);
-        (Self::new(near, Arc::default()), Self::new(far, Arc::default()))
+        (Self::new(near, Arc::default(), None), Self::new(far, Arc::default(), None))
+    }
+
+    /// Names this exchange with `peer`, for what it takes from a [`Commons`](crate::Commons).
+    pub fn tenant(&self, peer: PeerId) -> Tenant {
+        Tenant::new(self.guest.as_deref().map(Guest::host), Some(peer))
+    }
+
+    fn make_way(&self, way: Way, body_len: usize) {
+        self.guest.iter().filter(|_| body_len > CHUNK).for_each(|guest| guest.widen(way));
     }
 
     pub(crate) fn set_patience(&mut self, patience: Duration) {
@@ -159,6 +177,7 @@ impl Channel {
 
     /// Sends `pieces`, one after the other, as a body or as part of one.
     pub async fn send_body(&mut self, pieces: &[Bytes]) -> Result<(), PeerError> {
+        self.make_way(Way::Out, pieces.iter().map(Bytes::len).sum());
         let mut chunk = BytesMut::new();
         for mut piece in pieces.iter().cloned() {
             while !piece.is_empty() {
@@ -203,6 +222,7 @@ impl Channel {
         if len <= self.unread.len() {
             return Ok(self.unread.split_to(len));
         }
+        self.make_way(Way::In, len);
         let mut body: Vec<u8> = Vec::with_capacity(len);
         loop {
             body.extend_from_slice(&self.unread.split_to(self.unread.len().min(len - body.len())));

@@ -6,10 +6,11 @@
 //!
 //! No peer is trusted. Every frame has a size limit and every wait a deadline, and slivers are
 //! checked against their blob's ID before they are returned. Traffic is encrypted, but anyone may
-//! connect and ask.
+//! connect and ask. Strangers share what a node can spare by host, and take no part in gossip.
 
 mod book;
 mod channel;
+mod commons;
 mod compute;
 mod dial_back;
 mod error;
@@ -24,6 +25,7 @@ mod swarm;
 mod worker;
 
 pub use channel::{Channel, Traffic};
+pub use commons::{Commons, Share, Tenant};
 pub use compute::{compute, keep, load};
 pub use error::{ListenError, PeerError};
 pub use gather::{Shortfall, Sources, Wanted};

@@ -82,14 +82,14 @@ pub struct Network {
 impl Network {
     /// A client with a throwaway identity, which listens nowhere. Call it within a tokio runtime.
     pub fn client() -> Self {
-        let (worker, network) = Worker::new(&Keypair::generate_ed25519(), false);
+        let (worker, network) = Worker::new(&Keypair::generate_ed25519(), None);
         tokio::spawn(worker.run());
         network
     }
 
     /// A node, which listens, publishes its address and takes part in gossip.
     pub async fn node(options: NodeOptions) -> Result<(Self, Inbox, AddressRecord), ListenError> {
-        let (mut worker, network) = Worker::new(&options.identity.keypair(), true);
+        let (mut worker, network) = Worker::new(&options.identity.keypair(), Some(options.domain));
         let (inbox, record) = worker.listen(options).await?;
         tokio::spawn(worker.run());
         Ok((network, inbox, record))
@@ -125,7 +125,8 @@ impl Network {
         self.ask(|reply| Command::Records(peers, reply)).await.unwrap_or_default()
     }
 
-    /// Names the committee. A node looks its members up and stays connected to them.
+    /// Names the committee. A node looks its members up, stays connected to them, and gossips with
+    /// them alone.
     pub async fn set_members(&self, members: HashSet<PeerId>) {
         self.tell(Command::Members(members)).await;
     }
@@ -155,7 +156,7 @@ impl Network {
     pub async fn open(&self, peer: PeerId) -> Result<Channel, PeerError> {
         self.connect(peer).await?;
         let stream = self.ask(|reply| Command::Open(peer, reply)).await.ok_or(PeerError::Closed)?;
-        Ok(Channel::new(stream.compat(), self.traffic.clone()))
+        Ok(Channel::new(stream.compat(), self.traffic.clone(), self.links.guest(peer)))
     }
 
     /// Gossips a message that this node has checked. Delivery is not promised.

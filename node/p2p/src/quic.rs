@@ -4,19 +4,21 @@
 //! size of datagrams or the cipher. With the system's default buffers, bursts of slivers are dropped.
 
 mod connection;
+mod door;
 mod settings;
 mod tls;
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll, Waker},
 };
 
 use futures::{
-    FutureExt as _, StreamExt as _,
+    FutureExt as _, StreamExt as _, TryFutureExt as _,
     future::{BoxFuture, ready},
     stream::{self, BoxStream, SelectAll},
 };
@@ -27,10 +29,15 @@ use libp2p::{
     identity::Keypair,
     multiaddr::Protocol,
 };
-use quinn::Endpoint;
+use quinn::{Endpoint, Incoming};
+use tokio::sync::watch;
 
-pub(crate) use self::connection::Links;
-use self::{connection::Connection, settings::Settings};
+pub(crate) use self::{connection::Links, door::Guest, settings::Way};
+use self::{
+    connection::{Connection, identify},
+    door::Door,
+    settings::Settings,
+};
 
 type Handshake = BoxFuture<'static, io::Result<(PeerId, Connection)>>;
 type Event = TransportEvent<Handshake, io::Error>;
@@ -38,6 +45,7 @@ type Event = TransportEvent<Handshake, io::Error>;
 pub(crate) struct Quic {
     settings: Settings,
     links: Links,
+    door: Arc<Door>,
     listening: Vec<Endpoint>,
     /// For addresses that no listening socket reaches, by the address that each is bound to.
     dialling: HashMap<IpAddr, Endpoint>,
@@ -85,10 +93,15 @@ fn addresses(listener_id: ListenerId, bound: SocketAddr) -> io::Result<BoxStream
 }
 
 impl Quic {
-    pub(crate) fn new(keypair: &Keypair, links: Links) -> Self {
+    pub(crate) fn new(
+        keypair: &Keypair,
+        links: Links,
+        members: watch::Receiver<HashSet<PeerId>>,
+    ) -> Self {
         Self {
             settings: Settings::new(keypair),
             links,
+            door: Door::new(members),
             listening: Vec::new(),
             dialling: HashMap::new(),
             events: SelectAll::new(),
@@ -98,16 +111,19 @@ impl Quic {
 
     fn listen(&mut self, listener_id: ListenerId, address: SocketAddr) -> io::Result<()> {
         let endpoint = self.settings.bind(address, true)?;
-        let (bound, links) = (endpoint.local_addr()?, self.links.clone());
+        let (bound, links, door) = (endpoint.local_addr()?, self.links.clone(), self.door.clone());
         self.events.push(addresses(listener_id, bound)?);
         let next = async |endpoint: Endpoint| Some((endpoint.accept().await?, endpoint));
-        let arrivals = stream::unfold(endpoint.clone(), next).map(move |incoming| {
+        let answer = move |incoming: Incoming| {
             let (send_back_addr, links) = (multiaddr(incoming.remote_address()), links.clone());
-            // The swarm checks its limits first, so a connection that it refuses costs no keys.
-            let upgrade: Handshake =
-                async move { links.handshake(incoming.accept()?).await }.boxed();
-            Event::Incoming { listener_id, upgrade, local_addr: multiaddr(bound), send_back_addr }
-        });
+            ready(door.clone().answer(incoming).map(|handshake| Event::Incoming {
+                listener_id,
+                upgrade: handshake.map_ok(|arrival| links.add(arrival)).boxed(),
+                local_addr: multiaddr(bound),
+                send_back_addr,
+            }))
+        };
+        let arrivals = stream::unfold(endpoint.clone(), next).filter_map(answer);
         self.events.push(arrivals.boxed());
         self.listening.push(endpoint);
         self.waker.take().into_iter().for_each(Waker::wake);
@@ -168,7 +184,8 @@ impl Transport for Quic {
         let dial = async move {
             // An address as the server's name is not sent, and libp2p asks that none be.
             let connecting = endpoint.connect(remote, &remote.ip().to_string());
-            links.handshake(connecting.map_err(io::Error::other)?).await
+            let (peer, link) = identify(connecting.map_err(io::Error::other)?).await?;
+            Ok(links.add((peer, link, None)))
         };
         Ok(dial.boxed())
     }
@@ -196,7 +213,7 @@ mod tests {
     type Any = Boxed<(PeerId, StreamMuxerBox)>;
 
     fn own(key: &Keypair) -> Any {
-        Quic::new(key, Links::default())
+        Quic::new(key, Links::default(), watch::channel(HashSet::new()).1)
             .map(|(peer, link), _| (peer, StreamMuxerBox::new(link)))
             .boxed()
     }

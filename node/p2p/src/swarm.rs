@@ -2,10 +2,11 @@
 
 use std::{collections::HashSet, time::Duration};
 
+use floe_proto::Domain;
 use libp2p::{
     PeerId, StreamProtocol, Swarm, Transport as _, connection_limits,
     core::{muxing::StreamMuxerBox, upgrade::Version},
-    gossipsub,
+    gossipsub::{self, IdentTopic, IdentityTransform, WhitelistSubscriptionFilter},
     identity::Keypair,
     kad::{self, store::MemoryStore},
     swarm::{self, NetworkBehaviour, behaviour::toggle::Toggle},
@@ -21,42 +22,43 @@ use crate::{
 
 const KADEMLIA: StreamProtocol = StreamProtocol::new("/floe/kad/1");
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
-/// Inbound connections from outside the committee, which is exempt.
-const MAX_INBOUND: u32 = 1024;
 const MAX_PER_PEER: u32 = 8;
+/// A connection's new streams that have yet to name their protocol. Further ones wait in QUIC.
+const MAX_NEGOTIATIONS: usize = 32;
+
+pub(crate) type Gossip = gossipsub::Behaviour<IdentityTransform, WhitelistSubscriptionFilter>;
 
 #[derive(NetworkBehaviour)]
 pub(crate) struct Behaviour {
     pub(crate) limits: connection_limits::Behaviour,
     pub(crate) streams: Streams,
     pub(crate) kad: Toggle<kad::Behaviour<MemoryStore>>,
-    pub(crate) gossip: Toggle<gossipsub::Behaviour>,
+    pub(crate) gossip: Toggle<Gossip>,
 }
 
 /// A node has Kademlia and gossip; a client only opens streams.
 pub(crate) fn build(
     keypair: &Keypair,
-    is_node: bool,
+    node_of: Option<Domain>,
     members: watch::Receiver<HashSet<PeerId>>,
     links: Links,
 ) -> Swarm<Behaviour> {
     let peer = keypair.public().to_peer_id();
-    let transport = Quic::new(keypair, links)
+    let transport = Quic::new(keypair, links, members.clone())
         .map(|(peer, connection), _| (peer, StreamMuxerBox::new(connection)));
 
     let limits = connection_limits::ConnectionLimits::default()
-        .with_max_pending_incoming(Some(MAX_INBOUND))
-        .with_max_established_incoming(Some(MAX_INBOUND))
         .with_max_established_per_peer(Some(MAX_PER_PEER));
     let behaviour = Behaviour {
         limits: connection_limits::Behaviour::new(limits),
         streams: Streams::new(members),
-        kad: is_node.then(|| kademlia(peer)).into(),
-        gossip: is_node.then(gossip).into(),
+        kad: node_of.map(|_| kademlia(peer)).into(),
+        gossip: node_of.map(gossip).into(),
     };
-    let mut config =
-        swarm::Config::with_tokio_executor().with_idle_connection_timeout(IDLE_TIMEOUT);
-    if !is_node {
+    let mut config = swarm::Config::with_tokio_executor()
+        .with_idle_connection_timeout(IDLE_TIMEOUT)
+        .with_max_negotiating_inbound_streams(MAX_NEGOTIATIONS);
+    if node_of.is_none() {
         // Sends a request without waiting a round trip for the protocol to be confirmed.
         config = config.with_substream_upgrade_protocol_override(Version::V1Lazy);
     }
@@ -77,7 +79,17 @@ fn kademlia(peer: PeerId) -> kad::Behaviour<MemoryStore> {
     kad
 }
 
-fn gossip() -> gossipsub::Behaviour {
+pub(crate) fn topic(domain: Domain) -> IdentTopic {
+    IdentTopic::new(format!("floe/1/{}/{:x}", domain.chain_id, domain.contract))
+}
+
+/// Lets a connected peer take part in gossip, or has all that it sends dropped unread.
+pub(crate) fn set_standing(gossip: &mut Gossip, peer: PeerId, is_member: bool) {
+    let below_all = gossipsub::PeerScoreThresholds::default().graylist_threshold - 1.0;
+    gossip.set_application_score(&peer, if is_member { 0.0 } else { below_all });
+}
+
+fn gossip(domain: Domain) -> Gossip {
     // Each message proves itself, so who sent it first does not matter.
     let config = gossipsub::ConfigBuilder::default()
         .validation_mode(gossipsub::ValidationMode::Anonymous)
@@ -85,6 +97,23 @@ fn gossip() -> gossipsub::Behaviour {
         .message_id_fn(|message| Sha256::digest(&message.data).to_vec().into())
         .build()
         .expect("the settings are fixed");
-    gossipsub::Behaviour::new(gossipsub::MessageAuthenticity::Anonymous, config)
-        .expect("anonymous messages suit anonymous validation")
+    let filter = WhitelistSubscriptionFilter([topic(domain).hash()].into());
+    let mut gossip = Gossip::new_with_subscription_filter(
+        gossipsub::MessageAuthenticity::Anonymous,
+        config,
+        filter,
+    )
+    .expect("anonymous messages suit anonymous validation");
+    // Only a peer's standing counts, and nothing is kept of one that has gone.
+    let scores = gossipsub::PeerScoreParams {
+        app_specific_weight: 1.0,
+        ip_colocation_factor_weight: 0.0,
+        behaviour_penalty_weight: 0.0,
+        slow_peer_weight: 0.0,
+        retain_score: Duration::ZERO,
+        ..Default::default()
+    };
+    gossip.with_peer_score(scores, Default::default()).expect("the weights are in range");
+    gossip.subscribe(&topic(domain)).expect("the filter has this topic");
+    gossip
 }

@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use floe_proto::{AddressRecord, PeerAddress, PeerId, wire};
+use floe_proto::{AddressRecord, Domain, PeerAddress, PeerId, wire};
 use futures::StreamExt as _;
 use libp2p::{
     Swarm,
@@ -64,6 +64,7 @@ pub(crate) struct Worker {
     swarm: Swarm<Behaviour>,
     commands: mpsc::Receiver<Command>,
     traffic: Arc<Traffic>,
+    links: Links,
     book: Book,
     dials: HashMap<PeerId, Dial>,
     members: watch::Sender<HashSet<PeerId>>,
@@ -72,13 +73,15 @@ pub(crate) struct Worker {
 }
 
 impl Worker {
-    pub(crate) fn new(keypair: &Keypair, is_node: bool) -> (Self, Network) {
+    /// A node has a domain, and a client none.
+    pub(crate) fn new(keypair: &Keypair, node_of: Option<Domain>) -> (Self, Network) {
         let (sender, commands) = mpsc::channel(QUEUE);
         let (members, links) = (watch::Sender::default(), Links::default());
         let worker = Self {
-            swarm: swarm::build(keypair, is_node, members.subscribe(), links.clone()),
+            swarm: swarm::build(keypair, node_of, members.subscribe(), links.clone()),
             commands,
             traffic: Arc::default(),
+            links: links.clone(),
             book: Book::default(),
             dials: HashMap::new(),
             members,

@@ -7,18 +7,14 @@ use std::{
     time::Duration,
 };
 
+use floe_p2p::Commons;
 use floe_proto::PeerKey;
-use tokio::{
-    sync::{Semaphore, SemaphorePermit},
-    time::{Instant, sleep_until},
-};
-
-use crate::budget::Budget;
+use tokio::time::{Instant, sleep_until};
 
 /// Audits under way. They leave most of the strangers' exchanges to readers.
-const MAX_AUDITS: usize = 64;
+const MAX_AUDITS: u32 = 64;
 /// Repairs need no payment, so they have places and memory of their own.
-const REPAIRS: (usize, u32) = (32, 64 << 20);
+const REPAIRS: (u32, u32) = (32, 64 << 20);
 /// Reads that were not used for this long can be made up for at once.
 const BURST: Duration = Duration::from_secs(1);
 /// A read takes at least as long as this many bytes, for its seeks.
@@ -51,8 +47,8 @@ impl Clocks {
 
 pub(crate) struct Allowance {
     bytes_per_second: f64,
-    audits: Semaphore,
-    pub(crate) repairs: (Semaphore, Budget),
+    pub(crate) places: Commons,
+    pub(crate) repairs: (Commons, Commons),
     clocks: Mutex<Clocks>,
 }
 
@@ -61,14 +57,10 @@ impl Allowance {
         let bytes_per_second = f64::from(mib_per_second.get()) * f64::from(1 << 20);
         Self {
             bytes_per_second,
-            audits: Semaphore::new(MAX_AUDITS),
-            repairs: (Semaphore::new(REPAIRS.0), Budget::new(REPAIRS.1)),
+            places: Commons::new(MAX_AUDITS),
+            repairs: (Commons::new(REPAIRS.0), Commons::new(REPAIRS.1)),
             clocks: Mutex::default(),
         }
-    }
-
-    pub(crate) fn admit(&self) -> Option<SemaphorePermit<'_>> {
-        self.audits.try_acquire().ok()
     }
 
     /// Waits until `signer` may have `bytes` read. Audits take turns, one read each.

@@ -5,6 +5,7 @@
 
 mod accusing;
 mod blob;
+mod budget;
 mod decoding;
 pub(crate) mod journal;
 mod recovering;
@@ -22,9 +23,9 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
+use self::budget::Budget;
 pub(crate) use self::setback::Setback;
 use crate::{
-    budget::Budget,
     context::Context,
     db::DbError,
     store::{Job, Place},

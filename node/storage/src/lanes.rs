@@ -1,27 +1,23 @@
 //! What each asker may take of the node, so that none can crowd out another.
 //!
-//! Each member has a lane of its own. Everyone else shares one, since new identities are free.
+//! Each member has a lane of its own. Everyone else shares one, by host, since new identities are free.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
+use floe_p2p::Commons;
 use floe_proto::PeerId;
-use tokio::{
-    sync::{Mutex, Semaphore},
-    time::Instant,
-};
-
-use crate::budget::Budget;
+use tokio::{sync::Mutex, time::Instant};
 
 /// Exchanges under way, and the sliver bytes that they may have in memory.
-const MEMBER: (usize, u32) = (64, 16 << 20);
-const OTHERS: (usize, u32) = (512, 256 << 20);
+const MEMBER: (u32, u32) = (64, 16 << 20);
+const OTHERS: (u32, u32) = (512, 256 << 20);
 /// The time from one dial back to the next, for a member and for all others together.
 const DIAL_PAUSE: (Duration, Duration) = (Duration::from_secs(10), Duration::from_secs(1));
 
 pub(crate) struct Lane {
     pub(crate) is_member: bool,
-    pub(crate) exchanges: Arc<Semaphore>,
-    pub(crate) budget: Budget,
+    pub(crate) exchanges: Commons,
+    pub(crate) memory: Commons,
     /// Held for one batch of recovery symbols, so that lanes take turns at the cores.
     pub(crate) coding: Mutex<()>,
     /// Held while the asker's evidence is checked.
@@ -53,8 +49,8 @@ impl Lanes {
         let new = || {
             Arc::new(Lane {
                 is_member: member.is_some(),
-                exchanges: Arc::new(Semaphore::new(exchanges)),
-                budget: Budget::new(bytes),
+                exchanges: Commons::new(exchanges),
+                memory: Commons::new(bytes),
                 coding: Mutex::default(),
                 witnessing: Mutex::default(),
                 next_dial: Instant::now().into(),

@@ -14,7 +14,6 @@
 //! While the chain is out of reach it takes no writes, and serves what it has.
 
 mod allowance;
-mod budget;
 mod challenge;
 mod claims;
 mod collector;

@@ -182,15 +182,20 @@ async fn accept<F: Future<Output = ()> + Send + 'static>(
         while exchanges.try_join_next().is_some() {}
         let is_member = context.view.committees().peer_ids().any(|member| member == peer);
         let lane = lanes.of(is_member.then_some(peer));
-        if let Ok(slot) = lane.exchanges.clone().try_acquire_owned() {
-            let service = Service { context: context.clone(), lane, asker: peer };
+        let tenant = channel.tenant(peer);
+        if let Some(slot) = lane.exchanges.admit(&tenant) {
+            let service =
+                Service { context: context.clone(), lane, asker: peer, tenant: tenant.clone() };
             let client = (!is_member).then(|| Counted::new(&context.tally.clients));
             let front = front.clone();
             exchanges.spawn(async move {
                 let _held = (slot, client);
-                if let Some(request) = service.read_request(&mut channel).await {
-                    front(service, request, channel).await;
-                }
+                let exchange = async move {
+                    if let Some(request) = service.read_request(&mut channel).await {
+                        front(service, request, channel).await;
+                    }
+                };
+                tenant.stay_for(exchange).await;
             });
         } else if let Ok(slot) = refusals.clone().try_acquire_owned() {
             exchanges.spawn(async move {

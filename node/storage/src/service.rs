@@ -11,7 +11,7 @@ use std::{fmt, sync::Arc};
 
 use floe_chain::{BlobStatus, ChainError};
 use floe_codec::{BlobId, ShardIndex};
-use floe_p2p::{Channel, PeerError};
+use floe_p2p::{Channel, PeerError, Share, Tenant};
 use floe_proto::{
     Committee, Epoch, PeerId, PeerKey, Signature,
     wire::{self, Malformed, Reason, Refusal, gossip, request, response},
@@ -98,6 +98,7 @@ pub struct Service {
     pub(crate) context: Arc<Context>,
     pub(crate) lane: Arc<Lane>,
     pub(crate) asker: PeerId,
+    pub(crate) tenant: Tenant,
 }
 
 impl fmt::Debug for Service {
@@ -112,6 +113,11 @@ impl Service {
         let kind = name(&request);
         let result = self.answer(request, &mut channel).await;
         self.end(kind, result, &mut channel).await;
+    }
+
+    /// Waits for room to hold `bytes` in memory.
+    async fn reserve(&self, bytes: usize) -> Share {
+        self.lane.memory.reserve(&self.tenant, bytes).await
     }
 
     /// Reads the request of a new channel, or refuses it.

@@ -9,7 +9,8 @@ use std::{
 };
 
 use futures::{
-    StreamExt as _,
+    FutureExt as _, StreamExt as _,
+    future::{BoxFuture, Fuse, pending},
     stream::{self, BoxStream},
 };
 use libp2p::{
@@ -20,38 +21,57 @@ use quinn::{Connecting, ConnectionError, RecvStream, SendStream, VarInt};
 use tokio::{io::Join, time::timeout};
 use tokio_util::compat::{Compat, TokioAsyncReadCompatExt as _};
 
-use super::{settings::HANDSHAKE_TIMEOUT, tls};
+use super::{
+    door::{Arrival, Guest},
+    settings::HANDSHAKE_TIMEOUT,
+    tls,
+};
 
 type Stream = Compat<Join<RecvStream, SendStream>>;
 type Streams = BoxStream<'static, Result<(SendStream, RecvStream), ConnectionError>>;
 
+/// The connection, and its place if it is a stranger's.
+type Link = (quinn::Connection, Option<Arc<Guest>>);
+
+/// Finishes a handshake, and says with whom.
+pub(super) async fn identify(connecting: Connecting) -> io::Result<(PeerId, quinn::Connection)> {
+    let link = timeout(HANDSHAKE_TIMEOUT, connecting).await??;
+    Ok((tls::peer_of(&link).ok_or(io::ErrorKind::InvalidData)?, link))
+}
+
 /// The newest connection to each peer.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Links(Arc<Mutex<HashMap<PeerId, quinn::Connection>>>);
+pub(crate) struct Links(Arc<Mutex<HashMap<PeerId, Link>>>);
 
 impl Links {
-    fn all(&self) -> MutexGuard<'_, HashMap<PeerId, quinn::Connection>> {
+    fn all(&self) -> MutexGuard<'_, HashMap<PeerId, Link>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(crate) fn bytes_sent(&self, peer: PeerId) -> u64 {
-        self.all().get(&peer).map_or(0, |link| link.stats().udp_tx.bytes)
+        self.all().get(&peer).map_or(0, |(link, _)| link.stats().udp_tx.bytes)
     }
 
-    pub(super) async fn handshake(
-        self,
-        connecting: Connecting,
-    ) -> io::Result<(PeerId, Connection)> {
-        let link = timeout(HANDSHAKE_TIMEOUT, connecting).await??;
-        let peer = tls::peer_of(&link).ok_or(io::ErrorKind::InvalidData)?;
-        self.all().insert(peer, link.clone());
+    pub(crate) fn guest(&self, peer: PeerId) -> Option<Arc<Guest>> {
+        self.all().get(&peer)?.1.clone()
+    }
+
+    pub(super) fn add(self, (peer, link, guest): Arrival) -> (PeerId, Connection) {
+        self.all().insert(peer, (link.clone(), guest.clone()));
         let accept = async |link: quinn::Connection| Some((link.accept_bi().await, link));
         let open = async |link: quinn::Connection| Some((link.open_bi().await, link));
         let (inbound, outbound) = (
             stream::unfold(link.clone(), accept).boxed(),
             stream::unfold(link.clone(), open).boxed(),
         );
-        Ok((peer, Connection { peer, links: self, link, inbound, outbound }))
+        let eviction = async move {
+            match guest {
+                Some(guest) => drop(guest.tenant.stay_for(pending::<()>()).await),
+                None => pending().await,
+            }
+        };
+        let eviction = eviction.boxed().fuse();
+        (peer, Connection { peer, links: self, link, inbound, outbound, eviction })
     }
 }
 
@@ -61,12 +81,17 @@ pub(crate) struct Connection {
     link: quinn::Connection,
     inbound: Streams,
     outbound: Streams,
+    /// It holds a stranger's place, and ends when that goes to another.
+    eviction: Fuse<BoxFuture<'static, ()>>,
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
+        // Its streams would keep it open, outside of every limit.
+        self.link.close(VarInt::from_u32(0), &[]);
         let mut links = self.links.all();
-        if links.get(&self.peer).is_some_and(|newest| newest.stable_id() == self.link.stable_id()) {
+        if links.get(&self.peer).is_some_and(|(last, _)| last.stable_id() == self.link.stable_id())
+        {
             links.remove(&self.peer);
         }
     }
@@ -102,7 +127,10 @@ impl StreamMuxer for Connection {
     }
 
     /// quinn drives the connection in a task of its own.
-    fn poll(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<StreamMuxerEvent>> {
-        Poll::Pending
+    fn poll(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<io::Result<StreamMuxerEvent>> {
+        self.eviction.poll_unpin(context).map(|()| Err(io::ErrorKind::ConnectionAborted.into()))
     }
 }

@@ -21,6 +21,11 @@ const MAX_STREAMS: u32 = 256;
 /// Unread bytes on one stream: 40 MB/s with each node at 100 ms. It takes four stuck streams to
 /// block a connection.
 const STREAM_WINDOW: u32 = 4 << 20;
+/// A connection's bytes that are unread and that are unacknowledged, by [`Way`].
+const WIDE: [u32; 2] = [4 * STREAM_WINDOW, 2 * STREAM_WINDOW];
+const NARROW: [u32; 2] = [128 << 10, 256 << 10];
+/// Diallers that have not been looked at yet, and the bytes of their packets.
+const BACKLOG: (usize, u64) = (1024, 16 << 20);
 /// Three times the standard's, which saves a small blob a round trip or two.
 const INITIAL_WINDOW: u64 = 32 * 1460;
 /// Where the path allows it. quinn hands the kernel ten datagrams at once, in at most 64 KiB.
@@ -28,13 +33,29 @@ const MAX_DATAGRAM: u16 = 6500;
 /// Linux grants up to `net.core.rmem_max` and `wmem_max`.
 const SOCKET_BUFFER: usize = 4 << 20;
 
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Way {
+    In,
+    Out,
+}
+
+impl Way {
+    pub(super) fn widen(self, link: &quinn::Connection) {
+        let window = WIDE[self as usize];
+        match self {
+            Self::In => link.set_receive_window(window.into()),
+            Self::Out => link.set_send_window(window.into()),
+        }
+    }
+}
+
 pub(super) struct Settings {
     endpoint: EndpointConfig,
     client: ClientConfig,
     server: ServerConfig,
 }
 
-fn transport() -> Arc<TransportConfig> {
+fn transport([receive, send]: [u32; 2]) -> Arc<TransportConfig> {
     let (mut path, mut cubic) = (MtuDiscoveryConfig::default(), CubicConfig::default());
     path.upper_bound(MAX_DATAGRAM);
     cubic.initial_window(INITIAL_WINDOW);
@@ -47,8 +68,8 @@ fn transport() -> Arc<TransportConfig> {
         .max_idle_timeout(Some(VarInt::from_u32(SILENCE_MS).into()))
         .allow_spin(false)
         .stream_receive_window(STREAM_WINDOW.into())
-        .receive_window((4 * STREAM_WINDOW).into())
-        .send_window((2 * STREAM_WINDOW).into())
+        .receive_window(receive.into())
+        .send_window(send.into())
         .mtu_discovery_config(Some(path))
         .congestion_controller_factory(Arc::new(cubic));
     transport.into()
@@ -67,9 +88,10 @@ impl Settings {
         let (client, server) = tls::configure(keypair);
         let (mut client, mut server) =
             (ClientConfig::new(Arc::new(client)), ServerConfig::with_crypto(Arc::new(server)));
-        client.transport_config(transport());
+        client.transport_config(transport(WIDE));
         // libp2p takes a connection's address for fixed.
-        server.transport_config(transport()).migration(false);
+        server.transport_config(transport(NARROW)).migration(false);
+        server.max_incoming(BACKLOG.0).incoming_buffer_size_total(BACKLOG.1);
         Self { endpoint, client, server }
     }
 

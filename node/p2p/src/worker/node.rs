@@ -7,7 +7,7 @@ use std::{
     time::SystemTime,
 };
 
-use floe_proto::{AddressRecord, Domain, Identity, Multiaddr, PeerId, wire};
+use floe_proto::{AddressRecord, Domain, Identity, Multiaddr, PeerId, PeerKey, wire};
 use futures::StreamExt as _;
 use libp2p::{
     gossipsub::{self, IdentTopic, MessageAcceptance, MessageId},
@@ -20,8 +20,15 @@ use tokio_util::compat::FuturesAsyncReadCompatExt as _;
 
 use super::{QUEUE, Worker, search::Missing};
 use crate::{
-    Channel, Inbox, ListenError, NodeOptions, Rumour, dial_back::host, swarm::BehaviourEvent,
+    Channel, Inbox, ListenError, NodeOptions, Rumour,
+    dial_back::host,
+    swarm::{self, BehaviourEvent},
 };
+
+/// Exchanges that the node has yet to look at. Strangers may fill half of these places.
+const CHANNELS: usize = 1024;
+/// The records that a stranger may put before it has to connect anew. Each costs a signature check.
+const MAX_PUTS: u32 = 32;
 
 pub(super) struct Node {
     identity: Identity,
@@ -35,6 +42,8 @@ pub(super) struct Node {
     introduced: HashMap<PeerId, u64>,
     /// The host at the other end of each peer's newest connection.
     origins: HashMap<PeerId, IpAddr>,
+    /// How many records each connected stranger has put.
+    puts: HashMap<PeerId, u32>,
 }
 
 fn kad_record(record: &AddressRecord) -> kad::Record {
@@ -64,21 +73,18 @@ impl Worker {
             }
         }
 
-        let topic = IdentTopic::new(format!("floe/1/{}/{:x}", domain.chain_id, domain.contract));
-        if let Some(gossip) = self.swarm.behaviour_mut().gossip.as_mut() {
-            gossip.subscribe(&topic).expect("no filter limits subscriptions");
-        }
-        let (channels, rumours) = (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
+        let (channels, rumours) = (mpsc::channel(CHANNELS), mpsc::channel(QUEUE));
         self.node = Some(Node {
             identity,
             domain,
             announce,
-            topic,
+            topic: swarm::topic(domain),
             channels: channels.0,
             rumours: rumours.0,
             missing: Missing::default(),
             introduced: HashMap::new(),
             origins: HashMap::new(),
+            puts: HashMap::new(),
         });
         for address in bootstrap {
             let peer = address.peer;
@@ -112,10 +118,13 @@ impl Worker {
     pub(super) fn handle_node_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
         let Some(node) = &mut self.node else { return };
         match event {
-            SwarmEvent::Behaviour(BehaviourEvent::Streams((peer, stream))) => {
-                let _ = node
-                    .channels
-                    .try_send((peer, Channel::new(stream.compat(), self.traffic.clone())));
+            SwarmEvent::Behaviour(BehaviourEvent::Streams((peer, stream)))
+                if node.channels.capacity() > CHANNELS / 2
+                    || self.members.borrow().contains(&peer) =>
+            {
+                let channel =
+                    Channel::new(stream.compat(), self.traffic.clone(), self.links.guest(peer));
+                let _ = node.channels.try_send((peer, channel));
             }
             SwarmEvent::Behaviour(BehaviourEvent::Gossip(gossipsub::Event::Message {
                 propagation_source: source,
@@ -127,7 +136,7 @@ impl Worker {
             },
             SwarmEvent::Behaviour(BehaviourEvent::Kad(kad::Event::InboundRequest {
                 request: kad::InboundRequest::PutRecord { source, record: Some(record), .. },
-            })) => _ = self.handle_record(&record, Some(source)),
+            })) => self.handle_put(&record, source),
             SwarmEvent::Behaviour(BehaviourEvent::Kad(kad::Event::OutboundQueryProgressed {
                 id,
                 result: kad::QueryResult::GetRecord(result),
@@ -147,11 +156,13 @@ impl Worker {
             SwarmEvent::ConnectionEstablished { peer_id, endpoint, .. } => {
                 node.origins.extend(host(endpoint.get_remote_address()).map(|ip| (peer_id, ip)));
                 node.missing.remove(peer_id);
+                self.update_standing(peer_id);
                 self.introduce_to(peer_id);
             }
             SwarmEvent::ConnectionClosed { peer_id, num_established: 0, .. } => {
                 node.introduced.remove(&peer_id);
                 node.origins.remove(&peer_id);
+                node.puts.remove(&peer_id);
                 if self.members.borrow().contains(&peer_id) {
                     node.missing.add_lost(peer_id);
                 }
@@ -175,6 +186,30 @@ impl Worker {
         if let Some((record, kad)) = own.zip(self.swarm.behaviour_mut().kad.as_mut()) {
             kad.put_record_to(record, [peer].into_iter(), kad::Quorum::One);
         }
+    }
+
+    fn update_standing(&mut self, peer: PeerId) {
+        if let Some(gossip) = self.swarm.behaviour_mut().gossip.as_mut() {
+            swarm::set_standing(gossip, peer, self.members.borrow().contains(&peer));
+        }
+    }
+
+    /// A stranger may say where it is itself, and nothing else.
+    fn handle_put(&mut self, record: &kad::Record, sender: PeerId) {
+        let Some(node) = &mut self.node else { return };
+        if !self.members.borrow().contains(&sender) {
+            let puts = node.puts.entry(sender).or_default();
+            let claimed = wire::AddressRecord::decode(&record.value[..]).ok();
+            let key = claimed.and_then(|claimed| claimed.peer_key[..].try_into().ok());
+            *puts += 1;
+            if *puts > MAX_PUTS {
+                let _ = self.swarm.disconnect_peer_id(sender);
+                return;
+            } else if key.map(|key| PeerKey(key).peer_id()) != Some(sender) {
+                return;
+            }
+        }
+        self.handle_record(record, Some(sender));
     }
 
     /// Says whether it is newer than the one that was known.
@@ -240,6 +275,7 @@ impl Worker {
 
     pub(super) fn set_members(&mut self, members: HashSet<PeerId>) {
         let before = self.members.send_replace(members.clone());
+        before.symmetric_difference(&members).for_each(|peer| self.update_standing(*peer));
         for gone in before.difference(&members) {
             self.swarm.behaviour_mut().limits.remove_peer_id(gone);
             if let Some(node) = &mut self.node {

@@ -4,9 +4,8 @@ use floe_codec::{Axis, BlobId, Layout, PairHeader, PairIndex, Recovery, ShardInd
 use floe_p2p::Shortfall;
 use floe_proto::{Committee, Committees};
 
-use super::{Setback, accusing::accuse, recovering::Interruption};
+use super::{Setback, accusing::accuse, budget::Budget, recovering::Interruption};
 use crate::{
-    budget::Budget,
     context::Context,
     store::{Holding, Job, Mark, Piece},
 };

@@ -20,7 +20,7 @@ const PENALTY: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) async fn attest(
-    Service { context, lane, .. }: &Service,
+    service @ Service { context, lane, .. }: &Service,
     accusation: wire::Accusation,
     channel: &mut Channel,
 ) -> Result<Signature, Stop> {
@@ -36,7 +36,7 @@ pub(super) async fn attest(
 
     let len = Inconsistency::byte_len(layout, axis);
     *next = Instant::now() + Duration::from_secs_f64(len as f64 / BYTES_PER_SECOND) + PENALTY;
-    let _room = lane.budget.reserve(len).await;
+    let _room = service.reserve(len).await;
     channel.send_response(response::Kind::Done(wire::Empty {})).await?;
     let bytes = channel.receive_body(len).await?;
     let verdict = compute(move || Inconsistency::verify(id, layout, axis, bytes)).await;

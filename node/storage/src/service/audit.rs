@@ -26,8 +26,11 @@ pub(super) async fn answer(
     let (message, committee) = (channel.receive().await?, context.view.committee());
     let (challenge, signer) =
         Challenge::verify(&message, &committee, context.identity.public(), salt)?;
-    let _place =
-        context.audits.admit().ok_or_else(|| refuse(Reason::TryAgain, "it is busy with audits"))?;
+    let _place = context
+        .audits
+        .places
+        .admit(&service.tenant)
+        .ok_or_else(|| refuse(Reason::TryAgain, "it is busy with audits"))?;
     let mut proving = pin!(prove(service, &challenge, signer));
     loop {
         match timeout(HEARTBEAT, &mut proving).await {
@@ -39,7 +42,7 @@ pub(super) async fn answer(
 }
 
 async fn prove<'a>(
-    Service { context, lane, .. }: &Service,
+    service @ Service { context, .. }: &Service,
     challenge: &'a Challenge,
     signer: PeerKey,
 ) -> Result<Prover<'a>, Stop> {
@@ -53,7 +56,7 @@ async fn prove<'a>(
             let each = holding.layout.pair_len() + PairHeader::byte_len(holding.layout.shards());
             for batch in batches(&held, each, BATCH_BYTES) {
                 context.audits.take(signer, batch.len() * each).await;
-                let _room = lane.budget.reserve(batch.len() * each).await;
+                let _room = service.reserve(batch.len() * each).await;
                 let records = context.store.records(id, batch).await?;
                 context.tally.audited_bytes.inc_by((batch.len() * each) as u64);
                 let prove = move |(shard, record): (ShardIndex, Bytes)| {

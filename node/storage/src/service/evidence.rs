@@ -19,7 +19,7 @@ const COIN_PATIENCE: Duration = Duration::from_secs(5);
 const PAGE: usize = 256;
 
 pub(super) async fn witness(
-    Service { context, lane, asker }: &Service,
+    Service { context, lane, asker, .. }: &Service,
     offer: wire::Evidence,
     channel: &mut Channel,
 ) -> Result<Signature, Stop> {

@@ -27,7 +27,7 @@ pub(super) async fn send_slivers(
     let each =
         PairHeader::byte_len(layout.shards()) + axis.map_or(0, |axis| layout.sliver_len(axis));
     for batch in batches(&asked, each, BATCH_BYTES) {
-        let _room = service.lane.budget.reserve(batch.len() * each).await;
+        let _room = service.reserve(batch.len() * each).await;
         let found = context.store.get(id, axis, batch).await?;
         let set: Vec<ShardIndex> = found.iter().map(|stored| stored.shard).collect();
         let body: Vec<Bytes> =
@@ -57,8 +57,7 @@ pub(super) async fn send_symbols(
         return Err(Malformed("set of shards").into());
     }
     for batch in asked.chunks(symbols::batch_len(layout, axis)) {
-        let _room =
-            service.lane.budget.reserve(batch.len() * targets.len() * layout.symbol_size()).await;
+        let _room = service.reserve(batch.len() * targets.len() * layout.symbol_size()).await;
         let turn = service.lane.coding.lock().await;
         let answers = symbols::of(context, (id, layout), axis, batch, targets.clone()).await?;
         drop(turn);

@@ -48,7 +48,7 @@ pub(super) async fn send(
     wanted: wire::ReplicaRequest,
     channel: &mut Channel,
 ) -> Result<(), Stop> {
-    let Service { context, lane, asker } = service;
+    let Service { context, asker, .. } = service;
     let (chain, served) = (&context.view.chain, replica(context, wanted.replica).await?);
     let is_entitled = if wanted.own == 0 {
         let paid = chain.paid_at(served.id, *asker).await.map_err(no_chain)?;
@@ -65,7 +65,7 @@ pub(super) async fn send(
         // Its server may be behind the asker's.
         return Err(refuse(Reason::TryAgain, "it sees no payment for that replica"));
     }
-    let _room = lane.budget.reserve(served.claim.size()).await;
+    let _room = service.reserve(served.claim.size()).await;
     let (shelf, name) = (context.sectors.shelf.clone(), Name::of(&served));
     let words = compute(move || Some(shelf.open(name)?.all()?.into_flattened())).await;
     let words = words.ok_or_else(|| refuse(Reason::NotFound, "it lacks that replica"))?;

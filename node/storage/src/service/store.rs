@@ -6,7 +6,7 @@ use bytes::Bytes;
 use floe_codec::{
     Axis, BlobId, Layout, Metadata, PairHeader, ShardIndex, VerifyError, verify_slivers,
 };
-use floe_p2p::{Channel, compute};
+use floe_p2p::{Channel, Commons, compute};
 use floe_proto::{
     Committee, Epoch, RegistrationId, Signature, Statement,
     wire::{self, Reason, response},
@@ -15,7 +15,6 @@ use tokio::task::JoinSet;
 
 use super::{Service, Stop, batches, committee_in, no_chain, refuse, refuse_invalid};
 use crate::{
-    budget::Budget,
     context::Context,
     store::{Holding, Mark, Piece},
 };
@@ -42,7 +41,7 @@ pub(super) async fn receive(
     let held = context.store.holding(id).await?.unwrap_or_else(|| Holding::new(layout, mark));
     let lacking = held.lacking(Axis::Primary, own);
     let holdings =
-        take((context, &service.lane.budget), (id, layout, offer.hashes), mark, &lacking, channel)
+        take((service, &service.lane.memory), (id, layout, offer.hashes), mark, &lacking, channel)
             .await?;
     // That commit also raised the blob's mark, so the collector keeps the slivers for as long as the
     // signature can count.
@@ -61,9 +60,10 @@ pub(super) async fn repair(
     channel: &mut Channel,
 ) -> Result<(), Stop> {
     let (context, id) = (&service.context, wire::blob_id(&offer.blob_id)?);
-    let (places, budget) = &context.audits.repairs;
-    let _place =
-        places.try_acquire().map_err(|_| refuse(Reason::TryAgain, "it is busy with repairs"))?;
+    let (places, memory) = &context.audits.repairs;
+    let _place = places
+        .admit(&service.tenant)
+        .ok_or_else(|| refuse(Reason::TryAgain, "it is busy with repairs"))?;
     let certified = async || {
         let status = context.view.chain.blob(id).await.map_err(no_chain)?;
         refuse_invalid(status)?;
@@ -87,12 +87,12 @@ pub(super) async fn repair(
         ));
     }
     let mark = Mark { epoch: status.epoch, registration: status.last_registration };
-    take((context, budget), (id, layout, offer.hashes), mark, &wanted, channel).await.map(drop)
+    take((service, memory), (id, layout, offer.hashes), mark, &wanted, channel).await.map(drop)
 }
 
 /// Asks for the slivers of `wanted`, and returns what the node had after each of the last commits.
 async fn take(
-    (context, budget): (&Context, &Budget),
+    (Service { context, tenant, .. }, memory): (&Service, &Commons),
     (id, layout, hashes): (BlobId, Layout, Bytes),
     mark: Mark,
     wanted: &[ShardIndex],
@@ -110,7 +110,7 @@ async fn take(
     let mut commits = Commits::default();
     for batch in batches(wanted, layout.pair_len(), BATCH_BYTES) {
         commits.finish(BATCHES_IN_FLIGHT - 1).await?;
-        let room = budget.reserve(batch.len() * layout.pair_len()).await;
+        let room = memory.reserve(tenant, batch.len() * layout.pair_len()).await;
         let body = channel.receive_body(batch.len() * layout.pair_len()).await?;
         let headers: Vec<PairHeader> = headers.by_ref().take(batch.len()).collect();
         let store = context.store.clone();

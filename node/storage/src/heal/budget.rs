@@ -4,18 +4,18 @@ use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-pub(crate) struct Budget {
+pub(super) struct Budget {
     total: u32,
     left: Arc<Semaphore>,
 }
 
 impl Budget {
-    pub(crate) fn new(total: u32) -> Self {
+    pub(super) fn new(total: u32) -> Self {
         Self { total, left: Arc::new(Semaphore::new(total as usize)) }
     }
 
     /// Waits for room to hold `bytes`. A task that needs more than there is runs alone.
-    pub(crate) async fn reserve(&self, bytes: usize) -> OwnedSemaphorePermit {
+    pub(super) async fn reserve(&self, bytes: usize) -> OwnedSemaphorePermit {
         let permit = self.left.clone().acquire_many_owned(bytes.min(self.total as usize) as u32);
         permit.await.expect("a budget is never closed")
     }
