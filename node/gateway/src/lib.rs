@@ -21,6 +21,9 @@ mod admission;
 mod cache;
 mod dashboard;
 mod error;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
 mod ids;
 mod jwt;
 mod openapi;

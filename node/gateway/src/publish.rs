@@ -2,7 +2,7 @@
 
 pub(crate) mod body;
 mod form;
-mod order;
+pub(crate) mod order;
 
 use std::sync::Arc;
 

@@ -5,7 +5,7 @@ pub(crate) mod concat;
 mod fetcher;
 mod headers;
 pub(crate) mod patches;
-mod range;
+pub(crate) mod range;
 
 use std::{ops::Range, sync::Arc};
 

@@ -45,3 +45,9 @@ pub use folder::{NodeFolder, Settings};
 pub use node::Node;
 pub use service::Service;
 pub use status::NodeStatus;
+
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing {
+    pub use crate::{sectors::fuzzing::*, store::fuzzing::*};
+}

@@ -5,6 +5,8 @@
 
 mod book;
 mod capacity;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzzing;
 pub(crate) mod keeper;
 mod obtain;
 mod proofs;

@@ -4,6 +4,8 @@ mod chunks;
 mod damage;
 #[cfg(test)]
 mod fixtures;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzzing;
 mod holding;
 mod meta;
 mod queue;

@@ -12,7 +12,7 @@ use crate::{
     query::Query,
 };
 
-pub(super) struct Order {
+pub(crate) struct Order {
     pub(super) options: StoreOptions,
     pub(super) receiver: Option<Address>,
     is_forced: bool,
@@ -21,7 +21,7 @@ pub(super) struct Order {
 }
 
 impl Order {
-    pub(super) fn parse(mut query: Query) -> Result<Self, ApiError> {
+    pub(crate) fn parse(mut query: Query) -> Result<Self, ApiError> {
         let mut options = StoreOptions::for_epochs(query.number("epochs")?.unwrap_or(1));
         options.permanent = query.flag("permanent")?;
         let is_deletable = query.flag("deletable")?;

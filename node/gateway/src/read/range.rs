@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use axum::http::{HeaderMap, header};
 
-pub(super) enum Wanted {
+pub(crate) enum Wanted {
     All,
     Part(Range<u64>),
     /// A sound range that has none of the bytes.
@@ -12,14 +12,14 @@ pub(super) enum Wanted {
 }
 
 /// Whether the client has these bytes already.
-pub(super) fn is_known(request: &HeaderMap, tag: &str) -> bool {
+pub(crate) fn is_known(request: &HeaderMap, tag: &str) -> bool {
     let lists = request.get_all(header::IF_NONE_MATCH).iter().filter_map(|list| list.to_str().ok());
     let mut known = lists.flat_map(|list| list.split(',')).map(str::trim);
     known.any(|known| known == "*" || known.trim_start_matches("W/").trim_matches('"') == tag)
 }
 
 /// A header that is malformed, or has several ranges, counts as none.
-pub(super) fn wanted(request: &HeaderMap, tag: &str, size: u64) -> Wanted {
+pub(crate) fn wanted(request: &HeaderMap, tag: &str, size: u64) -> Wanted {
     let is_current = |known: &str| known.trim_matches('"') == tag;
     let is_current =
         request.get(header::IF_RANGE).is_none_or(|known| known.to_str().is_ok_and(is_current));

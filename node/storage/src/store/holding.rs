@@ -135,7 +135,7 @@ impl Holding {
         })
     }
 
-    fn encode(&self) -> Vec<u8> {
+    pub(super) fn encode(&self) -> Vec<u8> {
         let shards = self.layout.shards();
         let bytes = |set: &BTreeSet<ShardIndex>| {
             wire::shard_set_bytes(shards, &Vec::from_iter(set.iter().copied()))
