@@ -2,6 +2,7 @@
 
 mod attributes;
 mod blobs;
+mod chaos;
 mod demo;
 mod deploy;
 mod gateway;

@@ -86,6 +86,15 @@ pub(crate) enum TestnetCommand {
     },
     /// Certify a blob that is encoded inconsistently, and print its ID
     BadBlob,
+    /// Run seeded faults under writes and reads on a new testnet, and check that nothing goes wrong
+    Chaos {
+        /// The same seed gives the same steps [default: a random one]
+        #[arg(long, value_name = "S")]
+        seed: Option<u64>,
+        /// For how long new faults begin
+        #[arg(long, value_name = "DURATION", default_value = "5m", value_parser = humantime::parse_duration)]
+        duration: Duration,
+    },
     /// The process of the chain in --dir
     #[command(hide = true)]
     RunChain {

@@ -7,7 +7,7 @@ use floe_testnet::{Corruption, EmbeddedChain, NodeStatus, Shape, Testnet, Testne
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 
-use super::{Outcome, node};
+use super::{Outcome, chaos, node};
 use crate::{
     args::{Global, TestnetCommand},
     bars::Bar,
@@ -89,6 +89,10 @@ pub(super) async fn run(global: &Global, dir: Option<&Path>, command: TestnetCom
             let _bar = Bar::new("Storing");
             let id = testnet.bad_blob().await?.to_string();
             return Ok(Report::new(json!({ "id": id }), id));
+        }
+        TestnetCommand::Chaos { seed, duration } => {
+            let seed = seed.unwrap_or_else(|| rand::random::<u32>().into());
+            return chaos::run(dir, seed, duration, global.json).await;
         }
         TestnetCommand::RunChain { bind } => return serve_chain(global, own_folder()?, bind).await,
         TestnetCommand::RunNode { byzantine } => {

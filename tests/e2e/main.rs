@@ -3,6 +3,7 @@
 mod anvil;
 mod audits;
 mod challenges;
+mod chaos;
 mod contract;
 mod disks;
 mod flood;
