@@ -12,6 +12,8 @@ mod bls;
 mod certificate;
 mod committee;
 pub mod files;
+#[cfg(test)]
+mod pins;
 mod round;
 mod statement;
 pub mod wire;

@@ -1,0 +1,75 @@
+//! Folders that an earlier floe wrote. Each archive stays as it is; a new format gets a new one.
+
+use std::{fs, process::Command};
+
+use redb::{Database, Key, TableDefinition, Value};
+
+use crate::harness::Home;
+
+const SMALL: &str = "_c5NOtwf7VNhBRihYWn5492iN1DgZ9P7m7psUV6md_U";
+const LARGE: &str = "lpWLmn2OZgQkVTbgs5HJf-LXvyQ7Y3h82ND-RbTpG1kD";
+const QUILT: &str = "0huC6NIXLhOUM4GwAUv2jl2UC7FW0_uGiam_8D703uE";
+
+/// A testnet with epochs of 30 years and a single node, which so has nobody to heal from.
+fn unpacked() -> Home {
+    let (home, archive) =
+        (Home::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/e2e/format-1.tar.gz"));
+    fs::create_dir(home.path(".floe")).unwrap();
+    assert!(
+        Command::new("tar")
+            .args(["-xzf", archive, "-C"])
+            .arg(home.path(".floe"))
+            .status()
+            .unwrap()
+            .success()
+    );
+    home
+}
+
+#[test]
+fn a_folder_in_format_1_opens_whole_and_takes_more() {
+    let home = unpacked();
+    home.ok("testnet up --detach");
+    home.assert_reads(SMALL, "--check strict", b"kept since format 1");
+    home.assert_reads(LARGE, "", &[b'f'; 400_000]);
+    home.ok(&format!("quilt read {QUILT} -o site"));
+    assert_eq!(fs::read(home.path("site/a/note.txt")).unwrap(), b"note\n");
+    assert_eq!(home.ok(&format!("attribute get {SMALL}"))["content-type"], "text/plain");
+    let status = home.until_whole(0, 5);
+    assert_eq!((status.healed, status.damaged), (0, 0));
+    home.assert_reads(&home.store(b"new", ""), "", b"new");
+}
+
+#[test]
+fn a_newer_format_is_refused_and_left_as_it_is() {
+    fn mark<K: Key + 'static, V: Value + 'static>(
+        home: &Home,
+        file: &str,
+        key: K::SelfType<'_>,
+        value: V::SelfType<'_>,
+    ) {
+        let database = Database::open(home.path(".floe/testnet").join(file)).unwrap();
+        let transaction = database.begin_write().unwrap();
+        transaction
+            .open_table(TableDefinition::<K, V>::new("meta"))
+            .unwrap()
+            .insert(key, value)
+            .unwrap();
+        transaction.commit().unwrap();
+    }
+    let of_chain = |home: &Home, format: u8| {
+        mark::<&str, u64>(home, "chain/chain.redb", "format", format.into())
+    };
+    let of_node = |home: &Home, format: u8| {
+        mark::<&str, &[u8]>(home, "node-0/data/slivers.redb", "format", &[0, 0, 0, format])
+    };
+    let home = unpacked();
+    for set_format in [of_chain, of_node] {
+        set_format(&home, 2);
+        let message = home.fails(1, "testnet up --detach");
+        assert!(message.contains("format 2") && message.contains("upgrade floe"), "{message}");
+        set_format(&home, 1);
+    }
+    home.ok("testnet up --detach");
+    home.assert_reads(SMALL, "", b"kept since format 1");
+}
