@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::{
     harness::Home,
     measure::median,
-    namespace::{self, Far, shell},
+    namespace::{self, Far, Line, shell},
     plot,
     round_trip::{NODES, read, store},
 };
@@ -29,7 +29,7 @@ fn throttle(port: &str) {
 }
 
 pub(crate) fn throttled() {
-    namespace::inside("throttled", || {
+    namespace::inside(&["throttled"], || {
         println!(
             "| Blob | Store | With a node throttled | Read | With a node throttled |\n|---|---|---|---|---|"
         );
@@ -68,7 +68,7 @@ pub(crate) fn throttled() {
 }
 
 pub(crate) fn far() {
-    namespace::inside("far", || {
+    namespace::inside(&["far"], || {
         let (home, far) = (Home::with_testnet(NODES, 1000), Far::new());
         let floe = |line: &str| home.through(&["nsenter", "-t", &far.pid(), "-n"], line);
         println!(
@@ -77,7 +77,7 @@ pub(crate) fn far() {
         let mut blobs: usize = 0;
         for (name, len, rounds) in SIZES {
             let [near, distant] = [Duration::ZERO, ROUND_TRIP].map(|delay| {
-                far.set_round_trip(delay);
+                far.set_line(Line { round_trip: delay, ..Line::default() });
                 let round = |_| {
                     let (storing, stored) = store(&home, floe, len);
                     blobs += 1;

@@ -23,6 +23,7 @@ mod links;
 #[path = "../../tests/e2e/market.rs"]
 mod market;
 mod measure;
+#[path = "../../tests/e2e/namespace.rs"]
 mod namespace;
 mod plot;
 mod range;

@@ -1,4 +1,4 @@
-//! Network namespaces that belong to this program alone, and a slow line between two of them.
+//! Network namespaces that belong to this program alone, and a bad line between two of them.
 //!
 //! It takes Linux, `unshare`, `nsenter`, `ip` and `tc`, and no privileges.
 
@@ -7,18 +7,15 @@ use std::{
     fs::File,
     io::{Read as _, Write as _},
     process::{Child, Command, Stdio},
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-        mpsc,
-    },
+    sync::{Arc, Mutex, mpsc},
     thread,
     time::{Duration, Instant},
 };
 
+use rand::{RngExt as _, SeedableRng as _, rngs::StdRng};
 use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 
-const INSIDE: &str = "FLOE_BENCH_INSIDE";
+const INSIDE: &str = "FLOE_INSIDE_NAMESPACE";
 
 #[track_caller]
 pub(crate) fn shell(script: &str) {
@@ -29,14 +26,14 @@ pub(crate) fn is_inside() -> bool {
     env::var_os(INSIDE).is_some()
 }
 
-/// Runs the benchmark `name`, which is `work`, in a new process with a namespace of its own.
-pub(crate) fn inside(name: &str, work: fn()) {
+/// Runs `work` in a new process of this program, with a namespace of its own. `arguments` lead it there.
+pub(crate) fn inside(arguments: &[&str], work: fn()) {
     if is_inside() {
         shell("ip link set lo up");
         return work();
     }
     let mut command = Command::new("unshare");
-    command.args(["--map-root-user", "--net"]).arg(env::current_exe().unwrap()).arg(name);
+    command.args(["--map-root-user", "--net"]).arg(env::current_exe().unwrap()).args(arguments);
     assert!(command.env(INSIDE, "1").status().unwrap().success());
 }
 
@@ -53,13 +50,26 @@ fn tunnel(name: &str) -> File {
     device
 }
 
-/// Passes packets on after a delay. It stands in for netem, which not every kernel has.
-fn relay(mut from: File, mut to: File, micros: Arc<AtomicU64>) {
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Line {
+    pub(crate) round_trip: Duration,
+    /// The parts of the packets that are lost: of UDP, which nodes speak, and of the rest, as to the chain.
+    pub(crate) loss: [f64; 2],
+}
+
+/// Passes packets on after a delay, or loses them. It stands in for netem, which not every kernel has.
+fn relay(mut from: File, mut to: File, state: Arc<Mutex<Line>>) {
+    const PROTOCOL_AT: usize = 9;
+    const UDP: u8 = 17;
     let (sender, line) = mpsc::channel::<(Instant, Vec<u8>)>();
     thread::spawn(move || {
-        let mut packet = [0; 2048];
+        let (mut packet, mut dice) = ([0; 2048], StdRng::seed_from_u64(1));
         while let Ok(len) = from.read(&mut packet) {
-            let due = Instant::now() + Duration::from_micros(micros.load(Relaxed));
+            let Line { round_trip, loss } = *state.lock().unwrap();
+            if dice.random_bool(loss[usize::from(packet[PROTOCOL_AT] != UDP)]) {
+                continue;
+            }
+            let due = Instant::now() + round_trip / 2;
             sender.send((due, packet[..len].to_vec())).unwrap();
         }
     });
@@ -74,7 +84,7 @@ fn relay(mut from: File, mut to: File, micros: Arc<AtomicU64>) {
 /// A second namespace, whose 127.0.0.1 is this one's, over a line with packets of 1,500 bytes.
 pub(crate) struct Far {
     holder: Child,
-    one_way: Arc<AtomicU64>,
+    line: Arc<Mutex<Line>>,
 }
 
 impl Far {
@@ -95,22 +105,22 @@ impl Far {
         };
         shell(&format!(
             "{}; ip link set far netns {pid}
-            nsenter -t {pid} -n sh -ec '{}; ip route add 127.0.0.1 via 10.0.0.1'",
+            nsenter -t {pid} -n sh -ec 'ip link set lo up; ip addr flush dev lo; {}; ip route add 127.0.0.1 via 10.0.0.1'",
             set_up("near", "10.0.0.1"),
             set_up("far", "10.0.0.2")
         ));
-        let one_way: Arc<AtomicU64> = Arc::default();
-        relay(near.try_clone().unwrap(), far.try_clone().unwrap(), one_way.clone());
-        relay(far, near, one_way.clone());
-        Self { holder, one_way }
+        let line: Arc<Mutex<Line>> = Arc::default();
+        relay(near.try_clone().unwrap(), far.try_clone().unwrap(), line.clone());
+        relay(far, near, line.clone());
+        Self { holder, line }
     }
 
     pub(crate) fn pid(&self) -> String {
         self.holder.id().to_string()
     }
 
-    pub(crate) fn set_round_trip(&self, time: Duration) {
-        self.one_way.store(time.as_micros() as u64 / 2, Relaxed);
+    pub(crate) fn set_line(&self, line: Line) {
+        *self.line.lock().unwrap() = line;
     }
 }
 
