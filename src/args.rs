@@ -152,6 +152,13 @@ pub(crate) enum Command {
         #[command(subcommand)]
         command: TestnetCommand,
     },
+    /// Print the script that completes floe's commands in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write a man page for each command
+    ManPages {
+        /// Such as /usr/local/share/man/man1
+        dir: PathBuf,
+    },
 }
 
 impl Command {

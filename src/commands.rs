@@ -6,6 +6,7 @@ mod chaos;
 mod demo;
 mod deploy;
 mod gateway;
+mod help;
 mod insure;
 mod network;
 mod node;
@@ -46,6 +47,8 @@ pub(crate) async fn run(Cli { global, command }: Cli) -> Outcome {
         Command::Deploy(args) => deploy::deploy(&global, args).await,
         Command::Launch => deploy::launch(&global).await,
         Command::Gateway(args) => gateway::run(&global, &args).await,
+        Command::Completions { shell } => Ok(help::completions(shell)),
+        Command::ManPages { dir } => help::man_pages(&dir),
         Command::Info => network::info(&global).await,
         Command::Health => network::health(&global).await,
         Command::Nodes => stake::list(&global).await,

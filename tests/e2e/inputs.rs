@@ -131,3 +131,17 @@ fn a_file_that_changes_while_it_is_stored_is_reported() {
     assert!(message.starts_with("file changed while") && message.contains(&id), "{message}");
     home.assert_reads(&id, "", b"first");
 }
+
+#[test]
+fn completions_and_man_pages_cover_the_commands() {
+    let home = Home::new();
+    home.write("floe.bash", text(&home.ok("completions bash")["script"]).as_bytes());
+    let script = ". ./floe.bash; COMP_WORDS=(floe testnet ch) COMP_CWORD=2; _floe floe ch testnet; echo ${COMPREPLY[*]}";
+    let output =
+        std::process::Command::new("bash").args(["-c", script]).current_dir(home.path("")).output();
+    assert_eq!(output.unwrap().stdout, b"challenge chaos\n");
+    home.ok("man-pages man");
+    assert!(fs::read_to_string(home.path("man/floe-testnet-chaos.1")).unwrap().contains("seed"));
+    assert!(home.path("man/floe.1").exists() && !home.path("man/floe-testnet-run-node.1").exists());
+    home.fails(1, "man-pages floe.bash");
+}
