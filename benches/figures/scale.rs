@@ -90,13 +90,17 @@ fn fill(home: &Home, seeds: Range<u64>) -> Vec<BlobId> {
     })
 }
 
-/// Waits until a node has done its work in the background, and returns the seconds of that.
-fn until_calm(pid: u64) -> f64 {
-    let start = Instant::now();
+/// Waits until node 0 has done comparing the chain with its disk, and returns the seconds of that.
+fn until_calm(home: &Home) -> f64 {
+    /// Of a core. The scrubber never rests, and takes a third of this.
+    const CALM: f64 = 0.15;
+    let pids = [home.pid(0), home.ok("testnet status")["chain_pid"].as_u64().unwrap()];
+    let (used, start) = (|| pids.map(cpu_seconds).iter().sum::<f64>(), Instant::now());
     loop {
-        let (before, busy) = (cpu_seconds(pid), start.elapsed());
+        let (before, busy) = (used(), start.elapsed());
+        assert!(busy < Duration::from_secs(600), "the node does not come to rest");
         sleep(Duration::from_secs(2));
-        if cpu_seconds(pid) - before < 0.06 {
+        if used() - before < 2.0 * CALM {
             return busy.as_secs_f64();
         }
     }
@@ -126,17 +130,18 @@ pub(crate) fn blobs() {
             }))
         });
         let pid = home.pid(0);
-        let checking = until_calm(pid);
+        let checking = until_calm(&home);
         let read = median(
             ids.iter().step_by(ids.len() / 21).map(|id| millis(&format!("read {id} -o /dev/null"))),
         );
-        let changes = [(); 3].map(|()| (millis("testnet next-epoch"), until_calm(pid)));
+        let changes = [(); 3].map(|()| (millis("testnet next-epoch"), until_calm(&home)));
         let [change, sweep] = [changes.map(|both| both.0), changes.map(|both| both.1)].map(median);
         [memory(pid, "VmHWM").unwrap() as f64, start, restart, read, change, checking, sweep]
     });
     println!("| | 10,000 blobs | 100,000 blobs | Ratio |\n|---|---|---|---|");
     for (((name, unit), few), many) in ROWS.into_iter().zip(few).zip(many) {
-        println!("| {name} | {few:.0} {unit} | {many:.0} {unit} | {:.2} |", many / few);
+        let ratio = if unit == "s" { String::new() } else { format!("{:.2}", many / few) };
+        println!("| {name} | {few:.0} {unit} | {many:.0} {unit} | {ratio} |");
     }
     let ratios = Vec::from_iter(few.into_iter().zip(many).take(5).map(|(few, many)| many / few));
     let groups = Vec::from_iter(ROWS.iter().take(5).map(|(name, _)| *name));
