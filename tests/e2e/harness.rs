@@ -66,10 +66,11 @@ pub(crate) fn signal(pid: u64, signal: Signal) {
     kill_process(Pid::from_raw(pid as i32).unwrap(), signal).unwrap();
 }
 
-/// A process that has ended counts as gone, whether or not its parent has noticed.
+/// A process that has ended counts as gone, whether or not its parent has noticed. Its first thread
+/// can be a zombie while others still hold its files and their locks.
 pub(crate) fn is_alive(pid: u64) -> bool {
-    let is_zombie =
-        fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| stat.contains(") Z "));
+    let is_zombie = fs::read_to_string(format!("/proc/{pid}/status"))
+        .is_ok_and(|status| status.contains("State:\tZ") && status.contains("Threads:\t1\n"));
     test_kill_process(Pid::from_raw(pid as i32).unwrap()).is_ok() && !is_zombie
 }
 
