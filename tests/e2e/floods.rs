@@ -6,7 +6,7 @@ use crate::{
     writer::Writer,
 };
 
-/// Node 0 serves a new client, takes a write, and gives a wiped member what only it can give.
+/// Node 0 serves a new client, takes a write, and lets a wiped member in, which heals.
 fn assert_served(home: &Home, old: &[u8], seed: u64) {
     let writer = Writer::new(home);
     writer.assert_holds(0, old);
@@ -15,6 +15,7 @@ fn assert_served(home: &Home, old: &[u8], seed: u64) {
     home.ok("testnet start 1");
     home.until_whole(1, seed as usize + 1);
     assert!(home.status(1).regained_bytes > 0);
+    eventually("the member is connected to the flooded node too", || home.status(1).peers == 3);
 }
 
 #[test]
