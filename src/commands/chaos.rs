@@ -113,7 +113,7 @@ impl Campaign {
 
         self.began = Instant::now();
         let (seed, mut schedule) = (self.seed, Schedule::new(self.seed));
-        let mut faults = Faults::new(testnet, &founder, &ledger);
+        let mut faults = Faults::new(testnet, &ledger);
         let campaign = async {
             while self.began.elapsed() < duration {
                 for step in schedule.next_steps() {

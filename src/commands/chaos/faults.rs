@@ -5,15 +5,15 @@ use std::{
     fs,
 };
 
-use floe_chain::{Account, NetworkFile};
-use floe_light::{Client, NodeAudit};
-use floe_proto::PeerId;
+use floe_light::NodeAudit;
+use floe_proto::{Address, PeerId};
 use floe_testnet::{Corruption, Part, Testnet};
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::time::sleep;
 
 use super::{
     ledger::Ledger,
+    load::newcomer,
     persist,
     schedule::{Fault, Step},
 };
@@ -21,7 +21,6 @@ use crate::failure::Failure;
 
 pub(super) struct Faults<'a> {
     testnet: &'a Testnet,
-    founder: &'a Account,
     ledger: &'a Ledger,
     harmed: BTreeMap<usize, Fault>,
     retired: BTreeSet<usize>,
@@ -32,9 +31,9 @@ pub(super) struct Faults<'a> {
 }
 
 impl<'a> Faults<'a> {
-    pub(super) fn new(testnet: &'a Testnet, founder: &'a Account, ledger: &'a Ledger) -> Self {
+    pub(super) fn new(testnet: &'a Testnet, ledger: &'a Ledger) -> Self {
         let (harmed, retired, tainted, liable) = Default::default();
-        Self { testnet, founder, ledger, harmed, retired, tainted, liable }
+        Self { testnet, ledger, harmed, retired, tainted, liable }
     }
 
     pub(super) async fn take(&mut self, step: Step) -> Result<(), Failure> {
@@ -112,7 +111,7 @@ impl<'a> Faults<'a> {
     /// Nodes heal by themselves. The owner sends only what hidden damage has taken.
     async fn confirm(&self) -> Result<(), Failure> {
         let honest = self.nodes(|node| self.harmed.contains_key(node)).await?;
-        let owner = Client::new(&NetworkFile::load(&self.testnet.network_file())?)?;
+        let owner = newcomer(self.testnet)?;
         let mut open = self.ledger.certified().await?;
         persist(async || {
             let (mut complaint, mut rest, mut hidden) = (None, Vec::new(), Vec::new());
@@ -156,7 +155,7 @@ impl<'a> Faults<'a> {
 
     async fn next_epoch(&mut self) -> Result<(), Failure> {
         let honest = self.nodes(|node| self.liable.contains(node)).await?;
-        let pools = async || self.ledger.chain.pools(self.founder.address()).await;
+        let pools = async || self.ledger.chain.pools(Address::ZERO).await;
         let before = pools().await?;
         self.testnet.next_epoch().await?;
         for (before, after) in before.into_iter().zip(pools().await?) {

@@ -1,6 +1,6 @@
 //! The writers and the reader of a campaign. Each goes on until something is wrong.
 
-use std::{convert::Infallible, time::Duration};
+use std::time::Duration;
 
 use floe_chain::NetworkFile;
 use floe_light::{Check, Client, Error, StoreOptions};
@@ -26,13 +26,11 @@ fn millis(dice: &mut StdRng, most: u64) -> Duration {
 }
 
 async fn forever(mut work: impl AsyncFnMut() -> Result<(), Failure>) -> Failure {
-    let Err(failure): Result<Infallible, Failure> = async {
-        loop {
-            work().await?;
+    loop {
+        if let Err(failure) = work().await {
+            return failure;
         }
     }
-    .await;
-    failure
 }
 
 pub(super) async fn write(ledger: &Ledger, number: usize, seed: u64) -> Failure {
@@ -54,13 +52,12 @@ pub(super) async fn write(ledger: &Ledger, number: usize, seed: u64) -> Failure 
             let _ = timeout(millis(&mut dice, 400), client.store(&blob, options)).await;
         }
         let store = async || {
-            let stuck = |cause: &dyn std::fmt::Display| {
-                format!("blob {} can't be stored: {cause}", blob.id())
+            let cause = match timeout(PATIENCE, client.store(&blob, options)).await {
+                Ok(Ok(stored)) => return Ok(Ok(stored)),
+                Ok(Err(error)) => error.to_string(),
+                Err(elapsed) => elapsed.to_string(),
             };
-            let attempt = timeout(PATIENCE, client.store(&blob, options)).await;
-            Ok(attempt
-                .map_err(|error| stuck(&error))
-                .and_then(|stored| stored.map_err(|error| stuck(&error))))
+            Ok(Err(format!("blob {} can't be stored: {cause}", blob.id())))
         };
         let end = Some(persist(store).await?.end_epoch);
         ledger.note_write(Entry { data, blob, end });
@@ -70,7 +67,7 @@ pub(super) async fn write(ledger: &Ledger, number: usize, seed: u64) -> Failure 
 }
 
 /// A client that starts from nothing, as the `floe` command does.
-fn newcomer(testnet: &Testnet) -> Result<Client, Failure> {
+pub(super) fn newcomer(testnet: &Testnet) -> Result<Client, Failure> {
     Ok(Client::new(&NetworkFile::load(&testnet.network_file())?)?)
 }
 

@@ -23,14 +23,14 @@ const LARGEST_LEAF: usize = 16 * PAGE;
 /// Room in a leaf for the key and redb's own bytes.
 const OVERHEAD: usize = 64;
 
-fn key(id: BlobId, offset: u64) -> Key {
+pub(super) fn key(id: BlobId, offset: u64) -> Key {
     let mut key = [0; 40];
     key[..32].copy_from_slice(&id.0);
     key[32..].copy_from_slice(&offset.to_be_bytes());
     key
 }
 
-fn offset_of(key: Key) -> u64 {
+pub(super) fn offset_of(key: Key) -> u64 {
     u64::from_be_bytes(*key.last_chunk().expect("a key is longer than that"))
 }
 

@@ -7,7 +7,7 @@ use redb::{Database, ReadableTable as _, WriteTransaction, backends::InMemoryBac
 
 use super::{
     Holding, Mark,
-    chunks::CHUNKS,
+    chunks::{self, CHUNKS},
     holding::BLOBS,
     record::{PRIMARY, Record, SECONDARY},
     seal,
@@ -56,10 +56,9 @@ pub fn record_seeds() -> Vec<Vec<u8>> {
         write_record(transaction, layout, ShardIndex(1))?;
         for chunk in transaction.open_table(CHUNKS)?.iter()? {
             let (key, data) = chunk?;
-            seed.extend(
-                [&key.value()[38..], &(data.value().len() as u16).to_be_bytes(), data.value()]
-                    .concat(),
-            );
+            seed.extend((chunks::offset_of(key.value()) as u16).to_be_bytes());
+            seed.extend((data.value().len() as u16).to_be_bytes());
+            seed.extend(data.value());
         }
         Ok(vec![seed])
     })
@@ -75,12 +74,10 @@ pub fn records(input: &[u8]) -> bool {
     in_memory(|transaction| {
         transaction.open_table(BLOBS)?.insert(ID.0, &seal::close(&ID.0, entry.into())[..])?;
         while let Some((&[high, low, a, b], after)) = rest.split_first_chunk() {
-            let (data, mut key): (&[u8], [u8; 40]);
-            (data, rest) = after.split_at(after.len().min(u16::from_be_bytes([a, b]).into()));
-            key = [0; 40];
-            key[..32].copy_from_slice(&ID.0);
-            key[38..].copy_from_slice(&[high, low]);
+            let (data, next) = after.split_at(after.len().min(u16::from_be_bytes([a, b]).into()));
+            let key = chunks::key(ID, u16::from_be_bytes([high, low]).into());
             transaction.open_table(CHUNKS)?.insert(key, data)?;
+            rest = next;
         }
         let Some(holding) = Holding::load(&transaction.open_table(BLOBS)?, ID)? else {
             return Ok(false);
