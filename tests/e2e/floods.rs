@@ -1,8 +1,12 @@
 //! A node under floods from strangers. The `floods` benchmark has its memory.
 
+use floe_codec::seal::Tree;
+use floe_proto::wire::request;
+
 use crate::{
     flood::{Abuse, Flood},
-    harness::{Home, eventually, noise},
+    harness::{Home, block_on, eventually, noise},
+    world::eth,
     writer::Writer,
 };
 
@@ -40,4 +44,30 @@ fn a_flooded_node_serves_its_committee_and_an_honest_client() {
     eventually("a stranger with many records is thrown out", || records.closed() > 0);
     assert_served(&home, &data, 2);
     assert_eq!(home.pid(0), pid);
+}
+
+#[test]
+fn a_stranger_who_begins_segments_and_sends_none_keeps_no_owner_from_delivering() {
+    const LEN: usize = 2 << 20;
+    let (home, data) = (Home::new(), noise(3, LEN));
+    home.ok("testnet up --detach --nodes 1 --shards 4");
+    let (account, peer) = (home.account(), home.address(0).peer);
+    let roots = [Tree::of(data.as_chunks().0).root()];
+    let file = block_on(account.add_insured(&roots, LEN as u64, eth(1), eth(1))).unwrap();
+    let file = block_on(account.chain().insured_file(file)).unwrap().unwrap();
+    let replica = file.replicas(0..1).next().unwrap();
+    eventually("the replica has a sector", || {
+        block_on(account.run_due()).unwrap();
+        block_on(account.chain().replica(replica)).unwrap().is_some()
+    });
+
+    let (stranger, owner) = (Writer::new(&home), Writer::new(&home));
+    let begin = |_| async {
+        let mut channel = stranger.network.open(peer).await.unwrap();
+        channel.send_request(request::Kind::Segment(replica.0)).await.unwrap();
+        channel.receive_response().await.unwrap();
+        channel
+    };
+    let _all_the_room = block_on(futures::future::join_all((0..(256 << 20) / LEN).map(begin)));
+    block_on(owner.network.send_segment(peer, replica.0, data.into())).unwrap();
 }

@@ -35,7 +35,7 @@ use self::{
 use crate::context::Context;
 
 /// The segments that wait in memory to be sealed.
-const INBOX_BYTES: u32 = 256 << 20;
+const INBOX_BYTES: usize = 256 << 20;
 
 /// By their roots.
 type Inbox = HashMap<Word, (Arc<Vec<Word>>, OwnedSemaphorePermit)>;
@@ -56,7 +56,7 @@ impl Sectors {
             shelf: Shelf::new(data.join("sealed")).into(),
             reader: Default::default(),
             inbox: Mutex::default(),
-            room: Semaphore::new(INBOX_BYTES as usize).into(),
+            room: Semaphore::new(INBOX_BYTES).into(),
             news: Notify::new(),
             cover: watch::Sender::default(),
         }
@@ -73,14 +73,18 @@ impl Sectors {
         self.shelf.names().iter().filter(|name| matches!(name, Name::Replica(..))).count() as u64
     }
 
-    pub(crate) fn make_room(&self, len: usize) -> Option<OwnedSemaphorePermit> {
-        self.room.clone().try_acquire_many_owned(len.min(INBOX_BYTES as usize) as u32).ok()
+    /// Whether a segment of `len` bytes could be delivered now.
+    pub(crate) fn has_room(&self, len: usize) -> bool {
+        self.room.available_permits() >= len.min(INBOX_BYTES)
     }
 
-    /// Takes a segment that has been checked against its root.
-    pub(crate) fn deliver(&self, root: Word, words: Vec<Word>, room: OwnedSemaphorePermit) {
+    /// Takes a segment that has been checked against its root, unless there is no room.
+    pub(crate) fn deliver(&self, root: Word, words: Vec<Word>) -> Option<()> {
+        let len = words.as_flattened().len().min(INBOX_BYTES);
+        let room = self.room.clone().try_acquire_many_owned(len as u32).ok()?;
         self.inbox().insert(root, (words.into(), room));
         self.news.notify_one();
+        Some(())
     }
 
     fn inbox(&self) -> MutexGuard<'_, Inbox> {

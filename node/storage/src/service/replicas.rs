@@ -17,20 +17,20 @@ async fn replica(context: &Context, id: u64) -> Result<Replica, Stop> {
     found.ok_or_else(|| refuse(Reason::TryAgain, "it knows no such replica"))
 }
 
-pub(super) async fn take(
-    Service { context, .. }: &Service,
-    id: u64,
-    channel: &mut Channel,
-) -> Result<(), Stop> {
+pub(super) async fn take(service: &Service, id: u64, channel: &mut Channel) -> Result<(), Stop> {
+    let context = &service.context;
     let Replica { next, claim, .. } = replica(context, id).await?;
     let book = context.sectors.book(context).await.map_err(no_chain)?;
     if !book.owns(next) {
         return Err(refuse(Reason::NotRegistered, "none of its sectors is to get that replica"));
     }
-    let room = context.sectors.make_room(claim.size());
-    let room = room.ok_or_else(|| refuse(Reason::TryAgain, "it has too much to seal"))?;
+    let busy = || refuse(Reason::TryAgain, "it has too much to seal");
+    if !context.sectors.has_room(claim.size()) {
+        return Err(busy());
+    }
+    // Anyone may begin to send a segment, so only a true one gets a place that can't be taken away.
+    let _room = service.reserve(claim.size()).await;
     channel.send_response(response::Kind::Done(wire::Empty {})).await?;
-    // Anyone may send a segment, and it takes memory meanwhile.
     let body = timeout(transfer_time(claim.size()), channel.receive_body(claim.size()));
     let body =
         body.await.map_err(|_| refuse(Reason::BadRequest, "the segment comes too slowly"))??;
@@ -39,8 +39,7 @@ pub(super) async fn take(
     if claim.data_root != Some(root) {
         return Err(refuse(Reason::BadData, "the segment does not match its root"));
     }
-    context.sectors.deliver(root, words, room);
-    Ok(())
+    context.sectors.deliver(root, words).ok_or_else(busy)
 }
 
 pub(super) async fn send(
