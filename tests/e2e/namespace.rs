@@ -4,7 +4,7 @@
 
 use std::{
     env,
-    fs::File,
+    fs::{self, File},
     io::{Read as _, Write as _},
     process::{Child, Command, Stdio},
     sync::{Arc, Mutex, mpsc},
@@ -15,6 +15,7 @@ use std::{
 use rand::{RngExt as _, SeedableRng as _, rngs::StdRng};
 use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 
+/// Names the file that the inner process writes when its work is done.
 const INSIDE: &str = "FLOE_INSIDE_NAMESPACE";
 
 #[track_caller]
@@ -30,11 +31,15 @@ pub(crate) fn is_inside() -> bool {
 pub(crate) fn inside(arguments: &[&str], work: fn()) {
     if is_inside() {
         shell("ip link set lo up");
-        return work();
+        work();
+        return fs::write(env::var_os(INSIDE).unwrap(), "").unwrap();
     }
+    let folder = tempfile::tempdir().unwrap();
+    let done = folder.path().join("done");
     let mut command = Command::new("unshare");
     command.args(["--map-root-user", "--net"]).arg(env::current_exe().unwrap()).args(arguments);
-    assert!(command.env(INSIDE, "1").status().unwrap().success());
+    assert!(command.env(INSIDE, &done).status().unwrap().success());
+    assert!(done.exists(), "{arguments:?} lead to nothing");
 }
 
 fn tunnel(name: &str) -> File {
