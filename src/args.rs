@@ -1,5 +1,7 @@
 //! The commands and their arguments.
 
+mod blobs;
+mod deploy;
 mod gateway;
 mod insure;
 mod node;
@@ -7,19 +9,18 @@ mod quilt;
 mod testnet;
 mod upkeep;
 mod values;
+mod wallet;
 
-use std::{num::NonZeroU32, ops::Range, path::PathBuf, time::Duration};
+use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
-use floe_chain::Endpoint;
-use floe_codec::{AnyId, BlobId, ShardCount};
-use floe_light::{Bundle, Client, StoreOptions};
-use floe_proto::{Address, PeerAddress, U256};
+use clap::{Args, Parser, Subcommand, value_parser};
+use floe_codec::ShardCount;
+use floe_proto::U256;
 
-use self::values::{
-    address, amount, attribute, byte_range, epoch_length, shard_count, some_amount, some_bytes,
-};
+use self::values::{amount, shard_count};
 pub(crate) use self::{
+    blobs::{AttributeCommand, Check, Id, ReadArgs, StoreArgs, Term},
+    deploy::DeployArgs,
     gateway::{GatewayArgs, Tokens},
     insure::{AddArgs, InsureCommand, SectorCommand, SimulateArgs},
     node::{NodeCommand, RegisterArgs, Votes},
@@ -27,8 +28,8 @@ pub(crate) use self::{
     testnet::TestnetCommand,
     upkeep::UpkeepArgs,
     values::NodeName,
+    wallet::{StorageCommand, WalletCommand},
 };
-use crate::failure::Failure;
 
 /// Store files on nodes that nobody has to trust.
 #[derive(Debug, Parser)]
@@ -175,223 +176,4 @@ impl Command {
                 }
         )
     }
-}
-
-#[derive(Debug, Args)]
-pub(crate) struct Id {
-    /// The ID that it was stored under
-    #[arg(allow_hyphen_values = true)]
-    id: String,
-}
-
-impl Id {
-    /// The blob, or the manifest of a folder or a large file.
-    pub(crate) fn parse(&self) -> Result<BlobId, Failure> {
-        match self.parse_any()? {
-            AnyId::Patch(quilt, _) => Err(Failure::usage(format_args!(
-                "that names one file of a quilt; give the quilt's ID, {quilt}"
-            ))),
-            other => Ok(other.blob()),
-        }
-    }
-
-    pub(crate) fn parse_any(&self) -> Result<AnyId, Failure> {
-        self.id.parse().map_err(|error| {
-            let shown: String = self.id.chars().take(60).collect();
-            Failure::usage(format_args!(
-                "`{shown}` is no ID: {error}; copy the one that `floe store` printed"
-            ))
-        })
-    }
-}
-
-#[derive(Debug, Args)]
-pub(crate) struct StoreArgs {
-    /// The files, or - for standard input
-    #[arg(required = true, value_name = "FILE")]
-    pub(crate) files: Vec<PathBuf>,
-    #[command(flatten)]
-    pub(crate) term: Term,
-}
-
-#[derive(Debug, Args)]
-pub(crate) struct Term {
-    /// The term, the current epoch included
-    #[arg(long, default_value = "1", value_name = "N", value_parser = value_parser!(u32).range(1..))]
-    epochs: u32,
-    /// Give up the right to delete them, so that others can rely on them
-    #[arg(long)]
-    permanent: bool,
-    /// Only show the IDs and the cost
-    #[arg(long)]
-    pub(crate) dry_run: bool,
-}
-
-impl Term {
-    pub(crate) fn options(&self) -> StoreOptions {
-        let mut options = StoreOptions::for_epochs(self.epochs);
-        options.permanent = self.permanent;
-        options
-    }
-
-    pub(crate) fn bundle(&self, client: Client) -> Bundle {
-        let new = if self.dry_run { Bundle::dry_run } else { Bundle::new };
-        new(client, self.options())
-    }
-}
-
-#[derive(Debug, Args)]
-pub(crate) struct ReadArgs {
-    #[command(flatten)]
-    pub(crate) id: Id,
-    /// Write to this file instead of standard output
-    #[arg(short, long, value_name = "FILE")]
-    pub(crate) output: Option<PathBuf>,
-    /// Only these bytes, counted from 0 with both ends included; A- reads to the end
-    #[arg(long, value_name = "A-B", value_parser = byte_range)]
-    pub(crate) range: Option<Range<u64>>,
-    /// How far to check the writer's encoding
-    #[arg(long, default_value = "default")]
-    pub(crate) check: Check,
-    /// Read through this node, with no network file, chain or wallet
-    #[arg(long, value_name = "MULTIADDR")]
-    pub(crate) peer: Vec<PeerAddress>,
-}
-
-#[derive(Debug, Clone, Copy, ValueEnum)]
-pub(crate) enum Check {
-    /// All readers who succeed get the same bytes
-    Default,
-    /// If one reader succeeds, all do
-    Strict,
-    /// Trust the writer
-    Skip,
-}
-
-#[derive(Debug, Subcommand)]
-pub(crate) enum AttributeCommand {
-    /// Show a blob's attributes
-    Get {
-        #[command(flatten)]
-        id: Id,
-        /// The wallet that stored it [default: this one]
-        #[arg(long, value_name = "ADDRESS", value_parser = address)]
-        owner: Option<Address>,
-    },
-    /// Add or replace attributes
-    Set {
-        #[command(flatten)]
-        id: Id,
-        /// The attributes
-        #[arg(required = true, value_name = "KEY=VALUE", value_parser = attribute)]
-        pairs: Vec<(String, String)>,
-    },
-    /// Remove attributes
-    Remove {
-        #[command(flatten)]
-        id: Id,
-        /// Their keys
-        #[arg(required = true, value_name = "KEY", id = "names")]
-        keys: Vec<String>,
-    },
-}
-
-#[derive(Debug, Subcommand)]
-pub(crate) enum StorageCommand {
-    /// Buy storage at the going price, for `store` and `extend` to use
-    Buy {
-        /// The stored bytes, such as 10GB; a blob takes 4.5 times its size and 3 MB
-        #[arg(long, value_parser = some_bytes)]
-        size: u64,
-        /// The term, the current epoch included
-        #[arg(long, default_value = "1", value_name = "N", value_parser = value_parser!(u32).range(1..))]
-        epochs: u32,
-    },
-    /// List the wallet's unused storage
-    List,
-    /// Make two resources of one
-    Split {
-        /// The resource's number
-        id: u64,
-        /// Split off this many bytes
-        #[arg(long, value_parser = some_bytes, required_unless_present = "epoch")]
-        size: Option<u64>,
-        /// Split off the time from this epoch on
-        #[arg(long, value_name = "N", conflicts_with = "size")]
-        epoch: Option<u32>,
-    },
-    /// Make one resource of two with the same period, or the same size and periods that meet
-    Merge {
-        /// The number of the resource that grows
-        id: u64,
-        /// The number of the one that is added to it
-        other: u64,
-    },
-    /// Give a resource to another wallet
-    Transfer {
-        /// The resource's number
-        id: u64,
-        /// The receiver
-        #[arg(value_parser = address)]
-        to: Address,
-    },
-}
-
-#[derive(Debug, Args)]
-pub(crate) struct DeployArgs {
-    /// A JSON-RPC server of the chain; give it again for fallbacks
-    #[arg(long, required = true, value_name = "URL")]
-    pub(crate) chain_rpc: Vec<Endpoint>,
-    /// The number of shards, which never changes
-    #[arg(long, default_value = "1000", value_name = "N", value_parser = shard_count)]
-    pub(crate) shards: ShardCount,
-    /// The length of an epoch
-    #[arg(long, default_value = "24h", value_name = "DURATION", value_parser = epoch_length)]
-    pub(crate) epoch: Duration,
-    /// The least stake that registers a node
-    #[arg(long, default_value = "1eth", value_name = "AMOUNT", value_parser = some_amount)]
-    pub(crate) min_stake: U256,
-    /// The time from a storage challenge's start to its deadline [default: 10m, or an eighth of an epoch]
-    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
-    pub(crate) challenge_window: Option<Duration>,
-    /// The most blobs on which one node is challenged in a round
-    #[arg(long, default_value = "640", value_name = "N", value_parser = value_parser!(u32).range(1..=4096))]
-    pub(crate) challenge_blobs: u32,
-    /// An insured file gets 20 replicas for each such part of its value
-    #[arg(long, default_value = "1eth", value_name = "AMOUNT", value_parser = some_amount)]
-    pub(crate) min_value: U256,
-    /// The capacity for insured files, in sectors of 16 GiB, that deposits are worked out for
-    #[arg(long, default_value = "100", value_name = "N", value_parser = value_parser!(u64).range(2..))]
-    pub(crate) expected_sectors: u64,
-    /// The parts of --min-value that each of those carries; more takes a chain with quicker blocks
-    #[arg(long, default_value = "10", value_name = "N", value_parser = value_parser!(u32).range(1..=1_000_000))]
-    pub(crate) sector_load: u32,
-    /// The blocks, its own included, that a transaction needs before a command goes on [default: 1]
-    #[arg(long, value_name = "N")]
-    pub(crate) confirmations: Option<NonZeroU32>,
-    /// Nodes take a block for final with this many on top [default: the chain says which are]
-    #[arg(long, value_name = "N")]
-    pub(crate) final_depth: Option<u32>,
-    /// The network file to write
-    #[arg(short, long, default_value = "network.toml", value_name = "FILE")]
-    pub(crate) output: PathBuf,
-}
-
-#[derive(Debug, Subcommand)]
-pub(crate) enum WalletCommand {
-    /// Make a key file, at --key or ~/.floe/wallet.key
-    New,
-    /// Print the wallet's address
-    Address,
-    /// Print what the wallet holds
-    Balance,
-    /// Send coins to another address
-    Send {
-        /// The receiver
-        #[arg(value_parser = address)]
-        to: Address,
-        /// The amount, such as 2eth or 5gwei
-        #[arg(value_parser = amount)]
-        amount: U256,
-    },
 }

@@ -8,7 +8,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use floe_codec::{Content, CopyError, Cut, LargeFile, ShardCount, Spool, cut};
+use floe_codec::{AnyId, Content, CopyError, Cut, LargeFile, ShardCount, Spool, cut};
 
 use crate::failure::Failure;
 
@@ -43,7 +43,11 @@ impl Input {
     /// Checks what can be checked without reading.
     pub(crate) fn new(path: &Path) -> Result<Self, Failure> {
         let input = Self { path: path.to_owned(), stamp: None };
-        if !input.is_stdin() {
+        if !path.exists() && path.to_str().is_some_and(|text| text.parse::<AnyId>().is_ok()) {
+            return Err(Failure::usage(format_args!(
+                "{input} is an ID, and no file has that name; give the file itself"
+            )));
+        } else if !input.is_stdin() {
             let metadata = fs::metadata(path).map_err(|error| input.unreadable(&error))?;
             if metadata.is_dir() {
                 return Err(Failure::usage(format_args!(

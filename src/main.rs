@@ -1,4 +1,8 @@
-//! The `floe` command: arguments, output and progress bars.
+//! The `floe` command: a client, a node, a gateway and a testnet in one program.
+//!
+//! It turns arguments into calls on the other crates, and their results into text, JSON and exit codes.
+//! It assumes a Unix system. It trusts its user, and neither the names in a quilt nor what a node says:
+//! those never become a path outside the target, or reach a terminal with control characters.
 
 mod args;
 mod bars;

@@ -33,12 +33,20 @@ pub(crate) fn testnet(folder: Option<&Path>) -> Result<Testnet, Failure> {
 
 impl Global {
     pub(crate) fn network_path(&self) -> Result<PathBuf, Failure> {
-        let running = || Some(testnet(None).ok().filter(Testnet::is_running)?.network_file());
-        self.network.clone().or_else(running).ok_or_else(|| {
-            let advice =
-                "start one with `floe testnet up --detach`, or join one with --network FILE";
-            Failure::new(Kind::Unavailable, format_args!("no network is running; {advice}"))
-        })
+        if let Some(path) = &self.network {
+            return Ok(path.clone());
+        }
+        let advice = match testnet(None) {
+            Ok(testnet) if testnet.is_running() => return Ok(testnet.network_file()),
+            Ok(testnet) if testnet.network_file().exists() => "resume the stopped testnet",
+            _ => "start one",
+        };
+        Err(Failure::new(
+            Kind::Unavailable,
+            format_args!(
+                "no network is running; {advice} with `floe testnet up --detach`, or join one with --network FILE"
+            ),
+        ))
     }
 
     pub(crate) fn network(&self) -> Result<NetworkFile, Failure> {
@@ -67,6 +75,11 @@ impl Global {
             return Err(Failure::usage(
                 "that looks like a key; put it in a file, and give the file's name",
             ));
+        } else if self.key.is_none() && !path.exists() {
+            return Err(Failure::usage(format_args!(
+                "the network file names the wallet {}, which does not exist; correct or remove its `wallet` line, or give --key FILE",
+                path.display()
+            )));
         }
         Ok(path)
     }

@@ -32,8 +32,7 @@ async fn measure_gas(nodes: usize) {
     // The fewest signers are the dearest to check.
     let committee = world.committee().await;
     let seats: Vec<u8> = committee.members().map(|(seat, _)| seat.0).collect();
-    let weight =
-        |count: &usize| committee.weight(committee.members().take(*count).map(|(seat, _)| seat));
+    let weight = |count: &usize| committee.weight(committee.seats().take(*count));
     let count = (1..).find(|count| weight(count) >= committee.shards().quorum()).unwrap();
     let certificate = world.certificate(floe_proto::RegistrationId(1), &seats[..count]).await;
     let certify =

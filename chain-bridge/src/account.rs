@@ -21,6 +21,7 @@ pub struct Account {
 
 impl Account {
     /// The most blobs that one transaction registers.
+    #[doc(hidden)]
     pub const MAX_BATCH: usize = 24;
 
     /// Pays with `wallet` on `chain`.
@@ -44,11 +45,13 @@ impl Account {
     }
 
     /// Ends `current`, if that is [due](crate::Clock::due). With stake to slash, it takes more calls.
+    #[doc(hidden)]
     pub async fn advance_epoch(&self, current: Epoch) -> Result<(), ChainError> {
         self.call(U256::ZERO, Floe::advanceEpochCall { current: current.0 }).await
     }
 
     /// Registers up to [`Self::MAX_BATCH`] blobs of these lengths, all or none.
+    #[doc(hidden)]
     pub async fn register(
         &self,
         blobs: &[(BlobId, u64)],
@@ -64,6 +67,7 @@ impl Account {
     }
 
     /// Registers a blob of this length for any `owner`, even if it has been already. Each call pays.
+    #[doc(hidden)]
     pub async fn register_anew(
         &self,
         (id, length): (BlobId, u64),
@@ -93,11 +97,13 @@ impl Account {
     }
 
     /// Puts a certificate on the chain. The registration may be anyone's.
+    #[doc(hidden)]
     pub async fn certify(&self, certificate: &Certificate) -> Result<(), ChainError> {
         self.certify_all(std::slice::from_ref(certificate)).await
     }
 
     /// Puts certificates on the chain, in as few transactions as their gas allows.
+    #[doc(hidden)]
     pub async fn certify_all(&self, certificates: &[Certificate]) -> Result<(), ChainError> {
         let entry = |certificate: &Certificate| Floe::Certificate {
             number: certificate.registration.0,
@@ -121,6 +127,7 @@ impl Account {
     }
 
     /// Marks a blob invalid.
+    #[doc(hidden)]
     pub async fn invalidate(&self, certificate: &Invalidity) -> Result<(), ChainError> {
         let call = Floe::invalidateCall {
             blobId: certificate.blob.0.into(),
@@ -132,6 +139,7 @@ impl Account {
     }
 
     /// Moves a registration's end, makes it permanent, or both. Only the second takes its owner.
+    #[doc(hidden)]
     pub async fn extend(
         &self,
         registration: RegistrationId,
@@ -145,6 +153,7 @@ impl Account {
     }
 
     /// Ends a registration early. The rest of its term becomes a resource of the wallet.
+    #[doc(hidden)]
     pub async fn delete(&self, registration: RegistrationId) -> Result<(), ChainError> {
         self.call(U256::ZERO, Floe::deleteBlobCall { number: registration.0 }).await
     }

@@ -11,6 +11,7 @@ use crate::{
 
 impl Chain {
     /// A registration's attributes. They are its owner's words: escape them before showing them.
+    #[doc(hidden)]
     pub async fn attributes(
         &self,
         id: RegistrationId,
@@ -23,6 +24,7 @@ impl Chain {
 
 impl Account {
     /// Sets attributes of a live registration, in order. An empty value removes its key.
+    #[doc(hidden)]
     pub async fn set_attributes(
         &self,
         id: RegistrationId,

@@ -80,6 +80,7 @@ impl Chain {
     }
 
     /// The same contracts, read as of the newest block that can't be reorganised.
+    #[doc(hidden)]
     pub fn finalized(&self) -> Self {
         Self { reads_final: true, ..self.clone() }
     }
@@ -118,11 +119,13 @@ impl Chain {
     }
 
     /// The committee of the current epoch, which takes the writes.
+    #[doc(hidden)]
     pub async fn committee(&self) -> Result<Committee, ChainError> {
         Ok(Arc::unwrap_or_clone(self.committees().await?.current))
     }
 
     /// That committee, and the one before if it is still handing over.
+    #[doc(hidden)]
     pub async fn committees(&self) -> Result<Committees, ChainError> {
         let parameters = self.parameters().await?;
         let answer = self.view_staking(Staking::committeesCall {}).await?;
@@ -147,6 +150,7 @@ impl Chain {
     }
 
     /// Moves the clock of a development chain on, and makes a block with the new time.
+    #[doc(hidden)]
     pub async fn pass_time(&self, seconds: u64) -> Result<(), ChainError> {
         for (method, params) in [("evm_increaseTime", vec![seconds]), ("evm_mine", Vec::new())] {
             self.request(self.provider.raw_request::<_, IgnoredAny>(method.into(), params)).await?;
@@ -166,6 +170,7 @@ impl Chain {
     }
 
     /// Like [`Self::blobs`], but a certified blob counts as such until its deletion is final.
+    #[doc(hidden)]
     pub async fn blobs_to_keep(&self, ids: &[BlobId]) -> Result<Vec<BlobStatus>, ChainError> {
         let call = || Floe::blobsCall { blobIds: ids.iter().map(|id| id.0.into()).collect() };
         let mut views = self.view(call()).await?;
@@ -192,6 +197,7 @@ impl Chain {
     ///
     /// The journal has an entry for every certification, deletion and invalidation, and only
     /// grows. Each blob comes as it stands now, whatever its entry was made for.
+    #[doc(hidden)]
     pub async fn journal(&self, skip: u64) -> Result<Vec<(BlobId, BlobStatus)>, ChainError> {
         let page = self.view(Floe::journalCall { skip: U256::from(skip) }).await?;
         let statuses = statuses(page.blobIds.len(), page.views)?;
@@ -199,6 +205,7 @@ impl Chain {
     }
 
     /// The event that gave a blob its [`BlobStatus::permanent_until`], if the server has its log.
+    #[doc(hidden)]
     pub async fn permanence(
         &self,
         id: BlobId,
@@ -217,18 +224,21 @@ impl Chain {
     }
 
     /// A registration by its number.
+    #[doc(hidden)]
     pub async fn registration(&self, id: RegistrationId) -> Result<Observed, ChainError> {
         Ok(self.view(Floe::registrationCall { number: id.0 }).await?.into())
     }
 
     /// The same, but a server that is behind a transaction of this handle or its clones gets time
     /// to catch up.
+    #[doc(hidden)]
     pub async fn own_registration(&self, id: RegistrationId) -> Result<Observed, ChainError> {
         self.caught_up(Floe::registrationCall { number: id.0 }).await
     }
 
     /// The registration that a wallet's writes of a blob go by, read with the same patience. Others
     /// are live only if they were [made anew](crate::Account::register_anew).
+    #[doc(hidden)]
     pub async fn latest_registration(
         &self,
         owner: Address,

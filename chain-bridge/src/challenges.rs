@@ -1,5 +1,7 @@
 //! The notices, the blobs and the verdicts of storage challenges.
 
+use std::fmt;
+
 use std::time::Duration;
 
 use alloy::{
@@ -29,8 +31,31 @@ fn notice(entry: Challenges::Notice) -> Result<Notice, Malformed> {
     Ok(Notice { topic, seat: Seat(entry.seat), hash: entry.hash.0, block: entry.height })
 }
 
+/// How a node did in a round.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Verdict {
+    /// It has been in no round that counted.
+    #[default]
+    None,
+    /// A quorum saw its evidence.
+    Passed,
+    /// No quorum did.
+    Failed,
+}
+
+impl fmt::Display for Verdict {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::None => "none",
+            Self::Passed => "passed",
+            Self::Failed => "failed",
+        })
+    }
+}
+
 impl Chain {
     /// This epoch's notices in their order, or `None` if their hash is no longer `board`.
+    #[doc(hidden)]
     pub async fn notices(&self, board: [u8; 32]) -> Result<Option<Vec<Notice>>, ChainError> {
         let (contract, mut all) = (self.parameters().await?.challenges, Vec::new());
         while all.len() < MAX_NOTICES {
@@ -45,6 +70,7 @@ impl Chain {
     }
 
     /// A notice's bytes, unless the server has left them out of its block's logs.
+    #[doc(hidden)]
     pub async fn payload(&self, notice: &Notice) -> Result<Option<Vec<u8>>, ChainError> {
         let filter =
             (Filter::new().select(notice.block).address(self.parameters().await?.challenges))
@@ -59,6 +85,7 @@ impl Chain {
 
     /// The blobs, with their lengths, that were certified before this epoch and live at the start of
     /// the open round. Some may come twice. `None` if the chain's round is not the one with this `id`.
+    #[doc(hidden)]
     pub async fn challengeable(
         &self,
         id: [u8; 32],
@@ -86,17 +113,20 @@ impl Chain {
         Ok(Some(all))
     }
 
-    /// For each seat, whether its node passed the last round that counted and that it was in.
-    pub async fn last_challenges(&self) -> Result<Vec<Option<bool>>, ChainError> {
+    /// For each seat, how its node did in the last round that counted and that it was in.
+    #[doc(hidden)]
+    pub async fn last_challenges(&self) -> Result<Vec<Verdict>, ChainError> {
         let (clock, committees) =
             tokio::try_join!(self.clock(), self.view_staking(Staking::committeesCall {}))?;
         let round = clock.round;
         let is_decided = round.counts && round.is_over() && round.epoch.0 == committees.current;
         let verdict =
             |(seat, member): (u8, &Staking::Member)| match member.verdict.saturating_to::<u8>() {
-                _ if is_decided => Some(round.passed.has(Seat(seat))),
-                0 => None,
-                verdict => Some(verdict == 1),
+                _ if is_decided && round.passed.has(Seat(seat)) => Verdict::Passed,
+                _ if is_decided => Verdict::Failed,
+                0 => Verdict::None,
+                1 => Verdict::Passed,
+                _ => Verdict::Failed,
             };
         Ok((0..=u8::MAX).zip(&committees.seated.members).map(verdict).collect())
     }
@@ -104,6 +134,7 @@ impl Chain {
 
 impl Account {
     /// Relays a member's notice.
+    #[doc(hidden)]
     pub async fn post(&self, post: &Post) -> Result<(), ChainError> {
         let [topic, dealer] = post.topic.to_parts();
         let (payload, signature) =
@@ -119,11 +150,13 @@ impl Account {
     }
 
     /// Begins the round of `epoch`, if that is due.
+    #[doc(hidden)]
     pub async fn open_round(&self, epoch: Epoch) -> Result<(), ChainError> {
         self.call_challenges(Challenges::openCall { current: epoch.0 }).await
     }
 
     /// Relays a member's certificate of storage.
+    #[doc(hidden)]
     pub async fn pass(&self, certificate: &StorageCertificate) -> Result<(), ChainError> {
         self.call_challenges(Challenges::passCall {
             seat: certificate.seat.0,

@@ -9,10 +9,14 @@ mod policy;
 mod records;
 mod views;
 
+#[doc(hidden)]
 pub use self::{
     claim::{Claim, Unsealed},
     draw::Capacities,
-    policy::{Policy, deposit_ratio},
+    policy::deposit_ratio,
+};
+pub use self::{
+    policy::Policy,
     records::{
         Cover, FileId, FileState, InsuredFile, Price, Replica, ReplicaId, Sector, SectorId,
         Standing,

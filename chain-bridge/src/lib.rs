@@ -1,7 +1,8 @@
 //! Floe's contracts, and a thin bridge to them over JSON-RPC.
 //!
 //! The chain holds nodes, stake, committees and registrations, never data. [`Chain`] reads it and
-//! [`Account`] sends to it. Any EVM chain with the BLS12-381 precompiles will do.
+//! [`Account`] sends to it. Any EVM chain with the BLS12-381 precompiles will do. To store, extend
+//! or delete a blob, use `floe-light`.
 //!
 //! Its servers are trusted to tell the truth about the chain, but not to be up, quick or brief:
 //! every call has a deadline and a size limit.
@@ -29,9 +30,19 @@ pub use amount::{format_amount, parse_amount};
 pub use chain::Chain;
 pub use endpoint::Endpoint;
 pub use error::ChainError;
-pub use genesis::Genesis;
+pub use floe_proto::{
+    Address, Epoch, FileError, PeerAddress, PeerId, PeerKey, RegistrationId, U256,
+};
 pub use network::NetworkFile;
-pub use records::{BlobState, BlobStatus, Clock, EventId, Observed, Parameters, Registration};
-pub use resources::{Payment, Resource, ResourceId};
+pub use records::{BlobState, BlobStatus, Clock, Parameters, Registration};
+pub use resources::{Resource, ResourceId};
 pub use staking::{NodeId, Pool, Terms};
 pub use wallet::Wallet;
+
+#[doc(hidden)]
+pub use self::{
+    challenges::Verdict,
+    genesis::Genesis,
+    records::{EventId, Observed},
+    resources::Payment,
+};

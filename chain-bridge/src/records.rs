@@ -1,6 +1,9 @@
 //! What the contracts say, in Floe's own types.
 
-use std::{fmt, time::Duration};
+use std::{
+    fmt,
+    time::{Duration, SystemTime},
+};
 
 use floe_codec::{BlobId, ShardCount};
 use floe_proto::{Address, Domain, Epoch, RegistrationId, Round, Seat, Seats, Timetable, U256};
@@ -12,6 +15,7 @@ use crate::abi::Floe;
 #[non_exhaustive]
 pub struct Parameters {
     /// The chain and the contract.
+    #[doc(hidden)]
     pub domain: Domain,
     /// The number of shards.
     pub shards: ShardCount,
@@ -42,6 +46,7 @@ pub struct Clock {
     /// The time of the newest block.
     pub time: u64,
     /// The number of entries in the [journal](crate::Chain::journal).
+    #[doc(hidden)]
     pub journal_len: u64,
     /// The last epoch whose committee has taken over. During a handover it is behind.
     pub settled: Epoch,
@@ -52,19 +57,27 @@ pub struct Clock {
     /// Those that are.
     pub used: u64,
     /// Changes with each epoch, and when a reorganisation replaces the epoch's beginning.
+    #[doc(hidden)]
     pub seating: [u8; 32],
     /// The epoch's storage challenge.
+    #[doc(hidden)]
     pub round: Round,
     ready: U256,
 }
 
 impl Clock {
+    /// This machine's time, or the newest block's if that is later.
+    pub fn now(&self) -> u64 {
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().max(self.time)
+    }
+
     /// The price of `stored_size` bytes for `epochs` epochs, in wei.
     pub fn cost(&self, stored_size: u64, epochs: u32) -> U256 {
         self.price.saturating_mul(U256::from(u128::from(stored_size) * u128::from(epochs)))
     }
 
     /// Whether a handover is under way, and this seat has not signalled that it is ready.
+    #[doc(hidden)]
     pub fn awaits(&self, seat: Seat) -> bool {
         self.settled != self.epoch && !self.ready.bit(seat.0.into())
     }
@@ -150,6 +163,7 @@ pub struct BlobStatus {
     /// The epoch in which this was read.
     pub epoch: Epoch,
     /// The newest registration, of any blob, when this was read.
+    #[doc(hidden)]
     pub last_registration: RegistrationId,
     /// Where the blob stands.
     pub state: BlobState,

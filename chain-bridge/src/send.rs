@@ -95,6 +95,7 @@ pub(crate) async fn send(
 
 impl Chain {
     /// What a wallet must hold to send the dearest transaction that there can be, in wei.
+    #[doc(hidden)]
     pub async fn gas_reserve(&self) -> Result<U256, ChainError> {
         Ok(U256::from(self.fees().await?.0) * U256::from(MAX_GAS))
     }

@@ -96,6 +96,7 @@ impl Pool {
 
 impl Chain {
     /// The node that has registered this key.
+    #[doc(hidden)]
     pub async fn node_with_key(&self, key: PublicKey) -> Result<Option<NodeId>, ChainError> {
         let call = Staking::nodeWithKeyCall { keyHash: keccak256(key.to_evm().as_flattened()) };
         Ok(Some(NodeId(self.view_staking(call).await?)).filter(|id| id.0 != 0))
@@ -133,6 +134,7 @@ impl Chain {
 
 impl Account {
     /// Registers a node. `proof` is `key`'s signature over a possession statement for this wallet.
+    #[doc(hidden)]
     pub async fn register_node(
         &self,
         (peer, key, proof): (PeerKey, PublicKey, Signature),
@@ -177,11 +179,13 @@ impl Account {
     }
 
     /// Seats the first committee from the nodes registered so far, and begins epoch 1.
+    #[doc(hidden)]
     pub async fn start(&self) -> Result<(), ChainError> {
         self.call_staking(U256::ZERO, Staking::startCall {}).await
     }
 
     /// Relays a member's signature over the statement that it is ready in `epoch`.
+    #[doc(hidden)]
     pub async fn signal_ready(
         &self,
         epoch: Epoch,

@@ -97,6 +97,7 @@ impl Content {
     }
 
     /// Whether no part of it is in a file.
+    #[doc(hidden)]
     pub fn is_in_memory(&self) -> bool {
         self.parts().all(|(piece, _)| !matches!(piece, Piece::File(..)))
     }
@@ -219,6 +220,7 @@ impl Spool {
     }
 
     /// The bytes that it would still keep in memory. For more, [`Self::keep`] blocks.
+    #[doc(hidden)]
     pub fn memory_left(&self) -> u64 {
         self.shelf().memory_left
     }

@@ -43,6 +43,7 @@ impl Folder {
     }
 
     /// Whether a manifest can have this length.
+    #[doc(hidden)]
     pub fn has_len(len: u64) -> bool {
         len <= Self::MAX_LEN && len % ID_LEN as u64 == MAGIC.len() as u64
     }

@@ -144,6 +144,7 @@ impl ShardCount {
     /// # Panics
     ///
     /// If the pair is not one of [`Self::pairs`].
+    #[doc(hidden)]
     pub fn position(self, axis: Axis, pair: PairIndex) -> usize {
         assert!(self.has(pair), "pair {} of {self} shards", pair.0);
         match axis {
@@ -153,6 +154,7 @@ impl ShardCount {
     }
 
     /// Every shard by the position of its sliver of this kind, so that source slivers come first.
+    #[doc(hidden)]
     pub fn source_first(self, id: &BlobId, axis: Axis) -> Vec<ShardIndex> {
         let mut shards: Vec<ShardIndex> =
             self.pairs().map(|pair| self.shard_of(id, pair)).collect();
@@ -225,8 +227,13 @@ impl Layout {
         self.sliver_len(Axis::Primary) + self.sliver_len(Axis::Secondary)
     }
 
+    /// The bytes that one shard keeps: its pair, and the pair's header.
+    pub fn shard_len(self) -> usize {
+        PairHeader::byte_len(self.shards) + self.pair_len()
+    }
+
     /// The bytes that all shards together keep, which is what a writer pays for.
     pub fn stored_size(self) -> u64 {
-        (PairHeader::byte_len(self.shards) + self.pair_len()) as u64 * self.shards.get() as u64
+        self.shard_len() as u64 * self.shards.get() as u64
     }
 }

@@ -103,6 +103,7 @@ impl LargeFile {
     }
 
     /// Whether a manifest can have this length.
+    #[doc(hidden)]
     pub fn has_len(len: u64) -> bool {
         len <= Self::MAX_LEN && len % ID_LEN as u64 == HEAD_LEN as u64
     }

@@ -44,6 +44,7 @@ mod packing;
 pub mod quilt;
 mod recovery;
 mod room;
+#[doc(hidden)]
 pub mod seal;
 mod sliver;
 mod transform;

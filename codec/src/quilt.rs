@@ -8,6 +8,7 @@ mod record;
 
 use std::{collections::BTreeMap, ops::Range};
 
+#[doc(hidden)]
 pub use self::index::{index_columns, parse_index};
 use crate::{Axis, Content, ShardCount, SpillError, room::Room};
 
@@ -137,6 +138,7 @@ pub fn pack(
 }
 
 /// What the secondary slivers at these positions hold, one after the other, from the whole quilt.
+#[doc(hidden)]
 pub fn columns_of(
     shards: ShardCount,
     quilt: &Content,

@@ -99,6 +99,7 @@ impl PairHeader {
     /// # Panics
     ///
     /// If a target is not one of [`ShardCount::pairs`].
+    #[doc(hidden)]
     pub fn has_symbols(&self, axis: Axis, targets: &[PairIndex], bytes: &[u8]) -> bool {
         let targets = in_line_order(self.layout().shards(), axis.crossing(), targets);
         !targets.is_empty()

@@ -125,10 +125,7 @@ fn answered(kind: response::Kind) -> Option<()> {
     match kind {
         response::Kind::Directory(directory) => {
             let current = Committees::try_from(&directory).ok()?.current;
-            assert_eq!(
-                current.weight(current.members().map(|(seat, _)| seat)),
-                current.shards().get()
-            );
+            assert_eq!(current.weight(current.seats()), current.shards().get());
             let check =
                 |record: &wire::AddressRecord| AddressRecord::verify(DOMAIN, record).ok().map(drop);
             directory.records.iter().try_for_each(check)

@@ -137,7 +137,7 @@ pub struct AddressRecord {
 
 impl AddressRecord {
     /// The most addresses in a record.
-    pub const MAX_ADDRESSES: usize = 8;
+    pub(crate) const MAX_ADDRESSES: usize = 8;
 
     /// Signs the first [`Self::MAX_ADDRESSES`] of `addresses`.
     pub fn sign(

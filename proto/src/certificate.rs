@@ -75,6 +75,10 @@ fn join(committee: &Committee, signed: &BTreeMap<Seat, Signature>) -> Option<(By
     Some((bitmap::write(committee.members().len(), seats), Signature::aggregate(signed.values())?))
 }
 
+fn seats(committee: &Committee, signers: &[u8]) -> Option<Vec<Seat>> {
+    Some(bitmap::read(committee.members().len(), signers)?.map(|index| Seat(index as u8)).collect())
+}
+
 /// Checks that members with `needed` shards signed `statement` in the committee's epoch.
 fn check(
     committee: &Committee,
@@ -85,9 +89,7 @@ fn check(
     if epoch != committee.epoch() {
         return Err(CertificateError::Epoch(epoch));
     }
-    let signers =
-        bitmap::read(committee.members().len(), signers).ok_or(CertificateError::Signers)?;
-    let seats: Vec<Seat> = signers.map(|index| Seat(index as u8)).collect();
+    let seats = seats(committee, signers).ok_or(CertificateError::Signers)?;
     let weight = committee.weight(seats.iter().copied());
     if weight < needed {
         return Err(CertificateError::TooFewShards(weight));
@@ -107,6 +109,11 @@ impl Certificate {
     ) -> Option<Self> {
         let (signers, signature) = join(committee, acknowledgements)?;
         Some(Self { blob, registration, epoch: committee.epoch(), signers, signature })
+    }
+
+    /// The seats that it names as signers; none if they are not of this committee.
+    pub fn seats(&self, committee: &Committee) -> impl Iterator<Item = Seat> {
+        seats(committee, &self.signers).into_iter().flatten()
     }
 
     /// Makes the checks that the contract makes.

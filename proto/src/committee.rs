@@ -85,9 +85,14 @@ impl Committee {
         self.shards
     }
 
+    /// Every seat, in order.
+    pub fn seats(&self) -> impl ExactSizeIterator<Item = Seat> + use<> {
+        (0..self.members.len()).map(|index| Seat(index as u8))
+    }
+
     /// Every member with its seat.
     pub fn members(&self) -> impl ExactSizeIterator<Item = (Seat, &Member)> {
-        self.members.iter().enumerate().map(|(index, member)| (Seat(index as u8), member))
+        self.seats().zip(&self.members)
     }
 
     /// The member in a seat.

@@ -18,6 +18,7 @@ const SETTINGS_VERSION: i64 = 1;
 /// A settings or key file that can't be used. It never shows a key.
 #[derive(Debug, thiserror::Error)]
 #[error("{}: {problem}", path.display())]
+#[non_exhaustive]
 pub struct FileError {
     /// The file.
     pub path: PathBuf,
@@ -27,6 +28,7 @@ pub struct FileError {
 
 impl FileError {
     /// An error about `path`.
+    #[doc(hidden)]
     pub fn new(path: &Path, problem: impl ToString) -> Self {
         Self { path: path.to_owned(), problem: problem.to_string() }
     }

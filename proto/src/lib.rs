@@ -1,29 +1,45 @@
 //! What Floe's participants say to one another: wire messages, signed statements, and the keys
 //! and committees that give them meaning.
 //!
-//! [`wire`] holds messages as they arrive, which is untrusted. The other types are built from them
+//! `wire` holds messages as they arrive, which is untrusted. The other types are built from them
 //! by conversions that check every count, length and index. Signatures are checked apart from
-//! that, against a [`Committee`].
+//! that, against a `Committee`.
+//!
+//! Its API is the few types that `floe-chain` and `floe-light` pass on, and `floe.proto`. The rest
+//! serves Floe's own crates.
 
 mod address;
+#[doc(hidden)]
 pub mod audit;
 mod bitmap;
 mod bls;
 mod certificate;
 mod committee;
+#[doc(hidden)]
 pub mod files;
 #[cfg(test)]
 mod pins;
 mod round;
 mod statement;
+#[doc(hidden)]
 pub mod wire;
 
-pub use address::{AddressRecord, Identity, ParseAddressError, PeerAddress, PeerKey, is_quic};
 pub use alloy_primitives::{Address, U256};
-pub use bls::{PublicKey, SecretKey, Signature};
-pub use certificate::{Certificate, CertificateError, Invalidity, StorageCertificate};
-pub use committee::{Committee, Committees, Epoch, Member, Seat};
 pub use libp2p_identity::PeerId;
 pub use multiaddr::Multiaddr;
-pub use round::{Notice, Post, Round, Seats, Timetable, Topic};
-pub use statement::{Domain, RegistrationId, Statement};
+
+#[doc(hidden)]
+pub use self::{
+    address::{AddressRecord, Identity, is_quic},
+    bls::{PublicKey, SecretKey, Signature},
+    certificate::{Certificate, CertificateError, Invalidity, StorageCertificate},
+    committee::{Committee, Committees, Member, Seat},
+    round::{Notice, Post, Round, Seats, Timetable, Topic},
+    statement::{Domain, Statement},
+};
+pub use self::{
+    address::{ParseAddressError, PeerAddress, PeerKey},
+    committee::Epoch,
+    files::FileError,
+    statement::RegistrationId,
+};

@@ -14,7 +14,7 @@ use crate::{
 pub(super) async fn run(global: &Global, command: AttributeCommand) -> Outcome {
     match command {
         AttributeCommand::Get { id, owner } => {
-            let id = id.parse()?;
+            let id = id.parse_whole()?.blob();
             let owner = owner.map_or_else(|| global.account().map(|own| own.address()), Ok)?;
             Ok(report(global.reader()?.attributes(owner, id).await?))
         }
@@ -26,7 +26,7 @@ pub(super) async fn run(global: &Global, command: AttributeCommand) -> Outcome {
 }
 
 async fn change(global: &Global, id: Id, changes: Vec<(String, String)>) -> Outcome {
-    let (id, _bar) = (id.parse()?, Bar::new("Sending"));
+    let (id, _bar) = (id.parse_whole()?.blob(), Bar::new("Sending"));
     Ok(report(global.writer()?.set_attributes(id, &changes).await?))
 }
 

@@ -118,7 +118,7 @@ pub(super) async fn list(all: bool, global: &Global) -> Outcome {
 
 pub(super) async fn extend(id: &Id, epochs: u32, global: &Global) -> Outcome {
     let _bar = Bar::new("Paying");
-    let id = id.parse().and(id.parse_any())?;
+    let id = id.parse_whole()?;
     let extended = global.writer()?.extend_all(&id, epochs).await?;
     Ok(Report::new(
         json!({ "id": id.to_string(), "end_epoch": extended.end_epoch.0, "cost": extended.cost.to_string() }),
@@ -132,7 +132,7 @@ pub(super) async fn extend(id: &Id, epochs: u32, global: &Global) -> Outcome {
 
 pub(super) async fn delete(id: &Id, global: &Global) -> Outcome {
     let _bar = Bar::new("Deleting");
-    let (id, account) = (id.parse().and(id.parse_any())?, global.account()?);
+    let (id, account) = (id.parse_whole()?, global.account()?);
     let before = storage::owned(&account).await?;
     let state = global.writer()?.delete_all(&id).await?;
     let returned = storage::gained(&account, &before).await?;

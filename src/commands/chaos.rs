@@ -11,7 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use floe_chain::{Account, Chain, NetworkFile, Wallet};
+use floe_chain::Wallet;
 use floe_light::Client;
 use floe_proto::U256;
 use floe_testnet::{Shape, Testnet};
@@ -101,9 +101,7 @@ impl Campaign {
         let mut shape = Shape::default();
         (shape.nodes, shape.shards, shape.sector) = (Some(FIRST_NODES), Some(SHARDS), Some(0));
         testnet.up(&shape).await?;
-        let network = NetworkFile::load(&testnet.network_file())?;
-        let wallet = Wallet::load(network.wallet.as_deref().unwrap_or(Path::new("")))?;
-        let founder = Account::new(Chain::new(&network)?, wallet);
+        let (network, founder) = (testnet.network()?, testnet.founder()?);
         let writer = async |number: u8| {
             let wallet = Wallet::create(&folder.join(format!("writer-{number}.key")))?;
             founder.transfer(wallet.address(), U256::from(ALLOWANCE_WEI)).await?;

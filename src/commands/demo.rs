@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use floe_chain::{NetworkFile, Wallet};
+use floe_chain::NetworkFile;
 use floe_codec::{BlobId, Content, Cut, ShardCount};
 use floe_light::{Check, Client, StoreOptions};
 use floe_storage::NodeFolder;
@@ -78,9 +78,8 @@ impl Demo {
             format_args!("Started a chain and {NODES} storage nodes with {SHARDS} shards"),
         )?;
 
-        let network = NetworkFile::load(&self.testnet.network_file())?;
-        let wallet = Wallet::load(network.wallet.as_deref().unwrap_or(Path::new("")))?;
-        let client = Client::new(&network)?.with_wallet(wallet);
+        let network = self.testnet.network()?;
+        let client = Client::new(&network)?.with_wallet(self.testnet.wallet()?);
         let bar = Bar::new("Encoding");
         let blob = bar.follow(&client).encode(data.clone()).await?;
         bar.follow(&client).store(&blob, StoreOptions::for_epochs(1)).await?;

@@ -1,11 +1,11 @@
 //! `info` and `health`.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use floe_chain::format_amount;
 use floe_codec::{Axis, Layout};
 use floe_light::NodeHealth;
-use floe_proto::{U256, wire::printable};
+use floe_proto::U256;
 use serde_json::{Value, json};
 
 use super::Outcome;
@@ -28,11 +28,15 @@ pub(super) async fn info(global: &Global) -> Outcome {
     let shards = parameters.shards;
     let members = || {
         committee.members().zip(&verdicts).map(|((seat, member), verdict)| {
-            let verdict = verdict.map_or("none", |passed| if passed { "passed" } else { "failed" });
-            (member.peer.peer_id().to_string(), committee.weight([seat]), member.stake, verdict)
+            (
+                member.peer.peer_id().to_string(),
+                committee.weight([seat]),
+                member.stake,
+                verdict.to_string(),
+            )
         })
     };
-    let node = |(peer, shards, stake, verdict): (String, usize, U256, &str)| json!({ "peer_id": peer, "shards": shards, "stake": stake.to_string(), "last_challenge": verdict });
+    let node = |(peer, shards, stake, verdict): (String, usize, U256, String)| json!({ "peer_id": peer, "shards": shards, "stake": stake.to_string(), "last_challenge": verdict });
     let json = json!({
         "epoch": committee.epoch().0,
         "epoch_end": clock.epoch_end,
@@ -48,11 +52,12 @@ pub(super) async fn info(global: &Global) -> Outcome {
         "nodes": members().map(node).collect::<Value>(),
     });
 
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().max(clock.time);
-    let left = humantime::format_duration(Duration::from_secs(clock.epoch_end.saturating_sub(now)));
+    let left = humantime::format_duration(Duration::from_secs(
+        clock.epoch_end.saturating_sub(clock.now()),
+    ));
     let smallest = Layout::new(shards, 0).map_err(Failure::failed)?.stored_size();
     let rows = members().map(|(peer, shards, stake, verdict)| {
-        [peer, shards.to_string(), format_amount(stake), verdict.into()]
+        [peer, shards.to_string(), format_amount(stake), verdict]
     });
     let text = [
         format!(
@@ -86,32 +91,32 @@ pub(super) async fn health(global: &Global) -> Outcome {
     };
     let up = weight(|node| node.answer.is_ok());
     let writable = weight(|node| {
-        node.answer.as_ref().is_ok_and(|(health, _)| health.chain_reachable && !health.disk_full)
+        node.answer.as_ref().is_ok_and(|health| health.chain_reachable && !health.disk_full)
     }) >= shards.quorum();
     let readable = up >= shards.threshold(Axis::Primary);
 
     let entry = |node: &NodeHealth| {
-        let (health, took) = node.answer.as_ref().ok().map(|(health, took)| (health, took)).unzip();
+        let health = node.answer.as_ref().ok();
         json!({
             "peer_id": node.peer.to_string(),
             "shards": node.shards,
             "up": node.answer.is_ok(),
             "error": node.answer.as_ref().err().map(ToString::to_string),
-            "milliseconds": took.map(|took| took.as_millis() as u64),
-            "epoch": health.map(|health| health.epoch),
+            "milliseconds": health.map(|health| health.took.as_millis() as u64),
+            "epoch": health.map(|health| health.epoch.0),
             "blobs": health.map(|health| health.blobs),
             "peers": health.map(|health| health.peers),
             "chain_reachable": health.map(|health| health.chain_reachable),
             "backlog": health.map(|health| health.backlog),
             "disk_full": health.map(|health| health.disk_full),
-            "version": health.map(|health| printable(&health.version)),
+            "version": health.map(|health| &health.version),
         })
     };
     let row = |node: &NodeHealth| {
         let state = match &node.answer {
-            Ok((health, took)) => format!(
+            Ok(health) => format!(
                 "up in {} ms: epoch {}, {} blobs, {} peers{}{}{}",
-                took.as_millis(),
+                health.took.as_millis(),
                 health.epoch,
                 health.blobs,
                 health.peers,

@@ -1,18 +1,21 @@
 //! `testnet`.
 
+mod status;
+
 use std::{net::SocketAddr, path::Path};
 
 use floe_storage::NodeFolder;
-use floe_testnet::{Corruption, EmbeddedChain, NodeStatus, Shape, Testnet, TestnetError};
-use serde_json::{Value, json};
+use floe_testnet::{Corruption, EmbeddedChain, Shape, Testnet, TestnetError};
+use serde_json::json;
 use tokio::net::TcpListener;
 
+use self::status::status;
 use super::{Outcome, chaos, node};
 use crate::{
     args::{Global, TestnetCommand},
     bars::Bar,
     failure::Failure,
-    report::{Report, plain, table},
+    report::{Report, plain},
     signals::Signals,
     target,
 };
@@ -142,54 +145,6 @@ pub(super) async fn clear_away(testnet: &Testnet) -> Result<(), TestnetError> {
         Err(TestnetError::Missing(_)) => Ok(()),
         other => other,
     }
-}
-
-async fn status(testnet: &Testnet, advice: &str) -> Outcome {
-    let status = testnet.status().await?;
-    let network = testnet.network_file();
-    let entry = |(index, node): (usize, &NodeStatus)| {
-        json!({
-            "index": index,
-            "peer_id": node.address.peer.to_string(),
-            "pid": node.pid,
-            "running": node.pid.is_some(),
-            "address": node.address.to_string(),
-            "dir": node.folder.to_string_lossy(),
-            "shards": node.shards,
-            "metrics": format!("http://{}/metrics", node.metrics),
-        })
-    };
-    let json = json!({
-        "network": network.to_string_lossy(),
-        "chain_rpc": status.chain_rpc.to_string(),
-        "chain_pid": status.chain_pid,
-        "gateway": status.gateway.map(|address| format!("http://{address}")),
-        "gateway_pid": status.gateway_pid,
-        "epoch": status.epoch.map(|epoch| epoch.0),
-        "nodes": status.nodes.iter().enumerate().map(entry).collect::<Value>(),
-    });
-
-    let row = |(index, node): (usize, &NodeStatus)| {
-        let pid = node.pid.map_or("stopped".into(), |pid| pid.to_string());
-        [
-            index.to_string(),
-            pid,
-            node.shards.map_or("-".into(), |shards| shards.to_string()),
-            node.address.to_string(),
-        ]
-    };
-    let chain = status.epoch.map_or("stopped".into(), |epoch| format!("in epoch {epoch}"));
-    let gateway = status.gateway.filter(|_| status.gateway_pid.is_some());
-    let gateway =
-        gateway.map_or("stopped".into(), |address| format!("http://{address}, with the dashboard"));
-    let nodes =
-        table(["NODE", "PID", "SHARDS", "ADDRESS"], status.nodes.iter().enumerate().map(row));
-    let text = format!(
-        "Network  {}\nChain    {}, {chain}\nGateway  {gateway}\n\n{nodes}{advice}",
-        plain(network.display()),
-        status.chain_rpc
-    );
-    Ok(Report::new(json, text))
 }
 
 async fn serve_chain(global: &Global, dir: &Path, bind: SocketAddr) -> Outcome {

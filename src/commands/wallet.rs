@@ -15,8 +15,13 @@ pub(super) async fn run(global: &Global, command: WalletCommand) -> Outcome {
         WalletCommand::New => {
             let path = global.key.clone().map_or_else(default_wallet, Ok)?;
             let address = Wallet::create(&path)?.address().to_string();
-            let text =
+            let mut text =
                 format!("Made wallet {address} in {}. Back that file up.", plain(path.display()));
+            if global.key.is_none()
+                && global.network().is_ok_and(|network| network.wallet.is_some())
+            {
+                text += "\nThe network file names another wallet, which commands use unless you give --key.";
+            }
             Ok(Report::new(json!({ "address": address, "path": path.to_string_lossy() }), text))
         }
         WalletCommand::Address => {

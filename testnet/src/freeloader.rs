@@ -4,7 +4,7 @@ use std::{fs, pin::pin, time::Duration};
 
 use floe_p2p::{Channel, PeerError};
 use floe_proto::{
-    Domain, Epoch, RegistrationId, SecretKey, Statement, files,
+    Domain, Epoch, RegistrationId, SecretKey, Statement,
     wire::{self, request, response},
 };
 use floe_storage::{Node, NodeFolder, Service};
@@ -48,8 +48,7 @@ pub(crate) async fn run(
     folder: &NodeFolder,
     stop: impl Future<Output = ()>,
 ) -> Result<(), TestnetError> {
-    let key =
-        SecretKey::from_seed(&files::read_key(&folder.data_path().with_file_name("bls.key"))?);
+    let key = folder.key().clone();
     let front = move |service: Service, request: request::Kind, mut channel: Channel| {
         let key = key.clone();
         async move {

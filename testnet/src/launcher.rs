@@ -29,7 +29,7 @@ use futures::future::try_join_all;
 pub use self::{
     damage::Corruption,
     setup::Shape,
-    status::{NodeStatus, Status},
+    status::{NodeProcess, Status},
 };
 use self::{
     process::{Process, wait_until},
@@ -157,16 +157,19 @@ impl Testnet {
         Process::new(part, self.folder_of(part))
     }
 
-    fn network(&self) -> Result<NetworkFile, TestnetError> {
+    /// What its network file says.
+    pub fn network(&self) -> Result<NetworkFile, TestnetError> {
         Ok(NetworkFile::load(&self.network_file())?)
     }
 
-    fn founder(&self) -> Result<Account, TestnetError> {
-        let network = self.network()?;
-        Ok(Account::new(
-            Chain::new(&network)?,
-            Wallet::load(&network.wallet.unwrap_or_else(|| self.folder.join(WALLET)))?,
-        ))
+    /// The funded wallet that its network file names.
+    pub fn wallet(&self) -> Result<Wallet, TestnetError> {
+        Ok(Wallet::load(&self.network()?.wallet.unwrap_or_else(|| self.folder.join(WALLET)))?)
+    }
+
+    /// That wallet on its chain.
+    pub fn founder(&self) -> Result<Account, TestnetError> {
+        Ok(Account::new(Chain::new(&self.network()?)?, self.wallet()?))
     }
 
     /// Checks that the testnet has these parts, and waits for other commands on it to end.

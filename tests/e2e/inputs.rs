@@ -85,6 +85,7 @@ fn bad_input_gets_one_sentence_with_the_next_step() {
     fs::create_dir(home.path("folder")).unwrap();
     std::fs::File::create(home.path("huge")).unwrap().set_len(5 << 30).unwrap();
     home.ok("wallet new --key empty.key");
+    fs::copy(home.path(".floe/testnet/network.toml"), home.path("copied.toml")).unwrap();
     let key = "5".repeat(64);
     for (code, line, cause) in [
         (2, "store file missing", "missing does not exist"),
@@ -98,6 +99,9 @@ fn bad_input_gets_one_sentence_with_the_next_step() {
         (2, &format!("read {unknown}"), "-o FILE"),
         (2, &format!("read {unknown} --peer 127.0.0.1"), "/quic-v1/p2p/"),
         (2, "info --network nowhere.toml", "no such file"),
+        (2, "store file --network copied.toml", "its `wallet` line"),
+        (2, &format!("upkeep {unknown}"), "give the file itself"),
+        (2, "storage split 1", "--epoch"),
         (2, "wallet new --key empty.key", "exists already"),
         (2, &format!("store file --key {key}"), "looks like a key"),
         (3, &format!("read {unknown} -o copy"), "not stored"),
@@ -114,6 +118,11 @@ fn bad_input_gets_one_sentence_with_the_next_step() {
     network.contract = home.account().address();
     network.save(&home.path("wrong.toml")).unwrap();
     assert!(home.fails(2, "store file --network wrong.toml").contains("no Floe contract"));
+
+    let made = Running::start(&mut home.command("wallet new")).finish().stdout;
+    assert!(String::from_utf8(made).unwrap().contains("names another wallet"));
+    home.ok("testnet down");
+    assert!(home.fails(4, "info").contains("resume the stopped testnet"));
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Rounds and their consequences in the contracts.
 
-use floe_chain::{NodeId, Terms};
+use floe_chain::{NodeId, Terms, Verdict};
 use floe_codec::BlobId;
 use floe_proto::{Address, Epoch, Post, Seat, Statement, StorageCertificate, Topic, U256};
 
@@ -82,7 +82,7 @@ impl World {
         self.move_to(self.round().await.end).await;
     }
 
-    async fn verdicts(&self) -> Vec<Option<bool>> {
+    async fn verdicts(&self) -> Vec<Verdict> {
         self.founder.chain().last_challenges().await.unwrap()
     }
 }
@@ -133,10 +133,10 @@ async fn a_certificate_is_useless_for_another_node_or_round_or_after_the_end() {
         anyone.pass(&world.kept(seat, 0..3).await).await.unwrap();
     }
     assert_refused(anyone.pass(&first).await, "does not wait");
-    assert_eq!(world.verdicts().await, [None; 4]);
+    assert_eq!(world.verdicts().await, [Verdict::None; 4]);
     world.move_to(world.round().await.end).await;
     assert_refused(anyone.pass(&saved).await, "does not wait");
-    let verdicts = [true, true, true, false].map(Some);
+    let verdicts = [Verdict::Passed, Verdict::Passed, Verdict::Passed, Verdict::Failed];
     assert_eq!(world.verdicts().await, verdicts);
 
     world.next_epoch().await;
@@ -164,7 +164,7 @@ async fn a_round_is_void_with_no_quorum_a_late_one_or_a_handover() {
     world.hand_over().await;
     assert!(world.round().await.is_over() && world.post(0, Topic::Dealing).await.is_err());
     world.next_epoch().await;
-    assert_eq!(world.verdicts().await, [None; 5]);
+    assert_eq!(world.verdicts().await, [Verdict::None; 5]);
 }
 
 #[tokio::test]

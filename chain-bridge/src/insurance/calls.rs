@@ -37,6 +37,7 @@ impl Account {
     }
 
     /// Registers a sector for the node with this identity and this gas wallet, and pays the deposit.
+    #[doc(hidden)]
     pub async fn register_sector(
         &self,
         peer: PeerKey,
@@ -51,18 +52,21 @@ impl Account {
     }
 
     /// As its prover, commits a sector to the root over its capacity replicas.
+    #[doc(hidden)]
     pub async fn commit_sector(&self, id: SectorId, root: Word) -> Result<(), ChainError> {
         self.insurance(U256::ZERO, Insurance::commitSectorCall { id: id.0, root: root.into() })
             .await
     }
 
     /// Shows that they are sealed, which makes it active.
+    #[doc(hidden)]
     pub async fn open_sector(&self, id: SectorId, proof: &[Word]) -> Result<(), ChainError> {
         self.insurance(U256::ZERO, Insurance::openSectorCall { id: id.0, proof: words(proof) })
             .await
     }
 
     /// Shows in this round that it has those that it owes.
+    #[doc(hidden)]
     pub async fn prove_sector(&self, id: SectorId, proof: &[Word]) -> Result<(), ChainError> {
         self.insurance(U256::ZERO, Insurance::proveSectorCall { id: id.0, proof: words(proof) })
             .await
@@ -74,6 +78,7 @@ impl Account {
     }
 
     /// Adds a file with the roots of its segments. `payment` is its upfront price and its rent.
+    #[doc(hidden)]
     pub async fn add_insured(
         &self,
         roots: &[Word],
@@ -86,6 +91,7 @@ impl Account {
     }
 
     /// Prepays more of anyone's rent.
+    #[doc(hidden)]
     pub async fn extend_insured(&self, id: FileId, payment: U256) -> Result<(), ChainError> {
         self.insurance(payment, Insurance::extendCall { id: id.0 }).await
     }
@@ -96,6 +102,7 @@ impl Account {
     }
 
     /// Pays the traffic fee that has a replica's provider serve it to `reader`.
+    #[doc(hidden)]
     pub async fn request_replica(
         &self,
         id: ReplicaId,
@@ -106,16 +113,19 @@ impl Account {
     }
 
     /// As the prover of its next sector, says that a replica with this root has arrived.
+    #[doc(hidden)]
     pub async fn confirm_replica(&self, id: ReplicaId, root: Word) -> Result<(), ChainError> {
         self.insurance(U256::ZERO, Insurance::confirmCall { id: id.0, root: root.into() }).await
     }
 
     /// Shows that it is sealed, if that root is new.
+    #[doc(hidden)]
     pub async fn open_replica(&self, id: ReplicaId, proof: &[Word]) -> Result<(), ChainError> {
         self.insurance(U256::ZERO, Insurance::openCall { id: id.0, proof: words(proof) }).await
     }
 
     /// Shows in this round that replicas are held, all or none.
+    #[doc(hidden)]
     pub async fn prove_replicas(
         &self,
         proofs: &[(ReplicaId, Vec<Word>)],
@@ -125,6 +135,7 @@ impl Account {
     }
 
     /// Shows that one word of a replica is [sealed wrongly](super::Claim::refute).
+    #[doc(hidden)]
     pub async fn refute_replica(
         &self,
         id: ReplicaId,
@@ -135,6 +146,7 @@ impl Account {
     }
 
     /// Does a bounded part of the tasks that are due, for credit. Says whether there were any.
+    #[doc(hidden)]
     pub async fn run_due(&self) -> Result<bool, ChainError> {
         match self.insurance(U256::ZERO, Insurance::runDueCall {}).await {
             Err(ChainError::Reverted(_)) => Ok(false),

@@ -63,6 +63,7 @@ impl Policy {
 
     /// For a real network that expects the capacity of this many smallest sectors. Sealing a capacity
     /// replica takes longer than a round takes proofs.
+    #[doc(hidden)]
     pub fn new(min_value: U256, sectors: u64) -> Self {
         let policy = Self {
             min_value,
@@ -85,6 +86,7 @@ impl Policy {
     }
 
     /// For one machine: few and small replicas, which are sealed so quickly that proofs show little.
+    #[doc(hidden)]
     pub fn for_testing(min_value: U256, sectors: u64) -> Self {
         let (unit, size_limit, window) = (1 << 20, 2 << 20, Duration::from_secs(3600));
         let policy =
@@ -95,6 +97,7 @@ impl Policy {
     /// With the ratio and the deposit that [the bound](deposit_ratio) gives for this many smallest sectors, two
     /// at least, that each carry `load` least values. It takes files from half of those sectors on, and a sector
     /// takes twice the replicas that this load comes to.
+    #[doc(hidden)]
     pub fn covering(self, sectors: u64, load: u32) -> Self {
         let billionths =
             (BILLION * deposit_ratio(self.copies, sectors.max(2) as f64, load.into())).ceil();

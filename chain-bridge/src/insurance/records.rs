@@ -37,14 +37,17 @@ pub struct Cover {
     /// The proof rounds that have opened.
     pub round: u32,
     /// The last one's seed, once it is known, and since when.
+    #[doc(hidden)]
     pub seed: Option<(Word, u64)>,
     /// The time of the newest block.
     pub time: u64,
     /// When the next round may open, if one is needed.
     pub next_round: Option<u64>,
     /// Whether other work is due.
+    #[doc(hidden)]
     pub is_busy: bool,
     /// The length of the pending list.
+    #[doc(hidden)]
     pub tasks: u64,
     /// The sectors that have ever been registered.
     pub sectors: u32,
@@ -68,6 +71,7 @@ pub struct Cover {
 
 impl Cover {
     /// Whether [`run_due`](crate::Account::run_due) has anything to do at this time.
+    #[doc(hidden)]
     pub fn is_due(&self, now: u64) -> bool {
         self.is_busy || self.next_round.is_some_and(|start| start <= now)
     }
@@ -125,12 +129,16 @@ pub struct Sector {
     /// The last round in which it did.
     pub proven_in: u32,
     /// Whether it is drawn from: it is active, and not late with that proof.
+    #[doc(hidden)]
     pub is_drawn: bool,
     /// Changes with its replicas.
+    #[doc(hidden)]
     pub changes: u32,
     /// Its capacity replicas.
+    #[doc(hidden)]
     pub claim: Claim,
     /// Once it has committed to those, the seed for checking their sealing if that is known.
+    #[doc(hidden)]
     pub commitment: Option<Option<Word>>,
 }
 
@@ -240,7 +248,9 @@ pub struct Replica {
     /// The round of its last proof.
     pub proven_in: u32,
     /// What it is checked against.
+    #[doc(hidden)]
     pub claim: Claim,
     /// Once the next sector has committed to new sealed words, the seed for checking them if that is known.
+    #[doc(hidden)]
     pub commitment: Option<Option<Word>>,
 }

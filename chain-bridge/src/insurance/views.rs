@@ -138,6 +138,7 @@ impl Chain {
 
     /// How a file of this size and value would be cut, and what it would cost. `None` if it is empty,
     /// too large, or would take too many replicas. It has the number 0, and no owner.
+    #[doc(hidden)]
     pub async fn plan_insurance(
         &self,
         size: u64,
@@ -183,6 +184,7 @@ impl Chain {
     }
 
     /// A wallet's latest file with these segments, size and value.
+    #[doc(hidden)]
     pub async fn latest_insured(
         &self,
         owner: Address,
@@ -200,6 +202,7 @@ impl Chain {
     }
 
     /// When a reader last paid for a replica, or 0.
+    #[doc(hidden)]
     pub async fn paid_at(&self, replica: ReplicaId, reader: PeerId) -> Result<u64, ChainError> {
         let call = Insurance::paidAtCall { replica: replica.0, reader: reader_hash(reader) };
         Ok(self.view_insurance(call).await?.saturating_to())

@@ -44,6 +44,7 @@ fn take_field<T: serde::de::DeserializeOwned>(bytes: &mut &[u8]) -> Option<T> {
 
 impl Patch {
     /// Reads the record at the start of a patch's columns.
+    #[doc(hidden)]
     pub fn parse(columns: &Content) -> Result<Self, QuiltError> {
         let start = columns.slice(0..MAX_HEAD).to_bytes()?;
         let parse = || {

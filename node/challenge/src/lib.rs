@@ -1,12 +1,14 @@
 //! Storage challenges: the state machines that a node runs, with no I/O and no clock of their own.
 //!
 //! In each epoch the committee deals a threshold key through the chain. When the round opens, every
-//! [`Participant`] stops serving and reveals its shares of a signature under that key. That is the
-//! [`Coin`], which draws each member's [`Sample`]. A member shows the others its slivers of those
-//! blobs, while each [`Gate`] keeps it from fetching what it has not stored.
+//! `Participant` stops serving and reveals its shares of a signature under that key. That is the
+//! `Coin`, which draws each member's `Sample`. A member shows the others its slivers of those
+//! blobs, while each `Gate` keeps it from fetching what it has not stored.
 //!
 //! It assumes that members with at most `f` shards lie, and that honest clocks are within the
 //! timetable's margin of the chain's. It assumes nothing of message delays. Calls block.
+//!
+//! This crate is a part of the `floe` program, and has no API of its own.
 
 mod coin;
 mod dealing;
@@ -16,8 +18,11 @@ mod participant;
 mod probe;
 mod sample;
 
-pub use coin::Coin;
-pub use gate::{Gate, Stage};
-pub use participant::{Duty, Participant};
-pub use probe::Probe;
-pub use sample::Sample;
+#[doc(hidden)]
+pub use self::{
+    coin::Coin,
+    gate::{Gate, Stage},
+    participant::{Duty, Participant},
+    probe::Probe,
+    sample::Sample,
+};

@@ -65,8 +65,7 @@ impl Sample {
             |(id, len): (BlobId, u64)| Some((id, Layout::new(committee.shards(), len).ok()?));
         let blobs: Vec<(BlobId, Layout)> = blobs.into_iter().filter_map(with_layout).collect();
         let (mut dice, count) = (Dice::new(coin, b"blobs"), committee.members().len());
-        let turns: Vec<Seat> =
-            dice.choose(committee.members().map(|(seat, _)| seat).collect(), count);
+        let turns: Vec<Seat> = dice.choose(committee.seats().collect(), count);
         let mut urn = Urn::new(blobs.iter().map(|(_, layout)| layout.stored_size()));
         let mut sample =
             Self { coin, committee, by_seat: vec![Vec::new(); count], seats: HashMap::new() };

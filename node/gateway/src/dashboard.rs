@@ -1,10 +1,6 @@
 //! The dashboard: one page with its script and style inside, and the facts that it polls.
 
-use std::{
-    collections::HashSet,
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use axum::{
     Json,
@@ -13,7 +9,7 @@ use axum::{
     response::{Html, IntoResponse as _, Response},
 };
 use base64::{Engine as _, engine::general_purpose::STANDARD};
-use floe_chain::{BlobStatus, Chain, ChainError, format_amount};
+use floe_chain::{BlobStatus, Chain, ChainError, Verdict, format_amount};
 use floe_codec::{Axis, BlobId, ShardCount};
 use floe_light::NodeHealth;
 use serde_json::{Value, json};
@@ -72,7 +68,7 @@ async fn survey(shared: &Shared) -> Result<Value, ApiError> {
             Err(_) => Ok((Value::Null, Vec::new())),
         }
     };
-    let (nodes, (chain, verdicts)): (Vec<NodeHealth>, (Value, Vec<Option<bool>>)) =
+    let (nodes, (chain, verdicts)): (Vec<NodeHealth>, (Value, Vec<Verdict>)) =
         tokio::try_join!(client.health(), facts)?;
     let shards: usize = nodes.iter().map(|node| node.shards).sum();
     let shards = ShardCount::new(shards as u64).map_err(|error| Cause::Internal.because(error))?;
@@ -81,15 +77,15 @@ async fn survey(shared: &Shared) -> Result<Value, ApiError> {
         node.owned.iter().for_each(|shard| owners[usize::from(shard.0)] = seat);
     }
     let node = |(seat, node): (usize, &NodeHealth)| {
-        let (health, took) = node.answer.as_ref().ok().map(|(health, took)| (health, took)).unzip();
-        let verdict = verdicts.get(seat).copied().flatten();
+        let health = node.answer.as_ref().ok();
+        let verdict = verdicts.get(seat).copied().unwrap_or_default();
         json!({
             "peer_id": node.peer.to_string(),
             "shards": node.shards,
             "stake": format_amount(node.stake),
-            "last_challenge": verdict.map_or("none", |passed| if passed { "passed" } else { "failed" }),
+            "last_challenge": verdict.to_string(),
             "error": node.answer.as_ref().err().map(ToString::to_string),
-            "milliseconds": took.map(|took| took.as_millis() as u64),
+            "milliseconds": health.map(|health| health.took.as_millis() as u64),
             "blobs": health.map(|health| health.blobs),
             "backlog": health.map(|health| health.backlog),
             "disk_full": health.map(|health| health.disk_full),
@@ -118,10 +114,7 @@ async fn chain_facts(chain: &Chain) -> Result<Value, ChainError> {
     };
     let recent: Value =
         journal.into_iter().rev().filter(|(id, _)| seen.insert(*id)).map(blob).collect();
-    let (round, time) = (
-        clock.round,
-        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().max(clock.time),
-    );
+    let (round, time) = (clock.round, clock.now());
     let state = match round.timetable {
         timetable if timetable.window == 0 => "off",
         timetable if time < timetable.start => "scheduled",

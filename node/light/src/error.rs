@@ -69,7 +69,9 @@ pub enum Error {
         state: BlobState,
     },
     /// The blob is no quilt, or has no patch in those columns.
-    #[error("blob {id} is no quilt with such a file, as {cause}; check the ID")]
+    #[error(
+        "blob {id} does not read as a quilt ({cause}); check the ID, or read it as a plain blob"
+    )]
     NoQuilt {
         /// The blob.
         id: BlobId,
@@ -207,8 +209,8 @@ fn absence(state: BlobState) -> &'static str {
         BlobState::Registered => {
             "is paid for but its upload never finished; its owner can store the file again to finish it"
         }
-        BlobState::Expired => "has expired; store the file again",
-        BlobState::Deleted => "was deleted; store the file again",
+        BlobState::Expired => "has expired; store the file again if you need it",
+        BlobState::Deleted => "was deleted; store the file again if you need it",
         _ => "is not stored on this network; check the ID and the network",
     }
 }

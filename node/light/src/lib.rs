@@ -46,13 +46,17 @@ mod upload;
 pub use bundle::Bundle;
 pub use client::{Client, Progress};
 pub use error::{Error, NodeFailure};
-pub use floe_chain::{BlobState, BlobStatus, NetworkFile, Registration, Wallet, insurance};
-pub use floe_codec::{
-    AnyId, BlobId, Check, Content, Cut, Encoding, Folder, LargeFile, Span, Spool, cut, quilt,
+pub use floe_chain::{
+    Account, BlobState, BlobStatus, Chain, ChainError, NetworkFile, Registration, Wallet, insurance,
 };
-pub use floe_proto::PeerAddress;
+pub use floe_codec::{
+    AnyId, BlobId, Check, Content, CopyError, Cut, Encoding, Folder, LargeFile, Parts, ShardCount,
+    ShardIndex, Span, SpillError, Spool, cut, quilt,
+};
+pub use floe_p2p::{PeerError, Traffic};
+pub use floe_proto::{Address, Epoch, FileError, PeerAddress, PeerId, U256};
 pub use insure::Offer;
 pub use read::Excerpt;
 pub use store::{Outcome, StoreOptions, Stored};
-pub use survey::{Holder, NodeHealth, Status};
+pub use survey::{Holder, NodeHealth, Status, Vitals};
 pub use upkeep::{Audit, NodeAudit};

@@ -77,6 +77,7 @@ impl Client {
 
     /// The next bytes for a reader who streams: from the start of `range` to the end of the sliver in
     /// which it ends. They stop short, or are none, where a sliver's owner fails.
+    #[doc(hidden)]
     pub async fn read_ahead(&self, id: BlobId, range: Range<u64>) -> Result<Content, Error> {
         Ok(self.fetch(id, &Part::Rows(range)).await?.1.data)
     }
@@ -261,7 +262,7 @@ fn is_paused(committee: &Committee, error: &Error) -> bool {
         let peer = committee.peer_id(*seat);
         nodes.iter().any(|node| node.peer == peer && node.error.reason() == Some(Reason::Paused))
     };
-    let paused = committee.weight(committee.members().map(|(seat, _)| seat).filter(has_paused));
+    let paused = committee.weight(committee.seats().filter(has_paused));
     paused > 0 && available + paused >= *needed
 }
 

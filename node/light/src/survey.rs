@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use floe_chain::BlobStatus;
 use floe_codec::{BlobId, ShardIndex};
 use floe_p2p::PeerError;
-use floe_proto::{Committee, PeerId, Seat, U256, wire};
+use floe_proto::{Committee, Epoch, PeerId, Seat, U256, wire};
 use futures::future::join_all;
 use tokio::time::{Instant, timeout};
 
@@ -52,8 +52,45 @@ pub struct NodeHealth {
     pub owned: Vec<ShardIndex>,
     /// Its stake in wei.
     pub stake: U256,
-    /// Its report and how long that took.
-    pub answer: Result<(wire::Health, Duration), PeerError>,
+    /// What it says of itself.
+    pub answer: Result<Vitals, PeerError>,
+}
+
+/// A node's word on how it is.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Vitals {
+    /// The time from the question to the answer.
+    pub took: Duration,
+    /// The epoch that it is in.
+    pub epoch: Epoch,
+    /// The blobs that it keeps.
+    pub blobs: u64,
+    /// The blobs that wait to be healed.
+    pub backlog: u64,
+    /// The other members to which it is connected.
+    pub peers: u32,
+    /// Whether the chain answers it.
+    pub chain_reachable: bool,
+    /// Whether it has run out of room.
+    pub disk_full: bool,
+    /// Its release, cut short and without control characters.
+    pub version: String,
+}
+
+impl Vitals {
+    fn new(health: &wire::Health, took: Duration) -> Self {
+        Self {
+            took,
+            epoch: Epoch(health.epoch),
+            blobs: health.blobs,
+            backlog: health.backlog,
+            peers: health.peers,
+            chain_reachable: health.chain_reachable,
+            disk_full: health.disk_full,
+            version: wire::printable(&health.version),
+        }
+    }
 }
 
 impl Client {
@@ -81,7 +118,7 @@ impl Client {
         };
         let timed = |peer| async move {
             let asked = Instant::now();
-            Ok((self.network.health(peer).await?, asked.elapsed()))
+            Ok(Vitals::new(&self.network.health(peer).await?, asked.elapsed()))
         };
         let report = |(seat, answer)| NodeHealth {
             peer: committee.peer_id(seat),
@@ -107,6 +144,6 @@ impl Client {
             timeout(TIME_TO_ANSWER, ask(peer)).await.map_err(|_| PeerError::Silent)?
         };
         let answers = join_all(committee.peer_ids().map(one)).await;
-        committee.members().map(|(seat, _)| seat).zip(answers).collect()
+        committee.seats().zip(answers).collect()
     }
 }

@@ -211,11 +211,11 @@ impl Client {
     /// Fails unless a quorum can be reached, so that a write that can't finish isn't paid for.
     pub(crate) async fn reach_quorum(&self, committee: &Committee) -> Result<(), Error> {
         self.locate(committee).await?;
-        let dial = |(seat, _)| {
+        let dial = |seat: Seat| {
             let (network, peer) = (self.network.clone(), committee.peer_id(seat));
             async move { (seat, network.connect(peer).await) }
         };
-        quorum_of(committee, &mut committee.members().map(dial).collect()).await.map(drop)
+        quorum_of(committee, &mut committee.seats().map(dial).collect()).await.map(drop)
     }
 
     /// Uploads blobs, each with its registration and a block that has it, and certifies them.
@@ -260,10 +260,7 @@ impl Client {
     }
 
     async fn announce(&self, committee: &Committee, certificate: &Certificate) {
-        let has_signed =
-            |seat: &Seat| certificate.signers[usize::from(seat.0 / 8)] >> (seat.0 % 8) & 1 == 1;
-        let signers = committee.members().map(|(seat, _)| seat).filter(has_signed);
-        let messengers = signers.sample(&mut rand::rng(), MESSENGERS);
+        let messengers = certificate.seats(committee).sample(&mut rand::rng(), MESSENGERS);
         let announce = |seat| Box::pin(self.network.announce(committee.peer_id(seat), certificate));
         let _ = timeout(ANNOUNCING, select_ok(messengers.into_iter().map(announce))).await;
     }

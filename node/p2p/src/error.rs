@@ -27,13 +27,17 @@ pub enum PeerError {
     TooLarge,
     /// The peer does not follow the protocol.
     #[error("sent a {0}")]
-    Malformed(#[from] Malformed),
+    Malformed(
+        #[doc(hidden)]
+        #[from]
+        Malformed,
+    ),
     /// What the peer sent is not part of the blob.
     #[error("sent wrong data ({0})")]
     Wrong(#[from] VerifyError),
     /// The peer said no.
     #[error("refused ({0})")]
-    Refused(Refusal),
+    Refused(#[doc(hidden)] Refusal),
     /// The fault is this machine's.
     #[error("was broken off, as {0}")]
     Spill(#[from] SpillError),
@@ -41,6 +45,7 @@ pub enum PeerError {
 
 impl PeerError {
     /// The peer's reason, if it refused.
+    #[doc(hidden)]
     pub fn reason(&self) -> Option<Reason> {
         match self {
             Self::Refused(refusal) => Some(refusal.reason()),
@@ -49,6 +54,7 @@ impl PeerError {
     }
 
     /// Whether the peer may have what it was asked for, and does not serve that kind at present.
+    #[doc(hidden)]
     pub fn is_withheld(&self) -> bool {
         matches!(self.reason(), Some(Reason::Withheld | Reason::Paused))
     }

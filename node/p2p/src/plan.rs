@@ -120,7 +120,7 @@ impl Plan {
 
     /// Whether too few shards are left, even if the slow nodes deliver.
     pub(crate) fn is_lost(&self) -> bool {
-        self.outstanding(|_| true) + self.unasked.len() < self.lacking
+        self.within_reach() < self.lacking
     }
 
     /// The seats that are slow at present.

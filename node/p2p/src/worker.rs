@@ -1,6 +1,7 @@
 //! The task that owns the swarm: commands in, dials and streams out.
 
 mod node;
+mod records;
 mod search;
 
 use std::{

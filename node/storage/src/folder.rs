@@ -165,6 +165,11 @@ impl NodeFolder {
         NetworkFile::load(&self.path.join(&self.settings.network))
     }
 
+    /// The key that signs its acknowledgements.
+    pub fn key(&self) -> &SecretKey {
+        &self.key
+    }
+
     /// Its identity.
     pub fn peer_id(&self) -> PeerId {
         self.identity.public().peer_id()

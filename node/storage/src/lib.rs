@@ -12,6 +12,8 @@
 //!
 //! It trusts its chain endpoint and nothing else: not writers, not peers and not its own disk.
 //! While the chain is out of reach it takes no writes, and serves what it has.
+//!
+//! This crate is a part of the `floe` program, and has no API of its own.
 
 mod allowance;
 mod challenge;
@@ -40,11 +42,14 @@ mod tally;
 mod view;
 mod watcher;
 
-pub use error::NodeError;
-pub use folder::{NodeFolder, Settings};
-pub use node::Node;
-pub use service::Service;
-pub use status::NodeStatus;
+#[doc(hidden)]
+pub use self::{
+    error::NodeError,
+    folder::{NodeFolder, Settings},
+    node::Node,
+    service::Service,
+    status::NodeStatus,
+};
 
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]

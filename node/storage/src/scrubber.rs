@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use floe_codec::{BlobId, PairHeader};
+use floe_codec::BlobId;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::{context::Context, db::DbError};
@@ -71,7 +71,7 @@ impl Scrubber {
             // The entry itself is damaged, or has just been collected.
             return store.queue_lacking(vec![id], view.own_shards(&view.committee()), false).await;
         };
-        let each = holding.layout.pair_len() + PairHeader::byte_len(holding.layout.shards());
+        let each = holding.layout.shard_len();
         for batch in holding.with(None).chunks((BATCH_BYTES / each).max(1)) {
             let bytes: usize = batch.iter().map(|shard| holding.record_len(*shard)).sum();
             let time =

@@ -1,5 +1,6 @@
 //! What a node keeps, in format 1. `docs/formats.md` describes it.
 
+mod checksum;
 mod chunks;
 mod damage;
 #[cfg(test)]
@@ -11,7 +12,6 @@ mod meta;
 mod queue;
 mod record;
 mod room;
-mod seal;
 mod slivers;
 mod volumes;
 

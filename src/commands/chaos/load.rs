@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use floe_chain::NetworkFile;
 use floe_light::{Check, Client, Error, StoreOptions};
 use floe_testnet::Testnet;
 use rand::{Rng as _, RngExt as _, SeedableRng as _, rngs::StdRng, seq::IndexedRandom as _};
@@ -68,7 +67,7 @@ pub(super) async fn write(ledger: &Ledger, number: usize, seed: u64) -> Failure 
 
 /// A client that starts from nothing, as the `floe` command does.
 pub(super) fn newcomer(testnet: &Testnet) -> Result<Client, Failure> {
-    Ok(Client::new(&NetworkFile::load(&testnet.network_file())?)?)
+    Ok(Client::new(&testnet.network()?)?)
 }
 
 pub(super) async fn read(ledger: &Ledger, testnet: &Testnet, seed: u64) -> Failure {

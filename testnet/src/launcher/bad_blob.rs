@@ -91,7 +91,7 @@ impl Testnet {
         let committee = chain.committee().await?;
         let mut seats: Vec<Seat> = Vec::new();
         for node in self.status().await?.nodes.into_iter().filter(|node| node.pid.is_some()) {
-            let all = committee.members().map(|(seat, _)| seat);
+            let all = committee.seats();
             seats.extend(all.filter(|seat| committee.peer_id(*seat) == node.address.peer));
             network.add_address(node.address).await;
         }

@@ -24,13 +24,13 @@ pub struct Status {
     /// The current epoch, if the chain runs.
     pub epoch: Option<Epoch>,
     /// The nodes, by number.
-    pub nodes: Vec<NodeStatus>,
+    pub nodes: Vec<NodeProcess>,
 }
 
 /// One node of a testnet.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
-pub struct NodeStatus {
+pub struct NodeProcess {
     /// Its process, if it runs.
     pub pid: Option<u32>,
     /// Where it listens, or last did.
@@ -56,10 +56,10 @@ impl Testnet {
             let folder = self.folder_of(Part::Node(index));
             let node = NodeFolder::open(&folder)?;
             let shards = |committee: &Committee| {
-                let seats = committee.members().map(|(seat, _)| seat);
+                let seats = committee.seats();
                 committee.weight(seats.filter(|seat| committee.peer_id(*seat) == node.peer_id()))
             };
-            Ok(NodeStatus {
+            Ok(NodeProcess {
                 pid: self.process(Part::Node(index)).pid(),
                 address: PeerAddress {
                     peer: node.peer_id(),

@@ -65,7 +65,7 @@ impl Chain {
     }
 
     pub(crate) fn seats(&self) -> Vec<Seat> {
-        self.committee.members().map(|(seat, _)| seat).collect()
+        self.committee.seats().collect()
     }
 
     /// A member that has nothing but its key and this chain.

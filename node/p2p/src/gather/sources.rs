@@ -244,7 +244,8 @@ impl Sources {
         shunned.retain(|_, until| *until > now);
         let is_good =
             |peer: PeerId| faults.iter().all(|fault| !shunned.contains_key(&(peer, *fault)));
-        (committee.members().map(|(seat, _)| seat))
+        committee
+            .seats()
             .filter(|seat| self.network.is_connected(committee.peer_id(*seat)))
             .partition(|seat| is_good(committee.peer_id(*seat)))
     }

@@ -1,17 +1,16 @@
-//! The worker's duties on a node: listening, the Kademlia directory and gossip.
+//! The worker's duties on a node: listening, following the committee, and passing on streams and gossip.
 
 use std::{
     collections::{HashMap, HashSet},
     error::Error,
     net::IpAddr,
-    time::SystemTime,
 };
 
-use floe_proto::{AddressRecord, Domain, Identity, Multiaddr, PeerId, PeerKey, wire};
+use floe_proto::{AddressRecord, Domain, Identity, Multiaddr, PeerId, wire};
 use futures::StreamExt as _;
 use libp2p::{
     gossipsub::{self, IdentTopic, MessageAcceptance, MessageId},
-    kad::{self, store::RecordStore as _},
+    kad,
     swarm::SwarmEvent,
 };
 use prost::Message as _;
@@ -27,27 +26,21 @@ use crate::{
 
 /// Exchanges that the node has yet to look at. Strangers may fill half of these places.
 const CHANNELS: usize = 1024;
-/// The records that a stranger may put before it has to connect anew. Each costs a signature check.
-const MAX_PUTS: u32 = 32;
 
 pub(super) struct Node {
-    identity: Identity,
-    domain: Domain,
-    announce: Vec<Multiaddr>,
+    pub(super) identity: Identity,
+    pub(super) domain: Domain,
+    pub(super) announce: Vec<Multiaddr>,
     topic: IdentTopic,
     channels: mpsc::Sender<(PeerId, Channel)>,
     rumours: mpsc::Sender<Rumour>,
     pub(super) missing: Missing,
     /// The number of the record with which each connected node introduced itself.
-    introduced: HashMap<PeerId, u64>,
+    pub(super) introduced: HashMap<PeerId, u64>,
     /// The host at the other end of each peer's newest connection.
     origins: HashMap<PeerId, IpAddr>,
     /// How many records each connected stranger has put.
-    puts: HashMap<PeerId, u32>,
-}
-
-fn kad_record(record: &AddressRecord) -> kad::Record {
-    kad::Record::new(record.peer_id().to_bytes(), wire::AddressRecord::from(record).encode_to_vec())
+    pub(super) puts: HashMap<PeerId, u32>,
 }
 
 fn root_cause(error: &(dyn Error + 'static)) -> String {
@@ -93,26 +86,6 @@ impl Worker {
         }
         let record = self.announce().expect("the node has just been set");
         Ok((Inbox { channels: channels.1, rumours: rumours.1 }, record))
-    }
-
-    /// Signs the addresses at which the node is to be reached now, and publishes them.
-    fn announce(&mut self) -> Option<AddressRecord> {
-        let node = self.node.as_ref()?;
-        let mut addresses: Vec<Multiaddr> = node.announce.clone();
-        if addresses.is_empty() {
-            addresses.extend(self.swarm.listeners().cloned());
-            addresses.sort_by_key(|address| host(address).is_some_and(|ip| ip.is_loopback()));
-        }
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
-        let last = self.book.record(*self.swarm.local_peer_id()).map_or(0, AddressRecord::sequence);
-        let sequence = now.max(last.saturating_add(1));
-        let record = AddressRecord::sign(&node.identity, node.domain, sequence, addresses);
-        self.book.add_record(record.clone());
-        let kad = self.swarm.behaviour_mut().kad.as_mut()?;
-        if let Err(error) = kad.put_record(kad_record(&record), kad::Quorum::One) {
-            tracing::warn!(%error, "can't publish this node's address");
-        }
-        Some(record)
     }
 
     pub(super) fn handle_node_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
@@ -178,98 +151,9 @@ impl Worker {
         self.node.as_ref()?.origins.get(&peer).copied()
     }
 
-    fn introduce_to(&mut self, peer: PeerId) {
-        let is_node = self.members.borrow().contains(&peer)
-            || self.book.has_hint(peer)
-            || self.node.as_ref().is_some_and(|node| node.introduced.contains_key(&peer));
-        let own = self.book.record(*self.swarm.local_peer_id()).filter(|_| is_node).map(kad_record);
-        if let Some((record, kad)) = own.zip(self.swarm.behaviour_mut().kad.as_mut()) {
-            kad.put_record_to(record, [peer].into_iter(), kad::Quorum::One);
-        }
-    }
-
     fn update_standing(&mut self, peer: PeerId) {
         if let Some(gossip) = self.swarm.behaviour_mut().gossip.as_mut() {
             swarm::set_standing(gossip, peer, self.members.borrow().contains(&peer));
-        }
-    }
-
-    /// A stranger may say where it is itself, and nothing else.
-    fn handle_put(&mut self, record: &kad::Record, sender: PeerId) {
-        let Some(node) = &mut self.node else { return };
-        if !self.members.borrow().contains(&sender) {
-            let puts = node.puts.entry(sender).or_default();
-            let claimed = wire::AddressRecord::decode(&record.value[..]).ok();
-            let key = claimed.and_then(|claimed| claimed.peer_key[..].try_into().ok());
-            *puts += 1;
-            if *puts > MAX_PUTS {
-                let _ = self.swarm.disconnect_peer_id(sender);
-                return;
-            } else if key.map(|key| PeerKey(key).peer_id()) != Some(sender) {
-                return;
-            }
-        }
-        self.handle_record(record, Some(sender));
-    }
-
-    /// Says whether it is newer than the one that was known.
-    fn handle_record(&mut self, record: &kad::Record, sender: Option<PeerId>) -> bool {
-        let Some(node) = &mut self.node else { return false };
-        let message = wire::AddressRecord::decode(&record.value[..]).ok();
-        let Some(record) =
-            message.and_then(|message| AddressRecord::verify(node.domain, &message).ok())
-        else {
-            return false;
-        };
-        let (peer, sequence) = (record.peer_id(), record.sequence());
-        if peer == *self.swarm.local_peer_id() {
-            // Signed by an earlier run whose clock was ahead.
-            if self.book.add_record(record) {
-                self.announce();
-            }
-            return false;
-        }
-        let is_greeting = sender == Some(peer) && !node.introduced.contains_key(&peer);
-        // A node that introduces itself anew has restarted, and a connection to its old process
-        // lingers. Gossip greets a peer only on the first connection, so start afresh.
-        if sender == Some(peer) && *node.introduced.entry(peer).or_insert(sequence) < sequence {
-            let _ = self.swarm.disconnect_peer_id(peer);
-        }
-        // One that has no seat yet was not known to be a node when it connected.
-        if is_greeting && !self.members.borrow().contains(&peer) {
-            self.introduce_to(peer);
-        }
-        let is_news = self.book.record(peer).is_none_or(|known| known.sequence() < sequence);
-        self.learn(record);
-        is_news
-    }
-
-    /// Serves a new record to other nodes, and acts on it if it is a member's.
-    pub(super) fn share_record(&mut self, peer: PeerId, evicted: Option<PeerId>) {
-        let Some(kad) = self.swarm.behaviour_mut().kad.as_mut() else { return };
-        if let Some(evicted) = evicted {
-            kad.store_mut().remove(&evicted.to_bytes().into());
-        }
-        if let Some(Err(error)) =
-            self.book.record(peer).map(|record| kad.store_mut().put(kad_record(record)))
-        {
-            tracing::debug!(%peer, %error, "no room for an address record");
-        }
-        if self.members.borrow().contains(&peer) {
-            self.route_to(peer);
-        }
-        if let Some(node) = self.node.as_mut().filter(|node| node.missing.has(peer)) {
-            node.missing.add(peer);
-        }
-    }
-
-    /// Only members and bootstrap peers are routed to: a stranger's record could name any host.
-    fn route_to(&mut self, peer: PeerId) {
-        if let Some(kad) = self.swarm.behaviour_mut().kad.as_mut() {
-            kad.remove_peer(&peer);
-            for address in self.book.addresses(peer) {
-                kad.add_address(&peer, address);
-            }
         }
     }
 

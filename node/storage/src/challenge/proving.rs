@@ -55,7 +55,7 @@ pub(super) async fn pass(
         }
     };
     // Each starts after its own seat, so that the checking is spread over all.
-    let mut others: Vec<Seat> = committee.members().map(|(seat, _)| seat).collect();
+    let mut others: Vec<Seat> = committee.seats().collect();
     others.rotate_left(seat.0.into());
     let width = AUDIENCE + most_silent(&sample);
     let mut answers = stream::iter(others.split_off(1)).map(show).buffer_unordered(width);

@@ -3,7 +3,7 @@
 use std::{convert::Infallible, pin::pin, time::Duration};
 
 use bytes::Bytes;
-use floe_codec::{PairHeader, ShardIndex};
+use floe_codec::ShardIndex;
 use floe_p2p::{Channel, compute};
 use floe_proto::{
     PeerKey,
@@ -53,7 +53,7 @@ async fn prove<'a>(
         if let Some(holding) = context.store.holding(id).await? {
             let held =
                 Vec::from_iter(asked.iter().copied().filter(|shard| holding.whole.contains(shard)));
-            let each = holding.layout.pair_len() + PairHeader::byte_len(holding.layout.shards());
+            let each = holding.layout.shard_len();
             for batch in batches(&held, each, BATCH_BYTES) {
                 context.audits.take(signer, batch.len() * each).await;
                 let _room = service.reserve(batch.len() * each).await;

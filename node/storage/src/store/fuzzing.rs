@@ -1,16 +1,15 @@
 //! Rows from a bad disk, whose checksums happen to be right.
 
 use bytes::Bytes;
-use floe_codec::{Axis, BlobId, Layout, PairHeader, ShardCount, ShardIndex};
+use floe_codec::{BlobId, Layout, ShardCount, ShardIndex};
 use floe_proto::{Epoch, RegistrationId};
 use redb::{Database, ReadableTable as _, WriteTransaction, backends::InMemoryBackend};
 
 use super::{
-    Holding, Mark,
+    Holding, Mark, checksum,
     chunks::{self, CHUNKS},
     holding::BLOBS,
     record::{PRIMARY, Record, SECONDARY},
-    seal,
 };
 use crate::db::DbError;
 
@@ -33,12 +32,7 @@ fn write_record(
     shard: ShardIndex,
 ) -> Result<Vec<Bytes>, DbError> {
     let record = Record::new(ID, layout, shard);
-    let parts = [
-        layout.sliver_len(Axis::Secondary),
-        PairHeader::byte_len(layout.shards()),
-        layout.sliver_len(Axis::Primary),
-    ]
-    .map(|len| Bytes::from(vec![7; len]));
+    let parts = Record::lens(layout).map(|len| Bytes::from(vec![7; len]));
     record.write(&mut transaction.open_table(CHUNKS)?, SECONDARY, &parts.each_ref())?;
     Ok(parts.into())
 }
@@ -72,7 +66,7 @@ pub fn records(input: &[u8]) -> bool {
         return false;
     };
     in_memory(|transaction| {
-        transaction.open_table(BLOBS)?.insert(ID.0, &seal::close(&ID.0, entry.into())[..])?;
+        transaction.open_table(BLOBS)?.insert(ID.0, &checksum::close(&ID.0, entry.into())[..])?;
         while let Some((&[high, low, a, b], after)) = rest.split_first_chunk() {
             let (data, next) = after.split_at(after.len().min(u16::from_be_bytes([a, b]).into()));
             let key = chunks::key(ID, u16::from_be_bytes([high, low]).into());

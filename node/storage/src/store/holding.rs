@@ -8,7 +8,7 @@ use floe_proto::{Epoch, RegistrationId, wire};
 use prost::Message as _;
 use redb::{ReadableTable, TableDefinition, WriteTransaction};
 
-use super::{meta, seal};
+use super::{checksum, meta};
 use crate::db::DbError;
 
 pub(super) const BLOBS: TableDefinition<'_, [u8; 32], &[u8]> = TableDefinition::new("blobs");
@@ -110,7 +110,7 @@ impl Holding {
         let before = holding.as_ref().map_or(0, Self::bytes);
         let result = change(&mut holding)?;
         match &holding {
-            Some(holding) => table.insert(id.0, &seal::close(&id.0, holding.encode())[..])?,
+            Some(holding) => table.insert(id.0, &checksum::close(&id.0, holding.encode())[..])?,
             None => table.remove(id.0)?,
         };
         if table.get(id.0)?.is_some() != holding.is_some() {
@@ -121,7 +121,7 @@ impl Holding {
     }
 
     fn decode(id: BlobId, value: &[u8]) -> Option<Self> {
-        let entry = Entry::decode(seal::open(&id.0, value)?).ok()?;
+        let entry = Entry::decode(checksum::open(&id.0, value)?).ok()?;
         let shards = ShardCount::new(entry.shards).ok()?;
         let set = |bytes: &[u8]| wire::shard_set(shards, bytes).ok().map(BTreeSet::from_iter);
         Some(Self {

@@ -5,7 +5,7 @@ use floe_proto::{PeerId, Timetable, wire};
 use prost::Message as _;
 use redb::{ReadTransaction, ReadableTable, TableDefinition, WriteTransaction};
 
-use super::{Store, seal};
+use super::{Store, checksum};
 use crate::db::{Db, DbError};
 
 pub(super) const META: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("meta");
@@ -30,11 +30,13 @@ fn load(
     table: &impl ReadableTable<&'static str, &'static [u8]>,
     name: &str,
 ) -> Result<Option<Vec<u8>>, DbError> {
-    Ok(table.get(name)?.and_then(|value| Some(seal::open(name.as_bytes(), value.value())?.into())))
+    Ok(table
+        .get(name)?
+        .and_then(|value| Some(checksum::open(name.as_bytes(), value.value())?.into())))
 }
 
 fn save(transaction: &WriteTransaction, name: &str, value: Vec<u8>) -> Result<(), DbError> {
-    transaction.open_table(META)?.insert(name, &seal::close(name.as_bytes(), value)[..])?;
+    transaction.open_table(META)?.insert(name, &checksum::close(name.as_bytes(), value)[..])?;
     Ok(())
 }
 

@@ -7,8 +7,8 @@ use floe_codec::{Axis, BlobId, Layout, PairHeader, ShardIndex};
 use redb::ReadableTable;
 
 use super::{
+    checksum,
     chunks::{self, Chunks},
-    seal,
 };
 use crate::db::DbError;
 
@@ -27,12 +27,15 @@ pub(super) struct Record {
 
 impl Record {
     pub(super) fn new(id: BlobId, layout: Layout, shard: ShardIndex) -> Self {
-        let [secondary, primary] =
-            [Axis::Secondary, Axis::Primary].map(|axis| layout.sliver_len(axis));
-        let lens = [secondary, PairHeader::byte_len(layout.shards()), primary];
-        let [first, second, third] = lens.map(|len| (len + seal::LEN) as u64);
+        let [first, second, third] = Self::lens(layout).map(|len| (len + checksum::LEN) as u64);
         let start = u64::from(shard.0) * (first + second + third);
         Self { id, bounds: [0, first, first + second, first + second + third].map(|at| start + at) }
+    }
+
+    /// The length of each part, without its checksum.
+    pub(super) fn lens(layout: Layout) -> [usize; 3] {
+        let header = PairHeader::byte_len(layout.shards());
+        [layout.sliver_len(Axis::Secondary), header, layout.sliver_len(Axis::Primary)]
     }
 
     /// What a part's checksum covers beside its data.
@@ -48,11 +51,11 @@ impl Record {
         parts: &[&Bytes],
     ) -> Result<(), DbError> {
         let sums = Vec::from_iter(
-            (first..).zip(parts).map(|(part, data)| seal::checksum(&self.label(part), data)),
+            (first..).zip(parts).map(|(part, data)| checksum::of(&self.label(part), data)),
         );
-        let sealed =
+        let closed =
             Vec::from_iter(parts.iter().zip(&sums).flat_map(|(data, sum)| [&data[..], sum]));
-        chunks::write(table, self.id, self.bounds[first]..self.bounds[PRIMARY + 1], &sealed)
+        chunks::write(table, self.id, self.bounds[first]..self.bounds[PRIMARY + 1], &closed)
     }
 
     pub(super) fn clear(&self, table: &mut Chunks<'_>) -> Result<(), DbError> {
@@ -68,8 +71,8 @@ impl Record {
         let found = chunks::read(table, self.id, self.bounds[parts.start]..self.bounds[parts.end])?;
         let Some(mut rest) = found else { return Ok(None) };
         let open = |part: usize| {
-            let sealed = rest.split_to((self.bounds[part + 1] - self.bounds[part]) as usize);
-            seal::open(&self.label(part), &sealed).map(|data| sealed.slice_ref(data))
+            let closed = rest.split_to((self.bounds[part + 1] - self.bounds[part]) as usize);
+            checksum::open(&self.label(part), &closed).map(|data| closed.slice_ref(data))
         };
         Ok(parts.map(open).collect())
     }

@@ -3,7 +3,7 @@
 pub(super) const LEN: usize = size_of::<u32>();
 
 /// It covers the key too, so that a value in the wrong place counts as damaged.
-pub(super) fn checksum(key: &[u8], data: &[u8]) -> [u8; LEN] {
+pub(super) fn of(key: &[u8], data: &[u8]) -> [u8; LEN] {
     let mut hasher = crc32fast::Hasher::new();
     hasher.update(key);
     hasher.update(data);
@@ -11,12 +11,12 @@ pub(super) fn checksum(key: &[u8], data: &[u8]) -> [u8; LEN] {
 }
 
 pub(super) fn close(key: &[u8], mut data: Vec<u8>) -> Vec<u8> {
-    data.extend(checksum(key, &data));
+    data.extend(of(key, &data));
     data
 }
 
 /// The data of a value, unless it is damaged.
 pub(super) fn open<'a>(key: &[u8], value: &'a [u8]) -> Option<&'a [u8]> {
     let (data, sum) = value.split_last_chunk::<LEN>()?;
-    (checksum(key, data) == *sum).then_some(data)
+    (of(key, data) == *sum).then_some(data)
 }
