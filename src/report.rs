@@ -56,6 +56,12 @@ pub(crate) fn plain(text: impl Display) -> String {
     text.to_string().chars().map(shown).collect()
 }
 
+/// A number with a noun whose plural ends in s.
+pub(crate) fn count(number: impl Display, noun: &str) -> String {
+    let number = number.to_string();
+    format!("{number} {noun}{}", if number == "1" { "" } else { "s" })
+}
+
 pub(crate) fn size(bytes: u64) -> String {
     indicatif::HumanBytes(bytes).to_string()
 }

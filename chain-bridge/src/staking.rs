@@ -6,7 +6,7 @@ use alloy::primitives::{B256, keccak256};
 use floe_proto::{Address, Epoch, PeerKey, PublicKey, Seat, Signature, U256};
 
 use crate::{
-    Account, Chain, ChainError,
+    Account, Chain, ChainError, Clock,
     abi::{Pools, Staking},
 };
 
@@ -70,6 +70,11 @@ pub struct Pool {
 }
 
 impl Pool {
+    /// Whether the node has shards, or has yet to hand them over.
+    pub fn is_seated(&self, clock: &Clock) -> bool {
+        self.seated_in.0 > 0 && self.seated_in >= clock.settled
+    }
+
     fn new(id: NodeId, node: Pools::Node, own: Pools::Position, wallet: Address) -> Self {
         let commission =
             if node.operator == wallet { node.commissionOwed.to() } else { U256::ZERO };

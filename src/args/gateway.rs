@@ -5,12 +5,12 @@ use std::{net::SocketAddr, path::PathBuf};
 use clap::{Args, value_parser};
 use floe_proto::PeerAddress;
 
-use super::values::bytes;
+use super::values::{bytes, socket_address};
 
 #[derive(Debug, Args)]
 pub(crate) struct GatewayArgs {
     /// The address to listen on
-    #[arg(long, default_value = "127.0.0.1:31415", value_name = "ADDRESS")]
+    #[arg(long, default_value = "127.0.0.1:31415", value_name = "ADDRESS", value_parser = socket_address)]
     pub(crate) bind: SocketAddr,
     /// Store nothing, and need no wallet
     #[arg(long)]

@@ -8,7 +8,7 @@ use floe_proto::U256;
 
 use super::{
     node::NodeDir,
-    values::{some_amount, some_bytes},
+    values::{insured_value, some_bytes},
 };
 
 #[derive(Debug, Subcommand)]
@@ -35,7 +35,7 @@ pub(crate) enum InsureCommand {
         #[arg(long = "for", value_name = "DURATION", value_parser = term)]
         term: Duration,
     },
-    /// End a file's cover, and get back what is left of its rent
+    /// End a file's cover, and withdraw what is left of its rent, with the wallet's other insurance credit
     Discard(FileNumber),
     /// Repeat the experiments of the FileInsurer paper with the contract's rule, offline
     Simulate(SimulateArgs),
@@ -53,7 +53,7 @@ pub(crate) struct AddArgs {
     /// The file, or - for standard input
     pub(crate) file: PathBuf,
     /// What is paid if it is lost, such as 2eth
-    #[arg(long, value_name = "AMOUNT", value_parser = some_amount)]
+    #[arg(long, value_name = "AMOUNT", value_parser = insured_value)]
     pub(crate) value: U256,
     /// The time to prepay rent for
     #[arg(long = "for", default_value = "30d", value_name = "DURATION", value_parser = term)]

@@ -6,7 +6,7 @@ use clap::{Args, Subcommand};
 use floe_proto::{Multiaddr, U256};
 use floe_storage::Settings;
 
-use super::values::{amount, bytes, percent, price};
+use super::values::{amount, bytes, percent, price, socket_address};
 
 #[derive(Debug, Args)]
 pub(crate) struct NodeDir {
@@ -61,7 +61,7 @@ pub(crate) enum NodeCommand {
         #[command(flatten)]
         public: Announce,
         /// Where to serve Prometheus metrics and the status
-        #[arg(long, default_value = "127.0.0.1:31417", value_name = "ADDRESS")]
+        #[arg(long, default_value = "127.0.0.1:31417", value_name = "ADDRESS", value_parser = socket_address)]
         metrics: SocketAddr,
     },
     /// Register the node on the chain, with stake from the wallet

@@ -1,10 +1,12 @@
 //! Reading the values of arguments.
 
-use std::{ops::Range, str::FromStr, time::Duration};
+use std::{net::SocketAddr, ops::Range, str::FromStr, time::Duration};
 
 use floe_chain::NodeId;
 use floe_codec::ShardCount;
 use floe_proto::{Address, PeerId, U256};
+
+const GWEI: u64 = 1_000_000_000;
 
 /// A registered node, as a user names it.
 #[derive(Debug, Clone, Copy)]
@@ -35,6 +37,18 @@ pub(super) fn shard_count(text: &str) -> Result<ShardCount, String> {
 pub(super) fn amount(text: &str) -> Result<U256, &'static str> {
     floe_chain::parse_amount(text)
         .ok_or("give a whole number of wei, or an amount such as 2eth or 5gwei")
+}
+
+/// Insuring a few wei costs as much as insuring the least value, so a forgotten unit would lose money.
+pub(super) fn insured_value(text: &str) -> Result<U256, &'static str> {
+    let value = some_amount(text)?;
+    let lacks_unit =
+        text.trim().ends_with(|last: char| last.is_ascii_digit()) && value < U256::from(GWEI);
+    if lacks_unit { Err("give the unit too, as in 2eth") } else { Ok(value) }
+}
+
+pub(super) fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
+    text.trim().parse().map_err(|_| "give an IP address and a port, as in 127.0.0.1:31415")
 }
 
 /// Mixed case is a checksum, which catches a mistyped address before coins go to it.

@@ -8,7 +8,7 @@ use crate::{
     args::{DeployArgs, Global},
     bars::Bar,
     failure::Failure,
-    report::{Report, plain},
+    report::{Report, count, plain},
 };
 
 pub(super) async fn deploy(global: &Global, args: DeployArgs) -> Outcome {
@@ -52,7 +52,7 @@ pub(super) async fn deploy(global: &Global, args: DeployArgs) -> Outcome {
     Ok(Report::new(
         json!({ "contract": contract, "network": path.to_string_lossy() }),
         format!(
-            "Deployed {contract}, and wrote {shown}.\nNext: register the first nodes, add their addresses to `bootstrap` in that file, and run `floe launch`."
+            "Deployed {contract}, and wrote {shown}.\nNext: register the first nodes, add their addresses to `bootstrap` in that file, and run `floe launch --network {shown}` with this wallet."
         ),
     ))
 }
@@ -70,6 +70,6 @@ pub(super) async fn launch(global: &Global) -> Outcome {
     let committee = chain.committee().await?;
     let (epoch, nodes) = (committee.epoch(), committee.members().len());
     let verb = if is_new { "has begun" } else { "was under way already" };
-    let text = format!("Epoch {epoch} {verb}, with {nodes} nodes.");
+    let text = format!("Epoch {epoch} {verb}, with {}.", count(nodes, "node"));
     Ok(Report::new(json!({ "epoch": epoch.0, "nodes": nodes }), text))
 }

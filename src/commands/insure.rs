@@ -21,10 +21,10 @@ use super::Outcome;
 use crate::{
     args::{AddArgs, Global, InsureCommand},
     bars::Bar,
-    failure::Failure,
+    failure::{Failure, Kind},
     input::Input,
     output::Output,
-    report::{Report, plain, size},
+    report::{Report, count, plain, size},
 };
 
 pub(super) async fn run(global: &Global, command: InsureCommand) -> Outcome {
@@ -57,7 +57,8 @@ fn describe(offer: &Offer, policy: &Policy) -> String {
             plan.copies
         ),
         format!(
-            "It costs {cost}: {upfront} once, and {rent} for each of {rounds} rounds of {period}."
+            "It costs {cost}: {upfront} once, and {rent} a round, for {} of {period}.",
+            count(*rounds, "round")
         ),
     ];
     if offer.deposits < *deposits_needed {
@@ -81,9 +82,22 @@ async fn add(global: &Global, args: &AddArgs) -> Outcome {
         (Input::new(&args.file)?, if args.dry_run { global.reader() } else { global.writer() }?);
     let policy = client.chain()?.policy().await?;
     let data = input.read_at_most(policy.max_size() + 1)?.to_bytes()?;
+    if data.is_empty() {
+        return Err(Failure::usage(format_args!(
+            "{input} is empty; give a file with something to insure"
+        )));
+    }
     let offer = client.offer(data.len() as u64, args.value, args.term).await?;
+    if client.chain()?.cover().await?.capacity == 0 {
+        let advice = "wait until a node has sealed one, after `floe sector register`";
+        return Err(Failure::new(
+            Kind::Unavailable,
+            format_args!("no sector takes files; {advice}"),
+        ));
+    }
     let mut json = json!({
         "id": null,
+        "outcome": "dry_run",
         "size": data.len(),
         "value": args.value.to_string(),
         "replicas": offer.plan.count(),
@@ -97,13 +111,19 @@ async fn add(global: &Global, args: &AddArgs) -> Outcome {
     // Before anything is paid, and beside the result.
     let _ = writeln!(io::stderr(), "{}", describe(&offer, policy));
     let bar = Bar::new("Encoding");
+    let known = client.chain()?.insured_files_of(client.account()?.address()).await?;
     let file = bar.follow(&client).insure(data, args.value, args.term).await?;
     json["id"] = file.id.to_string().into();
+    let (outcome, verb) = match known.contains(&file.id) {
+        true => ("already_paid", "was paid for already, and is insured"),
+        false => ("insured", "is insured"),
+    };
+    json["outcome"] = outcome.into();
     let term = status::paid_for(&file, policy);
     Ok(Report::new(
         json,
         format!(
-            "{}  {} is insured for {}, with rent for {term}",
+            "{}  {} {verb} for {}, with rent for {term}",
             file.id,
             plain(&input),
             format_amount(file.value)

@@ -13,7 +13,7 @@ use crate::{
     args::Global,
     bars::Bar,
     failure::Failure,
-    report::{Report, size, table},
+    report::{Report, count, size, table},
 };
 
 pub(super) async fn info(global: &Global) -> Outcome {
@@ -115,11 +115,11 @@ pub(super) async fn health(global: &Global) -> Outcome {
     let row = |node: &NodeHealth| {
         let state = match &node.answer {
             Ok(health) => format!(
-                "up in {} ms: epoch {}, {} blobs, {} peers{}{}{}",
+                "up in {} ms: epoch {}, {}, {}{}{}{}",
                 health.took.as_millis(),
                 health.epoch,
-                health.blobs,
-                health.peers,
+                count(health.blobs, "blob"),
+                count(health.peers, "peer"),
                 if health.chain_reachable { "" } else { ", no chain" },
                 if health.disk_full { ", disk full" } else { "" },
                 if health.backlog > 0 {

@@ -33,6 +33,11 @@ pub(super) async fn run(global: &Global, command: NodeCommand) -> Outcome {
         NodeCommand::Leave(node) => seat::leave(global, &node.dir).await,
         NodeCommand::Run { node, public } => {
             let mut folder = NodeFolder::open(&node.dir)?;
+            if global.network.is_some() && global.network().ok() != folder.network().ok() {
+                tracing::warn!(
+                    "a node runs on the network in its node.toml, whatever --network says"
+                );
+            }
             if !public.announce.is_empty() {
                 folder.announce(public.announce);
             }

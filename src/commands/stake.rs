@@ -36,7 +36,7 @@ pub(super) async fn list(global: &Global) -> Outcome {
     let client = global.reader()?;
     let (pools, clock) = tokio::try_join!(client.chain()?.pools(wallet), client.chain()?.clock())?;
     let row = |pool: &Pool| {
-        let state = match (pool.seated_in >= clock.settled && pool.seated_in.0 > 0, pool.leaving) {
+        let state = match (pool.is_seated(&clock), pool.leaving) {
             (true, false) => "serving",
             (true, true) => "leaving",
             (false, false) => "waiting",

@@ -36,9 +36,10 @@ pub(super) async fn run(global: &Global, dir: Option<&Path>, command: TestnetCom
         TestnetCommand::Status => {}
         TestnetCommand::Down => {
             testnet.down().await?;
+            let dir = dir.map(|dir| format!(" --dir {}", plain(dir.display()))).unwrap_or_default();
             return Ok(Report::new(
                 json!({ "running": false }),
-                "The testnet is down. `floe testnet up` resumes it.",
+                format!("The testnet is down. `floe testnet up{dir}` resumes it."),
             ));
         }
         TestnetCommand::Stop(which) => testnet.stop(&which.parts).await?,

@@ -246,10 +246,14 @@ impl Home {
         text(&self.node(index)["address"]).parse().unwrap()
     }
 
+    pub(crate) fn metrics(&self, index: usize) -> String {
+        let url = text(&self.node(index)["metrics"]);
+        block_on(async { http().get(url).send().await?.text().await }).unwrap()
+    }
+
     /// The value of the metric whose line starts with `name`, or 0.
     pub(crate) fn metric(&self, index: usize, name: &str) -> u64 {
-        let url = text(&self.node(index)["metrics"]);
-        let page = block_on(async { http().get(url).send().await?.text().await }).unwrap();
+        let page = self.metrics(index);
         let value = page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
         value.map_or(0, |value| value.parse().unwrap())
     }

@@ -57,7 +57,11 @@ fn a_file_outlives_all_but_one_of_its_sectors_and_is_paid_for_when_that_goes_too
     );
     let id = home.insure(&data, "1eth");
     let before = home.funds();
-    assert_eq!((home.insure(&data, "1eth"), home.funds()), (id.clone(), before));
+    let again = home.ok("insure add input --value 1eth");
+    assert_eq!(
+        (text(&again["id"]), &again["outcome"], home.funds()),
+        (id.clone(), &"already_paid".into(), before)
+    );
 
     let mut dead = BTreeSet::from_iter(home.holders(&id));
     dead.pop_first();
@@ -151,7 +155,8 @@ fn a_large_file_is_cut_and_the_commands_name_what_is_wrong() {
     home.write("empty", b"");
     home.write("small", b"small");
     for (code, line, cause) in [
-        (2, "insure add empty --value 1eth", "has 1 to"),
+        (2, "insure add empty --value 1eth", "empty is empty"),
+        (2, "insure add small --value 2", "the unit"),
         (2, "insure add small --value 1000eth", "replicas"),
         (1, "insure add small --value 200eth", "deposits"),
         (1, "insure add input --value 3eth", "half"),
@@ -188,4 +193,24 @@ fn the_simulation_follows_its_seed_and_draws_a_plot() {
     );
     assert!(figures["loss"]["max"].as_f64().unwrap() <= 0.001);
     assert_eq!(fs::read_to_string(home.path("plot.svg")).unwrap().matches("<rect").count(), 26);
+}
+
+#[test]
+fn a_node_has_not_left_while_a_sector_of_it_is_open() {
+    let (home, leave) = (testnet(5), "node leave --dir .floe/testnet/node-0");
+    home.ok(leave);
+    home.ok("testnet next-epoch");
+    let chain = home.account().chain().clone();
+    eventually("the handover has ended", || block_on(chain.clock()).unwrap().settled.0 == 2);
+    let seen = home.ok(leave);
+    assert_eq!((&seen["has_duties"], &seen["open_sectors"]), (&true.into(), &vec![1].into()));
+
+    // It needs gas for that sector, and after it nothing.
+    let refill = |gas: &str| format!("node register --dir .floe/testnet/node-0 --gas {gas}");
+    home.ok(&refill("200eth"));
+    assert_eq!(home.ok("sector disable 1")["state"], "closed");
+    assert_eq!(home.ok(leave)["has_duties"], false);
+    let before = home.funds();
+    assert!(home.fails(2, &refill("300eth")).contains("left for good"));
+    assert_eq!(home.funds(), before);
 }

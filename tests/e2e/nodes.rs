@@ -17,6 +17,7 @@ use crate::harness::{Home, RUNTIME, block_on, eventually, noise, signal, text, w
 #[test]
 fn an_operator_makes_registers_runs_and_stops_a_node() {
     let home = Home::with_testnet(4, 4);
+    assert!(home.metrics(0).contains("floe_challenges_total{result=\"failed\"} 0"));
     home.add_wallet("operator.key");
     assert!(home.fails(2, "node run --dir mine").contains("floe node init"));
     let made =
@@ -27,9 +28,18 @@ fn an_operator_makes_registers_runs_and_stops_a_node() {
 
     let register = |options: &str| format!("node register --dir mine --key operator.key {options}");
     assert!(home.fails(2, &register("--stake 5gwei")).contains("at least 1 eth"));
-    home.fails(6, &register("--stake 6eth"));
+    assert!(home.fails(6, &register("--stake 6eth")).contains("needs 6.1 eth"));
+    let mut other = home.network();
+    (other.contract, other.bootstrap) = (home.account().address(), Vec::new());
+    other.save(&home.path("other.toml")).unwrap();
+    assert!(home.fails(2, &register("--network other.toml")).contains("another network"));
+    other.contract = home.network().contract;
+    other.save(&home.path("other.toml")).unwrap();
+    assert!(home.fails(4, "store other.toml --network other.toml").contains("`bootstrap`"));
+    assert!(home.fails(4, "insure add other.toml --value 1eth").contains("no sector takes"));
     assert_eq!(home.ok(&register("--stake 2eth"))["staked"], "2000000000000000000");
-    assert_eq!(home.ok(&register("--stake 2eth"))["staked"], "0");
+    assert_eq!(home.ok(&register("--stake 2eth --network other.toml"))["staked"], "0");
+    assert!(home.fails(2, "node register --dir mine --gas 1eth").contains("operator is"));
     assert_eq!(
         wei(&home.ok("wallet balance --key mine/gas.key")["balance"]).to_string(),
         "100000000000000000"

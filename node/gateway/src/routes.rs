@@ -66,7 +66,7 @@ pub(crate) fn router(shared: Arc<Shared>) -> Router {
         .route("/v1alpha/blobs/{blob_id}/stream", get(read::blobs::stream))
         .route("/v1alpha/blobs/concat", get(read::concat::by_query).post(read::concat::by_body))
         .route("/v1/blobs/by-quilt-patch-id/{patch_id}", get(read::patches::by_id))
-        .route("/v1/blobs/by-quilt-id/{quilt_id}/{identifier}", get(read::patches::by_name))
+        .route("/v1/blobs/by-quilt-id/{quilt_id}/{*identifier}", get(read::patches::by_name))
         .route("/v1/quilts/{quilt_id}/patches", get(read::patches::list))
         .method_not_allowed_fallback(async || {
             Cause::Method.because("this route has no such method; see /v1/api")

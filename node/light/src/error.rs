@@ -100,7 +100,7 @@ pub enum Error {
         end: Epoch,
     },
     /// None of the peers that the client was given said where the nodes are.
-    #[error("no node answers{}; check that the network runs and that its addresses are right", Named(.0))]
+    #[error("{}", no_peers(.0))]
     NoPeers(Vec<NodeFailure>),
     /// Too few shards took part. The same call may succeed later.
     #[error(
@@ -201,6 +201,16 @@ impl Error {
             Some(evidence_block) => Self::Invalid { id, evidence_block },
             None => Self::NotFound { id, state: status.state },
         }
+    }
+}
+
+fn no_peers(failures: &[NodeFailure]) -> String {
+    match failures {
+        [] => "no node's address is known; add one to `bootstrap` in the network file".into(),
+        _ => format!(
+            "no node answers{}; check that the network runs and that its addresses are right",
+            Named(failures)
+        ),
     }
 }
 

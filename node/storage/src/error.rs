@@ -11,13 +11,13 @@ use floe_proto::files::FileError;
 #[non_exhaustive]
 pub enum NodeError {
     /// The folder has no node.
-    #[error("{} holds no node; make one with `floe node init --dir DIR`", .0.display())]
+    #[error("{dir} holds no node; make one with `floe node init --dir {dir}`", dir = .0.display())]
     NoNode(PathBuf),
     /// The folder has a node, which is left as it is.
     #[error("{} holds a node already; edit its node.toml, or choose another folder", .0.display())]
     Exists(PathBuf),
     /// The node does not answer on its metrics port.
-    #[error("the node in {} does not answer; start it with `floe node run --dir DIR`, or see its log", .0.display())]
+    #[error("the node in {dir} does not answer; start it with `floe node run --dir {dir}`, or see its log", dir = .0.display())]
     NotRunning(PathBuf),
     /// A settings or key file can't be used.
     #[error(transparent)]

@@ -162,7 +162,15 @@ impl NodeFolder {
 
     /// The network file that its settings name.
     pub fn network(&self) -> Result<NetworkFile, FileError> {
-        NetworkFile::load(&self.path.join(&self.settings.network))
+        let path = self.path.join(&self.settings.network);
+        if !path.exists() {
+            let problem = format!(
+                "its `network` is {}, which does not exist; correct that line",
+                path.display()
+            );
+            return Err(FileError::new(&self.path.join(SETTINGS), problem));
+        }
+        NetworkFile::load(&path)
     }
 
     /// The key that signs its acknowledgements.

@@ -78,6 +78,10 @@ async fn report(State(context): State<Arc<Context>>) -> Result<impl IntoResponse
         registry.register(name, help, ConstCounter::new(value));
     }
     registry.register("requests", "Requests by kind and outcome", tally.requests.clone());
+    // An alert on a rise misses a series that begins at 1.
+    for result in ["passed", "failed", "void"] {
+        tally.challenges.get_or_create(&[("result", result)]).inc_by(0);
+    }
     registry.register("challenges", "Rounds by result", tally.challenges.clone());
     let mut text = String::new();
     encode(&mut text, &registry).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;

@@ -2,7 +2,9 @@
 
 use std::path::Path;
 
-use floe_chain::{Account, Chain, Pool, Terms, format_amount};
+use floe_chain::{
+    Account, Chain, ChainError, NetworkFile, Pool, Terms, format_amount, insurance::SectorId,
+};
 use floe_proto::U256;
 use floe_storage::NodeFolder;
 use serde_json::json;
@@ -15,11 +17,24 @@ use crate::{
     report::{Report, plain, size},
 };
 
+/// The node's network. `--network` may stand in for the file that `node.toml` names, but not for another network.
+fn network(global: &Global, folder: &NodeFolder) -> Result<NetworkFile, Failure> {
+    let Some(path) = &global.network else { return Ok(folder.network()?) };
+    let given = NetworkFile::load(path)?;
+    match folder.network() {
+        Ok(own) if own.contract != given.contract => Err(Failure::usage(format_args!(
+            "{} is another network than the one in the node's node.toml; leave out --network and FLOE_NETWORK",
+            path.display()
+        ))),
+        _ => Ok(given),
+    }
+}
+
 pub(in crate::commands) fn operator(
     global: &Global,
     folder: &NodeFolder,
 ) -> Result<Account, Failure> {
-    let network = folder.network()?;
+    let network = network(global, folder)?;
     Ok(Account::new(Chain::new(&network)?, global.wallet(Some(&network))?))
 }
 
@@ -38,9 +53,50 @@ pub(in crate::commands) async fn operated(
     }
 }
 
+/// The sectors for which the node still has to send proofs.
+async fn open_sectors(operator: &Account, folder: &NodeFolder) -> Result<Vec<SectorId>, Failure> {
+    let sectors = operator.chain().sectors(folder.sectors(operator).await?).await?.into_iter();
+    Ok(sectors.filter(|sector| sector.standing.is_open()).map(|sector| sector.id).collect())
+}
+
+/// What a node can expect of the next epoch.
+async fn prospects(chain: &Chain, pool: &Pool) -> Result<String, Failure> {
+    let (parameters, pools) = tokio::try_join!(chain.parameters(), chain.pools(pool.operator))?;
+    let staying = pools.iter().filter(|other| !other.leaving);
+    let total = staying.fold(U256::ZERO, |total, other| total.saturating_add(other.stake));
+    let one_shard = total / U256::from(parameters.shards.get());
+    Ok(match pool.stake < one_shard {
+        true => format!(
+            "One shard takes about {}, so it may get no seat; `floe stake` adds more.",
+            format_amount(one_shard)
+        ),
+        false => "It can get a seat when the next epoch begins.".into(),
+    })
+}
+
 pub(super) async fn register(global: &Global, args: RegisterArgs) -> Outcome {
-    let folder = NodeFolder::open(&args.node.dir)?;
+    let (folder, _bar) = (NodeFolder::open(&args.node.dir)?, Bar::new("Registering"));
     let operator = operator(global, &folder)?;
+    let is_new = folder.pool(&operator).await?.is_none();
+    let (pool, staked, done) = match is_new {
+        true => enrol(&operator, &folder, &args).await?,
+        false => refill(&operator, &folder, &args).await?,
+    };
+    let (id, peer) = (pool.id, folder.peer_id());
+    Ok(Report::new(
+        json!({ "peer_id": peer.to_string(), "node": id.0, "staked": staked.to_string() }),
+        format!("Node {id} ({peer}) {done}"),
+    ))
+}
+
+/// The node's registration, what was staked, and the rest of a sentence about it.
+type Done = (Pool, U256, String);
+
+async fn enrol(
+    operator: &Account,
+    folder: &NodeFolder,
+    args: &RegisterArgs,
+) -> Result<Done, Failure> {
     let (parameters, clock) =
         tokio::try_join!(operator.chain().parameters(), operator.chain().clock())?;
     let stake = args.stake.unwrap_or(parameters.min_stake);
@@ -54,26 +110,48 @@ pub(super) async fn register(global: &Global, args: RegisterArgs) -> Outcome {
     terms.capacity = args.votes.capacity.unwrap_or(terms.capacity);
     terms.commission = args.commission.unwrap_or(terms.commission);
 
-    let _bar = Bar::new("Registering");
-    let is_new = folder.register(&operator, stake, terms, args.gas).await?;
-    let pool = operated(&operator, &folder).await?;
-    if pool.leaving {
+    let (chain, wallet) = (operator.chain(), operator.address());
+    let (balance, gas) =
+        tokio::try_join!(chain.balance(wallet), chain.balance(folder.gas_address()))?;
+    let needed = stake.saturating_add(args.gas.saturating_sub(gas));
+    if balance < needed {
+        return Err(ChainError::InsufficientFunds { wallet, balance, needed }.into());
+    }
+    folder.register(operator, stake, terms, args.gas).await?;
+    let pool = operated(operator, folder).await?;
+    let done = format!(
+        "is registered with {}. {}\nNext: floe node run --dir {}",
+        format_amount(stake),
+        prospects(chain, &pool).await?,
+        plain(args.node.dir.display())
+    );
+    Ok((pool, stake, done))
+}
+
+async fn refill(
+    operator: &Account,
+    folder: &NodeFolder,
+    args: &RegisterArgs,
+) -> Result<Done, Failure> {
+    let pool = operated(operator, folder).await?;
+    if pool.leaving
+        && !pool.is_seated(&operator.chain().clock().await?)
+        && open_sectors(operator, folder).await?.is_empty()
+    {
         return Err(Failure::usage(
             "this node has left for good; make a new one with `floe node init`",
         ));
     }
-    let (done, staked) = match is_new {
-        true => (format!("is registered with {}", format_amount(stake)), stake),
-        false => ("was registered already".into(), U256::ZERO),
-    };
-    let (peer, dir) = (folder.peer_id(), plain(args.node.dir.display()));
-    Ok(Report::new(
-        json!({ "peer_id": peer.to_string(), "node": pool.id.0, "staked": staked.to_string() }),
-        format!(
-            "Node {} ({peer}) {done}. It can get a seat when the next epoch begins.\nNext: floe node run --dir {dir}",
-            pool.id
-        ),
-    ))
+    folder.register(operator, U256::ZERO, pool.terms, args.gas).await?;
+    let RegisterArgs { stake, commission, votes: Votes { price, capacity }, .. } = args;
+    if stake.is_some() || commission.is_some() || price.is_some() || capacity.is_some() {
+        tracing::warn!(
+            "only --gas counts for a node that is registered; use `floe stake` and `floe node vote`"
+        );
+    }
+    let done =
+        format!("was registered already, and has at least {} for gas.", format_amount(args.gas));
+    Ok((pool, U256::ZERO, done))
 }
 
 pub(super) async fn vote(global: &Global, dir: &Path, votes: Votes) -> Outcome {
@@ -102,18 +180,31 @@ pub(super) async fn leave(global: &Global, dir: &Path) -> Outcome {
     if !leaving || !staked.is_zero() {
         operator.leave(id).await?;
     }
-    let (pool, clock) = (operated(&operator, &folder).await?, operator.chain().clock().await?);
-    let has_duties = pool.seated_in.0 > 0 && pool.seated_in >= clock.settled;
-    let text = match has_duties {
-        true => format!(
-            "Node {id} is leaving. Keep it running until the committee of epoch {} has taken over; this command says when.",
-            pool.seated_in.0 + 1
-        ),
-        false => {
+    let pool = operated(&operator, &folder).await?;
+    let (is_seated, sectors) =
+        (pool.is_seated(&operator.chain().clock().await?), open_sectors(&operator, &folder).await?);
+    let mut lines: Vec<String> = Vec::new();
+    if is_seated {
+        let next = pool.seated_in.0 + 1;
+        lines.push(format!("The committee of epoch {next} has yet to take over."));
+    }
+    let open = |sector: &SectorId| {
+        format!(
+            "Sector {sector} is open, with its deposit at stake; `floe sector disable {sector}` closes it."
+        )
+    };
+    lines.extend(sectors.iter().map(open));
+    let text = match lines.is_empty() {
+        true => {
             format!("Node {id} has left, and can be stopped. `floe withdraw` returns the stake.")
         }
+        false => format!(
+            "Node {id} is leaving. Keep it running until this command says that it has left.\n{}",
+            lines.join("\n")
+        ),
     };
     let mut entry = stake::entry(&pool);
-    entry["has_duties"] = has_duties.into();
+    entry["has_duties"] = (!lines.is_empty()).into();
+    entry["open_sectors"] = sectors.iter().map(|sector| sector.0).collect();
     Ok(Report::new(entry, text))
 }

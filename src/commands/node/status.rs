@@ -8,7 +8,7 @@ use floe_storage::NodeStatus;
 use crate::{
     commands::Outcome,
     failure::Failure,
-    report::{Report, plain, size},
+    report::{Report, count, plain, size},
 };
 
 pub(super) fn report(status: &NodeStatus) -> Outcome {
@@ -33,10 +33,13 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
         .map_or("unknown".into(), format_amount);
     let low =
         if status.gas_low { "; that is LOW, so fill it up with `floe node register`" } else { "" };
+    let [blobs, healed, collected] = [blobs, healed, collected].map(|number| count(number, "blob"));
+    let (shards, peers) = (count(shards, "shard"), count(peers, "peer"));
     let queue = match backlog {
         0 => "nothing to heal".to_owned(),
         _ => format!(
-            "{backlog} blobs to heal, {healing} under way, {:.0}% done",
+            "{} to heal, {healing} under way, {:.0}% done",
+            count(backlog, "blob"),
             (100.0 * status.progress).floor()
         ),
     };
@@ -45,20 +48,21 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
             .map(size);
     let mut lines = vec![
         format!("Node        {peer_id}"),
-        format!("Network     epoch {epoch}, {shards} shards, {peers} peers{chain}{handover}"),
+        format!("Network     epoch {epoch}, {shards}, {peers}{chain}{handover}"),
         format!("Address     {reach}"),
         format!("Gas         {gas}{low}"),
         format!("Challenge   {}", status.challenge),
-        format!("Stored      {blobs} blobs, {stored}{full}"),
+        format!("Stored      {blobs}, {stored}{full}"),
         format!("Backlog     {queue}"),
-        format!("Healed      {healed} blobs, regaining {regained} for {received} received"),
+        format!("Healed      {healed}, regaining {regained} for {received} received"),
         format!(
-            "Scrubbed    {scrubbed} in {scrub_passes} full passes; {damaged} sliver pairs were damaged"
+            "Scrubbed    {scrubbed}; full passes: {scrub_passes}; damaged sliver pairs: {damaged}"
         ),
-        format!("Collected   {collected} blobs"),
+        format!("Collected   {collected}"),
         format!(
-            "Insured     {} replicas; done with proof round {}",
-            status.replicas, status.proof_round
+            "Insured     {}; done with proof round {}",
+            count(status.replicas, "replica"),
+            status.proof_round
         ),
     ];
     lines.extend(status.set_aside.iter().map(|path| {

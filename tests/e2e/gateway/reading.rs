@@ -205,6 +205,7 @@ fn objects_patches_and_joined_blobs_bring_only_the_headers_they_may() {
     let lifted = Gateway::with(&home, "--allow-quilt-patch-tags-in-response");
     for (gateway, path, mine) in [
         (&gateway, format!("by-quilt-id/{quilt}/%C3%B6%2F%3Cb%3E"), ""),
+        (&gateway, format!("by-quilt-id/{quilt}/%C3%B6/%3Cb%3E"), ""),
         (&lifted, format!("by-quilt-patch-id/{patch}"), "1"),
     ] {
         let answer = gateway.get(&format!("/v1/blobs/{path}"), &[("range", "bytes=2-")]);
