@@ -17,6 +17,7 @@ use floe_chain::insurance::{Replica, ReplicaId, SectorId};
 use floe_codec::seal::{Tree, Word};
 
 /// The format's name and version. The number of words follows, which makes one word with it.
+/// A new version needs a new format of the database too, or an older floe would take its files for damage.
 const MAGIC: &[u8; 24] = b"floe/sealed/1\0\0\0\0\0\0\0\0\0\0\0";
 const WORD: u64 = size_of::<Word>() as u64;
 const DRAFT: &str = ".draft-";
@@ -184,7 +185,24 @@ impl Sealed<'_> {
 
 #[cfg(test)]
 mod tests {
+    use floe_codec::seal::{Seal, split};
+
     use super::*;
+
+    #[test]
+    fn segments_are_sealed_and_written_as_in_format_1() {
+        let folder = tempfile::tempdir().unwrap();
+        let data = Vec::from_iter((0..20_000_u32).map(|at| (at % 251) as u8));
+        let (shelf, name) = (Shelf::new(folder.path().into()), Name::Capacity(SectorId(1), 2));
+        let written = |segment: Vec<Word>| {
+            shelf.put(name, &Seal::new([7; 32], 2, 3).seal(segment)).unwrap();
+            crc32fast::hash(&fs::read(folder.path().join("capacity-1-2")).unwrap())
+        };
+        assert_eq!(
+            Vec::from_iter(split(&data, 4).into_iter().map(written)),
+            [1442540227, 4274122491, 1455494180, 2507837886]
+        );
+    }
 
     #[test]
     fn a_file_that_is_damaged_anywhere_is_removed_and_never_served() {
