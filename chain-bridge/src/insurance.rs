@@ -9,14 +9,10 @@ mod policy;
 mod records;
 mod views;
 
-#[doc(hidden)]
 pub use self::{
     claim::{Claim, Unsealed},
     draw::Capacities,
-    policy::deposit_ratio,
-};
-pub use self::{
-    policy::Policy,
+    policy::{Policy, deposit_ratio},
     records::{
         Cover, FileId, FileState, InsuredFile, Price, Replica, ReplicaId, Sector, SectorId,
         Standing,

@@ -8,7 +8,6 @@ mod record;
 
 use std::{collections::BTreeMap, ops::Range};
 
-#[doc(hidden)]
 pub use self::index::{index_columns, parse_index};
 use crate::{Axis, Content, ShardCount, SpillError, room::Room};
 

@@ -1,5 +1,7 @@
 //! The arguments of `gateway`. Those that Walrus has too keep their names and units.
 
+#![allow(rustdoc::bare_urls, reason = "these comments are the help text")]
+
 use std::{net::SocketAddr, path::PathBuf};
 
 use clap::{Args, value_parser};

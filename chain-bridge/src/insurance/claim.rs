@@ -14,6 +14,7 @@ const CAPACITY_SAMPLES: u64 = 16;
 /// One replica of a file, or all capacity replicas of a sector one after the other.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
+#[doc(hidden)]
 pub struct Claim {
     /// What tells it from every other.
     pub key: Word,
@@ -30,6 +31,7 @@ pub struct Claim {
 
 /// What some words turn out to be.
 #[derive(Debug)]
+#[doc(hidden)]
 pub enum Unsealed {
     /// The replica, sealed rightly.
     True {

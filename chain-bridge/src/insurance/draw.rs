@@ -2,6 +2,7 @@
 
 /// The capacities of the sectors that are drawn from, in the order of their numbers.
 #[derive(Debug, Clone)]
+#[doc(hidden)]
 pub struct Capacities {
     /// Where each ends, with all laid end to end.
     ends: Vec<u64>,

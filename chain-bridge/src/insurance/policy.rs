@@ -17,6 +17,7 @@ const BILLION: f64 = 1e9;
 ///
 /// `copies` is the replicas for the least value, `sectors` the capacity in smallest sectors, and `load`
 /// the least values that each of those carries. For one sector or none it is infinite.
+#[doc(hidden)]
 pub fn deposit_ratio(copies: u16, sectors: f64, load: f64) -> f64 {
     let (k, log_sectors) = (f64::from(copies), sectors.max(1.0).ln());
     let spread = 4.0 / (k * load) * (log_sectors / -LAMBDA.ln() - RISK.ln() / log_sectors);

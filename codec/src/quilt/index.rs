@@ -27,12 +27,14 @@ fn length(columns: &Content, width: usize) -> Result<usize, QuiltError> {
 }
 
 /// How many columns the index takes, from the first of them.
+#[doc(hidden)]
 pub fn index_columns(first: &Content) -> Result<u16, QuiltError> {
     let width = first.len() as usize;
     Ok(length(first, width)?.div_ceil(width) as u16)
 }
 
 /// Reads the index from its columns, each of `width` bytes. A name may come twice.
+#[doc(hidden)]
 pub fn parse_index(
     shards: ShardCount,
     columns: &Content,
