@@ -10,16 +10,18 @@ use crate::{
     writer::Writer,
 };
 
-/// Node 0 serves a new client, takes a write, and lets a wiped member in, which heals.
+/// Node 0 serves a new client, takes a write, and lets a wiped member in, which can't heal without it.
 fn assert_served(home: &Home, old: &[u8], seed: u64) {
     let writer = Writer::new(home);
     writer.assert_holds(0, old);
     writer.certify_on(0..4, &writer.encode(noise(seed, 300_000)));
+    home.ok("testnet stop 2");
     home.ok("testnet wipe 1");
     home.ok("testnet start 1");
     home.until_whole(1, seed as usize + 1);
     assert!(home.status(1).regained_bytes > 0);
-    eventually("the member is connected to the flooded node too", || home.status(1).peers == 3);
+    home.ok("testnet start 2");
+    eventually("the restarted member is connected to all", || home.status(2).peers == 3);
 }
 
 #[test]
