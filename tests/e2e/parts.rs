@@ -181,13 +181,15 @@ fn no_name_or_link_makes_a_read_write_outside_its_folder() {
     );
 
     let plain = home.store(&noise(1, 5_000), "");
-    for line in [
-        format!("quilt list {plain}"),
-        format!("quilt list {plain}C"),
-        format!("read {plain}BAAD__w -o copy"),
-        format!("read {plain}BAAABAA -o copy"),
+    let no_quilt = "does not read as a quilt";
+    for (line, cause) in [
+        (format!("quilt list {plain}"), no_quilt),
+        (format!("quilt list {plain}C"), "is no folder"),
+        (format!("read {plain}BAAD__w -o copy"), no_quilt),
+        (format!("read {plain}BAAABAA -o copy"), no_quilt),
     ] {
-        assert!(home.fails(2, &line).contains(" is no "), "{line}");
+        let error = home.fails(2, &line);
+        assert!(error.contains(cause), "{line}: {error}");
     }
 }
 
