@@ -190,7 +190,7 @@ pub(super) async fn leave(global: &Global, dir: &Path) -> Outcome {
     }
     let open = |sector: &SectorId| {
         format!(
-            "Sector {sector} is open, with its deposit at stake; `floe sector disable {sector}` closes it."
+            "Sector {sector} is open, with its deposit at stake. After `floe sector disable {sector}`, it closes once its replicas have moved."
         )
     };
     lines.extend(sectors.iter().map(open));
