@@ -20,15 +20,20 @@ use crate::TestnetError;
 
 /// A single-process EVM chain.
 #[derive(Debug)]
-pub struct EmbeddedChain(Arc<Machine>);
+pub struct EmbeddedChain(Ledger);
 
 impl EmbeddedChain {
     /// Opens the chain in `file`, or creates one where `founder` has a billion eth.
     pub fn open(file: &Path, founder: Address) -> Result<Self, TestnetError> {
         let ledger = Ledger::open(file, evm::genesis(), founder);
-        let ledger =
-            ledger.map_err(|error| TestnetError::Io(file.to_owned(), io::Error::other(error)))?;
-        Ok(Self(Arc::new(Machine::new(ledger))))
+        ledger.map(Self).map_err(|error| TestnetError::Io(file.to_owned(), io::Error::other(error)))
+    }
+
+    /// Makes the contracts' draws repeatable, for tests. True block hashes vary with the clock and fees.
+    #[must_use]
+    pub fn seeded(mut self, seed: u64) -> Self {
+        self.0.seed = Some(seed);
+        self
     }
 
     /// Answers JSON-RPC requests until the future is dropped.
@@ -36,6 +41,7 @@ impl EmbeddedChain {
         let answer = async |State(machine): State<Arc<Machine>>, Json(request): Json<Value>| {
             Json(compute(move || rpc::answer(&machine, request)).await)
         };
-        axum::serve(listener, Router::new().route("/", post(answer)).with_state(self.0)).await
+        let machine = Arc::new(Machine::new(self.0));
+        axum::serve(listener, Router::new().route("/", post(answer)).with_state(machine)).await
     }
 }

@@ -44,13 +44,21 @@ pub(crate) struct Market {
 impl Market {
     /// With an active sector for each multiple of the smallest. Replicas hardly ever move by chance.
     pub(crate) async fn new(sectors: &[u64], change: impl FnOnce(&mut Policy)) -> Self {
+        Self::seeded(0, sectors, change).await
+    }
+
+    pub(crate) async fn seeded(
+        seed: u64,
+        sectors: &[u64],
+        change: impl FnOnce(&mut Policy),
+    ) -> Self {
         let mut policy = Policy::for_testing(eth(1), 4);
         (policy.unit, policy.size_limit, policy.delay) = (UNIT as u32, UNIT as u32, 2);
         (policy.copies, policy.refresh, policy.deposit, policy.ratio) = (3, u32::MAX, eth(10), 1.0);
         change(&mut policy);
         let mut genesis = Genesis::new(ShardCount::new(10).unwrap(), Duration::from_secs(3600));
         genesis.insurance = policy;
-        let world = World::of(genesis, &[]).await;
+        let world = World::of(genesis, seed, &[]).await;
         let market = Self { world, policy, segments: BTreeMap::new(), dead: Vec::new() };
         for multiple in sectors {
             market.add_sector(*multiple).await;

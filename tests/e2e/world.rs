@@ -50,11 +50,12 @@ pub(crate) fn assert_refused(result: Result<(), ChainError>, cause: &str) {
 impl World {
     /// Deployed, with one registered node for each stake in eth, and not yet started.
     pub(crate) async fn new(shards: u64, stakes: &[u128]) -> Self {
-        Self::of(Genesis::new(ShardCount::new(shards).unwrap(), Duration::from_secs(3600)), stakes)
-            .await
+        let genesis = Genesis::new(ShardCount::new(shards).unwrap(), Duration::from_secs(3600));
+        Self::of(genesis, 0, stakes).await
     }
 
-    pub(crate) async fn of(genesis: Genesis, stakes: &[u128]) -> Self {
+    /// The contracts' draws follow from `seed`.
+    pub(crate) async fn of(genesis: Genesis, seed: u64, stakes: &[u128]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let [wallet, other] =
             ["founder", "stranger"].map(|name| Wallet::create(&folder.path().join(name)).unwrap());
@@ -64,6 +65,7 @@ impl World {
         tokio::spawn(
             EmbeddedChain::open(&folder.path().join("chain"), wallet.address())
                 .unwrap()
+                .seeded(seed)
                 .serve(listener),
         );
         let network = genesis.deploy(vec![endpoint.clone()], &wallet).await.unwrap();

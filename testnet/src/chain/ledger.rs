@@ -8,7 +8,7 @@ use std::{
 
 use alloy::{
     consensus::Header,
-    primitives::{Address, B256, U256},
+    primitives::{Address, B256, U256, keccak256},
     rpc::types::TransactionReceipt,
 };
 use redb::{
@@ -61,7 +61,12 @@ fn json(value: &impl serde::Serialize) -> String {
 }
 
 #[derive(Debug)]
-pub(super) struct Ledger(Database, Analysed);
+pub(super) struct Ledger {
+    database: Database,
+    analysed: Analysed,
+    /// If set, contracts see block hashes that follow from it and the block's number alone.
+    pub(super) seed: Option<u64>,
+}
 
 impl Ledger {
     pub(super) fn open(
@@ -69,10 +74,8 @@ impl Ledger {
         genesis: Header,
         founder: Address,
     ) -> Result<Self, LedgerError> {
-        let ledger = Self(
-            db(Database::builder().set_cache_size(CACHE_BYTES).create(path))?,
-            Analysed::default(),
-        );
+        let database = db(Database::builder().set_cache_size(CACHE_BYTES).create(path))?;
+        let ledger = Self { database, analysed: Analysed::default(), seed: None };
         ledger.write(|transaction| {
             let mut meta = db(transaction.open_table(META))?;
             match db(meta.insert("format", FORMAT))?.map(|format| format.value()) {
@@ -89,9 +92,9 @@ impl Ledger {
     }
 
     pub(super) fn snapshot(&self) -> Result<Snapshot, LedgerError> {
-        let transaction = db(self.0.begin_read())?;
+        let transaction = db(self.database.begin_read())?;
         let storage = db(transaction.open_table(STORAGE))?;
-        Ok(Snapshot { transaction, storage, analysed: self.1.clone() })
+        Ok(Snapshot { transaction, storage, analysed: self.analysed.clone(), seed: self.seed })
     }
 
     pub(super) fn append(
@@ -113,7 +116,7 @@ impl Ledger {
         &self,
         change: impl FnOnce(&WriteTransaction) -> Result<(), LedgerError>,
     ) -> Result<(), LedgerError> {
-        let mut transaction = db(self.0.begin_write())?;
+        let mut transaction = db(self.database.begin_write())?;
         transaction.set_quick_repair(true);
         change(&transaction)?;
         db(transaction.commit())
@@ -157,6 +160,7 @@ pub(super) struct Snapshot {
     transaction: ReadTransaction,
     storage: ReadOnlyTable<([u8; 20], Word), Word>,
     analysed: Analysed,
+    seed: Option<u64>,
 }
 
 impl Snapshot {
@@ -231,6 +235,9 @@ impl DatabaseRef for Snapshot {
     }
 
     fn block_hash_ref(&self, number: u64) -> Result<B256, LedgerError> {
-        Ok(self.header(number)?.ok_or(LedgerError::Damaged)?.hash_slow())
+        Ok(match self.seed {
+            Some(seed) => keccak256([seed, number].map(u64::to_be_bytes).as_flattened()),
+            None => self.header(number)?.ok_or(LedgerError::Damaged)?.hash_slow(),
+        })
     }
 }
