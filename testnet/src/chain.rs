@@ -30,9 +30,10 @@ impl EmbeddedChain {
     }
 
     /// Makes the contracts' draws repeatable, for tests. True block hashes vary with the clock and fees.
+    /// With a seed, contracts see other hashes than JSON-RPC gives.
     #[must_use]
-    pub fn seeded(mut self, seed: u64) -> Self {
-        self.0.seed = Some(seed);
+    pub fn seeded(mut self, seed: Option<u64>) -> Self {
+        self.0.seed = seed;
         self
     }
 

@@ -220,7 +220,7 @@ async fn assert_accounts(market: &Market, files: &[FileId], context: &str) {
 fn the_draw_follows_the_block_hashes_alone() {
     block_on(async {
         let drawn = async |seed| {
-            let mut market = Market::seeded(seed, &[1; 3], |policy| policy.copies = 12).await;
+            let mut market = Market::seeded(Some(seed), &[1; 3], |policy| policy.copies = 12).await;
             let id = market.insure(1, 100, 1, 4).await;
             market.holders(id).await
         };
@@ -235,7 +235,7 @@ fn random_calls_conserve_money_and_neither_lose_nor_repeat_a_task() {
     block_on(async {
         for seed in 0..3 {
             let mut rng = StdRng::seed_from_u64(seed);
-            let mut market = Market::seeded(seed, &[1, 2, 1], |policy| {
+            let mut market = Market::seeded(Some(seed), &[1, 2, 1], |policy| {
                 (policy.copies, policy.refresh, policy.deposit, policy.ratio) = (2, 3, eth(1), 0.3)
             })
             .await;

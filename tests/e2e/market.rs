@@ -44,11 +44,11 @@ pub(crate) struct Market {
 impl Market {
     /// With an active sector for each multiple of the smallest. Replicas hardly ever move by chance.
     pub(crate) async fn new(sectors: &[u64], change: impl FnOnce(&mut Policy)) -> Self {
-        Self::seeded(0, sectors, change).await
+        Self::seeded(Some(0), sectors, change).await
     }
 
     pub(crate) async fn seeded(
-        seed: u64,
+        seed: Option<u64>,
         sectors: &[u64],
         change: impl FnOnce(&mut Policy),
     ) -> Self {

@@ -198,7 +198,8 @@ fn a_new_sector_takes_its_share_and_a_disabled_one_gets_its_deposit_once_drained
 #[test]
 fn the_simulation_draws_as_the_contract_does() {
     block_on(async {
-        let market = Market::new(&[3, 1, 2, 5, 1, 1, 4], |policy| policy.copies = 100).await;
+        let market =
+            Market::seeded(None, &[3, 1, 2, 5, 1, 1, 4], |policy| policy.copies = 100).await;
         market.provider().disable_sector(SectorId(3)).await.unwrap();
         market.run_due().await;
         let rpc = async |method: &str, params| {

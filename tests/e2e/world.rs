@@ -51,11 +51,11 @@ impl World {
     /// Deployed, with one registered node for each stake in eth, and not yet started.
     pub(crate) async fn new(shards: u64, stakes: &[u128]) -> Self {
         let genesis = Genesis::new(ShardCount::new(shards).unwrap(), Duration::from_secs(3600));
-        Self::of(genesis, 0, stakes).await
+        Self::of(genesis, Some(0), stakes).await
     }
 
-    /// The contracts' draws follow from `seed`.
-    pub(crate) async fn of(genesis: Genesis, seed: u64, stakes: &[u128]) -> Self {
+    /// The contracts' draws follow from `seed`, or else from the true block hashes.
+    pub(crate) async fn of(genesis: Genesis, seed: Option<u64>, stakes: &[u128]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let [wallet, other] =
             ["founder", "stranger"].map(|name| Wallet::create(&folder.path().join(name)).unwrap());
