@@ -228,6 +228,7 @@ fn transactions_are_sent_again_raised_and_confirmed_and_run_once() {
     anvil.pooled();
     anvil.mine(2);
     assert_eq!(received(), 1);
+    eventually("the sender is told", || sender.warned().contains("2 of 3 confirmations"));
     anvil.reorganise(height);
     let fee = wei(&anvil.pooled()["maxFeePerGas"]);
     finish(sender, fee * U256::from(50));

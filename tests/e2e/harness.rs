@@ -108,10 +108,18 @@ impl Running {
         self.outputs[0].metadata().unwrap().len() > 0
     }
 
-    /// The start of its output, read without moving the position that the command writes at.
     pub(crate) fn printed(&self) -> String {
+        self.peek(0)
+    }
+
+    pub(crate) fn warned(&self) -> String {
+        self.peek(1)
+    }
+
+    /// The start of an output, read without moving the position that the command writes at.
+    fn peek(&self, output: usize) -> String {
         let mut bytes = vec![0; 1 << 16];
-        let len = self.outputs[0].read_at(&mut bytes, 0).unwrap();
+        let len = self.outputs[output].read_at(&mut bytes, 0).unwrap();
         String::from_utf8_lossy(&bytes[..len]).into_owned()
     }
 

@@ -3,7 +3,7 @@
 //! Signed bytes may be sent any number of times, and versions with higher fees exclude one another.
 //! The call gets another nonce only when none of them can run any more.
 
-use std::time::Duration;
+use std::{mem, time::Duration};
 
 use alloy::{
     consensus::{SignableTransaction as _, TxEip1559, TxEnvelope},
@@ -24,7 +24,9 @@ const PASSED_BY: (u64, Duration) = (3, Duration::from_secs(1));
 const STALLED: Duration = Duration::from_secs(45);
 /// but no more often than this, which is to about nine times.
 const MAX_RAISES: u32 = 10;
-/// How long a transaction may go without getting deeper.
+/// How long a transaction may go without getting deeper before its sender is told, once,
+const SLOW: Duration = Duration::from_secs(30);
+/// and before it is given up.
 const DEADLINE: Duration = Duration::from_secs(300);
 /// How long the servers may stay silent meanwhile.
 const OUTAGE: Duration = Duration::from_secs(30);
@@ -96,6 +98,7 @@ impl<'a> Flight<'a> {
     ) -> Result<Option<TransactionReceipt>, ChainError> {
         let (needed, start) = (u64::from(self.chain.confirmations), Instant::now());
         let (mut turn, mut answered, mut deepest) = (Some(turn), start, (0, start));
+        let mut has_warned = false;
         loop {
             match self.look().await {
                 Ok(Standing::Mined(receipt, depth)) if depth >= needed => {
@@ -112,15 +115,22 @@ impl<'a> Flight<'a> {
                 Err(_) if answered.elapsed() < OUTAGE => {}
                 Err(_) => return Err(self.unsettled("the chain has stopped answering".into())),
             }
-            if deepest.1.elapsed() > DEADLINE {
-                let cause = match (deepest.0, &self.rejection) {
-                    (0, Some(rejection)) => rejection.to_string(),
-                    (0, None) => "it is in no block yet".into(),
-                    (depth, _) => format!("it has {depth} of {needed} confirmations"),
-                };
-                return Err(self.unsettled(cause));
+            let (depth, still) = (deepest.0, deepest.1.elapsed());
+            if still > DEADLINE {
+                return Err(self.unsettled(self.hold_up(depth)));
+            }
+            if still > SLOW && !mem::replace(&mut has_warned, true) {
+                tracing::warn!("still waiting for a transaction: {}", self.hold_up(depth));
             }
             pause(start).await;
+        }
+    }
+
+    fn hold_up(&self, depth: u64) -> String {
+        match (depth, &self.rejection) {
+            (0, Some(rejection)) => rejection.to_string(),
+            (0, None) => "it is in no block yet".into(),
+            _ => format!("it has {depth} of {} confirmations", self.chain.confirmations),
         }
     }
 
