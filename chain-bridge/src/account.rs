@@ -7,7 +7,7 @@ use alloy::{
 use floe_codec::BlobId;
 use floe_proto::{Address, Certificate, Epoch, Invalidity, RegistrationId, U256, wire::Malformed};
 
-use crate::{Chain, ChainError, Payment, Wallet, abi::Floe, send::send};
+use crate::{Chain, ChainError, KeyScanner, Payment, Wallet, abi::Floe, send::send};
 
 /// A wallet on a network. Each call returns once its transaction has its
 /// [confirmations](crate::NetworkFile::confirmations).
@@ -37,6 +37,12 @@ impl Account {
     /// The wallet's address.
     pub fn address(&self) -> Address {
         self.wallet.address()
+    }
+
+    /// A scanner for the wallet's key.
+    #[doc(hidden)]
+    pub fn key_scanner(&self) -> KeyScanner {
+        self.wallet.scanner()
     }
 
     /// Sends `amount` wei to another address.

@@ -1,25 +1,13 @@
 //! Reading the contracts.
 
-use std::{
-    fmt::Display,
-    num::NonZeroU32,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{fmt::Display, num::NonZeroU32, sync::Arc, time::Duration};
 
 use alloy::{
     eips::BlockId,
-    primitives::B256,
+    primitives::{B256, Bytes},
     providers::{Provider as _, RootProvider},
-    rpc::{
-        client::RpcClient,
-        json_rpc::RpcError,
-        types::{Filter, TransactionRequest},
-    },
-    sol_types::{SolCall, SolEvent as _},
+    rpc::{client::RpcClient, json_rpc::RpcError, types::TransactionRequest},
+    sol_types::SolCall,
     transports::TransportError,
 };
 use floe_codec::{BlobId, ShardCount};
@@ -29,32 +17,44 @@ use floe_proto::{
     wire::{Malformed, printable},
 };
 use serde::de::IgnoredAny;
-use tokio::{sync::OnceCell, time::Instant};
+use tokio::sync::OnceCell;
 
 use crate::{
-    BlobState, BlobStatus, ChainError, Clock, EventId, NetworkFile, Observed, Parameters,
-    Registration,
+    BlobState, BlobStatus, ChainError, Clock, NetworkFile, Observed, Parameters, Registration,
     abi::{Floe, Staking, explain_revert},
+    finality::FinalReads,
+    head::HeadWatch,
     insurance::Policy,
+    latest::LastSent,
     rpc::Transport,
-    send::pause,
 };
 
-/// A chain that stays shorter than a block that had a transaction has been reorganised.
-const CATCHING_UP: Duration = Duration::from_secs(5);
+/// The seconds after which a block is too old to be the newest, unless the network file says otherwise.
+const MAX_BLOCK_AGE: u32 = 60;
+
+/// The block whose state a handle reads.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ReadAt {
+    Latest,
+    Final,
+    Block(u64),
+}
 
 /// One network's contracts. Clones share their connections.
 #[derive(Debug, Clone)]
 pub struct Chain {
     pub(crate) provider: RootProvider,
+    pub(crate) transport: Transport,
     /// The servers, as errors name them.
-    servers: Arc<str>,
+    pub(crate) servers: Arc<str>,
     contract: Address,
     pub(crate) confirmations: u32,
-    final_depth: Option<u32>,
-    reads_final: bool,
-    /// The block of the last transaction.
-    pub(crate) last_sent_in: Arc<AtomicU64>,
+    pub(crate) final_depth: Option<u32>,
+    pub(crate) max_block_age: Option<Duration>,
+    read_at: ReadAt,
+    pub(crate) last_sent: Arc<LastSent>,
+    pub(crate) head_watch: Arc<HeadWatch>,
+    pub(crate) final_reads: Arc<FinalReads>,
     parameters: Arc<OnceCell<Parameters>>,
     pub(crate) policy: Arc<OnceCell<Policy>>,
 }
@@ -64,25 +64,37 @@ impl Chain {
     pub fn new(network: &NetworkFile) -> Result<Self, ChainError> {
         let servers =
             Vec::from_iter(network.chain_rpc.iter().map(ToString::to_string)).join(" or ");
-        let transport = Transport::new(&network.chain_rpc)
+        let max_block_age = Some(network.max_block_age.unwrap_or(MAX_BLOCK_AGE))
+            .filter(|seconds| *seconds > 0)
+            .map(|seconds| Duration::from_secs(seconds.into()));
+        let transport = Transport::new(&network.chain_rpc, max_block_age)
             .map_err(|cause| ChainError::Unreachable { endpoint: servers.clone(), cause })?;
         Ok(Self {
-            provider: RootProvider::new(RpcClient::new(transport, false)),
+            provider: RootProvider::new(RpcClient::new(transport.clone(), false)),
+            transport,
             servers: servers.into(),
             contract: network.contract,
             confirmations: network.confirmations.map_or(1, NonZeroU32::get),
             final_depth: network.final_depth,
-            reads_final: false,
-            last_sent_in: Arc::default(),
+            max_block_age,
+            read_at: ReadAt::Latest,
+            last_sent: Arc::default(),
+            head_watch: Arc::default(),
+            final_reads: Arc::default(),
             parameters: Arc::default(),
             policy: Arc::default(),
         })
     }
 
-    /// The same contracts, read as of the newest block that can't be reorganised.
+    /// The same contracts, read as of a block that can't be reorganised. A read fails with
+    /// [`ChainError::NotFinal`] while there is no such block to read.
     #[doc(hidden)]
     pub fn finalized(&self) -> Self {
-        Self { reads_final: true, ..self.clone() }
+        self.reading(ReadAt::Final)
+    }
+
+    pub(crate) fn reading(&self, read_at: ReadAt) -> Self {
+        Self { read_at, ..self.clone() }
     }
 
     /// The address of the `Floe` contract.
@@ -93,9 +105,10 @@ impl Chain {
     /// What was fixed at deployment. It is read once.
     pub async fn parameters(&self) -> Result<&Parameters, ChainError> {
         let read = || async {
+            let latest = self.reading(ReadAt::Latest);
             let (chain_id, fixed) = tokio::try_join!(
                 self.request(self.provider.get_chain_id()),
-                self.view(Floe::parametersCall {})
+                latest.view(Floe::parametersCall {})
             )?;
             Ok(Parameters {
                 domain: Domain { chain_id, contract: self.contract },
@@ -115,7 +128,10 @@ impl Chain {
 
     /// The current epoch, its price and the chain's time.
     pub async fn clock(&self) -> Result<Clock, ChainError> {
-        Ok(self.view(Floe::clockCall {}).await?.into())
+        Ok(match self.read_at {
+            ReadAt::Final => Box::pin(self.final_clock()).await?.into(),
+            _ => self.view(Floe::clockCall {}).await?.into(),
+        })
     }
 
     /// The committee of the current epoch, which takes the writes.
@@ -165,27 +181,37 @@ impl Chain {
 
     /// Where each of some blobs stands, in one call. Endpoints limit its gas, so pass 256 at most.
     pub async fn blobs(&self, ids: &[BlobId]) -> Result<Vec<BlobStatus>, ChainError> {
-        let call = Floe::blobsCall { blobIds: ids.iter().map(|id| id.0.into()).collect() };
-        statuses(ids.len(), self.view(call).await?)
+        statuses(ids.len(), self.views(ids).await?)
+    }
+
+    async fn views(&self, ids: &[BlobId]) -> Result<Vec<Floe::BlobView>, ChainError> {
+        let ids: Vec<B256> = ids.iter().map(|id| id.0.into()).collect();
+        match self.read_at {
+            ReadAt::Final => Box::pin(self.final_views(ids)).await,
+            _ => self.view(Floe::blobsCall { blobIds: ids }).await,
+        }
     }
 
     /// Like [`Self::blobs`], but a certified blob counts as such until its deletion is final.
     #[doc(hidden)]
     pub async fn blobs_to_keep(&self, ids: &[BlobId]) -> Result<Vec<BlobStatus>, ChainError> {
-        let call = || Floe::blobsCall { blobIds: ids.iter().map(|id| id.0.into()).collect() };
-        let mut views = self.view(call()).await?;
+        let mut views = self.views(ids).await?;
         let is_in_doubt = |view: &Floe::BlobView| {
             let state = BlobStatus::from(view.clone()).state;
             view.certifiedIn != 0 && matches!(state, BlobState::Deleted | BlobState::Registered)
         };
         if views.iter().any(is_in_doubt) {
-            let settled = match self.finalized().view(call()).await {
-                Err(error) if error.is_transient() => return Err(error),
-                settled => settled.unwrap_or_default(),
+            let settled = match self.finalized().views(ids).await {
+                // No deletion is known to be final, so each of these blobs has to be kept.
+                Err(ChainError::NotFinal) => Vec::new(),
+                settled => settled?,
             };
-            for (view, then) in views.iter_mut().zip(settled).filter(|(view, _)| is_in_doubt(view))
+            for (index, view) in views.iter_mut().enumerate().filter(|(_, view)| is_in_doubt(view))
             {
-                if then.certifiedUntil > view.epoch || then.certifiedIn != view.certifiedIn {
+                let has_ended = settled.get(index).is_some_and(|then| {
+                    then.certifiedUntil <= view.epoch && then.certifiedIn == view.certifiedIn
+                });
+                if !has_ended {
                     view.certifiedUntil = view.epoch.saturating_add(1);
                 }
             }
@@ -199,28 +225,12 @@ impl Chain {
     /// grows. Each blob comes as it stands now, whatever its entry was made for.
     #[doc(hidden)]
     pub async fn journal(&self, skip: u64) -> Result<Vec<(BlobId, BlobStatus)>, ChainError> {
-        let page = self.view(Floe::journalCall { skip: U256::from(skip) }).await?;
+        let page = match self.read_at {
+            ReadAt::Final => Box::pin(self.final_journal(skip)).await?,
+            _ => self.view(Floe::journalCall { skip: U256::from(skip) }).await?,
+        };
         let statuses = statuses(page.blobIds.len(), page.views)?;
         Ok(page.blobIds.into_iter().map(|id| BlobId(id.0)).zip(statuses).collect())
-    }
-
-    /// The event that gave a blob its [`BlobStatus::permanent_until`], if the server has its log.
-    #[doc(hidden)]
-    pub async fn permanence(
-        &self,
-        id: BlobId,
-        status: &BlobStatus,
-    ) -> Result<Option<EventId>, ChainError> {
-        let filter = (Filter::new().select(status.permanent_in).address(self.contract))
-            .event_signature(vec![Floe::Certified::SIGNATURE_HASH, Floe::Extended::SIGNATURE_HASH])
-            .topic1(B256::from(id.0));
-        let logs = match self.request(self.provider.get_logs(&filter)).await {
-            Err(ChainError::Rejected(_)) => Vec::new(),
-            logs => logs?,
-        };
-        Ok(logs.last().and_then(|log| {
-            Some(EventId { transaction: log.transaction_hash?.0, index: log.log_index? })
-        }))
     }
 
     /// A registration by its number.
@@ -229,36 +239,15 @@ impl Chain {
         Ok(self.view(Floe::registrationCall { number: id.0 }).await?.into())
     }
 
-    /// The same, but a server that is behind a transaction of this handle or its clones gets time
-    /// to catch up.
-    #[doc(hidden)]
-    pub async fn own_registration(&self, id: RegistrationId) -> Result<Observed, ChainError> {
-        self.caught_up(Floe::registrationCall { number: id.0 }).await
-    }
-
-    /// The registration that a wallet's writes of a blob go by, read with the same patience. Others
-    /// are live only if they were [made anew](crate::Account::register_anew).
+    /// The registration that a wallet's writes of a blob go by. Others are live only if they were
+    /// [made anew](crate::Account::register_anew).
     #[doc(hidden)]
     pub async fn latest_registration(
         &self,
         owner: Address,
         id: BlobId,
     ) -> Result<Observed, ChainError> {
-        self.caught_up(Floe::latestRegistrationCall { owner, blobId: id.0.into() }).await
-    }
-
-    async fn caught_up<C: SolCall<Return = Floe::Observed> + Clone>(
-        &self,
-        call: C,
-    ) -> Result<Observed, ChainError> {
-        let start = Instant::now();
-        loop {
-            let seen = self.view(call.clone()).await?;
-            if seen.height >= self.last_sent_in.load(Relaxed) || start.elapsed() > CATCHING_UP {
-                return Ok(seen.into());
-            }
-            pause(start).await;
-        }
+        Ok(self.view(Floe::latestRegistrationCall { owner, blobId: id.0.into() }).await?.into())
     }
 
     /// Every registration of a wallet, oldest first.
@@ -284,7 +273,8 @@ impl Chain {
 
     /// What an address holds, in wei.
     pub async fn balance(&self, address: Address) -> Result<U256, ChainError> {
-        self.request(self.provider.get_balance(address)).await
+        self.at_latest(|block| self.request(self.provider.get_balance(address).block_id(block)))
+            .await
     }
 
     pub(crate) async fn height(&self) -> Result<u64, ChainError> {
@@ -326,21 +316,33 @@ impl Chain {
         to: Address,
         call: C,
     ) -> Result<C::Return, ChainError> {
-        let request = TransactionRequest::default().to(to).input(call.abi_encode().into());
-        let block = match (self.reads_final, self.final_depth) {
-            (false, _) => BlockId::latest(),
-            (true, None) => BlockId::finalized(),
-            (true, Some(depth)) => self.height().await?.saturating_sub(depth.into()).into(),
+        let input = Bytes::from(call.abi_encode());
+        let answer = match self.read_at {
+            ReadAt::Latest => self.at_latest(|block| self.call_at(to, &input, block)).await?,
+            ReadAt::Final => Box::pin(self.call_final(to, input)).await?,
+            ReadAt::Block(number) => self.call_at(to, &input, number.into()).await?,
         };
+        decode::<C>(&answer)
+    }
+
+    pub(crate) async fn call_at(
+        &self,
+        to: Address,
+        input: &Bytes,
+        block: BlockId,
+    ) -> Result<Bytes, ChainError> {
+        let request = TransactionRequest::default().to(to).input(input.clone().into());
         match self.request(self.provider.call(request).block(block)).await {
-            Ok(answer) if !answer.is_empty() => {
-                C::abi_decode_returns(&answer).map_err(|_| Malformed("answer").into())
-            }
+            Ok(answer) if !answer.is_empty() => Ok(answer),
             // Floe's views don't revert, so this is some other contract, or none.
             Ok(_) | Err(ChainError::Reverted(_)) => Err(ChainError::NoContract(self.contract)),
             Err(error) => Err(error),
         }
     }
+}
+
+pub(crate) fn decode<C: SolCall>(answer: &[u8]) -> Result<C::Return, ChainError> {
+    C::abi_decode_returns(answer).map_err(|_| Malformed("answer").into())
 }
 
 fn statuses(expected: usize, views: Vec<Floe::BlobView>) -> Result<Vec<BlobStatus>, ChainError> {

@@ -4,9 +4,7 @@ use std::fmt;
 
 use std::time::Duration;
 
-use alloy::{
-    primitives::B256, providers::Provider as _, rpc::types::Filter, sol_types::SolEvent as _,
-};
+use alloy::{primitives::B256, rpc::types::Filter, sol_types::SolEvent as _};
 use floe_codec::BlobId;
 use floe_proto::{Epoch, Notice, Post, Seat, StorageCertificate, Topic, U256, wire::Malformed};
 use futures::{StreamExt as _, TryStreamExt as _, stream};
@@ -72,11 +70,10 @@ impl Chain {
     /// A notice's bytes, unless the server has left them out of its block's logs.
     #[doc(hidden)]
     pub async fn payload(&self, notice: &Notice) -> Result<Option<Vec<u8>>, ChainError> {
-        let filter =
-            (Filter::new().select(notice.block).address(self.parameters().await?.challenges))
-                .event_signature(Challenges::Posted::SIGNATURE_HASH)
-                .topic1(B256::from(notice.hash));
-        let logs = self.request(self.provider.get_logs(&filter)).await?;
+        let filter = (Filter::new().address(self.parameters().await?.challenges))
+            .event_signature(Challenges::Posted::SIGNATURE_HASH)
+            .topic1(B256::from(notice.hash));
+        let logs = self.logs_in(filter, notice.block).await?;
         let posted =
             logs.iter().filter_map(|log| Challenges::Posted::decode_log_data(log.data()).ok());
         let mut payloads = posted.map(|posted| Vec::from(posted.payload));

@@ -9,7 +9,7 @@ use crate::format_amount;
 #[non_exhaustive]
 pub enum ChainError {
     /// No server gave a usable answer. No transaction is under way.
-    #[error("the chain at {endpoint} does not answer ({cause}); check that it runs, and try again")]
+    #[error("the chain at {endpoint} does not answer ({cause}); {}", advice(cause))]
     Unreachable {
         /// The servers, without paths or passwords.
         endpoint: String,
@@ -35,6 +35,10 @@ pub enum ChainError {
     /// The first committee has not been seated.
     #[error("the network has no committee yet; try again once its founder has started it")]
     NotStarted,
+    /// Nothing can be read as of a final block yet. Only nodes ask for that.
+    #[doc(hidden)]
+    #[error("no block with the answer is final yet; try again later")]
+    NotFinal,
     /// The wallet can't pay. Nothing was sent.
     #[error(
         "wallet {wallet} holds {} and needs {}; send it funds, and try again",
@@ -60,9 +64,20 @@ pub enum ChainError {
     Malformed(#[from] Malformed),
 }
 
+/// A server that answers with a client error runs, and has refused this user.
+fn advice(cause: &str) -> &'static str {
+    match cause.starts_with("HTTP 4") {
+        true => "check the URL, its API key and its quota, or add another server to `chain_rpc`",
+        false => "check that it runs, and try again",
+    }
+}
+
 impl ChainError {
     /// Whether the same call may succeed later with nothing changed.
     pub fn is_transient(&self) -> bool {
-        matches!(self, Self::Unreachable { .. } | Self::Unsettled { .. } | Self::NotStarted)
+        matches!(
+            self,
+            Self::Unreachable { .. } | Self::Unsettled { .. } | Self::NotStarted | Self::NotFinal
+        )
     }
 }

@@ -15,8 +15,12 @@ mod chain;
 mod challenges;
 mod endpoint;
 mod error;
+mod finality;
 mod genesis;
+mod head;
 pub mod insurance;
+mod latest;
+mod logs;
 mod network;
 mod records;
 mod resources;
@@ -43,6 +47,8 @@ pub use wallet::Wallet;
 pub use self::{
     challenges::Verdict,
     genesis::Genesis,
+    head::StaleHead,
     records::{EventId, Observed},
     resources::Payment,
+    wallet::{KeyScanner, hex_keys},
 };

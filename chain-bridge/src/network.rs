@@ -34,10 +34,15 @@ pub struct NetworkFile {
     /// A block counts as final with this many on top of it. By default the chain says which are.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub final_depth: Option<u32>,
+    /// The seconds after which a server's newest block counts as stale. The default is 60, and 0
+    /// turns the check off.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_block_age: Option<u32>,
     /// Nodes that can say where the others are.
     #[serde(default)]
     pub bootstrap: Vec<PeerAddress>,
-    /// A wallet's key file. In the file, a relative path starts at the file's own folder.
+    /// A wallet's key file. In the file, a relative path starts at the file's own folder, and
+    /// `~` is the home folder.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub wallet: Option<PathBuf>,
 }
@@ -80,14 +85,19 @@ fn read_urls<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Endpoint>
 impl NetworkFile {
     /// A network with no bootstrap peers and no wallet.
     pub fn new(chain_rpc: Vec<Endpoint>, contract: Address) -> Self {
-        let (confirmations, final_depth, bootstrap, wallet) = Default::default();
-        Self { chain_rpc, contract, confirmations, final_depth, bootstrap, wallet }
+        let (confirmations, final_depth, max_block_age, bootstrap, wallet) = Default::default();
+        Self { chain_rpc, contract, confirmations, final_depth, max_block_age, bootstrap, wallet }
     }
 
     /// Reads a network file.
     pub fn load(path: &Path) -> Result<Self, FileError> {
         let mut network: Self = files::read_settings(path)?;
-        network.wallet = network.wallet.map(|wallet| path.with_file_name("").join(wallet));
+        // An empty path stays so. Only what needs the wallet fails, and can then name the cause.
+        if let Some(wallet) =
+            network.wallet.as_mut().filter(|wallet| !wallet.as_os_str().is_empty())
+        {
+            *wallet = files::resolve(&path.with_file_name(""), wallet);
+        }
         Ok(network)
     }
 

@@ -71,6 +71,12 @@ impl Clock {
         SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().max(self.time)
     }
 
+    /// When `epoch` will begin if no epoch is late, in seconds since 1970. It must be a later one.
+    pub fn start_of(&self, epoch: Epoch, epoch_length: Duration) -> u64 {
+        let between = epoch.0.saturating_sub(self.epoch.0).saturating_sub(1);
+        self.epoch_end.saturating_add(epoch_length.as_secs().saturating_mul(between.into()))
+    }
+
     /// The price of `stored_size` bytes for `epochs` epochs, in wei.
     pub fn cost(&self, stored_size: u64, epochs: u32) -> U256 {
         self.price.saturating_mul(U256::from(u128::from(stored_size) * u128::from(epochs)))
@@ -266,7 +272,8 @@ pub struct Observed {
     pub registration: Option<Registration>,
     /// The block's epoch.
     pub epoch: Epoch,
-    /// The block's number.
+    /// The block's number as the contract sees it. On some rollups the servers number blocks in
+    /// another way, so compare it only with what a contract has said.
     pub block: u64,
 }
 

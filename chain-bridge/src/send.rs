@@ -8,13 +8,12 @@ mod flight;
 
 use std::{
     collections::BTreeMap,
-    sync::{Arc, Mutex, PoisonError, Weak, atomic::Ordering::Relaxed},
+    sync::{Arc, Mutex, PoisonError, Weak},
     time::Duration,
 };
 
 use alloy::{
     consensus::TxEip1559,
-    eips::BlockId,
     primitives::{Bytes, TxKind},
     providers::Provider as _,
     rpc::types::{TransactionReceipt, TransactionRequest},
@@ -34,6 +33,8 @@ const MAX_GAS: u64 = 1 << 24;
 const SPARE_GAS: u64 = 100_000;
 /// How often other senders may take the nonce before this one gives up.
 const MAX_SIGNINGS: usize = 30;
+/// How often an estimate is asked for again because its server seems to be behind.
+const LAGGING_ESTIMATES: usize = 3;
 /// After these blocks or this time, a transaction in the pool counts as abandoned, and is outbid.
 /// A sender that still runs has raised its fees long before.
 const ABANDONED: (u64, Duration) = (8, Duration::from_secs(100));
@@ -72,19 +73,29 @@ pub(crate) async fn send(
     request.to = Some(to);
     for signing in 0..MAX_SIGNINGS {
         let turn = turn_of(from).await;
-        let (nonce, height) = tokio::try_join!(chain.free_nonce(from), chain.height())?;
+        let (nonce, head) = tokio::try_join!(chain.free_nonce(from), chain.head())?;
+        if let Err(stale) = chain.check_head(head.time()).await {
+            tracing::warn!("{stale}");
+        }
         let transaction = prepare(chain, &request, nonce).await;
         if let Err(ChainError::Reverted(_)) = transaction {
             chain.await_cause(&request).await;
-        }
-        match Flight::new(chain, wallet, transaction?, height).follow(turn).await? {
-            Some(receipt) if receipt.status() => {
-                chain.last_sent_in.store(receipt.block_number.unwrap_or_default(), Relaxed);
-                return Ok(receipt);
+            // The estimate came from a server that lacks this wallet's last transaction.
+            if signing < LAGGING_ESTIMATES
+                && chain.last_sent.recent().is_some()
+                && chain.try_call(&request).await.is_ok()
+            {
+                continue;
             }
-            Some(_) => {
+        }
+        match Flight::new(chain, wallet, transaction?, head.number()).follow(turn).await? {
+            Some(receipt) => {
+                chain.last_sent.set(receipt.block_number.unwrap_or_default());
+                if receipt.status() {
+                    return Ok(receipt);
+                }
                 // A receipt holds no reason, but the same call gives it.
-                chain.request(chain.provider.call(request).block(BlockId::latest())).await?;
+                chain.try_call(&request).await?;
                 return Err(ChainError::Reverted("the transaction failed in its block".into()));
             }
             None => sleep(Duration::from_millis(rand::random_range(0..=10 * signing as u64))).await,
@@ -109,11 +120,17 @@ impl Chain {
         Ok((price.saturating_mul(2).max(tip), tip))
     }
 
+    /// Runs a transaction's call on the newest block, without sending it.
+    async fn try_call(&self, request: &TransactionRequest) -> Result<(), ChainError> {
+        let call = |block| self.request(self.provider.call(request.clone()).block(block));
+        self.at_latest(call).await.map(drop)
+    }
+
     /// Estimates go by the block that is being built. If only that refuses a call, this waits for
     /// it, so that the caller can see what has changed.
     async fn await_cause(&self, request: &TransactionRequest) {
         let (start, height) = (Instant::now(), self.height().await.ok());
-        while self.request(self.provider.call(request.clone()).latest()).await.is_ok()
+        while self.try_call(request).await.is_ok()
             && self.height().await.ok() == height
             && start.elapsed() < NEXT_BLOCK
         {

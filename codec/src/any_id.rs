@@ -14,7 +14,7 @@ const MANIFEST_TEXT_LEN: usize = 44;
 const PATCH_TEXT_LEN: usize = 50;
 
 /// Whatever an ID can name. The ID alone says how a blob is to be read, never its content.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum AnyId {
     /// A blob, which may be a quilt.

@@ -76,7 +76,17 @@ pub fn is_quic(address: &Multiaddr) -> bool {
     )
 }
 
-/// A node's address with its peer ID: `/ip4/HOST/udp/PORT/quic-v1/p2p/PEER`.
+/// Whether `address` is a host's name and a QUIC port, and nothing more.
+pub fn is_named_quic(address: &Multiaddr) -> bool {
+    matches!(
+        address.iter().take(4).collect::<Vec<Protocol<'_>>>()[..],
+        [Protocol::Dns(ref name) | Protocol::Dns4(ref name) | Protocol::Dns6(ref name), Protocol::Udp(_), Protocol::QuicV1]
+            if !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
+    )
+}
+
+/// A node's address with its peer ID: `/ip4/HOST/udp/PORT/quic-v1/p2p/PEER`. It may start with `/ip6`
+/// instead, or with `/dns`, `/dns4` or `/dns6` and a name, which is looked up for each connection.
 #[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct PeerAddress {
@@ -89,7 +99,7 @@ pub struct PeerAddress {
 /// Text that is not a [`PeerAddress`].
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error(
-    "a node's address has the form /ip4/HOST/udp/PORT/quic-v1/p2p/PEER_ID, or starts with /ip6"
+    "a node's address has the form /ip4/HOST/udp/PORT/quic-v1/p2p/PEER_ID, or starts with /ip6, /dns, /dns4 or /dns6"
 )]
 #[non_exhaustive]
 pub struct ParseAddressError;
@@ -100,7 +110,9 @@ impl FromStr for PeerAddress {
     fn from_str(text: &str) -> Result<Self, ParseAddressError> {
         let mut address: Multiaddr = text.trim().parse().map_err(|_| ParseAddressError)?;
         match address.pop() {
-            Some(Protocol::P2p(peer)) if is_quic(&address) => Ok(Self { peer, address }),
+            Some(Protocol::P2p(peer)) if is_quic(&address) || is_named_quic(&address) => {
+                Ok(Self { peer, address })
+            }
             _ => Err(ParseAddressError),
         }
     }

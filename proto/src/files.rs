@@ -4,12 +4,16 @@
 //! any line ends. They are written whole or not at all, and only their owner may read them.
 
 use std::{
+    env,
     fs::{self, File},
     io::{self, Read as _, Write as _},
     path::{Path, PathBuf},
 };
 
-use serde::{Serialize, de::DeserializeOwned};
+use serde::{
+    Deserialize as _, Deserializer, Serialize,
+    de::{DeserializeOwned, Error as _},
+};
 
 const MAX_LEN: u64 = 1 << 20;
 /// The version of every settings file that this release writes.
@@ -35,13 +39,45 @@ impl FileError {
 
     fn io(path: &Path, error: io::Error) -> Self {
         match error.kind() {
-            io::ErrorKind::NotFound => Self::new(path, "no such file; check the path"),
+            _ if path.as_os_str().is_empty() => {
+                Self::new(Path::new("\"\""), "the path is empty; name a file")
+            }
+            io::ErrorKind::NotFound => match lookalike_in(&path.to_string_lossy()) {
+                Some(odd) => Self::new(path, format_args!("no such file, and the path has {odd}")),
+                None => Self::new(path, "no such file; check the path"),
+            },
             io::ErrorKind::IsADirectory => Self::new(path, "this is a folder; name a file"),
             io::ErrorKind::AlreadyExists => {
                 Self::new(path, "it exists already and is left as it is; choose another name")
             }
             _ => Self::new(path, error),
         }
+    }
+}
+
+/// Names a character that looks like a plain space or quote, and says what to do. Such characters
+/// come with text that is copied from a web page or a word processor.
+pub fn lookalike_in(text: &str) -> Option<&'static str> {
+    text.chars().find_map(|character| match character {
+        '\u{a0}' | '\u{2007}' | '\u{202f}' => Some("a no-break space; type a plain space instead"),
+        '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}' | '\u{ad}' => {
+            Some("an invisible character; type the line again")
+        }
+        '\u{2018}'..='\u{201f}' => Some("a curly quote; type a straight one instead"),
+        _ if character.is_whitespace() && !character.is_ascii() => {
+            Some("an unusual space; type a plain space instead")
+        }
+        _ => None,
+    })
+}
+
+/// Where a path from a settings file or an option leads: `~` is the home folder, and a relative path
+/// starts at `folder`. A folder that is really named `~` still comes first.
+pub fn resolve(folder: &Path, path: &Path) -> PathBuf {
+    let literal = folder.join(path);
+    match (path.strip_prefix("~"), env::home_dir()) {
+        (Ok(rest), Some(home)) if !literal.exists() => home.join(rest),
+        _ => literal,
     }
 }
 
@@ -54,6 +90,12 @@ pub fn read_text(path: &Path) -> Result<String, FileError> {
     if bytes.len() as u64 > MAX_LEN {
         return Err(FileError::new(path, "too large for a settings or key file; check the path"));
     }
+    decode_text(&bytes)
+        .ok_or_else(|| FileError::new(path, "not UTF-8 or UTF-16 text; save it as UTF-8"))
+}
+
+/// The text in the bytes of a file, with line feeds alone.
+pub fn decode_text(bytes: &[u8]) -> Option<String> {
     let utf16 = |unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
         (units, []) => {
             String::from_utf16(&units.iter().copied().map(unit).collect::<Vec<u16>>()).ok()
@@ -64,11 +106,9 @@ pub fn read_text(path: &Path) -> Result<String, FileError> {
     let text = match bytes[..] {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(u16::from_be_bytes),
-        _ => str::from_utf8(&bytes).ok().map(str::to_owned),
+        _ => str::from_utf8(bytes).ok().map(str::to_owned),
     };
-    let text =
-        text.ok_or_else(|| FileError::new(path, "not UTF-8 or UTF-16 text; save it as UTF-8"))?;
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+    Some(text?.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 fn write_text(path: &Path, text: &str, overwrite: bool) -> Result<(), FileError> {
@@ -92,8 +132,18 @@ pub fn read_settings<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
     let located = |error: toml::de::Error| {
         let before =
             error.span().filter(|span| span.end > 0).and_then(|span| text.get(..span.start));
-        let line = before.map(|before| format!("line {}: ", before.split('\n').count()));
-        FileError::new(path, format!("{}{}", line.unwrap_or_default(), error.message().trim()))
+        let message = error.message().trim();
+        let Some(number) = before.map(|before| before.split('\n').count()) else {
+            return FileError::new(path, message);
+        };
+        let line = text.split('\n').nth(number - 1).unwrap_or_default();
+        match lookalike_in(line.split('#').next().unwrap_or_default()) {
+            Some(odd) => FileError::new(
+                path,
+                format_args!("line {number}: {message}, and the line has {odd}"),
+            ),
+            None => FileError::new(path, format_args!("line {number}: {message}")),
+        }
     };
     let mut table = toml::de::DeTable::parse(&text).map_err(located)?;
     if let Some(version) = table.get_mut().remove("version") {
@@ -110,20 +160,45 @@ pub fn read_settings<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
     T::deserialize(toml::de::Deserializer::from(table)).map_err(located)
 }
 
-/// Writes or replaces a TOML file.
-pub fn write_settings<T: Serialize>(path: &Path, settings: &T) -> Result<(), FileError> {
-    let text = toml::to_string_pretty(settings).map_err(|error| FileError::new(path, error))?;
-    write_text(path, &format!("version = {SETTINGS_VERSION}\n{text}"), true)
+/// Reads a path in a settings file. An empty one would silently name the file's own folder.
+pub fn some_path<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Error> {
+    let path = String::deserialize(deserializer)?;
+    match path.trim().is_empty() {
+        true => Err(D::Error::custom("the path is empty; name a file")),
+        false => Ok(path.into()),
+    }
 }
 
-/// Reads a key file: 64 hex digits, with `0x` or without.
+/// The text of a TOML file.
+pub fn settings_text<T: Serialize>(settings: &T) -> Result<String, toml::ser::Error> {
+    Ok(format!("version = {SETTINGS_VERSION}\n{}", toml::to_string_pretty(settings)?))
+}
+
+/// Writes or replaces a TOML file.
+pub fn write_settings<T: Serialize>(path: &Path, settings: &T) -> Result<(), FileError> {
+    write_text(path, &settings_text(settings).map_err(|error| FileError::new(path, error))?, true)
+}
+
+/// The words of a key file. A comment runs from `#` or `//` to the end of its line.
+pub fn words(text: &str) -> impl Iterator<Item = &str> {
+    let lines = text.lines().filter_map(|line| line.split('#').next()?.split("//").next());
+    lines.flat_map(str::split_whitespace)
+}
+
+/// The key in the text of a key file: 64 hex digits, with `0x` or without.
+pub fn parse_key(text: &str) -> Option<[u8; 32]> {
+    let (digits, mut key) = (String::from_iter(words(text)).to_ascii_lowercase(), [0; 32]);
+    hex::decode_to_slice(digits.strip_prefix("0x").unwrap_or(&digits), &mut key).ok().map(|()| key)
+}
+
+/// Reads a key file.
 pub fn read_key(path: &Path) -> Result<[u8; 32], FileError> {
-    let text: String = read_text(path)?.to_ascii_lowercase().split_whitespace().collect();
-    let mut key = [0; 32];
-    hex::decode_to_slice(text.strip_prefix("0x").unwrap_or(&text), &mut key).map_err(|_| {
-        FileError::new(path, "not a key file, which holds 64 hex digits and nothing else")
-    })?;
-    Ok(key)
+    parse_key(&read_text(path)?).ok_or_else(|| {
+        FileError::new(
+            path,
+            "not a key file, which holds 64 hex digits and otherwise only comments",
+        )
+    })
 }
 
 /// Makes a random key and writes it to a new file. An existing file is never overwritten.
@@ -166,7 +241,11 @@ mod tests {
             fs::write(&file, bytes).unwrap();
             assert_eq!(read_settings::<Sample>(file.path()).unwrap().name, "flöe");
         }
-        for text in [format!(" 0X{} \n", "aB".repeat(32)), "ab".repeat(32)] {
+        for text in [
+            format!(" 0X{} \n", "aB".repeat(32)),
+            "ab".repeat(32),
+            format!("# Mine\n{} // cafe\n", "ab".repeat(32)),
+        ] {
             for bytes in savings(&text) {
                 fs::write(&file, bytes).unwrap();
                 assert_eq!(read_key(file.path()).unwrap(), [0xab; 32]);
@@ -185,6 +264,10 @@ mod tests {
         assert!(problem("version = 2\nother = 1").contains("upgrade floe"));
         assert!(problem("version = true").contains("write `version = 1`"));
         assert!(problem("version = '1'").contains("missing field `name`"));
+        assert!(problem("\nname\u{a0}= 'a'").starts_with("line 2: "));
+        assert!(problem("name =\u{a0}'a'").contains("the line has a no-break space"));
+        assert!(problem("name = \u{201c}a\u{201d}").contains("curly quote"));
+        assert!(!problem("name = 1 # it\u{2019}s").contains("curly quote"));
         assert!(!problem(&"ab".repeat(32)).contains("abab"));
     }
 

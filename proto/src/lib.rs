@@ -30,7 +30,7 @@ pub use multiaddr::Multiaddr;
 
 #[doc(hidden)]
 pub use self::{
-    address::{AddressRecord, Identity, is_quic},
+    address::{AddressRecord, Identity, is_named_quic, is_quic},
     bls::{PublicKey, SecretKey, Signature},
     certificate::{Certificate, CertificateError, Invalidity, StorageCertificate},
     committee::{Committee, Committees, Member, Seat},

@@ -95,6 +95,7 @@ fn responses() -> Vec<Pin> {
             version: "6".into(),
             backlog: 7,
             disk_full: false,
+            chain_stale: false,
         }),
         Census(b(1)),
         Dialled(wire::Dialled { reached: true, seen_at: "2".into() }),
@@ -123,6 +124,10 @@ fn other_messages() -> Vec<Pin> {
     let mut pins = vec![
         pin(wire::Chunk { data: b(1) }),
         pin(wire::Health { disk_full: true, ..Default::default() }),
+        (
+            "StaleHealth".into(),
+            wire::Health { chain_stale: true, ..Default::default() }.encode_to_vec(),
+        ),
         pin(wire::AuditChallenge { nonce: b(1), blobs, groups: 3, signer: b(4), signature: b(5) }),
     ];
     pins.extend(kinds.map(|kind| pin(wire::Gossip { kind: Some(kind) })));

@@ -19,6 +19,20 @@ pub struct Domain {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RegistrationId(pub u64);
 
+impl RegistrationId {
+    /// Its object ID, as Walrus's HTTP API calls it: `0x` and the number in 64 hex digits.
+    pub fn object_id(self) -> String {
+        format!("0x{:064x}", self.0)
+    }
+
+    /// Reads an object ID, whose leading zeros may be left out.
+    pub fn from_object_id(text: &str) -> Option<Self> {
+        let digits = text.trim().strip_prefix("0x").filter(|digits| digits.len() <= 64)?;
+        let is_hex = digits.bytes().all(|digit| digit.is_ascii_hexdigit());
+        u64::from_str_radix(digits, 16).ok().filter(|_| is_hex).map(Self)
+    }
+}
+
 impl fmt::Display for RegistrationId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)

@@ -87,6 +87,11 @@ impl Refusal {
     pub fn new(reason: Reason, detail: impl fmt::Display) -> Self {
         Self { reason: reason.into(), detail: detail.to_string(), evidence_block: 0 }
     }
+
+    /// The refusal of a node that has not yet seen a block that the asker has.
+    pub fn behind() -> Self {
+        Self::new(Reason::TryAgain, "it is behind the chain")
+    }
 }
 
 impl fmt::Display for Refusal {

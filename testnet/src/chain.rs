@@ -7,16 +7,20 @@ mod evm;
 mod ledger;
 mod rpc;
 
-use std::{io, path::Path, sync::Arc};
+use std::{convert::Infallible, io, path::Path, sync::Arc, time::Duration};
 
 use alloy::primitives::Address;
 use axum::{Json, Router, extract::State, routing::post};
 use floe_p2p::compute;
 use serde_json::Value;
-use tokio::net::TcpListener;
+use tokio::{net::TcpListener, time::sleep};
 
 use self::{evm::Machine, ledger::Ledger};
 use crate::TestnetError;
+
+/// After this many seconds with no transaction, the chain makes an empty block. Nodes take a head
+/// that is a minute old for that of a stuck server.
+const IDLE_SECONDS: u64 = 20;
 
 /// A single-process EVM chain.
 #[derive(Debug)]
@@ -42,7 +46,22 @@ impl EmbeddedChain {
         let answer = async |State(machine): State<Arc<Machine>>, Json(request): Json<Value>| {
             Json(compute(move || rpc::answer(&machine, request)).await)
         };
-        let machine = Arc::new(Machine::new(self.0));
-        axum::serve(listener, Router::new().route("/", post(answer)).with_state(machine)).await
+        // An empty block would change the draws that a seed is meant to repeat.
+        let (is_seeded, machine) = (self.0.seed.is_some(), Arc::new(Machine::new(self.0)));
+        let routes = Router::new().route("/", post(answer)).with_state(machine.clone());
+        tokio::select! {
+            served = axum::serve(listener, routes) => served,
+            never = mine_when_idle(machine), if !is_seeded => match never {},
+        }
+    }
+}
+
+async fn mine_when_idle(machine: Arc<Machine>) -> Infallible {
+    loop {
+        let machine = machine.clone();
+        if let Err(error) = compute(move || machine.mine_if_idle_for(IDLE_SECONDS)).await {
+            tracing::warn!(%error, "can't make an empty block");
+        }
+        sleep(Duration::from_secs(1)).await;
     }
 }

@@ -4,6 +4,7 @@ mod bad_blob;
 mod damage;
 mod gateway;
 mod insurance;
+mod lifetime;
 mod members;
 mod process;
 mod rounds;
@@ -25,9 +26,11 @@ use floe_chain::{Account, Chain, NetworkFile, Wallet};
 use floe_p2p::compute;
 use floe_proto::files;
 use futures::future::try_join_all;
+use tokio::process::Command;
 
 pub use self::{
     damage::Corruption,
+    lifetime::{Owner, end_with_testnet},
     setup::Shape,
     status::{NodeProcess, Status},
 };
@@ -119,6 +122,7 @@ impl Testnet {
         let _lock = self.lock_for(&[]).await?;
         self.terminate(&Vec::from_iter(self.plan()?.parts())).await?;
         let _ = fs::remove_file(self.folder.join(UP));
+        self.disown();
         Ok(())
     }
 
@@ -151,6 +155,13 @@ impl Testnet {
             Part::Gateway => "gateway".to_owned(),
             Part::Node(index) => format!("node-{index}"),
         })
+    }
+
+    /// The `floe` program, as a process that ends with this testnet.
+    fn program(&self) -> Command {
+        let mut command = Command::new(&self.binary);
+        command.env(lifetime::VARIABLE, &self.folder);
+        command
     }
 
     fn process(&self, part: Part) -> Process {
@@ -190,6 +201,7 @@ impl Testnet {
         at(&self.folder, fs::create_dir_all(&self.folder))?;
         let path = self.folder.join(LOCK);
         let file = at(&path, File::create(&path))?;
-        at(&path, compute(move || file.lock().map(|()| file)).await)
+        let lock = at(&path, compute(move || file.lock().map(|()| file)).await)?;
+        self.clear_abandoned().await.map(|()| lock)
     }
 }

@@ -16,6 +16,6 @@ mod misbehaviour;
 pub use self::{
     chain::EmbeddedChain,
     error::TestnetError,
-    launcher::{Corruption, NodeProcess, Part, Shape, Status, Testnet},
+    launcher::{Corruption, NodeProcess, Owner, Part, Shape, Status, Testnet, end_with_testnet},
     misbehaviour::Misbehaviour,
 };

@@ -51,7 +51,7 @@ pub(super) struct Flight<'a> {
     is_out: bool,
     /// Whether the newest version is taken to be in the pool.
     is_pooled: bool,
-    /// Why the newest version was last turned down.
+    /// Why the newest version was last turned down, or may not have arrived.
     rejection: Option<ChainError>,
     raises: u32,
     /// The height at which it was first seen waiting, and when.
@@ -105,7 +105,7 @@ impl<'a> Flight<'a> {
                     return Ok(Some(*receipt));
                 }
                 Ok(Standing::Mined(_, depth)) => {
-                    drop(turn.take());
+                    drop(turn.take_if(|_| depth > 0));
                     answered = Instant::now();
                     deepest = if depth > deepest.0 { (depth, answered) } else { deepest };
                 }
@@ -113,7 +113,12 @@ impl<'a> Flight<'a> {
                 Ok(Standing::Waiting) => answered = Instant::now(),
                 Err(error) if !self.is_out => return Err(error),
                 Err(_) if answered.elapsed() < OUTAGE => {}
-                Err(_) => return Err(self.unsettled("the chain has stopped answering".into())),
+                Err(ChainError::Unreachable { cause, .. } | ChainError::Rejected(cause)) => {
+                    return Err(
+                        self.unsettled(format!("the chain has stopped answering ({cause})"))
+                    );
+                }
+                Err(error) => return Err(self.unsettled(error.to_string())),
             }
             let (depth, still) = (deepest.0, deepest.1.elapsed());
             if still > DEADLINE {
@@ -154,12 +159,10 @@ impl<'a> Flight<'a> {
             else {
                 continue;
             };
-            let height = if chain.confirmations > 1 { chain.height().await? } else { block };
+            // A receipt can come before `latest` has its block, and then has no confirmation yet.
+            let depth = chain.height().await?.saturating_add(1).saturating_sub(block);
             (self.is_out, self.waiting) = (true, None);
-            return Ok(Standing::Mined(
-                receipt.into(),
-                height.saturating_sub(block).saturating_add(1),
-            ));
+            return Ok(Standing::Mined(receipt.into(), depth));
         }
 
         let nonce = self.transaction.nonce;
@@ -203,7 +206,7 @@ impl<'a> Flight<'a> {
     }
 
     async fn offer(&mut self) -> Result<(), ChainError> {
-        let signature = (self.wallet.0.sign_transaction_sync(&mut self.transaction))
+        let signature = (self.wallet.signer.sign_transaction_sync(&mut self.transaction))
             .map_err(|error| ChainError::Rejected(error.to_string()))?;
         let signed: TxEnvelope = self.transaction.clone().into_signed(signature).into();
         let raw = signed.encoded_2718();
@@ -211,7 +214,9 @@ impl<'a> Flight<'a> {
             self.versions.push(*signed.tx_hash());
         }
         match self.chain.request(self.chain.provider.send_raw_transaction(&raw)).await {
-            Err(error) if error.is_transient() || says(&error, &UNSURE) => self.is_out = true,
+            Err(error) if error.is_transient() || says(&error, &UNSURE) => {
+                (self.is_out, self.rejection) = (true, Some(error));
+            }
             Err(error) if !says(&error, &KNOWN) => self.rejection = Some(error),
             _ => (self.is_out, self.is_pooled, self.rejection) = (true, true, None),
         }

@@ -7,9 +7,9 @@ use std::collections::HashSet;
 use floe_chain::{BlobState, Registration};
 use floe_codec::{AnyId, BlobId, Content, Encoding, Folder, LargeFile, Metadata};
 use floe_p2p::compute;
-use floe_proto::{Epoch, U256};
+use floe_proto::{Epoch, RegistrationId, U256};
 
-use crate::{Client, Error, Outcome, Progress, StoreOptions, Stored};
+use crate::{Client, Error, Outcome, Progress, StoreOptions, Stored, owned::is_deletable};
 
 /// The attribute that says what a manifest is. Only a registration's owner can set it.
 const KIND: &str = "floe-manifest";
@@ -27,8 +27,13 @@ pub struct Bundle {
 impl Bundle {
     /// An empty bundle that `client` stores.
     pub fn new(client: Client, options: StoreOptions) -> Self {
-        let options = StoreOptions { is_own: true, ..options };
-        Self { client, options, is_dry: false, blobs: Vec::new(), results: Vec::new() }
+        Self {
+            client,
+            options: options.owned(),
+            is_dry: false,
+            blobs: Vec::new(),
+            results: Vec::new(),
+        }
     }
 
     /// One that only works out the IDs, and what storing would cost.
@@ -93,13 +98,14 @@ impl Bundle {
         let has = |outcome: &Outcome| all.iter().any(|blob| blob.outcome == *outcome);
         let distinct = all.iter().zip(&self.blobs).filter(|(_, (id, _))| seen.insert(*id));
         Ok(Stored {
-            outcome: [Outcome::Stored, Outcome::Extended]
+            outcome: [Outcome::Stored, Outcome::Extended, Outcome::Repaired]
                 .into_iter()
                 .find(has)
                 .unwrap_or(Outcome::AlreadyStored),
             end_epoch: all.iter().map(|blob| blob.end_epoch).min().unwrap_or(Epoch(0)),
             cost: all.iter().map(|blob| blob.cost).sum(),
             stored_size: distinct.map(|(blob, _)| blob.stored_size).sum(),
+            shards_restored: all.iter().map(|blob| blob.shards_restored).sum(),
         })
     }
 }
@@ -131,7 +137,7 @@ impl Client {
 
     /// The wallet's registration for an ID, and the parts that go with it.
     async fn whole(&self, id: &AnyId) -> Result<(Registration, Vec<BlobId>), Error> {
-        let (own, _) = self.live_registration(self.account()?.address(), id.blob()).await?;
+        let own = self.live_registration(self.account()?.address(), id.blob()).await?;
         let id = if kind_of(id).is_some() { id.clone() } else { self.full_id(&own).await? };
         Ok((
             own,
@@ -141,7 +147,31 @@ impl Client {
 
     /// Adds `epochs` to the wallet's term for all blobs of an ID. The cost is for all of them.
     pub async fn extend_all(&self, id: &AnyId, epochs: u32) -> Result<Stored, Error> {
-        let (own, parts) = self.whole(id).await?;
+        let (_, parts) = self.whole(id).await?;
+        self.extend_with_parts(self.longest_registration(id.blob()).await?, parts, epochs).await
+    }
+
+    /// Adds `epochs` to one registration, which may be any wallet's. If it is this wallet's and a
+    /// manifest, the parts are extended with it.
+    pub async fn extend_registration(
+        &self,
+        id: RegistrationId,
+        epochs: u32,
+    ) -> Result<Stored, Error> {
+        let chosen = self.registration(id).await?;
+        let parts = match chosen.owner == self.account()?.address() {
+            true => self.parts_of(&self.full_id(&chosen).await?).await?,
+            false => Vec::new(),
+        };
+        self.extend_with_parts(chosen, parts, epochs).await
+    }
+
+    async fn extend_with_parts(
+        &self,
+        own: Registration,
+        parts: Vec<BlobId>,
+        epochs: u32,
+    ) -> Result<Stored, Error> {
         let (end, mut cost) = (Epoch(own.end_epoch.0.saturating_add(epochs)), U256::ZERO);
         // Nothing is paid for a file that has lost a part.
         for part in &parts {
@@ -150,17 +180,32 @@ impl Client {
         for part in parts {
             cost += self.keep_until(part, end).await?;
         }
-        let extended = self.extend(id.blob(), epochs).await?;
+        let extended = self.extend_one(own, epochs).await?;
         Ok(Stored { cost: cost + extended.cost, ..extended })
     }
 
     /// Extends the wallet's term for a blob as far as that is needed, and returns the cost.
     async fn keep_until(&self, id: BlobId, end: Epoch) -> Result<U256, Error> {
-        let (own, _) = self.live_registration(self.account()?.address(), id).await?;
+        let own = self.longest_registration(id).await?;
         Ok(match end.0.saturating_sub(own.end_epoch.0) {
             0 => U256::ZERO,
-            lacking => self.extend(id, lacking).await?.cost,
+            lacking => self.extend_one(own, lacking).await?.cost,
         })
+    }
+
+    /// Ends one of the wallet's registrations, and returns where its blob then stands. If the wallet
+    /// has no other of that blob, this is the same as [`delete_all`](Self::delete_all).
+    pub async fn delete_registration(&self, id: RegistrationId) -> Result<BlobState, Error> {
+        let (account, own) = (self.account()?, self.registration(id).await?);
+        if own.owner != account.address() {
+            return Err(Error::NotOwner(own.blob));
+        } else if !is_deletable(&own) {
+            return Err(Error::Permanent { id: own.blob, end: own.end_epoch });
+        } else if self.live_registrations(own.owner, own.blob).await?.len() == 1 {
+            return self.delete_all(&AnyId::Blob(own.blob)).await;
+        }
+        account.delete(id).await?;
+        Ok(account.chain().blob(own.blob).await?.state)
     }
 
     /// Ends the wallet's term for all blobs of an ID, and returns where its own blob then stands. A

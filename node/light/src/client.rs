@@ -23,6 +23,8 @@ pub enum Progress {
         /// Bytes that nodes have asked for.
         total: u64,
     },
+    /// The nodes have yet to see the payment, since their view of the chain is behind the client's.
+    NodesBehind,
     /// The certificate is on its way to the chain.
     Certifying,
     /// A storage challenge has paused the blob.

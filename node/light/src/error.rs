@@ -5,7 +5,10 @@ use std::fmt;
 use floe_chain::{BlobState, BlobStatus, ChainError, insurance::FileId};
 use floe_codec::{AnyId, BlobId, EncodeError, GeometryError, SpillError, quilt::QuiltError};
 use floe_p2p::PeerError;
-use floe_proto::{Committee, Epoch, PeerId, Seat};
+use floe_proto::{
+    Committee, Epoch, PeerId, RegistrationId, Seat,
+    wire::{Reason, Refusal},
+};
 
 /// The most nodes that one message names.
 const MAX_NAMED: usize = 12;
@@ -21,6 +24,13 @@ pub struct NodeFailure {
 }
 
 impl NodeFailure {
+    /// Whether the node has not seen a registration. It can't always tell that it is behind, since on
+    /// some rollups a contract sees the same block number in many blocks.
+    pub(crate) fn may_be_behind(&self) -> bool {
+        self.error == PeerError::Refused(Refusal::behind())
+            || self.error.reason() == Some(Reason::NotRegistered)
+    }
+
     pub(crate) fn list(
         committee: &Committee,
         failures: impl IntoIterator<Item = (Seat, PeerError)>,
@@ -68,6 +78,9 @@ pub enum Error {
         /// What became of it.
         state: BlobState,
     },
+    /// No registration has this number, or it has ended.
+    #[error("no live registration has the object ID {}; `floe list` shows the wallet's", .0.object_id())]
+    NoRegistration(RegistrationId),
     /// The blob is no quilt, or has no patch in those columns.
     #[error(
         "blob {id} does not read as a quilt ({cause}); check the ID, or read it as a plain blob"
@@ -104,8 +117,9 @@ pub enum Error {
     NoPeers(Vec<NodeFailure>),
     /// Too few shards took part. The same call may succeed later.
     #[error(
-        "{needed} shards are needed and only {available} are available{}; try again when more nodes are up",
-        Named(nodes)
+        "{needed} shards are needed and only {available} are available{}; {}",
+        Named(nodes),
+        advice(nodes)
     )]
     Unavailable {
         /// The threshold.
@@ -188,6 +202,21 @@ impl From<EncodeError> for Error {
 }
 
 impl Error {
+    /// Whether too few shards took part, and the nodes that failed in some way could make up for that.
+    pub(crate) fn is_for_want_of(
+        &self,
+        committee: &Committee,
+        has_failed_so: impl Fn(&NodeFailure) -> bool,
+    ) -> bool {
+        let Self::Unavailable { needed, available, nodes } = self else { return false };
+        let counts = |seat: &Seat| {
+            let peer = committee.peer_id(*seat);
+            nodes.iter().any(|node| node.peer == peer && has_failed_so(node))
+        };
+        let weight = committee.weight(committee.seats().filter(counts));
+        weight > 0 && available + weight >= *needed
+    }
+
     pub(crate) fn no_quilt(id: BlobId) -> impl Fn(QuiltError) -> Self {
         move |cause| match cause {
             QuiltError::Spill(error) => error.into(),
@@ -201,6 +230,13 @@ impl Error {
             Some(evidence_block) => Self::Invalid { id, evidence_block },
             None => Self::NotFound { id, state: status.state },
         }
+    }
+}
+
+fn advice(failures: &[NodeFailure]) -> &'static str {
+    match failures.iter().any(NodeFailure::may_be_behind) {
+        true => "run it again when their RPC servers have caught up, which pays for nothing twice",
+        false => "try again when more nodes are up",
     }
 }
 

@@ -29,12 +29,15 @@
 //! temporary files, and [`Client::download`] returns such content. A file that may be too large for
 //! one blob is [`cut`], and its parts and their [`LargeFile`] manifest go into a [`Bundle`].
 
+mod availability;
 mod bundle;
 mod client;
 mod directory;
 mod error;
 mod insure;
 mod manifests;
+#[doc(hidden)]
+pub mod names;
 mod owned;
 mod quilts;
 mod read;
@@ -43,6 +46,8 @@ mod survey;
 mod upkeep;
 mod upload;
 
+#[doc(hidden)]
+pub use availability::Availability;
 pub use bundle::Bundle;
 pub use client::{Client, Progress};
 pub use error::{Error, NodeFailure};
@@ -54,7 +59,7 @@ pub use floe_codec::{
     ShardIndex, Span, SpillError, Spool, cut, quilt,
 };
 pub use floe_p2p::{PeerError, Traffic};
-pub use floe_proto::{Address, Epoch, FileError, PeerAddress, PeerId, U256};
+pub use floe_proto::{Address, Epoch, FileError, PeerAddress, PeerId, RegistrationId, U256};
 pub use insure::Offer;
 pub use read::Excerpt;
 pub use store::{Outcome, StoreOptions, Stored};

@@ -4,31 +4,50 @@ use std::collections::BTreeMap;
 
 use floe_chain::{BlobState, Payment, Registration};
 use floe_codec::{BlobId, Layout};
-use floe_proto::{Address, Epoch};
+use floe_proto::{Address, Epoch, RegistrationId};
 
 use crate::{Client, Error, Outcome, Stored, store::means};
 
+pub(crate) fn is_deletable(own: &Registration) -> bool {
+    !own.permanent || own.state != BlobState::Certified
+}
+
+fn longest(all: Vec<Registration>) -> Option<Registration> {
+    // Of two that end together, the older one is the more likely to have the attributes.
+    all.into_iter().rev().max_by_key(|own| (own.state == BlobState::Certified, own.end_epoch))
+}
+
 impl Client {
+    /// A live registration of any wallet, by its number.
+    pub async fn registration(&self, id: RegistrationId) -> Result<Registration, Error> {
+        let found = self.chain()?.registration(id).await?.registration;
+        found.filter(|found| found.state.is_live()).ok_or(Error::NoRegistration(id))
+    }
+
     /// Every registration of the wallet, oldest first, ended ones too.
     pub async fn list(&self) -> Result<Vec<Registration>, Error> {
         let account = self.account()?;
         Ok(account.chain().registrations_of(account.address()).await?)
     }
 
-    /// Adds `epochs` to the wallet's term for a blob, out of its own storage first.
+    /// Adds `epochs` to the wallet's term for a blob, out of its own storage first. Of several
+    /// registrations it takes the one that lasts longest.
     pub async fn extend(&self, id: BlobId, epochs: u32) -> Result<Stored, Error> {
+        self.extend_one(self.longest_registration(id).await?, epochs).await
+    }
+
+    pub(crate) async fn extend_one(&self, own: Registration, epochs: u32) -> Result<Stored, Error> {
         let account = self.account()?;
         let parameters = account.chain().parameters().await?;
-        let (own, epoch) = self.live_registration(account.address(), id).await?;
         if own.state != BlobState::Certified {
-            return Err(Error::NotFound { id, state: own.state });
+            return Err(Error::NotFound { id: own.blob, state: own.state });
         }
+        let (clock, mut owned) = means(account).await?;
         let end_epoch = Epoch(own.end_epoch.0.saturating_add(epochs));
-        if epochs == 0 || end_epoch.0 - epoch.0 > parameters.max_epochs {
+        if epochs == 0 || end_epoch.0.saturating_sub(clock.epoch.0) > parameters.max_epochs {
             return Err(Error::BadTerm { max: parameters.max_epochs });
         }
         let layout = Layout::new(parameters.shards, own.length)?;
-        let (clock, mut owned) = means(account).await?;
         let term = own.end_epoch..end_epoch;
         let payment = Payment::plan(&mut owned, clock.price, layout.stored_size(), term);
         let cost = payment.coins();
@@ -38,15 +57,15 @@ impl Client {
             end_epoch,
             cost,
             stored_size: layout.stored_size(),
+            shards_restored: 0,
         })
     }
 
-    /// Ends the wallet's terms for a blob, and returns where the blob then stands: other wallets
-    /// may keep it alive. The rest of the term is the wallet's to use again.
+    /// Ends the wallet's terms for a blob, and returns where the blob then stands: a permanent
+    /// registration or another wallet may keep it alive. The rest of the term is the wallet's to use again.
     pub async fn delete(&self, id: BlobId) -> Result<BlobState, Error> {
         let account = self.account()?;
-        let (own, _) = self.live_registration(account.address(), id).await?;
-        let is_deletable = |own: &Registration| !own.permanent || own.state != BlobState::Certified;
+        let own = self.live_registration(account.address(), id).await?;
         if is_deletable(&own) {
             account.delete(own.id).await?;
         }
@@ -69,7 +88,7 @@ impl Client {
         owner: Address,
         id: BlobId,
     ) -> Result<BTreeMap<String, String>, Error> {
-        let (registration, _) = self.live_registration(owner, id).await?;
+        let registration = self.live_registration(owner, id).await?;
         Ok(self.chain()?.attributes(registration.id).await?)
     }
 
@@ -80,31 +99,44 @@ impl Client {
         changes: &[(String, String)],
     ) -> Result<BTreeMap<String, String>, Error> {
         let account = self.account()?;
-        let (own, _) = self.live_registration(account.address(), id).await?;
+        let own = self.live_registration(account.address(), id).await?;
         account.set_attributes(own.id, changes).await?;
         Ok(account.chain().attributes(own.id).await?)
     }
 
+    /// The registration that has an owner's attributes of a blob: the one that its writes go by, or
+    /// else the one that lasts longest.
     pub(crate) async fn live_registration(
         &self,
         owner: Address,
         id: BlobId,
-    ) -> Result<(Registration, Epoch), Error> {
+    ) -> Result<Registration, Error> {
         let seen = self.chain()?.latest_registration(owner, id).await?;
         if let Some(own) = seen.registration.filter(|own| own.state.is_live()) {
-            return Ok((own, seen.epoch));
+            return Ok(own);
         }
         let status = self.chain()?.blob(id).await?;
         if !status.state.is_live() {
             return Err(Error::absent(id, status));
         }
-        let all = self.live_registrations(owner, id).await?.into_iter();
-        let best = all.max_by_key(|own| (own.state == BlobState::Certified, own.end_epoch));
-        Ok((best.ok_or(Error::NotOwner(id))?, status.epoch))
+        longest(self.live_registrations(owner, id).await?).ok_or(Error::NotOwner(id))
+    }
+
+    /// The wallet's live registration of a blob that lasts longest.
+    #[doc(hidden)]
+    pub async fn longest_registration(&self, id: BlobId) -> Result<Registration, Error> {
+        let wallet = self.account()?.address();
+        let status = async { Ok(self.chain()?.blob(id).await?) };
+        let (own, status) = tokio::try_join!(self.live_registration(wallet, id), status)?;
+        if own.state == status.state && status.end_epoch <= Some(own.end_epoch) {
+            return Ok(own);
+        }
+        Ok(longest(self.live_registrations(wallet, id).await?).unwrap_or(own))
     }
 
     /// With those that were made anew or given to `owner`, which takes reading all that it has.
-    async fn live_registrations(
+    #[doc(hidden)]
+    pub async fn live_registrations(
         &self,
         owner: Address,
         id: BlobId,

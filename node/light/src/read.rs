@@ -5,7 +5,7 @@ mod part;
 use std::{collections::BTreeMap, ops::Range, time::Duration};
 
 use bytes::Bytes;
-use floe_chain::{BlobState, Chain, ChainError};
+use floe_chain::{BlobState, BlobStatus, Chain, ChainError};
 use floe_codec::{
     Axis, BlobId, Check, Content, DecodeError, PairHeader, ShardCount, ShardIndex, Sliver,
     decode_content, recover_metadata,
@@ -61,10 +61,12 @@ impl Client {
 
     /// The length of a blob that the network keeps, from the chain or else from one of its headers.
     pub async fn size(&self, id: BlobId) -> Result<u64, Error> {
-        if let Ok(chain) = self.chain()
-            && let Ok(Ok(status)) = timeout(CHAIN_PATIENCE, chain.blob(id)).await
-        {
-            return status.length.ok_or(Error::absent(id, status));
+        if let Ok(chain) = self.chain() {
+            match timeout(CHAIN_PATIENCE, certified(chain, id)).await {
+                Ok(Ok(Some(BlobStatus { length: Some(length), .. }))) => return Ok(length),
+                Ok(Ok(_) | Err(Error::Chain(_))) | Err(_) => {}
+                Ok(Err(absent)) => return Err(absent),
+            }
         }
         Ok(self.read_range(id, 0..0).await?.blob_len)
     }
@@ -105,8 +107,8 @@ impl Client {
     ) -> Option<Outcome> {
         let Ok(chain) = self.chain() else { return self.read_by_hints(id, part, tried).await };
         match timeout(CHAIN_PATIENCE, committees_keeping(chain, id)).await {
-            Ok(Ok((committees, _))) if tried.contains(&committees) => None,
-            Ok(Ok((committees, certified_in))) => {
+            Ok(Ok(Some((committees, _)))) if tried.contains(&committees) => None,
+            Ok(Ok(Some((committees, certified_in)))) => {
                 tried.push(committees.clone());
                 let mut outcome: Option<Outcome> = None;
                 for committee in committees.holding(Some(certified_in)) {
@@ -120,7 +122,7 @@ impl Client {
                 }
                 outcome
             }
-            Ok(Err(Error::Chain(ChainError::Unreachable { .. }))) | Err(_) => {
+            Ok(Ok(None) | Err(Error::Chain(ChainError::Unreachable { .. }))) | Err(_) => {
                 self.read_by_hints(id, part, tried).await
             }
             Ok(Err(error)) => Some(Err(error)),
@@ -163,7 +165,7 @@ impl Client {
             let tried = Instant::now();
             match self.read_part(committee, id, part).await {
                 Err(error)
-                    if is_paused(committee, &error)
+                    if error.is_for_want_of(committee, is_paused)
                         && paused.is_none_or(|since| tried < since + LONGEST_PAUSE) =>
                 {
                     (self.progress)(Progress::Waiting);
@@ -255,20 +257,33 @@ impl Client {
     }
 }
 
-/// Whether the nodes that a challenge has paused may be enough to make up for what is lacking.
-fn is_paused(committee: &Committee, error: &Error) -> bool {
-    let Error::Unavailable { needed, available, nodes } = error else { return false };
-    let has_paused = |seat: &Seat| {
-        let peer = committee.peer_id(*seat);
-        nodes.iter().any(|node| node.peer == peer && node.error.reason() == Some(Reason::Paused))
-    };
-    let paused = committee.weight(committee.seats().filter(has_paused));
-    paused > 0 && available + paused >= *needed
+fn is_paused(node: &NodeFailure) -> bool {
+    node.error.reason() == Some(Reason::Paused)
 }
 
-async fn committees_keeping(chain: &Chain, id: BlobId) -> Result<(Committees, Epoch), Error> {
-    let (status, committees) = tokio::try_join!(chain.blob(id), chain.committees())?;
-    Ok((committees, status.certified_in.ok_or(Error::absent(id, status))?))
+/// The status of a certified blob, or `None` if the chain can't tell, so that the nodes must be asked.
+async fn certified(chain: &Chain, id: BlobId) -> Result<Option<BlobStatus>, Error> {
+    let status = chain.blob(id).await?;
+    if status.state == BlobState::Certified {
+        return Ok(Some(status));
+    }
+    // A server that is stuck knows nothing of the blobs that were stored since.
+    match chain.stale_head().await {
+        Ok(Some(stale)) if status.state != BlobState::Invalid => {
+            tracing::warn!("{stale}");
+            Ok(None)
+        }
+        _ => Err(Error::absent(id, status)),
+    }
+}
+
+async fn committees_keeping(
+    chain: &Chain,
+    id: BlobId,
+) -> Result<Option<(Committees, Epoch)>, Error> {
+    let committees = async { Ok(chain.committees().await?) };
+    let (status, committees) = tokio::try_join!(certified(chain, id), committees)?;
+    Ok(status.and_then(|status| status.certified_in).map(|epoch| (committees, epoch)))
 }
 
 /// A failure that other nodes can't make up for: this machine's own, or what more shards than may

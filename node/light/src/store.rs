@@ -6,15 +6,19 @@
 mod anew;
 mod batch;
 mod quote;
+mod standing;
 
 use std::{collections::HashMap, slice};
 
-use floe_chain::{Account, BlobState, Clock, Observed, Registration, Resource};
+use floe_chain::{Account, Clock, Resource};
 use floe_codec::{BlobId, Content, Encoding};
 use floe_p2p::compute;
 use floe_proto::{Epoch, U256};
 
-use self::batch::Batch;
+use self::{
+    batch::Batch,
+    standing::{Standing, Step},
+};
 use crate::{Client, Error, Progress};
 
 /// The resources that a write looks through. Anyone can add to a wallet's.
@@ -30,12 +34,27 @@ pub struct StoreOptions {
     pub permanent: bool,
     /// Rely on no other wallet, so that this one can extend the blob later.
     pub(crate) is_own: bool,
+    /// The caller has just audited the blob, so the write need not.
+    is_audited: bool,
 }
 
 impl StoreOptions {
     /// A deletable blob for this many epochs.
     pub fn for_epochs(epochs: u32) -> Self {
-        Self { epochs, permanent: false, is_own: false }
+        Self { epochs, permanent: false, is_own: false, is_audited: false }
+    }
+
+    /// The same, but the wallet gets a registration even if another has made the blob permanent. Only
+    /// its own can be given attributes.
+    #[doc(hidden)]
+    pub fn owned(self) -> Self {
+        Self { is_own: true, ..self }
+    }
+
+    /// The same, for a blob that [`Client::upkeep`] has just seen to.
+    #[doc(hidden)]
+    pub fn audited(self) -> Self {
+        Self { is_audited: true, ..self }
     }
 }
 
@@ -45,10 +64,13 @@ impl StoreOptions {
 pub enum Outcome {
     /// It uploaded and certified the blob.
     Stored,
-    /// Nothing: this wallet's registration or a permanent one covers the term.
+    /// It paid nothing: this wallet's registration or a permanent one covers the term, and a quorum
+    /// of shards has proven that it holds the blob.
     AlreadyStored,
     /// It only made this wallet's registration longer or permanent.
     Extended,
+    /// The term was covered, but too few shards held the blob, so it sent them what they had lost.
+    Repaired,
 }
 
 /// The result of a write.
@@ -63,45 +85,8 @@ pub struct Stored {
     pub cost: U256,
     /// The bytes billed, over all shards.
     pub stored_size: u64,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Step {
-    Register,
-    Upload(Registration),
-    Extend(Registration),
-    Done(Epoch),
-}
-
-/// What the chain says of one blob and one wallet.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-struct Standing {
-    seen: Observed,
-    permanent_until: Epoch,
-}
-
-impl Standing {
-    async fn of(account: &Account, id: BlobId) -> Result<Self, Error> {
-        let chain = account.chain();
-        let (seen, status) =
-            tokio::try_join!(chain.latest_registration(account.address(), id), chain.blob(id))?;
-        match status.state {
-            BlobState::Invalid => Err(Error::absent(id, status)),
-            _ => Ok(Self { seen, permanent_until: status.permanent_until }),
-        }
-    }
-
-    fn next_step(&self, end: Epoch, StoreOptions { permanent, is_own, .. }: StoreOptions) -> Step {
-        match self.seen.registration.filter(|own| own.state.is_live()) {
-            Some(own) if own.state == BlobState::Registered => Step::Upload(own),
-            Some(own) if own.end_epoch >= end && (own.permanent || !permanent) => {
-                Step::Done(own.end_epoch)
-            }
-            _ if self.permanent_until >= end && !is_own => Step::Done(self.permanent_until),
-            Some(own) => Step::Extend(own),
-            None => Step::Register,
-        }
-    }
+    /// The shards that had lost the blob, and were sent it again.
+    pub shards_restored: usize,
 }
 
 /// The going price and the wallet's storage.
@@ -136,7 +121,12 @@ pub(crate) fn distinct<T>(all: &[T], id: impl Fn(&T) -> BlobId) -> (Vec<&T>, Vec
 /// The results for all items, from those for the [`distinct`] ones.
 fn spread(results: &[Stored], places: Vec<(usize, bool)>) -> Vec<Stored> {
     let result = |(place, is_repeat): (usize, bool)| match is_repeat {
-        true => Stored { outcome: Outcome::AlreadyStored, cost: U256::ZERO, ..results[place] },
+        true => Stored {
+            outcome: Outcome::AlreadyStored,
+            cost: U256::ZERO,
+            shards_restored: 0,
+            ..results[place]
+        },
         false => results[place],
     };
     places.into_iter().map(result).collect()
@@ -152,7 +142,8 @@ impl Client {
     }
 
     /// Makes sure that the network keeps a blob for the term, and pays only for what is missing:
-    /// with storage that the wallet owns, and then with coins.
+    /// with storage that the wallet owns, and then with coins. A blob that is certified already is
+    /// audited and repaired first.
     pub async fn store(&self, blob: &Encoding, options: StoreOptions) -> Result<Stored, Error> {
         Ok(self.store_all(slice::from_ref(blob), options).await?[0])
     }

@@ -1,6 +1,6 @@
 //! Questions for every node.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use floe_chain::BlobStatus;
 use floe_codec::{BlobId, ShardIndex};
@@ -70,8 +70,10 @@ pub struct Vitals {
     pub backlog: u64,
     /// The other members to which it is connected.
     pub peers: u32,
-    /// Whether the chain answers it.
+    /// Whether the chain's servers answer it, and follow the chain.
     pub chain_reachable: bool,
+    /// Whether they answer, but their newest block is too old.
+    pub chain_stale: bool,
     /// Whether it has run out of room.
     pub disk_full: bool,
     /// Its release, cut short and without control characters.
@@ -87,6 +89,7 @@ impl Vitals {
             backlog: health.backlog,
             peers: health.peers,
             chain_reachable: health.chain_reachable,
+            chain_stale: health.chain_stale,
             disk_full: health.disk_full,
             version: wire::printable(&health.version),
         }
@@ -112,10 +115,20 @@ impl Client {
     /// Asks every member how it is, and gives the answers in the order of seats. Without a chain,
     /// who the members are is one node's word.
     pub async fn health(&self) -> Result<Vec<NodeHealth>, Error> {
-        let committee = match self.chain() {
-            Ok(chain) => Arc::new(chain.committee().await?),
-            Err(_) => first_answer(&mut self.directories(Vec::new()).await).await?.current,
-        };
+        match self.chain() {
+            Ok(chain) => Ok(self.health_of(&chain.committee().await?).await),
+            Err(_) => self.health_without_chain().await,
+        }
+    }
+
+    /// The same on one node's word, for when the chain does not answer.
+    #[doc(hidden)]
+    pub async fn health_without_chain(&self) -> Result<Vec<NodeHealth>, Error> {
+        let committees = first_answer(&mut self.directories(Vec::new()).await).await?;
+        Ok(self.health_of(&committees.current).await)
+    }
+
+    async fn health_of(&self, committee: &Committee) -> Vec<NodeHealth> {
         let timed = |peer| async move {
             let asked = Instant::now();
             Ok(Vitals::new(&self.network.health(peer).await?, asked.elapsed()))
@@ -127,7 +140,7 @@ impl Client {
             stake: committee.member(seat).stake,
             answer,
         };
-        Ok(self.survey(&committee, timed).await.into_iter().map(report).collect())
+        self.survey(committee, timed).await.into_iter().map(report).collect()
     }
 
     async fn survey<T, F: Future<Output = Result<T, PeerError>>>(

@@ -2,16 +2,27 @@
 
 mod visit;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use floe_chain::{BlobState, BlobStatus};
 use floe_codec::{Axis, BlobId, Encoding, ShardCount};
 use floe_p2p::{PeerError, compute};
-use floe_proto::{PeerId, audit::Challenge};
-use futures::future::join_all;
+use floe_proto::{Committee, PeerId, Seat, audit::Challenge};
+use futures::{StreamExt as _, stream::FuturesUnordered};
+use tokio::time::{Instant, timeout_at};
 
 use self::visit::{Original, Visit};
-use crate::{Client, Error, Progress, store::distinct};
+use crate::{Client, Error, NodeFailure, Progress, store::distinct};
+
+/// Once a quorum holds the blobs of a write, the other members get as long again, and at least this.
+const STRAGGLERS: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Goal {
+    Audit,
+    RepairAll,
+    RepairQuorum,
+}
 
 /// What one member has shown of one blob. The counts are shards.
 #[derive(Debug, Clone)]
@@ -33,6 +44,21 @@ pub struct NodeAudit {
     pub error: Option<PeerError>,
 }
 
+impl NodeAudit {
+    /// The part of a member that has given no valid answer.
+    fn unanswered(committee: &Committee, seat: Seat, error: PeerError) -> Self {
+        Self {
+            peer: committee.peer_id(seat),
+            proven: 0,
+            missing: 0,
+            refuted: 0,
+            restored: 0,
+            unreachable: committee.weight([seat]),
+            error: Some(error),
+        }
+    }
+}
+
 /// What an audit has found of one blob.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -51,6 +77,10 @@ impl Audit {
         self.nodes.iter().map(|node| node.proven + node.restored).sum()
     }
 
+    pub(crate) fn restored(&self) -> usize {
+        self.nodes.iter().map(|node| node.restored).sum()
+    }
+
     /// How many more shards can be lost before the blob can't be read. Below 0 it may not be readable.
     pub fn margin(&self) -> i64 {
         self.held() as i64 - self.shards.threshold(Axis::Primary) as i64
@@ -66,24 +96,39 @@ impl Client {
     /// Has every member prove what it holds of these blobs, with one challenge for up to 256 of them.
     /// It needs no wallet.
     pub async fn audit(&self, blobs: &[Encoding]) -> Result<Vec<Audit>, Error> {
-        self.visit_all(blobs, false).await
+        self.visit_all(blobs, Goal::Audit).await
     }
 
     /// The same, and then sends each member what it could not prove, and has it prove that. It pays nothing.
     pub async fn upkeep(&self, blobs: &[Encoding]) -> Result<Vec<Audit>, Error> {
-        self.visit_all(blobs, true).await
+        self.visit_all(blobs, Goal::RepairAll).await
     }
 
-    async fn visit_all(&self, blobs: &[Encoding], repairs: bool) -> Result<Vec<Audit>, Error> {
+    /// The same, but it does not wait long for members that the quorum can do without, and it fails
+    /// unless a quorum then holds each blob that is certified.
+    #[doc(hidden)]
+    pub async fn ensure_held(&self, blobs: &[Encoding]) -> Result<Vec<Audit>, Error> {
+        let audits = self.visit_all(blobs, Goal::RepairQuorum).await?;
+        let Some(short) = audits.iter().find(|audit| !audit.nodes.is_empty() && audit.is_at_risk())
+        else {
+            return Ok(audits);
+        };
+        let failure =
+            |node: &NodeAudit| Some(NodeFailure { peer: node.peer, error: node.error.clone()? });
+        let nodes = short.nodes.iter().filter_map(failure).collect();
+        Err(Error::Unavailable { needed: short.shards.quorum(), available: short.held(), nodes })
+    }
+
+    async fn visit_all(&self, blobs: &[Encoding], goal: Goal) -> Result<Vec<Audit>, Error> {
         let (blobs, places) = distinct(blobs, Encoding::id);
         let mut audits: Vec<Audit> = Vec::new();
         for batch in blobs.chunks(Challenge::MAX_BLOBS) {
-            audits.extend(self.visit_batch(batch, repairs).await?);
+            audits.extend(self.visit_batch(batch, goal).await?);
         }
         Ok(places.into_iter().map(|(place, _)| audits[place].clone()).collect())
     }
 
-    async fn visit_batch(&self, blobs: &[&Encoding], repairs: bool) -> Result<Vec<Audit>, Error> {
+    async fn visit_batch(&self, blobs: &[&Encoding], goal: Goal) -> Result<Vec<Audit>, Error> {
         let (chain, ids): (_, Vec<BlobId>) =
             (self.chain()?, blobs.iter().map(|blob| blob.id()).collect());
         let (statuses, committee) = tokio::try_join!(chain.blobs(&ids), chain.committee())?;
@@ -96,10 +141,11 @@ impl Client {
             shards,
             nodes: Vec::new(),
         }));
-        let (certified, kept): (Vec<&mut Audit>, Vec<Encoding>) = (audits.iter_mut().zip(blobs))
-            .filter(|(audit, _)| audit.chain.state == BlobState::Certified)
-            .map(|(audit, blob)| (audit, Encoding::clone(blob)))
-            .unzip();
+        let (mut certified, kept): (Vec<&mut Audit>, Vec<Encoding>) =
+            (audits.iter_mut().zip(blobs))
+                .filter(|(audit, _)| audit.chain.state == BlobState::Certified)
+                .map(|(audit, blob)| (audit, Encoding::clone(blob)))
+                .unzip();
         if kept.is_empty() {
             return Ok(audits);
         }
@@ -110,16 +156,32 @@ impl Client {
             self.locate(&committee)
         );
         let (originals, sent): (Arc<[Original]>, _) = (originals, Arc::default());
-        let visit = |(seat, _)| {
-            Visit { client: self, committee: &committee, seat, originals: &originals, sent: &sent }
-                .run(repairs)
+        let visit = async |seat: Seat| {
+            let visit = Visit {
+                client: self,
+                committee: &committee,
+                seat,
+                originals: &originals,
+                sent: &sent,
+            };
+            (seat, visit.run(goal != Goal::Audit).await)
         };
-        let mut nodes: Vec<_> = Vec::new();
-        for found in join_all(committee.members().map(visit)).await {
-            nodes.push(found?.into_iter());
+        let silent = |seat: Seat| NodeAudit::unanswered(&committee, seat, PeerError::Silent);
+        for audit in &mut certified {
+            audit.nodes = committee.seats().map(silent).collect();
         }
-        for audit in certified {
-            audit.nodes = nodes.iter_mut().filter_map(Iterator::next).collect();
+        let mut visits: FuturesUnordered<_> = committee.seats().map(visit).collect();
+        let (start, mut deadline): (Instant, Option<Instant>) = (Instant::now(), None);
+        while let Some((seat, found)) = match deadline {
+            Some(deadline) => timeout_at(deadline, visits.next()).await.unwrap_or(None),
+            None => visits.next().await,
+        } {
+            for (audit, found) in certified.iter_mut().zip(found?) {
+                audit.nodes[usize::from(seat.0)] = found;
+            }
+            if goal == Goal::RepairQuorum && !certified.iter().any(|audit| audit.is_at_risk()) {
+                deadline.get_or_insert(Instant::now() + STRAGGLERS.max(start.elapsed()));
+            }
         }
         Ok(audits)
     }

@@ -5,7 +5,7 @@ mod pace;
 use std::{
     collections::BTreeMap,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
@@ -38,6 +38,8 @@ const ROLL_CALL: Duration = Duration::from_millis(500);
 const ANNOUNCING: Duration = Duration::from_secs(1);
 /// The pauses before a node that is busy, behind the chain or cut off is asked again.
 const RETRIES: [u64; 6] = [50, 100, 250, 500, 1500, 3000];
+/// The pause before nodes that are behind the chain get a blob offered again, and the longest wait.
+const CATCHING_UP: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(300));
 /// Signers that are given the certificate to gossip. Nodes also learn of it from the chain.
 const MESSENGERS: usize = 3;
 /// The blobs of a batch that wait for their quorum at one time.
@@ -124,6 +126,22 @@ impl Sent {
     }
 }
 
+/// Since when a batch has been waiting for nodes that are behind the chain.
+#[derive(Default)]
+struct Lag(OnceLock<Instant>);
+
+impl Lag {
+    fn report(&self, client: &Client) {
+        (client.progress)(Progress::NodesBehind);
+        if self.0.set(Instant::now()).is_ok() {
+            let minutes = CATCHING_UP.1.as_secs() / 60;
+            tracing::warn!(
+                "the nodes are behind the chain, and have not seen the payment yet; waiting up to {minutes} minutes for them"
+            );
+        }
+    }
+}
+
 /// One blob's offer to one committee.
 struct Upload {
     client: Client,
@@ -134,16 +152,42 @@ struct Upload {
     /// When the quorum was reached.
     quorum: watch::Sender<Option<Instant>>,
     sent: Arc<Sent>,
+    lag: Arc<Lag>,
 }
 
 impl Upload {
+    /// Waits for nodes whose view of the chain is behind, as long as the quorum needs them.
     async fn run(self) -> Result<Signed, Error> {
         let upload = Arc::new(self);
-        let Self { committee, blob, registration, .. } = &*upload;
+        loop {
+            match upload.attempt().await {
+                Err(error) if upload.should_wait(&error).await => {
+                    upload.lag.report(&upload.client);
+                    sleep(CATCHING_UP.0).await;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Whether the nodes that the quorum lacks have yet to see a registration that the client does see.
+    async fn should_wait(&self, error: &Error) -> bool {
+        let is_live = async || {
+            let seen = self.client.chain().ok()?.registration(self.registration).await.ok()?;
+            let own = seen.registration.filter(|own| own.blob == self.blob.id())?;
+            Some(own.state.is_live() && seen.epoch == self.committee.epoch())
+        };
+        error.is_for_want_of(&self.committee, NodeFailure::may_be_behind)
+            && self.lag.0.get().is_none_or(|since| since.elapsed() < CATCHING_UP.1)
+            && is_live().await == Some(true)
+    }
+
+    async fn attempt(self: &Arc<Self>) -> Result<Signed, Error> {
+        let Self { committee, blob, registration, .. } = &**self;
         let mut replies: Replies<Signature> =
-            committee.members().map(|(seat, _)| upload.clone().deliver(seat)).collect();
+            committee.members().map(|(seat, _)| self.clone().deliver(seat)).collect();
         let signatures = quorum_of(committee, &mut replies).await?;
-        upload.quorum.send_replace(Some(Instant::now()));
+        self.quorum.send_replace(Some(Instant::now()));
         let certificate = Certificate::aggregate(committee, blob.id(), *registration, &signatures);
         Ok((certificate.expect("a quorum is not empty"), replies))
     }
@@ -227,7 +271,7 @@ impl Client {
         let account = self.account()?;
         let committee = Arc::new(account.chain().committee().await?);
         self.locate(&committee).await?;
-        let sent: Arc<Sent> = Arc::default();
+        let (sent, lag): (Arc<Sent>, Arc<Lag>) = Default::default();
         let upload = |(blob, registration, block): (&Encoding, RegistrationId, u64)| Upload {
             client: self.clone(),
             blob: blob.clone(),
@@ -236,6 +280,7 @@ impl Client {
             block,
             quorum: watch::Sender::default(),
             sent: sent.clone(),
+            lag: lag.clone(),
         };
         let uploads: Vec<Upload> = blobs.into_iter().map(upload).collect();
         let outcomes: Vec<Result<Signed, Error>> =

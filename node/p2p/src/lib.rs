@@ -15,6 +15,7 @@ mod channel;
 mod commons;
 mod compute;
 mod dial_back;
+mod dns;
 mod error;
 mod exchange;
 mod gather;
@@ -31,6 +32,7 @@ pub use self::{
     channel::Channel,
     commons::{Commons, Share, Tenant},
     compute::{compute, keep, load},
+    dns::resolve,
     error::ListenError,
     gather::{Shortfall, Sources, Wanted},
     network::{Inbox, Network, NodeOptions, Rumour, Verdict},

@@ -131,6 +131,11 @@ impl Network {
         self.tell(Command::Members(members)).await;
     }
 
+    /// Has a node publish these IP addresses from now on.
+    pub async fn set_announced(&self, addresses: Vec<Multiaddr>) {
+        self.tell(Command::Announce(addresses)).await;
+    }
+
     /// The peers that are connected, as that changes.
     pub fn connected(&self) -> watch::Receiver<HashSet<PeerId>> {
         self.connected.clone()

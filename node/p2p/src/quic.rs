@@ -6,12 +6,13 @@
 mod connection;
 mod door;
 mod settings;
+mod sockets;
 mod tls;
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::HashSet,
     io,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    net::{IpAddr, SocketAddr},
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, Waker},
@@ -19,7 +20,7 @@ use std::{
 
 use futures::{
     FutureExt as _, StreamExt as _, TryFutureExt as _,
-    future::{BoxFuture, ready},
+    future::{BoxFuture, ready, select_ok},
     stream::{self, BoxStream, SelectAll},
 };
 use if_watch::{IfEvent, tokio::IfWatcher};
@@ -32,23 +33,17 @@ use libp2p::{
 use quinn::{Endpoint, Incoming};
 use tokio::sync::watch;
 
+use self::{connection::Connection, door::Door, settings::Settings, sockets::Sockets};
 pub(crate) use self::{connection::Links, door::Guest, settings::Way};
-use self::{
-    connection::{Connection, identify},
-    door::Door,
-    settings::Settings,
-};
+use crate::dns::NamedAddress;
 
 type Handshake = BoxFuture<'static, io::Result<(PeerId, Connection)>>;
 type Event = TransportEvent<Handshake, io::Error>;
 
 pub(crate) struct Quic {
-    settings: Settings,
+    sockets: Arc<Sockets>,
     links: Links,
     door: Arc<Door>,
-    listening: Vec<Endpoint>,
-    /// For addresses that no listening socket reaches, by the address that each is bound to.
-    dialling: HashMap<IpAddr, Endpoint>,
     events: SelectAll<BoxStream<'static, Event>>,
     waker: Option<Waker>,
 }
@@ -66,7 +61,7 @@ fn socket_address(address: &Multiaddr) -> Option<SocketAddr> {
     parts.all(|part| matches!(part, Protocol::P2p(_))).then_some(SocketAddr::new(ip, port))
 }
 
-fn multiaddr(address: SocketAddr) -> Multiaddr {
+pub(crate) fn multiaddr(address: SocketAddr) -> Multiaddr {
     Multiaddr::from(address.ip()).with(Protocol::Udp(address.port())).with(Protocol::QuicV1)
 }
 
@@ -99,18 +94,16 @@ impl Quic {
         members: watch::Receiver<HashSet<PeerId>>,
     ) -> Self {
         Self {
-            settings: Settings::new(keypair),
+            sockets: Arc::new(Sockets::new(Settings::new(keypair))),
             links,
             door: Door::new(members),
-            listening: Vec::new(),
-            dialling: HashMap::new(),
             events: SelectAll::new(),
             waker: None,
         }
     }
 
     fn listen(&mut self, listener_id: ListenerId, address: SocketAddr) -> io::Result<()> {
-        let endpoint = self.settings.bind(address, true)?;
+        let endpoint = self.sockets.listen(address)?;
         let (bound, links, door) = (endpoint.local_addr()?, self.links.clone(), self.door.clone());
         self.events.push(addresses(listener_id, bound)?);
         let next = async |endpoint: Endpoint| Some((endpoint.accept().await?, endpoint));
@@ -123,30 +116,10 @@ impl Quic {
                 send_back_addr,
             }))
         };
-        let arrivals = stream::unfold(endpoint.clone(), next).filter_map(answer);
+        let arrivals = stream::unfold(endpoint, next).filter_map(answer);
         self.events.push(arrivals.boxed());
-        self.listening.push(endpoint);
         self.waker.take().into_iter().for_each(Waker::wake);
         Ok(())
-    }
-
-    /// A node dials from the port at which it listens, so that it needs one hole in a firewall.
-    fn endpoint_for(&mut self, remote: IpAddr) -> io::Result<Endpoint> {
-        let reaches = |own: IpAddr| {
-            own.is_ipv4() == remote.is_ipv4()
-                && (own.is_unspecified() || own.is_loopback() == remote.is_loopback())
-        };
-        let suits = |endpoint: &&Endpoint| endpoint.local_addr().is_ok_and(|own| reaches(own.ip()));
-        let any: IpAddr = if remote.is_ipv4() {
-            Ipv4Addr::UNSPECIFIED.into()
-        } else {
-            Ipv6Addr::UNSPECIFIED.into()
-        };
-        if let Some(endpoint) = self.listening.iter().find(suits).or(self.dialling.get(&any)) {
-            return Ok(endpoint.clone());
-        }
-        let endpoint = self.settings.bind(SocketAddr::new(any, 0), false)?;
-        Ok(self.dialling.entry(any).or_insert(endpoint).clone())
     }
 }
 
@@ -177,14 +150,21 @@ impl Transport for Quic {
         _: DialOpts,
     ) -> Result<Handshake, TransportError<io::Error>> {
         let remote = socket_address(&address)
-            .filter(|remote| remote.port() != 0 && !remote.ip().is_unspecified())
-            .ok_or(TransportError::MultiaddrNotSupported(address))?;
-        let endpoint = self.endpoint_for(remote.ip()).map_err(TransportError::Other)?;
-        let links = self.links.clone();
+            .filter(|remote| remote.port() != 0 && !remote.ip().is_unspecified());
+        let named = NamedAddress::of(&address);
+        if remote.is_none() && named.is_none() {
+            return Err(TransportError::MultiaddrNotSupported(address));
+        }
+        let (sockets, links) = (self.sockets.clone(), self.links.clone());
         let dial = async move {
-            // An address as the server's name is not sent, and libp2p asks that none be.
-            let connecting = endpoint.connect(remote, &remote.ip().to_string());
-            let (peer, link) = identify(connecting.map_err(io::Error::other)?).await?;
+            let remotes: Vec<SocketAddr> = match named {
+                Some(named) => {
+                    named.lookup().await.inspect_err(|error| tracing::warn!("{error}"))?
+                }
+                None => remote.into_iter().collect(),
+            };
+            let attempts = remotes.into_iter().map(|remote| sockets.connect(remote).boxed());
+            let ((peer, link), _) = select_ok(attempts).await?;
             Ok(links.add((peer, link, None)))
         };
         Ok(dial.boxed())

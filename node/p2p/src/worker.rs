@@ -11,7 +11,7 @@ use std::{
     time::Duration,
 };
 
-use floe_proto::{AddressRecord, Domain, PeerAddress, PeerId, wire};
+use floe_proto::{AddressRecord, Domain, Multiaddr, PeerAddress, PeerId, wire};
 use futures::StreamExt as _;
 use libp2p::{
     Swarm,
@@ -48,6 +48,7 @@ pub(crate) enum Command {
     Records(Vec<PeerId>, oneshot::Sender<Vec<AddressRecord>>),
     Origin(PeerId, oneshot::Sender<Option<IpAddr>>),
     Members(HashSet<PeerId>),
+    Announce(Vec<Multiaddr>),
     Connect(PeerId, Waiter),
     Open(PeerId, Reply),
     Publish(wire::Gossip),
@@ -133,6 +134,7 @@ impl Worker {
             }
             Command::Origin(peer, reply) => drop(reply.send(self.origin(peer))),
             Command::Members(members) => self.set_members(members),
+            Command::Announce(addresses) => self.set_announced(addresses),
             Command::Connect(peer, waiter) if self.swarm.is_connected(&peer) => {
                 let _ = waiter.send(Ok(()));
             }

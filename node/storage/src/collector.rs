@@ -64,8 +64,7 @@ pub(crate) async fn run(context: Arc<Context>) {
     while clock.changed().await.is_ok() {
         let Some(latest) = *clock.borrow() else { continue };
         match collector.catch_up(latest).await {
-            // The contract's deployment is not final yet.
-            Ok(()) | Err(Trouble::Chain(ChainError::NoContract(_))) => {}
+            Ok(()) | Err(Trouble::Chain(ChainError::NotFinal)) => {}
             Err(trouble) => {
                 collector.context.tally.note_error(format_args!("can't collect garbage: {trouble}"))
             }

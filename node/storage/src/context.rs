@@ -8,8 +8,15 @@ use floe_proto::{Identity, PeerId, SecretKey, wire};
 use tokio::sync::{Semaphore, watch};
 
 use crate::{
-    NodeFolder, allowance::Allowance, challenge::Payloads, claims::Claims, db::DbError,
-    sectors::Sectors, store::Store, tally::Tally, view::View,
+    NodeFolder,
+    allowance::Allowance,
+    challenge::Payloads,
+    claims::Claims,
+    db::DbError,
+    sectors::Sectors,
+    store::Store,
+    tally::Tally,
+    view::{ChainHealth, View},
 };
 
 /// Batches of recovery symbols that are computed at once, which leaves readers their turn.
@@ -82,7 +89,8 @@ impl Context {
             shards: self.view.own_shards(&committee).len() as u32,
             blobs: self.store.blob_count().await?,
             peers,
-            chain_reachable: self.view.is_reachable(),
+            chain_reachable: self.view.health() == ChainHealth::Current,
+            chain_stale: self.view.health() == ChainHealth::Stale,
             version: env!("CARGO_PKG_VERSION").to_owned(),
             backlog: self.store.backlog().await?,
             disk_full: self.store.is_full().await?,

@@ -11,7 +11,7 @@ use floe_chain::{Account, NetworkFile, Pool, Terms, Wallet, insurance::SectorId}
 use floe_proto::{
     Address, Identity, Multiaddr, PeerId, SecretKey, Statement, U256,
     files::{self, FileError},
-    is_quic,
+    is_named_quic, is_quic,
 };
 use serde::{Deserialize, Deserializer, Serialize, de::Error as _};
 
@@ -30,7 +30,8 @@ const METRICS_ADDRESS: &str = "metrics-address";
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Settings {
-    /// The network file. A relative path starts at the node's folder.
+    /// The network file. A relative path starts at the node's folder, and `~` is the home folder.
+    #[serde(deserialize_with = "files::some_path")]
     pub network: PathBuf,
     /// Where to listen for peers and clients.
     #[serde(deserialize_with = "quic_address")]
@@ -98,8 +99,9 @@ impl Settings {
         let is_open = |address: &Multiaddr| {
             address.to_string().split('/').any(|part| matches!(part, "0.0.0.0" | "::" | "0"))
         };
-        Self::parse_listen(text).ok().filter(|address| !is_open(address)).ok_or(
-            "an address to announce has the form /ip4/HOST/udp/PORT/quic-v1, with the IP address and port that others reach",
+        let address = text.trim().parse().ok().filter(|at| is_quic(at) || is_named_quic(at));
+        address.filter(|address| !is_open(address)).ok_or(
+            "an address to announce has the form /ip4/HOST/udp/PORT/quic-v1, with the IP address and port that others reach, or starts with /ip6, /dns, /dns4 or /dns6",
         )
     }
 }
@@ -143,6 +145,15 @@ impl NodeFolder {
         })
     }
 
+    /// The secret keys of the node in `path`, if there is one. Its settings need not be valid.
+    pub fn secret_keys(path: &Path) -> Vec<[u8; 32]> {
+        let names = [IDENTITY_KEY, BLS_KEY, GAS_KEY].into_iter();
+        let is_node =
+            path.join(SETTINGS).exists() || names.clone().all(|name| path.join(name).exists());
+        let files = names.map(|name| path.join(name)).filter(|file| is_node && file.is_file());
+        files.filter_map(|file| files::read_key(&file).ok()).collect()
+    }
+
     /// Its settings.
     pub fn settings(&self) -> &Settings {
         &self.settings
@@ -162,11 +173,13 @@ impl NodeFolder {
 
     /// The network file that its settings name.
     pub fn network(&self) -> Result<NetworkFile, FileError> {
-        let path = self.path.join(&self.settings.network);
+        let path = files::resolve(&self.path, &self.settings.network);
         if !path.exists() {
+            let odd = files::lookalike_in(&path.to_string_lossy());
             let problem = format!(
-                "its `network` is {}, which does not exist; correct that line",
-                path.display()
+                "its `network` is {}, which does not exist{}",
+                path.display(),
+                odd.map_or("; correct that line".into(), |odd| format!(" and has {odd}"))
             );
             return Err(FileError::new(&self.path.join(SETTINGS), problem));
         }
@@ -195,7 +208,7 @@ impl NodeFolder {
 
     /// The folders that take slivers, the data folder first.
     pub(crate) fn disks(&self) -> Vec<PathBuf> {
-        let further = self.settings.disks.iter().map(|disk| self.path.join(disk));
+        let further = self.settings.disks.iter().map(|disk| files::resolve(&self.path, disk));
         [self.data_path()].into_iter().chain(further).collect()
     }
 

@@ -75,6 +75,7 @@ impl Handover {
         self.has_all = self.has_all || self.scan(own, clock).await?;
         if self.has_all {
             self.signal(committee, clock).await?;
+            // This only saves work at the next epoch, and the collector reports the same failures.
             if let Err(setback) = self.keep_up(own, clock).await {
                 tracing::debug!(%setback, "can't note which blobs it has");
             }

@@ -30,6 +30,7 @@ use crate::{
     db::DbError,
     store::{Job, Place},
     tally::Counted,
+    view::ChainHealth,
 };
 
 /// Blobs that are healed at once while no client is being served.
@@ -56,7 +57,7 @@ pub(crate) async fn run(context: Arc<Context>, permission: watch::Receiver<bool>
     loop {
         let may_heal = *permission.borrow() && healer.context.view.stage() != Stage::Paused;
         if may_heal
-            && healer.context.view.is_reachable()
+            && healer.context.view.health() != ChainHealth::Unreachable
             && let Err(setback) = healer.dispatch().await
         {
             healer.context.tally.note_error(format_args!("can't heal: {setback}"));

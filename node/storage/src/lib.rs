@@ -16,6 +16,7 @@
 //! This crate is a part of the `floe` program, and has no API of its own.
 
 mod allowance;
+mod announce;
 mod challenge;
 mod claims;
 mod collector;
@@ -33,6 +34,7 @@ mod metrics;
 mod node;
 mod reach;
 mod scrubber;
+mod seat;
 mod sectors;
 mod service;
 mod status;

@@ -41,7 +41,14 @@ async fn report(State(context): State<Arc<Context>>) -> Result<impl IntoResponse
         ("blobs", "Blobs of which the node has slivers", status.blobs),
         ("stored_bytes", "Bytes of their slivers and headers", status.stored_bytes),
         ("connected_members", "Other members that are connected", status.peers.into()),
-        ("chain_reachable", "Whether the chain answers", status.chain_reachable.into()),
+        (
+            "chain_reachable",
+            "Whether the chain answers and is current",
+            status.chain_reachable.into(),
+        ),
+        ("chain_stale", "Whether the chain's newest block is too old", status.chain_stale.into()),
+        ("chain_block_age_seconds", "The age of that block", status.block_age.unwrap_or(0)),
+        ("chain_pruned", "Whether the state of final blocks is pruned", status.chain_pruned.into()),
         (
             "unreachable",
             "Whether members fail to dial the node",
@@ -64,6 +71,7 @@ async fn report(State(context): State<Arc<Context>>) -> Result<impl IntoResponse
         ("sent_bytes", "Bytes sent in answer to requests", traffic.sent()),
         ("received_bytes", "Bytes received in requests", traffic.received()),
         ("certificates", "Valid certificates from writers and gossip", tally.certificates.get()),
+        ("chain_failovers", "Servers replaced for being behind", status.chain_failovers),
         ("recovered_blobs", "Blobs that were healed", status.healed),
         ("recovery_received_bytes", "Bytes received for healing", status.received_bytes),
         ("recovery_regained_bytes", "Bytes that healing has stored", status.regained_bytes),

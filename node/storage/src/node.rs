@@ -5,7 +5,7 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 use floe_chain::{Account, Chain};
 use floe_p2p::{Channel, Inbox, Network, NodeOptions};
 use floe_proto::{
-    AddressRecord, Committees, PeerAddress, PeerId,
+    AddressRecord, Committees, Multiaddr, PeerAddress, PeerId,
     wire::{self, Reason, Refusal, request, response},
 };
 use tokio::{
@@ -16,9 +16,9 @@ use tokio::{
 };
 
 use crate::{
-    NodeError, NodeFolder, Service, challenge, collector, context::Context, duties, gossip,
-    handover, heal, lanes::Lanes, metrics, reach, scrubber, sectors, store::Store, tally::Counted,
-    view::View, watcher::Watcher,
+    NodeError, NodeFolder, Service, announce, challenge, collector, context::Context, duties,
+    gossip, handover, heal, lanes::Lanes, metrics, reach, scrubber, seat, sectors, store::Store,
+    tally::Counted, view::View, watcher::Watcher,
 };
 
 /// Askers that are being told that the node is busy. Any more get no answer.
@@ -31,6 +31,7 @@ pub struct Node {
     inbox: Inbox,
     watcher: Watcher,
     address: PeerAddress,
+    announced: Vec<Multiaddr>,
     metrics: (TcpListener, SocketAddr),
     scrub_rate: u32,
     may_heal: watch::Receiver<bool>,
@@ -70,7 +71,9 @@ impl Node {
         folder.note_metrics_address(metrics.1);
         let mut options =
             NodeOptions::new(folder.identity.clone(), domain, settings.listen.clone());
-        (options.announce, options.bootstrap) = (settings.announce.clone(), file.bootstrap);
+        // A name that can't be looked up now is reported and tried again once the node runs.
+        options.announce = announce::resolve(&settings.announce).await.0;
+        options.bootstrap = file.bootstrap;
         let (network, inbox, record) = Network::node(options).await?;
         for record in saved.iter().flat_map(|saved: &wire::Directory| &saved.records) {
             if let Ok(record) = AddressRecord::verify(domain, record) {
@@ -92,6 +95,7 @@ impl Node {
             context,
             inbox,
             address: PeerAddress { peer: folder.peer_id(), address },
+            announced: settings.announce.clone(),
             metrics,
             scrub_rate: settings.scrub_rate,
             may_heal: watch::channel(true).1,
@@ -124,17 +128,17 @@ impl Node {
         front: impl Fn(Service, request::Kind, Channel) -> F + Clone + Send + 'static,
         stop: impl Future<Output = ()>,
     ) {
-        let Self { context, inbox, watcher, address, metrics, scrub_rate, may_heal } = self;
+        let Self { context, inbox, watcher, address, announced, metrics, scrub_rate, may_heal } =
+            self;
         let committee = context.view.committee();
         let shards = context.view.own_shards(&committee).len();
         tracing::info!(%address, epoch = %committee.epoch(), shards, "serving");
-        if shards == 0 {
-            tracing::info!("this node has no seat in this epoch; `floe nodes` shows its stake");
-        }
         let mut tasks: JoinSet<()> = JoinSet::new();
         tasks.spawn(watcher.run());
         tasks.spawn(duties::end_epochs(context.clone()));
         tasks.spawn(duties::watch_gas(context.clone()));
+        tasks.spawn(seat::watch(context.clone()));
+        tasks.spawn(announce::follow(context.clone(), announced));
         tasks.spawn(reach::run(context.clone()));
         tasks.spawn(metrics::serve(context.clone(), metrics.0));
         tasks.spawn(gossip::listen(context.clone(), inbox.rumours));

@@ -71,7 +71,7 @@ async fn committee_in(
     seen: Epoch,
 ) -> Result<Arc<Committee>, Stop> {
     if seen < wanted {
-        return Err(refuse(Reason::TryAgain, "it is behind the chain"));
+        return Err(Stop::Refused(Refusal::behind()));
     }
     let committee = context.view.catch_up(seen).await.map_err(no_chain)?;
     if committee.epoch() != wanted {

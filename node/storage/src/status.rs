@@ -23,6 +23,8 @@ pub struct NodeStatus {
     pub epoch: u32,
     /// The shards that it owns.
     pub shards: u32,
+    /// Why it has no seat, if it has none.
+    pub no_seat: Option<String>,
     /// Whether the previous committee is still handing over.
     pub handover: bool,
     /// The last epoch in which it has had all older blobs for its shards, or 0.
@@ -33,8 +35,16 @@ pub struct NodeStatus {
     pub dealings_checked: u32,
     /// The other members that are connected.
     pub peers: u32,
-    /// Whether the chain answers.
+    /// Whether the chain's servers answer and follow the chain.
     pub chain_reachable: bool,
+    /// Whether they answer, but their newest block is too old.
+    pub chain_stale: bool,
+    /// The age in seconds of the newest block that it has seen.
+    pub block_age: Option<u64>,
+    /// Whether they have pruned the state of final blocks, which delays garbage collection.
+    pub chain_pruned: bool,
+    /// How often it has replaced a server that was behind the others.
+    pub chain_failovers: u64,
     /// Whether members could dial it when they last tried, if any have.
     pub reachable: Option<bool>,
     /// What its gas wallet holds, in wei.
@@ -91,16 +101,22 @@ impl NodeStatus {
         let since_1970 = |at: SystemTime| at.duration_since(SystemTime::UNIX_EPOCH).ok();
         let (done, left) = (tally.worked_off.get() as f64, health.backlog as f64);
         let (gas, reachable) = (*tally.gas.borrow(), *tally.reachable.borrow());
+        let no_seat = tally.no_seat.borrow().clone().filter(|_| health.shards == 0);
         Ok(Self {
             peer_id: context.peer.to_string(),
             epoch: health.epoch,
             shards: health.shards,
+            no_seat,
             handover: context.view.committees().previous.is_some(),
             ready_in: tally.ready_in.get() as u32,
             challenge: challenge::phase(context).to_owned(),
             dealings_checked: tally.dealings.get() as u32,
             peers: health.peers,
             chain_reachable: health.chain_reachable,
+            chain_stale: health.chain_stale,
+            block_age: context.view.block_age().map(|age| age.as_secs()),
+            chain_pruned: context.view.chain.is_pruned(),
+            chain_failovers: context.view.chain.failovers(),
             reachable,
             gas_balance: gas.map(|(balance, _)| balance.to_string()),
             gas_low: gas.is_some_and(|(_, is_low)| is_low),

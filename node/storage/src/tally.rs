@@ -45,6 +45,8 @@ pub(crate) struct Tally {
     pub(crate) gas: watch::Sender<Option<(U256, bool)>>,
     /// Whether members could dial the node when they last tried.
     pub(crate) reachable: watch::Sender<Option<bool>>,
+    /// Why the node has no seat, and what to do about that.
+    pub(crate) no_seat: watch::Sender<Option<String>>,
     trouble: Mutex<Trouble>,
 }
 
@@ -66,6 +68,12 @@ impl Tally {
             trouble.warned = Some(now);
         }
         trouble.last = Some((now, error.to_string()));
+    }
+
+    /// The same for an error that is reported only once, and so must always reach the log.
+    pub(crate) fn note_outage(&self, error: impl Display) {
+        self.trouble.lock().unwrap_or_else(PoisonError::into_inner).warned = None;
+        self.note_error(error);
     }
 
     pub(crate) fn last_error(&self) -> Option<(SystemTime, String)> {

@@ -3,7 +3,7 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+        atomic::{AtomicU32, Ordering::Relaxed},
     },
     time::{Duration, SystemTime},
 };
@@ -29,6 +29,15 @@ fn wall_clock() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
 }
 
+/// How the chain's servers did when they were last asked.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ChainHealth {
+    Current,
+    /// They answer, but their newest block is too old.
+    Stale,
+    Unreachable,
+}
+
 pub(crate) struct View {
     pub(crate) chain: Chain,
     pub(crate) key: PublicKey,
@@ -45,7 +54,7 @@ pub(crate) struct View {
     saved: Mutex<Option<(Timekeeping, u64)>>,
     /// Rung when the chain is worth a look at once.
     pub(crate) news: Notify,
-    reachable: AtomicBool,
+    health: watch::Sender<ChainHealth>,
 }
 
 impl View {
@@ -69,7 +78,7 @@ impl View {
             saved: Mutex::default(),
             news: Notify::new(),
             clock: watch::Sender::default(),
-            reachable: AtomicBool::new(true),
+            health: watch::Sender::new(ChainHealth::Current),
         }
     }
 
@@ -190,13 +199,18 @@ impl View {
         Ok(())
     }
 
-    pub(crate) fn is_reachable(&self) -> bool {
-        self.reachable.load(Relaxed)
+    pub(crate) fn health(&self) -> ChainHealth {
+        *self.health.borrow()
     }
 
     /// Says whether that is a change.
-    pub(crate) fn set_reachable(&self, reachable: bool) -> bool {
-        self.reachable.swap(reachable, Relaxed) != reachable
+    pub(crate) fn set_health(&self, health: ChainHealth) -> bool {
+        self.health.send_replace(health) != health
+    }
+
+    /// The age of the newest block that the node has seen.
+    pub(crate) fn block_age(&self) -> Option<Duration> {
+        self.clock.borrow().map(|clock| self.chain.block_age(clock.time))
     }
 
     /// A page of the journal, in which a blob is certified until its deletion is final. If the node
@@ -213,9 +227,9 @@ impl View {
         Ok(ids.iter().copied().zip(self.chain.blobs_to_keep(&ids).await?).collect())
     }
 
-    /// A blob's status, if the chain gives it promptly.
+    /// A blob's status, if the chain gives it promptly. A stale server would deny that new blobs exist.
     pub(crate) async fn blob_if_prompt(&self, id: BlobId) -> Option<BlobStatus> {
-        if !self.is_reachable() {
+        if self.health() != ChainHealth::Current {
             return None;
         }
         timeout(READ_PATIENCE, self.chain.blob(id)).await.ok()?.ok()

@@ -2,14 +2,15 @@
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
-use floe_chain::ChainError;
+use floe_chain::{ChainError, Clock};
 use floe_challenge::Stage;
 use floe_proto::{Epoch, PeerId, wire};
 use tokio::time::{sleep, timeout};
 
-use crate::context::Context;
+use crate::{context::Context, view::ChainHealth};
 
-/// The time between two looks, and the least. While a round holds up readers it is twice that.
+/// The usual and the shortest time between two reads of the chain. While a challenge has paused the
+/// node's readers, the chain is read at twice the shortest time.
 const POLL: (Duration, Duration) = (Duration::from_secs(1), Duration::from_millis(100));
 
 pub(crate) struct Watcher {
@@ -32,26 +33,41 @@ impl Watcher {
         loop {
             self.keep_directory().await;
             let outcome = self.look().await;
-            match (self.context.view.set_reachable(outcome.is_ok()), outcome) {
-                (true, Ok(())) => tracing::info!("the chain is back"),
-                (true, Err(error)) => {
-                    self.context.tally.note_error(format_args!("no writes or healing: {error}"))
-                }
-                (false, _) => {}
-            }
+            self.report(outcome).await;
             let view = &self.context.view;
             if let Err(error) = view.save_timetable(&self.context.store).await {
                 tracing::debug!(%error, "can't save the timetable");
             }
             sleep(POLL.1).await;
-            let is_urgent =
-                view.is_reachable() && matches!(view.stage(), Stage::Paused | Stage::Drawn);
+            let is_urgent = view.health() == ChainHealth::Current
+                && matches!(view.stage(), Stage::Paused | Stage::Drawn);
             let _ = timeout(if is_urgent { POLL.1 } else { POLL.0 - POLL.1 }, view.news.notified())
                 .await;
         }
     }
 
-    async fn look(&mut self) -> Result<(), ChainError> {
+    /// Notes whether the servers answer and follow the chain, and logs each change.
+    async fn report(&self, outcome: Result<Clock, ChainError>) {
+        let Context { view, tally, .. } = &*self.context;
+        let (health, problem) = match outcome {
+            Err(error) => {
+                (ChainHealth::Unreachable, Some(format!("no writes or healing: {error}")))
+            }
+            Ok(clock) => match view.chain.check_head(clock.time).await {
+                Err(stale) => {
+                    (ChainHealth::Stale, Some(format!("writes and challenges will fail: {stale}")))
+                }
+                Ok(()) => (ChainHealth::Current, None),
+            },
+        };
+        match (view.set_health(health), problem) {
+            (true, Some(problem)) => tally.note_outage(problem),
+            (true, None) => tracing::info!("the chain is back"),
+            (false, _) => {}
+        }
+    }
+
+    async fn look(&mut self) -> Result<Clock, ChainError> {
         let view = &self.context.view;
         let (clock, known) = (view.chain.clock().await?, view.committees());
         let is_handing_over = clock.settled != clock.epoch;
@@ -63,7 +79,7 @@ impl Watcher {
         }
         self.keep_members().await;
         self.context.view.set_clock(clock);
-        Ok(())
+        Ok(clock)
     }
 
     async fn keep_members(&mut self) {

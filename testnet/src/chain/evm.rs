@@ -193,6 +193,13 @@ impl Machine {
         Ok(self.ledger.append(&pending(&self.ledger.snapshot()?)?, &EvmState::default(), None)?)
     }
 
+    /// Makes an empty block if the newest one is this many seconds old.
+    pub(super) fn mine_if_idle_for(&self, seconds: u64) -> Result<(), Failure> {
+        let state = self.ledger.snapshot()?;
+        let idle = pending(&state)?.timestamp - state.head()?.timestamp;
+        if idle >= seconds { self.mine() } else { Ok(()) }
+    }
+
     /// Moves the clock of later blocks, and returns how far it leads the wall clock.
     pub(super) fn increase_time(&self, seconds: u64) -> Result<u64, Failure> {
         let _mining = self.mining.lock().unwrap_or_else(PoisonError::into_inner);

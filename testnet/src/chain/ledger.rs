@@ -187,6 +187,19 @@ impl Snapshot {
             .transpose()
     }
 
+    /// The receipts whose JSON has this text, in no order.
+    pub(super) fn receipts_with(&self, text: &str) -> Result<Vec<TransactionReceipt>, LedgerError> {
+        let mut found: Vec<TransactionReceipt> = Vec::new();
+        for entry in db(db(self.transaction.open_table(RECEIPTS))?.iter())? {
+            let (_, receipt) = db(entry)?;
+            if receipt.value().contains(text) {
+                found
+                    .push(serde_json::from_str(receipt.value()).map_err(|_| LedgerError::Damaged)?);
+            }
+        }
+        Ok(found)
+    }
+
     pub(super) fn ahead(&self) -> Result<u64, LedgerError> {
         Ok(db(db(self.transaction.open_table(META))?.get("ahead"))?
             .map_or(0, |seconds| seconds.value()))

@@ -3,7 +3,7 @@
 use alloy::{
     eips::BlockNumberOrTag,
     primitives::{Bytes, U64},
-    rpc::types::{Filter, Log},
+    rpc::types::{Filter, Log, TransactionReceipt},
 };
 use revm::DatabaseRef as _;
 use serde::de::DeserializeOwned;
@@ -14,8 +14,8 @@ use super::{
     ledger::Snapshot,
 };
 
-/// The most blocks that one request for logs may span.
-const MAX_LOG_RANGE: u64 = 10_000;
+/// Logs in a wider range than this are found through the receipts, since most blocks may be empty.
+const NARROW_RANGE: u64 = 100;
 
 /// Answers one request or a batch.
 pub(super) fn answer(machine: &Machine, request: Value) -> Value {
@@ -60,27 +60,24 @@ fn logs(state: &Snapshot, filter: &Filter) -> Result<Vec<Log>, Failure> {
     let head = state.head()?.number;
     let (first, last) =
         (filter.get_from_block().unwrap_or(head), filter.get_to_block().unwrap_or(head).min(head));
-    if filter.get_block_hash().is_some() || last.saturating_sub(first) >= MAX_LOG_RANGE {
-        return Err(Failure::Invalid(format!(
-            "give a range of at most {MAX_LOG_RANGE} block numbers"
-        )));
+    if filter.get_block_hash().is_some() {
+        return Err(Failure::Invalid("give a range of block numbers".into()));
     }
-    let mut found: Vec<Log> = Vec::new();
-    for number in first..=last {
-        let receipt = state
-            .header(number)?
-            .map(|header| state.receipt(header.transactions_root))
-            .transpose()?
-            .flatten();
-        found.extend(
-            receipt
-                .iter()
-                .flat_map(|receipt| receipt.logs())
-                .filter(|log| filter.matches(&log.inner))
-                .cloned(),
-        );
+    let mut receipts: Vec<TransactionReceipt> = Vec::new();
+    if last.saturating_sub(first) < NARROW_RANGE {
+        for number in first..=last {
+            let hash = state.header(number)?.map(|header| header.transactions_root);
+            receipts.extend(hash.map(|hash| state.receipt(hash)).transpose()?.flatten());
+        }
+    } else {
+        let topic = filter.topics[1].iter().next().filter(|_| filter.topics[1].len() == 1);
+        receipts = state.receipts_with(&topic.map(ToString::to_string).unwrap_or_default())?;
+        receipts
+            .retain(|receipt| receipt.block_number.is_some_and(|at| (first..=last).contains(&at)));
+        receipts.sort_by_key(|receipt| receipt.block_number);
     }
-    Ok(found)
+    let logs = receipts.iter().flat_map(|receipt| receipt.logs());
+    Ok(logs.filter(|log| filter.matches(&log.inner)).cloned().collect())
 }
 
 fn dispatch(machine: &Machine, method: &str, params: &Value) -> Result<Option<Value>, Failure> {

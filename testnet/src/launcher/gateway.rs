@@ -6,8 +6,6 @@ use std::{
     path::PathBuf,
 };
 
-use tokio::process::Command;
-
 use super::{Part, Testnet, at, start::socket_of};
 use crate::TestnetError;
 
@@ -28,7 +26,7 @@ impl Testnet {
             |address: &SocketAddr| address.ip().is_loopback() && TcpListener::bind(address).is_ok();
         let address =
             self.gateway_address().filter(is_usable).unwrap_or(([127, 0, 0, 1], 0).into());
-        let mut command = Command::new(&self.binary);
+        let mut command = self.program();
         command
             .args(["gateway", "--json", "--bind", &address.to_string(), "--network"])
             .arg(self.network_file());

@@ -16,7 +16,7 @@ use floe_proto::{Address, U256, files};
 use floe_storage::{NodeError, NodeFolder};
 use serde::{Deserialize, Serialize};
 
-use super::{LOCK, NETWORK, PLAN, Part, Testnet, UP, WALLET, at, start::any_ports};
+use super::{LOCK, NETWORK, Owner, PLAN, Part, Testnet, UP, WALLET, at, start::any_ports};
 use crate::TestnetError;
 
 /// The most seats that the contract has.
@@ -142,6 +142,16 @@ impl Testnet {
     /// Creates or resumes the testnet, and returns when all of it serves. If that fails, what it
     /// started is stopped again.
     pub async fn up(&self, shape: &Shape) -> Result<(), TestnetError> {
+        self.bring_up(shape, false).await.map(drop)
+    }
+
+    /// The same, but the processes end with the [`Owner`], even if this process is killed. There is
+    /// none if another command that still runs is the owner.
+    pub async fn up_owned(&self, shape: &Shape) -> Result<Option<Owner>, TestnetError> {
+        self.bring_up(shape, true).await
+    }
+
+    async fn bring_up(&self, shape: &Shape, is_owned: bool) -> Result<Option<Owner>, TestnetError> {
         self.plan_for(shape)?;
         let _lock = self.lock().await?;
         // Again, since another command may have made the testnet meanwhile.
@@ -152,6 +162,7 @@ impl Testnet {
             }
             files::write_settings(&self.folder.join(PLAN), &plan)?;
         }
+        let owner = if is_owned { self.own()? } else { None };
         let stopped: Vec<Part> =
             plan.parts().filter(|part| self.process(*part).pid().is_none()).collect();
         let outcome = async {
@@ -162,9 +173,13 @@ impl Testnet {
         };
         let outcome = outcome.await;
         if outcome.is_err() {
+            // What ran before goes on as it did.
+            if owner.is_some() {
+                self.disown();
+            }
             self.terminate(&stopped).await?;
         }
-        outcome
+        outcome.map(|()| owner)
     }
 
     fn plan_for(&self, shape: &Shape) -> Result<Plan, TestnetError> {

@@ -198,7 +198,7 @@ impl Testnet {
     }
 
     fn command(&self, name: &str, part: Part) -> Command {
-        let mut command = Command::new(&self.binary);
+        let mut command = self.program();
         command.args(["testnet", name, "--json", "--dir"]).arg(self.folder_of(part));
         command
     }

@@ -62,7 +62,7 @@ impl Client {
         owner: Address,
     ) -> Result<Registration, Option<Error>> {
         for is_uploaded in [false, true] {
-            let seen = self.chain()?.own_registration(number).await.map_err(Error::from)?;
+            let seen = self.chain()?.registration(number).await.map_err(Error::from)?;
             // After a reorganisation the number may be another's.
             match seen.registration.filter(|own| (own.blob, own.owner) == (blob.id(), owner)) {
                 Some(own) if own.state == BlobState::Certified => return Ok(own),

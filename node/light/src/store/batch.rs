@@ -3,7 +3,6 @@
 use floe_chain::{Account, ChainError, Payment, Registration, Resource};
 use floe_codec::{BlobId, Encoding};
 use floe_proto::{Epoch, RegistrationId, U256};
-use futures::future::try_join_all;
 
 use super::{Outcome, Standing, Step, StoreOptions, Stored, means, share_out};
 use crate::{Client, Error, Progress};
@@ -18,6 +17,8 @@ struct Write<'a> {
     result: Stored,
     /// Once this write has registered the blob: the wallet's registration of it before that.
     registered_after: Option<Option<RegistrationId>>,
+    /// Whether a quorum has shown that it holds the blob, by a proof or by signing for it.
+    is_held: bool,
 }
 
 impl Write<'_> {
@@ -49,8 +50,10 @@ impl<'a> Batch<'a> {
                 end_epoch: Epoch(0),
                 cost: U256::ZERO,
                 stored_size: blob.metadata().layout().stored_size(),
+                shards_restored: 0,
             },
             registered_after: None,
+            is_held: options.is_audited,
         };
         Self { client, account, writes: blobs.iter().map(write).collect(), options, owned: None }
     }
@@ -59,8 +62,8 @@ impl<'a> Batch<'a> {
         let (mut term_end, mut rounds) = (None, 0);
         let mut refused: Option<(Vec<Standing>, Error)> = None;
         for _ in 0..MAX_ROUNDS + MAX_LOST_RESOURCES {
-            let read = |write: &Write<'_>| Standing::of(self.account, write.blob.id());
-            let standings: Vec<Standing> = try_join_all(self.writes.iter().map(read)).await?;
+            let ids = Vec::from_iter(self.writes.iter().map(|write| write.blob.id()));
+            let standings = Standing::of_all(self.account, ids, self.options).await?;
             // A refusal is final unless the chain has moved on under the write.
             let facts = |standing: &Standing| (standing.seen.registration, standing.seen.epoch);
             match refused.take() {
@@ -98,21 +101,30 @@ impl<'a> Batch<'a> {
     /// Takes the first step that any blob lacks, for all that lack it. Says whether there was none.
     async fn round(&mut self, standings: &[Standing], end: Epoch) -> Result<bool, Error> {
         let (mut new, mut uploads, mut extensions) = (Vec::new(), Vec::new(), Vec::new());
+        let mut unchecked: Vec<usize> = Vec::new();
         self.owned = None;
         for (index, standing) in standings.iter().enumerate() {
-            match standing.next_step(end, self.options) {
+            let step = standing.next_step(end, self.options);
+            if matches!(step, Step::Extend(_) | Step::Done(_)) && !self.writes[index].is_held {
+                unchecked.push(index);
+            }
+            match step {
                 Step::Register => new.push((index, standing.seen.registration.map(|own| own.id))),
                 Step::Upload(own) => uploads.push((index, own.id, standing.seen.block)),
                 Step::Extend(own) => extensions.push((index, own)),
                 Step::Done(end) => self.writes[index].result.end_epoch = end,
             }
         }
+        if !unchecked.is_empty() {
+            self.repair(unchecked).await?;
+        }
         if !new.is_empty() {
             self.register(new).await?;
         } else if !uploads.is_empty() {
-            uploads
-                .iter()
-                .for_each(|upload| self.writes[upload.0].result.outcome = Outcome::Stored);
+            for (index, ..) in &uploads {
+                let write = &mut self.writes[*index];
+                (write.result.outcome, write.is_held) = (Outcome::Stored, true);
+            }
             let blobs =
                 uploads.iter().map(|&(index, id, block)| (self.writes[index].blob, id, block));
             self.client.upload(blobs.collect()).await?;
@@ -124,6 +136,19 @@ impl<'a> Batch<'a> {
             return Ok(true);
         }
         Ok(false)
+    }
+
+    /// The chain says that these blobs are certified, but the nodes may have lost them since.
+    async fn repair(&mut self, writes: Vec<usize>) -> Result<(), Error> {
+        let blobs = Vec::from_iter(writes.iter().map(|index| self.writes[*index].blob.clone()));
+        for (index, audit) in writes.into_iter().zip(self.client.ensure_held(&blobs).await?) {
+            let write = &mut self.writes[index];
+            (write.result.shards_restored, write.is_held) = (audit.restored(), true);
+            if audit.restored() > 0 && audit.held() - audit.restored() < audit.shards.quorum() {
+                write.result.outcome = Outcome::Repaired;
+            }
+        }
+        Ok(())
     }
 
     /// `new` has the writes, each with the wallet's latest registration of its blob, which has ended.
@@ -166,7 +191,7 @@ impl<'a> Batch<'a> {
         let cost = payment.coins();
         self.account.extend(own.id, end, self.options.permanent, payment).await?;
         result.cost += cost;
-        if result.outcome == Outcome::AlreadyStored {
+        if result.outcome != Outcome::Stored {
             result.outcome = Outcome::Extended;
         }
         Ok(())

@@ -3,7 +3,6 @@
 use floe_chain::{Account, Payment};
 use floe_codec::{BlobId, Layout};
 use floe_proto::{Epoch, U256};
-use futures::future::try_join_all;
 
 use super::{Outcome, Standing, Step, StoreOptions, Stored, distinct, means, share_out, spread};
 use crate::{Client, Error};
@@ -23,7 +22,8 @@ impl Client {
         let (blobs, places) = distinct(blobs, |blob| blob.0);
         let mut results: Vec<Stored> = Vec::new();
         for group in blobs.chunks(Account::MAX_BATCH) {
-            let standings = try_join_all(group.iter().map(|blob| Standing::of(account, blob.0)));
+            let standings =
+                Standing::of_all(account, group.iter().map(|blob| blob.0).collect(), options);
             let (mut new, mut extensions): (Vec<usize>, Vec<(usize, Epoch)>) = Default::default();
             for (blob, standing) in group.iter().zip(standings.await?) {
                 let (outcome, paid_until) = match standing.next_step(end, options) {
@@ -41,6 +41,7 @@ impl Client {
                     end_epoch: end.max(paid_until.unwrap_or(end)),
                     cost: U256::ZERO,
                     stored_size: Layout::new(shards, blob.1)?.stored_size(),
+                    shards_restored: 0,
                 });
             }
 

@@ -84,7 +84,7 @@ impl Visit<'_> {
             Err(PeerError::Spill(error)) => return Err(error),
             Err(error) => {
                 return Ok(vec![
-                    NodeAudit { unreachable: own.len(), error: Some(error), ..blank };
+                    NodeAudit::unanswered(self.committee, self.seat, error);
                     found.len()
                 ]);
             }

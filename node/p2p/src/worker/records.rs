@@ -37,6 +37,13 @@ impl Worker {
         Some(record)
     }
 
+    pub(super) fn set_announced(&mut self, addresses: Vec<Multiaddr>) {
+        if let Some(node) = self.node.as_mut().filter(|node| node.announce != addresses) {
+            node.announce = addresses;
+            self.announce();
+        }
+    }
+
     pub(super) fn introduce_to(&mut self, peer: PeerId) {
         let is_node = self.members.borrow().contains(&peer)
             || self.book.has_hint(peer)

@@ -14,6 +14,10 @@ pub(crate) enum DbError {
     /// redb's checksums don't show a damaged key once its page has been rewritten.
     #[error("the database is damaged (its keys are out of order)")]
     Disordered,
+    #[error(
+        "it has redb's file format {0}, which this floe can't read; run the floe that wrote it, or a newer one"
+    )]
+    OtherFormat(u8),
     #[error("the disk is full")]
     Full,
     #[error("{0}")]

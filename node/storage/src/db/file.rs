@@ -2,6 +2,7 @@
 
 use std::{
     fs,
+    io::Read as _,
     panic::{AssertUnwindSafe, catch_unwind},
     path::{Path, PathBuf},
     sync::{
@@ -25,6 +26,21 @@ pub(super) type Prepare = fn(&Database) -> Result<(), DbError>;
 fn guarded<T>(work: impl FnOnce() -> Result<T, DbError>) -> Result<T, DbError> {
     catch_unwind(AssertUnwindSafe(work))
         .unwrap_or_else(|_| Err(DbError::Damaged("a page makes no sense".into())))
+}
+
+/// The format of a redb file, if it is not the one that this redb reads.
+///
+/// redb reports a newer format as corruption. But each of a file's two commit slots starts with the
+/// format, and damage is most unlikely to change both in the same way and spare the magic number.
+fn other_format(path: &Path) -> Option<u8> {
+    const READABLE: u8 = 3;
+    const SLOTS: [usize; 2] = [64, 192];
+    let mut header = [0; SLOTS[1] + 1];
+    fs::File::open(path).and_then(|mut file| file.read_exact(&mut header)).ok()?;
+    let [format, second] = SLOTS.map(|offset| header[offset]);
+    // Erased sectors read as 0x00 or 0xff.
+    let is_other = header.starts_with(b"redb") && !matches!(format, READABLE | 0 | 0xff);
+    (is_other && format == second).then_some(format)
 }
 
 /// The damaged files that have been set aside in a folder, in this run or before.
@@ -121,6 +137,9 @@ impl File {
         };
         match opened {
             Err(error @ (DbError::Damaged(_) | DbError::Disordered)) => {
+                if let Some(format) = other_format(&self.path) {
+                    return Err(DbError::OtherFormat(format));
+                }
                 let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
                 let aside = self.path.with_added_extension(format!("{SET_ASIDE}{now}"));
                 fs::rename(&self.path, &aside)?;

@@ -191,11 +191,11 @@ async fn attempt(context: &Context, book: &Book, job: Job) -> Result<(), Failure
             account.open_replica(id, &proof.await.ok_or(DAMAGED)?).await?;
         }
         Job::Reveal => drop(account.run_due().await?),
-        Job::Clear(name) => {
-            if is_given_up(context, book, name).await? {
-                compute(move || shelf.remove(name)).await;
-            }
-        }
+        Job::Clear(name) => match is_given_up(context, book, name).await {
+            Ok(true) => compute(move || shelf.remove(name)).await,
+            Ok(false) | Err(ChainError::NotFinal) => {}
+            Err(error) => return Err(error.into()),
+        },
         Job::Seal(sector, unit) => compute(move || capacity::seal(&shelf, &sector, unit)).await?,
         Job::GatherRoots(sector) => {
             compute(move || capacity::gather_roots(&shelf, &sector)).await?

@@ -168,7 +168,7 @@ async fn check_registration(
         .await
         .map_err(no_chain)?;
     if seen.block < offer.block {
-        return Err(refuse(Reason::TryAgain, "it is behind the chain"));
+        return Err(Stop::Refused(wire::Refusal::behind()));
     }
     let committee = committee_in(context, Epoch(offer.epoch), seen.epoch).await?;
     match seen.registration.filter(|paid| paid.blob == id && paid.state.is_live()) {

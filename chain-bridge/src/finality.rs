@@ -1,0 +1,222 @@
+//! Reading the state of final blocks, also from servers that have pruned it.
+//!
+//! A pruned server keeps the state of about 128 blocks, and on a rollup the final block is thousands
+//! back. Then a call is made on the newest block, and its answer is kept until that block is final.
+
+use std::{
+    collections::HashMap,
+    sync::{Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use alloy::{
+    eips::{BlockId, BlockNumberOrTag},
+    primitives::{B256, Bytes},
+    sol_types::SolCall as _,
+};
+use floe_codec::BlobId;
+use floe_proto::{Address, U256, wire::Malformed};
+use futures::future::try_join_all;
+use tokio::time::Instant;
+
+use crate::{
+    Chain, ChainError,
+    abi::Floe,
+    chain::{ReadAt, decode},
+    head::Header,
+};
+
+/// How long servers that lacked a final block's state are not asked for it again.
+const RECHECK: Duration = Duration::from_secs(60);
+/// A kept answer that nobody has asked for in this time is dropped.
+const UNUSED: Duration = Duration::from_secs(3600);
+
+/// A contract, and the inputs of some calls that are made on the same block.
+type Calls = (Address, Vec<Bytes>);
+
+/// What is kept of some calls.
+#[derive(Debug, Clone, Default)]
+struct Answers {
+    /// The newest answers that are known to be from a final block.
+    settled: Option<Vec<Bytes>>,
+    /// Later ones, with the block that they are from.
+    pending: Option<(Header, Vec<Bytes>)>,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    /// When the servers last lacked the state of a final block, unless they have had it since.
+    pruned_at: Option<Instant>,
+    /// With when each was last asked for.
+    kept: HashMap<Calls, (Answers, Instant)>,
+}
+
+/// What a handle and its clones know about the state of final blocks.
+#[derive(Debug, Default)]
+pub(crate) struct FinalReads(Mutex<State>);
+
+impl FinalReads {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Chain {
+    /// Whether the servers lacked the state of a final block when they were last asked for it.
+    #[doc(hidden)]
+    pub fn is_pruned(&self) -> bool {
+        self.final_reads.state().pruned_at.is_some()
+    }
+
+    async fn final_block(&self) -> Result<BlockNumberOrTag, ChainError> {
+        Ok(match self.final_depth {
+            None => BlockNumberOrTag::Finalized,
+            Some(depth) => self.height().await?.saturating_sub(depth.into()).into(),
+        })
+    }
+
+    /// The answer to a call as of a final block, which need not be the newest such block.
+    pub(crate) async fn call_final(&self, to: Address, input: Bytes) -> Result<Bytes, ChainError> {
+        match self.call_on_final_state(to, &input).await? {
+            Some(answer) => Ok(answer),
+            None => Ok(self.kept_answers((to, vec![input])).await?.remove(0)),
+        }
+    }
+
+    /// `None` if the servers lack the state of the final block, or that block lacks the contract.
+    async fn call_on_final_state(
+        &self,
+        to: Address,
+        input: &Bytes,
+    ) -> Result<Option<Bytes>, ChainError> {
+        if self.final_reads.state().pruned_at.is_some_and(|at| at.elapsed() < RECHECK) {
+            return Ok(None);
+        }
+        let cause = match self.call_at(to, input, self.final_block().await?.into()).await {
+            Ok(answer) => {
+                self.final_reads.state().pruned_at = None;
+                return Ok(Some(answer));
+            }
+            Err(ChainError::NoContract(_)) => return Ok(None),
+            Err(cause) => cause,
+        };
+        // Servers report missing state in many ways. If the newest block fails too, it is an outage.
+        self.call_at(to, input, BlockId::latest()).await?;
+        if self.final_reads.state().pruned_at.replace(Instant::now()).is_none() {
+            tracing::warn!(
+                %cause,
+                "the chain's servers seem to have pruned the state of final blocks, so garbage is \
+                 collected up to twice as late"
+            );
+        }
+        Ok(None)
+    }
+
+    /// The answers to the same calls at an earlier time, whose block has become final since.
+    async fn kept_answers(&self, key: Calls) -> Result<Vec<Bytes>, ChainError> {
+        let known = self.final_reads.state().kept.get(&key).map(|(answers, _)| answers.clone());
+        let mut answers = known.unwrap_or_default();
+        let last_final = match self.header(self.final_block().await?).await {
+            Ok(None) | Err(ChainError::Rejected(_)) => {
+                let problem = "it names no final block; set `final_depth` in the network file";
+                return Err(ChainError::Rejected(problem.into()));
+            }
+            header => header?.map_or(0, |header| header.number()),
+        };
+        if let Some((block, answer)) =
+            answers.pending.take_if(|(block, _)| block.number() <= last_final)
+        {
+            // A reorganisation may have replaced the block.
+            let canonical = self.header(block.number().into()).await?;
+            if canonical.is_some_and(|canonical| canonical.hash == block.hash) {
+                answers.settled = Some(answer);
+            }
+        }
+        if answers.pending.is_none() {
+            let head = self.head().await?;
+            let calls = key.1.iter().map(|input| self.call_at(key.0, input, head.number().into()));
+            answers.pending = Some((head, try_join_all(calls).await?));
+        }
+        let (settled, kept) = (answers.settled.clone(), &mut self.final_reads.state().kept);
+        kept.retain(|_, (_, used)| used.elapsed() < UNUSED);
+        kept.insert(key, (answers, Instant::now()));
+        settled.ok_or(ChainError::NotFinal)
+    }
+
+    /// The clock of a final block, with a blob's view that gives the block's number of registrations.
+    async fn kept_clock(&self) -> Result<(Floe::Clock, Floe::BlobView), ChainError> {
+        let any_blob = Floe::blobsCall { blobIds: vec![B256::ZERO] };
+        let inputs = vec![Floe::clockCall {}.abi_encode().into(), any_blob.abi_encode().into()];
+        let answers = self.kept_answers((self.contract(), inputs)).await?;
+        let view =
+            decode::<Floe::blobsCall>(&answers[1])?.pop().ok_or(Malformed("list of blobs"))?;
+        Ok((decode::<Floe::clockCall>(&answers[0])?, view))
+    }
+
+    /// The clock of a final block. What is read of blobs afterwards is from no earlier block.
+    pub(crate) async fn final_clock(&self) -> Result<Floe::Clock, ChainError> {
+        let input = Floe::clockCall {}.abi_encode().into();
+        match self.call_on_final_state(self.contract(), &input).await? {
+            Some(answer) => decode::<Floe::clockCall>(&answer),
+            None => Ok(self.kept_clock().await?.0),
+        }
+    }
+
+    /// Some blobs as of a final block. On a pruned server a blob may seem to live longer than it did
+    /// in that block, and never shorter.
+    pub(crate) async fn final_views(
+        &self,
+        ids: Vec<B256>,
+    ) -> Result<Vec<Floe::BlobView>, ChainError> {
+        let input = Floe::blobsCall { blobIds: ids.clone() }.abi_encode().into();
+        match self.call_on_final_state(self.contract(), &input).await? {
+            Some(answer) => decode::<Floe::blobsCall>(&answer),
+            None => self.derived_views(ids).await,
+        }
+    }
+
+    /// The same for a page of the journal.
+    pub(crate) async fn final_journal(&self, skip: u64) -> Result<Floe::journalReturn, ChainError> {
+        let call = Floe::journalCall { skip: U256::from(skip) };
+        let input = call.abi_encode().into();
+        if let Some(answer) = self.call_on_final_state(self.contract(), &input).await? {
+            return decode::<Floe::journalCall>(&answer);
+        }
+        let len = self.kept_clock().await?.0.journalLength;
+        let mut ids = self.reading(ReadAt::Latest).view(call).await?.blobIds;
+        ids.truncate(len.saturating_sub(skip).try_into().unwrap_or(usize::MAX));
+        Ok(Floe::journalReturn { views: self.derived_views(ids.clone()).await?, blobIds: ids })
+    }
+
+    /// Works blobs' final state out from their newest state, so that no call about many blobs has to
+    /// wait for finality. Only the passing of epochs and the events in the journal end a blob's life.
+    /// So a blob is judged in the epoch of a final block, and lives on if the journal names it since.
+    async fn derived_views(&self, ids: Vec<B256>) -> Result<Vec<Floe::BlobView>, ChainError> {
+        let (clock, then) = self.kept_clock().await?;
+        let mut skip = clock.journalLength;
+        let newest = self.reading(ReadAt::Block(self.height().await?));
+        let mut views = newest.view(Floe::blobsCall { blobIds: ids.clone() }).await?;
+        let end = newest.clock().await?.journal_len;
+        while skip < end {
+            let page: Vec<(BlobId, _)> = Box::pin(newest.journal(skip)).await?;
+            if page.is_empty() {
+                return Err(Malformed("journal").into());
+            }
+            skip += page.len() as u64;
+            for (id, view) in ids.iter().zip(&mut views) {
+                if page.iter().any(|(changed, _)| changed.0 == id.0) {
+                    let beyond_now = view.epoch.saturating_add(1);
+                    view.invalidIn = 0;
+                    view.pendingUntil = view.pendingUntil.max(beyond_now);
+                    if view.certifiedIn != 0 {
+                        view.certifiedUntil = view.certifiedUntil.max(beyond_now);
+                    }
+                }
+            }
+        }
+        for view in &mut views {
+            (view.epoch, view.registrationCount) = (then.epoch, then.registrationCount);
+        }
+        Ok(views)
+    }
+}

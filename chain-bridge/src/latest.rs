@@ -1,0 +1,64 @@
+//! Reading the newest state, so that a sender always sees its own transactions.
+//!
+//! One URL can stand for many servers at different heights, and `latest` is then whatever block the
+//! one that answers has. So for a while after a transaction, reads name their block by its number.
+
+use std::{
+    sync::{Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use alloy::eips::BlockId;
+use tokio::time::Instant;
+
+use crate::{Chain, ChainError, send::pause};
+
+/// A chain that lacks a transaction's block for longer than this has been reorganised.
+const CATCHING_UP: Duration = Duration::from_secs(15);
+
+/// The block of the last transaction that a handle or its clones have sent, and when it was seen.
+#[derive(Debug, Default)]
+pub(crate) struct LastSent(Mutex<Option<(u64, Instant)>>);
+
+impl LastSent {
+    fn lock(&self) -> MutexGuard<'_, Option<(u64, Instant)>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn set(&self, block: u64) {
+        let block = self.recent().map_or(block, |known| known.max(block));
+        *self.lock() = Some((block, Instant::now()));
+    }
+
+    /// That block, while servers may still be catching up with it.
+    pub(crate) fn recent(&self) -> Option<u64> {
+        self.lock().filter(|(_, at)| at.elapsed() < CATCHING_UP).map(|(block, _)| block)
+    }
+}
+
+impl Chain {
+    /// Has `read` read the newest block, and none from before the last own transaction.
+    pub(crate) async fn at_latest<T, F: Future<Output = Result<T, ChainError>>>(
+        &self,
+        read: impl Fn(BlockId) -> F,
+    ) -> Result<T, ChainError> {
+        let start = Instant::now();
+        while let Some(sent_in) = self.last_sent.recent().filter(|_| start.elapsed() < CATCHING_UP)
+        {
+            match read(self.height().await?.max(sent_in).into()).await {
+                // The server lacks the block, or has dropped its state already. But if the same read
+                // of its own newest block fails too, the block's number is not the cause.
+                Err(ChainError::Rejected(_) | ChainError::Unreachable { .. }) => {
+                    match read(BlockId::latest()).await {
+                        Err(error @ (ChainError::Rejected(_) | ChainError::Unreachable { .. })) => {
+                            return Err(error);
+                        }
+                        _ => pause(start).await,
+                    }
+                }
+                answer => return answer,
+            }
+        }
+        read(BlockId::latest()).await
+    }
+}

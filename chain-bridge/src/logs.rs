@@ -1,0 +1,86 @@
+//! Finding events. Servers may refuse or leave out logs, so every caller can do without them.
+
+use std::ops::RangeInclusive;
+
+use alloy::{
+    primitives::B256,
+    providers::Provider as _,
+    rpc::types::{Filter, Log},
+    sol_types::SolEvent as _,
+};
+use floe_codec::BlobId;
+use floe_proto::RegistrationId;
+
+use crate::{BlobStatus, Chain, ChainError, EventId, abi::Floe};
+
+/// The newest blocks that are searched for a blob's events. The first span is the whole chain, and
+/// the others are for servers that limit the range.
+const SPANS: [u64; 3] = [u64::MAX, 10_000, 500];
+
+impl Chain {
+    /// The logs in some blocks, or `None` if the server turns the request down.
+    async fn logs(
+        &self,
+        filter: &Filter,
+        blocks: RangeInclusive<u64>,
+    ) -> Result<Option<Vec<Log>>, ChainError> {
+        let filter = filter.clone().from_block(*blocks.start()).to_block(*blocks.end());
+        match self.request(self.provider.get_logs(&filter)).await {
+            Err(ChainError::Rejected(_)) => Ok(None),
+            logs => logs.map(Some),
+        }
+    }
+
+    /// The logs of the block that a contract has recorded as `number`.
+    pub(crate) async fn logs_in(
+        &self,
+        filter: Filter,
+        number: u64,
+    ) -> Result<Vec<Log>, ChainError> {
+        let mut found = self.logs(&filter, number..=number).await?;
+        if found.as_ref().is_none_or(Vec::is_empty)
+            && let Some(blocks) = self.blocks_seen_as(number).await?
+        {
+            found = self.logs(&filter, blocks).await?;
+        }
+        Ok(found.unwrap_or_default())
+    }
+
+    /// The event that gave a blob its [`BlobStatus::permanent_until`], if the server has its log.
+    #[doc(hidden)]
+    pub async fn permanence(
+        &self,
+        id: BlobId,
+        status: &BlobStatus,
+    ) -> Result<Option<EventId>, ChainError> {
+        let filter = (Filter::new().address(self.contract()))
+            .event_signature(vec![Floe::Certified::SIGNATURE_HASH, Floe::Extended::SIGNATURE_HASH])
+            .topic1(B256::from(id.0));
+        Ok(self.logs_in(filter, status.permanent_in).await?.last().and_then(|log| {
+            Some(EventId { transaction: log.transaction_hash?.0, index: log.log_index? })
+        }))
+    }
+
+    /// The registrations under which a blob has been certified, by any wallet and oldest first, as
+    /// far back as the server searches its logs. The contract keeps no such list.
+    #[doc(hidden)]
+    pub async fn certified_registrations(
+        &self,
+        id: BlobId,
+    ) -> Result<Vec<RegistrationId>, ChainError> {
+        let filter = (Filter::new().address(self.contract()))
+            .event_signature(Floe::Certified::SIGNATURE_HASH)
+            .topic1(B256::from(id.0));
+        let number = |log: &Log| {
+            Some(RegistrationId(Floe::Certified::decode_log_data(log.data()).ok()?.registration))
+        };
+        let head = self.height().await?;
+        for span in SPANS {
+            // Some providers turn a wide range down with an HTTP error.
+            if let Ok(Some(logs)) = self.logs(&filter, head.saturating_sub(span - 1)..=head).await {
+                return Ok(logs.iter().filter_map(number).collect());
+            }
+        }
+        Ok(Vec::new())
+    }
+}

@@ -1,0 +1,94 @@
+//! Finding the servers that answer, but are stuck on an old block or far behind the others.
+
+use std::{
+    sync::{Arc, MutexGuard, PoisonError, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use alloy::primitives::U64;
+use futures::future::join_all;
+use serde_json::json;
+use tokio::time::{Instant, timeout};
+
+use super::{HEAD_START, Servers};
+use crate::head::Header;
+
+/// How often the servers' heights are compared while requests are made.
+const PERIOD: Duration = Duration::from_secs(10);
+/// The blocks by which a server may trail another.
+const MAX_LAG: u64 = 2;
+/// A server whose height has not changed for this long may not trail another at all.
+const STALLED: Duration = Duration::from_secs(25);
+
+/// What the comparisons have found out about one server.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Height {
+    /// Its last height, and when it first gave that.
+    last: Option<(u64, Instant)>,
+    /// It is asked only when all other servers have failed.
+    pub(super) is_behind: bool,
+}
+
+impl Servers {
+    pub(super) fn heights(&self) -> MutexGuard<'_, Vec<Height>> {
+        self.heights.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Whether the server that has just answered is behind, so that another should be asked.
+    ///
+    /// Heights are compared in the background. The first request after a pause can't rely on that,
+    /// so it looks at the age of the server's newest block, and waits for a comparison if that is old.
+    pub(super) async fn is_behind(self: &Arc<Self>, index: usize) -> bool {
+        if self.all.len() == 1 {
+            return false;
+        }
+        let mut compared = self.compared.lock().await;
+        let since = compared.map_or(Duration::MAX, |at| at.elapsed());
+        if since > 3 * PERIOD && self.has_old_head(index).await {
+            self.compare(Some(index)).await;
+        } else if since > PERIOD {
+            let servers = self.clone();
+            tokio::spawn(async move { servers.compare(None).await });
+        }
+        if since > PERIOD {
+            *compared = Some(Instant::now());
+        }
+        self.heights()[index].is_behind
+    }
+
+    async fn has_old_head(&self, index: usize) -> bool {
+        let Some(limit) = self.max_block_age else { return false };
+        let head = self.all[index].get::<Header>("eth_getBlockByNumber", json!(["latest", false]));
+        matches!(timeout(HEAD_START, head).await, Ok(Ok(head)) if head.age() > limit)
+    }
+
+    /// `stalled` is a server whose newest block is known to be old.
+    async fn compare(&self, stalled: Option<usize>) {
+        let height = async |index: usize| {
+            let number = self.checked(index).await.ok()?.get::<U64>("eth_blockNumber", json!([]));
+            number.await.ok().map(|number| number.to::<u64>())
+        };
+        let prompt = async |index: usize| timeout(HEAD_START, height(index)).await.ok()?;
+        let found: Vec<Option<u64>> = join_all((0..self.all.len()).map(prompt)).await;
+        let Some(best) = found.iter().flatten().copied().max() else { return };
+        let all_answer = found.iter().all(Option::is_some);
+        for (index, (known, height)) in self.heights().iter_mut().zip(found).enumerate() {
+            let Some(height) = height else { continue };
+            let has_moved = known.last.take_if(|(last, _)| *last != height).is_some();
+            let (_, since) = *known.last.get_or_insert((height, Instant::now()));
+            let is_stalled = stalled == Some(index) || since.elapsed() > STALLED;
+            let (lag, server) = (best - height, &self.all[index].endpoint);
+            if lag > if is_stalled { 0 } else { MAX_LAG } {
+                if !std::mem::replace(&mut known.is_behind, true) {
+                    self.failovers.fetch_add(1, Relaxed);
+                    tracing::warn!(
+                        "the RPC server {server} is stale, at block {height} of {best}; using another"
+                    );
+                }
+            // A stuck server looks like the best while the others are down.
+            } else if (has_moved || all_answer) && std::mem::take(&mut known.is_behind) {
+                tracing::info!("the RPC server {server} has caught up");
+            }
+        }
+    }
+}

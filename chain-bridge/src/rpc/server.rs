@@ -1,0 +1,166 @@
+//! One JSON-RPC server over HTTP, with a limit on the size and the time of each answer.
+
+use std::{error::Error, time::Duration};
+
+use alloy::rpc::json_rpc::{ResponsePacket, ResponsePayload};
+use reqwest::{Client, Response, StatusCode, header::CONTENT_TYPE};
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use crate::Endpoint;
+
+pub(super) const TIMEOUT: Duration = Duration::from_secs(10);
+/// Many times the largest answer, which is a full committee.
+const MAX_ANSWER: usize = 4 << 20;
+/// The most that is read of the body of an HTTP error.
+const MAX_EXPLANATION: usize = 16 << 10;
+const NO_CHAIN: &str = "its answer is not that of an EVM chain";
+
+/// Why a server gave no answer.
+pub(super) struct Fault {
+    pub(super) cause: String,
+    /// Whether the server is there, and may answer in a moment.
+    pub(super) is_brief: bool,
+}
+
+impl Fault {
+    pub(super) fn lasting(cause: impl ToString) -> Self {
+        Self { cause: cause.to_string(), is_brief: false }
+    }
+}
+
+impl From<reqwest::Error> for Fault {
+    fn from(error: reqwest::Error) -> Self {
+        let is_brief = !error.is_timeout() && !error.is_connect();
+        Self { cause: root_cause(&error.without_url()), is_brief }
+    }
+}
+
+/// The innermost error, which says what happened and leaves out the URL.
+fn root_cause(error: &(dyn Error + 'static)) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}
+
+/// The body of a response, or `None` if it is longer than `limit`.
+async fn body(mut response: Response, limit: usize) -> Result<Option<Vec<u8>>, Fault> {
+    let mut bytes: Vec<u8> = Vec::new();
+    while let Some(chunk) = response.chunk().await? {
+        if bytes.len() + chunk.len() > limit {
+            return Ok(None);
+        }
+        bytes.extend_from_slice(&chunk);
+    }
+    Ok(Some(bytes))
+}
+
+/// The sentence in the body of an HTTP error, which may be JSON, HTML or plain text.
+fn explanation(body: &[u8]) -> String {
+    let json: Value = serde_json::from_slice(body).unwrap_or_default();
+    let fields = [&json["error"]["message"], &json["error"], &json["message"]];
+    let text = match fields.into_iter().find_map(Value::as_str) {
+        Some(message) => message.to_owned(),
+        None if body.trim_ascii_start().starts_with(b"<") => {
+            let page = String::from_utf8_lossy(body);
+            let between_tags = page.split('<').filter_map(|tag| Some(tag.split_once('>')?.1));
+            Vec::from_iter(between_tags).join(" ")
+        }
+        None => String::from_utf8_lossy(body).into_owned(),
+    };
+    Vec::from_iter(text.split_whitespace()).join(" ")
+}
+
+/// alloy's own HTTP transport reads answers of any size.
+pub(super) struct Server {
+    client: Client,
+    pub(super) endpoint: Endpoint,
+}
+
+impl Server {
+    pub(super) fn new(endpoint: &Endpoint) -> Result<Self, Fault> {
+        let mut builder = Client::builder().timeout(TIMEOUT);
+        if endpoint.is_loopback() {
+            builder = builder.no_proxy();
+        }
+        if endpoint.0.scheme() == "http" {
+            // Loading the system's certificates is slow, and fails where there are none.
+            builder = builder.tls_certs_only([]);
+        }
+        Ok(Self { client: builder.build()?, endpoint: endpoint.clone() })
+    }
+
+    /// Sends a request. What the server says in an error never repeats the API key of its URL.
+    pub(super) async fn post(&self, request: &str) -> Result<ResponsePacket, Fault> {
+        let builder = self.client.post(self.endpoint.0.clone()).body(request.to_owned());
+        let response = builder.header(CONTENT_TYPE, "application/json").send().await?;
+        let mut packet = if response.status().is_success() {
+            let answer = body(response, MAX_ANSWER).await?;
+            let answer = answer.ok_or_else(|| Fault::lasting("its answer is too large"))?;
+            serde_json::from_slice(&answer).map_err(|_| Fault::lasting(NO_CHAIN))?
+        } else {
+            self.refusal(request, response).await?
+        };
+        if let ResponsePacket::Single(answer) = &mut packet
+            && let ResponsePayload::Failure(error) = &mut answer.payload
+        {
+            let is_busy = error.is_retry_err();
+            error.message = self.endpoint.redact(&error.message).into();
+            if is_busy {
+                return Err(Fault { cause: error.message.to_string(), is_brief: true });
+            }
+        }
+        Ok(packet)
+    }
+
+    /// Some providers use status 400 for a call that reverts or a transaction that is turned down,
+    /// which are answers. Any other HTTP error is a fault of the server, such as a quota that ran out.
+    async fn refusal(&self, request: &str, response: Response) -> Result<ResponsePacket, Fault> {
+        let status = response.status();
+        let body = body(response, MAX_EXPLANATION).await.ok().flatten().unwrap_or_default();
+        if status == StatusCode::BAD_REQUEST
+            && let Ok(packet) = serde_json::from_slice::<ResponsePacket>(&body)
+            && let Some(error) = packet.as_error()
+            && (error.message.contains("revert") || request.contains(super::SEND_TRANSACTION))
+        {
+            return Ok(packet);
+        }
+        let cause = match self.endpoint.redact(&explanation(&body)) {
+            reason if reason.is_empty() => format!("HTTP {status}"),
+            reason => format!("HTTP {status}: {reason}"),
+        };
+        let is_brief = status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error();
+        Err(Fault { cause, is_brief })
+    }
+
+    /// Calls a method on this server alone.
+    pub(super) async fn get<T: DeserializeOwned>(
+        &self,
+        method: &str,
+        params: Value,
+    ) -> Result<T, Fault> {
+        let request = json!({ "jsonrpc": "2.0", "id": 0, "method": method, "params": params });
+        let answer = self.post(&request.to_string()).await?;
+        if let Some(error) = answer.as_error() {
+            return Err(Fault::lasting(&error.message));
+        }
+        let result = answer.single_payload().and_then(|answer| answer.try_success_as()?.ok());
+        result.ok_or_else(|| Fault::lasting(NO_CHAIN))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_reason_is_found_in_any_kind_of_body() {
+        for body in [
+            r#"{"jsonrpc":"2.0","id":1,"error":{"code":-32600,"message":"quota used up"}}"#,
+            r#"{"error":"quota used up"}"#,
+            r#"{"message":"quota used up","status":402}"#,
+            "<html>\n<body><h1>quota</h1> <p>used up</p></body></html>",
+            "quota\r\nused up\n",
+        ] {
+            assert_eq!(explanation(body.as_bytes()), "quota used up");
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! What the chain says of a blob and a wallet, and which step of a write follows from that.
+
+use floe_chain::{Account, BlobState, Observed, Registration};
+use floe_codec::BlobId;
+use floe_proto::Epoch;
+use futures::future::try_join_all;
+
+use super::StoreOptions;
+use crate::Error;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Step {
+    Register,
+    Upload(Registration),
+    Extend(Registration),
+    Done(Epoch),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) struct Standing {
+    /// The registration that the contract keeps for the wallet's writes of the blob.
+    pub(super) seen: Observed,
+    /// The wallet's other certified registrations of it, if any of them may be of use.
+    further: Vec<Registration>,
+    permanent_until: Epoch,
+}
+
+impl Standing {
+    pub(super) async fn of_all(
+        account: &Account,
+        ids: Vec<BlobId>,
+        options: StoreOptions,
+    ) -> Result<Vec<Self>, Error> {
+        let (chain, wallet) = (account.chain(), account.address());
+        let read = async |id: BlobId| {
+            let (seen, status) =
+                tokio::try_join!(chain.latest_registration(wallet, id), chain.blob(id))?;
+            if status.state == BlobState::Invalid {
+                return Err(Error::absent(id, status));
+            }
+            let own = seen.registration.filter(|own| own.state.is_live());
+            let is_outlasted = status.end_epoch > own.map(|own| own.end_epoch);
+            let may_be_permanent = options.permanent && status.permanent_until > status.epoch;
+            let has_more =
+                status.state == BlobState::Certified && (is_outlasted || may_be_permanent);
+            let standing =
+                Self { seen, further: Vec::new(), permanent_until: status.permanent_until };
+            Ok((standing, has_more.then_some(id)))
+        };
+        let mut all = try_join_all(ids.into_iter().map(read)).await?;
+        // The contract lists registrations only by wallet, so this reads all that the wallet has.
+        if all.iter().any(|(_, id)| id.is_some()) {
+            let mut owned = chain.registrations_of(wallet).await?;
+            owned.retain(|own| own.state == BlobState::Certified);
+            for (standing, id) in &mut all {
+                standing.further.extend(owned.iter().filter(|own| Some(own.blob) == *id));
+            }
+        }
+        Ok(all.into_iter().map(|(standing, _)| standing).collect())
+    }
+
+    pub(super) fn next_step(&self, end: Epoch, options: StoreOptions) -> Step {
+        let first = self.seen.registration.filter(|own| own.state.is_live());
+        if let Some(pending) = first.filter(|own| own.state == BlobState::Registered) {
+            return Step::Upload(pending);
+        }
+        let longest = |suits: &dyn Fn(&Registration) -> bool| {
+            self.further.iter().chain(&first).copied().filter(suits).max_by_key(|own| own.end_epoch)
+        };
+        let covers =
+            |own: &Registration| own.end_epoch >= end && (own.permanent || !options.permanent);
+        // Anyone can give a wallet a permanent registration, and what is added to that can't be deleted.
+        let may_grow =
+            |own: &Registration| Some(*own) == first || options.permanent || !own.permanent;
+        match (longest(&covers), longest(&may_grow)) {
+            (Some(own), _) => Step::Done(own.end_epoch),
+            _ if self.permanent_until >= end && !options.is_own => Step::Done(self.permanent_until),
+            (_, Some(own)) => Step::Extend(own),
+            (None, None) => Step::Register,
+        }
+    }
+}
