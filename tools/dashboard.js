@@ -2,17 +2,14 @@
 // The testnet has 10 shards on 4 nodes, of which one is down.
 
 import assert from "node:assert/strict";
-import { execFileSync } from "node:child_process";
 import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
-import { chromium } from "playwright-core";
+import { launch } from "./browser.js";
 
 const url = process.argv[2];
 const MARKUP = "<img src=x onerror=alert(1)>";
-const executablePath = process.env.CHROMIUM ?? execFileSync("which", ["chromium"], { encoding: "utf8" }).trim();
-const args = ["--disable-gpu", "--disable-quic", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"];
-const browser = await chromium.launch({ executablePath, args });
+const browser = await launch();
 const stranger = createServer((_, response) => response.end("another site")).listen(0, "127.0.0.1");
 await once(stranger, "listening");
 try {

@@ -6,5 +6,5 @@ export default [
   js.configs.recommended,
   { files: ["tools/*.js"], languageOptions: { globals: globals.node } },
   { files: ["examples/reader-js/*.js"], languageOptions: { globals: globals.node } },
-  { files: ["node/gateway/assets/*.js", "tools/dashboard.js"], languageOptions: { globals: globals.browser } },
+  { files: ["node/gateway/assets/*.js", "tools/dashboard*.js"], languageOptions: { globals: globals.browser } },
 ];

@@ -35,6 +35,11 @@ impl Queue {
         usize::from(self.limit.running) + usize::from(self.limit.queued)
     }
 
+    /// The requests that run or wait.
+    pub(crate) fn taken(&self) -> usize {
+        self.places() - self.places.available_permits()
+    }
+
     pub(crate) async fn admit(&self) -> Result<Turn, ApiError> {
         let full =
             |_| Cause::Overloaded.because("the gateway has too many requests; try again shortly");
@@ -46,7 +51,7 @@ impl Queue {
     /// Turns away all that wait, and waits for those that run. Says whether there were any.
     pub(crate) async fn close(&self) -> bool {
         self.running.close();
-        let is_busy = self.places.available_permits() < self.places();
+        let is_busy = self.taken() > 0;
         let _ = self.places.acquire_many(self.places() as u32).await;
         is_busy
     }

@@ -10,7 +10,7 @@ use lru::LruCache;
 use tokio::sync;
 
 /// Each entry has a file open, or is small.
-const MAX_ENTRIES: usize = 256;
+pub(crate) const MAX_ENTRIES: usize = 256;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Key {

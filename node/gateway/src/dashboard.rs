@@ -1,52 +1,28 @@
-//! The dashboard: one page with its script and style inside, and the facts that it polls.
+//! The facts that the dashboard polls.
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
-use axum::{
-    Json,
-    extract::State,
-    http::header,
-    response::{Html, IntoResponse as _, Response},
-};
-use base64::{Engine as _, engine::general_purpose::STANDARD};
+use axum::{Json, extract::State};
 use floe_chain::{BlobStatus, Chain, ChainError, Verdict, format_amount};
 use floe_codec::{Axis, BlobId, ShardCount};
-use floe_light::NodeHealth;
+use floe_light::{Availability, Client, Error, NodeHealth};
 use serde_json::{Value, json};
-use sha2::{Digest as _, Sha256};
-use tokio::{sync::Mutex, time::Instant};
+use tokio::{
+    sync::Mutex,
+    time::{Instant, timeout},
+};
 
 use crate::{
     error::{ApiError, Cause},
     routes::Shared,
 };
 
-const STYLE: &str = include_str!("../assets/style.css");
-const SCRIPT: &str = include_str!("../assets/dashboard.js");
 /// However many people watch, the nodes are asked no more often.
 const FRESH: Duration = Duration::from_secs(1);
+/// After this long, the chain counts as down, and the nodes are asked without it.
+const CHAIN_PATIENCE: Duration = Duration::from_secs(4);
 /// The journal's last entries, of which the distinct blobs are shown.
 const RECENT: u64 = 12;
-
-/// A page around `body`. Its policy lets only this style and this script run, not even a stored one.
-pub(crate) fn document(title: &str, body: &str, script: &str) -> Response {
-    let [style_hash, script_hash] =
-        [STYLE, script].map(|text| STANDARD.encode(Sha256::digest(text)));
-    let policy = format!(
-        "default-src 'none'; style-src 'sha256-{style_hash}'; script-src 'sha256-{script_hash}'; img-src data:; \
-         connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
-    );
-    let page = format!(
-        "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n<meta name=\"viewport\" content=\"width=device-width\">\n\
-         <title>{title}</title>\n<link rel=\"icon\" href=\"data:,\">\n<style>{STYLE}</style>\n{body}\n\
-         <script type=\"module\">{script}</script>\n</html>\n"
-    );
-    ([(header::CONTENT_SECURITY_POLICY, policy)], Html(page)).into_response()
-}
-
-pub(crate) async fn page() -> Response {
-    document("Floe", include_str!("../assets/dashboard.html"), SCRIPT)
-}
 
 #[derive(Default)]
 pub(crate) struct Overview(Mutex<Option<(Instant, Result<Value, ApiError>)>>);
@@ -60,16 +36,28 @@ pub(crate) async fn overview(State(shared): State<Arc<Shared>>) -> Result<Json<V
     last.insert((Instant::now(), found)).1.clone().map(Json)
 }
 
+/// What the chain says and each seat's last challenge, or why the chain says nothing.
+async fn ask_chain(client: &Client) -> Result<(Value, Vec<Verdict>), String> {
+    let Ok(chain) = client.chain() else { return Ok((Value::Null, Vec::new())) };
+    let facts = async { tokio::try_join!(chain_facts(chain), chain.last_challenges()) };
+    let facts = timeout(CHAIN_PATIENCE, facts).await.map_err(|_| "the chain does not answer")?;
+    facts.map_err(|error| error.to_string())
+}
+
 async fn survey(shared: &Shared) -> Result<Value, ApiError> {
     let (client, settings) = (&shared.client, &shared.settings);
-    let facts = async {
-        match client.chain() {
-            Ok(chain) => Ok((chain_facts(chain).await?, chain.last_challenges().await?)),
-            Err(_) => Ok((Value::Null, Vec::new())),
-        }
+    let (facts, chain_error) = match ask_chain(client).await {
+        Ok(facts) => (facts, None),
+        Err(error) => (Default::default(), Some(error)),
     };
-    let (nodes, (chain, verdicts)): (Vec<NodeHealth>, (Value, Vec<Verdict>)) =
-        tokio::try_join!(client.health(), facts)?;
+    let (chain, verdicts) = facts;
+    let nodes: Vec<NodeHealth> = match chain_error {
+        None => match client.health().await {
+            Err(Error::Chain(_)) => client.health_without_chain().await?,
+            nodes => nodes?,
+        },
+        Some(_) => client.health_without_chain().await?,
+    };
     let shards: usize = nodes.iter().map(|node| node.shards).sum();
     let shards = ShardCount::new(shards as u64).map_err(|error| Cause::Internal.because(error))?;
     let mut owners: Vec<usize> = vec![0; shards.get()];
@@ -90,17 +78,25 @@ async fn survey(shared: &Shared) -> Result<Value, ApiError> {
             "backlog": health.map(|health| health.backlog),
             "disk_full": health.map(|health| health.disk_full),
             "chain_reachable": health.map(|health| health.chain_reachable),
+            "chain_stale": health.map(|health| health.chain_stale),
         })
     };
+    let availability = Availability::of(shards, &nodes, chain["handover"] == true);
     Ok(json!({
         "publishes": client.account().is_ok(),
         "needs_token": settings.jwt.is_some(),
         "max_body": settings.max_body,
         "read_threshold": shards.threshold(Axis::Primary),
         "write_threshold": shards.quorum(),
+        "shards_up": availability.up,
+        "shards_with_data": availability.with_data,
+        "readable": availability.is_readable,
+        "writable": availability.is_writable && chain_error.is_none(),
+        "has_spare": availability.has_spare,
         "owners": owners,
         "nodes": nodes.iter().enumerate().map(node).collect::<Value>(),
         "chain": chain,
+        "chain_error": chain_error,
     }))
 }
 
@@ -124,6 +120,8 @@ async fn chain_facts(chain: &Chain) -> Result<Value, ChainError> {
     };
     Ok(json!({
         "time": time,
+        "stale": chain.check_head(clock.time).await.err().map(|stale| stale.to_string()),
+        "max_epochs": parameters.max_epochs,
         "epoch": clock.epoch.0,
         "epoch_end": clock.epoch_end,
         "epoch_seconds": parameters.epoch_length.as_secs(),

@@ -5,10 +5,6 @@ use floe_proto::{Address, RegistrationId};
 
 use crate::error::{ApiError, Cause};
 
-pub(crate) fn object_id(id: RegistrationId) -> String {
-    format!("0x{:064x}", id.0)
-}
-
 /// A registration uses up its storage, which has no number left on the chain. This names that storage.
 pub(crate) fn storage_id(id: RegistrationId) -> String {
     format!("0x01{:062x}", id.0)

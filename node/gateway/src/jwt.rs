@@ -2,7 +2,7 @@
 
 use std::{
     collections::{HashMap, hash_map::Entry},
-    fmt,
+    fmt, slice,
     sync::{Mutex, MutexGuard, PoisonError},
 };
 
@@ -13,6 +13,7 @@ use jsonwebtoken::{
     errors::ErrorKind, get_current_timestamp,
 };
 use serde::Deserialize;
+use serde_json::Value;
 use sha2::{Digest as _, Sha256};
 
 use crate::{
@@ -25,7 +26,7 @@ use crate::{
 const LEEWAY: u64 = 60;
 const MAX_SPENT: usize = 10_000;
 /// The end of the year 9999.
-const LAST_SECOND: i64 = 253_402_300_799;
+const LAST_SECOND: f64 = 253_402_300_799.0;
 
 /// What the bearer token of an upload must be. By default its signature and expiry go unchecked.
 #[derive(Default)]
@@ -33,8 +34,10 @@ pub struct Jwt {
     key: Option<(DecodingKey, Validation)>,
     /// The seconds from `iat` to `exp`, unless this is 0.
     pub lifetime: u64,
-    /// Whether the claims about epochs and the receiver count. Those about the size always do.
+    /// Whether a claim about the size is checked against `Content-Length` too, before the token is spent.
     pub checks_upload: bool,
+    /// What `aud` must be or list. With none, any `aud` is taken.
+    pub audience: Option<String>,
     /// The hash of each `jti`, and the last second in which its token counts.
     spent: Mutex<HashMap<[u8; 32], u64>>,
 }
@@ -47,9 +50,12 @@ impl fmt::Debug for Jwt {
 
 #[derive(Deserialize)]
 pub(crate) struct Claims {
-    exp: i64,
+    /// Times are seconds since 1970, and may have a fraction.
+    exp: f64,
     jti: String,
-    iat: Option<i64>,
+    iat: Option<f64>,
+    #[serde(default)]
+    aud: Value,
     send_object_to: Option<String>,
     epochs: Option<u64>,
     max_epochs: Option<u64>,
@@ -80,7 +86,12 @@ impl Claims {
         receiver: Option<Address>,
     ) -> Result<(), ApiError> {
         let is_covered = covers(self.epochs, self.max_epochs, epochs.into());
-        require(is_covered, "INVALID_EPOCHS", &format!("the token is not for {epochs} epochs"))?;
+        let allowed = match (self.epochs, self.max_epochs) {
+            (Some(exact), _) => format!("exactly {exact}"),
+            (None, most) => format!("at most {}", most.unwrap_or_default()),
+        };
+        let problem = format!("the token is not for {epochs} epochs, but for {allowed}");
+        require(is_covered, "INVALID_EPOCHS", &problem)?;
         let is_named = |claimed: &str| receiver.is_some() && parse_address(claimed) == receiver;
         require(
             self.send_object_to.as_deref().is_none_or(is_named),
@@ -119,7 +130,8 @@ impl Jwt {
             _ => Ok(DecodingKey::from_ed_der(&bytes)),
         };
         let mut validation = Validation::new(algorithm);
-        (validation.leeway, validation.validate_nbf) = (LEEWAY, true);
+        (validation.leeway, validation.validate_nbf, validation.validate_aud) =
+            (LEEWAY, true, false);
         Ok(Self { key: Some((key.map_err(|_| SetupError::Key)?, validation)), ..Self::default() })
     }
 
@@ -149,22 +161,34 @@ impl Jwt {
             }
             ErrorKind::InvalidSignature => Cause::Unauthenticated("INVALID_SIGNATURE")
                 .because("the token's signature is wrong"),
+            ErrorKind::InvalidToken | ErrorKind::Base64(_) | ErrorKind::Utf8(_) => {
+                Cause::Uncovered("INVALID_TOKEN")
+                    .because("the token is no JWT, which has three parts with dots between them")
+            }
+            ErrorKind::InvalidAlgorithm => Cause::Uncovered("INVALID_TOKEN")
+                .because("the token is signed with another algorithm than this gateway takes"),
+            ErrorKind::ImmatureSignature => {
+                Cause::Uncovered("INVALID_TOKEN").because("the token's `nbf` has not come yet")
+            }
             _ => Cause::Uncovered("INVALID_TOKEN")
                 .because(format_args!("the token is unusable: {error}")),
         })?;
         require(
-            (0..=LAST_SECOND).contains(&claims.exp),
+            (0.0..=LAST_SECOND).contains(&claims.exp),
             "INVALID_TIMESTAMP",
             "the token's `exp` is no time",
         )?;
-        let lifetime =
-            claims.iat.and_then(|issued| u64::try_from(claims.exp.checked_sub(issued)?).ok());
+        let lifetime = claims.iat.map(|issued| (claims.exp - issued).round() as u64);
         let problem = format!("a token's `exp` must be {} seconds after its `iat`", self.lifetime);
         require(
             self.lifetime == 0 || lifetime == Some(self.lifetime),
             "INVALID_EXPIRATION",
             &problem,
         )?;
+        let audiences = claims.aud.as_array().map_or(slice::from_ref(&claims.aud), Vec::as_slice);
+        let is_for_us =
+            self.audience.as_ref().is_none_or(|own| audiences.iter().any(|aud| aud == own));
+        require(is_for_us, "INVALID_TOKEN", "the token's `aud` does not name this gateway")?;
         let is_clear =
             claims.epochs.and(claims.max_epochs).or(claims.size.and(claims.max_size)).is_none();
         require(
@@ -177,7 +201,7 @@ impl Jwt {
 
     pub(crate) fn spend(&self, claims: &Claims) -> Result<(), ApiError> {
         let (mut spent, now, last) =
-            (self.spent(), get_current_timestamp(), claims.exp as u64 + LEEWAY);
+            (self.spent(), get_current_timestamp(), claims.exp.ceil() as u64 + LEEWAY);
         // It may have waited in the queue while its first use was forgotten.
         if self.checks_signature() && last < now {
             return Err(Cause::Unauthenticated("EXPIRED_SIGNATURE")

@@ -18,6 +18,7 @@
 //! ```
 
 mod admission;
+mod blocklist;
 mod cache;
 mod dashboard;
 mod error;
@@ -26,9 +27,11 @@ mod error;
 pub mod fuzzing;
 mod ids;
 mod jwt;
+mod metrics;
 mod openapi;
 mod origins;
 mod pace;
+mod pages;
 mod publish;
 mod query;
 mod read;

@@ -12,7 +12,10 @@ use axum::{
     extract::State,
     http::{header, request::Parts},
 };
-use floe_codec::{AnyId, BlobId, Content, Spool, quilt::Entry};
+use floe_codec::{AnyId, BlobId, Content, SpillError, Spool, quilt::Entry};
+use floe_light::Error;
+use floe_p2p::compute;
+use mime::Mime;
 use serde_json::{Value, json};
 
 use self::order::Order;
@@ -48,7 +51,13 @@ impl Upload {
         origins::check(&shared.settings.allowed_origins, &request.headers)?;
         let jwt = shared.settings.jwt.as_ref();
         let claims = jwt.map(|jwt| jwt.verify(&request.headers)).transpose()?;
-        let order = Order::parse(Query::of(&request.uri))?;
+        let mut order = Order::parse(Query::of(&request.uri))?;
+        order.content_type = declared_type(request).filter(|_| is_blob);
+        if request.headers.contains_key(header::IF_MATCH) {
+            return Err(
+                Cause::Precondition.because("an upload replaces nothing, so no ETag can match")
+            );
+        }
         let len: Option<u64> = request
             .headers
             .get(header::CONTENT_LENGTH)
@@ -56,9 +65,15 @@ impl Upload {
         if len.is_some_and(|len| len > limit) {
             return Err(body::too_large(limit));
         }
-        if let Some(claims) = claims.as_ref().filter(|_| jwt.is_some_and(|jwt| jwt.checks_upload)) {
+        // A bad term must not spend the token.
+        let max = shared.client.chain()?.parameters().await.map_err(unconfirmed)?.max_epochs;
+        if !(1..=max).contains(&order.options.epochs) {
+            return Err(Error::BadTerm { max }.into());
+        }
+        if let Some((jwt, claims)) = jwt.zip(claims.as_ref()) {
             claims.check_order(order.options.epochs, order.receiver)?;
-            len.filter(|_| is_blob).map_or(Ok(()), |len| claims.check_size(len))?;
+            len.filter(|_| is_blob && jwt.checks_upload)
+                .map_or(Ok(()), |len| claims.check_size(len))?;
         }
         // A token that meets a full queue can be used again.
         let turn = shared.uploads.admit().await?;
@@ -71,13 +86,45 @@ impl Upload {
         claims.map_or(Ok(()), |claims| claims.check_size(data.len()))?;
         // What is paid for is seen through, even if the client has gone.
         let storing = tokio::spawn(async move {
-            let (_turn, blob) = (turn, shared.client.encode(data).await?);
-            shared.check_blocklist(blob.id())?;
-            Ok((blob.id(), order.carry_out(&shared.client, &blob).await?))
+            let (_turn, len) = (turn, data.len());
+            let blob = shared.client.encode(data).await?;
+            shared.blocklist.check(blob.id()).await?;
+            let result = order.carry_out(&shared.client, &blob).await?;
+            shared.content_types.forget(blob.id());
+            shared.metrics.stored_bytes.inc_by(len);
+            Ok((blob.id(), result))
         });
         let stored: Result<(BlobId, Value), ApiError> =
             storing.await.map_err(|error| Cause::Internal.because(error))?;
-        stored.map_err(|error| error.recast(Cause::Unavailable, Cause::Unconfirmed))
+        stored.map_err(unconfirmed)
+    }
+}
+
+/// Walrus answers 504 to an upload for which too little of the network answers.
+fn unconfirmed(error: impl Into<ApiError>) -> ApiError {
+    error.into().recast(Cause::Unavailable, Cause::Unconfirmed)
+}
+
+/// The request's `Content-Type`, unless it is one that clients send when they know nothing of the data.
+fn declared_type(request: &Parts) -> Option<String> {
+    const DEFAULTS: [&str; 2] = ["application/octet-stream", "application/x-www-form-urlencoded"];
+    let text = request.headers.get(header::CONTENT_TYPE)?.to_str().ok()?;
+    let kind: Mime = text.parse().ok()?;
+    (!DEFAULTS.contains(&kind.essence_str())).then(|| text.to_owned())
+}
+
+/// Refuses files that would publish the key of the gateway's own wallet.
+async fn check_for_key(shared: &Shared, files: Vec<Content>) -> Result<(), ApiError> {
+    let scanner = shared.client.account()?.key_scanner();
+    let scan = move || {
+        files.iter().try_fold(false, |found, file| Ok(found || scanner.is_in_content(file)?))
+    };
+    let found: Result<bool, SpillError> = compute(scan).await;
+    match found? {
+        true => Err(Cause::Denied("SECRET_KEY").because(
+            "the upload holds the key of this gateway's wallet, and anyone could read it",
+        )),
+        false => Ok(()),
     }
 }
 
@@ -89,6 +136,7 @@ pub(crate) async fn blob(
     let limit = shared.settings.max_body;
     let upload = Upload::admit(shared, &request, limit, true).await?;
     let data = body::collect(body::limited(data, limit), &Spool::default()).await?;
+    check_for_key(&upload.shared, vec![data.clone()]).await?;
     Ok(Json(upload.store(data).await?.1))
 }
 
@@ -100,7 +148,9 @@ pub(crate) async fn quilt(
     let limit = shared.settings.max_quilt_body;
     let upload = Upload::admit(shared, &request, limit, false).await?;
     let shards = upload.shared.client.chain()?.parameters().await?.shards;
-    let (data, entries) = form::pack(shards, &request.headers, form, limit).await?;
+    let files = form::read(shards, &request.headers, form, limit).await?;
+    check_for_key(&upload.shared, files.iter().map(|file| file.data.clone()).collect()).await?;
+    let (data, entries) = form::pack(shards, files, limit).await?;
     let (id, result) = upload.store(data).await?;
     let patch = |Entry { name, columns, .. }: Entry| {
         let range = [columns.start, columns.end];

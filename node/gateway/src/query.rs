@@ -39,7 +39,11 @@ impl Query {
     }
 
     pub(crate) fn flag(&mut self, name: &str) -> Result<bool, ApiError> {
-        Ok(self.take_with(name, "true or false", |text| text.parse().ok())?.unwrap_or(false))
+        Ok(self.boolean(name)?.unwrap_or(false))
+    }
+
+    pub(crate) fn boolean(&mut self, name: &str) -> Result<Option<bool>, ApiError> {
+        self.take_with(name, "true or false", |text| text.parse().ok())
     }
 
     /// The two flags of a read, which come last.

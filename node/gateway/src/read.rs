@@ -2,8 +2,12 @@
 
 pub(crate) mod blobs;
 pub(crate) mod concat;
+mod content_type;
+pub(crate) mod describe;
 mod fetcher;
+mod folders;
 mod headers;
+mod indexes;
 pub(crate) mod patches;
 pub(crate) mod range;
 
@@ -21,8 +25,11 @@ use floe_p2p::load;
 use futures::stream;
 use tokio::sync::mpsc;
 
-pub(crate) use self::fetcher::Fetcher;
 use self::range::Wanted;
+pub(crate) use self::{
+    content_type::{ContentTypes, type_in},
+    fetcher::Fetcher,
+};
 use crate::{
     admission::Turn,
     error::{ApiError, Cause},
@@ -68,6 +75,8 @@ struct Entity {
     headers: HeaderMap,
     takes_ranges: bool,
     hides_length: bool,
+    /// Its type could not be looked up, so the answer must not be cached with the default one.
+    is_type_unknown: bool,
 }
 
 impl Entity {
@@ -96,7 +105,7 @@ impl Read {
 
     /// All of a blob. The network is asked each time, whatever the cache has.
     async fn locate(&self, blob: BlobId) -> Result<Span, ApiError> {
-        self.shared.check_blocklist(blob)?;
+        self.shared.blocklist.check(blob).await?;
         let blob_len = self.shared.client.size(blob).await?;
         Ok(Span { blob, blob_len, range: 0..blob_len })
     }
@@ -112,6 +121,7 @@ impl Read {
 
     async fn answer(self, mut entity: Entity) -> Answer {
         let (request, size) = (&self.request, entity.len());
+        range::check_match(&request.headers, Some(&entity.tag))?;
         let mut headers = headers::of(request, &entity);
         let text = |text: String| HeaderValue::try_from(text).expect("it is digits and signs");
         // With no length of its own, so that the router adds none.
@@ -166,7 +176,10 @@ impl Read {
         tokio::spawn(async move {
             tokio::select! {
                 fed = self.feed(entity, &chunks) => {
-                    fed.unwrap_or_else(|error| tracing::info!("broke off a download: {error}"));
+                    if let Err(error) = fed {
+                        self.shared.metrics.broken_downloads.inc();
+                        tracing::info!("broke off a download: {error}");
+                    }
                 }
                 () = chunks.closed() => {}
             }
@@ -183,24 +196,25 @@ impl Read {
     }
 
     async fn feed(&self, entity: Entity, chunks: &mpsc::Sender<Bytes>) -> Result<(), ApiError> {
-        send(entity.start, chunks).await?;
+        self.send(entity.start, chunks).await?;
         for mut span in entity.spans {
             while !span.range.is_empty() {
-                send(self.shared.fetcher.advance(&mut span, entity.check).await?, chunks).await?;
+                self.send(self.shared.fetcher.advance(&mut span, entity.check).await?, chunks)
+                    .await?;
             }
         }
         // The last chunks are still to be taken.
         let _ = chunks.reserve_many(chunks.max_capacity()).await;
         Ok(())
     }
-}
 
-/// If the client has gone, the caller is about to be dropped.
-async fn send(data: Content, chunks: &mpsc::Sender<Bytes>) -> Result<(), ApiError> {
-    for chunk in data.chunks(CHUNK) {
-        if chunks.send(load(chunk).await?).await.is_err() {
-            break;
+    /// If the client has gone, the caller is about to be dropped.
+    async fn send(&self, data: Content, chunks: &mpsc::Sender<Bytes>) -> Result<(), ApiError> {
+        for chunk in data.chunks(CHUNK) {
+            let Ok(place) = chunks.reserve().await else { break };
+            self.shared.metrics.served_bytes.inc_by(chunk.len());
+            place.send(load(chunk).await?);
         }
+        Ok(())
     }
-    Ok(())
 }

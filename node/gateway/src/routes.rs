@@ -10,50 +10,53 @@ use axum::{
     response::{IntoResponse as _, Response},
     routing::{get, put},
 };
-use floe_codec::BlobId;
 use floe_light::Client;
 
 use crate::{
-    Settings,
+    Settings, SetupError,
     admission::Queue,
+    blocklist::Blocklist,
     dashboard::{self, Overview},
-    error::{ApiError, Cause},
-    openapi, publish,
-    read::{self, Fetcher},
+    error::Cause,
+    metrics::{self, Metrics},
+    openapi, pages, publish,
+    read::{self, ContentTypes, Fetcher},
 };
 
 pub(crate) struct Shared {
     pub(crate) client: Client,
     pub(crate) settings: Settings,
+    pub(crate) blocklist: Blocklist,
     pub(crate) reads: Queue,
     pub(crate) uploads: Queue,
     pub(crate) fetcher: Fetcher,
+    pub(crate) content_types: ContentTypes,
     pub(crate) overview: Overview,
+    pub(crate) metrics: Metrics,
 }
 
 impl Shared {
-    pub(crate) fn new(client: Client, settings: Settings) -> Self {
-        Self {
+    pub(crate) fn new(client: Client, settings: Settings) -> Result<Self, SetupError> {
+        Ok(Self {
+            blocklist: Blocklist::new(settings.blocklist.clone(), settings.blocklist_file.clone())?,
             reads: Queue::new(settings.reads),
             uploads: Queue::new(settings.uploads),
             fetcher: Fetcher::new(client.clone(), settings.cache_size),
+            content_types: ContentTypes::default(),
             overview: Overview::default(),
+            metrics: Metrics::default(),
             client,
             settings,
-        }
-    }
-
-    pub(crate) fn check_blocklist(&self, id: BlobId) -> Result<(), ApiError> {
-        match self.settings.blocklist.contains(&id) {
-            true => Err(Cause::Blocked.because(format_args!("this gateway has blocked blob {id}"))),
-            false => Ok(()),
-        }
+        })
     }
 }
 
 pub(crate) fn router(shared: Arc<Shared>) -> Router {
     let routes = Router::new()
-        .route("/", get(dashboard::page))
+        .route("/", get(pages::dashboard))
+        .route("/assets/{name}", get(pages::script))
+        .route("/metrics", get(metrics::report))
+        .route("/v1/ids/{id}", get(read::describe::id))
         .route("/status", get("OK"))
         .route("/v1/api", get(openapi::page))
         .route("/v1/api.json", get(openapi::json))
@@ -74,18 +77,20 @@ pub(crate) fn router(shared: Arc<Shared>) -> Router {
         .fallback(async || {
             Cause::NotFound("ROUTE_NOT_FOUND").because("there is no such route; see /v1/api")
         })
+        .layer(middleware::from_fn(answer_preflight))
+        .layer(middleware::from_fn_with_state(shared.clone(), metrics::observe))
         .with_state(shared);
     Router::new().fallback_service(routes).layer(middleware::from_fn(finish))
 }
 
-async fn finish(request: Request, next: Next) -> Response {
+async fn answer_preflight(request: Request, next: Next) -> Response {
     let asked = request
         .headers()
         .get(header::ACCESS_CONTROL_REQUEST_HEADERS)
         .and_then(|names| names.to_str().ok());
     // For browsers `*` does not cover this one.
     let has_token = asked.is_some_and(|names| names.to_ascii_lowercase().contains("authorization"));
-    let mut response = match *request.method() {
+    match *request.method() {
         Method::OPTIONS => [
             (header::ACCESS_CONTROL_ALLOW_METHODS, "*"),
             (
@@ -96,7 +101,11 @@ async fn finish(request: Request, next: Next) -> Response {
         ]
         .into_response(),
         _ => next.run(request).await,
-    };
+    }
+}
+
+async fn finish(request: Request, next: Next) -> Response {
+    let mut response = next.run(request).await;
     // The router's own refusal of a path is plain text.
     let is_json =
         response.headers().get(header::CONTENT_TYPE).is_some_and(|kind| kind == "application/json");

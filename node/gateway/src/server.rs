@@ -2,7 +2,7 @@
 
 use std::{fmt, net::SocketAddr, sync::Arc, time::Duration};
 
-use axum::Router;
+use axum::{Extension, Router};
 use floe_light::Client;
 use hyper::server::conn::http1;
 use hyper_util::{
@@ -17,7 +17,9 @@ use tokio::{
 };
 
 use crate::{
-    Jwt, Settings, SetupError, origins,
+    Jwt, Settings, SetupError, cache,
+    metrics::Remote,
+    origins,
     pace::Paced,
     routes::{self, Shared},
 };
@@ -61,15 +63,24 @@ impl Gateway {
         for origin in &mut settings.allowed_origins {
             *origin = origins::normal(origin).ok_or_else(|| SetupError::Origin(origin.clone()))?;
         }
+        let shared = Arc::new(Shared::new(client, settings)?);
         let failed = |error: io::Error| SetupError::Bind(address, error.kind());
         let listener = TcpListener::bind(address).await.map_err(failed)?;
         let address = listener.local_addr().map_err(failed)?;
-        Ok(Self { listener, address, shared: Arc::new(Shared::new(client, settings)) })
+        Ok(Self { listener, address, shared })
     }
 
     /// Where it listens.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// The most files, sockets included, that it has open within its limits.
+    pub fn max_open_files(&self) -> usize {
+        // A request may have a few temporary files beside its socket, and the cache has its own.
+        IDLE_CONNECTIONS
+            + 4 * (self.shared.reads.places() + self.shared.uploads.places())
+            + cache::MAX_ENTRIES
     }
 
     /// Serves until `stop` ends, and then gives the uploads under way some seconds to finish.
@@ -81,8 +92,9 @@ impl Gateway {
         let accept = async move {
             while let Ok(place) = room.clone().acquire_owned().await {
                 match listener.accept().await {
-                    Ok((stream, _)) => {
-                        let connection = converse(stream, router.clone());
+                    Ok((stream, remote)) => {
+                        let connection =
+                            converse(stream, router.clone().layer(Extension(Remote(remote))));
                         tokio::spawn(async move { (connection.await, place) });
                     }
                     Err(error) => {
@@ -95,6 +107,7 @@ impl Gateway {
         tokio::select! {
             () = accept => {}
             () = stop => {}
+            never = shared.blocklist.keep_current(&shared.client) => match never {},
         }
         if timeout(GRACE.0, shared.uploads.close()).await == Ok(true) {
             sleep(GRACE.1).await;

@@ -1,8 +1,9 @@
 //! What an operator decides.
 
-use std::{collections::HashSet, io, net::SocketAddr};
+use std::{collections::HashSet, io, net::SocketAddr, path::PathBuf};
 
 use floe_codec::BlobId;
+use floe_proto::FileError;
 
 use crate::Jwt;
 
@@ -39,6 +40,9 @@ pub struct Settings {
     pub allowed_origins: Vec<String>,
     /// Blobs that it neither serves nor stores.
     pub blocklist: HashSet<BlobId>,
+    /// A file with more of them, one ID on each line, which is read again when it changes. The ID of a
+    /// folder or a large file blocks all of its blobs.
+    pub blocklist_file: Option<PathBuf>,
     /// What a token must be for an upload.
     pub jwt: Option<Jwt>,
     /// Publish on other addresses than loopback, even without signed tokens.
@@ -59,6 +63,7 @@ impl Default for Settings {
             allows_all_tags: false,
             allowed_origins: Vec::new(),
             blocklist: HashSet::new(),
+            blocklist_file: None,
             jwt: None,
             is_open_to_anyone: false,
         }
@@ -75,6 +80,9 @@ pub enum SetupError {
     /// It would publish beyond loopback with no signed tokens.
     #[error("anyone who reaches {0} could spend the wallet")]
     Unguarded(SocketAddr),
+    /// The blocklist's file can't be used.
+    #[error(transparent)]
+    Blocklist(#[from] FileError),
     /// This is no origin.
     #[error("{0:?} is no origin; give a scheme and a host, as in https://app.example, or *")]
     Origin(String),

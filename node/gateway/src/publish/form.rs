@@ -35,8 +35,7 @@ const MAX_QUILT: (u64, u64) = (4, 32 << 20);
 #[derive(Deserialize)]
 struct Described {
     identifier: String,
-    #[serde(default)]
-    tags: BTreeMap<String, Value>,
+    tags: Option<BTreeMap<String, Value>>,
 }
 
 fn unreadable(error: multer::Error) -> ApiError {
@@ -55,12 +54,19 @@ fn refusal(error: QuiltError) -> ApiError {
     }
 }
 
-pub(super) async fn pack(
+/// Browsers and curl write a quote in a field's name as `%22`. They escape line breaks in the same
+/// way, but no name in a quilt can have one, so `%0A` and `%0D` are taken as they stand.
+fn unescape(name: &str) -> String {
+    name.replace("%22", "\"")
+}
+
+/// The files of a form, with their tags.
+pub(super) async fn read(
     shards: ShardCount,
     headers: &HeaderMap,
     form: Body,
     limit: u64,
-) -> Result<(Content, Vec<Entry>), ApiError> {
+) -> Result<Vec<Patch>, ApiError> {
     let kind =
         headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok()).unwrap_or_default();
     let boundary = multer::parse_boundary(kind).map_err(unreadable)?;
@@ -75,7 +81,7 @@ pub(super) async fn pack(
     let (spool, mut patches, mut metadata): (Spool, Vec<Patch>, Option<Content>) =
         Default::default();
     while let Some(field) = form.next_field().await.map_err(unreadable)? {
-        let (name, tags) = (field.name().unwrap_or_default().to_owned(), Tags::new());
+        let (name, tags) = (unescape(field.name().unwrap_or_default()), Tags::new());
         quilt::check(shards, [(&*name, &tags, 0)]).map_err(refusal)?;
         let field = field.inspect(|_| unparsed.store(0, Relaxed));
         let data = body::collect(field.map_err(unreadable), &spool).await?;
@@ -94,6 +100,15 @@ pub(super) async fn pack(
     if let Some(metadata) = metadata {
         add_tags(&mut patches, metadata).await?;
     }
+    Ok(patches)
+}
+
+/// `limit` is the size of the largest form.
+pub(super) async fn pack(
+    shards: ShardCount,
+    patches: Vec<Patch>,
+    limit: u64,
+) -> Result<(Content, Vec<Entry>), ApiError> {
     let files = patches.iter().map(|patch| (&*patch.name, &patch.tags, patch.data.len()));
     let (len, max) = (
         quilt::check(shards, files).map_err(refusal)?,
@@ -119,10 +134,12 @@ async fn add_tags(patches: &mut [Patch], metadata: Content) -> Result<(), ApiErr
     })?;
     let mut seen: HashSet<String> = HashSet::new();
     for Described { identifier, tags } in all {
+        let identifier = unescape(&identifier);
         if let Some(patch) = patches.iter_mut().find(|patch| patch.name == identifier) {
             let text =
                 |value: Value| value.as_str().map_or_else(|| value.to_string(), String::from);
-            patch.tags = tags.into_iter().map(|(key, value)| (key, text(value))).collect();
+            patch.tags =
+                tags.into_iter().flatten().map(|(key, value)| (key, text(value))).collect();
         }
         if let Some(repeat) = seen.replace(identifier) {
             return Err(refusal(QuiltError::Repeat(repeat)));

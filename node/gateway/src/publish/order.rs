@@ -1,6 +1,9 @@
 //! What an upload's query asks for, doing that, and the result in the form of Walrus.
 
-use floe_chain::{BlobState, Chain, Registration};
+use std::slice;
+
+use axum::http::header;
+use floe_chain::{BlobState, ChainError, Registration};
 use floe_codec::Encoding;
 use floe_light::{Client, Error, Outcome, StoreOptions};
 use floe_proto::{Address, U256};
@@ -8,13 +11,16 @@ use serde_json::{Value, json};
 
 use crate::{
     error::{ApiError, Cause},
-    ids::{object_id, parse_address, storage_id},
+    ids::{parse_address, storage_id},
     query::Query,
+    read,
 };
 
 pub(crate) struct Order {
     pub(super) options: StoreOptions,
     pub(super) receiver: Option<Address>,
+    /// The media type to keep as an attribute of the registration.
+    pub(super) content_type: Option<String>,
     is_forced: bool,
     may_reuse: bool,
     is_shared: bool,
@@ -22,13 +28,17 @@ pub(crate) struct Order {
 
 impl Order {
     pub(crate) fn parse(mut query: Query) -> Result<Self, ApiError> {
-        let mut options = StoreOptions::for_epochs(query.number("epochs")?.unwrap_or(1));
-        options.permanent = query.flag("permanent")?;
-        let is_deletable = query.flag("deletable")?;
+        let epochs =
+            query.take_with("epochs", "a whole number of 1 or more", |text| text.parse().ok())?;
+        let mut options = StoreOptions::for_epochs(epochs.unwrap_or(1));
+        // A client that sends both as false has just spelled out the defaults of Walrus.
+        let (permanent, deletable) = (query.boolean("permanent")?, query.boolean("deletable")?);
+        options.permanent = permanent.unwrap_or(deletable == Some(false));
         let address = "0x and an address of 20 bytes, which may be padded to 32";
         let order = Self {
             options,
             receiver: query.take_with("send_object_to", address, parse_address)?,
+            content_type: None,
             is_forced: query.flag("force")?,
             may_reuse: query.flag("reuse_resources")?,
             is_shared: query.flag("share")?,
@@ -36,7 +46,7 @@ impl Order {
         query.take_with("encoding_type", "RS2", |name| (name == "RS2").then_some(()))?;
         query.text("quilt_version")?;
         query.finish()?;
-        if is_deletable && options.permanent {
+        if deletable == Some(true) && options.permanent {
             Err(Cause::Invalid("INVALID_BLOB_PERSISTENCE")
                 .because("a blob can't be both deletable and permanent"))
         } else if order.is_shared && order.receiver.is_some() {
@@ -52,10 +62,6 @@ impl Order {
         blob: &Encoding,
     ) -> Result<Value, ApiError> {
         let (chain, wallet) = (client.chain()?, client.account()?.address());
-        let max = chain.parameters().await?.max_epochs;
-        if !(1..=max).contains(&self.options.epochs) {
-            return Err(Error::BadTerm { max }.into());
-        }
         let status = chain.blob(blob.id()).await?;
         let end = status.epoch.0.saturating_add(self.options.epochs);
         if status.state == BlobState::Invalid {
@@ -67,16 +73,20 @@ impl Order {
             && status.permanent_until.0 >= end
             && let Some(event) = chain.permanence(blob.id(), &status).await?
         {
+            client.ensure_held(slice::from_ref(blob)).await?;
             let event = json!({ "txDigest": bs58::encode(event.transaction).into_string(), "eventSeq": event.index.to_string() });
             let (id, end) = (blob.id().to_string(), status.permanent_until.0);
             return Ok(
                 json!({ "alreadyCertified": { "blobId": id, "event": event, "endEpoch": end } }),
             );
         }
-        // The wallet's ordinary write would lean on a stranger's permanent blob, and so have no object.
+        // `Client::store` registers nothing if another wallet's permanent registration covers the term,
+        // and the answer would then have no object to name. In that case the blob is registered anew.
         if self.may_reuse && !self.is_forced && self.receiver.is_none() {
-            let before = chain.latest_registration(wallet, blob.id()).await?.registration;
-            let before = before.filter(|own| own.state.is_live());
+            let before = match client.longest_registration(blob.id()).await {
+                Err(Error::NotFound { .. } | Error::NotOwner(_)) => None,
+                found => Some(found?),
+            };
             if status.permanent_until.0 < end
                 || before.is_some_and(|own| {
                     own.end_epoch.0 >= end && own.permanent >= self.options.permanent
@@ -88,7 +98,7 @@ impl Order {
         let (own, cost) =
             client.store_anew(blob, self.options, self.receiver.unwrap_or(wallet)).await?;
         self.created(
-            chain,
+            client,
             blob,
             own,
             cost,
@@ -105,16 +115,15 @@ impl Order {
         before: Option<Registration>,
     ) -> Result<Value, ApiError> {
         let (chain, stored) = (client.chain()?, client.store(blob, self.options).await?);
-        let own =
-            chain.latest_registration(client.account()?.address(), blob.id()).await?.registration;
+        let own = Some(client.longest_registration(blob.id()).await?);
         let own = own.filter(|own| own.state == BlobState::Certified).ok_or(Error::Overtaken)?;
         let added = Some((
             "epochsExtended",
             own.end_epoch.0.saturating_sub(before.unwrap_or(own).end_epoch.0),
         ));
         let operation = match (stored.outcome, before) {
-            (Outcome::AlreadyStored, _) => {
-                let (id, object) = (own.blob.to_string(), object_id(own.id));
+            (Outcome::AlreadyStored | Outcome::Repaired, _) => {
+                let (id, object) = (own.blob.to_string(), own.id.object_id());
                 return Ok(
                     json!({ "alreadyCertified": { "blobId": id, "object": object, "endEpoch": own.end_epoch.0 } }),
                 );
@@ -131,12 +140,12 @@ impl Order {
             }
             _ => ("registerFromScratch", Some(("epochsAhead", self.options.epochs))),
         };
-        self.created(chain, blob, own, stored.cost, operation).await
+        self.created(client, blob, own, stored.cost, operation).await
     }
 
     async fn created(
         &self,
-        chain: &Chain,
+        client: &Client,
         blob: &Encoding,
         own: Registration,
         cost: U256,
@@ -146,11 +155,12 @@ impl Order {
         let mut details = json!({ "encodedLength": size });
         epochs.into_iter().for_each(|(name, count)| details[name] = count.into());
         // It is stored and paid for, so a chain that fails now must not fail the request.
-        let certified = chain.blob(own.blob).await.ok().and_then(|status| status.certified_in);
+        let certified =
+            client.chain()?.blob(own.blob).await.ok().and_then(|status| status.certified_in);
         let storage = json!({ "id": storage_id(own.id), "startEpoch": own.start_epoch.0, "endEpoch": own.end_epoch.0, "storageSize": size });
         let mut result = json!({
             "blobObject": {
-                "id": object_id(own.id),
+                "id": own.id.object_id(),
                 "registeredEpoch": own.start_epoch.0,
                 "blobId": own.blob.to_string(),
                 "size": own.length,
@@ -163,8 +173,29 @@ impl Order {
             "cost": cost.saturating_to::<u64>(),
         });
         if self.is_shared {
-            result["sharedBlobObject"] = object_id(own.id).into();
+            result["sharedBlobObject"] = own.id.object_id().into();
+        }
+        if let Some(kind) = &self.content_type {
+            result["contentType"] = keep_type(client, own, kind).await.into();
         }
         Ok(json!({ "newlyCreated": result }))
     }
+}
+
+/// Gives a registration a media type unless it has one, and returns the type that it then has. Only its
+/// owner can do that. A failure must not fail the request, whose client would then pay again.
+async fn keep_type(client: &Client, own: Registration, kind: &str) -> Option<String> {
+    let account = client.account().ok().filter(|account| account.address() == own.owner)?;
+    let keep = async {
+        if let Some(known) = read::type_in(&account.chain().attributes(own.id).await?) {
+            return Ok(known.to_owned());
+        }
+        let attribute = [(header::CONTENT_TYPE.to_string(), kind.to_owned())];
+        account.set_attributes(own.id, &attribute).await.map(|()| kind.to_owned())
+    };
+    let kept: Result<String, ChainError> = keep.await;
+    kept.inspect_err(
+        |error| tracing::warn!(blob = %own.blob, %error, "can't keep an upload's type"),
+    )
+    .ok()
 }

@@ -1,24 +1,29 @@
 //! The routes that read one blob, or one large file.
 
+use std::time::Duration;
+
 use axum::{
     extract::Path,
-    http::{HeaderMap, HeaderValue},
+    http::{HeaderMap, HeaderValue, header},
 };
 use floe_chain::BlobState;
-use floe_codec::{AnyId, Span};
+use floe_codec::{AnyId, BlobId, Span};
 use floe_proto::RegistrationId;
 use futures::{StreamExt as _, TryStreamExt as _, stream};
+use tokio::time::timeout;
 
 use super::{Answer, Entity, Read, headers};
 use crate::{
     error::{ApiError, Cause, NO_BLOB},
     ids::{parse_id, parse_object_id},
+    routes::Shared,
 };
 
 /// The blobs that one request asks about at a time.
 pub(super) const AT_ONCE: usize = 8;
 /// A manifest can name one cheap blob any number of times.
 const MAX_PARTS: usize = 4096;
+const TYPE_PATIENCE: Duration = Duration::from_secs(3);
 
 impl Read {
     async fn file(&self, id: &str) -> Result<Entity, ApiError> {
@@ -48,7 +53,24 @@ impl Read {
                     .because("that names a patch or a folder; see /v1/api for their routes"));
             }
         };
-        Ok(Entity { tag: id.to_string(), spans, ..Entity::default() })
+        let mut entity = Entity { tag: id.to_string(), spans, ..Entity::default() };
+        if headers::asked_type(&self.request).is_none() {
+            self.add_type(&mut entity, id.blob()).await;
+        }
+        Ok(entity)
+    }
+
+    /// A read does not need the chain, so it goes on without a type if that is slow or down.
+    async fn add_type(&self, entity: &mut Entity, blob: BlobId) {
+        let Shared { client, content_types, settings, .. } = &*self.shared;
+        match timeout(TYPE_PATIENCE, content_types.of(client, blob)).await {
+            Ok(Ok(kind)) => {
+                let attribute = kind.map(|kind| (header::CONTENT_TYPE.to_string(), kind));
+                let allowed = Some(&settings.allowed_headers[..]);
+                entity.headers = headers::stored(&attribute.into_iter().collect(), allowed);
+            }
+            Ok(Err(_)) | Err(_) => entity.is_type_unknown = true,
+        }
     }
 
     /// The blob of a registration, and the headers that its attributes give.
@@ -95,20 +117,16 @@ pub(crate) async fn byte_range(Path(id): Path<String>, read: Read) -> Answer {
     query.finish()?;
     let (start, length) =
         given.ok_or_else(|| Cause::Malformed.because("give both `start` and `length`"))?;
-    let answer = async {
-        let mut entity = read.file(&id).await?;
-        let size = entity.len();
-        let end = start.checked_add(length).filter(|end| length > 0 && *end <= size).ok_or_else(
-            || {
-                Cause::Invalid("INVALID_BYTE_RANGE")
-                    .because(format_args!("the range is empty, or reaches past the {size} bytes"))
-            },
-        )?;
-        entity.narrow(start..end);
-        entity.tag += &format!("-{start}-{length}");
-        read.answer(entity).await
-    };
-    answer.await.map_err(|error| error.recast(Cause::Unavailable, Cause::Internal))
+    let mut entity = read.file(&id).await?;
+    let size = entity.len();
+    let end =
+        start.checked_add(length).filter(|end| length > 0 && *end <= size).ok_or_else(|| {
+            Cause::Invalid("INVALID_BYTE_RANGE")
+                .because(format_args!("the range is empty, or reaches past the {size} bytes"))
+        })?;
+    entity.narrow(start..end);
+    entity.tag += &format!("-{start}-{length}");
+    read.answer(entity).await
 }
 
 pub(crate) async fn stream(Path(id): Path<String>, read: Read) -> Answer {

@@ -23,10 +23,8 @@ const MAX_BODY: u64 = 128 << 10;
 #[serde(deny_unknown_fields)]
 struct Order {
     ids: Vec<String>,
-    #[serde(default)]
-    strict_consistency_check: bool,
-    #[serde(default)]
-    skip_consistency_check: bool,
+    strict_consistency_check: Option<bool>,
+    skip_consistency_check: Option<bool>,
 }
 
 pub(crate) async fn by_query(read: Read) -> Answer {
@@ -41,21 +39,22 @@ pub(crate) async fn by_body(read: Read, json: Body) -> Answer {
     let order: Order = serde_json::from_slice(&json).map_err(|error| {
         Cause::Malformed.because(format_args!("the body is no list of IDs: {error}"))
     })?;
-    read.join(
-        order.ids,
-        query::check(order.strict_consistency_check, order.skip_consistency_check)?,
-    )
-    .await
+    let [is_strict, is_skipped] = [order.strict_consistency_check, order.skip_consistency_check]
+        .map(|flag| flag == Some(true));
+    read.join(order.ids, query::check(is_strict, is_skipped)?).await
 }
 
 impl Read {
     async fn item(&self, id: &str) -> Result<(Span, HeaderMap), ApiError> {
+        let unresolved =
+            |error: ApiError| error.recast(NO_BLOB, Cause::NotFound("OBJECT_ID_RESOLUTION_FAILED"));
         match (id.parse::<BlobId>(), parse_object_id(id)) {
-            (Ok(blob), _) => Ok((self.locate(blob).await?, HeaderMap::new())),
-            (_, Some(object)) => {
-                let unresolved = Cause::NotFound("OBJECT_ID_RESOLUTION_FAILED");
-                self.object(object).await.map_err(|error| error.recast(NO_BLOB, unresolved))
+            (Ok(blob), None) => Ok((self.locate(blob).await?, HeaderMap::new())),
+            // A blob's ID in hex looks like the object ID of another network.
+            (Ok(blob), Some(_)) => {
+                Ok((self.locate(blob).await.map_err(unresolved)?, HeaderMap::new()))
             }
+            (_, Some(object)) => self.object(object).await.map_err(unresolved),
             _ => Err(Cause::Invalid("INVALID_ID_FORMAT")
                 .because(format_args!("`{id:.80}` is no blob ID and no object ID"))),
         }

@@ -10,6 +10,7 @@ use floe_light::{Client, Error};
 use floe_p2p::compute;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
+use super::indexes::Indexes;
 use crate::cache::{Cache, Key};
 
 /// A longer read is passed on as its slivers arrive, about this many bytes at a time.
@@ -26,6 +27,7 @@ const IN_MEMORY: u64 = 256 << 10;
 pub(crate) struct Fetcher {
     client: Client,
     cache: Cache,
+    pub(super) indexes: Indexes,
     budget: Semaphore,
     long: Semaphore,
 }
@@ -41,6 +43,7 @@ impl Fetcher {
         Self {
             client,
             cache: Cache::new(cache_size),
+            indexes: Indexes::new(cache_size),
             budget: Semaphore::new(BUDGET),
             long: Semaphore::new(LONG_FETCHES),
         }

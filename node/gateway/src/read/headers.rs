@@ -41,7 +41,7 @@ pub(super) fn stored(pairs: &BTreeMap<String, String>, allowed: Option<&[String]
 }
 
 /// The type that the request names, if that is just one.
-fn asked_type(request: &Parts) -> Option<HeaderValue> {
+pub(super) fn asked_type(request: &Parts) -> Option<HeaderValue> {
     let single = |name: HeaderName| {
         let value = request.headers.get(name)?;
         let text = value.to_str().ok().filter(|text| !text.contains(['*', ',']))?;
@@ -60,8 +60,10 @@ pub(super) fn of(request: &Parts, entity: &Entity) -> HeaderMap {
         HeaderValue::try_from(format!("\"{}\"", entity.tag))
             .expect("a tag is made of IDs and digits"),
     );
-    headers
-        .insert(header::CACHE_CONTROL, fixed("public, max-age=86400, stale-while-revalidate=3600"));
+    if !entity.is_type_unknown {
+        let policy = "public, max-age=86400, stale-while-revalidate=3600";
+        headers.insert(header::CACHE_CONTROL, fixed(policy));
+    }
     headers.insert(header::VARY, fixed("Accept, Content-Type"));
     headers.extend(entity.takes_ranges.then_some((header::ACCEPT_RANGES, fixed("bytes"))));
     headers

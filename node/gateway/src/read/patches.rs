@@ -8,36 +8,19 @@ use axum::{
     response::IntoResponse as _,
 };
 use floe_codec::{AnyId, Axis, BlobId, Content, ShardCount, quilt::Entry};
+use futures::{StreamExt as _, TryStreamExt as _, stream};
 use serde_json::json;
 
-use super::{Answer, Entity, Read, fetcher::SLIVERS, headers};
+use super::{Answer, Entity, Read, blobs::AT_ONCE, headers, range};
 use crate::{
     error::{ApiError, Cause, NO_PATCH},
     ids::parse_id,
 };
 
-/// The most quilts of a folder that one request looks through, and the most bytes of a listing.
-const MAX_LISTED: (usize, usize) = (256, 8 << 20);
+/// The most quilts and the most bytes in a listing.
+const MAX_LISTED: (usize, usize) = (4096, 8 << 20);
 
 impl Read {
-    async fn quilts(&self, id: &str) -> Result<Vec<BlobId>, ApiError> {
-        match parse_id(id)? {
-            AnyId::Blob(quilt) => Ok(vec![quilt]),
-            AnyId::Folder(manifest) => {
-                let _room =
-                    self.shared.fetcher.reserve(self.locate(manifest).await?.blob_len).await;
-                let quilts = self.shared.client.read_folder(manifest).await?.quilts().to_vec();
-                Some(quilts).filter(|quilts| quilts.len() <= MAX_LISTED.0).ok_or_else(too_many)
-            }
-            _ => Err(Cause::Malformed.because("that is no ID of a quilt or a folder")),
-        }
-    }
-
-    async fn index(&self, quilt: BlobId) -> Result<Vec<Entry>, ApiError> {
-        let _room = self.shared.fetcher.reserve(self.locate(quilt).await?.blob_len / SLIVERS).await;
-        Ok(self.shared.client.list_quilt(quilt).await?)
-    }
-
     async fn patch(self, quilt: BlobId, columns: Range<u16>) -> Answer {
         let (whole, settings) = (self.locate(quilt).await?, &self.shared.settings);
         let shards = match self.shared.client.chain().ok().filter(|_| settings.max_read.is_some()) {
@@ -53,6 +36,9 @@ impl Read {
 
         let allowed = (!settings.allows_all_tags).then_some(&settings.allowed_headers[..]);
         let mut headers = headers::stored(&patch.tags, allowed);
+        if let Some(guess) = mime_guess::from_path(&patch.name).first_raw() {
+            headers.entry(header::CONTENT_TYPE).or_insert(HeaderValue::from_static(guess));
+        }
         if let Ok(name) = HeaderValue::from_bytes(patch.name.as_bytes()) {
             headers.insert("x-quilt-patch-identifier", name);
         }
@@ -80,26 +66,31 @@ pub(crate) async fn by_id(Path(id): Path<String>, read: Read) -> Answer {
 }
 
 pub(crate) async fn by_name(Path((id, name)): Path<(String, String)>, read: Read) -> Answer {
-    for quilt in read.quilts(&id).await? {
-        let entry = read.index(quilt).await?.into_iter().find(|entry| entry.name == name);
-        if let Some(entry) = entry {
-            return read.patch(quilt, entry.columns).await;
-        }
+    match read.find(&read.quilts(&id).await?, &name).await? {
+        Some((quilt, columns)) => read.patch(quilt, columns).await,
+        None => Err(NO_PATCH.because(format_args!("no file in {id} has that name"))),
     }
-    Err(NO_PATCH.because(format_args!("no file in {id} has that name")))
 }
 
 pub(crate) async fn list(Path(id): Path<String>, read: Read) -> Answer {
     // As text, since a tree of values takes many times the bytes.
     let (mut items, mut len): (Vec<String>, usize) = Default::default();
-    for quilt in read.quilts(&id).await? {
-        for Entry { name, tags, columns } in read.index(quilt).await? {
-            let item = json!({ "identifier": name, "patch_id": AnyId::Patch(quilt, columns).to_string(), "tags": tags });
-            items.push(item.to_string());
+    let quilts = read.quilts(&id).await?;
+    (quilts.len() <= MAX_LISTED.0).then_some(()).ok_or_else(too_many)?;
+    let reads = Vec::from_iter(quilts.iter().map(|quilt| read.index(*quilt)));
+    let mut indexes = stream::iter(reads).buffered(AT_ONCE);
+    for quilt in &quilts {
+        for Entry { name, tags, columns } in
+            indexes.try_next().await?.as_deref().unwrap_or_default()
+        {
+            let id = AnyId::Patch(*quilt, columns.clone()).to_string();
+            items.push(json!({ "identifier": name, "patch_id": id, "tags": tags }).to_string());
             len += items[items.len() - 1].len();
             (len <= MAX_LISTED.1).then_some(()).ok_or_else(too_many)?;
         }
     }
+    drop(indexes);
+    range::check_match(&read.request.headers, None)?;
     let start = Content::from(format!("[{}]", items.join(",")).into_bytes());
     let len = start.len();
     let headers = [

@@ -1,8 +1,10 @@
-//! `Range`, `If-Range` and `If-None-Match`, as RFC 9110 has them. A tag may come without its quotes.
+//! `Range`, `If-Range`, `If-Match` and `If-None-Match`, as RFC 9110 has them. A tag may come without its quotes.
 
 use std::ops::Range;
 
-use axum::http::{HeaderMap, header};
+use axum::http::{HeaderMap, HeaderName, header};
+
+use crate::error::{ApiError, Cause};
 
 pub(crate) enum Wanted {
     All,
@@ -11,11 +13,25 @@ pub(crate) enum Wanted {
     Nothing,
 }
 
+fn tags(request: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &str> {
+    let lists = request.get_all(name).into_iter().filter_map(|list| list.to_str().ok());
+    lists.flat_map(|list| list.split(',')).map(str::trim)
+}
+
 /// Whether the client has these bytes already.
 pub(crate) fn is_known(request: &HeaderMap, tag: &str) -> bool {
-    let lists = request.get_all(header::IF_NONE_MATCH).iter().filter_map(|list| list.to_str().ok());
-    let mut known = lists.flat_map(|list| list.split(',')).map(str::trim);
-    known.any(|known| known == "*" || known.trim_start_matches("W/").trim_matches('"') == tag)
+    tags(request, header::IF_NONE_MATCH)
+        .any(|known| known == "*" || known.trim_start_matches("W/").trim_matches('"') == tag)
+}
+
+/// Fails if the client wants only bytes with another tag than this. A weak tag never matches.
+pub(crate) fn check_match(request: &HeaderMap, tag: Option<&str>) -> Result<(), ApiError> {
+    let holds = !request.contains_key(header::IF_MATCH)
+        || tags(request, header::IF_MATCH)
+            .any(|known| known == "*" || Some(known.trim_matches('"')) == tag);
+    holds
+        .then_some(())
+        .ok_or_else(|| Cause::Precondition.because("`If-Match` does not have the ETag"))
 }
 
 /// A header that is malformed, or has several ranges, counts as none.

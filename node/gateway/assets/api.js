@@ -1,0 +1,69 @@
+// The gateway's routes, and the shapes of their answers.
+
+/**
+ * @typedef {object} Member
+ * @property {string} peer_id
+ * @property {number} shards
+ * @property {string} stake
+ * @property {"passed" | "failed" | "none"} last_challenge
+ * @property {?string} error
+ * @property {?number} milliseconds
+ * @property {?number} blobs
+ * @property {?number} backlog
+ * @property {?boolean} disk_full
+ * @property {?boolean} chain_reachable
+ * @property {?boolean} chain_stale
+ *
+ * @typedef {{ id: string, state: string, size: ?number, end_epoch: ?number }} Recent
+ *
+ * @typedef {object} Chain
+ * @property {number} time
+ * @property {?string} stale
+ * @property {number} max_epochs
+ * @property {number} epoch
+ * @property {number} epoch_end
+ * @property {number} epoch_seconds
+ * @property {boolean} handover
+ * @property {number} used
+ * @property {{ state: string, start: number, passed: number }} challenge
+ * @property {Recent[]} recent
+ *
+ * @typedef {object} Overview
+ * @property {boolean} publishes
+ * @property {boolean} needs_token
+ * @property {number} max_body
+ * @property {number} read_threshold
+ * @property {number} write_threshold
+ * @property {number} shards_up
+ * @property {number} shards_with_data
+ * @property {boolean} readable
+ * @property {boolean} writable
+ * @property {boolean} has_spare
+ * @property {number[]} owners
+ * @property {Member[]} nodes
+ * @property {?Chain} chain
+ * @property {?string} chain_error
+ */
+
+/** @type {(url: string, options?: RequestInit) => Promise<Response>} It fails with a message for people. */
+export async function ask(url, options) {
+  const response = await fetch(url, { cache: "no-store", ...options }).catch(() => {
+    throw new Error("the gateway does not answer");
+  });
+  if (response.ok) return response;
+  const body = await response.json().catch(() => null);
+  throw new Error(body?.error?.message ?? `the gateway answered ${response.status}`);
+}
+
+/** @type {(error: unknown) => string} */
+export const messageOf = (error) => (error instanceof Error ? error.message : String(error));
+
+/** @type {(id: string) => string} */
+export const blobUrl = (id) => `v1/blobs/${encodeURIComponent(id)}`;
+
+/** @type {(id: string) => string} */
+export const patchUrl = (id) => `v1/blobs/by-quilt-patch-id/${encodeURIComponent(id)}`;
+
+/** @type {(chain: Chain, epoch: number) => number} The seconds until a later epoch begins, if none is late. */
+export const secondsUntil = (chain, epoch) =>
+  chain.epoch_end - chain.time + (epoch - chain.epoch - 1) * chain.epoch_seconds;

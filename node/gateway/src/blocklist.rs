@@ -1,0 +1,200 @@
+//! The blobs that the gateway neither serves nor stores, from a file that may change while it runs.
+//!
+//! The ID of a folder or a large file blocks every blob that its manifest lists. That takes reading the
+//! manifest, and until that has been tried with success, nobody knows what may be served.
+
+use std::{
+    collections::{HashMap, HashSet},
+    convert::Infallible,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use floe_codec::{AnyId, BlobId};
+use floe_light::{Client, Error};
+use floe_p2p::compute;
+use floe_proto::files::{self, FileError};
+use futures::{StreamExt as _, stream};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep, timeout},
+};
+
+use crate::error::{ApiError, Cause};
+
+/// How often the file is read. A change counts once it has been read twice, so that a file that is
+/// half written unblocks nothing.
+const POLL: Duration = Duration::from_millis(250);
+/// How long a request waits for the manifests, and how long one try at a manifest may take.
+const PATIENCE: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(20));
+/// The pause before another try at a manifest that could not be read, and at one that is not stored.
+const RETRY: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(60));
+const AT_ONCE: usize = 8;
+
+/// What is known of a listed manifest.
+enum Parts {
+    Unknown,
+    /// It was not stored when it was last looked for, and may be later.
+    Absent(Instant),
+    Known(Vec<BlobId>),
+}
+
+#[derive(Default)]
+struct State {
+    listed: HashSet<AnyId>,
+    manifests: HashMap<AnyId, Parts>,
+    blocked: HashSet<BlobId>,
+    is_complete: bool,
+}
+
+impl State {
+    fn set_listed(&mut self, listed: HashSet<AnyId>) {
+        self.manifests.retain(|id, _| listed.contains(id));
+        for id in listed.iter().filter(|id| matches!(id, AnyId::Folder(_) | AnyId::File(_))) {
+            self.manifests.entry(id.clone()).or_insert(Parts::Unknown);
+        }
+        self.listed = listed;
+        self.update();
+    }
+
+    fn update(&mut self) {
+        self.blocked = self.listed.iter().map(AnyId::blob).collect();
+        for parts in self.manifests.values() {
+            if let Parts::Known(parts) = parts {
+                self.blocked.extend(parts);
+            }
+        }
+        self.is_complete = !self.manifests.values().any(|parts| matches!(parts, Parts::Unknown));
+    }
+}
+
+/// It may be a YAML list, as for Walrus, and have comments.
+fn read(path: &Path) -> Result<HashSet<AnyId>, FileError> {
+    let mut listed: HashSet<AnyId> = HashSet::new();
+    for (number, line) in (1..).zip(files::read_text(path)?.lines()) {
+        let line = line.split('#').next().unwrap_or_default().trim();
+        let is_item = |rest: &&str| rest.starts_with(char::is_whitespace);
+        let id = line.strip_prefix('-').filter(is_item).unwrap_or(line);
+        let id = id.trim().trim_matches(['"', '\'']);
+        if !matches!(id, "" | "---") {
+            listed.insert(id.parse().map_err(|error| {
+                FileError::new(
+                    path,
+                    format_args!("line {number}: {error}; give one ID on each line"),
+                )
+            })?);
+        }
+    }
+    Ok(listed)
+}
+
+pub(crate) struct Blocklist {
+    fixed: HashSet<BlobId>,
+    file: Option<PathBuf>,
+    state: watch::Sender<State>,
+}
+
+impl Blocklist {
+    pub(crate) fn new(fixed: HashSet<BlobId>, file: Option<PathBuf>) -> Result<Self, FileError> {
+        let mut state = State::default();
+        state.set_listed(file.as_deref().map(read).transpose()?.unwrap_or_default());
+        Ok(Self { fixed, file, state: watch::Sender::new(state) })
+    }
+
+    /// The number of blocked blobs, and whether those are all.
+    pub(crate) fn size(&self) -> (usize, bool) {
+        let state = self.state.borrow();
+        (state.blocked.union(&self.fixed).count(), state.is_complete)
+    }
+
+    pub(crate) async fn check(&self, id: BlobId) -> Result<(), ApiError> {
+        let is_blocked = |state: &State| self.fixed.contains(&id) || state.blocked.contains(&id);
+        let mut state = self.state.subscribe();
+        let decided = state.wait_for(|state| state.is_complete || is_blocked(state));
+        match timeout(PATIENCE.0, decided).await {
+            Ok(Ok(state)) if !is_blocked(&state) => Ok(()),
+            Ok(Ok(_)) => {
+                Err(Cause::Blocked.because(format_args!("this gateway has blocked blob {id}")))
+            }
+            _ => Err(Cause::Unavailable.because(
+                "this gateway has yet to read a folder on its blocklist; try again later",
+            )),
+        }
+    }
+
+    pub(crate) async fn keep_current(&self, client: &Client) -> Infallible {
+        match &self.file {
+            Some(path) => tokio::join!(self.follow(path), self.read_manifests(client)).0,
+            None => std::future::pending().await,
+        }
+    }
+
+    async fn follow(&self, path: &Path) -> Infallible {
+        let mut last = Ok(self.state.borrow().listed.clone());
+        let mut is_applied = true;
+        loop {
+            sleep(POLL).await;
+            let path = path.to_owned();
+            let now = compute(move || read(&path).map_err(|error| error.to_string())).await;
+            if now != last {
+                (last, is_applied) = (now, false);
+            } else if !std::mem::replace(&mut is_applied, true) {
+                match now {
+                    Ok(listed) => {
+                        tracing::info!(ids = listed.len(), "reloaded the blocklist");
+                        self.state.send_modify(|state| state.set_listed(listed));
+                    }
+                    Err(error) => tracing::warn!("the last good blocklist stays in force: {error}"),
+                }
+            }
+        }
+    }
+
+    async fn read_manifests(&self, client: &Client) -> Infallible {
+        let is_due = |parts: &Parts| match parts {
+            Parts::Unknown => true,
+            Parts::Absent(since) => since.elapsed() > RETRY.1,
+            Parts::Known(_) => false,
+        };
+        let mut changes = self.state.subscribe();
+        loop {
+            let due: Vec<AnyId> = (changes.borrow_and_update().manifests.iter())
+                .filter(|(_, parts)| is_due(parts))
+                .map(|(id, _)| id.clone())
+                .collect();
+            stream::iter(due)
+                .for_each_concurrent(AT_ONCE, |id| self.read_manifest(client, id))
+                .await;
+            let _ = timeout(RETRY.0, changes.changed()).await;
+        }
+    }
+
+    async fn read_manifest(&self, client: &Client, id: AnyId) {
+        let found = match timeout(PATIENCE.1, client.parts_of(&id)).await {
+            Ok(Ok(parts)) => Parts::Known(parts),
+            Ok(Err(
+                Error::NotFound { .. }
+                | Error::NoFolder(_)
+                | Error::NoFile(_)
+                | Error::Invalid { .. }
+                | Error::Inconsistent(_),
+            )) => Parts::Absent(Instant::now()),
+            failure => {
+                let cause = failure.ok().and_then(Result::err);
+                let cause = cause.map_or("it takes too long".into(), |error| error.to_string());
+                return tracing::warn!("can't read {id}, which is on the blocklist: {cause}");
+            }
+        };
+        self.state.send_modify(|state| {
+            if let Some(parts) = state.manifests.get_mut(&id) {
+                if matches!((&*parts, &found), (Parts::Unknown, Parts::Absent(_))) {
+                    tracing::warn!(
+                        "{id} is on the blocklist and is not stored, so its parts are unknown"
+                    );
+                }
+                *parts = found;
+                state.update();
+            }
+        });
+    }
+}
