@@ -11,20 +11,21 @@ mod upkeep;
 mod values;
 mod wallet;
 
-use std::path::PathBuf;
+use std::{path::PathBuf, sync::OnceLock};
 
 use clap::{Args, Parser, Subcommand, value_parser};
+use floe_chain::Wallet;
 use floe_codec::ShardCount;
 use floe_proto::U256;
 
-use self::values::{amount, shard_count};
+use self::values::{amount, settings_path, shard_count};
 pub(crate) use self::{
-    blobs::{AttributeCommand, Check, Id, ReadArgs, StoreArgs, Term},
+    blobs::{AttributeCommand, Check, Id, Named, ReadArgs, StoreArgs, Term},
     deploy::DeployArgs,
     gateway::{GatewayArgs, Tokens},
     insure::{AddArgs, InsureCommand, SectorCommand, SimulateArgs},
     node::{NodeCommand, RegisterArgs, Votes},
-    quilt::{QuiltCommand, Source},
+    quilt::{Filters, QuiltCommand, Source},
     testnet::TestnetCommand,
     upkeep::UpkeepArgs,
     values::NodeName,
@@ -45,14 +46,20 @@ pub(crate) struct Cli {
 #[command(next_help_heading = "Options of every command")]
 pub(crate) struct Global {
     /// The network file [default: that of the testnet in ~/.floe/testnet, if it runs]
-    #[arg(long, global = true, env = "FLOE_NETWORK", value_name = "FILE")]
+    #[arg(long, global = true, env = "FLOE_NETWORK", value_name = "FILE", value_parser = settings_path())]
     pub(crate) network: Option<PathBuf>,
-    /// The wallet's key file [default: the network file's, or ~/.floe/wallet.key]
-    #[arg(long, global = true, env = "FLOE_KEY", value_name = "FILE", hide_env_values = true)]
+    /// The wallet: a file with a key in hex, a mnemonic or a keystore [default: the network file's, or ~/.floe/wallet.key]
+    #[arg(long, global = true, env = "FLOE_KEY", value_name = "FILE", hide_env_values = true, value_parser = settings_path())]
     pub(crate) key: Option<PathBuf>,
+    /// A file whose first line is the keystore's password [default: ask on the terminal]
+    #[arg(long, global = true, env = "FLOE_PASSWORD_FILE", value_name = "FILE", hide_env_values = true, value_parser = settings_path())]
+    pub(crate) password_file: Option<PathBuf>,
     /// Print one JSON document
     #[arg(long, global = true)]
     pub(crate) json: bool,
+    /// The wallet, once it has been read, so that its password is asked for only once.
+    #[arg(skip)]
+    pub(crate) loaded: OnceLock<Wallet>,
 }
 
 #[derive(Debug, Subcommand)]

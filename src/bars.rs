@@ -5,6 +5,8 @@ use std::time::Duration;
 use floe_light::{Client, Progress};
 use indicatif::{ProgressBar, ProgressStyle};
 
+use crate::terminal::BARS;
+
 const SPINNER: &str = "{spinner} {msg}";
 const TRANSFER: &str = "{spinner} {msg} {bar:30} {bytes}/{total_bytes} {bytes_per_sec}";
 
@@ -13,7 +15,7 @@ pub(crate) struct Bar(ProgressBar);
 
 impl Bar {
     pub(crate) fn new(message: &'static str) -> Self {
-        let bar = ProgressBar::new_spinner().with_message(message);
+        let bar = BARS.add(ProgressBar::new_spinner().with_message(message));
         if !bar.is_hidden() {
             bar.enable_steady_tick(Duration::from_millis(100));
         }
@@ -30,6 +32,7 @@ impl Bar {
 impl Drop for Bar {
     fn drop(&mut self) {
         self.0.finish_and_clear();
+        BARS.remove(&self.0);
     }
 }
 
@@ -38,6 +41,7 @@ fn show(bar: &ProgressBar, progress: Progress) {
         Progress::Encoding => ("Encoding", None),
         Progress::Paying => ("Paying", None),
         Progress::Sending { done, total } => ("Sending", Some((done, total))),
+        Progress::NodesBehind => ("Waiting for the nodes to catch up with the chain", None),
         Progress::Certifying => ("Certifying", None),
         Progress::Receiving { done, total } => ("Receiving", Some((done, total))),
         Progress::Waiting => ("Waiting for a storage challenge to end", None),

@@ -5,6 +5,7 @@ mod blobs;
 mod chaos;
 mod demo;
 mod deploy;
+mod expiry;
 mod gateway;
 mod help;
 mod insure;
@@ -14,6 +15,7 @@ mod quilt;
 mod read;
 mod sector;
 mod stake;
+mod status;
 mod storage;
 mod store;
 mod testnet;
@@ -38,7 +40,7 @@ pub(crate) async fn run(Cli { global, command }: Cli) -> Outcome {
         Command::Upkeep(args) => upkeep::run(&global, &args).await,
         Command::Insure(command) => insure::run(&global, command).await,
         Command::Sector(command) => sector::run(&global, command).await,
-        Command::Status(id) => blobs::status(&id.parse_any()?, &global).await,
+        Command::Status(id) => status::run(&id.parse()?, &global).await,
         Command::List { all } => blobs::list(all, &global).await,
         Command::Extend { id, epochs } => blobs::extend(&id, epochs, &global).await,
         Command::Delete(id) => blobs::delete(&id, &global).await,

@@ -71,6 +71,16 @@ impl Failure {
         Self::new(self.kind, format_args!("{subject}: {}", self.message))
     }
 
+    /// For a read that too few shards could serve. Their nodes may be down, or may have lost the data.
+    pub(crate) fn of_read(error: floe_light::Error) -> Self {
+        let may_be_lost = matches!(error, floe_light::Error::Unavailable { .. });
+        let mut failure = Self::from(error);
+        if may_be_lost {
+            failure.message += ", or restore it from your own copy with `floe upkeep FILE`";
+        }
+        failure
+    }
+
     pub(crate) fn with(self, name: &'static str, findings: Value) -> Self {
         Self { findings: Some(Box::new((name, findings))), ..self }
     }
@@ -135,7 +145,7 @@ impl From<floe_light::Error> for Failure {
             | NoQuilt { .. }
             | NoFolder(_)
             | NoFile(_) => Kind::Usage,
-            NotFound { .. } | NotInsured(_) => Kind::NotFound,
+            NotFound { .. } | NoRegistration(_) | NotInsured(_) => Kind::NotFound,
             NoPeers(_)
             | Unavailable { .. }
             | Overtaken

@@ -68,6 +68,12 @@ impl Input {
         self.path.as_os_str() == "-"
     }
 
+    /// Its size if it is a regular file, which can be read more than once.
+    pub(crate) fn file_size(&self) -> Option<u64> {
+        let metadata = fs::metadata(&self.path).ok().filter(|_| !self.is_stdin())?;
+        metadata.is_file().then_some(metadata.len())
+    }
+
     /// With its size, or 0 if that is not known.
     fn open(&mut self) -> Result<(Source, u64), Failure> {
         if self.is_stdin() {
@@ -129,8 +135,11 @@ impl Input {
         )))
     }
 
-    fn unreadable(&self, error: &io::Error) -> Failure {
+    pub(crate) fn unreadable(&self, error: &io::Error) -> Failure {
         match error.kind() {
+            io::ErrorKind::NotFound if self.path.is_symlink() => {
+                Failure::usage(format_args!("{self} is a link to nothing; check where it leads"))
+            }
             io::ErrorKind::NotFound => {
                 Failure::usage(format_args!("{self} does not exist; check the path"))
             }

@@ -11,10 +11,13 @@ mod draft;
 mod failure;
 mod heap;
 mod input;
+mod limits;
 mod output;
 mod report;
+mod secrets;
 mod signals;
 mod target;
+mod terminal;
 
 use std::{
     env,
@@ -35,10 +38,12 @@ fn main() -> ExitCode {
     let level = if cli.command.is_server() { "error,floe=info" } else { "off,floe=warn" };
     tracing_subscriber::fmt()
         .with_env_filter(EnvFilter::try_from_default_env().unwrap_or_else(|_| level.into()))
-        .with_writer(io::stderr)
+        .with_writer(|| terminal::Stderr)
         .with_ansi(io::stderr().is_terminal())
         .log_internal_errors(false)
         .init();
+
+    floe_testnet::end_with_testnet();
 
     let json = cli.global.json;
     let outcome = tokio::runtime::Runtime::new().map_err(Failure::failed).and_then(|runtime| {

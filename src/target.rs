@@ -7,12 +7,13 @@ use std::{
 
 use floe_chain::{Account, Chain, NetworkFile, Wallet};
 use floe_light::Client;
-use floe_proto::PeerAddress;
+use floe_proto::{PeerAddress, files};
 use floe_testnet::Testnet;
 
 use crate::{
     args::Global,
     failure::{Failure, Kind},
+    terminal,
 };
 
 fn home(name: &str) -> Result<PathBuf, Failure> {
@@ -54,7 +55,23 @@ impl Global {
     }
 
     pub(crate) fn wallet(&self, network: Option<&NetworkFile>) -> Result<Wallet, Failure> {
-        Ok(Wallet::load(&self.key_file(network)?)?)
+        if let Some(wallet) = self.loaded.get() {
+            return Ok(wallet.clone());
+        }
+        let path = self.key_file(network)?;
+        let wallet = Wallet::load_with_password(&path, || self.password(&path))?;
+        Ok(self.loaded.get_or_init(|| wallet).clone())
+    }
+
+    fn password(&self, keystore: &Path) -> Result<String, Failure> {
+        match &self.password_file {
+            // The password itself may have been given in place of its file's name.
+            Some(file) if !file.exists() => {
+                Err(Failure::usage("the file of --password-file does not exist; check the path"))
+            }
+            Some(file) => Ok(files::read_text(file)?.lines().next().unwrap_or_default().to_owned()),
+            None => terminal::ask_password(keystore.display()),
+        }
     }
 
     /// That of `--key`, or else of the network file, or else the default one.
@@ -67,17 +84,23 @@ impl Global {
             )
         })?;
         // A key given in place of its file's name must not reach a log.
-        let digits = path.to_string_lossy().trim_start_matches("0x").to_owned();
-        if digits.len() == 64
-            && digits.bytes().all(|byte| byte.is_ascii_hexdigit())
-            && !path.exists()
-        {
+        let text = path.file_name().unwrap_or_default().to_string_lossy();
+        let is_mnemonic = text.split_whitespace().count() >= 11;
+        if path.as_os_str().is_empty() {
+            return Err(Failure::usage(
+                "`wallet` in the network file is empty; name a key file there, remove the line, or give --key FILE",
+            ));
+        } else if (files::parse_key(&text).is_some() || is_mnemonic) && !path.exists() {
             return Err(Failure::usage(
                 "that looks like a key; put it in a file, and give the file's name",
             ));
         } else if self.key.is_none() && !path.exists() {
+            let advice = files::lookalike_in(&path.to_string_lossy()).map_or(
+                "; correct or remove its `wallet` line, or give --key FILE".into(),
+                |odd| format!(" and has {odd}"),
+            );
             return Err(Failure::usage(format_args!(
-                "the network file names the wallet {}, which does not exist; correct or remove its `wallet` line, or give --key FILE",
+                "the network file names the wallet {}, which does not exist{advice}",
                 path.display()
             )));
         }

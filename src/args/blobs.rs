@@ -3,35 +3,58 @@
 use std::{ops::Range, path::PathBuf};
 
 use clap::{Args, Subcommand, ValueEnum, value_parser};
-use floe_light::{Address, AnyId, Bundle, Client, PeerAddress, StoreOptions};
+use floe_light::{Address, AnyId, Bundle, Client, PeerAddress, RegistrationId, StoreOptions};
 
-use super::values::{address, attribute, byte_range};
+use super::values::{address, attribute, byte_range, media_type};
 use crate::failure::Failure;
 
 #[derive(Debug, Args)]
 pub(crate) struct Id {
-    /// The ID that it was stored under
+    /// The ID that it was stored under, or the object ID of one registration
     #[arg(allow_hyphen_values = true)]
     id: String,
 }
 
+/// What an argument names.
+#[derive(Debug, Clone)]
+pub(crate) enum Named {
+    Id(AnyId),
+    Registration(RegistrationId),
+}
+
 impl Id {
-    /// The ID of what is paid for as one: a blob, a folder or a large file.
-    pub(crate) fn parse_whole(&self) -> Result<AnyId, Failure> {
-        match self.parse_any()? {
-            AnyId::Patch(quilt, _) => Err(Failure::usage(format_args!(
+    pub(crate) fn parse(&self) -> Result<Named, Failure> {
+        match (self.id.parse(), RegistrationId::from_object_id(&self.id)) {
+            (Ok(id), _) => Ok(Named::Id(id)),
+            (_, Some(number)) => Ok(Named::Registration(number)),
+            (Err(error), None) => {
+                let shown: String = self.id.chars().take(80).collect();
+                Err(Failure::usage(format_args!(
+                    "`{shown}` is no ID: {error}; copy the one that `floe store` printed"
+                )))
+            }
+        }
+    }
+
+    /// What is paid for as one: a blob, a folder, a large file or a registration.
+    pub(crate) fn parse_whole(&self) -> Result<Named, Failure> {
+        match self.parse()? {
+            Named::Id(AnyId::Patch(quilt, _)) => Err(Failure::usage(format_args!(
                 "that names one file of a quilt; give the quilt's ID, {quilt}"
             ))),
             whole => Ok(whole),
         }
     }
+}
 
-    pub(crate) fn parse_any(&self) -> Result<AnyId, Failure> {
-        self.id.parse().map_err(|error| {
-            let shown: String = self.id.chars().take(60).collect();
-            Failure::usage(format_args!(
-                "`{shown}` is no ID: {error}; copy the one that `floe store` printed"
-            ))
+impl Named {
+    /// The ID itself, or the one that a live registration was stored under.
+    pub(crate) async fn id(&self, client: &Client) -> Result<AnyId, Failure> {
+        Ok(match self {
+            Self::Id(id) => id.clone(),
+            Self::Registration(number) => {
+                client.full_id(&client.registration(*number).await?).await?
+            }
         })
     }
 }
@@ -41,6 +64,9 @@ pub(crate) struct StoreArgs {
     /// The files, or - for standard input
     #[arg(required = true, value_name = "FILE")]
     pub(crate) files: Vec<PathBuf>,
+    /// The type that a gateway serves them with, such as image/png
+    #[arg(long, value_name = "TYPE", value_parser = media_type)]
+    pub(crate) content_type: Option<String>,
     #[command(flatten)]
     pub(crate) term: Term,
 }
@@ -56,6 +82,9 @@ pub(crate) struct Term {
     /// Only show the IDs and the cost
     #[arg(long)]
     pub(crate) dry_run: bool,
+    /// Don't ask before publishing hidden files and likely secrets
+    #[arg(short, long)]
+    pub(crate) yes: bool,
 }
 
 impl Term {

@@ -26,7 +26,7 @@ pub(crate) struct GatewayArgs {
     /// Publish beyond loopback without signed tokens, so that anyone there can spend the wallet
     #[arg(long, conflicts_with = "read_only")]
     pub(crate) allow_anyone: bool,
-    /// Refuse the blobs whose IDs this file lists, one on each line
+    /// Refuse the blobs whose IDs this file lists, one on each line; changes count at once
     #[arg(long, value_name = "FILE")]
     pub(crate) blocklist: Option<PathBuf>,
     /// The attributes and tags that become headers [default: content-type and six more]
@@ -92,7 +92,10 @@ pub(crate) struct Tokens {
     /// The seconds that a token must have from `iat` to `exp`
     #[arg(long, default_value = "0", hide_default_value = true, value_name = "N")]
     pub(crate) jwt_expiring_sec: u64,
-    /// Enforce a token's claims about epochs and the receiver
+    /// What a token's `aud` must be or list [default: anything]
+    #[arg(long, value_name = "NAME")]
+    pub(crate) jwt_audience: Option<String>,
+    /// Check a token's claim about the size against Content-Length too, before the token is spent
     #[arg(long)]
     pub(crate) jwt_verify_upload: bool,
 }

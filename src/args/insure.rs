@@ -61,6 +61,9 @@ pub(crate) struct AddArgs {
     /// Only show the price
     #[arg(long)]
     pub(crate) dry_run: bool,
+    /// Don't ask before publishing a likely secret
+    #[arg(short, long)]
+    pub(crate) yes: bool,
 }
 
 #[derive(Debug, Args)]

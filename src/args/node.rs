@@ -44,7 +44,7 @@ pub(crate) struct Votes {
 
 #[derive(Debug, Args)]
 pub(crate) struct Announce {
-    /// Where others reach the node, if its port is forwarded, such as /ip4/203.0.113.7/udp/31416/quic-v1
+    /// Where others reach the node, if its port is forwarded, such as /ip4/203.0.113.7/udp/31416/quic-v1 or /dns4/node.example/udp/31416/quic-v1
     #[arg(long, value_name = "MULTIADDR", value_parser = Settings::parse_announce)]
     pub(crate) announce: Vec<Multiaddr>,
 }

@@ -16,6 +16,20 @@ pub(crate) struct Source {
     pub(crate) peer: Vec<PeerAddress>,
 }
 
+/// The ID depends on what is left out, so `upkeep` takes the same options as `quilt store`.
+#[derive(Debug, Args)]
+pub(crate) struct Filters {
+    /// Leave out what this pattern matches, as a line of .gitignore would, such as '*.log' or /drafts
+    #[arg(long, value_name = "GLOB")]
+    pub(crate) exclude: Vec<String>,
+    /// Leave out files and folders whose names start with a dot
+    #[arg(long)]
+    pub(crate) no_hidden: bool,
+    /// Leave out .git, and what the .gitignore files name
+    #[arg(long)]
+    pub(crate) gitignore: bool,
+}
+
 #[derive(Debug, Subcommand)]
 pub(crate) enum QuiltCommand {
     /// Store files and folders together, under one ID
@@ -26,6 +40,8 @@ pub(crate) enum QuiltCommand {
         /// Give the file of that name a tag
         #[arg(long, value_name = "NAME:KEY=VALUE", allow_hyphen_values = true)]
         tag: Vec<String>,
+        #[command(flatten)]
+        filters: Filters,
         #[command(flatten)]
         term: Term,
     },
@@ -41,7 +57,7 @@ pub(crate) enum QuiltCommand {
         /// Only the files with this tag
         #[arg(long, value_name = "KEY=VALUE")]
         tag: Option<String>,
-        /// The folder
+        /// The folder; one file can also go to a pipe or a device, or to - for standard output
         #[arg(short, long, value_name = "DIR")]
         output: PathBuf,
     },

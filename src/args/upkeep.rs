@@ -4,6 +4,8 @@ use std::{path::PathBuf, time::Duration};
 
 use clap::{Args, value_parser};
 
+use super::Filters;
+
 #[derive(Debug, Args)]
 pub(crate) struct UpkeepArgs {
     /// Files that were stored, folders that were stored as quilts, or - for standard input
@@ -24,6 +26,8 @@ pub(crate) struct UpkeepArgs {
     /// A tag that `quilt store` was given
     #[arg(long, value_name = "NAME:KEY=VALUE")]
     pub(crate) tag: Vec<String>,
+    #[command(flatten)]
+    pub(crate) filters: Filters,
 }
 
 fn pause(text: &str) -> Result<Duration, String> {

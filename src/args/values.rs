@@ -1,10 +1,17 @@
 //! Reading the values of arguments.
 
-use std::{net::SocketAddr, ops::Range, str::FromStr, time::Duration};
+use std::{
+    net::SocketAddr,
+    ops::Range,
+    path::{Path, PathBuf},
+    str::FromStr,
+    time::Duration,
+};
 
+use clap::builder::{PathBufValueParser, TypedValueParser};
 use floe_chain::NodeId;
 use floe_codec::ShardCount;
-use floe_proto::{Address, PeerId, U256};
+use floe_proto::{Address, PeerId, U256, files};
 
 const GWEI: u64 = 1_000_000_000;
 
@@ -23,6 +30,21 @@ impl FromStr for NodeName {
         let name = number.or_else(|| text.parse().ok().map(Self::Peer));
         name.ok_or("give a node's number or peer ID, as `floe nodes` shows them")
     }
+}
+
+/// A shell leaves `~` as it is in `--key=~/wallet.key`, and so does a service manager in a variable.
+pub(super) fn settings_path() -> impl TypedValueParser<Value = PathBuf> {
+    PathBufValueParser::new().map(|path| files::resolve(Path::new(""), &path))
+}
+
+pub(super) fn media_type(text: &str) -> Result<String, &'static str> {
+    /// The longest value of an attribute.
+    const MAX_LEN: usize = 512;
+    let text = text.trim();
+    let is_type = text.parse::<mime::Mime>().is_ok_and(|kind| !kind.subtype().as_str().is_empty());
+    (is_type && text.len() <= MAX_LEN)
+        .then(|| text.to_owned())
+        .ok_or("give a media type, such as image/png")
 }
 
 pub(super) fn node_number(text: &str) -> Result<usize, &'static str> {
@@ -72,7 +94,13 @@ pub(super) fn percent(text: &str) -> Result<u16, &'static str> {
 }
 
 pub(super) fn bytes(text: &str) -> Result<u64, &'static str> {
-    parse_size::parse_size(text).map_err(|_| "give a size such as 500GB or 4TiB")
+    let text = Vec::from_iter(text.split_whitespace()).join(" ");
+    let zero = if text.strip_prefix('.').is_some_and(|rest| rest.starts_with(char::is_numeric)) {
+        "0"
+    } else {
+        ""
+    };
+    parse_size::parse_size(format!("{zero}{text}")).map_err(|_| "give a size such as 500GB or 4TiB")
 }
 
 pub(super) fn some_bytes(text: &str) -> Result<u64, &'static str> {

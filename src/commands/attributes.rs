@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::Outcome;
 use crate::{
-    args::{AttributeCommand, Global, Id},
+    args::{AttributeCommand, Global, Id, Named},
     bars::Bar,
     report::{Report, plain},
 };
@@ -14,9 +14,17 @@ use crate::{
 pub(super) async fn run(global: &Global, command: AttributeCommand) -> Outcome {
     match command {
         AttributeCommand::Get { id, owner } => {
-            let id = id.parse_whole()?.blob();
-            let owner = owner.map_or_else(|| global.account().map(|own| own.address()), Ok)?;
-            Ok(report(global.reader()?.attributes(owner, id).await?))
+            let (named, client) = (id.parse_whole()?, global.reader()?);
+            Ok(report(match named {
+                Named::Id(id) => {
+                    let owner =
+                        owner.map_or_else(|| global.account().map(|own| own.address()), Ok)?;
+                    client.attributes(owner, id.blob()).await?
+                }
+                Named::Registration(number) => {
+                    client.chain()?.attributes(client.registration(number).await?.id).await?
+                }
+            }))
         }
         AttributeCommand::Set { id, pairs } => change(global, id, pairs).await,
         AttributeCommand::Remove { id, keys } => {
@@ -26,8 +34,18 @@ pub(super) async fn run(global: &Global, command: AttributeCommand) -> Outcome {
 }
 
 async fn change(global: &Global, id: Id, changes: Vec<(String, String)>) -> Outcome {
-    let (id, _bar) = (id.parse_whole()?.blob(), Bar::new("Sending"));
-    Ok(report(global.writer()?.set_attributes(id, &changes).await?))
+    let (named, client, _bar) = (id.parse_whole()?, global.writer()?, Bar::new("Sending"));
+    Ok(report(match named {
+        Named::Id(id) => client.set_attributes(id.blob(), &changes).await?,
+        Named::Registration(number) => {
+            let (account, own) = (client.account()?, client.registration(number).await?);
+            if own.owner != account.address() {
+                return Err(floe_light::Error::NotOwner(own.blob).into());
+            }
+            account.set_attributes(number, &changes).await?;
+            account.chain().attributes(number).await?
+        }
+    }))
 }
 
 fn report(attributes: BTreeMap<String, String>) -> Report {

@@ -100,7 +100,7 @@ impl Campaign {
     async fn run(&mut self, testnet: &Testnet, folder: &Path, duration: Duration) -> Outcome {
         let mut shape = Shape::default();
         (shape.nodes, shape.shards, shape.sector) = (Some(FIRST_NODES), Some(SHARDS), Some(0));
-        testnet.up(&shape).await?;
+        let _owner = testnet.up_owned(&shape).await?;
         let (network, founder) = (testnet.network()?, testnet.founder()?);
         let writer = async |number: u8| {
             let wallet = Wallet::create(&folder.join(format!("writer-{number}.key")))?;

@@ -72,7 +72,7 @@ impl Demo {
         let bar = Bar::new("Starting the chain and the nodes");
         let mut shape = Shape::default();
         (shape.nodes, shape.shards, shape.sector) = (Some(NODES), Some(SHARDS), Some(0));
-        self.testnet.up(&shape).await?;
+        let _owner = self.testnet.up_owned(&shape).await?;
         self.done(
             bar,
             format_args!("Started a chain and {NODES} storage nodes with {SHARDS} shards"),

@@ -1,17 +1,14 @@
 //! `gateway`.
 
-use std::{collections::HashSet, path::Path};
-
-use floe_codec::{AnyId, BlobId};
 use floe_gateway::{Gateway, Jwt, Limit, Settings, SetupError};
-use floe_proto::files::{self, FileError};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use floe_proto::files;
 use serde_json::json;
 
 use super::Outcome;
 use crate::{
     args::{GatewayArgs, Global, Tokens},
     failure::Failure,
+    limits,
     report::Report,
     signals::Signals,
 };
@@ -26,25 +23,6 @@ fn refusal(error: SetupError) -> Failure {
     }
 }
 
-/// It may be a YAML list, as for Walrus, and have comments.
-fn blocklist(path: &Path) -> Result<HashSet<BlobId>, FileError> {
-    let mut blocked: HashSet<BlobId> = HashSet::new();
-    for (number, line) in (1..).zip(files::read_text(path)?.lines()) {
-        let line = line.split('#').next().unwrap_or_default().trim();
-        let id = line.strip_prefix("- ").unwrap_or(line).trim().trim_matches(['"', '\'']);
-        if !matches!(id, "" | "---") {
-            let located = |error| {
-                FileError::new(
-                    path,
-                    format_args!("line {number}: {error}; give one ID on each line"),
-                )
-            };
-            blocked.insert(id.parse::<AnyId>().map_err(located)?.blob());
-        }
-    }
-    Ok(blocked)
-}
-
 fn jwt(tokens: &Tokens) -> Result<Option<Jwt>, Failure> {
     let key = tokens.jwt_key_file.as_deref().map(files::read_text).transpose()?;
     let mut jwt = match (
@@ -57,6 +35,9 @@ fn jwt(tokens: &Tokens) -> Result<Option<Jwt>, Failure> {
         (None, Some(_)) => {
             return Err(Failure::usage("--jwt-algorithm needs a key; give --jwt-key-file"));
         }
+        _ if tokens.jwt_audience.is_some() => {
+            return Err(Failure::usage("--jwt-audience needs a key; give --jwt-key-file"));
+        }
         _ if tokens.jwt_expiring_sec == 0 && !tokens.jwt_verify_upload => return Ok(None),
         _ => {
             tracing::warn!("anyone can make a token, as there is no key to check it with");
@@ -64,6 +45,7 @@ fn jwt(tokens: &Tokens) -> Result<Option<Jwt>, Failure> {
         }
     };
     (jwt.lifetime, jwt.checks_upload) = (tokens.jwt_expiring_sec, tokens.jwt_verify_upload);
+    jwt.audience = tokens.jwt_audience.clone();
     Ok(Some(jwt))
 }
 
@@ -83,7 +65,7 @@ fn settings(args: &GatewayArgs) -> Result<Settings, Failure> {
     settings.allows_all_tags = args.allow_quilt_patch_tags_in_response;
     settings.allowed_origins = args.allow_origin.clone();
     settings.is_open_to_anyone = args.allow_anyone;
-    settings.blocklist = args.blocklist.as_deref().map(blocklist).transpose()?.unwrap_or_default();
+    settings.blocklist_file = args.blocklist.clone();
     settings.jwt = jwt(&args.tokens)?;
     Ok(settings)
 }
@@ -91,10 +73,8 @@ fn settings(args: &GatewayArgs) -> Result<Settings, Failure> {
 pub(super) async fn run(global: &Global, args: &GatewayArgs) -> Outcome {
     let (settings, mut signals) = (settings(args)?, Signals::catch()?);
     let client = if args.read_only { global.reader_through(&args.peer) } else { global.writer() }?;
-    // Each connection, and each large entry of the cache, is an open file.
-    let most = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
     let gateway = Gateway::bind(args.bind, client, settings).await.map_err(refusal)?;
+    limits::raise_open_files(gateway.max_open_files() as u64);
     let url = format!("http://{}", gateway.address());
     Report::new(json!({ "gateway": url }), format!("The dashboard is at {url}"))
         .print(global.json)?;

@@ -25,6 +25,7 @@ use crate::{
     input::Input,
     output::Output,
     report::{Report, count, plain, size},
+    secrets::Guard,
 };
 
 pub(super) async fn run(global: &Global, command: InsureCommand) -> Outcome {
@@ -35,7 +36,7 @@ pub(super) async fn run(global: &Global, command: InsureCommand) -> Outcome {
         InsureCommand::Get { file, output } => get(global, file.id, output.as_deref()).await,
         InsureCommand::Extend { file, term } => extend(global, file.id, term).await,
         InsureCommand::Discard(file) => discard(global, file.id).await,
-        InsureCommand::Simulate(args) => simulate::run(&args),
+        InsureCommand::Simulate(args) => simulate::run(&args, global.json),
     }
 }
 
@@ -108,6 +109,9 @@ async fn add(global: &Global, args: &AddArgs) -> Outcome {
     if args.dry_run {
         return Ok(Report::new(json, describe(&offer, policy)));
     }
+    let mut guard = Guard::new(global, client.account()?, [&input]);
+    guard.check_data(&input, &data.clone().into()).await?;
+    guard.confirm(&[], !args.yes)?;
     // Before anything is paid, and beside the result.
     let _ = writeln!(io::stderr(), "{}", describe(&offer, policy));
     let bar = Bar::new("Encoding");
@@ -132,14 +136,13 @@ async fn add(global: &Global, args: &AddArgs) -> Outcome {
 }
 
 async fn get(global: &Global, id: FileId, path: Option<&Path>) -> Outcome {
-    let (mut output, path) = Output::chosen(path, global.json)?;
+    let mut output = Output::new(path, global.json)?;
     let (client, bar) = (global.writer()?, Bar::new("Finding providers"));
     let data = bar.follow(&client).retrieve(id).await?;
     output.write(&data.clone().into())?;
-    output.finish()?;
-    let Some(path) = path else { return Ok(Report::default()) };
     let json = json!({ "id": id.to_string(), "size": data.len(), "bytes_received": client.traffic().received() });
-    Ok(Report::new(json, format!("Wrote {} to {}", size(data.len() as u64), plain(path.display()))))
+    let text = format!("Wrote {} to {}", size(data.len() as u64), plain(output.path().display()));
+    output.finish(Report::new(json, text))
 }
 
 async fn extend(global: &Global, id: FileId, term: Duration) -> Outcome {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use floe_chain::format_amount;
 use floe_codec::{Axis, Layout};
-use floe_light::NodeHealth;
+use floe_light::{Availability, NodeHealth};
 use floe_proto::U256;
 use serde_json::{Value, json};
 
@@ -14,6 +14,7 @@ use crate::{
     bars::Bar,
     failure::Failure,
     report::{Report, count, size, table},
+    terminal,
 };
 
 pub(super) async fn info(global: &Global) -> Outcome {
@@ -84,16 +85,12 @@ pub(super) async fn info(global: &Global) -> Outcome {
 
 pub(super) async fn health(global: &Global) -> Outcome {
     let (client, _bar) = (global.reader()?, Bar::new("Asking the nodes"));
-    let nodes = client.health().await?;
-    let shards = client.chain()?.parameters().await?.shards;
-    let weight = |counts: fn(&NodeHealth) -> bool| {
-        nodes.iter().filter(|node| counts(node)).map(|node| node.shards).sum::<usize>()
-    };
-    let up = weight(|node| node.answer.is_ok());
-    let writable = weight(|node| {
-        node.answer.as_ref().is_ok_and(|health| health.chain_reachable && !health.disk_full)
-    }) >= shards.quorum();
-    let readable = up >= shards.threshold(Axis::Primary);
+    let (nodes, chain) = (client.health().await?, client.chain()?);
+    let (parameters, clock) = tokio::try_join!(chain.parameters(), chain.clock())?;
+    let (shards, stale) = (parameters.shards, chain.check_head(clock.time).await.err());
+    stale.iter().for_each(terminal::warn);
+    let Availability { up, with_data, is_readable, is_writable, has_spare } =
+        Availability::of(shards, &nodes, clock.settled != clock.epoch);
 
     let entry = |node: &NodeHealth| {
         let health = node.answer.as_ref().ok();
@@ -107,6 +104,7 @@ pub(super) async fn health(global: &Global) -> Outcome {
             "blobs": health.map(|health| health.blobs),
             "peers": health.map(|health| health.peers),
             "chain_reachable": health.map(|health| health.chain_reachable),
+            "chain_stale": health.map(|health| health.chain_stale),
             "backlog": health.map(|health| health.backlog),
             "disk_full": health.map(|health| health.disk_full),
             "version": health.map(|health| &health.version),
@@ -120,7 +118,11 @@ pub(super) async fn health(global: &Global) -> Outcome {
                 health.epoch,
                 count(health.blobs, "blob"),
                 count(health.peers, "peer"),
-                if health.chain_reachable { "" } else { ", no chain" },
+                match (health.chain_reachable, health.chain_stale) {
+                    (true, _) => "",
+                    (false, true) => ", stale chain",
+                    (false, false) => ", no chain",
+                },
                 if health.disk_full { ", disk full" } else { "" },
                 if health.backlog > 0 {
                     format!(", {} to heal", health.backlog)
@@ -132,17 +134,25 @@ pub(super) async fn health(global: &Global) -> Outcome {
         };
         [node.peer.to_string(), node.shards.to_string(), state]
     };
-    let verdict = match (writable, readable) {
-        (true, _) => "enough to write and to read",
+    let verdict = match (is_writable, is_readable) {
+        (_, false) if up < shards.threshold(Axis::Primary) => "too few to read or to write",
+        (_, false) => {
+            "too few have all their data, so some blobs may be lost; `floe upkeep` restores them"
+        }
         (false, true) => "enough to read, but not to write",
-        (false, false) => "too few to read or to write",
+        (true, true) if !has_spare => {
+            "enough to write and to read, but one more failure would stop writes"
+        }
+        (true, true) => "enough to write and to read",
     };
     Ok(Report::new(
         json!({
             "shards": shards.get(),
             "shards_up": up,
-            "readable": readable,
-            "writable": writable,
+            "shards_with_data": with_data,
+            "readable": is_readable,
+            "writable": is_writable,
+            "chain_stale": stale.is_some(),
             "nodes": nodes.iter().map(entry).collect::<Value>(),
         }),
         format!(

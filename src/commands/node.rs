@@ -14,10 +14,14 @@ use super::Outcome;
 use crate::{
     args::{Global, NodeCommand},
     failure::Failure,
-    heap,
+    heap, limits,
     report::{Report, plain},
     signals::{self, Signals},
 };
+
+/// A node keeps a file open for each 64 GiB that it stores, and more for sealed replicas, for large
+/// blobs that it heals and for its connections to the chain.
+const OPEN_FILES: u64 = 4096;
 
 pub(super) async fn run(global: &Global, command: NodeCommand) -> Outcome {
     match command {
@@ -71,6 +75,7 @@ pub(super) async fn serve(
     let mut signals = Signals::catch()?;
     signals::survive_file_size_limit()?;
     heap::keep_small();
+    limits::raise_open_files(OPEN_FILES);
     let node = signals.interrupt(Node::open(&folder)).await;
     let node = node.ok_or_else(|| Failure::failed("the node was stopped before it served"))??;
     let (address, metrics) =

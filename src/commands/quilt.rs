@@ -3,6 +3,7 @@
 mod files;
 mod store;
 mod target;
+mod walk;
 
 use std::{collections::HashSet, ops::Range, path::Path};
 
@@ -10,17 +11,18 @@ use floe_codec::{
     AnyId, BlobId,
     quilt::{Entry, Tags},
 };
-use floe_light::Client;
+use floe_light::{Client, names};
 use serde_json::{Value, json};
 
-pub(super) use self::store::add_quilts;
 use self::target::Target;
+pub(super) use self::{files::Selection, store::add_quilts};
 use super::Outcome;
 use crate::{
     args::{Global, QuiltCommand, Source},
     bars::Bar,
     failure::{Failure, Kind},
-    report::{Report, plain, size, table},
+    output::Output,
+    report::{Report, count, plain, size, table},
 };
 
 /// Each quilt of a folder, with its entries.
@@ -45,7 +47,9 @@ impl Room {
 
 pub(super) async fn run(global: &Global, command: QuiltCommand) -> Outcome {
     match command {
-        QuiltCommand::Store { paths, tag, term } => store::run(global, &paths, &tag, &term).await,
+        QuiltCommand::Store { paths, tag, filters, term } => {
+            store::run(global, Selection::new(&paths, &tag, &filters)?, &term).await
+        }
         QuiltCommand::List(source) => Ok(report(&list(global, &source).await?.1)),
         QuiltCommand::Read { source, name, tag, output } => {
             let tag = tag.as_deref().map(|tag| {
@@ -80,10 +84,13 @@ fn report(listing: &Listing) -> Report {
 }
 
 async fn list(global: &Global, source: &Source) -> Result<(Client, Listing), Failure> {
-    let (id, _bar) = (source.id.parse_any()?, Bar::new("Reading the index"));
+    let (named, _bar) = (source.id.parse()?, Bar::new("Reading the index"));
     let client = global.reader_through(&source.peer)?;
+    let id = named.id(&client).await?;
     let quilts: Vec<BlobId> = match id {
-        AnyId::Folder(manifest) => client.read_folder(manifest).await?.quilts().to_vec(),
+        AnyId::Folder(manifest) => {
+            client.read_folder(manifest).await.map_err(Failure::of_read)?.quilts().to_vec()
+        }
         AnyId::Blob(quilt) => vec![quilt],
         AnyId::File(_) => return Err(Failure::usage("that names a large file; use `floe read`")),
         _ => {
@@ -95,7 +102,7 @@ async fn list(global: &Global, source: &Source) -> Result<(Client, Listing), Fai
     };
     let (mut listing, mut names, mut room): (Listing, HashSet<String>, Room) = Default::default();
     for quilt in quilts {
-        let mut entries = client.list_quilt(quilt).await?;
+        let mut entries = client.list_quilt(quilt).await.map_err(Failure::of_read)?;
         entries.retain(|entry| names.insert(entry.name.clone()));
         entries.iter().try_for_each(|entry| room.take(&entry.name, &entry.tags))?;
         listing.push((quilt, entries));
@@ -110,15 +117,17 @@ async fn read(
     tag: Option<(&str, &str)>,
     output: &Path,
 ) -> Outcome {
+    let mut stream =
+        Output::is_stream(output).then(|| Output::new(Some(output), global.json)).transpose()?;
     let (client, mut listing) = list(global, source).await?;
     let missing = |what: String| {
         Failure::new(Kind::NotFound, format_args!("no file {what}; `floe quilt list` shows them"))
     };
-    if let Some(name) =
-        names.iter().find(|name| entries(&listing).all(|(_, entry)| entry.name != **name))
-    {
-        return Err(missing(format!("is named {name:?}")));
-    }
+    let find = |name: &String| {
+        let found = names::find(entries(&listing).map(|(_, entry)| &*entry.name), name);
+        found.map(str::to_owned).ok_or_else(|| missing(format!("is named {name:?}")))
+    };
+    let names: Vec<String> = names.iter().map(find).collect::<Result<_, _>>()?;
     let is_wanted = |entry: &Entry| {
         let is_tagged =
             tag.is_none_or(|(key, value)| entry.tags.get(key).is_some_and(|found| found == value));
@@ -128,27 +137,43 @@ async fn read(
     if let (Some((key, value)), None) = (tag, entries(&listing).next()) {
         return Err(missing(format!("has the tag {key}={value}")));
     }
-    let target = Target::new(output, entries(&listing).map(|(_, entry)| &*entry.name))?;
+    let files = entries(&listing).count();
+    if stream.is_some() && files != 1 {
+        return Err(Failure::usage(format_args!(
+            "a pipe or a device takes one file, and these are {files}; choose one with --name, or give -o a folder"
+        )));
+    }
+    let chosen = entries(&listing).map(|(_, entry)| &*entry.name);
+    let folder = stream.is_none().then(|| Target::new(output, chosen)).transpose()?;
 
     let (bar, mut bytes) = (Bar::new("Receiving"), 0);
     for (quilt, entries) in &listing {
         let columns: Vec<Range<u16>> = entries.iter().map(|entry| entry.columns.clone()).collect();
+        let patches =
+            bar.follow(&client).read_patches(*quilt, &columns).await.map_err(Failure::of_read)?;
         // The names that were checked are those of the index. A record may have another.
-        for (entry, patch) in
-            entries.iter().zip(bar.follow(&client).read_patches(*quilt, &columns).await?)
-        {
-            target.write(&entry.name, &patch.data)?;
+        for (entry, patch) in entries.iter().zip(patches) {
+            if let Some(stream) = &mut stream {
+                stream.write(&patch.data)?;
+            } else if let Some(folder) = &folder {
+                folder.write(&entry.name, &patch.data)?;
+            }
             bytes += patch.data.len();
         }
     }
-    let (count, received) = (entries(&listing).count(), client.traffic().received());
-    Ok(Report::new(
+    let received = client.traffic().received();
+    let report = Report::new(
         json!({ "patches": patches(&listing), "size": bytes, "bytes_received": received }),
         format!(
-            "Wrote {count} files with {} to {}, after downloading {}",
+            "Wrote {} with {} to {}, after downloading {}",
+            count(files, "file"),
             size(bytes),
             plain(output.display()),
             size(received)
         ),
-    ))
+    );
+    match stream {
+        Some(stream) => stream.finish(report),
+        None => Ok(report),
+    }
 }

@@ -15,9 +15,10 @@ use crate::{
 };
 
 pub(super) async fn run(global: &Global, args: ReadArgs) -> Outcome {
-    let id = args.id.parse_any()?;
-    let (mut output, path) = Output::chosen(args.output.as_deref(), global.json)?;
+    let named = args.id.parse()?;
+    let mut output = Output::new(args.output.as_deref(), global.json)?;
     let client = global.reader_through(&args.peer)?;
+    let id = named.id(&client).await?;
     let check = match args.check {
         args::Check::Default => Check::Default,
         args::Check::Strict => Check::Strict,
@@ -25,19 +26,12 @@ pub(super) async fn run(global: &Global, args: ReadArgs) -> Outcome {
     };
     let bar = Bar::new("Finding nodes");
     let len = copy(&bar.follow(&client), &id, args.range, check, &mut output).await?;
-    output.finish()?;
     drop(bar);
 
-    let Some(path) = path else { return Ok(Report::default()) };
-    let received = client.traffic().received();
-    Ok(Report::new(
+    let (received, path) = (client.traffic().received(), plain(output.path().display()));
+    output.finish(Report::new(
         json!({ "id": id.to_string(), "size": len, "bytes_received": received }),
-        format!(
-            "Wrote {} to {}, after downloading {}",
-            size(len),
-            plain(path.display()),
-            size(received)
-        ),
+        format!("Wrote {} to {path}, after downloading {}", size(len), size(received)),
     ))
 }
 
@@ -58,23 +52,31 @@ async fn copy(
     let part_of = |whole: Content| within(whole.len()).map(|range| whole.slice(range));
     let data: Content = match (id, &range) {
         (AnyId::Blob(blob), Some(range)) if check != Check::Strict => {
-            let excerpt = client.read_range(*blob, range.clone()).await?;
+            let excerpt =
+                client.read_range(*blob, range.clone()).await.map_err(Failure::of_read)?;
             within(excerpt.blob_len).map(|_| excerpt.data)?
         }
-        (AnyId::Blob(blob), _) => part_of(client.download(*blob, check).await?)?,
+        (AnyId::Blob(blob), _) => {
+            part_of(client.download(*blob, check).await.map_err(Failure::of_read)?)?
+        }
         (AnyId::Patch(quilt, columns), _) => {
             if check == Check::Strict {
-                client.download(*quilt, check).await?;
+                client.download(*quilt, check).await.map_err(Failure::of_read)?;
             }
             part_of(
-                client.read_patches(*quilt, std::slice::from_ref(columns)).await?.remove(0).data,
+                client
+                    .read_patches(*quilt, std::slice::from_ref(columns))
+                    .await
+                    .map_err(Failure::of_read)?
+                    .remove(0)
+                    .data,
             )?
         }
         (AnyId::File(manifest), _) => {
-            let file = client.read_large_file(*manifest).await?;
+            let file = client.read_large_file(*manifest).await.map_err(Failure::of_read)?;
             let (range, mut len) = (within(file.size())?, 0);
             for span in file.into_spans(range) {
-                let part = client.read_span(&span, check).await?;
+                let part = client.read_span(&span, check).await.map_err(Failure::of_read)?;
                 len += part.len();
                 if !output.write(&part)? {
                     break;

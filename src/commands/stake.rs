@@ -1,6 +1,6 @@
 //! `nodes`, `stake`, `unstake` and `withdraw`.
 
-use floe_chain::{Account, Pool, format_amount};
+use floe_chain::{Account, Chain, Pool, format_amount};
 use floe_proto::{Address, U256};
 use serde_json::{Value, json};
 
@@ -10,6 +10,7 @@ use crate::{
     bars::Bar,
     failure::Failure,
     report::{Report, size, table},
+    terminal,
 };
 
 pub(super) fn entry(pool: &Pool) -> Value {
@@ -89,6 +90,14 @@ async fn find(account: &Account, name: NodeName) -> Result<Pool, Failure> {
     }
 }
 
+/// The stake that is sure to win a shard, as the nodes stand now.
+pub(super) async fn stake_for_a_shard(chain: &Chain) -> Result<U256, Failure> {
+    let (parameters, pools) = tokio::try_join!(chain.parameters(), chain.pools(Address::ZERO))?;
+    let staying = pools.iter().filter(|pool| !pool.leaving);
+    let total = staying.fold(U256::ZERO, |total, pool| total.saturating_add(pool.stake));
+    Ok(total / U256::from(parameters.shards.get()))
+}
+
 pub(super) async fn stake(global: &Global, name: NodeName, amount: U256) -> Outcome {
     let (account, _bar) = (global.account()?, Bar::new("Staking"));
     let pool = find(&account, name).await?;
@@ -106,13 +115,26 @@ pub(super) async fn stake(global: &Global, name: NodeName, amount: U256) -> Outc
 
 pub(super) async fn unstake(global: &Global, name: NodeName, amount: Option<U256>) -> Outcome {
     let (account, _bar) = (global.account()?, Bar::new("Unstaking"));
-    let Pool { id, staked, .. } = find(&account, name).await?;
+    let Pool { id, staked, stake, leaving, .. } = find(&account, name).await?;
     let amount = amount.unwrap_or(staked);
     if staked.is_zero() || amount > staked {
         let staked = format_amount(staked);
         return Err(Failure::usage(format_args!(
             "this wallet has {staked} staked with node {id}; see `floe nodes`"
         )));
+    }
+    let (left, least) =
+        (stake.saturating_sub(amount), account.chain().parameters().await?.min_stake);
+    if !leaving && stake >= least && left < least {
+        terminal::warn(format_args!(
+            "node {id} is left with {}, which is below the minimum of {}, so it loses its seat with the next epoch; `floe stake {id}` before then keeps it",
+            format_amount(left),
+            format_amount(least)
+        ));
+    } else if !leaving && left < stake_for_a_shard(account.chain()).await? {
+        terminal::warn(format_args!(
+            "node {id} is left with less stake than one shard takes, so it may get no seat"
+        ));
     }
     account.unstake(id, amount).await?;
     let pool = find(&account, NodeName::Number(id)).await?;

@@ -2,22 +2,24 @@
 
 use std::{mem, path::Path};
 
-use floe_chain::{Account, format_amount};
+use floe_chain::Account;
 use floe_codec::{AnyId, BlobId, Content, Cut, Encoding, LargeFile, Metadata, Parts, ShardCount};
-use floe_light::{Client, Outcome as Did, StoreOptions, Stored};
+use floe_light::{Client, StoreOptions, Stored};
 use serde_json::{Value, json};
 
-use super::Outcome;
+use super::{Outcome, expiry::Expiry};
 use crate::{
-    args::{Global, StoreArgs, Term},
+    args::{Global, StoreArgs},
     bars::Bar,
     failure::Failure,
     input::{Input, Source},
     report::{Report, plain, print_line, size},
+    secrets::Guard,
 };
 
 /// Encoded blobs wait for others to share their transactions, up to about this size.
 const BATCH_BYTES: u64 = 128 << 20;
+const CONTENT_TYPE: &str = "content-type";
 
 /// Gives each part of a large file to `add`, and then its manifest. Returns its ID and size.
 async fn add_parts(
@@ -72,12 +74,34 @@ pub(super) async fn store(global: &Global, args: &StoreArgs) -> Outcome {
     }
     let client = global.writer()?;
     let shards = client.chain()?.parameters().await?.shards;
+    for input in &inputs {
+        input.check_size(shards, input.file_size().unwrap_or(0))?;
+    }
+    let (bar, may_ask) = (Bar::new("Looking for secrets"), !args.term.yes && !args.term.dry_run);
+    let mut guard =
+        Guard::after_checking(global, client.account()?, &Vec::from_iter(&inputs)).await?;
+    drop(bar);
+    guard.confirm(&[], may_ask)?;
+    let mut check = async |input: &Input, data: &Content| -> Result<(), Failure> {
+        if input.file_size().is_none() {
+            guard.check_data(input, data).await?;
+        }
+        guard.confirm(&[], may_ask)
+    };
+
     let options = args.term.options();
-    let mut results = Results { entries: Vec::new(), is_json: global.json, args };
+    let options = if args.content_type.is_some() { options.owned() } else { options };
+    let expiry = Expiry::read(client.chain()?).await?;
+    let mut results =
+        Results { entries: Vec::new(), is_json: global.json, args, client: &client, expiry };
     let mut waiting: Vec<Waiting> = Vec::new();
     for mut input in inputs {
         let bar = Bar::new("Encoding");
-        let (metadata, blob) = match input.cut(shards)? {
+        let cut = input.cut(shards)?;
+        if let Cut::Blob(data) = &cut {
+            check(&input, data).await?;
+        }
+        let (metadata, blob) = match cut {
             Cut::Blob(data) if args.term.dry_run => (Metadata::of_content(shards, &data)?, None),
             Cut::Blob(data) => {
                 client.encode(data).await.map(|blob| (blob.metadata().clone(), Some(blob)))?
@@ -88,7 +112,10 @@ pub(super) async fn store(global: &Global, args: &StoreArgs) -> Outcome {
                 let bar = Bar::new("Encoding");
                 let mut bundle = args.term.bundle(bar.follow(&client));
                 let named = |error: floe_light::Error| Failure::from(error).about(&input);
-                let add = async |part: Content| bundle.add(part).await.map_err(named);
+                let add = async |part: Content| {
+                    check(&input, &part).await?;
+                    bundle.add(part).await.map_err(named)
+                };
                 let file = add_parts(&input, (shards, parts), add).await;
                 if file.is_err() && !args.term.dry_run {
                     tracing::warn!(
@@ -98,7 +125,7 @@ pub(super) async fn store(global: &Global, args: &StoreArgs) -> Outcome {
                 let file = file?;
                 let stored = bundle.finish(&file.0).await.map_err(named)?;
                 drop(bar);
-                results.add(&input, file, stored)?;
+                results.add(&input, file, stored).await?;
                 continue;
             }
         };
@@ -110,6 +137,7 @@ pub(super) async fn store(global: &Global, args: &StoreArgs) -> Outcome {
         }
     }
     store_batch(&client, waiting, options, &mut results).await?;
+    results.expiry.warn_if_soon();
     Ok(Report::new(results.entries.into(), ""))
 }
 
@@ -140,50 +168,51 @@ async fn store_batch(
         if !results.args.term.dry_run {
             input.check_unchanged(&format!(" and stored, so blob {id} is what it held before"))?;
         }
-        results.add(input, (AnyId::Blob(id), len), stored)?;
+        results.add(input, (AnyId::Blob(id), len), stored).await?;
     }
     Ok(())
-}
-
-/// An outcome for programs and for people.
-pub(super) fn describe(outcome: Did, term: &Term) -> (&'static str, &'static str) {
-    match outcome {
-        _ if term.dry_run => ("dry_run", "would be stored"),
-        Did::AlreadyStored => ("already_stored", "already stored"),
-        Did::Extended => ("extended", "extended"),
-        _ => ("stored", "stored"),
-    }
 }
 
 struct Results<'a> {
     entries: Vec<Value>,
     is_json: bool,
     args: &'a StoreArgs,
+    client: &'a Client,
+    expiry: Expiry,
 }
 
 impl Results<'_> {
-    /// People see each line at once.
-    fn add(
+    /// Gives a stored file its type, and notes the result. People see each line at once.
+    async fn add(
         &mut self,
         input: &Input,
         (id, len): (AnyId, u64),
         stored: Stored,
     ) -> Result<(), Failure> {
-        let (outcome, verb) = describe(stored.outcome, &self.args.term);
-        self.entries.push(json!({
-            "path": input.path().to_string_lossy(),
-            "id": id.to_string(),
-            "size": len,
-            "outcome": outcome,
-            "end_epoch": stored.end_epoch.0,
-            "cost": stored.cost.to_string(),
-            "stored_size": stored.stored_size,
-        }));
+        if let Some(kind) = self.args.content_type.as_ref().filter(|_| !self.args.term.dry_run) {
+            let unset = format!("{input} is stored as {id}, but has no type yet");
+            self.set_type(id.blob(), kind)
+                .await
+                .map_err(|error| Failure::from(error).about(unset))?;
+        }
+        let entry =
+            json!({ "path": input.path().to_string_lossy(), "id": id.to_string(), "size": len });
+        let (entry, done) = self.expiry.describe(entry, &stored, &self.args.term);
+        self.entries.push(entry);
         if self.is_json {
             return Ok(());
         }
-        let (name, len) = (plain(input), size(len));
-        let (end, cost) = (stored.end_epoch, format_amount(stored.cost));
-        print_line(format_args!("{id}  {name} ({len}) {verb} until epoch {end} for {cost}"))
+        print_line(format_args!("{id}  {} ({}) {done}", plain(input), size(len)))
+    }
+
+    async fn set_type(&self, id: BlobId, kind: &str) -> Result<(), floe_light::Error> {
+        let known = self.client.attributes(self.client.account()?.address(), id).await?;
+        // A key in another case would name the same header.
+        let key = known.keys().find(|key| key.eq_ignore_ascii_case(CONTENT_TYPE));
+        let key = key.map_or(CONTENT_TYPE, String::as_str);
+        if known.get(key).is_none_or(|known| known != kind) {
+            self.client.set_attributes(id, &[(key.into(), kind.into())]).await?;
+        }
+        Ok(())
     }
 }

@@ -115,14 +115,17 @@ async fn up(
 ) -> Outcome {
     let mut signals = Signals::catch()?;
     let bar = Bar::new("Starting the chain and the nodes");
-    let Some(started) = signals.interrupt(testnet.up(shape)).await else {
+    let start = async {
+        if detach { testnet.up(shape).await.map(|()| None) } else { testnet.up_owned(shape).await }
+    };
+    let Some(started) = signals.interrupt(start).await else {
         clear_away(testnet).await?;
         return Err(Failure::failed(
             "the testnet was interrupted while it started; run the command again",
         ));
     };
     drop(bar);
-    started?;
+    let _owner = started?;
     let network = if is_default {
         String::new()
     } else {

@@ -18,7 +18,7 @@ pub(super) async fn run(global: &Global, args: &UpkeepArgs) -> Outcome {
     let subjects = Subject::all(args)?;
     let connect = || if args.epochs.is_some() { global.writer() } else { global.reader() };
     let once = async || {
-        let found = Pass::new(connect()?, args).await?.run(&subjects).await?;
+        let found = Pass::new(connect()?, global, args).await?.run(&subjects).await?;
         findings::report(&found, global.json)
     };
     let Some(pause) = args.every else { return once().await };

@@ -15,15 +15,15 @@ use crate::{
     world::ETH,
 };
 
-struct Anvil {
-    url: String,
+pub(crate) struct Anvil {
+    pub(crate) url: String,
     wallet: Address,
     _process: Running,
 }
 
 impl Anvil {
     /// Starts it, with funds for a new wallet in `founder.key`.
-    fn start(home: &Home, options: &str) -> Self {
+    pub(crate) fn start(home: &Home, options: &str) -> Self {
         let packages = Path::new(env!("CARGO_MANIFEST_DIR")).join("tools/node_modules/@foundry-rs");
         let packages = fs::read_dir(packages).expect("run `npm --prefix tools ci` first").flatten();
         let program =
@@ -47,7 +47,7 @@ impl Anvil {
         anvil
     }
 
-    fn with_testnet(options: &str, shards: usize) -> (Self, Home) {
+    pub(crate) fn with_testnet(options: &str, shards: usize) -> (Self, Home) {
         let home = Home::new();
         let anvil = Self::start(&home, options);
         home.ok(&format!(
@@ -64,16 +64,16 @@ impl Anvil {
         answer["result"].take()
     }
 
-    fn height(&self) -> u64 {
+    pub(crate) fn height(&self) -> u64 {
         wei(&self.call("eth_blockNumber", json!([]))).to()
     }
 
-    fn mine(&self, blocks: u64) {
+    pub(crate) fn mine(&self, blocks: u64) {
         self.call("anvil_mine", json!([blocks, 0]));
     }
 
     /// Replaces the blocks after `height` with empty ones.
-    fn reorganise(&self, height: u64) {
+    pub(crate) fn reorganise(&self, height: u64) {
         self.call("anvil_reorg", json!([self.height() - height, []]));
     }
 

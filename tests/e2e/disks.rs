@@ -87,6 +87,29 @@ fn a_broken_database_is_set_aside_and_rebuilt() {
 }
 
 #[test]
+fn a_database_in_a_newer_format_stops_the_node_and_is_left_as_it_is() {
+    let home = Home::with_testnet(4, 8);
+    home.fill(0..1, LEN);
+    home.ok("testnet stop 2");
+    let path = home.folder(2).join("data/slivers.redb");
+    let original = fs::read(&path).unwrap();
+    let with_format = |slots: &[usize]| {
+        let mut file = original.clone();
+        slots.iter().for_each(|slot| file[*slot] = 4);
+        fs::write(&path, &file).unwrap();
+        file
+    };
+    let newer = with_format(&[64, 192]);
+    assert!(home.fails(1, "node run --dir .floe/testnet/node-2").contains("file format 4"));
+    assert!(fs::read(&path).unwrap() == newer);
+
+    // One byte alone is damage.
+    with_format(&[64]);
+    home.ok("testnet start 2");
+    assert_eq!(home.until_whole(2, 1).set_aside.len(), 1);
+}
+
+#[test]
 fn a_node_with_a_full_disk_signs_nothing_new_serves_on_and_resumes() {
     let home = Home::with_testnet(4, 10);
     let (old, writer) = (noise(0, LEN), Writer::new(&home));

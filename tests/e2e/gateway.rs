@@ -1,6 +1,8 @@
 //! The HTTP gateway, and a way to talk to it.
 
 mod clients;
+mod details;
+mod folders;
 mod guards;
 mod publishing;
 mod reading;
@@ -66,13 +68,13 @@ impl Answer {
 
 struct Gateway {
     url: String,
-    _process: Option<Running>,
+    process: Option<Running>,
 }
 
 impl Gateway {
     /// The one that `testnet up` has started.
     fn of(home: &Home) -> Self {
-        Self { url: text(&home.ok("testnet status")["gateway"]), _process: None }
+        Self { url: text(&home.ok("testnet status")["gateway"]), process: None }
     }
 
     fn with(home: &Home, options: &str) -> Self {
@@ -84,7 +86,11 @@ impl Gateway {
         eventually("the gateway listens", || process.printed().ends_with('\n'));
         let ready: Value = serde_json::from_str(&process.printed()).unwrap();
         assert!(ready["error"].is_null(), "{ready}");
-        Self { url: text(&ready["gateway"]), _process: Some(process) }
+        Self { url: text(&ready["gateway"]), process: Some(process) }
+    }
+
+    fn log(&self) -> String {
+        self.process.as_ref().unwrap().warned()
     }
 
     fn try_ask(

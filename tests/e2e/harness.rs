@@ -205,6 +205,15 @@ impl Home {
         self.start(line).json(0)
     }
 
+    /// The JSON of a command that must succeed, and what it wrote to standard error.
+    #[track_caller]
+    pub(crate) fn ok_and_warned(&self, line: &str) -> (Value, String) {
+        let Output { status, stdout, stderr } = self.start(line).finish();
+        let [stdout, stderr] = [stdout, stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        assert!(status.success(), "{stdout}{stderr}");
+        (serde_json::from_str(&stdout).unwrap(), stderr)
+    }
+
     /// The message of a command that must fail with `code`. It is one sentence, with a next step.
     #[track_caller]
     pub(crate) fn fails(&self, code: i32, line: &str) -> String {
@@ -222,6 +231,14 @@ impl Home {
 
     pub(crate) fn write(&self, name: impl AsRef<OsStr>, data: &[u8]) {
         fs::write(self.path(name.as_ref()), data).unwrap();
+    }
+
+    /// Writes text files, and makes the folders that they need.
+    pub(crate) fn write_tree(&self, files: &[(&str, &str)]) {
+        for (name, text) in files {
+            fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+            self.write(name, text.as_bytes());
+        }
     }
 
     /// Stores `data`, and returns its ID.
@@ -308,10 +325,8 @@ impl Home {
 
     /// Stores `noise(seed, len)` for each seed through the library, and returns the IDs.
     pub(crate) fn store_many(&self, seeds: Range<u64>, len: usize, epochs: u32) -> Vec<BlobId> {
-        let network = self.network();
-        let wallet = Wallet::load(network.wallet.as_ref().unwrap()).unwrap();
+        let client = &self.client();
         block_on(async {
-            let client = &Client::new(&network).unwrap().with_wallet(wallet);
             let store = |seed| async move {
                 let blob = client.encode(noise(seed, len).into()).await.unwrap();
                 client.store(&blob, StoreOptions::for_epochs(epochs)).await.unwrap();
@@ -323,6 +338,13 @@ impl Home {
 
     pub(crate) fn network(&self) -> NetworkFile {
         NetworkFile::load(&self.path(".floe/testnet/network.toml")).unwrap()
+    }
+
+    /// A client with the testnet's wallet.
+    pub(crate) fn client(&self) -> Client {
+        let network = self.network();
+        let wallet = Wallet::load(network.wallet.as_ref().unwrap()).unwrap();
+        block_on(async { Client::new(&network).unwrap().with_wallet(wallet) })
     }
 
     pub(crate) fn account(&self) -> Account {

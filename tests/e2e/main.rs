@@ -1,5 +1,6 @@
 //! End-to-end tests: the real binary, real node processes and the real contracts.
 
+mod answers;
 mod anvil;
 mod audits;
 mod challenges;
@@ -24,6 +25,7 @@ mod money;
 mod namespace;
 mod nodes;
 mod outages;
+mod outputs;
 mod partitions;
 mod parts;
 mod proxy;
@@ -31,11 +33,14 @@ mod reads;
 mod refusals;
 mod resources;
 mod rounds;
+mod secrets;
 mod sectors;
+mod servers;
 mod staking;
 mod testnets;
 mod upgrades;
 mod upkeep;
+mod wallets;
 mod world;
 mod writer;
 mod writes;

@@ -12,7 +12,7 @@ use floe_storage::NodeFolder;
 use rustix::process::Signal;
 use tokio::task::JoinSet;
 
-use crate::harness::{Home, RUNTIME, block_on, eventually, noise, signal, text, wei};
+use crate::harness::{Home, RUNTIME, Running, block_on, eventually, noise, signal, text, wei};
 
 #[test]
 fn an_operator_makes_registers_runs_and_stops_a_node() {
@@ -167,4 +167,52 @@ fn a_stranger_is_dialled_back_only_at_the_host_that_it_connects_from() {
     assert_eq!(verdict("honest", ""), Some(true));
     assert_eq!(verdict("lying", &format!("--announce {elsewhere}")), Some(false));
     assert!(victim.recv(&mut [0; 1]).is_err());
+}
+
+#[test]
+fn names_work_for_bootstrap_announce_and_peer() {
+    let home = Home::with_testnet(4, 4);
+    let id = home.store(b"data", "");
+    let named = |address: &str, start: &str| address.replace("/ip4/127.0.0.1", start);
+    let address = home.address(0).to_string();
+    for start in ["/dns/localhost", "/dns4/localhost"] {
+        home.assert_reads(&id, &format!("--peer {}", named(&address, start)), b"data");
+    }
+    // The node listens on IPv4 alone.
+    home.fails(4, &format!("read {id} -o copy --peer {}", named(&address, "/dns6/localhost")));
+
+    let mut network = home.network();
+    network.bootstrap = vec![named(&address, "/dns4/localhost").parse().unwrap()];
+    network.save(&home.path("named.toml")).unwrap();
+    home.store(b"more", "--network named.toml");
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let listen = format!("/ip4/127.0.0.1/udp/{}/quic-v1", socket.local_addr().unwrap().port());
+    let announce = named(&listen, "/dns4/localhost");
+    let options = format!(
+        "--listen {listen} --announce {announce} --metrics 127.0.0.1:0 --network named.toml"
+    );
+    let made = text(&home.ok(&format!("node init --dir new {options}"))["address"]);
+    assert!(made.starts_with(&announce), "{made}");
+    drop(socket);
+    let node = home.start("node run --dir new");
+    eventually("the node serves", || node.has_printed());
+    // Readers of the first release take only IP addresses in a record.
+    assert!(node.printed().contains(&listen), "{}", node.printed());
+    eventually("members reach it", || home.ok("node status --dir new")["reachable"] == true);
+    home.assert_reads(&id, &format!("--peer {made}"), b"data");
+}
+
+#[test]
+fn servers_raise_their_limit_of_open_files_or_warn() {
+    let home = Home::with_testnet(1, 4);
+    home.ok("node init --dir new --listen /ip4/127.0.0.1/udp/0/quic-v1 --metrics 127.0.0.1:0");
+    for line in ["node run --dir new", "gateway --bind 127.0.0.1:0"] {
+        let script = "ulimit -Sn 256 && ulimit -Hn 900 && exec \"$@\"";
+        let server = Running::start(&mut home.through(&["sh", "-c", script, "sh"], line));
+        eventually("it serves", || server.has_printed());
+        let limits = fs::read_to_string(format!("/proc/{}/limits", server.pid())).unwrap();
+        let files = limits.lines().find(|line| line.starts_with("Max open files")).unwrap();
+        assert_eq!(files.split_whitespace().nth(3), Some("900"), "{files}");
+        assert!(server.warned().contains("may open only 900 files"));
+    }
 }

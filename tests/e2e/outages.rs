@@ -14,7 +14,7 @@ use axum::{
     response::{IntoResponse as _, Response},
     routing::post,
 };
-use floe_chain::{Chain, Endpoint};
+use floe_chain::{Chain, Endpoint, NetworkFile};
 use floe_proto::U256;
 use floe_storage::NodeFolder;
 use futures::stream;
@@ -155,6 +155,11 @@ fn refusing() -> (TcpSocket, Endpoint) {
 fn move_to(home: &Home, servers: &[&Endpoint]) {
     let mut network = home.network();
     network.chain_rpc = servers.iter().copied().cloned().collect();
+    move_to_network(home, &network);
+}
+
+/// The same with a whole network file.
+pub(crate) fn move_to_network(home: &Home, network: &NetworkFile) {
     network.save(&home.path("faulty.toml")).unwrap();
     home.ok("testnet stop 0 1 2 3");
     for index in 0..4 {

@@ -81,3 +81,24 @@ fn ctrl_c_during_the_start_leaves_nothing_running_and_can_be_resumed() {
     home.ok("testnet up --detach");
     assert_eq!(home.ok("health")["shards_up"], 7);
 }
+
+#[test]
+fn a_testnet_ends_when_its_launcher_is_killed_or_its_folder_is_removed() {
+    let home = Home::new();
+    let all =
+        |status: &Value| [pids(status), vec![status["gateway_pid"].as_u64().unwrap()]].concat();
+    let launcher = home.start("testnet up --nodes 2 --shards 4 --sector 0");
+    eventually("the testnet serves", || launcher.has_printed());
+    let id = home.store(b"kept", "");
+    home.ok("testnet stop 1");
+    let running = all(&home.ok("testnet start 1"));
+    drop(launcher);
+    eventually("its processes have ended", || !running.iter().copied().any(is_alive));
+
+    let running = all(&home.ok("testnet up --detach"));
+    home.assert_reads(&id, "", b"kept");
+    fs::rename(home.path(".floe/testnet"), home.path("moved")).unwrap();
+    assert_eq!(all(&home.ok("testnet status --dir moved")), running);
+    eventually("the folder is removed", || fs::remove_dir_all(home.path("moved")).is_ok());
+    eventually("its processes have ended", || !running.iter().copied().any(is_alive));
+}

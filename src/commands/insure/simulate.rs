@@ -104,9 +104,9 @@ fn loss(files: usize, sectors: usize, rng: &mut SmallRng) -> (f64, f64) {
     (parts.iter().sum::<f64>() / REPEATS as f64, parts.into_iter().fold(0.0, f64::max))
 }
 
-pub(super) fn run(args: &SimulateArgs) -> Outcome {
-    let (output, _bar) =
-        (args.output.as_deref().map(Output::new).transpose()?, Bar::new("Simulating"));
+pub(super) fn run(args: &SimulateArgs, is_json: bool) -> Outcome {
+    let output = args.output.as_deref().map(|path| Output::new(Some(path), is_json));
+    let (output, _bar) = (output.transpose()?, Bar::new("Simulating"));
     let (most, mut rng) = (args.replicas as usize, SmallRng::seed_from_u64(args.seed));
     let counts = Vec::from_iter(
         (5..9).map(|power| 10_usize.pow(power)).filter(|count| *count < most).chain([most]),
@@ -121,10 +121,6 @@ pub(super) fn run(args: &SimulateArgs) -> Outcome {
     let (mean, worst) = loss(files, sectors, &mut rng);
     let ratios =
         [10.0, 100.0, 1e3, 1e6].map(|sectors| (sectors, deposit_ratio(COPIES, sectors, 1e3)));
-    if let Some(mut output) = output {
-        output.write(&plot::svg(&rows).into_bytes().into())?;
-        output.finish()?;
-    }
 
     let entry = |row: &Row| {
         let usage = Value::from_iter(SIZES.into_iter().zip(row.usage));
@@ -158,5 +154,8 @@ pub(super) fn run(args: &SimulateArgs) -> Outcome {
         "loss": { "copies": COPIES, "files": files, "sectors": sectors, "mean": mean, "max": worst },
         "deposit_ratio": ratios.map(|(sectors, ratio)| json!({ "sectors": sectors as u64, "ratio": ratio })),
     });
-    Ok(Report::new(json, text.join("\n")))
+    let report = Report::new(json, text.join("\n"));
+    let Some(mut output) = output else { return Ok(report) };
+    output.write(&plot::svg(&rows).into_bytes().into())?;
+    output.finish(report)
 }

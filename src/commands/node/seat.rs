@@ -61,10 +61,7 @@ async fn open_sectors(operator: &Account, folder: &NodeFolder) -> Result<Vec<Sec
 
 /// What a node can expect of the next epoch.
 async fn prospects(chain: &Chain, pool: &Pool) -> Result<String, Failure> {
-    let (parameters, pools) = tokio::try_join!(chain.parameters(), chain.pools(pool.operator))?;
-    let staying = pools.iter().filter(|other| !other.leaving);
-    let total = staying.fold(U256::ZERO, |total, other| total.saturating_add(other.stake));
-    let one_shard = total / U256::from(parameters.shards.get());
+    let one_shard = stake::stake_for_a_shard(chain).await?;
     Ok(match pool.stake < one_shard {
         true => format!(
             "One shard takes about {}, so it may get no seat; `floe stake` adds more.",

@@ -14,7 +14,20 @@ use crate::{
 pub(super) fn report(status: &NodeStatus) -> Outcome {
     let NodeStatus { peer_id, epoch, shards, peers, blobs, backlog, healing, healed, .. } = status;
     let NodeStatus { damaged, collected, scrub_passes, .. } = status;
-    let chain = if status.chain_reachable { "" } else { "; the chain does not answer" };
+    let age = |seconds: u64| humantime::format_duration(Duration::from_secs(seconds));
+    let newest = age(status.block_age.unwrap_or_default());
+    let chain = match (status.chain_reachable, status.chain_stale) {
+        (true, _) => format!("its newest block is {newest} old"),
+        (false, true) => {
+            format!("it is STALE, as its newest block is {newest} old; check the RPC server")
+        }
+        (false, false) => "the chain does not answer".to_owned(),
+    };
+    let pruned = if status.chain_pruned {
+        "; the server prunes old state, so garbage goes later"
+    } else {
+        ""
+    };
     let handover = match (status.ready_in >= *epoch, status.handover) {
         (false, _) => "; it lacks older blobs for its shards",
         (true, true) => "; it waits for the handover to end",
@@ -48,7 +61,8 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
             .map(size);
     let mut lines = vec![
         format!("Node        {peer_id}"),
-        format!("Network     epoch {epoch}, {shards}, {peers}{chain}{handover}"),
+        format!("Network     epoch {epoch}, {shards}, {peers}{handover}"),
+        format!("Chain       {chain}{pruned}"),
         format!("Address     {reach}"),
         format!("Gas         {gas}{low}"),
         format!("Challenge   {}", status.challenge),
@@ -65,15 +79,13 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
             status.proof_round
         ),
     ];
+    lines.extend(status.no_seat.iter().map(|reason| format!("No seat     {reason}")));
     lines.extend(status.set_aside.iter().map(|path| {
         format!("Set aside   {path}; delete it once the backlog is empty, or if the disk is full")
     }));
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
     lines.push(match status.last_error.as_ref().zip(status.last_error_at) {
-        Some((error, at)) => {
-            let age = humantime::format_duration(Duration::from_secs(now.saturating_sub(at)));
-            format!("Last error  {age} ago: {error}")
-        }
+        Some((error, at)) => format!("Last error  {} ago: {error}", age(now.saturating_sub(at))),
         None => "Last error  none".to_owned(),
     });
     let text = Vec::from_iter(lines.iter().map(plain)).join("\n");

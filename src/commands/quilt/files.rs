@@ -1,8 +1,7 @@
-//! Finding and naming the files for `quilt store`, and dividing them among quilts.
+//! Naming and tagging the files for `quilt store`, and dividing them among quilts.
 
 use std::{
-    collections::BTreeMap,
-    fs, io,
+    collections::{BTreeMap, BTreeSet},
     path::{Path, PathBuf},
 };
 
@@ -10,9 +9,13 @@ use floe_codec::{
     Axis, ShardCount,
     quilt::{self, QuiltError, Tags},
 };
+use floe_light::names;
 
-use super::Room;
-use crate::{failure::Failure, input::Input};
+use super::{
+    Room,
+    walk::{Found, Reason, Walk},
+};
+use crate::{args::Filters, failure::Failure, input::Input, terminal};
 
 /// A quilt may be this many times its files, and this much more. Each file has whole columns of one
 /// size, so a large file among as many small ones as fit would multiply the bill by hundreds.
@@ -32,71 +35,85 @@ pub(super) fn refusal(error: QuiltError) -> Failure {
     }
 }
 
-fn unreadable(path: &Path) -> impl Fn(io::Error) -> Failure {
-    move |error| {
-        Failure::usage(format_args!(
-            "{} can't be read ({}); check the path and its permissions",
-            path.display(),
-            error.kind()
-        ))
+/// What some paths make a quilt or a folder of.
+pub(in crate::commands) struct Selection {
+    /// In the order of their names.
+    pub(super) files: Vec<File>,
+    pub(super) skipped: Vec<(PathBuf, Reason)>,
+}
+
+impl Selection {
+    /// `tags` are given as `NAME:KEY=VALUE`.
+    pub(in crate::commands) fn new(
+        paths: &[PathBuf],
+        tags: &[String],
+        filters: &Filters,
+    ) -> Result<Self, Failure> {
+        let Walk { files, skipped } = Walk::new(paths, filters)?;
+        if files.is_empty() {
+            let problem = if skipped.is_empty() { "" } else { " that is not left out" };
+            return Err(Failure::usage(format_args!(
+                "there is no file to store{problem}; name a file, or a folder that has some"
+            )));
+        }
+        Ok(Self { files: name_and_tag(files, tags)?, skipped })
+    }
+
+    pub(in crate::commands) fn inputs(&self) -> Vec<&Input> {
+        self.files.iter().map(|file| &file.input).collect()
+    }
+
+    /// The outermost hidden entries that it has, with a slash after each folder.
+    pub(super) fn hidden(&self) -> Vec<String> {
+        let hidden = |name: &str| {
+            let start = if name.starts_with('.') { 0 } else { name.find("/.")? + 1 };
+            Some(name[..name[start..].find('/').map_or(name.len(), |at| start + at + 1)].to_owned())
+        };
+        Vec::from_iter(BTreeSet::from_iter(self.files.iter().filter_map(|file| hidden(&file.name))))
+    }
+
+    /// Warns of what was skipped although the user has not asked for that.
+    pub(in crate::commands) fn warn_of_skipped(&self) {
+        let surprise = |(path, reason): &(PathBuf, Reason)| {
+            Some(format!("{} ({})", path.display(), reason.surprise()?))
+        };
+        let surprises = Vec::from_iter(self.skipped.iter().filter_map(surprise));
+        if !surprises.is_empty() {
+            terminal::warn(format_args!("skipped {}", terminal::some_of(surprises.iter())));
+        }
     }
 }
 
-/// Every file under `paths`, in the order of their names, with `tags` given as `NAME:KEY=VALUE`.
-pub(super) fn find(paths: &[PathBuf], tags: &[String]) -> Result<Vec<File>, Failure> {
+fn name_and_tag(files: Vec<Found>, tags: &[String]) -> Result<Vec<File>, Failure> {
     let mut found: BTreeMap<String, File> = BTreeMap::new();
-    // A path, and its name so far unless it was given.
-    let mut left: Vec<(PathBuf, Option<PathBuf>)> =
-        paths.iter().map(|path| (path.clone(), None)).collect();
-    while let Some((path, name)) = left.pop() {
-        let (metadata, shown) = (fs::metadata(&path).map_err(unreadable(&path))?, path.display());
-        if metadata.is_dir() && (name.is_none() || !path.is_symlink()) {
-            for child in fs::read_dir(&path).map_err(unreadable(&path))? {
-                let child = child.map_err(unreadable(&path))?;
-                left.push((
-                    child.path(),
-                    Some(name.clone().unwrap_or_default().join(child.file_name())),
-                ));
-            }
-            continue;
-        } else if !metadata.is_file() {
-            return Err(Failure::usage(format_args!(
-                "{shown} is a device, a pipe or a link to a folder; move it away, or name the files themselves"
-            )));
-        }
-        let name = name.or_else(|| path.file_name().map(PathBuf::from)).unwrap_or_default();
+    for Found { path, name, len } in files {
         let name = name.to_str().ok_or_else(|| {
-            Failure::usage(format_args!("the name of {shown} is not UTF-8; rename it"))
+            Failure::usage(format_args!(
+                "the name of {} is not UTF-8; rename it, or leave it out with --exclude",
+                path.display()
+            ))
         })?;
         // A file named `-` is not standard input here.
-        let file = File {
-            name: name.into(),
-            tags: Tags::new(),
-            input: Input::new(&Path::new(".").join(&path))?,
-            len: metadata.len(),
-        };
+        let input = Input::new(if path.as_os_str() == "-" { Path::new("./-") } else { &path })?;
+        let file = File { name: name.into(), tags: Tags::new(), input, len };
         if found.insert(name.into(), file).is_some() {
             return Err(refusal(QuiltError::Repeat(name.into())));
         }
-    }
-    if found.is_empty() {
-        return Err(Failure::usage(
-            "there is no file to store; name a file, or a folder that has some",
-        ));
     }
     for tag in tags {
         // A name may have colons of its own.
         let readings = tag
             .match_indices(':')
             .filter_map(|(at, _)| Some((&tag[..at], tag[at + 1..].split_once('=')?)));
-        let reading =
-            Vec::from_iter(readings).into_iter().rfind(|(name, _)| found.contains_key(*name));
+        let known = |name: &str| match found.contains_key(name) {
+            true => Some(name.to_owned()),
+            false => names::find(found.keys().map(String::as_str), name).map(str::to_owned),
+        };
+        let reading = readings.filter_map(|(name, pair)| Some((known(name)?, pair))).next_back();
         let (name, (key, value)) = reading.ok_or_else(|| {
             Failure::usage(format_args!("the tag {tag:?} names none of the files; give NAME:KEY=VALUE, with the name inside the quilt"))
         })?;
-        found
-            .entry(name.into())
-            .and_modify(|file| drop(file.tags.insert(key.into(), value.into())));
+        found.entry(name).and_modify(|file| drop(file.tags.insert(key.into(), value.into())));
     }
     Ok(found.into_values().collect())
 }

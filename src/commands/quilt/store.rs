@@ -2,30 +2,29 @@
 
 use std::path::PathBuf;
 
-use floe_chain::format_amount;
 use floe_codec::{
     AnyId, BlobId, Content, Folder, ShardCount, Spool,
     quilt::{self, Patch},
 };
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::{Listing, entries, files, patches};
+use super::{Listing, Selection, entries, files, patches, target, walk::Reason};
 use crate::{
     args::{Global, Term},
     bars::Bar,
-    commands::{Outcome, store::describe},
+    commands::{Outcome, expiry::Expiry},
     failure::Failure,
-    report::Report,
+    report::{Report, count},
+    secrets::Guard,
 };
 
 /// Gives each quilt of some files to `add`, and then their manifest if they need one.
 pub(in crate::commands) async fn add_quilts(
     shards: ShardCount,
-    (paths, tags): (&[PathBuf], &[String]),
+    selection: Selection,
     mut add: impl AsyncFnMut(Content) -> Result<BlobId, Failure>,
 ) -> Result<(AnyId, Listing), Failure> {
-    let found = files::find(paths, tags)?;
-    let quilts = files::divide(shards, found)?;
+    let quilts = files::divide(shards, selection.files)?;
     let most =
         Folder::MAX_QUILTS.min((shards.max_blob_len() / size_of::<BlobId>() as u64) as usize - 1);
     if quilts.len() > most {
@@ -55,31 +54,30 @@ pub(in crate::commands) async fn add_quilts(
     Ok((id, listing))
 }
 
-pub(super) async fn run(
-    global: &Global,
-    paths: &[PathBuf],
-    tags: &[String],
-    term: &Term,
-) -> Outcome {
+pub(super) async fn run(global: &Global, selection: Selection, term: &Term) -> Outcome {
+    if let Some((name, problem)) = target::unfit(selection.files.iter().map(|file| &*file.name)) {
+        return Err(Failure::usage(format_args!(
+            "the name {name:?} {problem}, so the folder could not be read back; rename one, or leave it out with --exclude"
+        )));
+    }
+    let (client, bar) = (global.writer()?, Bar::new("Looking for secrets"));
+    let (shards, mut expiry) =
+        (client.chain()?.parameters().await?.shards, Expiry::read(client.chain()?).await?);
+    let mut guard = Guard::after_checking(global, client.account()?, &selection.inputs()).await?;
+    drop(bar);
+    selection.warn_of_skipped();
+    guard.confirm(&selection.hidden(), !term.yes && !term.dry_run)?;
+    let skipped = |(path, reason): &(PathBuf, Reason)| json!({ "path": path.to_string_lossy(), "reason": reason.name() });
+    let skipped: Value = selection.skipped.iter().map(skipped).collect();
+
     let bar = Bar::new("Packing");
-    let client = bar.follow(&global.writer()?);
-    let (shards, mut blobs) = (client.chain()?.parameters().await?.shards, term.bundle(client));
+    let mut blobs = term.bundle(bar.follow(&client));
     let (id, listing) =
-        add_quilts(shards, (paths, tags), async |data: Content| Ok(blobs.add(data).await?)).await?;
+        add_quilts(shards, selection, async |data: Content| Ok(blobs.add(data).await?)).await?;
     let stored = blobs.finish(&id).await?;
-    let ((outcome, verb), cost, end) =
-        (describe(stored.outcome, term), stored.cost, stored.end_epoch.0);
-    let json = json!({
-        "id": id.to_string(),
-        "outcome": outcome,
-        "end_epoch": end,
-        "cost": cost.to_string(),
-        "stored_size": stored.stored_size,
-        "patches": patches(&listing),
-    });
-    let count = entries(&listing).count();
-    Ok(Report::new(
-        json,
-        format!("{id}  {count} files {verb} until epoch {end} for {}", format_amount(cost)),
-    ))
+    let (json, done) = expiry.describe(json!({ "id": id.to_string() }), &stored, term);
+    expiry.warn_if_soon();
+    let report =
+        Report::new(json, format!("{id}  {} {done}", count(entries(&listing).count(), "file")));
+    Ok(report.with("patches", patches(&listing)).with("skipped", skipped))
 }

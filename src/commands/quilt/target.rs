@@ -4,7 +4,7 @@
 //! name nor a link that is there already can lead elsewhere.
 
 use std::{
-    collections::HashSet,
+    collections::BTreeSet,
     fs::{self, File},
     io,
     os::fd::OwnedFd,
@@ -22,6 +22,23 @@ use crate::{draft::Draft, failure::Failure};
 /// The bytes in a path, and in one step of it, that file systems take.
 const MAX_LEN: (usize, usize) = (4096, 255);
 
+/// The start of the first name that can't be a file in one folder with the others, and why not.
+pub(super) fn unfit<'a>(names: impl Iterator<Item = &'a str>) -> Option<(String, String)> {
+    let names: BTreeSet<&str> = names.collect();
+    let problem = |name: &str| {
+        let is_odd = |step: &str| matches!(step, "" | "." | "..") || step.len() > MAX_LEN.1;
+        if name.len() > MAX_LEN.0 || name.split('/').any(is_odd) {
+            return Some("is no path inside the folder".to_owned());
+        }
+        let file = name
+            .match_indices('/')
+            .map(|(at, _)| &name[..at])
+            .find(|outer| names.contains(outer))?;
+        Some(format!("is no path inside the folder, since {file:?} is a file too"))
+    };
+    names.iter().find_map(|name| Some((name.chars().take(200).collect(), problem(name)?)))
+}
+
 pub(super) struct Target {
     path: PathBuf,
     folder: OwnedFd,
@@ -33,18 +50,9 @@ impl Target {
         path: &Path,
         names: impl Iterator<Item = &'a str>,
     ) -> Result<Self, Failure> {
-        let names: HashSet<&str> = names.collect();
-        let is_unfit = |name: &&&str| {
-            name.len() > MAX_LEN.0
-                || name
-                    .split('/')
-                    .any(|step| matches!(step, "" | "." | "..") || step.len() > MAX_LEN.1)
-                || name.match_indices('/').any(|(at, _)| names.contains(&name[..at]))
-        };
-        if let Some(name) = names.iter().find(is_unfit) {
-            let shown: String = name.chars().take(200).collect();
+        if let Some((name, problem)) = unfit(names) {
             return Err(Failure::usage(format_args!(
-                "the name {shown:?} is no path inside the folder; choose other files with --name, or give its ID to `floe read`"
+                "the name {name:?} {problem}; choose other files with --name, or give its ID to `floe read`"
             )));
         }
         let folder = fs::create_dir_all(path).and_then(|()| File::open(path)).map_err(|error| {

@@ -8,7 +8,11 @@ use floe_light::{Audit, Bundle, Client, Error, StoreOptions};
 use floe_proto::audit::Challenge;
 
 use super::{findings::Findings, subject::Subject};
-use crate::{args::UpkeepArgs, bars::Bar, failure::Failure};
+use crate::{
+    args::{Global, UpkeepArgs},
+    bars::Bar,
+    failure::Failure,
+};
 
 /// Encoded blobs wait for others to share their challenge, up to about this size.
 const BATCH_BYTES: u64 = 256 << 20;
@@ -16,6 +20,7 @@ const BATCH_BYTES: u64 = 256 << 20;
 pub(super) struct Pass<'a> {
     client: Client,
     shards: ShardCount,
+    global: &'a Global,
     args: &'a UpkeepArgs,
     found: Vec<Findings>,
     /// Each with the place of its file in `found`.
@@ -26,7 +31,11 @@ pub(super) struct Pass<'a> {
 }
 
 impl<'a> Pass<'a> {
-    pub(super) async fn new(client: Client, args: &'a UpkeepArgs) -> Result<Self, Failure> {
+    pub(super) async fn new(
+        client: Client,
+        global: &'a Global,
+        args: &'a UpkeepArgs,
+    ) -> Result<Self, Failure> {
         let (parameters, bar) = (client.chain()?.parameters().await?.clone(), Bar::new("Encoding"));
         if args.epochs.is_some_and(|epochs| epochs > parameters.max_epochs) {
             return Err(Error::BadTerm { max: parameters.max_epochs }.into());
@@ -35,6 +44,7 @@ impl<'a> Pass<'a> {
         Ok(Self {
             client,
             shards,
+            global,
             args,
             found: Vec::new(),
             waiting: Vec::new(),
@@ -142,8 +152,9 @@ impl<'a> Pass<'a> {
         if !self.is_due(&self.found[file], epochs).await? {
             return Ok(());
         }
+        subject.check_for_keys(self.global, self.client.account()?).await?;
         let (client, found) = (&self.client, &mut self.found[file]);
-        let mut bundle = Bundle::new(client.clone(), StoreOptions::for_epochs(epochs));
+        let mut bundle = Bundle::new(client.clone(), StoreOptions::for_epochs(epochs).audited());
         let mut expected = found.blobs.iter();
         let add = async |data: Content| -> Result<BlobId, Failure> {
             let blob = client.encode(data).await?;

@@ -6,19 +6,25 @@ use std::{
     slice,
 };
 
+use floe_chain::Account;
 use floe_codec::{AnyId, BlobId, Content, ShardCount};
 
 use crate::{
-    args::UpkeepArgs,
-    commands::{quilt::add_quilts, store::add_file},
+    args::{Filters, Global, UpkeepArgs},
+    commands::{
+        quilt::{Selection, add_quilts},
+        store::add_file,
+    },
     failure::Failure,
     input::Input,
+    secrets::Guard,
 };
 
 pub(super) struct Subject<'a> {
     paths: &'a [PathBuf],
     /// If it was stored by `quilt store`.
     tags: Option<&'a [String]>,
+    filters: &'a Filters,
 }
 
 impl Display for Subject<'_> {
@@ -46,9 +52,12 @@ impl<'a> Subject<'a> {
         let one = |path: &'a PathBuf| Self {
             paths: slice::from_ref(path),
             tags: path.is_dir().then_some(&args.tag),
+            filters: &args.filters,
         };
         let all: Vec<Self> = match args.quilt {
-            true => vec![Self { paths: &args.files, tags: Some(&args.tag) }],
+            true => {
+                vec![Self { paths: &args.files, tags: Some(&args.tag), filters: &args.filters }]
+            }
             false => args.files.iter().map(one).collect(),
         };
         if !args.tag.is_empty() && all.iter().filter(|subject| subject.tags.is_some()).count() != 1
@@ -58,6 +67,23 @@ impl<'a> Subject<'a> {
         Ok(all)
     }
 
+    /// Fails if it holds a key that must not be published.
+    pub(super) async fn check_for_keys(
+        &self,
+        global: &Global,
+        account: &Account,
+    ) -> Result<(), Failure> {
+        match self.tags {
+            Some(tags) => {
+                let selection = Selection::new(self.paths, tags, self.filters)?;
+                Guard::after_checking(global, account, &selection.inputs()).await.map(drop)
+            }
+            None => Guard::after_checking(global, account, &[&Input::new(&self.paths[0])?])
+                .await
+                .map(drop),
+        }
+    }
+
     /// Reads it, and gives each of its blobs to `add`. The last is the one that its ID names.
     pub(super) async fn read(
         &self,
@@ -65,7 +91,11 @@ impl<'a> Subject<'a> {
         add: impl AsyncFnMut(Content) -> Result<BlobId, Failure>,
     ) -> Result<AnyId, Failure> {
         Ok(match self.tags {
-            Some(tags) => add_quilts(shards, (self.paths, tags), add).await?.0,
+            Some(tags) => {
+                let selection = Selection::new(self.paths, tags, self.filters)?;
+                selection.warn_of_skipped();
+                add_quilts(shards, selection, add).await?.0
+            }
             None => add_file(&mut Input::new(&self.paths[0])?, shards, add).await?.0,
         })
     }

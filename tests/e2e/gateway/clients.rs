@@ -16,6 +16,7 @@ fn run(home: &Home, program: &str, arguments: &[&str]) -> Vec<u8> {
         .args(arguments)
         .current_dir(home.path(""))
         .env("no_proxy", "*")
+        .env("HOME", home.path(""))
         .env("TMPDIR", home.path(""));
     let output = Running::start(&mut command).finish();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
@@ -67,4 +68,62 @@ fn chromium_stores_and_fetches_with_the_dashboard() {
     let id = run(&home, "node", &[&tool("dashboard.js"), &Gateway::of(&home).url]);
     home.assert_reads(str::from_utf8(&id).unwrap().trim(), "", b"dropped on the dashboard");
     assert_eq!(home.ok("list").as_array().unwrap().len(), 3, "no other page has stored anything");
+}
+
+/// Runs one group of `dashboard-cases.js`, on a gateway with these options or else on the testnet's.
+fn browse(group: &str, options: Option<&str>) {
+    let home = Home::with_testnet(4, 4);
+    home.write("secret", b"hush");
+    let gateway =
+        options.map_or_else(|| Gateway::of(&home), |options| Gateway::with(&home, options));
+    let floe = env!("CARGO_BIN_EXE_floe");
+    run(&home, "node", &[&tool("dashboard-cases.js"), group, &gateway.url, floe]);
+}
+
+#[test]
+#[ignore = "needs Chromium, which .ci/run installs"]
+fn the_dashboard_keeps_its_uploads_and_warns_before_dropping_any() {
+    browse("uploads", None);
+}
+
+#[test]
+#[ignore = "needs Chromium, which .ci/run installs"]
+fn the_dashboard_names_a_bad_token_or_term() {
+    browse("mistakes", Some("--jwt-key-file secret"));
+}
+
+#[test]
+#[ignore = "needs Chromium, which .ci/run installs"]
+fn the_dashboard_lists_a_quilt_and_shows_the_latest_fetch_or_its_failure() {
+    browse("fetching", None);
+}
+
+#[test]
+#[ignore = "needs Chromium, which .ci/run installs"]
+fn the_dashboard_marks_old_figures_when_the_gateway_or_the_chain_stops() {
+    browse("outages", None);
+}
+
+#[test]
+#[ignore = "needs Chromium, which .ci/run installs"]
+fn the_dashboard_counts_only_shards_with_data() {
+    browse("losses", None);
+}
+
+#[test]
+#[ignore = "needs Chromium, which .ci/run installs"]
+fn the_dashboard_keeps_the_focus_and_the_selection() {
+    browse("focus", None);
+}
+
+#[test]
+#[ignore = "needs Chromium, which .ci/run installs"]
+fn the_dashboard_fits_a_phone() {
+    browse("narrow", None);
+}
+
+#[test]
+#[ignore = "needs Chromium, which .ci/run installs"]
+fn the_dashboard_leads_to_a_true_api_page() {
+    browse("manual", Some("--max-body-size 2 --allowed-headers link"));
 }

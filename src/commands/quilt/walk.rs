@@ -1,0 +1,222 @@
+//! Walking the paths of `quilt store`, and leaving out what the user excludes or no quilt can hold.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+use floe_light::names;
+use floe_proto::files;
+use ignore::gitignore::{Gitignore, GitignoreBuilder};
+use walkdir::WalkDir;
+
+use crate::{args::Filters, failure::Failure, input::Input};
+
+/// Why something is not stored.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Reason {
+    Excluded,
+    Hidden,
+    Ignored,
+    DanglingLink,
+    FolderLink,
+    SpecialFile,
+}
+
+impl Reason {
+    /// Its name in JSON.
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Excluded => "excluded",
+            Self::Hidden => "hidden",
+            Self::Ignored => "gitignore",
+            Self::DanglingLink => "dangling_link",
+            Self::FolderLink => "folder_link",
+            Self::SpecialFile => "special_file",
+        }
+    }
+
+    /// What the entry is, unless the user has asked to leave it out.
+    pub(super) fn surprise(self) -> Option<&'static str> {
+        match self {
+            Self::Excluded | Self::Hidden | Self::Ignored => None,
+            Self::DanglingLink => Some("a link to nothing"),
+            Self::FolderLink => Some("a link to a folder"),
+            Self::SpecialFile => Some("a pipe, a socket or a device"),
+        }
+    }
+}
+
+pub(super) struct Found {
+    pub(super) path: PathBuf,
+    /// Its path inside the folder that was given, or its file name if it was given itself.
+    pub(super) name: PathBuf,
+    pub(super) len: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Walk {
+    pub(super) files: Vec<Found>,
+    /// A folder that is left out stands for all that is in it.
+    pub(super) skipped: Vec<(PathBuf, Reason)>,
+}
+
+fn unreadable(path: &Path, cause: impl std::fmt::Display) -> Failure {
+    Failure::usage(format_args!(
+        "{} can't be read ({cause}); check its permissions, or leave it out with --exclude",
+        path.display()
+    ))
+}
+
+/// The patterns of `--exclude`.
+struct Excludes(Gitignore);
+
+impl Excludes {
+    fn new(patterns: &[String]) -> Result<Self, Failure> {
+        let mut builder = GitignoreBuilder::new("");
+        for pattern in patterns {
+            // In a .gitignore the first would match nothing, and the second would be a comment.
+            let line = match pattern.strip_prefix("./") {
+                Some(rest) => format!("/{rest}"),
+                None if pattern.starts_with('#') => format!("\\{pattern}"),
+                None => pattern.clone(),
+            };
+            builder.add_line(None, &names::composed(&line)).map_err(|error| {
+                Failure::usage(format_args!(
+                    "--exclude has {error}; give a pattern such as '*.log'"
+                ))
+            })?;
+        }
+        Ok(Self(builder.build().map_err(Failure::failed)?))
+    }
+
+    /// A pattern with a slash may start inside the folder, or spell the path as the command does.
+    fn has(&self, name: &Path, path: &Path, is_folder: bool) -> bool {
+        [name, path].into_iter().any(|spelling| {
+            let text = spelling.to_string_lossy();
+            let text = names::composed(text.trim_start_matches("./").trim_start_matches('/'));
+            self.0.matched(&*text, is_folder).is_ignore()
+        })
+    }
+}
+
+/// The rules of git that apply in one folder of a walk, the outermost first, each with its depth.
+struct GitRules(Vec<(usize, Gitignore)>);
+
+impl GitRules {
+    /// Those of the folders around `path`, up to the top of its repository. The user's global rules are
+    /// not among them, so that the ID is the same on every machine.
+    fn around(path: &Path) -> Result<Self, Failure> {
+        let (mut rules, outer) = (Self(Vec::new()), Vec::from_iter(path.ancestors().skip(1)));
+        let top = outer.iter().position(|folder| folder.join(".git").exists());
+        let count = top.filter(|_| !path.join(".git").exists()).map_or(0, |top| top + 1);
+        outer[..count].iter().rev().try_for_each(|folder| rules.enter(folder, 0))?;
+        Ok(rules)
+    }
+
+    fn enter(&mut self, folder: &Path, depth: usize) -> Result<(), Failure> {
+        let mut builder = GitignoreBuilder::new(folder);
+        for file in [".git/info/exclude", ".gitignore"].map(|name| folder.join(name)) {
+            if file.is_file() {
+                // Like git, this passes over a line that is no pattern.
+                files::read_text(&file)?
+                    .lines()
+                    .for_each(|line| drop(builder.add_line(None, line)));
+            }
+        }
+        self.0.push((depth, builder.build().map_err(Failure::failed)?));
+        Ok(())
+    }
+
+    /// `path` is absolute, and lies at this depth of the walk.
+    fn ignore(&mut self, path: &Path, depth: usize, is_folder: bool) -> bool {
+        self.0.retain(|(level, _)| *level < depth.max(1));
+        let mut verdicts = self.0.iter().rev().map(|(_, rules)| rules.matched(path, is_folder));
+        path.ends_with(".git")
+            || verdicts
+                .find(|verdict| !verdict.is_none())
+                .is_some_and(|verdict| verdict.is_ignore())
+    }
+}
+
+impl Walk {
+    pub(super) fn new(paths: &[PathBuf], filters: &Filters) -> Result<Self, Failure> {
+        let (mut walk, excludes) = (Self::default(), Excludes::new(&filters.exclude)?);
+        for path in paths {
+            if !path.is_dir() && !path.is_file() {
+                Input::new(&Path::new(".").join(path))?;
+                return Err(Failure::usage(format_args!(
+                    "{} is a pipe or a device, which no quilt can hold; store it with `floe store`",
+                    path.display()
+                )));
+            }
+            walk.add(path, filters, &excludes)?;
+        }
+        Ok(walk)
+    }
+
+    fn add(&mut self, root: &Path, filters: &Filters, excludes: &Excludes) -> Result<(), Failure> {
+        let real = fs::canonicalize(root).map_err(|error| unreadable(root, error.kind()))?;
+        let mut git = filters.gitignore.then(|| GitRules::around(&real)).transpose()?;
+        let mut entries = WalkDir::new(root).sort_by_file_name().into_iter();
+        while let Some(entry) = entries.next() {
+            let entry = entry.map_err(|error| {
+                let cause =
+                    error.io_error().map_or(error.to_string(), |error| error.kind().to_string());
+                unreadable(error.path().unwrap_or(root), cause)
+            })?;
+            let (path, depth) = (entry.path(), entry.depth());
+            let is_folder = entry.file_type().is_dir() || (depth == 0 && root.is_dir());
+            let inside = path.strip_prefix(root).unwrap_or(path);
+            let name = if depth == 0 { Path::new(entry.file_name()) } else { inside };
+            let absolute = if depth == 0 { real.clone() } else { real.join(inside) };
+            // The name of a folder that was given is no part of the quilt.
+            let left_out = if depth == 0 && is_folder {
+                None
+            } else if excludes.has(name, path, is_folder) {
+                Some(Reason::Excluded)
+            } else if filters.no_hidden && entry.file_name().as_encoded_bytes().starts_with(b".") {
+                Some(Reason::Hidden)
+            } else {
+                git.as_mut()
+                    .is_some_and(|git| git.ignore(&absolute, depth, is_folder))
+                    .then_some(Reason::Ignored)
+            };
+            match (left_out, is_folder) {
+                (None, true) => git.as_mut().map_or(Ok(()), |git| git.enter(&absolute, depth))?,
+                (None, false) => self.add_file(path, name)?,
+                (Some(reason), _) => {
+                    self.skipped.push((path.to_owned(), reason));
+                    if is_folder {
+                        entries.skip_current_dir();
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// A link to a file counts as that file.
+    fn add_file(&mut self, path: &Path, name: &Path) -> Result<(), Failure> {
+        let reason = match fs::metadata(path) {
+            Ok(found) if found.is_file() => {
+                self.files.push(Found {
+                    path: path.to_owned(),
+                    name: name.to_owned(),
+                    len: found.len(),
+                });
+                return Ok(());
+            }
+            Ok(found) if found.is_dir() => Reason::FolderLink,
+            Ok(_) => Reason::SpecialFile,
+            Err(error)
+                if path.is_symlink() && error.kind() != std::io::ErrorKind::PermissionDenied =>
+            {
+                Reason::DanglingLink
+            }
+            Err(error) => return Err(unreadable(path, error.kind())),
+        };
+        self.skipped.push((path.to_owned(), reason));
+        Ok(())
+    }
+}

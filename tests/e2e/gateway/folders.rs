@@ -1,0 +1,101 @@
+//! Folders behind the gateway: names, large ones, and the blocklist.
+
+use std::fs;
+
+use serde_json::Value;
+
+use super::Gateway;
+use crate::harness::{Home, eventually, noise, text};
+
+fn patch_ids(stored: &Value) -> Vec<String> {
+    stored["patches"].as_array().unwrap().iter().map(|patch| text(&patch["id"])).collect()
+}
+
+#[test]
+fn a_blocked_id_blocks_all_that_it_names_and_the_list_is_reloaded() {
+    let home = Home::with_testnet(4, 4);
+    (0..5).for_each(|number| home.write_tree(&[(&format!("dir/{number}"), "data")]));
+    let stored = home.ok("quilt store dir");
+    let (folder, patches) = (text(&stored["id"]), patch_ids(&stored));
+    let (large, other) = (home.store(&noise(1, 500_000), ""), home.store(b"other", ""));
+    let part =
+        crate::harness::block_on(home.client().parts_of(&large.parse().unwrap())).unwrap()[0];
+    let quilt = patches[4].parse::<floe_codec::AnyId>().unwrap().blob();
+    let mut routes =
+        Vec::from_iter(patches.iter().map(|id| format!("/v1/blobs/by-quilt-patch-id/{id}")));
+    routes.extend([
+        format!("/v1/blobs/by-quilt-id/{folder}/0"),
+        format!("/v1/blobs/by-quilt-id/{quilt}/4"),
+        format!("/v1/quilts/{quilt}/patches"),
+        format!("/v1/blobs/{quilt}"),
+        format!("/v1alpha/blobs/concat?ids={other},{quilt}"),
+    ]);
+
+    home.write("blocked", folder.as_bytes());
+    let gateway = Gateway::with(&home, "--blocklist blocked");
+    let status = |route: &str| gateway.get(route, &[]).status;
+    routes.iter().for_each(|route| _ = gateway.get(route, &[]).is_error(451, "FORBIDDEN_BLOB"));
+    let part = format!("/v1/blobs/{part}");
+    assert_eq!(status(&part), 200);
+
+    home.write("blocked", large.as_bytes());
+    eventually("the new list counts", || status(&part) == 451);
+    assert!(routes.iter().all(|route| status(route) == 200));
+
+    home.write("blocked", b"nonsense");
+    eventually("the mistake is logged", || gateway.log().contains("line 1"));
+    assert_eq!(status(&part), 451);
+
+    // The cache has the folder's files, and its manifest can't be read.
+    home.ok("testnet stop 0 1 2");
+    home.write("blocked", folder.as_bytes());
+    eventually("it serves nothing that may be blocked", || status(&routes[0]) == 503);
+    home.ok("testnet start 0 1 2");
+    eventually("it has read the manifest", || status(&routes[0]) == 451);
+    assert_eq!(status(&format!("/v1/blobs/{other}")), 200);
+}
+
+#[test]
+fn a_name_is_found_in_either_unicode_form_and_an_exact_one_wins() {
+    let home = Home::with_testnet(4, 4);
+    home.write_tree(&[
+        ("dir/cafe\u{301}", "macOS"),
+        ("dir/e\u{301}", "decomposed"),
+        ("dir/\u{e9}", "composed"),
+    ]);
+    let (gateway, folder) = (Gateway::of(&home), text(&home.ok("quilt store dir")["id"]));
+    for (name, data) in [("caf\u{e9}", "macOS"), ("\u{e9}", "composed"), ("e\u{301}", "decomposed")]
+    {
+        assert_eq!(
+            gateway.get(&format!("/v1/blobs/by-quilt-id/{folder}/{name}"), &[]).bytes(200),
+            data.as_bytes()
+        );
+    }
+    gateway
+        .get(&format!("/v1/blobs/by-quilt-id/{folder}/cafe"), &[])
+        .is_error(404, "QUILT_PATCH_NOT_FOUND");
+}
+
+#[test]
+fn a_folder_of_hundreds_of_quilts_is_searched_in_few_reads_and_listed() {
+    // With four shards a quilt holds two files.
+    let home = Home::with_testnet(1, 4);
+    fs::create_dir(home.path("dir")).unwrap();
+    let mut names = Vec::from_iter((0..514).map(|number| format!("{number:03}")));
+    names.extend(["25e\u{301}".into(), "40e\u{301}\u{e9}".into()]);
+    names.iter().for_each(|name| home.write(format!("dir/{name}"), name.as_bytes()));
+    let (gateway, folder) = (Gateway::of(&home), text(&home.ok("quilt store dir")["id"]));
+    let get = |name: &str| gateway.get(&format!("/v1/blobs/by-quilt-id/{folder}/{name}"), &[]);
+    let fetches = || home.metric(0, r#"floe_requests_total{kind="fetch",outcome="done"}"#);
+    for name in ["513", "000", "001", "256"] {
+        assert_eq!(get(name).bytes(200), name.as_bytes());
+    }
+    for name in ["+", "2565", "z"] {
+        get(name).is_error(404, "QUILT_PATCH_NOT_FOUND");
+    }
+    assert!(fetches() < 100, "{}", fetches());
+    assert_eq!(get("25\u{e9}").bytes(200), names[514].as_bytes());
+    assert_eq!(get("40\u{e9}\u{e9}").bytes(200), names[515].as_bytes());
+    let listed = gateway.get(&format!("/v1/quilts/{folder}/patches"), &[]).json();
+    assert_eq!(listed.as_array().unwrap().len(), names.len());
+}
