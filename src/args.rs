@@ -101,7 +101,13 @@ pub(crate) enum Command {
         epochs: u32,
     },
     /// End the wallet's term for a blob, and get the rest of it back as storage
-    Delete(Id),
+    Delete {
+        #[command(flatten)]
+        id: Id,
+        /// Go on if one of the wallet's manifests can't be read, although the blob may be one of its parts
+        #[arg(long)]
+        force: bool,
+    },
     /// Attach keys and values to a blob, such as content-type=image/png
     #[command(subcommand)]
     Attribute(AttributeCommand),

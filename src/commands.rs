@@ -43,7 +43,7 @@ pub(crate) async fn run(Cli { global, command }: Cli) -> Outcome {
         Command::Status(id) => status::run(&id.parse()?, &global).await,
         Command::List { all } => blobs::list(all, &global).await,
         Command::Extend { id, epochs } => blobs::extend(&id, epochs, &global).await,
-        Command::Delete(id) => blobs::delete(&id, &global).await,
+        Command::Delete { id, force } => blobs::delete(&id, force, &global).await,
         Command::Attribute(command) => attributes::run(&global, command).await,
         Command::Storage(command) => storage::run(&global, command).await,
         Command::Deploy(args) => deploy::deploy(&global, args).await,

@@ -150,6 +150,7 @@ impl From<floe_light::Error> for Failure {
             | Unavailable { .. }
             | Overtaken
             | Outlasted
+            | UnreadableManifest(_)
             | NoProviders(_)
             | Unconfirmed(_) => Kind::Unavailable,
             Inconsistent(_) | Invalid { .. } => Kind::InvalidBlob,

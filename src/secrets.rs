@@ -64,6 +64,20 @@ fn refusal(file: impl Display, what: impl Display) -> Failure {
     ))
 }
 
+/// Tags and attributes are as public as files.
+pub(crate) fn check_text<'a>(
+    account: &Account,
+    texts: impl IntoIterator<Item = &'a String>,
+) -> Result<(), Failure> {
+    let scanner = account.key_scanner();
+    match texts.into_iter().any(|text| scanner.is_in(text.as_bytes())) {
+        true => Err(Failure::usage(
+            "a tag or an attribute has the key of the wallet that pays, and anyone could read it; leave it out",
+        )),
+        false => Ok(()),
+    }
+}
+
 /// Where nodes may be: around the files, and beside the network file, the testnet and the user.
 fn node_folders<'a>(global: &Global, inputs: impl Iterator<Item = &'a Input>) -> BTreeSet<PathBuf> {
     let real = inputs.filter_map(|input| fs::canonicalize(input.path()).ok());

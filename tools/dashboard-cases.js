@@ -86,7 +86,7 @@ const groups = {
       ["“quoted”", "1", "a character that no token has"],
       [token("other"), "1", "signature is wrong"],
       [token("hush", { exp: 1 }), "1", "has expired"],
-      [token("hush", { max_epochs: 2 }), "3", "but for at most 2"],
+      [token("hush", { max_epochs: 2 }), "3", "is for at most 2"],
       ...["", "0", "1.5", "366"].map((epochs) => [token("hush"), epochs, "whole number from 1 to 365"]),
       [`Bearer ${token("hush")}`, "2", "stored until"],
     ];

@@ -200,21 +200,32 @@ impl Chain {
             let state = BlobStatus::from(view.clone()).state;
             view.certifiedIn != 0 && matches!(state, BlobState::Deleted | BlobState::Registered)
         };
-        if views.iter().any(is_in_doubt) {
-            let settled = match self.finalized().views(ids).await {
-                // No deletion is known to be final, so each of these blobs has to be kept.
-                Err(ChainError::NotFinal) => Vec::new(),
-                settled => settled?,
-            };
-            for (index, view) in views.iter_mut().enumerate().filter(|(_, view)| is_in_doubt(view))
-            {
-                let has_ended = settled.get(index).is_some_and(|then| {
-                    then.certifiedUntil <= view.epoch && then.certifiedIn == view.certifiedIn
-                });
-                if !has_ended {
-                    view.certifiedUntil = view.epoch.saturating_add(1);
+        let doubted: Vec<usize> =
+            (0..views.len().min(ids.len())).filter(|at| is_in_doubt(&views[*at])).collect();
+        let asked: Vec<BlobId> = doubted.iter().map(|at| ids[*at]).collect();
+        let is_kept: Vec<bool> = match asked.is_empty() {
+            true => Vec::new(),
+            false => match self.finalized().views(&asked).await {
+                Ok(settled) => (doubted.iter().map(|at| &views[*at]).zip(settled))
+                    .map(|(now, then)| {
+                        then.certifiedUntil > now.epoch || then.certifiedIn != now.certifiedIn
+                    })
+                    .collect(),
+                // A node that has just started on a pruned server must not wait for blobs that the
+                // others have dropped long ago.
+                Err(ChainError::NotFinal) => {
+                    self.may_be_deleted_after(self.final_height().await?, &asked).await?
                 }
-            }
+                // No deletion is known to be final. The collector reports this, and drops nothing.
+                Err(ChainError::NoFinalBlock) => vec![true; asked.len()],
+                Err(error) => return Err(error),
+            },
+        };
+        if is_kept.len() != doubted.len() {
+            return Err(Malformed("list of blobs").into());
+        }
+        for (at, _) in doubted.into_iter().zip(is_kept).filter(|(_, is_kept)| *is_kept) {
+            views[at].certifiedUntil = views[at].epoch.saturating_add(1);
         }
         statuses(ids.len(), views)
     }

@@ -39,6 +39,10 @@ pub enum ChainError {
     #[doc(hidden)]
     #[error("no block with the answer is final yet; try again later")]
     NotFinal,
+    /// The servers don't say which blocks are final.
+    #[doc(hidden)]
+    #[error("the chain names no final block; set `final_depth` in the network file")]
+    NoFinalBlock,
     /// The wallet can't pay. Nothing was sent.
     #[error(
         "wallet {wallet} holds {} and needs {}; send it funds, and try again",

@@ -75,6 +75,14 @@ impl Chain {
         })
     }
 
+    pub(crate) async fn final_height(&self) -> Result<u64, ChainError> {
+        match self.header(self.final_block().await?).await {
+            Ok(Some(header)) => Ok(header.number()),
+            Ok(None) | Err(ChainError::Rejected(_)) => Err(ChainError::NoFinalBlock),
+            Err(error) => Err(error),
+        }
+    }
+
     /// The answer to a call as of a final block, which need not be the newest such block.
     pub(crate) async fn call_final(&self, to: Address, input: Bytes) -> Result<Bytes, ChainError> {
         match self.call_on_final_state(to, &input).await? {
@@ -116,13 +124,7 @@ impl Chain {
     async fn kept_answers(&self, key: Calls) -> Result<Vec<Bytes>, ChainError> {
         let known = self.final_reads.state().kept.get(&key).map(|(answers, _)| answers.clone());
         let mut answers = known.unwrap_or_default();
-        let last_final = match self.header(self.final_block().await?).await {
-            Ok(None) | Err(ChainError::Rejected(_)) => {
-                let problem = "it names no final block; set `final_depth` in the network file";
-                return Err(ChainError::Rejected(problem.into()));
-            }
-            header => header?.map_or(0, |header| header.number()),
-        };
+        let last_final = self.final_height().await?;
         if let Some((block, answer)) =
             answers.pending.take_if(|(block, _)| block.number() <= last_final)
         {
@@ -214,8 +216,11 @@ impl Chain {
                 }
             }
         }
+        // A server may have gone back to before the kept block. Judged in that block's epoch, the
+        // blobs that it has not seen yet would look like garbage.
         for view in &mut views {
-            (view.epoch, view.registrationCount) = (then.epoch, then.registrationCount);
+            view.epoch = view.epoch.min(then.epoch);
+            view.registrationCount = view.registrationCount.min(then.registrationCount);
         }
         Ok(views)
     }

@@ -16,6 +16,8 @@ use crate::{BlobStatus, Chain, ChainError, EventId, abi::Floe};
 /// The newest blocks that are searched for a blob's events. The first span is the whole chain, and
 /// the others are for servers that limit the range.
 const SPANS: [u64; 3] = [u64::MAX, 10_000, 500];
+/// The most requests for logs in one search of the blocks that are not final.
+const MAX_SEARCHES: usize = 40;
 
 impl Chain {
     /// The logs in some blocks, or `None` if the server turns the request down.
@@ -59,6 +61,36 @@ impl Chain {
         Ok(self.logs_in(filter, status.permanent_in).await?.last().and_then(|log| {
             Some(EventId { transaction: log.transaction_hash?.0, index: log.log_index? })
         }))
+    }
+
+    /// For each blob, whether it has been deleted in a block after `block`. It may have been if the
+    /// server won't search that far.
+    pub(crate) async fn may_be_deleted_after(
+        &self,
+        block: u64,
+        ids: &[BlobId],
+    ) -> Result<Vec<bool>, ChainError> {
+        let topics = Vec::from_iter(ids.iter().map(|id| B256::from(id.0)));
+        let filter = (Filter::new().address(self.contract()))
+            .event_signature(Floe::Deleted::SIGNATURE_HASH)
+            .topic1(topics.clone());
+        let (mut first, head) = (block.saturating_add(1), self.height().await?);
+        let (mut span, mut deleted): (u64, Vec<B256>) = (head.saturating_sub(block), Vec::new());
+        for _ in 0..MAX_SEARCHES {
+            if first > head {
+                return Ok(topics.iter().map(|id| deleted.contains(id)).collect());
+            }
+            let last = head.min(first.saturating_add(span - 1));
+            match self.logs(&filter, first..=last).await {
+                Ok(Some(logs)) => {
+                    deleted.extend(logs.iter().filter_map(|log| log.topics().get(1)));
+                    first = last.saturating_add(1);
+                }
+                _ if span > 1 => span /= 2,
+                _ => break,
+            }
+        }
+        Ok(vec![true; ids.len()])
     }
 
     /// The registrations under which a blob has been certified, by any wallet and oldest first, as

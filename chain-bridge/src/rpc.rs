@@ -89,8 +89,10 @@ impl Servers {
         let (mut asked, mut faults) = (FuturesUnordered::new(), Vec::new());
         let mut refusal: Option<(usize, ResponsePacket)> = None;
         loop {
-            // A slow answer is better than an old one, so a server that is behind joins no race.
-            let next = waiting.next_if(|index| asked.is_empty() || !heights[*index].is_behind);
+            // A slow answer or a refusal is better than an old answer, so a server that is behind
+            // is asked only when the others are down.
+            let are_down = asked.is_empty() && refusal.is_none();
+            let next = waiting.next_if(|index| are_down || !heights[*index].is_behind);
             asked.extend(next.map(ask));
             match timeout(HEAD_START, asked.next()).await {
                 // Another server may have the method, or the block.

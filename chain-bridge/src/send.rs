@@ -33,8 +33,6 @@ const MAX_GAS: u64 = 1 << 24;
 const SPARE_GAS: u64 = 100_000;
 /// How often other senders may take the nonce before this one gives up.
 const MAX_SIGNINGS: usize = 30;
-/// How often an estimate is asked for again because its server seems to be behind.
-const LAGGING_ESTIMATES: usize = 3;
 /// After these blocks or this time, a transaction in the pool counts as abandoned, and is outbid.
 /// A sender that still runs has raised its fees long before.
 const ABANDONED: (u64, Duration) = (8, Duration::from_secs(100));
@@ -77,18 +75,13 @@ pub(crate) async fn send(
         if let Err(stale) = chain.check_head(head.time()).await {
             tracing::warn!("{stale}");
         }
-        let transaction = prepare(chain, &request, nonce).await;
-        if let Err(ChainError::Reverted(_)) = transaction {
-            chain.await_cause(&request).await;
-            // The estimate came from a server that lacks this wallet's last transaction.
-            if signing < LAGGING_ESTIMATES
-                && chain.last_sent.recent().is_some()
-                && chain.try_call(&request).await.is_ok()
-            {
-                continue;
+        let transaction = match prepare(chain, &request, nonce).await {
+            Err(refusal @ ChainError::Reverted(_)) => {
+                chain.reconsider(&request, nonce, refusal).await?
             }
-        }
-        match Flight::new(chain, wallet, transaction?, head.number()).follow(turn).await? {
+            prepared => prepared?,
+        };
+        match Flight::new(chain, wallet, transaction, head.number()).follow(turn).await? {
             Some(receipt) => {
                 chain.last_sent.set(receipt.block_number.unwrap_or_default());
                 if receipt.status() {
@@ -126,16 +119,32 @@ impl Chain {
         self.at_latest(call).await.map(drop)
     }
 
-    /// Estimates go by the block that is being built. If only that refuses a call, this waits for
-    /// it, so that the caller can see what has changed.
-    async fn await_cause(&self, request: &TransactionRequest) {
+    /// Waits while an estimate refuses a call that the newest block would take.
+    ///
+    /// Estimates go by the block that is being built. If only that refuses the call, the caller gets
+    /// the refusal once the block is there, and can see what has changed. Just after a transaction,
+    /// the estimate may also be from a server that lacks that transaction, and is asked for again.
+    async fn reconsider(
+        &self,
+        request: &TransactionRequest,
+        nonce: u64,
+        refusal: ChainError,
+    ) -> Result<TxEip1559, ChainError> {
         let (start, height) = (Instant::now(), self.height().await.ok());
+        let may_lag = self.last_sent.recent().is_some();
         while self.try_call(request).await.is_ok()
-            && self.height().await.ok() == height
+            && (may_lag || self.height().await.ok() == height)
             && start.elapsed() < NEXT_BLOCK
         {
             pause(start).await;
+            if may_lag {
+                match prepare(self, request, nonce).await {
+                    Err(ChainError::Reverted(_)) => {}
+                    prepared => return prepared,
+                }
+            }
         }
+        Err(refusal)
     }
 
     /// The number of a key's transactions in blocks, and with those in the pool.

@@ -70,7 +70,7 @@ impl Wallet {
         self.signer.address()
     }
 
-    /// If `text` is a wallet's key file of any kind, the wallet's address. A keystore need not name
+    /// If `text` is a wallet's key file of any kind, or has a line with a mnemonic, the wallet's address. A keystore need not name
     /// its address, and then gives zeros.
     #[doc(hidden)]
     pub fn address_in(text: &str) -> Option<Address> {
@@ -79,7 +79,9 @@ impl Wallet {
         }
         match Keystore::parse(text) {
             Ok(keystore) => Some(keystore.address().unwrap_or_default()),
-            Err(_) => Some(mnemonic::first_account(&mnemonic::phrase_in(text)?).ok()?.address()),
+            Err(_) => [text].into_iter().chain(text.lines()).find_map(|text| {
+                Some(mnemonic::first_account(&mnemonic::phrase_in(text)?).ok()?.address())
+            }),
         }
     }
 }

@@ -9,6 +9,7 @@ use crate::{
     args::{AttributeCommand, Global, Id, Named},
     bars::Bar,
     report::{Report, plain},
+    secrets,
 };
 
 pub(super) async fn run(global: &Global, command: AttributeCommand) -> Outcome {
@@ -35,6 +36,7 @@ pub(super) async fn run(global: &Global, command: AttributeCommand) -> Outcome {
 
 async fn change(global: &Global, id: Id, changes: Vec<(String, String)>) -> Outcome {
     let (named, client, _bar) = (id.parse_whole()?, global.writer()?, Bar::new("Sending"));
+    secrets::check_text(client.account()?, changes.iter().flat_map(|(key, value)| [key, value]))?;
     Ok(report(match named {
         Named::Id(id) => client.set_attributes(id.blob(), &changes).await?,
         Named::Registration(number) => {

@@ -79,13 +79,13 @@ async fn what_is_left(client: &Client, id: &AnyId) -> Result<String, Failure> {
     Ok(format!("A term for {id} has ended, but this wallet keeps it until epoch {end} with {left}"))
 }
 
-pub(super) async fn delete(id: &Id, global: &Global) -> Outcome {
+pub(super) async fn delete(id: &Id, is_forced: bool, global: &Global) -> Outcome {
     let (named, client, _bar) = (id.parse_whole()?, global.writer()?, Bar::new("Deleting"));
     let (id, account) = (named.id(&client).await?, client.account()?);
     let before = storage::owned(account).await?;
     let state = match named {
-        Named::Registration(number) => client.delete_registration(number).await?,
-        Named::Id(_) => client.delete_all(&id).await?,
+        Named::Registration(number) => client.delete_registration(number, is_forced).await?,
+        Named::Id(_) => client.delete_with_parts(&id, is_forced).await?,
     };
     let returned = storage::gained(account, &before).await?;
     let mut lines = vec![match state {

@@ -56,14 +56,18 @@ impl Expiry {
         term: &Term,
     ) -> (Value, String) {
         let (outcome, verb) = match stored.outcome {
+            Outcome::AlreadyStored if term.dry_run => {
+                ("dry_run", "is paid for already, and would be audited and kept")
+            }
             _ if term.dry_run => ("dry_run", "would be stored"),
             Outcome::AlreadyStored => ("already_stored", "already stored"),
+            Outcome::Extended if term.options().permanent => ("extended", "kept permanently"),
             Outcome::Extended => ("extended", "extended"),
             Outcome::Repaired => ("repaired", "repaired, and stored"),
             _ => ("stored", "stored"),
         };
         let end = stored.end_epoch;
-        self.earliest = Some(self.earliest.map_or(end, |earliest| earliest.min(end)));
+        self.note(end);
         json["outcome"] = outcome.into();
         json["end_epoch"] = end.0.into();
         json["end_time"] = self.time_of(end).into();
@@ -75,6 +79,11 @@ impl Expiry {
             shards => format!("; restored {}", count(shards, "lost shard")),
         };
         (json, format!("{verb} {} for {}{restored}", self.until(end), format_amount(stored.cost)))
+    }
+
+    /// Counts a term for [`Self::warn_if_soon`].
+    pub(super) fn note(&mut self, end: Epoch) {
+        self.earliest = Some(self.earliest.map_or(end, |earliest| earliest.min(end)));
     }
 
     pub(super) fn warn_if_soon(&self) {

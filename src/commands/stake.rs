@@ -105,8 +105,16 @@ pub(super) async fn stake(global: &Global, name: NodeName, amount: U256) -> Outc
         return Err(Failure::usage(format_args!("node {} is leaving; choose another", pool.id)));
     }
     account.stake(pool.id, amount).await?;
+    let least = account.chain().parameters().await?.min_stake;
+    if pool.stake.saturating_add(amount) < least {
+        terminal::warn(format_args!(
+            "node {} stays below the minimum of {}, so it gets no seat and earns nothing",
+            pool.id,
+            format_amount(least)
+        ));
+    }
     let text = format!(
-        "Staked {} with node {}. It earns from the next epoch on.",
+        "Staked {} with node {}. It counts from the next epoch on.",
         format_amount(amount),
         pool.id
     );

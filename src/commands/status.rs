@@ -69,7 +69,7 @@ pub(super) async fn run(named: &Named, global: &Global) -> Outcome {
             (own.state, has_end.then_some(own.end_epoch));
     }
     let subject = match registration {
-        Some(own) => format!("Registration {} of {id}", own.id.0),
+        Some(own) => format!("Registration {:#x} of {id}", own.id.0),
         None => id.to_string(),
     };
     let (state, end, now) = (status.chain.state, status.chain.end_epoch, status.chain.epoch);

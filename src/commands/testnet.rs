@@ -4,6 +4,7 @@ mod status;
 
 use std::{net::SocketAddr, path::Path};
 
+use floe_chain::Genesis;
 use floe_storage::NodeFolder;
 use floe_testnet::{Corruption, EmbeddedChain, Shape, Testnet, TestnetError};
 use serde_json::json;
@@ -17,7 +18,7 @@ use crate::{
     failure::Failure,
     report::{Report, plain},
     signals::Signals,
-    target,
+    target, terminal,
 };
 
 pub(super) async fn run(global: &Global, dir: Option<&Path>, command: TestnetCommand) -> Outcome {
@@ -28,6 +29,11 @@ pub(super) async fn run(global: &Global, dir: Option<&Path>, command: TestnetCom
             let mut shape = Shape::default();
             (shape.nodes, shape.shards, shape.epoch, shape.stake) = (nodes, shards, epoch, stake);
             shape.sector = sector;
+            if epoch.is_some_and(|epoch| epoch.as_secs() < 8 * Genesis::SHORTEST_ROUND.as_secs()) {
+                terminal::warn(
+                    "epochs this short leave no time for a storage challenge, and terms end quickly",
+                );
+            }
             if !chain_rpc.is_empty() {
                 shape.chain = Some((chain_rpc, global.key_file(None)?));
             }

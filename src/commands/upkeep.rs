@@ -6,8 +6,8 @@ mod subject;
 
 use tokio::time::sleep;
 
-use self::{pass::Pass, subject::Subject};
-use super::Outcome;
+use self::{findings::Findings, pass::Pass, subject::Subject};
+use super::{Outcome, expiry::Expiry};
 use crate::{
     args::{Global, UpkeepArgs},
     failure::Failure,
@@ -18,7 +18,11 @@ pub(super) async fn run(global: &Global, args: &UpkeepArgs) -> Outcome {
     let subjects = Subject::all(args)?;
     let connect = || if args.epochs.is_some() { global.writer() } else { global.reader() };
     let once = async || {
-        let found = Pass::new(connect()?, global, args).await?.run(&subjects).await?;
+        let client = connect()?;
+        let found = Pass::new(client.clone(), global, args).await?.run(&subjects).await?;
+        let mut expiry = Expiry::read(client.chain()?).await?;
+        found.iter().filter_map(Findings::live_until).for_each(|end| expiry.note(end));
+        expiry.warn_if_soon();
         findings::report(&found, global.json)
     };
     let Some(pause) = args.every else { return once().await };

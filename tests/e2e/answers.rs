@@ -54,6 +54,9 @@ fn a_folder_in_trouble_has_a_status_and_is_repaired_by_storing_it() {
         assert_eq!(status["shards_held"], 1);
     }
     assert!(home.fails(4, &format!("quilt read {id} -o copy")).contains("floe upkeep"));
+    let other = home.store(b"unrelated", "");
+    assert!(home.fails(4, &format!("delete {other}")).contains(&id));
+    assert_eq!(home.ok(&format!("delete {other} --force"))["state"], "deleted");
     assert_eq!(home.ok("quilt store dir")["outcome"], "repaired");
     home.ok(&format!("quilt read {id} -o copy"));
     assert_eq!(fs::read(home.path("copy/4")).unwrap(), b"data");
@@ -121,6 +124,30 @@ fn several_registrations_of_a_blob_are_told_apart() {
 }
 
 #[test]
+fn a_folder_stays_a_folder_whichever_registration_of_its_manifest_is_left() {
+    let home = Home::with_testnet(4, 4);
+    (0..3).for_each(|number| home.write_tree(&[(&format!("dir/{number}"), "data")]));
+    let (client, folder) = (home.client(), text(&home.ok("quilt store dir")["id"]));
+    let first = text(&home.ok("list")[2]["object_id"]);
+    let second = block_on(async {
+        let manifest = folder.parse::<floe_codec::AnyId>().unwrap().blob();
+        let manifest = client.download(manifest, floe_light::Check::Default).await.unwrap();
+        let (blob, wallet) = (client.encode(manifest).await.unwrap(), home.account().address());
+        client
+            .store_anew(&blob, StoreOptions::for_epochs(2), wallet)
+            .await
+            .unwrap()
+            .0
+            .id
+            .object_id()
+    });
+    home.ok(&format!("delete {first}"));
+    assert_eq!(home.ok("list")[2]["id"], folder);
+    home.ok(&format!("extend {second} --epochs 1"));
+    assert!(home.ok("list").as_array().unwrap().iter().all(|own| own["end_epoch"] == 4));
+}
+
+#[test]
 fn an_id_works_in_decimal_and_in_hex_and_a_name_in_either_unicode_form() {
     let home = Home::with_testnet(4, 10);
     let id = home.store(b"data", "");
@@ -155,7 +182,7 @@ fn a_term_says_when_it_ends_and_warns_if_that_is_soon() {
     assert!(said(&home, "store file --dry-run").contains("until epoch 2 (in 23 hours)"));
 
     block_on(home.account().chain().pass_time(86_400 - 1_200)).unwrap();
-    for line in ["store file", "quilt store file"] {
+    for line in ["store file", "quilt store file", "upkeep file"] {
         let warned = home.ok_and_warned(line).1;
         assert!(warned.contains("the term ends in 1") && warned.contains(" minutes"), "{warned}");
     }

@@ -47,8 +47,16 @@ fn the_paying_key_is_refused_in_any_form_before_anything_is_paid() {
         let stdin = fs::File::open(home.path("site/notes.txt")).unwrap();
         Running::start(home.command("store - --json").stdin(stdin)).json(2);
     }
+    assert!(
+        home.fails(2, &format!("quilt store harmless --tag harmless:k={digits}")).contains("a tag")
+    );
     assert!(home.takings().is_zero());
-    assert_eq!(names(&home.ok("quilt store site --exclude notes.txt")), ["a", "b", "c"]);
+    let stored = home.ok("quilt store site --exclude notes.txt");
+    assert_eq!(names(&stored), ["a", "b", "c"]);
+    assert!(
+        home.fails(2, &format!("attribute set {} k={digits}", text(&stored["id"])))
+            .contains("an attribute")
+    );
 }
 
 #[test]
@@ -169,6 +177,19 @@ fn filters_leave_out_the_same_for_storing_and_for_upkeep() {
         home.ok("quilt store repo --gitignore --exclude site --dry-run")["skipped"].take();
     let entry = |path: &str, reason: &str| json!({ "path": path, "reason": reason });
     assert_eq!(skipped, json!([entry("repo/.git", "gitignore"), entry("repo/site", "excluded")]));
+    let absolute =
+        format!("--exclude {}", home.path("repo/site/docs").canonicalize().unwrap().display());
+    for (paths, options, kept) in [
+        ("repo/site/build repo/site/z", "--gitignore", "z"),
+        ("repo/site/build/x repo/site/z", "--exclude build/", "z"),
+        ("repo/site/docs repo/site/notes", &absolute, "notes"),
+        ("repo/site/build", "--gitignore --exclude build", "x"),
+    ] {
+        assert_eq!(names(&home.ok(&format!("quilt store {paths} {options} --dry-run"))), [kept]);
+    }
+    let warned =
+        home.ok_and_warned("quilt store repo/site --exclude biuld --exclude z --dry-run").1;
+    assert!(warned.contains("matches nothing for biuld\n"), "{warned}");
     assert!(home.fails(2, "quilt store repo --exclude *").contains("not left out"));
     assert!(home.fails(2, "quilt store repo --exclude {a").contains("--exclude has"));
 }

@@ -36,6 +36,9 @@ enum Quirk {
     ShowsBlocksLate(bool),
     /// It has the state of the last four blocks.
     Pruned,
+    /// It is pruned, and has gone back to this block.
+    Resyncing(u64),
+    LacksFinalizedTag,
     Rollup,
     Refuses(u16),
 }
@@ -70,7 +73,9 @@ async fn height(chain: &str) -> u64 {
 /// Where the parameters of a method name blocks.
 fn block_fields(method: &str) -> &'static [&'static str] {
     match method {
-        "eth_call" | "eth_getBalance" | "eth_getTransactionCount" => &["/params/1"],
+        "eth_call" | "eth_estimateGas" | "eth_getBalance" | "eth_getTransactionCount" => {
+            &["/params/1"]
+        }
         "eth_getBlockByNumber" => &["/params/0"],
         "eth_getLogs" => &["/params/0/fromBlock", "/params/0/toBlock"],
         _ => &[],
@@ -88,7 +93,7 @@ async fn answer(chain: &str, state: &Mutex<State>, path: &str, mut request: Valu
         }
         state.late.1 = state.late.1.saturating_sub(1);
         match state.quirk {
-            Quirk::StuckAt(block) => (state.quirk, Some(block)),
+            Quirk::StuckAt(block) | Quirk::Resyncing(block) => (state.quirk, Some(block)),
             Quirk::ShowsBlocksLate(_) if state.late.1 > 0 => (state.quirk, Some(state.late.0)),
             quirk => (quirk, None),
         }
@@ -107,7 +112,15 @@ async fn answer(chain: &str, state: &Mutex<State>, path: &str, mut request: Valu
     for field in block_fields(&method) {
         let Some(block) = request.pointer_mut(field) else { continue };
         match (quirk, newest, number(block)) {
-            (_, Some(newest), None) if block == "latest" => *block = quantity(newest),
+            (Quirk::LacksFinalizedTag, ..) if block == "finalized" => {
+                return error("invalid block tag").into_response();
+            }
+            (Quirk::Resyncing(_), ..) if method == "eth_call" && block == "finalized" => {
+                return error("missing trie node").into_response();
+            }
+            (_, Some(newest), None) if block == "latest" || method == "eth_estimateGas" => {
+                *block = quantity(newest)
+            }
             (_, Some(newest), Some(asked)) if asked > newest => {
                 return error("header not found").into_response();
             }
@@ -294,18 +307,19 @@ fn a_pruned_server_is_reported_and_garbage_still_goes_once_it_is_final() {
 
     // What is not final is kept, both by a reader that is new and by one that has seen a final block.
     let chain = Chain::new(&network).unwrap();
-    let states = || {
-        block_on(chain.blobs_to_keep(&ids))
-            .unwrap()
-            .iter()
-            .map(|blob| blob.state.to_string())
-            .collect::<Vec<_>>()
+    let states = |chain: &Chain| {
+        Vec::from_iter(
+            block_on(chain.blobs_to_keep(&ids)).unwrap().iter().map(|blob| blob.state.to_string()),
+        )
     };
-    assert_eq!(states(), ["certified"; 3]);
+    anvil.mine(70);
+    assert_eq!(states(&chain), ["deleted", "certified", "certified"]);
     anvil.mine(70);
     let height = anvil.height();
     home.ok(&format!("delete {}", ids[1]));
-    assert_eq!(states(), ["deleted", "certified", "certified"]);
+    for reader in [&chain, &Chain::new(&network).unwrap()] {
+        assert_eq!(states(reader), ["deleted", "certified", "certified"]);
+    }
     anvil.mine(30);
     let asked = server.requests("eth_getBlockByNumber");
     eventually("the collectors have looked", || {
@@ -317,6 +331,37 @@ fn a_pruned_server_is_reported_and_garbage_still_goes_once_it_is_final() {
     until_each_has(2);
     home.assert_reads(&ids[1].to_string(), "--check strict", &noise(1, 9_000));
     assert_eq!((home.status(0).collected, home.shards_held(&expiring)), (2, 0));
+}
+
+#[test]
+#[ignore = "needs anvil"]
+fn a_pruned_server_that_goes_back_makes_no_live_blob_look_like_garbage() {
+    let (anvil, home) = Anvil::with_testnet("", 4);
+    let (server, before) = (Server::start(&home, Quirk::Pruned), anvil.height());
+    let id = home.store_many(0..1, 100, 9)[0];
+    home.ok("testnet next-epoch");
+    let settled = Chain::new(&network_of(&home, &[&server], None)).unwrap().finalized();
+    eventually("the blob is final", || {
+        anvil.mine(70);
+        block_on(settled.blob(id)).is_ok_and(|status| status.was_certified && status.epoch.0 == 2)
+    });
+    server.set(Quirk::Resyncing(before));
+    // A node drops an unknown blob only if the answer's block is later than the blob's registration.
+    let status = block_on(settled.blob(id)).unwrap();
+    assert_eq!((status.was_certified, status.epoch.0, status.last_registration.0), (false, 1, 0));
+}
+
+#[test]
+fn a_chain_with_no_final_blocks_is_reported_and_nodes_still_heal() {
+    let home = Home::with_testnet(4, 4);
+    let server = Server::start(&home, Quirk::LacksFinalizedTag);
+    move_to_network(&home, &network_of(&home, &[&server], None));
+    let ids = home.fill(0..2, 100);
+    home.ok(&format!("delete {}", ids[0]));
+    home.ok("testnet wipe 0");
+    home.ok("testnet start 0");
+    home.until_whole(0, 2);
+    assert!(home.status(1).last_error.unwrap().contains("set `final_depth`"));
 }
 
 #[test]

@@ -10,7 +10,7 @@ use futures::future::join_all;
 use serde_json::json;
 use tokio::time::{Instant, timeout};
 
-use super::{HEAD_START, Servers};
+use super::{HEAD_START, Servers, TIMEOUT};
 use crate::head::Header;
 
 /// How often the servers' heights are compared while requests are made.
@@ -68,7 +68,9 @@ impl Servers {
             let number = self.checked(index).await.ok()?.get::<U64>("eth_blockNumber", json!([]));
             number.await.ok().map(|number| number.to::<u64>())
         };
-        let prompt = async |index: usize| timeout(HEAD_START, height(index)).await.ok()?;
+        // Requests wait only for the comparison that an old head causes.
+        let patience = if stalled.is_some() { 3 * HEAD_START } else { TIMEOUT };
+        let prompt = async |index: usize| timeout(patience, height(index)).await.ok()?;
         let found: Vec<Option<u64>> = join_all((0..self.all.len()).map(prompt)).await;
         let Some(best) = found.iter().flatten().copied().max() else { return };
         let all_answer = found.iter().all(Option::is_some);

@@ -76,6 +76,13 @@ impl Keystore {
             .and_then(|mut file| file.write_all(copy.as_bytes()).map(|()| file))
             .map_err(|error| format!("a temporary file failed ({error}); check TMPDIR"))?;
         let signer = PrivateKeySigner::decrypt_keystore(file.path(), password)
+            // An editor or a paste may have added spaces that nobody can see.
+            .or_else(|error| match password.trim() {
+                trimmed if trimmed != password => {
+                    PrivateKeySigner::decrypt_keystore(file.path(), trimmed)
+                }
+                _ => Err(error),
+            })
             .map_err(|_| "the password is wrong, or the keystore is damaged; try again")?;
         // The file's checksum leaves out the IV, and a damaged one gives another key.
         match self.address {

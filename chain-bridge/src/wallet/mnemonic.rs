@@ -9,11 +9,27 @@ use floe_proto::files;
 const LENGTHS: [usize; 5] = [12, 15, 18, 21, 24];
 
 /// The words of a file that seems meant as a mnemonic, in lower case and with one space between them.
-/// Wallets show them numbered, quoted or with commas, and people copy that along.
+/// Wallets show them numbered, in columns, quoted or with commas, and people copy that along.
 pub(super) fn phrase_in(text: &str) -> Option<String> {
-    let is_decoration = |c: char| c.is_ascii_digit() || ".,;:)\"'".contains(c);
-    let words = files::words(text).flat_map(|word| word.split(is_decoration));
-    let words = Vec::from_iter(words.filter(|word| !word.is_empty()).map(str::to_ascii_lowercase));
+    let text = Vec::from_iter(files::words(text)).join(" ").to_ascii_lowercase();
+    // It may be the value of a variable.
+    let value = text.rsplit('=').next().unwrap_or_default();
+    let (mut numbered, mut number): (Vec<(Option<u32>, &str)>, Option<u32>) = Default::default();
+    for token in value.split(|c: char| " .,;:()[]\"'".contains(c)) {
+        let (digits, word) =
+            token.split_at(token.find(|c: char| !c.is_ascii_digit()).unwrap_or(token.len()));
+        number = digits.parse().ok().or(number);
+        numbered.extend((!word.is_empty()).then(|| (number.take(), word)));
+    }
+    // One in 16 orders of twelve words has a valid checksum, so a wrong order may open another wallet.
+    if numbered.iter().all(|(number, _)| number.is_some()) {
+        numbered.sort_by_key(|(number, _)| *number);
+    }
+    let is_in_place = |(place, (number, _)): (u32, &(Option<u32>, &str))| {
+        number.is_none_or(|number| number == place)
+    };
+    (1..).zip(&numbered).all(is_in_place).then_some(())?;
+    let words = Vec::from_iter(numbered.into_iter().map(|(_, word)| word));
     let known = words.iter().filter(|word| English::get_index(word).is_ok()).count();
     (words.len() >= LENGTHS[0] / 2 && 2 * known > words.len()).then(|| words.join(" "))
 }
@@ -51,7 +67,14 @@ mod tests {
     fn a_mnemonic_is_read_as_wallets_show_it() {
         let numbered = (1..).zip(PHRASE.split(' ')).map(|(at, word)| format!("{at}. {word}\n"));
         let quoted = format!("# Mine\n\"{}\"", PHRASE.to_uppercase().replace(' ', ", "));
-        for text in [PHRASE.to_owned(), numbered.collect(), quoted] {
+        let words = Vec::from_iter(PHRASE.split(' '));
+        // Read row by row, its last word would come second.
+        let columns = (1..=6)
+            .map(|row| format!("{row}) {}  {}. {}\n", words[row - 1], 13 - row, words[12 - row]));
+        let (list, variable) = (format!("{words:?}"), format!("export MNEMONIC='{PHRASE}'"));
+        for text in
+            [PHRASE.to_owned(), numbered.collect(), quoted, columns.collect(), list, variable]
+        {
             assert_eq!(read(&text).unwrap(), "0xf39Fd6e51aad88F6F4ce6aB8827279cffFb92266");
         }
     }
@@ -62,6 +85,7 @@ mod tests {
             let error = read(&PHRASE.replace("junk", last)).unwrap_err();
             assert!(error.contains(cause) && !error.contains("test"), "{error}");
         }
+        assert_eq!(phrase_in(&format!("2. {PHRASE}")), None);
         assert_eq!(phrase_in(&"ab".repeat(31)), None);
     }
 }

@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use floe_codec::{AnyId, BlobId};
+use floe_codec::{AnyId, BlobId, Folder, LargeFile};
 use floe_light::{Client, Error};
 use floe_p2p::compute;
 use floe_proto::files::{self, FileError};
@@ -30,10 +30,14 @@ const PATIENCE: (Duration, Duration) = (Duration::from_secs(5), Duration::from_s
 /// The pause before another try at a manifest that could not be read, and at one that is not stored.
 const RETRY: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(60));
 const AT_ONCE: usize = 8;
+/// The IDs that are looked at before the list is looked at again, so that a new folder waits for few.
+const PER_ROUND: usize = 64;
 
 /// What is known of a listed manifest.
 enum Parts {
     Unknown,
+    /// It is listed by a blob's ID, and is probably no manifest. Requests don't wait for it.
+    Unlikely,
     /// It was not stored when it was last looked for, and may be later.
     Absent(Instant),
     Known(Vec<BlobId>),
@@ -50,8 +54,9 @@ struct State {
 impl State {
     fn set_listed(&mut self, listed: HashSet<AnyId>) {
         self.manifests.retain(|id, _| listed.contains(id));
-        for id in listed.iter().filter(|id| matches!(id, AnyId::Folder(_) | AnyId::File(_))) {
-            self.manifests.entry(id.clone()).or_insert(Parts::Unknown);
+        for id in listed.iter().filter(|id| !matches!(id, AnyId::Patch(..))) {
+            let parts = if matches!(id, AnyId::Blob(_)) { Parts::Unlikely } else { Parts::Unknown };
+            self.manifests.entry(id.clone()).or_insert(parts);
         }
         self.listed = listed;
         self.update();
@@ -86,6 +91,17 @@ fn read(path: &Path) -> Result<HashSet<AnyId>, FileError> {
         }
     }
     Ok(listed)
+}
+
+/// The blobs that an ID names. Events and explorers show a manifest by its blob's ID alone, so such
+/// a blob counts as a manifest if it reads as one.
+async fn parts_of(client: &Client, id: &AnyId) -> Result<Vec<BlobId>, Error> {
+    let AnyId::Blob(blob) = *id else { return client.parts_of(id).await };
+    match client.size(blob).await? {
+        len if Folder::has_len(len) => client.parts_of(&AnyId::Folder(blob)).await,
+        len if LargeFile::has_len(len) => client.parts_of(&AnyId::File(blob)).await,
+        _ => Ok(Vec::new()),
+    }
 }
 
 pub(crate) struct Blocklist {
@@ -151,26 +167,28 @@ impl Blocklist {
     }
 
     async fn read_manifests(&self, client: &Client) -> Infallible {
-        let is_due = |parts: &Parts| match parts {
-            Parts::Unknown => true,
-            Parts::Absent(since) => since.elapsed() > RETRY.1,
-            Parts::Known(_) => false,
+        let urgency = |parts: &Parts| match parts {
+            Parts::Unknown => Some(0),
+            Parts::Absent(since) if since.elapsed() > RETRY.1 => Some(1),
+            Parts::Unlikely => Some(2),
+            Parts::Absent(_) | Parts::Known(_) => None,
         };
         let mut changes = self.state.subscribe();
         loop {
-            let due: Vec<AnyId> = (changes.borrow_and_update().manifests.iter())
-                .filter(|(_, parts)| is_due(parts))
-                .map(|(id, _)| id.clone())
+            let mut due: Vec<((u8, u32), AnyId)> = (changes.borrow_and_update().manifests.iter())
+                .filter_map(|(id, parts)| Some(((urgency(parts)?, rand::random()), id.clone())))
                 .collect();
+            due.sort_by_key(|(order, _)| *order);
+            due.truncate(PER_ROUND);
             stream::iter(due)
-                .for_each_concurrent(AT_ONCE, |id| self.read_manifest(client, id))
+                .for_each_concurrent(AT_ONCE, |(_, id)| self.read_manifest(client, id))
                 .await;
             let _ = timeout(RETRY.0, changes.changed()).await;
         }
     }
 
     async fn read_manifest(&self, client: &Client, id: AnyId) {
-        let found = match timeout(PATIENCE.1, client.parts_of(&id)).await {
+        let found = match timeout(PATIENCE.1, parts_of(client, &id)).await {
             Ok(Ok(parts)) => Parts::Known(parts),
             Ok(Err(
                 Error::NotFound { .. }
@@ -178,7 +196,11 @@ impl Blocklist {
                 | Error::NoFile(_)
                 | Error::Invalid { .. }
                 | Error::Inconsistent(_),
-            )) => Parts::Absent(Instant::now()),
+            )) => match id {
+                AnyId::Blob(_) => Parts::Known(Vec::new()),
+                _ => Parts::Absent(Instant::now()),
+            },
+            _ if matches!(id, AnyId::Blob(_)) => return,
             failure => {
                 let cause = failure.ok().and_then(Result::err);
                 let cause = cause.map_or("it takes too long".into(), |error| error.to_string());
@@ -192,8 +214,11 @@ impl Blocklist {
                         "{id} is on the blocklist and is not stored, so its parts are unknown"
                     );
                 }
+                let changes_nothing = matches!((&*parts, &found), (Parts::Unlikely, Parts::Known(none)) if none.is_empty());
                 *parts = found;
-                state.update();
+                if !changes_nothing {
+                    state.update();
+                }
             }
         });
     }

@@ -90,7 +90,7 @@ impl Claims {
             (Some(exact), _) => format!("exactly {exact}"),
             (None, most) => format!("at most {}", most.unwrap_or_default()),
         };
-        let problem = format!("the token is not for {epochs} epochs, but for {allowed}");
+        let problem = format!("`epochs` is {epochs}, and the token is for {allowed}");
         require(is_covered, "INVALID_EPOCHS", &problem)?;
         let is_named = |claimed: &str| receiver.is_some() && parse_address(claimed) == receiver;
         require(

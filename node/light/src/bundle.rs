@@ -9,7 +9,10 @@ use floe_codec::{AnyId, BlobId, Content, Encoding, Folder, LargeFile, Metadata};
 use floe_p2p::compute;
 use floe_proto::{Epoch, RegistrationId, U256};
 
-use crate::{Client, Error, Outcome, Progress, StoreOptions, Stored, owned::is_deletable};
+use crate::{
+    Client, Error, Outcome, Progress, StoreOptions, Stored,
+    owned::{is_deletable, longest},
+};
 
 /// The attribute that says what a manifest is. Only a registration's owner can set it.
 const KIND: &str = "floe-manifest";
@@ -74,14 +77,10 @@ impl Bundle {
         if self.is_dry {
             self.results = client.quote(&self.blobs, self.options).await?;
         } else {
-            if let Some(kind) = kind_of(id)
-                && client
-                    .attributes(client.account()?.address(), id.blob())
-                    .await?
-                    .get(KIND)
-                    .is_none_or(|known| known != kind)
-            {
-                client.set_attributes(id.blob(), &[(KIND.into(), kind.into())]).await?;
+            if kind_of(id).is_some() {
+                let wallet = client.account()?.address();
+                client.mark(client.live_registration(wallet, id.blob()).await?, id).await?;
+                client.mark(client.longest_registration(id.blob()).await?, id).await?;
             }
             let now = client.chain()?.clock().await?.epoch;
             let last = self.results.last().map_or(now, |last| last.end_epoch);
@@ -135,20 +134,26 @@ impl Client {
         })
     }
 
-    /// The wallet's registration for an ID, and the parts that go with it.
-    async fn whole(&self, id: &AnyId) -> Result<(Registration, Vec<BlobId>), Error> {
+    /// Notes on one of the wallet's registrations what kind of manifest its blob is, if it is one. Each
+    /// that may be the last one left needs that, or its parts would be taken for unused.
+    async fn mark(&self, own: Registration, id: &AnyId) -> Result<(), Error> {
+        if let Some(kind) = kind_of(id)
+            && self.full_id(&own).await? != *id
+        {
+            self.account()?.set_attributes(own.id, &[(KIND.into(), kind.into())]).await?;
+        }
+        Ok(())
+    }
+
+    /// The wallet's registration for an ID, and the ID that it was stored under.
+    async fn whole(&self, id: &AnyId) -> Result<(Registration, AnyId), Error> {
         let own = self.live_registration(self.account()?.address(), id.blob()).await?;
-        let id = if kind_of(id).is_some() { id.clone() } else { self.full_id(&own).await? };
-        Ok((
-            own,
-            if own.state == BlobState::Certified { self.parts_of(&id).await? } else { Vec::new() },
-        ))
+        Ok((own, if kind_of(id).is_some() { id.clone() } else { self.full_id(&own).await? }))
     }
 
     /// Adds `epochs` to the wallet's term for all blobs of an ID. The cost is for all of them.
     pub async fn extend_all(&self, id: &AnyId, epochs: u32) -> Result<Stored, Error> {
-        let (_, parts) = self.whole(id).await?;
-        self.extend_with_parts(self.longest_registration(id.blob()).await?, parts, epochs).await
+        self.extend_with_parts(self.longest_registration(id.blob()).await?, id, epochs).await
     }
 
     /// Adds `epochs` to one registration, which may be any wallet's. If it is this wallet's and a
@@ -159,19 +164,24 @@ impl Client {
         epochs: u32,
     ) -> Result<Stored, Error> {
         let chosen = self.registration(id).await?;
-        let parts = match chosen.owner == self.account()?.address() {
-            true => self.parts_of(&self.full_id(&chosen).await?).await?,
-            false => Vec::new(),
-        };
-        self.extend_with_parts(chosen, parts, epochs).await
+        if chosen.owner != self.account()?.address() {
+            return self.extend_one(chosen, epochs).await;
+        }
+        self.extend_with_parts(chosen, &self.full_id(&chosen).await?, epochs).await
     }
 
     async fn extend_with_parts(
         &self,
         own: Registration,
-        parts: Vec<BlobId>,
+        id: &AnyId,
         epochs: u32,
     ) -> Result<Stored, Error> {
+        let (first, id) = self.whole(id).await?;
+        let parts = if first.state == BlobState::Certified {
+            self.parts_of(&id).await?
+        } else {
+            Vec::new()
+        };
         let (end, mut cost) = (Epoch(own.end_epoch.0.saturating_add(epochs)), U256::ZERO);
         // Nothing is paid for a file that has lost a part.
         for part in &parts {
@@ -180,6 +190,7 @@ impl Client {
         for part in parts {
             cost += self.keep_until(part, end).await?;
         }
+        self.mark(own, &id).await?;
         let extended = self.extend_one(own, epochs).await?;
         Ok(Stored { cost: cost + extended.cost, ..extended })
     }
@@ -195,15 +206,25 @@ impl Client {
 
     /// Ends one of the wallet's registrations, and returns where its blob then stands. If the wallet
     /// has no other of that blob, this is the same as [`delete_all`](Self::delete_all).
-    pub async fn delete_registration(&self, id: RegistrationId) -> Result<BlobState, Error> {
+    #[doc(hidden)]
+    pub async fn delete_registration(
+        &self,
+        id: RegistrationId,
+        is_forced: bool,
+    ) -> Result<BlobState, Error> {
         let (account, own) = (self.account()?, self.registration(id).await?);
         if own.owner != account.address() {
             return Err(Error::NotOwner(own.blob));
         } else if !is_deletable(&own) {
             return Err(Error::Permanent { id: own.blob, end: own.end_epoch });
-        } else if self.live_registrations(own.owner, own.blob).await?.len() == 1 {
-            return self.delete_all(&AnyId::Blob(own.blob)).await;
         }
+        let (mut others, whole) =
+            (self.live_registrations(own.owner, own.blob).await?, self.full_id(&own).await?);
+        others.retain(|other| other.id != id);
+        let Some(last) = longest(others) else {
+            return self.delete_with_parts(&whole, is_forced).await;
+        };
+        self.mark(last, &whole).await?;
         account.delete(id).await?;
         Ok(account.chain().blob(own.blob).await?.state)
     }
@@ -211,13 +232,27 @@ impl Client {
     /// Ends the wallet's term for all blobs of an ID, and returns where its own blob then stands. A
     /// blob that is permanent, or that another of the wallet's manifests lists, stays.
     pub async fn delete_all(&self, id: &AnyId) -> Result<BlobState, Error> {
-        let (own, parts) = self.whole(id).await?;
-        let mut parts: HashSet<BlobId> = parts.into_iter().filter(|_| !own.permanent).collect();
+        self.delete_with_parts(id, false).await
+    }
+
+    /// The same. If it `is_forced`, a manifest that can't be read is taken to list nothing.
+    #[doc(hidden)]
+    pub async fn delete_with_parts(&self, id: &AnyId, is_forced: bool) -> Result<BlobState, Error> {
+        let parts_of = async |whole: &AnyId| match self.parts_of(whole).await {
+            Err(Error::Unavailable { .. }) if is_forced => Ok(Vec::new()),
+            Err(Error::Unavailable { .. }) => Err(Error::UnreadableManifest(whole.clone())),
+            parts => parts,
+        };
+        let (own, id) = self.whole(id).await?;
+        let mut parts: HashSet<BlobId> = HashSet::new();
+        if own.state == BlobState::Certified && !own.permanent {
+            parts.extend(parts_of(&id).await?);
+        }
         let mut live: Vec<Registration> = self.list().await?;
         live.retain(|other| other.state == BlobState::Certified && other.blob != own.blob);
         for other in &live {
             let whole = self.full_id(other).await?;
-            for shared in self.parts_of(&whole).await? {
+            for shared in parts_of(&whole).await? {
                 if shared == own.blob {
                     return Err(Error::InUse { id: shared, whole });
                 }

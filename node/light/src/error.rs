@@ -156,6 +156,11 @@ pub enum Error {
         /// What lists it.
         whole: AnyId,
     },
+    /// A deletion needs to know the parts of one of the wallet's large files or folders.
+    #[error(
+        "the wallet's manifest {0} can't be read, so it is unknown which blobs are its parts; try again later, restore it with `floe upkeep`, or give --force"
+    )]
+    UnreadableManifest(AnyId),
     /// No insurance is to be had for that size and value.
     #[error(
         "an insured file has 1 to {max_size} bytes, a value above 0, and at most 1,024 replicas; split it, or lower its value"

@@ -12,7 +12,7 @@ pub(crate) fn is_deletable(own: &Registration) -> bool {
     !own.permanent || own.state != BlobState::Certified
 }
 
-fn longest(all: Vec<Registration>) -> Option<Registration> {
+pub(crate) fn longest(all: Vec<Registration>) -> Option<Registration> {
     // Of two that end together, the older one is the more likely to have the attributes.
     all.into_iter().rev().max_by_key(|own| (own.state == BlobState::Certified, own.end_epoch))
 }

@@ -14,30 +14,39 @@ use crate::context::Context;
 /// The time between two lookups, and before another try at one that failed.
 const PAUSE: (Duration, Duration) = (Duration::from_secs(60), Duration::from_secs(10));
 
-/// The IP addresses that could be found, and why any others could not.
-pub(crate) async fn resolve(announced: &[Multiaddr]) -> (Vec<Multiaddr>, Option<io::Error>) {
-    let (mut found, mut failure): (Vec<Multiaddr>, Option<io::Error>) = Default::default();
-    for outcome in join_all(announced.iter().map(floe_p2p::resolve)).await {
-        match outcome {
-            Ok(addresses) => found.extend(addresses),
-            Err(error) => failure = Some(error),
-        }
-    }
-    (found, failure)
-}
+/// The addresses that a node announces, each with the IP addresses that it last stood for.
+pub(crate) struct Announced(Vec<(Multiaddr, Vec<Multiaddr>)>);
 
-pub(crate) async fn follow(context: Arc<Context>, announced: Vec<Multiaddr>) {
-    while !announced.iter().all(is_quic) {
-        match resolve(&announced).await {
-            (addresses, None) => {
-                context.network.set_announced(addresses).await;
-                sleep(PAUSE.0).await;
+impl Announced {
+    pub(crate) fn new(addresses: &[Multiaddr]) -> Self {
+        Self(addresses.iter().map(|address| (address.clone(), Vec::new())).collect())
+    }
+
+    /// Looks every name up, and says why one could not be. Its last addresses stay meanwhile.
+    pub(crate) async fn refresh(&mut self) -> Option<io::Error> {
+        let lookups = Vec::from_iter(self.0.iter().map(|(address, _)| floe_p2p::resolve(address)));
+        let (outcomes, mut failure) = (join_all(lookups).await, None);
+        for ((_, found), outcome) in self.0.iter_mut().zip(outcomes) {
+            match outcome {
+                Ok(addresses) => *found = addresses,
+                Err(error) => failure = Some(error),
             }
-            // The addresses from the last lookup are the best guess meanwhile.
-            (_, Some(error)) => {
+        }
+        failure
+    }
+
+    pub(crate) fn addresses(&self) -> Vec<Multiaddr> {
+        self.0.iter().flat_map(|(_, found)| found.clone()).collect()
+    }
+
+    pub(crate) async fn follow(mut self, context: Arc<Context>) {
+        while !self.0.iter().all(|(address, _)| is_quic(address)) {
+            let failure = self.refresh().await;
+            context.network.set_announced(self.addresses()).await;
+            if let Some(error) = &failure {
                 context.tally.note_error(format_args!("{error}; check `announce`"));
-                sleep(PAUSE.1).await;
             }
+            sleep(if failure.is_some() { PAUSE.1 } else { PAUSE.0 }).await;
         }
     }
 }

@@ -5,7 +5,7 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 use floe_chain::{Account, Chain};
 use floe_p2p::{Channel, Inbox, Network, NodeOptions};
 use floe_proto::{
-    AddressRecord, Committees, Multiaddr, PeerAddress, PeerId,
+    AddressRecord, Committees, PeerAddress, PeerId,
     wire::{self, Reason, Refusal, request, response},
 };
 use tokio::{
@@ -16,9 +16,9 @@ use tokio::{
 };
 
 use crate::{
-    NodeError, NodeFolder, Service, announce, challenge, collector, context::Context, duties,
-    gossip, handover, heal, lanes::Lanes, metrics, reach, scrubber, seat, sectors, store::Store,
-    tally::Counted, view::View, watcher::Watcher,
+    NodeError, NodeFolder, Service, announce::Announced, challenge, collector, context::Context,
+    duties, gossip, handover, heal, lanes::Lanes, metrics, reach, scrubber, seat, sectors,
+    store::Store, tally::Counted, view::View, watcher::Watcher,
 };
 
 /// Askers that are being told that the node is busy. Any more get no answer.
@@ -31,7 +31,7 @@ pub struct Node {
     inbox: Inbox,
     watcher: Watcher,
     address: PeerAddress,
-    announced: Vec<Multiaddr>,
+    announced: Announced,
     metrics: (TcpListener, SocketAddr),
     scrub_rate: u32,
     may_heal: watch::Receiver<bool>,
@@ -72,7 +72,9 @@ impl Node {
         let mut options =
             NodeOptions::new(folder.identity.clone(), domain, settings.listen.clone());
         // A name that can't be looked up now is reported and tried again once the node runs.
-        options.announce = announce::resolve(&settings.announce).await.0;
+        let mut announced = Announced::new(&settings.announce);
+        announced.refresh().await;
+        options.announce = announced.addresses();
         options.bootstrap = file.bootstrap;
         let (network, inbox, record) = Network::node(options).await?;
         for record in saved.iter().flat_map(|saved: &wire::Directory| &saved.records) {
@@ -95,7 +97,7 @@ impl Node {
             context,
             inbox,
             address: PeerAddress { peer: folder.peer_id(), address },
-            announced: settings.announce.clone(),
+            announced,
             metrics,
             scrub_rate: settings.scrub_rate,
             may_heal: watch::channel(true).1,
@@ -138,7 +140,7 @@ impl Node {
         tasks.spawn(duties::end_epochs(context.clone()));
         tasks.spawn(duties::watch_gas(context.clone()));
         tasks.spawn(seat::watch(context.clone()));
-        tasks.spawn(announce::follow(context.clone(), announced));
+        tasks.spawn(announced.follow(context.clone()));
         tasks.spawn(reach::run(context.clone()));
         tasks.spawn(metrics::serve(context.clone(), metrics.0));
         tasks.spawn(gossip::listen(context.clone(), inbox.rumours));

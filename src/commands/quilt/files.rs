@@ -40,6 +40,7 @@ pub(in crate::commands) struct Selection {
     /// In the order of their names.
     pub(super) files: Vec<File>,
     pub(super) skipped: Vec<(PathBuf, Reason)>,
+    unused: Vec<String>,
 }
 
 impl Selection {
@@ -49,14 +50,14 @@ impl Selection {
         tags: &[String],
         filters: &Filters,
     ) -> Result<Self, Failure> {
-        let Walk { files, skipped } = Walk::new(paths, filters)?;
+        let Walk { files, skipped, unused } = Walk::new(paths, filters)?;
         if files.is_empty() {
             let problem = if skipped.is_empty() { "" } else { " that is not left out" };
             return Err(Failure::usage(format_args!(
                 "there is no file to store{problem}; name a file, or a folder that has some"
             )));
         }
-        Ok(Self { files: name_and_tag(files, tags)?, skipped })
+        Ok(Self { files: name_and_tag(files, tags)?, skipped, unused })
     }
 
     pub(in crate::commands) fn inputs(&self) -> Vec<&Input> {
@@ -72,7 +73,7 @@ impl Selection {
         Vec::from_iter(BTreeSet::from_iter(self.files.iter().filter_map(|file| hidden(&file.name))))
     }
 
-    /// Warns of what was skipped although the user has not asked for that.
+    /// Warns of what was skipped although the user has not asked for that, and of the reverse.
     pub(in crate::commands) fn warn_of_skipped(&self) {
         let surprise = |(path, reason): &(PathBuf, Reason)| {
             Some(format!("{} ({})", path.display(), reason.surprise()?))
@@ -80,6 +81,12 @@ impl Selection {
         let surprises = Vec::from_iter(self.skipped.iter().filter_map(surprise));
         if !surprises.is_empty() {
             terminal::warn(format_args!("skipped {}", terminal::some_of(surprises.iter())));
+        }
+        if !self.unused.is_empty() {
+            terminal::warn(format_args!(
+                "--exclude matches nothing for {}",
+                terminal::some_of(self.unused.iter())
+            ));
         }
     }
 }

@@ -15,7 +15,7 @@ use crate::{
     commands::{Outcome, expiry::Expiry},
     failure::Failure,
     report::{Report, count},
-    secrets::Guard,
+    secrets::{self, Guard},
 };
 
 /// Gives each quilt of some files to `add`, and then their manifest if they need one.
@@ -64,10 +64,16 @@ pub(super) async fn run(global: &Global, selection: Selection, term: &Term) -> O
     let (shards, mut expiry) =
         (client.chain()?.parameters().await?.shards, Expiry::read(client.chain()?).await?);
     let mut guard = Guard::after_checking(global, client.account()?, &selection.inputs()).await?;
+    let tags = selection.files.iter().flat_map(|file| &file.tags);
+    secrets::check_text(client.account()?, tags.flat_map(|(key, value)| [key, value]))?;
     drop(bar);
     selection.warn_of_skipped();
     guard.confirm(&selection.hidden(), !term.yes && !term.dry_run)?;
     let skipped = |(path, reason): &(PathBuf, Reason)| json!({ "path": path.to_string_lossy(), "reason": reason.name() });
+    let left_out = match selection.skipped.len() {
+        0 => String::new(),
+        paths => format!("; left out {}", count(paths, "path")),
+    };
     let skipped: Value = selection.skipped.iter().map(skipped).collect();
 
     let bar = Bar::new("Packing");
@@ -77,7 +83,9 @@ pub(super) async fn run(global: &Global, selection: Selection, term: &Term) -> O
     let stored = blobs.finish(&id).await?;
     let (json, done) = expiry.describe(json!({ "id": id.to_string() }), &stored, term);
     expiry.warn_if_soon();
-    let report =
-        Report::new(json, format!("{id}  {} {done}", count(entries(&listing).count(), "file")));
+    let report = Report::new(
+        json,
+        format!("{id}  {} {done}{left_out}", count(entries(&listing).count(), "file")),
+    );
     Ok(report.with("patches", patches(&listing)).with("skipped", skipped))
 }

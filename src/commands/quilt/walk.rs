@@ -59,6 +59,8 @@ pub(super) struct Walk {
     pub(super) files: Vec<Found>,
     /// A folder that is left out stands for all that is in it.
     pub(super) skipped: Vec<(PathBuf, Reason)>,
+    /// The patterns of `--exclude` that have matched nothing, which may be typing mistakes.
+    pub(super) unused: Vec<String>,
 }
 
 fn unreadable(path: &Path, cause: impl std::fmt::Display) -> Failure {
@@ -69,11 +71,15 @@ fn unreadable(path: &Path, cause: impl std::fmt::Display) -> Failure {
 }
 
 /// The patterns of `--exclude`.
-struct Excludes(Gitignore);
+struct Excludes {
+    patterns: Gitignore,
+    /// Those that have matched nothing so far, as the matcher and as the user spell them.
+    unused: Vec<(String, String)>,
+}
 
 impl Excludes {
     fn new(patterns: &[String]) -> Result<Self, Failure> {
-        let mut builder = GitignoreBuilder::new("");
+        let (mut builder, mut unused) = (GitignoreBuilder::new(""), Vec::new());
         for pattern in patterns {
             // In a .gitignore the first would match nothing, and the second would be a comment.
             let line = match pattern.strip_prefix("./") {
@@ -81,21 +87,28 @@ impl Excludes {
                 None if pattern.starts_with('#') => format!("\\{pattern}"),
                 None => pattern.clone(),
             };
-            builder.add_line(None, &names::composed(&line)).map_err(|error| {
+            let line = names::composed(line.trim_end()).into_owned();
+            builder.add_line(None, &line).map_err(|error| {
                 Failure::usage(format_args!(
                     "--exclude has {error}; give a pattern such as '*.log'"
                 ))
             })?;
+            unused.push((line, pattern.clone()));
         }
-        Ok(Self(builder.build().map_err(Failure::failed)?))
+        Ok(Self { patterns: builder.build().map_err(Failure::failed)?, unused })
     }
 
-    /// A pattern with a slash may start inside the folder, or spell the path as the command does.
-    fn has(&self, name: &Path, path: &Path, is_folder: bool) -> bool {
-        [name, path].into_iter().any(|spelling| {
+    /// Whether any spelling of one path matches.
+    fn has(&mut self, spellings: &[&Path], is_folder: bool) -> bool {
+        spellings.iter().any(|spelling| {
             let text = spelling.to_string_lossy();
-            let text = names::composed(text.trim_start_matches("./").trim_start_matches('/'));
-            self.0.matched(&*text, is_folder).is_ignore()
+            let text = names::composed(text.trim_start_matches("./").trim_matches('/'));
+            let verdict = self.patterns.matched(&*text, is_folder);
+            self.unused
+                .retain(|(line, _)| verdict.inner().is_none_or(|glob| glob.original() != line));
+            // The folders around the one that is stored count only for an absolute pattern.
+            let is_anchored = verdict.inner().is_some_and(|glob| glob.original().starts_with('/'));
+            verdict.is_ignore() && (is_anchored || spelling.is_relative())
         })
     }
 }
@@ -141,7 +154,7 @@ impl GitRules {
 
 impl Walk {
     pub(super) fn new(paths: &[PathBuf], filters: &Filters) -> Result<Self, Failure> {
-        let (mut walk, excludes) = (Self::default(), Excludes::new(&filters.exclude)?);
+        let (mut walk, mut excludes) = (Self::default(), Excludes::new(&filters.exclude)?);
         for path in paths {
             if !path.is_dir() && !path.is_file() {
                 Input::new(&Path::new(".").join(path))?;
@@ -150,12 +163,25 @@ impl Walk {
                     path.display()
                 )));
             }
-            walk.add(path, filters, &excludes)?;
+            // A shell's `*` names folders too. But one folder alone is surely meant, whatever its name.
+            let mut outer = path.ancestors().skip(1).filter(|folder| folder.file_name().is_some());
+            let is_meant = paths.len() == 1 && path.is_dir();
+            if !is_meant && outer.any(|folder| excludes.has(&[folder], true)) {
+                walk.skipped.push((path.clone(), Reason::Excluded));
+            } else {
+                walk.add((path, is_meant), filters, &mut excludes)?;
+            }
         }
+        walk.unused = excludes.unused.into_iter().map(|(_, given)| given).collect();
         Ok(walk)
     }
 
-    fn add(&mut self, root: &Path, filters: &Filters, excludes: &Excludes) -> Result<(), Failure> {
+    fn add(
+        &mut self,
+        (root, is_meant): (&Path, bool),
+        filters: &Filters,
+        excludes: &mut Excludes,
+    ) -> Result<(), Failure> {
         let real = fs::canonicalize(root).map_err(|error| unreadable(root, error.kind()))?;
         let mut git = filters.gitignore.then(|| GitRules::around(&real)).transpose()?;
         let mut entries = WalkDir::new(root).sort_by_file_name().into_iter();
@@ -170,10 +196,9 @@ impl Walk {
             let inside = path.strip_prefix(root).unwrap_or(path);
             let name = if depth == 0 { Path::new(entry.file_name()) } else { inside };
             let absolute = if depth == 0 { real.clone() } else { real.join(inside) };
-            // The name of a folder that was given is no part of the quilt.
-            let left_out = if depth == 0 && is_folder {
+            let left_out = if depth == 0 && (is_meant || root.file_name().is_none()) {
                 None
-            } else if excludes.has(name, path, is_folder) {
+            } else if excludes.has(&[name, path, &absolute], is_folder) {
                 Some(Reason::Excluded)
             } else if filters.no_hidden && entry.file_name().as_encoded_bytes().starts_with(b".") {
                 Some(Reason::Hidden)

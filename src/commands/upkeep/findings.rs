@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use floe_chain::{BlobState, format_amount};
 use floe_codec::{AnyId, BlobId};
 use floe_light::{Audit, NodeAudit, Stored};
-use floe_proto::PeerId;
+use floe_proto::{Epoch, PeerId};
 use serde_json::{Value, json};
 
 use crate::{
@@ -90,6 +90,11 @@ impl Findings {
     fn end_epoch(&self) -> Option<u32> {
         let ends = self.audits.values().map(|audit| audit.chain.end_epoch).min().flatten();
         self.renewed.map(|stored| stored.end_epoch).max(ends).map(|end| end.0)
+    }
+
+    /// The end of its term, if it is stored.
+    pub(super) fn live_until(&self) -> Option<Epoch> {
+        self.end_epoch().filter(|_| self.state() == Some(BlobState::Certified)).map(Epoch)
     }
 
     /// Why the file is still at risk.

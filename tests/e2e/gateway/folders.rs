@@ -42,6 +42,16 @@ fn a_blocked_id_blocks_all_that_it_names_and_the_list_is_reloaded() {
     eventually("the new list counts", || status(&part) == 451);
     assert!(routes.iter().all(|route| status(route) == 200));
 
+    // The manifest's blob ID, as an event shows it.
+    let manifest = folder.parse::<floe_codec::AnyId>().unwrap().blob();
+    home.write(
+        "blocked",
+        format!("{large}\n{}", alloy::hex::encode_prefixed(manifest.0)).as_bytes(),
+    );
+    eventually("the folder is blocked", || routes.iter().all(|route| status(route) == 451));
+    home.write("blocked", large.as_bytes());
+    eventually("the folder is served", || status(&routes[0]) == 200);
+
     home.write("blocked", b"nonsense");
     eventually("the mistake is logged", || gateway.log().contains("line 1"));
     assert_eq!(status(&part), 451);

@@ -65,7 +65,9 @@ impl<'a> Batch<'a> {
             let ids = Vec::from_iter(self.writes.iter().map(|write| write.blob.id()));
             let standings = Standing::of_all(self.account, ids, self.options).await?;
             // A refusal is final unless the chain has moved on under the write.
-            let facts = |standing: &Standing| (standing.seen.registration, standing.seen.epoch);
+            let facts = |standing: &Standing| {
+                (standing.seen.registration, standing.further.clone(), standing.seen.epoch)
+            };
             match refused.take() {
                 Some((before, error))
                     if before.iter().map(facts).eq(standings.iter().map(facts)) =>

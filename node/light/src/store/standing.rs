@@ -21,7 +21,7 @@ pub(super) struct Standing {
     /// The registration that the contract keeps for the wallet's writes of the blob.
     pub(super) seen: Observed,
     /// The wallet's other certified registrations of it, if any of them may be of use.
-    further: Vec<Registration>,
+    pub(super) further: Vec<Registration>,
     permanent_until: Epoch,
 }
 
@@ -72,7 +72,10 @@ impl Standing {
         // Anyone can give a wallet a permanent registration, and what is added to that can't be deleted.
         let may_grow =
             |own: &Registration| Some(*own) == first || options.permanent || !own.permanent;
-        match (longest(&covers), longest(&may_grow)) {
+        // Making a deletable one permanent would bind its whole term, which may be longer than is asked.
+        let grows =
+            longest(&|own| options.permanent && own.permanent).or_else(|| longest(&may_grow));
+        match (longest(&covers), grows) {
             (Some(own), _) => Step::Done(own.end_epoch),
             _ if self.permanent_until >= end && !options.is_own => Step::Done(self.permanent_until),
             (_, Some(own)) => Step::Extend(own),
