@@ -83,7 +83,7 @@ pub(super) async fn serve(
     let text = format!("Serving at {address}\nMetrics at {metrics}");
     Report::new(json!({ "address": address, "metrics": metrics }), text).print(json)?;
     match misbehaviour {
-        None => node.run(signals.next()).await,
+        None => node.run(signals.next()).await?,
         Some(misbehaviour) => misbehaviour.run(node, &folder, signals.next()).await?,
     }
     Ok(Report::default())

@@ -77,7 +77,7 @@ pub(crate) async fn run(
                 () = fetch_when_challenged(folder, may_heal) => {}
             }
         };
-        node.run_behind(front.clone(), until).await;
+        node.run_behind(front.clone(), until).await?;
         if is_stopped {
             return Ok(());
         }

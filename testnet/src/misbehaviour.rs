@@ -68,8 +68,7 @@ impl Misbehaviour {
         let front = move |service, request, channel| async move {
             let _ = self.answer(service, request, channel).await;
         };
-        node.run_behind(front, stop).await;
-        Ok(())
+        Ok(node.run_behind(front, stop).await?)
     }
 
     async fn answer(

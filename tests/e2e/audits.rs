@@ -128,7 +128,7 @@ fn no_trick_passes_for_holding_a_sliver() {
         assert_eq!(counts(&home.ok("upkeep input")[0]), expected, "{trick:?}");
     }
     drop(stop);
-    block_on(running).unwrap();
+    block_on(running).unwrap().unwrap();
 
     home.ok("testnet stop 1 2");
     home.ok("testnet start 1 --byzantine freeloader");

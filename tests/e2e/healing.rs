@@ -150,6 +150,13 @@ fn a_blob_that_too_few_hold_waits_and_says_why() {
     });
     let status = home.ok("node status --dir .floe/testnet/node-3");
     assert_eq!((&status["backlog"], &status["progress"]), (&json!(1), &json!(0.0)));
+    eventually("the metrics name the worker", || {
+        home.metrics(3).contains("floe_worker_backlog{worker=\"healing\"} 1")
+    });
+    for worker in home.status(3).workers {
+        let is_scarce = worker.last_error.is_some_and(|error| error.contains("only 1 shards"));
+        assert_eq!((is_scarce, worker.restarts), (worker.name == "healing", 0), "{}", worker.name);
+    }
 
     home.ok("testnet start 0");
     assert_eq!(home.until_whole(3, 1).progress, 1.0);

@@ -15,6 +15,7 @@ use crate::context::Context;
 const PAUSE: (Duration, Duration) = (Duration::from_secs(60), Duration::from_secs(10));
 
 /// The addresses that a node announces, each with the IP addresses that it last stood for.
+#[derive(Clone)]
 pub(crate) struct Announced(Vec<(Multiaddr, Vec<Multiaddr>)>);
 
 impl Announced {
@@ -39,8 +40,12 @@ impl Announced {
         self.0.iter().flat_map(|(_, found)| found.clone()).collect()
     }
 
+    pub(crate) fn has_names(&self) -> bool {
+        !self.0.iter().all(|(address, _)| is_quic(address))
+    }
+
     pub(crate) async fn follow(mut self, context: Arc<Context>) {
-        while !self.0.iter().all(|(address, _)| is_quic(address)) {
+        loop {
             let failure = self.refresh().await;
             context.network.set_announced(self.addresses()).await;
             if let Some(error) = &failure {

@@ -17,7 +17,7 @@ use tokio::{task::JoinSet, time::sleep};
 
 use self::board::Board;
 pub(crate) use self::board::Payloads;
-use crate::{context::Context, heal::Setback};
+use crate::{context::Context, heal::Setback, workers};
 
 /// The pause after the chain has turned a call down, and after any other failure.
 const RETRY: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(5));
@@ -109,7 +109,7 @@ impl Part {
     }
 
     async fn step(&mut self, context: &Arc<Context>, round: Round) -> Result<(), Setback> {
-        while self.errand.try_join_next().is_some() {}
+        while self.errand.try_join_next().map(workers::output).is_some() {}
         let Some(notices) = self.board.read(context, &round).await? else { return Ok(()) };
         let Some(mut participant) = self.participant.take() else { return Ok(()) };
         let (payloads, now, is_free) =
@@ -129,7 +129,10 @@ impl Part {
         context.tally.dealings.set(participant.dealings() as i64);
         self.participant = Some(participant);
         if duty.is_some() {
-            self.errand.spawn(patiently(context.clone(), send(context.clone(), round, post)));
+            workers::spawn_in(
+                &mut self.errand,
+                patiently(context.clone(), send(context.clone(), round, post)),
+            );
         }
 
         let Some(id) = round.id else { return Ok(()) };
@@ -141,10 +144,10 @@ impl Part {
             && round.acknowledged.has(seat)
             && !round.passed.has(seat)
         {
-            self.errand.spawn(patiently(
-                context.clone(),
-                proving::pass(context.clone(), id, sample, seat),
-            ));
+            workers::spawn_in(
+                &mut self.errand,
+                patiently(context.clone(), proving::pass(context.clone(), id, sample, seat)),
+            );
         }
         Ok(())
     }
@@ -156,7 +159,7 @@ impl Part {
         id: [u8; 32],
         coin: Option<Coin>,
     ) -> Result<(), Setback> {
-        if let Some(Ok(found)) = self.scan.try_join_next() {
+        if let Some(found) = self.scan.try_join_next().and_then(workers::output) {
             self.population = found?;
         }
         if let Some(coin) = coin

@@ -13,6 +13,7 @@ use crate::{
     db::DbError,
     heal::journal::queue_lacking,
     store::{Holding, Mark},
+    workers,
 };
 
 const PAGE: usize = 256;
@@ -69,6 +70,8 @@ pub(crate) async fn run(context: Arc<Context>) {
                 collector.context.tally.note_error(format_args!("can't collect garbage: {trouble}"))
             }
         }
+        let unread = latest.journal_len.saturating_sub(collector.cursor);
+        workers::set_backlog(unread + collector.put_off.len() as u64);
     }
 }
 

@@ -1,4 +1,4 @@
-//! Why a node can't be set up, started or reached.
+//! Why a node can't be set up, run or reached.
 
 use std::{io, net::SocketAddr, path::PathBuf};
 
@@ -6,7 +6,7 @@ use floe_chain::ChainError;
 use floe_p2p::ListenError;
 use floe_proto::files::FileError;
 
-/// A node can't be set up, started or reached.
+/// A node can't be set up, run or reached.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum NodeError {
@@ -34,6 +34,9 @@ pub enum NodeError {
     /// A folder of the `disks` setting can't be used.
     #[error("can't use the disk at {}: {}; mount it, or take it out of `disks` in node.toml", .0.display(), .1)]
     Disk(PathBuf, io::Error),
+    /// A worker has ended, and the node has stopped.
+    #[error("worker `{0}` has ended and can't be restarted; see the log, and start the node again")]
+    Worker(&'static str),
     /// The database can't be used.
     #[error("{}: {problem}", path.display())]
     Database {

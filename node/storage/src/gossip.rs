@@ -8,9 +8,12 @@ use floe_proto::{
     Certificate, CertificateError, Committee, Epoch, Invalidity, Seat, Signature, Statement, Topic,
     wire::{self, Malformed, Reason, Refusal, gossip},
 };
-use tokio::{sync::mpsc, task::JoinSet};
+use tokio::{
+    sync::{Mutex, mpsc},
+    task::JoinSet,
+};
 
-use crate::{context::Context, invalid};
+use crate::{context::Context, invalid, workers};
 
 /// Certificates of invalidity that wait for this node's turn to submit them.
 const MAX_STAND_INS: usize = 1024;
@@ -91,11 +94,12 @@ fn claim_of(kind: &gossip::Kind) -> Option<Claim> {
     })
 }
 
-pub(crate) async fn listen(context: Arc<Context>, mut rumours: mpsc::Receiver<Rumour>) {
+pub(crate) async fn listen(context: Arc<Context>, rumours: Arc<Mutex<mpsc::Receiver<Rumour>>>) {
+    let mut rumours = rumours.lock().await;
     let mut stand_ins: JoinSet<()> = JoinSet::new();
     let mut passed_on: HashSet<Claim> = HashSet::new();
     while let Some(rumour) = rumours.recv().await {
-        while stand_ins.try_join_next().is_some() {}
+        workers::set_backlog(rumours.len() as u64);
         let claim = rumour.message.kind.as_ref().and_then(claim_of);
         let outcome = match rumour.message.kind.clone() {
             _ if claim.is_some_and(|claim| passed_on.contains(&claim)) => None,
@@ -104,7 +108,10 @@ pub(crate) async fn listen(context: Arc<Context>, mut rumours: mpsc::Receiver<Ru
                 let checked = check(&context, message.try_into(), Invalidity::verify).await;
                 Some(checked.map(|certificate| {
                     if stand_ins.len() < MAX_STAND_INS {
-                        stand_ins.spawn(invalid::stand_in(context.clone(), certificate));
+                        workers::spawn_in(
+                            &mut stand_ins,
+                            invalid::stand_in(context.clone(), certificate),
+                        );
                     }
                 }))
             }
@@ -124,5 +131,6 @@ pub(crate) async fn listen(context: Arc<Context>, mut rumours: mpsc::Receiver<Ru
             _ => Verdict::Unknown,
         };
         context.network.judge(rumour, verdict).await;
+        while stand_ins.try_join_next().map(workers::output).is_some() {}
     }
 }

@@ -10,7 +10,7 @@ use floe_chain::{BlobStatus, ChainError, Clock};
 use floe_codec::{Axis, BlobId, ShardIndex};
 use floe_proto::{Committee, Epoch, Statement};
 
-use crate::{context::Context, heal::Setback, store::Holding};
+use crate::{context::Context, heal::Setback, store::Holding, workers};
 
 /// The journal entries that gather before the node notes that it has them.
 const STRIDE: u64 = 16;
@@ -44,6 +44,8 @@ pub(crate) async fn run(context: Arc<Context>) {
         if let Err(setback) = handover.step(now).await {
             handover.context.tally.note_error(format_args!("can't signal readiness: {setback}"));
         }
+        let unchecked = now.journal_len.saturating_sub(handover.cursor);
+        workers::set_backlog(if handover.has_all { 0 } else { unchecked });
     }
 }
 

@@ -11,17 +11,17 @@ pub(crate) mod journal;
 mod recovering;
 mod setback;
 
-use std::{collections::HashSet, panic::AssertUnwindSafe, sync::Arc, time::Duration};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use floe_challenge::Stage;
 use floe_codec::{Axis, BlobId};
 use floe_proto::{Committees, PeerId, wire::MAX_CENSUS};
-use futures::FutureExt as _;
 use tokio::{
     sync::watch,
-    task::JoinSet,
+    task::{JoinError, JoinSet},
     time::{Instant, sleep, timeout},
 };
+use tracing::Instrument as _;
 
 use self::budget::Budget;
 pub(crate) use self::setback::Setback;
@@ -31,6 +31,7 @@ use crate::{
     store::{Job, Place},
     tally::Counted,
     view::ChainHealth,
+    workers,
 };
 
 /// Blobs that are healed at once while no client is being served.
@@ -64,12 +65,15 @@ pub(crate) async fn run(context: Arc<Context>, permission: watch::Receiver<bool>
             sleep(TICK).await;
         }
         tokio::select! {
-            Some(Ok(id)) = healer.attempts.join_next() => drop(healer.active.remove(&id)),
+            Some(ended) = healer.attempts.join_next() => healer.finish(ended),
             () = healer.context.store.queued.notified() => {}
             () = sleep(TICK) => {}
         }
-        while let Some(Ok(id)) = healer.attempts.try_join_next() {
-            healer.active.remove(&id);
+        while let Some(ended) = healer.attempts.try_join_next() {
+            healer.finish(ended);
+        }
+        if let Ok(backlog) = healer.context.store.backlog().await {
+            workers::set_backlog(backlog);
         }
     }
 }
@@ -100,12 +104,18 @@ impl Healer {
         let ready = self.idle(store.ready_jobs(WIDTH).await?);
         for job in ready.into_iter().take(width.saturating_sub(self.active.len())) {
             self.active.insert(job.id);
-            self.attempts.spawn(attempt(self.context.clone(), self.budget.clone(), job));
+            let attempt = attempt(self.context.clone(), self.budget.clone(), job);
+            let span = tracing::info_span!("heal", blob = %job.id);
+            workers::spawn_in(&mut self.attempts, attempt.instrument(span));
         }
         if self.active.is_empty() && store.backlog().await? == 0 && tally.worked_off.set(0) > 0 {
             tracing::info!(healed = tally.healed.get(), "nothing is left to heal");
         }
         Ok(())
+    }
+
+    fn finish(&mut self, ended: Result<BlobId, JoinError>) {
+        workers::output(ended).map(|id| self.active.remove(&id));
     }
 
     fn idle(&self, mut jobs: Vec<Job>) -> Vec<Job> {
@@ -160,7 +170,7 @@ async fn rank(context: &Context, jobs: Vec<Job>) -> Result<(), Setback> {
 
 async fn attempt(context: Arc<Context>, budget: Arc<Budget>, job: Job) -> BlobId {
     let (started, healing) = (Instant::now(), Counted::new(&context.tally.healing));
-    let outcome = AssertUnwindSafe(blob::heal(&context, &budget, job)).catch_unwind().await;
+    let outcome = workers::catch_panic(blob::heal(&context, &budget, job)).await;
     let next = outcome.unwrap_or(Err(Setback::Panicked)).err();
     let next = next.map(|setback| setback.put_off(&context, job));
     drop(healing);

@@ -43,6 +43,7 @@ mod symbols;
 mod tally;
 mod view;
 mod watcher;
+mod workers;
 
 #[doc(hidden)]
 pub use self::{
@@ -51,6 +52,7 @@ pub use self::{
     node::Node,
     service::Service,
     status::NodeStatus,
+    workers::{WorkerState, WorkerStatus},
 };
 
 #[cfg(feature = "fuzzing")]

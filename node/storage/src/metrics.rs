@@ -1,6 +1,6 @@
 //! The operator's HTTP port: Prometheus metrics and the status. `docs/nodes.md` lists them.
 
-use std::sync::Arc;
+use std::{net, sync::Arc};
 
 use axum::{
     Json, Router,
@@ -11,20 +11,44 @@ use axum::{
 };
 use prometheus_client::{
     encoding::text::encode,
-    metrics::{counter::ConstCounter, gauge::ConstGauge},
+    metrics::{
+        counter::{ConstCounter, Counter},
+        family::Family,
+        gauge::{ConstGauge, Gauge},
+    },
     registry::Registry,
 };
 use tokio::net::TcpListener;
 
-use crate::{NodeStatus, context::Context};
+use crate::{NodeStatus, WorkerState, WorkerStatus, context::Context};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-pub(crate) async fn serve(context: Arc<Context>, listener: TcpListener) {
+pub(crate) async fn serve(context: Arc<Context>, listener: Arc<net::TcpListener>) {
     let routes = Router::new().route("/metrics", get(report)).route("/status", get(status));
-    if let Err(error) = axum::serve(listener, routes.with_state(context)).await {
+    let serving = async {
+        axum::serve(TcpListener::from_std(listener.try_clone()?)?, routes.with_state(context)).await
+    };
+    if let Err(error) = serving.await {
         tracing::error!(%error, "the metrics server has stopped");
     }
+}
+
+fn register_workers(registry: &mut Registry, workers: &[WorkerStatus]) {
+    type ByWorker<Metric> = Family<[(&'static str, String); 1], Metric>;
+    let [up, backlog, error_at]: [ByWorker<Gauge>; 3] = Default::default();
+    let restarts = ByWorker::<Counter>::default();
+    for worker in workers {
+        let label = [("worker", worker.name.clone())];
+        up.get_or_create(&label).set((worker.state == WorkerState::Running).into());
+        backlog.get_or_create(&label).set(worker.backlog as i64);
+        error_at.get_or_create(&label).set(worker.last_error_at.unwrap_or(0) as i64);
+        restarts.get_or_create(&label).inc_by(worker.restarts);
+    }
+    registry.register("worker_up", "Whether a worker runs", up);
+    registry.register("worker_backlog", "What waits for it", backlog);
+    registry.register("worker_last_error_timestamp_seconds", "When it last had an error", error_at);
+    registry.register("worker_restarts", "How often it has panicked", restarts);
 }
 
 async fn status(State(context): State<Arc<Context>>) -> Result<Json<NodeStatus>, StatusCode> {
@@ -91,6 +115,7 @@ async fn report(State(context): State<Arc<Context>>) -> Result<impl IntoResponse
         tally.challenges.get_or_create(&[("result", result)]).inc_by(0);
     }
     registry.register("challenges", "Rounds by result", tally.challenges.clone());
+    register_workers(&mut registry, &status.workers);
     let mut text = String::new();
     encode(&mut text, &registry).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
     Ok(([(CONTENT_TYPE, OPEN_METRICS)], text))

@@ -1,6 +1,10 @@
-//! Starting a node, running its tasks and stopping it.
+//! Starting a node, running its workers and stopping it.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    net::{self, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
 
 use floe_chain::{Account, Chain};
 use floe_p2p::{Channel, Inbox, Network, NodeOptions};
@@ -10,15 +14,24 @@ use floe_proto::{
 };
 use tokio::{
     net::TcpListener,
-    sync::{Semaphore, mpsc, watch},
+    sync::{Mutex, Semaphore, mpsc, watch},
     task::JoinSet,
     time::sleep,
 };
 
 use crate::{
-    NodeError, NodeFolder, Service, announce::Announced, challenge, collector, context::Context,
-    duties, gossip, handover, heal, lanes::Lanes, metrics, reach, scrubber, seat, sectors,
-    store::Store, tally::Counted, view::View, watcher::Watcher,
+    NodeError, NodeFolder, Service,
+    announce::Announced,
+    challenge, collector,
+    context::Context,
+    duties, gossip, handover, heal,
+    lanes::Lanes,
+    metrics, reach, scrubber, seat, sectors,
+    store::Store,
+    tally::Counted,
+    view::View,
+    watcher::Watcher,
+    workers::{self, Supervisor},
 };
 
 /// Askers that are being told that the node is busy. Any more get no answer.
@@ -29,10 +42,11 @@ const CHAIN_RETRY: Duration = Duration::from_secs(2);
 pub struct Node {
     context: Arc<Context>,
     inbox: Inbox,
-    watcher: Watcher,
+    /// The directory in the database.
+    saved: Option<wire::Directory>,
     address: PeerAddress,
     announced: Announced,
-    metrics: (TcpListener, SocketAddr),
+    metrics: (net::TcpListener, SocketAddr),
     scrub_rate: u32,
     may_heal: watch::Receiver<bool>,
 }
@@ -66,7 +80,10 @@ impl Node {
         }
 
         let failed = |error| NodeError::Metrics(settings.metrics, error);
-        let listener = TcpListener::bind(settings.metrics).await.map_err(failed)?;
+        let listener = TcpListener::bind(settings.metrics)
+            .await
+            .and_then(TcpListener::into_std)
+            .map_err(failed)?;
         let metrics = listener.local_addr().map(|address| (listener, address)).map_err(failed)?;
         folder.note_metrics_address(metrics.1);
         let mut options =
@@ -93,7 +110,7 @@ impl Node {
         let context = Arc::new(Context::new(folder, account, view, store, network));
         let address = record.addresses().first().unwrap_or(&settings.listen).clone();
         Ok(Self {
-            watcher: Watcher::new(context.clone(), saved),
+            saved,
             context,
             inbox,
             address: PeerAddress { peer: folder.peer_id(), address },
@@ -119,9 +136,10 @@ impl Node {
         self.may_heal = permission;
     }
 
-    /// Serves until `stop` ends, then closes its connections and its database.
-    pub async fn run(self, stop: impl Future<Output = ()>) {
-        self.run_behind(Service::serve, stop).await;
+    /// Serves until `stop` ends, then closes its connections and its database. It does so sooner, and
+    /// fails, if a worker ends that can't be restarted.
+    pub async fn run(self, stop: impl Future<Output = ()>) -> Result<(), NodeError> {
+        self.run_behind(Service::serve, stop).await
     }
 
     /// Like [`Self::run`], but each exchange goes to `front`, which may pass it on to the service.
@@ -129,36 +147,52 @@ impl Node {
         self,
         front: impl Fn(Service, request::Kind, Channel) -> F + Clone + Send + 'static,
         stop: impl Future<Output = ()>,
-    ) {
-        let Self { context, inbox, watcher, address, announced, metrics, scrub_rate, may_heal } =
+    ) -> Result<(), NodeError> {
+        let Self { context, inbox, saved, address, announced, metrics, scrub_rate, may_heal } =
             self;
         let committee = context.view.committee();
         let shards = context.view.own_shards(&committee).len();
         tracing::info!(%address, epoch = %committee.epoch(), shards, "serving");
-        let mut tasks: JoinSet<()> = JoinSet::new();
-        tasks.spawn(watcher.run());
-        tasks.spawn(duties::end_epochs(context.clone()));
-        tasks.spawn(duties::watch_gas(context.clone()));
-        tasks.spawn(seat::watch(context.clone()));
-        tasks.spawn(announced.follow(context.clone()));
-        tasks.spawn(reach::run(context.clone()));
-        tasks.spawn(metrics::serve(context.clone(), metrics.0));
-        tasks.spawn(gossip::listen(context.clone(), inbox.rumours));
-        tasks.spawn(accept(context.clone(), inbox.channels, front));
-        tasks.spawn(heal::run(context.clone(), may_heal));
-        tasks.spawn(challenge::run(context.clone()));
-        tasks.spawn(heal::journal::follow(context.clone()));
-        tasks.spawn(handover::run(context.clone()));
-        tasks.spawn(collector::run(context.clone()));
-        tasks.spawn(sectors::run(context.clone()));
-        tasks.spawn(sectors::keeper::run(context.clone()));
-        if scrub_rate > 0 {
-            tasks.spawn(scrubber::run(context.clone(), scrub_rate));
+        let reporter = context.clone();
+        let mut workers = Supervisor::new(context.tally.workers.clone(), move |panic| {
+            reporter.tally.note_outage(panic)
+        });
+        // What can't be made anew outlives a panic behind a lock. Only the first watcher knows what
+        // the database has, and a later one saves the directory again.
+        let saved = Arc::new(std::sync::Mutex::new(saved));
+        let (rumours, channels) =
+            (Arc::new(Mutex::new(inbox.rumours)), Arc::new(Mutex::new(inbox.channels)));
+        let listener = Arc::new(metrics.0);
+        workers.spawn("chain", &context, move |context| {
+            Watcher::new(context, saved.lock().ok().and_then(|mut saved| saved.take())).run()
+        });
+        workers.spawn("requests", &context, move |context| {
+            accept(context, channels.clone(), front.clone())
+        });
+        workers.spawn("gossip", &context, move |context| gossip::listen(context, rumours.clone()));
+        workers.spawn("healing", &context, move |context| heal::run(context, may_heal.clone()));
+        workers.spawn("journal", &context, heal::journal::follow);
+        workers.spawn("handover", &context, handover::run);
+        workers.spawn("garbage", &context, collector::run);
+        workers.spawn("challenges", &context, challenge::run);
+        workers.spawn("sectors", &context, sectors::run);
+        workers.spawn("insurance", &context, sectors::keeper::run);
+        workers.spawn("epochs", &context, duties::end_epochs);
+        workers.spawn("gas", &context, duties::watch_gas);
+        workers.spawn("seat", &context, seat::watch);
+        workers.spawn("reachability", &context, reach::run);
+        workers
+            .spawn("metrics", &context, move |context| metrics::serve(context, listener.clone()));
+        if announced.has_names() {
+            workers.spawn("announce", &context, move |context| announced.clone().follow(context));
         }
-        stop.await;
-        tasks.shutdown().await;
+        if scrub_rate > 0 {
+            workers.spawn("scrubber", &context, move |context| scrubber::run(context, scrub_rate));
+        }
+        let outcome = workers.run_until(stop).await;
         tokio::join!(context.network.close(), context.store.close());
         tracing::info!("stopped");
+        outcome.map_err(NodeError::Worker)
     }
 }
 
@@ -179,13 +213,21 @@ async fn first_committees(chain: &Chain) -> Result<Committees, NodeError> {
 
 async fn accept<F: Future<Output = ()> + Send + 'static>(
     context: Arc<Context>,
-    mut channels: mpsc::Receiver<(PeerId, Channel)>,
+    channels: Arc<Mutex<mpsc::Receiver<(PeerId, Channel)>>>,
     front: impl Fn(Service, request::Kind, Channel) -> F + Clone + Send + 'static,
 ) {
     let (mut lanes, refusals) = (Lanes::default(), Arc::new(Semaphore::new(MAX_REFUSALS)));
     let mut exchanges: JoinSet<()> = JoinSet::new();
-    while let Some((peer, mut channel)) = channels.recv().await {
-        while exchanges.try_join_next().is_some() {}
+    let mut channels = channels.lock().await;
+    loop {
+        workers::set_backlog((exchanges.len() + channels.len()) as u64);
+        let (peer, mut channel) = tokio::select! {
+            Some(_) = exchanges.join_next() => continue,
+            opened = channels.recv() => match opened {
+                Some(opened) => opened,
+                None => return,
+            },
+        };
         let is_member = context.view.committees().peer_ids().any(|member| member == peer);
         let lane = lanes.of(is_member.then_some(peer));
         let tenant = channel.tenant(peer);
@@ -193,15 +235,20 @@ async fn accept<F: Future<Output = ()> + Send + 'static>(
             let service =
                 Service { context: context.clone(), lane, asker: peer, tenant: tenant.clone() };
             let client = (!is_member).then(|| Counted::new(&context.tally.clients));
-            let front = front.clone();
-            exchanges.spawn(async move {
+            let (front, context) = (front.clone(), context.clone());
+            workers::spawn_in(&mut exchanges, async move {
                 let _held = (slot, client);
                 let exchange = async move {
                     if let Some(request) = service.read_request(&mut channel).await {
                         front(service, request, channel).await;
                     }
                 };
-                tenant.stay_for(exchange).await;
+                // One request's panic must not end the others.
+                if let Err(panic) = workers::catch_panic(tenant.stay_for(exchange)).await {
+                    context.tally.note_error(format_args!(
+                        "a request has panicked, which is a bug: {panic}"
+                    ));
+                }
             });
         } else if let Ok(slot) = refusals.clone().try_acquire_owned() {
             exchanges.spawn(async move {

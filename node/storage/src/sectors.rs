@@ -32,7 +32,7 @@ use self::{
     shelf::Shelf,
     stock::{Lane, Stock},
 };
-use crate::context::Context;
+use crate::{context::Context, workers};
 
 /// The segments that wait in memory to be sealed.
 const INBOX_BYTES: usize = 256 << 20;
@@ -101,11 +101,7 @@ pub(crate) async fn run(context: Arc<Context>) {
         tokio::select! {
             _ = clock.changed() => {}
             () = sectors.news.notified() => {}
-            Some(stock) = working.join_next() => match stock {
-                Ok(stock) => idle.push(stock),
-                Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-                Err(_) => return,
-            },
+            Some(stock) = working.join_next() => idle.extend(workers::output(stock)),
         }
         let Ok(book) = sectors.book(&context).await else { continue };
         let is_proven = match proofs::send(&context, &book).await {
@@ -118,7 +114,7 @@ pub(crate) async fn run(context: Arc<Context>) {
                 .is_ok(),
         };
         for stock in idle.extract_if(.., |stock| stock.has_work(sectors, &book)) {
-            working.spawn(stock.work(context.clone()));
+            workers::spawn_in(&mut working, stock.work(context.clone()));
         }
         if working.is_empty() && is_proven && !book.cover.is_busy && !book.awaits_seed() {
             context.tally.proof_round.set(book.cover.round.into());

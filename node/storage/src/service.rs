@@ -16,6 +16,7 @@ use floe_proto::{
     Committee, Epoch, PeerId, PeerKey, Signature,
     wire::{self, Malformed, Reason, Refusal, gossip, request, response},
 };
+use tracing::Instrument as _;
 
 use crate::{context::Context, db::DbError, lanes::Lane};
 
@@ -111,8 +112,13 @@ impl Service {
     /// Carries out the exchange that `request` has opened on `channel`.
     pub async fn serve(self, request: request::Kind, mut channel: Channel) {
         let kind = name(&request);
-        let result = self.answer(request, &mut channel).await;
-        self.end(kind, result, &mut channel).await;
+        let blob = blob_of(&request).map(tracing::field::display);
+        let span = tracing::info_span!("request", kind, peer = %self.asker, blob);
+        let exchange = async {
+            let result = self.answer(request, &mut channel).await;
+            self.end(kind, result, &mut channel).await;
+        };
+        exchange.instrument(span).await;
     }
 
     /// Waits for room to hold `bytes` in memory.
@@ -249,6 +255,20 @@ async fn census(context: &Context, ids: &[u8]) -> Result<Vec<u8>, Stop> {
     let holdings = context.store.holdings(ids).await?.into_iter();
     let counts = holdings.map(|holding| holding.map_or(0, |held| held.with(None).len() as u16));
     Ok(counts.flat_map(u16::to_be_bytes).collect())
+}
+
+/// The blob that a request is about, if it names just one.
+fn blob_of(request: &request::Kind) -> Option<BlobId> {
+    match request {
+        request::Kind::Store(wire::Store { blob_id, .. })
+        | request::Kind::Repair(wire::Repair { blob_id, .. })
+        | request::Kind::Fetch(wire::Fetch { blob_id, .. })
+        | request::Kind::Symbols(wire::Symbols { blob_id, .. })
+        | request::Kind::Accusation(wire::Accusation { blob_id, .. })
+        | request::Kind::Certificate(wire::Certificate { blob_id, .. })
+        | request::Kind::Holdings(blob_id) => wire::blob_id(blob_id).ok(),
+        _ => None,
+    }
 }
 
 fn name(request: &request::Kind) -> &'static str {

@@ -7,7 +7,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use crate::{NodeError, NodeFolder, challenge, context::Context, db::DbError};
+use crate::{NodeError, NodeFolder, WorkerStatus, challenge, context::Context, db::DbError};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_LEN: u64 = 1 << 20;
@@ -91,6 +91,8 @@ pub struct NodeStatus {
     pub last_error: Option<String>,
     /// When, in seconds since 1970.
     pub last_error_at: Option<u64>,
+    /// Its long-running tasks.
+    pub workers: Vec<WorkerStatus>,
 }
 
 impl NodeStatus {
@@ -140,6 +142,7 @@ impl NodeStatus {
             set_aside: store.set_aside().iter().map(|path| path.display().to_string()).collect(),
             last_error,
             last_error_at: at.and_then(since_1970).map(|age| age.as_secs()),
+            workers: tally.workers.statuses(),
         })
     }
 }

@@ -10,6 +10,8 @@ use floe_proto::U256;
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
 use tokio::sync::watch;
 
+use crate::workers::{self, Workers};
+
 /// A backlog of blobs that all fail gets one line in the log for this long.
 const WARNING_PAUSE: Duration = Duration::from_secs(10);
 
@@ -47,6 +49,7 @@ pub(crate) struct Tally {
     pub(crate) reachable: watch::Sender<Option<bool>>,
     /// Why the node has no seat, and what to do about that.
     pub(crate) no_seat: watch::Sender<Option<String>>,
+    pub(crate) workers: Workers,
     trouble: Mutex<Trouble>,
 }
 
@@ -57,8 +60,9 @@ struct Trouble {
 }
 
 impl Tally {
-    /// Keeps an error for the node's status, and logs it.
+    /// Keeps an error for the status of the node and of the calling worker, and logs it.
     pub(crate) fn note_error(&self, error: impl Display) {
+        workers::note_error(&error);
         let mut trouble = self.trouble.lock().unwrap_or_else(PoisonError::into_inner);
         let now = SystemTime::now();
         if trouble.warned.is_some_and(|at| at.elapsed().is_ok_and(|age| age < WARNING_PAUSE)) {

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use floe_chain::{format_amount, parse_amount};
-use floe_storage::NodeStatus;
+use floe_storage::{NodeStatus, WorkerState, WorkerStatus};
 
 use crate::{
     commands::Outcome,
@@ -88,6 +88,24 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
         Some((error, at)) => format!("Last error  {} ago: {error}", age(now.saturating_sub(at))),
         None => "Last error  none".to_owned(),
     });
+    // A node of an earlier release names none.
+    if !status.workers.is_empty() {
+        lines.push(String::new());
+        lines.push(format!(
+            "{:<14}{:<12}{:>8}{:>9}  Last error",
+            "Worker", "State", "Restarts", "Backlog"
+        ));
+    }
+    for WorkerStatus { name, state, restarts, backlog, last_error, last_error_at, .. } in
+        &status.workers
+    {
+        let state = if *state == WorkerState::Running { "running" } else { "RESTARTING" };
+        let error = last_error.as_ref().zip(*last_error_at);
+        let error = error.map_or("none".into(), |(error, at)| {
+            format!("{} ago: {error}", age(now.saturating_sub(at)))
+        });
+        lines.push(format!("{name:<14}{state:<12}{restarts:>8}{backlog:>9}  {error}"));
+    }
     let text = Vec::from_iter(lines.iter().map(plain)).join("\n");
     Ok(Report::new(serde_json::to_value(status).map_err(Failure::failed)?, text))
 }

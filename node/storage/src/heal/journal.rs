@@ -7,7 +7,7 @@ use floe_codec::BlobId;
 use tokio::time::Instant;
 
 use super::Setback;
-use crate::{context::Context, db::DbError};
+use crate::{context::Context, db::DbError, workers};
 
 /// The time from one comparison of everything to the next.
 const PERIOD: Duration = Duration::from_secs(3600);
@@ -28,11 +28,13 @@ pub(crate) async fn follow(context: Arc<Context>) {
         if let Err(setback) = catch_up(&context, &mut cursor, now.journal_len).await {
             context.tally.note_error(format_args!("can't look for blobs to heal: {setback}"));
         }
+        workers::set_backlog(now.journal_len - cursor);
     }
 }
 
 async fn catch_up(context: &Context, cursor: &mut u64, end: u64) -> Result<(), Setback> {
     while *cursor < end {
+        workers::set_backlog(end - *cursor);
         let mut page = context.view.journal(*cursor).await?;
         if page.is_empty() {
             break;
