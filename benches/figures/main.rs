@@ -30,6 +30,7 @@ mod range;
 mod round_trip;
 mod scale;
 mod upkeep;
+mod uploads;
 #[allow(dead_code, reason = "shared with the tests, which use the rest")]
 #[path = "../../tests/e2e/world.rs"]
 mod world;
@@ -37,11 +38,12 @@ mod world;
 #[path = "../../tests/e2e/writer.rs"]
 mod writer;
 
-const BENCHMARKS: [(&str, fn()); 20] = [
+const BENCHMARKS: [(&str, fn()); 21] = [
     ("codec", codec::run),
     ("round-trip", round_trip::sizes),
     ("beside-quinn", round_trip::beside_quinn),
     ("small", round_trip::small),
+    ("uploads", uploads::run),
     ("throttled", links::throttled),
     ("far", links::far),
     ("many-nodes", scale::nodes),

@@ -104,6 +104,13 @@ impl Chain {
         Ok(U256::from(self.fees().await?.0) * U256::from(MAX_GAS))
     }
 
+    /// Ends when the next transaction that was sent through this handle is in a block, and still
+    /// waits for confirmations.
+    #[doc(hidden)]
+    pub fn next_inclusion(&self) -> impl Future<Output = ()> {
+        self.inclusions.notified()
+    }
+
     /// A fee cap that leaves the base fee room to rise, and the going tip.
     async fn fees(&self) -> Result<(u128, u128), ChainError> {
         let (price, tip) = tokio::try_join!(

@@ -59,6 +59,9 @@ pub(crate) struct Limits {
     /// The uploads that run at a time [default: 8]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..))]
     pub(crate) max_uploads: Option<u16>,
+    /// The uploads of blobs up to 256KiB that may run beside those [default: 88, or 0 with --max-uploads]
+    #[arg(long, value_name = "N")]
+    pub(crate) max_small_uploads: Option<u16>,
     /// The uploads that may wait [default: 32]
     #[arg(long, value_name = "N")]
     pub(crate) upload_queue: Option<u16>,

@@ -28,6 +28,9 @@ pub(crate) enum TestnetCommand {
         /// The sector that each node offers for insured files, or 0 [default: 16MiB]
         #[arg(long, value_name = "SIZE", value_parser = bytes)]
         sector: Option<u64>,
+        /// Make blocks at a real chain's pace, such as 2s [default: one at once for each transaction]
+        #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+        block_time: Option<Duration>,
         /// Deploy to this chain with the wallet of --key, and run no chain of its own
         #[arg(long, value_name = "URL")]
         chain_rpc: Vec<Endpoint>,
@@ -100,6 +103,8 @@ pub(crate) enum TestnetCommand {
     RunChain {
         #[arg(long)]
         bind: SocketAddr,
+        #[arg(long, value_parser = humantime::parse_duration)]
+        block_time: Option<Duration>,
     },
     /// The process of the node in --dir
     #[command(hide = true)]

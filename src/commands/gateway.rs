@@ -60,6 +60,10 @@ fn settings(args: &GatewayArgs) -> Result<Settings, Failure> {
     settings.max_read = limits.max_blob_size;
     settings.cache_size = limits.cache_size.unwrap_or(settings.cache_size);
     settings.uploads = limit(limits.max_uploads, limits.upload_queue, settings.uploads);
+    settings.small_uploads = limits
+        .max_small_uploads
+        .or(limits.max_uploads.map(|_| 0))
+        .unwrap_or(settings.small_uploads);
     settings.reads = limit(limits.max_reads, limits.read_queue, settings.reads);
     settings.allowed_headers = args.allowed_headers.clone().unwrap_or(settings.allowed_headers);
     settings.allows_all_tags = args.allow_quilt_patch_tags_in_response;

@@ -2,7 +2,7 @@
 
 mod status;
 
-use std::{net::SocketAddr, path::Path};
+use std::{net::SocketAddr, path::Path, time::Duration};
 
 use floe_chain::Genesis;
 use floe_storage::NodeFolder;
@@ -25,10 +25,19 @@ pub(super) async fn run(global: &Global, dir: Option<&Path>, command: TestnetCom
     let testnet = target::testnet(dir)?;
     let own_folder = || dir.ok_or_else(|| Failure::usage("give --dir"));
     match command {
-        TestnetCommand::Up { nodes, shards, epoch, stake, sector, chain_rpc, detach } => {
+        TestnetCommand::Up {
+            nodes,
+            shards,
+            epoch,
+            stake,
+            sector,
+            block_time,
+            chain_rpc,
+            detach,
+        } => {
             let mut shape = Shape::default();
             (shape.nodes, shape.shards, shape.epoch, shape.stake) = (nodes, shards, epoch, stake);
-            shape.sector = sector;
+            (shape.sector, shape.block_time) = (sector, block_time);
             if epoch.is_some_and(|epoch| epoch.as_secs() < 8 * Genesis::SHORTEST_ROUND.as_secs()) {
                 terminal::warn(
                     "epochs this short leave no time for a storage challenge, and terms end quickly",
@@ -104,7 +113,9 @@ pub(super) async fn run(global: &Global, dir: Option<&Path>, command: TestnetCom
             let seed = seed.unwrap_or_else(|| rand::random::<u32>().into());
             return chaos::run(dir, seed, duration, global.json).await;
         }
-        TestnetCommand::RunChain { bind } => return serve_chain(global, own_folder()?, bind).await,
+        TestnetCommand::RunChain { bind, block_time } => {
+            return serve_chain(global, own_folder()?, bind, block_time).await;
+        }
         TestnetCommand::RunNode { byzantine } => {
             return node::serve(NodeFolder::open(own_folder()?)?, byzantine, global.json).await;
         }
@@ -157,9 +168,15 @@ pub(super) async fn clear_away(testnet: &Testnet) -> Result<(), TestnetError> {
     }
 }
 
-async fn serve_chain(global: &Global, dir: &Path, bind: SocketAddr) -> Outcome {
+async fn serve_chain(
+    global: &Global,
+    dir: &Path,
+    bind: SocketAddr,
+    block_time: Option<Duration>,
+) -> Outcome {
     let mut signals = Signals::catch()?;
     let chain = EmbeddedChain::open(&dir.join("chain.redb"), global.wallet(None)?.address())?;
+    let chain = chain.with_block_time(block_time.filter(|time| !time.is_zero()));
     let failed =
         |error: std::io::Error| Failure::failed(format_args!("can't serve on {bind}: {error}"));
     let listener = TcpListener::bind(bind).await.map_err(failed)?;

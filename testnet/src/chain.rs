@@ -1,10 +1,12 @@
 //! The embedded chain: a JSON-RPC server over revm that keeps its state in redb.
 //!
 //! It runs the same bytecode as any other chain, under mainnet's limits. Every transaction gets a
-//! block of its own at once, and every block is final. Only the newest state is kept.
+//! block of its own at once, unless a block time is set. Every block is final, and only the newest
+//! state is kept.
 
 mod evm;
 mod ledger;
+mod miner;
 mod rpc;
 
 use std::{convert::Infallible, io, path::Path, sync::Arc, time::Duration};
@@ -13,9 +15,12 @@ use alloy::primitives::Address;
 use axum::{Json, Router, extract::State, routing::post};
 use floe_p2p::compute;
 use serde_json::Value;
-use tokio::{net::TcpListener, time::sleep};
+use tokio::{
+    net::TcpListener,
+    time::{MissedTickBehavior, interval},
+};
 
-use self::{evm::Machine, ledger::Ledger};
+use self::{ledger::Ledger, miner::Miner};
 use crate::TestnetError;
 
 /// After this many seconds with no transaction, the chain makes an empty block. Nodes take a head
@@ -24,44 +29,60 @@ const IDLE_SECONDS: u64 = 20;
 
 /// A single-process EVM chain.
 #[derive(Debug)]
-pub struct EmbeddedChain(Ledger);
+pub struct EmbeddedChain {
+    ledger: Ledger,
+    block_time: Option<Duration>,
+}
 
 impl EmbeddedChain {
     /// Opens the chain in `file`, or creates one where `founder` has a billion eth.
     pub fn open(file: &Path, founder: Address) -> Result<Self, TestnetError> {
         let ledger = Ledger::open(file, evm::genesis(), founder);
-        ledger.map(Self).map_err(|error| TestnetError::Io(file.to_owned(), io::Error::other(error)))
+        let ledger =
+            ledger.map_err(|error| TestnetError::Io(file.to_owned(), io::Error::other(error)))?;
+        Ok(Self { ledger, block_time: None })
     }
 
     /// Makes the contracts' draws repeatable, for tests. True block hashes vary with the clock and fees.
     /// With a seed, contracts see other hashes than JSON-RPC gives.
     #[must_use]
     pub fn seeded(mut self, seed: Option<u64>) -> Self {
-        self.0.seed = seed;
+        self.ledger.seed = seed;
         self
+    }
+
+    /// Makes blocks at this pace, each with the transactions that have arrived since the last.
+    #[must_use]
+    pub fn with_block_time(self, block_time: Option<Duration>) -> Self {
+        Self { block_time: block_time.filter(|time| !time.is_zero()), ..self }
     }
 
     /// Answers JSON-RPC requests until the future is dropped.
     pub async fn serve(self, listener: TcpListener) -> io::Result<()> {
-        let answer = async |State(machine): State<Arc<Machine>>, Json(request): Json<Value>| {
-            Json(compute(move || rpc::answer(&machine, request)).await)
+        let answer = async |State(miner): State<Arc<Miner>>, Json(request): Json<Value>| {
+            Json(compute(move || rpc::answer(&miner, request)).await)
         };
         // An empty block would change the draws that a seed is meant to repeat.
-        let (is_seeded, machine) = (self.0.seed.is_some(), Arc::new(Machine::new(self.0)));
-        let routes = Router::new().route("/", post(answer)).with_state(machine.clone());
+        let makes_blocks = self.block_time.is_some() || self.ledger.seed.is_none();
+        let miner = Arc::new(Miner::new(self.ledger, self.block_time.is_none()));
+        let routes = Router::new().route("/", post(answer)).with_state(miner.clone());
         tokio::select! {
             served = axum::serve(listener, routes) => served,
-            never = mine_when_idle(machine), if !is_seeded => match never {},
+            never = make_blocks(miner, self.block_time), if makes_blocks => match never {},
         }
     }
 }
 
-async fn mine_when_idle(machine: Arc<Machine>) -> Infallible {
+/// Makes a block at every tick of `block_time`, or with none, whenever the chain has been idle.
+async fn make_blocks(miner: Arc<Miner>, block_time: Option<Duration>) -> Infallible {
+    let mut ticks = interval(block_time.unwrap_or(Duration::from_secs(1)));
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let idle = if block_time.is_some() { 0 } else { IDLE_SECONDS };
     loop {
-        let machine = machine.clone();
-        if let Err(error) = compute(move || machine.mine_if_idle_for(IDLE_SECONDS)).await {
-            tracing::warn!(%error, "can't make an empty block");
+        ticks.tick().await;
+        let miner = miner.clone();
+        if let Err(error) = compute(move || miner.mine_if_idle_for(idle)).await {
+            tracing::warn!(%error, "can't make a block");
         }
-        sleep(Duration::from_secs(1)).await;
     }
 }

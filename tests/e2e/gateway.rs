@@ -6,6 +6,7 @@ mod folders;
 mod guards;
 mod publishing;
 mod reading;
+mod sharing;
 
 use std::process::Command;
 

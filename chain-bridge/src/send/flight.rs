@@ -105,7 +105,9 @@ impl<'a> Flight<'a> {
                     return Ok(Some(*receipt));
                 }
                 Ok(Standing::Mined(_, depth)) => {
-                    drop(turn.take_if(|_| depth > 0));
+                    if turn.take_if(|_| depth > 0).is_some() {
+                        self.chain.inclusions.notify_waiters();
+                    }
                     answered = Instant::now();
                     deepest = if depth > deepest.0 { (depth, answered) } else { deepest };
                 }

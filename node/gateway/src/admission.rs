@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures::future::OptionFuture;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::{
@@ -54,5 +55,42 @@ impl Queue {
         let is_busy = self.taken() > 0;
         let _ = self.places.acquire_many(self.places() as u32).await;
         is_busy
+    }
+}
+
+/// The queue of all uploads, and further places that only small ones may take.
+pub(crate) struct Uploads {
+    any: Queue,
+    small: Option<Queue>,
+}
+
+impl Uploads {
+    pub(crate) fn new(limit: Limit, small: u16) -> Self {
+        let small = (small > 0).then(|| Queue::new(Limit { running: small, queued: 0 }));
+        Self { any: Queue::new(limit), small }
+    }
+
+    pub(crate) fn places(&self) -> usize {
+        self.any.places() + self.small.as_ref().map_or(0, Queue::places)
+    }
+
+    pub(crate) fn taken(&self) -> usize {
+        self.any.taken() + self.small.as_ref().map_or(0, Queue::taken)
+    }
+
+    pub(crate) async fn admit(&self, is_small: bool) -> Result<Turn, ApiError> {
+        if let Some(small) = self.small.as_ref().filter(|_| is_small)
+            && let Ok(turn) = small.admit().await
+        {
+            return Ok(turn);
+        }
+        self.any.admit().await
+    }
+
+    /// See [`Queue::close`].
+    pub(crate) async fn close(&self) -> bool {
+        let small = OptionFuture::from(self.small.as_ref().map(Queue::close));
+        let (any, small) = tokio::join!(self.any.close(), small);
+        any || small == Some(true)
     }
 }

@@ -56,6 +56,8 @@ pub(crate) struct Claims {
     iat: Option<f64>,
     #[serde(default)]
     aud: Value,
+    #[serde(default)]
+    sub: Value,
     send_object_to: Option<String>,
     epochs: Option<u64>,
     max_epochs: Option<u64>,
@@ -72,6 +74,11 @@ fn covers(exact: Option<u64>, most: Option<u64>, value: u64) -> bool {
 }
 
 impl Claims {
+    /// Whom the token is for, or null.
+    pub(crate) fn subject(&self) -> &Value {
+        &self.sub
+    }
+
     pub(crate) fn check_size(&self, size: u64) -> Result<(), ApiError> {
         require(
             covers(self.size, self.max_size, size),

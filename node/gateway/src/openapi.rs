@@ -101,6 +101,10 @@ fn limits(settings: &Settings, publishes: bool) -> String {
     let tags = if settings.allows_all_tags { "all that are safe as headers" } else { &allowed };
     let rows = [
         ("Uploads", &*uploads),
+        (
+            "Further uploads of up to 256 KiB",
+            &format!("{} at a time", if publishes { settings.small_uploads } else { 0 }),
+        ),
         ("A blob's body", &bytes(settings.max_body)),
         ("A quilt's form", &bytes(settings.max_quilt_body)),
         ("Reads", &queue(settings.reads)),

@@ -3,6 +3,7 @@
 pub(crate) mod body;
 mod form;
 pub(crate) mod order;
+mod repeats;
 
 use std::sync::Arc;
 
@@ -17,8 +18,10 @@ use floe_light::Error;
 use floe_p2p::compute;
 use mime::Mime;
 use serde_json::{Value, json};
+use tokio::sync::oneshot;
 
 use self::order::Order;
+pub(crate) use self::repeats::Repeats;
 use crate::{
     admission::Turn,
     error::{ApiError, Cause},
@@ -28,13 +31,19 @@ use crate::{
     routes::Shared,
 };
 
+type Stored = Result<(BlobId, Value), ApiError>;
+
 /// An upload that has been admitted.
 struct Upload {
     shared: Arc<Shared>,
     order: Order,
     claims: Option<Claims>,
+    idempotency_key: Option<[u8; 32]>,
     turn: Turn,
 }
+
+/// A blob up to this size takes little memory, and spends its time waiting for blocks.
+const SMALL: u64 = 256 << 10;
 
 impl Upload {
     /// `is_blob` says that the body is what will be stored.
@@ -58,6 +67,8 @@ impl Upload {
                 Cause::Precondition.because("an upload replaces nothing, so no ETag can match")
             );
         }
+        let idempotency_key =
+            repeats::idempotency_key(&request.headers, claims.as_ref().map(Claims::subject))?;
         let len: Option<u64> = request
             .headers
             .get(header::CONTENT_LENGTH)
@@ -76,27 +87,38 @@ impl Upload {
                 .map_or(Ok(()), |len| claims.check_size(len))?;
         }
         // A token that meets a full queue can be used again.
-        let turn = shared.uploads.admit().await?;
+        let turn = shared.uploads.admit(is_blob && len.is_some_and(|len| len <= SMALL)).await?;
         jwt.zip(claims.as_ref()).map_or(Ok(()), |(jwt, claims)| jwt.spend(claims))?;
-        Ok(Self { shared, order, claims, turn })
+        Ok(Self { shared, order, claims, idempotency_key, turn })
     }
 
-    async fn store(self, data: Content) -> Result<(BlobId, Value), ApiError> {
-        let Self { shared, order, claims, turn } = self;
-        claims.map_or(Ok(()), |claims| claims.check_size(data.len()))?;
+    async fn store(self, data: Content) -> Stored {
+        self.claims.as_ref().map_or(Ok(()), |claims| claims.check_size(data.len()))?;
         // What is paid for is seen through, even if the client has gone.
-        let storing = tokio::spawn(async move {
-            let (_turn, len) = (turn, data.len());
+        let (reply, answer) = oneshot::channel();
+        tokio::spawn(self.see_through(data, reply));
+        answer
+            .await
+            .map_err(|_| Cause::Internal.because("the upload has failed"))?
+            .map_err(unconfirmed)
+    }
+
+    async fn see_through(self, data: Content, reply: oneshot::Sender<Stored>) {
+        let Self { shared, order, idempotency_key, turn: _turn, .. } = self;
+        let (len, mut attempt) = (data.len(), None);
+        let stored = async {
             let blob = shared.client.encode(data).await?;
             shared.blocklist.check(blob.id()).await?;
-            let result = order.carry_out(&shared.client, &blob).await?;
+            let attempt =
+                attempt.insert(shared.repeats.begin(blob.id(), &order, idempotency_key).await?);
+            let result = order.carry_out(&shared.client, &blob, attempt).await?;
             shared.content_types.forget(blob.id());
             shared.metrics.stored_bytes.inc_by(len);
             Ok((blob.id(), result))
-        });
-        let stored: Result<(BlobId, Value), ApiError> =
-            storing.await.map_err(|error| Cause::Internal.because(error))?;
-        stored.map_err(unconfirmed)
+        };
+        let stored: Stored = stored.await;
+        let is_answered = stored.is_ok() & reply.send(stored).is_ok();
+        attempt.into_iter().for_each(|attempt| attempt.end(is_answered));
     }
 }
 

@@ -14,7 +14,7 @@ use floe_light::Client;
 
 use crate::{
     Settings, SetupError,
-    admission::Queue,
+    admission::{Queue, Uploads},
     blocklist::Blocklist,
     dashboard::{self, Overview},
     error::Cause,
@@ -28,7 +28,8 @@ pub(crate) struct Shared {
     pub(crate) settings: Settings,
     pub(crate) blocklist: Blocklist,
     pub(crate) reads: Queue,
-    pub(crate) uploads: Queue,
+    pub(crate) uploads: Uploads,
+    pub(crate) repeats: publish::Repeats,
     pub(crate) fetcher: Fetcher,
     pub(crate) content_types: ContentTypes,
     pub(crate) overview: Overview,
@@ -40,7 +41,8 @@ impl Shared {
         Ok(Self {
             blocklist: Blocklist::new(settings.blocklist.clone(), settings.blocklist_file.clone())?,
             reads: Queue::new(settings.reads),
-            uploads: Queue::new(settings.uploads),
+            uploads: Uploads::new(settings.uploads, settings.small_uploads),
+            repeats: publish::Repeats::default(),
             fetcher: Fetcher::new(client.clone(), settings.cache_size),
             content_types: ContentTypes::default(),
             overview: Overview::default(),

@@ -28,6 +28,8 @@ pub struct Settings {
     pub max_read: Option<u64>,
     /// The limit on uploads.
     pub uploads: Limit,
+    /// The uploads of blobs up to 256 KiB that may run beside those.
+    pub small_uploads: u16,
     /// The limit on reads.
     pub reads: Limit,
     /// The bytes of verified blobs that it keeps.
@@ -57,6 +59,7 @@ impl Default for Settings {
             max_quilt_body: 100 << 20,
             max_read: None,
             uploads: Limit { running: 8, queued: 32 },
+            small_uploads: 88,
             reads: Limit { running: 256, queued: 320 },
             cache_size: 1 << 30,
             allowed_headers: headers.split(' ').map(String::from).collect(),

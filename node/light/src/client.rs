@@ -6,7 +6,7 @@ use floe_chain::{Account, Chain, NetworkFile, Wallet};
 use floe_p2p::{Network, Traffic};
 use floe_proto::{Identity, PeerAddress};
 
-use crate::Error;
+use crate::{Error, writer::Writer};
 
 /// How far a call has come.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -52,7 +52,7 @@ pub struct Client {
     /// It signs audits, and is as short-lived as the client.
     pub(crate) identity: Arc<Identity>,
     chain: Option<Chain>,
-    account: Option<Account>,
+    writer: Option<Writer>,
     pub(crate) progress: Arc<dyn Fn(Progress) + Send + Sync>,
 }
 
@@ -76,14 +76,17 @@ impl Client {
             bootstrap: peers.into(),
             identity: Identity::from_seed(&rand::random()).into(),
             chain: None,
-            account: None,
+            writer: None,
             progress: Arc::new(drop),
         }
     }
 
-    /// Pays with `wallet`.
+    /// Pays with `wallet`. Writes of this client and its clones share transactions when they overlap.
     pub fn with_wallet(self, wallet: Wallet) -> Self {
-        Self { account: self.chain.clone().map(|chain| Account::new(chain, wallet)), ..self }
+        Self {
+            writer: self.chain.clone().map(|chain| Writer::new(Account::new(chain, wallet))),
+            ..self
+        }
     }
 
     /// Reports the progress of this clone's calls. `report` should return quickly.
@@ -103,7 +106,11 @@ impl Client {
 
     /// The wallet on that chain.
     pub fn account(&self) -> Result<&Account, Error> {
+        Ok(self.writer()?.account())
+    }
+
+    pub(crate) fn writer(&self) -> Result<&Writer, Error> {
         self.chain()?;
-        self.account.as_ref().ok_or(Error::NoWallet)
+        self.writer.as_ref().ok_or(Error::NoWallet)
     }
 }

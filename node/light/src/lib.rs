@@ -45,6 +45,7 @@ mod store;
 mod survey;
 mod upkeep;
 mod upload;
+mod writer;
 
 #[doc(hidden)]
 pub use availability::Availability;
@@ -62,6 +63,8 @@ pub use floe_p2p::{PeerError, Traffic};
 pub use floe_proto::{Address, Epoch, FileError, PeerAddress, PeerId, RegistrationId, U256};
 pub use insure::Offer;
 pub use read::Excerpt;
+#[doc(hidden)]
+pub use store::Receipt;
 pub use store::{Outcome, StoreOptions, Stored};
 pub use survey::{Holder, NodeHealth, Status, Vitals};
 pub use upkeep::{Audit, NodeAudit};

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use floe_chain::{BlobState, Payment, Registration};
+use floe_chain::{BlobState, Registration};
 use floe_codec::{BlobId, Layout};
 use floe_proto::{Address, Epoch, RegistrationId};
 
-use crate::{Client, Error, Outcome, Stored, store::means};
+use crate::{Client, Error, Outcome, Stored};
 
 pub(crate) fn is_deletable(own: &Registration) -> bool {
     !own.permanent || own.state != BlobState::Certified
@@ -42,16 +42,13 @@ impl Client {
         if own.state != BlobState::Certified {
             return Err(Error::NotFound { id: own.blob, state: own.state });
         }
-        let (clock, mut owned) = means(account).await?;
+        let now = account.chain().clock().await?.epoch;
         let end_epoch = Epoch(own.end_epoch.0.saturating_add(epochs));
-        if epochs == 0 || end_epoch.0.saturating_sub(clock.epoch.0) > parameters.max_epochs {
+        if epochs == 0 || end_epoch.0.saturating_sub(now.0) > parameters.max_epochs {
             return Err(Error::BadTerm { max: parameters.max_epochs });
         }
         let layout = Layout::new(parameters.shards, own.length)?;
-        let term = own.end_epoch..end_epoch;
-        let payment = Payment::plan(&mut owned, clock.price, layout.stored_size(), term);
-        let cost = payment.coins();
-        account.extend(own.id, end_epoch, false, payment).await?;
+        let cost = self.writer()?.extend(own, end_epoch, false).await?;
         Ok(Stored {
             outcome: Outcome::Extended,
             end_epoch,

@@ -3,17 +3,20 @@
 //! Each round reads the chain and takes the one step that is missing. That is also how a write
 //! resumes after a crash or a reorganisation, so there is no other path for it.
 
-mod anew;
 mod batch;
 mod quote;
+mod receipt;
 mod standing;
 
-use std::{collections::HashMap, slice};
+pub use self::receipt::Receipt;
 
-use floe_chain::{Account, Clock, Resource};
+use std::{collections::HashMap, slice, time::Duration};
+
+use floe_chain::{Account, Registration};
 use floe_codec::{BlobId, Content, Encoding};
 use floe_p2p::compute;
-use floe_proto::{Epoch, U256};
+use floe_proto::{Address, Epoch, U256};
+use tokio::time::sleep;
 
 use self::{
     batch::Batch,
@@ -21,8 +24,9 @@ use self::{
 };
 use crate::{Client, Error, Progress};
 
-/// The resources that a write looks through. Anyone can add to a wallet's.
-const MAX_RESOURCES: usize = 1024;
+/// The seconds before each further try at a registration that was made anew. Its caller would pay
+/// again for another call, so the write does not give up at once.
+const RETRIES: [u64; 5] = [0, 1, 2, 4, 8];
 
 /// How to store a blob.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -89,22 +93,6 @@ pub struct Stored {
     pub shards_restored: usize,
 }
 
-/// The going price and the wallet's storage.
-pub(crate) async fn means(account: &Account) -> Result<(Clock, Vec<Resource>), Error> {
-    let chain = account.chain();
-    Ok(tokio::try_join!(chain.clock(), chain.resources_of(account.address(), MAX_RESOURCES))?)
-}
-
-/// Divides what was paid in coins among blobs that would cost `full` each. Owned storage goes to
-/// the first.
-fn share_out(mut coins: U256, mut full: Vec<U256>) -> Vec<U256> {
-    for share in full.iter_mut().rev() {
-        *share = coins.min(*share);
-        coins -= *share;
-    }
-    full
-}
-
 /// The distinct items, and for each of `all` its place among them and whether it is a repeat.
 pub(crate) fn distinct<T>(all: &[T], id: impl Fn(&T) -> BlobId) -> (Vec<&T>, Vec<(usize, bool)>) {
     let (mut found, mut places): (Vec<&T>, HashMap<BlobId, usize>) = Default::default();
@@ -155,25 +143,62 @@ impl Client {
         blobs: &[Encoding],
         options: StoreOptions,
     ) -> Result<Vec<Stored>, Error> {
-        let account = self.writer_of(blobs, options).await?;
+        self.check_write(blobs, options).await?;
         self.dial_ahead().await;
         let (blobs, places) = distinct(blobs, Encoding::id);
         let mut results: Vec<Stored> = Vec::new();
         for group in blobs.chunks(Account::MAX_BATCH) {
-            results.extend(Batch::new(self, account, group, options).run().await?);
+            results.extend(Batch::new(self, group, options)?.run().await?);
         }
         Ok(spread(&results, places))
     }
 
-    async fn writer_of(
+    /// Stores a blob under a new registration that belongs to `owner`, whatever others there are.
+    /// Returns that and its cost in wei. Every call pays in coins, also one that repeats a failure.
+    pub async fn store_anew(
         &self,
-        blobs: &[Encoding],
+        blob: &Encoding,
         options: StoreOptions,
-    ) -> Result<&Account, Error> {
+        owner: Address,
+    ) -> Result<(Registration, U256), Error> {
+        self.store_with_receipt(blob, options, owner, &mut Receipt::default()).await
+    }
+
+    /// The same, but it pays only if `receipt` has no live registration, and notes the payment there.
+    #[doc(hidden)]
+    pub async fn store_with_receipt(
+        &self,
+        blob: &Encoding,
+        options: StoreOptions,
+        owner: Address,
+        receipt: &mut Receipt,
+    ) -> Result<(Registration, U256), Error> {
+        self.check_write(slice::from_ref(blob), options).await?;
+        self.dial_ahead().await;
+        let mut batch = Batch::new(self, &[blob], options)?.anew(owner, *receipt);
+        let mut pauses = RETRIES.into_iter();
+        loop {
+            let outcome = batch.run().await;
+            *receipt = batch.receipt();
+            match (outcome, pauses.next()) {
+                (Ok(stored), _) => {
+                    return Ok((batch.registration().ok_or(Error::Overtaken)?, stored[0].cost));
+                }
+                (Err(error), _) if !receipt.is_paid() => return Err(error),
+                (Err(_), Some(pause)) => sleep(Duration::from_secs(pause)).await,
+                (Err(error), None) => {
+                    let cause = (!matches!(error, Error::Overtaken)).then(|| Box::new(error));
+                    return Err(Error::Unfinished { id: blob.id(), cause });
+                }
+            }
+        }
+    }
+
+    async fn check_write(&self, blobs: &[Encoding], options: StoreOptions) -> Result<(), Error> {
         let account = self.writer_for(options).await?;
         let shards = account.chain().parameters().await?.shards;
         let fit = blobs.iter().all(|blob| blob.metadata().layout().shards() == shards);
-        fit.then_some(account).ok_or(Error::OtherNetwork)
+        fit.then_some(()).ok_or(Error::OtherNetwork)
     }
 
     async fn writer_for(&self, options: StoreOptions) -> Result<&Account, Error> {

@@ -268,8 +268,8 @@ impl Client {
         &self,
         blobs: Vec<(&Encoding, RegistrationId, u64)>,
     ) -> Result<(), Error> {
-        let account = self.account()?;
-        let committee = Arc::new(account.chain().committee().await?);
+        let writer = self.writer()?;
+        let committee = Arc::new(self.chain()?.committee().await?);
         self.locate(&committee).await?;
         let (sent, lag): (Arc<Sent>, Arc<Lag>) = Default::default();
         let upload = |(blob, registration, block): (&Encoding, RegistrationId, u64)| Upload {
@@ -292,7 +292,8 @@ impl Client {
         let (certificates, stragglers): (Vec<Certificate>, Vec<Replies<Signature>>) =
             outcomes.into_iter().flatten().unzip();
         let stragglers = join_all(stragglers.into_iter().map(JoinSet::join_all));
-        let (certified, stragglers) = tokio::join!(account.certify_all(&certificates), stragglers);
+        let (certified, stragglers) =
+            tokio::join!(writer.certify(certificates.clone()), stragglers);
         for (seat, result) in stragglers.into_iter().flatten() {
             if let Err(error) = result {
                 tracing::debug!(peer = %committee.peer_id(seat), %error, "a node was left behind");

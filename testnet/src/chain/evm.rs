@@ -1,9 +1,6 @@
-//! Running calls and transactions, and making blocks of them.
+//! Running calls and transactions on the EVM.
 
-use std::{
-    sync::{Mutex, PoisonError},
-    time::SystemTime,
-};
+use std::time::SystemTime;
 
 use alloy::{
     consensus::{
@@ -11,20 +8,19 @@ use alloy::{
         transaction::SignerRecoverable as _,
     },
     eips::Decodable2718 as _,
-    primitives::{B256, Bytes, U256},
+    primitives::{Address, B256, Bytes, U256},
     rpc::types::{Log, TransactionReceipt, TransactionRequest},
 };
 use revm::{
-    Context, ExecuteEvm as _, MainBuilder as _, MainContext as _,
+    Context, DatabaseRef, ExecuteEvm as _, MainBuilder as _, MainContext as _,
     context::{
         BlockEnv, CfgEnv, TxEnv,
         result::{ExecutionResult, ResultAndState},
     },
     primitives::hardfork::SpecId,
-    state::EvmState,
 };
 
-use super::ledger::{Ledger, LedgerError, Snapshot};
+use super::ledger::{LedgerError, Snapshot};
 
 /// The number that local development chains commonly use.
 pub(super) const CHAIN_ID: u64 = 31_337;
@@ -44,7 +40,7 @@ pub(super) enum Failure {
     Ledger(#[from] LedgerError),
 }
 
-fn invalid(cause: impl ToString) -> Failure {
+pub(super) fn invalid(cause: impl ToString) -> Failure {
     Failure::Invalid(cause.to_string())
 }
 
@@ -62,7 +58,7 @@ pub(super) fn genesis() -> Header {
 }
 
 /// The header that the next block would have now.
-fn pending(state: &Snapshot) -> Result<Header, LedgerError> {
+pub(super) fn pending(state: &Snapshot) -> Result<Header, LedgerError> {
     let head = state.head()?;
     Ok(Header {
         parent_hash: head.hash_slow(),
@@ -74,7 +70,7 @@ fn pending(state: &Snapshot) -> Result<Header, LedgerError> {
 }
 
 fn run(
-    state: &Snapshot,
+    state: &impl DatabaseRef<Error = LedgerError>,
     header: &Header,
     basefee: u64,
     transaction: TxEnv,
@@ -124,46 +120,52 @@ fn simulate(
     }
 }
 
-#[derive(Debug)]
-pub(super) struct Machine {
-    pub(super) ledger: Ledger,
-    /// Held from reading the head to appending the next block.
-    mining: Mutex<()>,
+pub(super) fn call(state: &Snapshot, request: &TransactionRequest) -> Result<Bytes, Failure> {
+    Ok(simulate(state, &state.head()?, request, request.gas.unwrap_or(TRANSACTION_GAS))?.0)
 }
 
-impl Machine {
-    pub(super) fn new(ledger: Ledger) -> Self {
-        Self { ledger, mining: Mutex::default() }
-    }
-
-    pub(super) fn call(&self, request: &TransactionRequest) -> Result<Bytes, Failure> {
-        let state = self.ledger.snapshot()?;
-        Ok(simulate(&state, &state.head()?, request, request.gas.unwrap_or(TRANSACTION_GAS))?.0)
-    }
-
-    /// A call may need more gas than it uses, since each level of calls holds some back.
-    pub(super) fn estimate(&self, request: &TransactionRequest) -> Result<u64, Failure> {
-        let state = self.ledger.snapshot()?;
-        let header = pending(&state)?;
-        let mut gas = simulate(&state, &header, request, TRANSACTION_GAS)?.1;
-        loop {
-            gas = TRANSACTION_GAS.min(gas + gas / 16);
-            if gas == TRANSACTION_GAS || simulate(&state, &header, request, gas).is_ok() {
-                return Ok(gas);
-            }
+/// A call may need more gas than it uses, since each level of calls holds some back.
+pub(super) fn estimate(state: &Snapshot, request: &TransactionRequest) -> Result<u64, Failure> {
+    let header = pending(state)?;
+    let mut gas = simulate(state, &header, request, TRANSACTION_GAS)?.1;
+    loop {
+        gas = TRANSACTION_GAS.min(gas + gas / 16);
+        if gas == TRANSACTION_GAS || simulate(state, &header, request, gas).is_ok() {
+            return Ok(gas);
         }
     }
+}
 
-    /// Puts a signed transaction into a new block.
-    pub(super) fn send(&self, raw: &[u8]) -> Result<B256, Failure> {
+/// A transaction whose signature has been checked.
+#[derive(Debug)]
+pub(super) struct Transaction {
+    pub(super) signed: TxEnvelope,
+    pub(super) from: Address,
+}
+
+impl Transaction {
+    pub(super) fn decode(raw: &[u8]) -> Result<Self, Failure> {
         let signed = TxEnvelope::decode_2718_exact(raw).map_err(invalid)?;
         if matches!(signed.tx_type(), TxType::Eip4844 | TxType::Eip7702) {
             return Err(invalid("transaction type not supported"));
         }
-        let from = signed.recover_signer().map_err(invalid)?;
+        Ok(Self { from: signed.recover_signer().map_err(invalid)?, signed })
+    }
+
+    pub(super) fn hash(&self) -> B256 {
+        *self.signed.tx_hash()
+    }
+
+    /// Runs it in the block with this header. It fails only if it can be in no such block.
+    pub(super) fn run(
+        &self,
+        state: &impl DatabaseRef<Error = LedgerError>,
+        header: &Header,
+    ) -> Result<ResultAndState, Failure> {
+        let signed = &self.signed;
         let transaction = TxEnv {
             tx_type: signed.tx_type().into(),
-            caller: from,
+            caller: self.from,
             gas_limit: signed.gas_limit(),
             gas_price: signed.max_fee_per_gas(),
             gas_priority_fee: signed.max_priority_fee_per_gas(),
@@ -175,72 +177,48 @@ impl Machine {
             access_list: signed.access_list().cloned().unwrap_or_default(),
             ..TxEnv::default()
         };
-        let _mining = self.mining.lock().unwrap_or_else(PoisonError::into_inner);
-        let state = self.ledger.snapshot()?;
-        let mut header = pending(&state)?;
-        let outcome = run(&state, &header, BASE_FEE, transaction)?;
-        header.gas_used = outcome.result.tx_gas_used();
-        // There is no trie, but the block's hash still commits to its transaction.
-        header.transactions_root = *signed.tx_hash();
-        let receipt = receipt(&header, &signed, from, outcome.result);
-        self.ledger.append(&header, &outcome.state, Some(&receipt))?;
-        Ok(receipt.transaction_hash)
+        run(state, header, BASE_FEE, transaction)
     }
 
-    /// Makes an empty block.
-    pub(super) fn mine(&self) -> Result<(), Failure> {
-        let _mining = self.mining.lock().unwrap_or_else(PoisonError::into_inner);
-        Ok(self.ledger.append(&pending(&self.ledger.snapshot()?)?, &EvmState::default(), None)?)
-    }
-
-    /// Makes an empty block if the newest one is this many seconds old.
-    pub(super) fn mine_if_idle_for(&self, seconds: u64) -> Result<(), Failure> {
-        let state = self.ledger.snapshot()?;
-        let idle = pending(&state)?.timestamp - state.head()?.timestamp;
-        if idle >= seconds { self.mine() } else { Ok(()) }
-    }
-
-    /// Moves the clock of later blocks, and returns how far it leads the wall clock.
-    pub(super) fn increase_time(&self, seconds: u64) -> Result<u64, Failure> {
-        let _mining = self.mining.lock().unwrap_or_else(PoisonError::into_inner);
-        let ahead = self.ledger.snapshot()?.ahead()?.saturating_add(seconds);
-        self.ledger.set_ahead(ahead)?;
-        Ok(ahead)
-    }
-}
-
-fn receipt(
-    header: &Header,
-    signed: &TxEnvelope,
-    from: alloy::primitives::Address,
-    result: ExecutionResult,
-) -> TransactionReceipt {
-    let (block_hash, block_number) = (Some(header.hash_slow()), Some(header.number));
-    let (status, contract_address) = (result.is_success(), result.created_address());
-    let log = |(index, inner)| Log {
-        inner,
-        block_hash,
-        block_number,
-        block_timestamp: Some(header.timestamp),
-        transaction_hash: Some(*signed.tx_hash()),
-        transaction_index: Some(0),
-        log_index: Some(index),
-        removed: false,
-    };
-    let logs: Vec<Log> = (0..).zip(result.into_logs()).filter(|_| status).map(log).collect();
-    let inner = Receipt { status: status.into(), cumulative_gas_used: header.gas_used, logs };
-    TransactionReceipt {
-        inner: ReceiptEnvelope::from_typed(signed.tx_type(), inner.with_bloom()),
-        transaction_hash: *signed.tx_hash(),
-        transaction_index: Some(0),
-        block_hash,
-        block_number,
-        gas_used: header.gas_used,
-        effective_gas_price: signed.effective_gas_price(header.base_fee_per_gas),
-        blob_gas_used: None,
-        blob_gas_price: None,
-        from,
-        to: signed.to(),
-        contract_address,
+    /// Its receipt, after those that come `before` it in the block.
+    pub(super) fn receipt(
+        &self,
+        header: &Header,
+        result: ExecutionResult,
+        before: &[TransactionReceipt],
+    ) -> TransactionReceipt {
+        let (block_hash, block_number) = (Some(header.hash_slow()), Some(header.number));
+        let (status, contract_address) = (result.is_success(), result.created_address());
+        let (gas_used, transaction_index) = (result.tx_gas_used(), Some(before.len() as u64));
+        let log = |(index, inner)| Log {
+            inner,
+            block_hash,
+            block_number,
+            block_timestamp: Some(header.timestamp),
+            transaction_hash: Some(self.hash()),
+            transaction_index,
+            log_index: Some(index),
+            removed: false,
+        };
+        let first_log: u64 = before.iter().map(|receipt| receipt.logs().len() as u64).sum();
+        let logs: Vec<Log> =
+            (first_log..).zip(result.into_logs()).filter(|_| status).map(log).collect();
+        let cumulative_gas_used =
+            gas_used + before.iter().map(|receipt| receipt.gas_used).sum::<u64>();
+        let inner = Receipt { status: status.into(), cumulative_gas_used, logs };
+        TransactionReceipt {
+            inner: ReceiptEnvelope::from_typed(self.signed.tx_type(), inner.with_bloom()),
+            transaction_hash: self.hash(),
+            transaction_index,
+            block_hash,
+            block_number,
+            gas_used,
+            effective_gas_price: self.signed.effective_gas_price(header.base_fee_per_gas),
+            blob_gas_used: None,
+            blob_gas_price: None,
+            from: self.from,
+            to: self.signed.to(),
+            contract_address,
+        }
     }
 }

@@ -38,6 +38,9 @@ const STORAGE: TableDefinition<'_, ([u8; 20], Word), Word> = TableDefinition::ne
 /// Headers and receipts are kept as the JSON of Ethereum's RPC.
 const HEADERS: TableDefinition<'_, u64, &str> = TableDefinition::new("headers");
 const RECEIPTS: TableDefinition<'_, Word, &str> = TableDefinition::new("receipts");
+/// The hashes of a block's transactions, if it has several. The hash of a single one is in the block's
+/// header, as its `transactions_root`. A file may lack this table.
+const BODIES: TableDefinition<'_, u64, &[u8]> = TableDefinition::new("bodies");
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum LedgerError {
@@ -77,6 +80,7 @@ impl Ledger {
         let database = db(Database::builder().set_cache_size(CACHE_BYTES).create(path))?;
         let ledger = Self { database, analysed: Analysed::default(), seed: None };
         ledger.write(|transaction| {
+            db(transaction.open_table(BODIES))?;
             let mut meta = db(transaction.open_table(META))?;
             match db(meta.insert("format", FORMAT))?.map(|format| format.value()) {
                 Some(FORMAT) => return Ok(()),
@@ -86,7 +90,7 @@ impl Ledger {
             let funds = U256::from(10).pow(U256::from(27)).to_be_bytes();
             db(db(transaction.open_table(ACCOUNTS))?
                 .insert(founder.into_array(), (0, funds, AccountInfo::default().code_hash.0)))?;
-            put_block(transaction, &genesis, &EvmState::default(), None)
+            put_block(transaction, &genesis, &[], &[])
         })?;
         Ok(ledger)
     }
@@ -100,10 +104,10 @@ impl Ledger {
     pub(super) fn append(
         &self,
         header: &Header,
-        changes: &EvmState,
-        receipt: Option<&TransactionReceipt>,
+        changes: &[EvmState],
+        receipts: &[TransactionReceipt],
     ) -> Result<(), LedgerError> {
-        self.write(|transaction| put_block(transaction, header, changes, receipt))
+        self.write(|transaction| put_block(transaction, header, changes, receipts))
     }
 
     pub(super) fn set_ahead(&self, seconds: u64) -> Result<(), LedgerError> {
@@ -126,18 +130,22 @@ impl Ledger {
 fn put_block(
     transaction: &WriteTransaction,
     header: &Header,
-    changes: &EvmState,
-    receipt: Option<&TransactionReceipt>,
+    changes: &[EvmState],
+    receipts: &[TransactionReceipt],
 ) -> Result<(), LedgerError> {
     db(db(transaction.open_table(HEADERS))?.insert(header.number, &*json(header)))?;
-    let mut receipts = db(transaction.open_table(RECEIPTS))?;
-    if let Some(receipt) = receipt {
-        db(receipts.insert(receipt.transaction_hash.0, &*json(receipt)))?;
+    let mut table = db(transaction.open_table(RECEIPTS))?;
+    for receipt in receipts {
+        db(table.insert(receipt.transaction_hash.0, &*json(receipt)))?;
+    }
+    if receipts.len() > 1 {
+        let hashes = Vec::from_iter(receipts.iter().flat_map(|receipt| receipt.transaction_hash.0));
+        db(db(transaction.open_table(BODIES))?.insert(header.number, &hashes[..]))?;
     }
     let mut accounts = db(transaction.open_table(ACCOUNTS))?;
     let mut code = db(transaction.open_table(CODE))?;
     let mut storage = db(transaction.open_table(STORAGE))?;
-    for (address, account) in changes.iter().filter(|(_, account)| account.is_touched()) {
+    for (address, account) in changes.iter().flatten().filter(|(_, account)| account.is_touched()) {
         let (address, info) = (address.into_array(), &account.info);
         // Only a contract created in the same transaction can destroy itself, so it has no storage.
         if account.is_selfdestructed() || account.is_empty() {
@@ -185,6 +193,19 @@ impl Snapshot {
         found
             .map(|receipt| serde_json::from_str(receipt.value()).map_err(|_| LedgerError::Damaged))
             .transpose()
+    }
+
+    /// The receipts of a block, in its order.
+    pub(super) fn receipts_in(
+        &self,
+        header: &Header,
+    ) -> Result<Vec<TransactionReceipt>, LedgerError> {
+        let hashes: Vec<Word> =
+            match db(db(self.transaction.open_table(BODIES))?.get(header.number))? {
+                Some(body) => body.value().as_chunks().0.to_vec(),
+                None => vec![header.transactions_root.0],
+            };
+        hashes.into_iter().filter_map(|hash| self.receipt(hash.into()).transpose()).collect()
     }
 
     /// The receipts whose JSON has this text, in no order.

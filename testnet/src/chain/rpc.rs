@@ -10,24 +10,25 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::{
-    evm::{BASE_FEE, CHAIN_ID, Failure, Machine},
+    evm::{self, BASE_FEE, CHAIN_ID, Failure},
     ledger::Snapshot,
+    miner::Miner,
 };
 
 /// Logs in a wider range than this are found through the receipts, since most blocks may be empty.
 const NARROW_RANGE: u64 = 100;
 
 /// Answers one request or a batch.
-pub(super) fn answer(machine: &Machine, request: Value) -> Value {
+pub(super) fn answer(miner: &Miner, request: Value) -> Value {
     match request {
-        Value::Array(batch) => batch.iter().map(|request| answer_one(machine, request)).collect(),
-        request => answer_one(machine, &request),
+        Value::Array(batch) => batch.iter().map(|request| answer_one(miner, request)).collect(),
+        request => answer_one(miner, &request),
     }
 }
 
-fn answer_one(machine: &Machine, request: &Value) -> Value {
+fn answer_one(miner: &Miner, request: &Value) -> Value {
     let method = request["method"].as_str().unwrap_or_default();
-    let (field, value) = match dispatch(machine, method, &request["params"]) {
+    let (field, value) = match dispatch(miner, method, &request["params"]) {
         Ok(Some(result)) => ("result", result),
         Ok(None) => {
             ("error", json!({ "code": -32601, "message": "the embedded chain has no such method" }))
@@ -49,10 +50,11 @@ fn param<T: DeserializeOwned>(params: &Value, index: usize) -> Result<T, Failure
 fn block(state: &Snapshot, number: BlockNumberOrTag) -> Result<Value, Failure> {
     let number = number.as_number().unwrap_or(state.head()?.number);
     let Some(header) = state.header(number)? else { return Ok(Value::Null) };
-    let receipt = state.receipt(header.transactions_root)?;
+    let receipts = state.receipts_in(&header)?;
     let mut block = json!(header);
     block["hash"] = json!(header.hash_slow());
-    block["transactions"] = json!(Vec::from_iter(receipt.map(|receipt| receipt.transaction_hash)));
+    block["transactions"] =
+        json!(Vec::from_iter(receipts.iter().map(|receipt| receipt.transaction_hash)));
     Ok(block)
 }
 
@@ -66,22 +68,23 @@ fn logs(state: &Snapshot, filter: &Filter) -> Result<Vec<Log>, Failure> {
     let mut receipts: Vec<TransactionReceipt> = Vec::new();
     if last.saturating_sub(first) < NARROW_RANGE {
         for number in first..=last {
-            let hash = state.header(number)?.map(|header| header.transactions_root);
-            receipts.extend(hash.map(|hash| state.receipt(hash)).transpose()?.flatten());
+            if let Some(header) = state.header(number)? {
+                receipts.extend(state.receipts_in(&header)?);
+            }
         }
     } else {
         let topic = filter.topics[1].iter().next().filter(|_| filter.topics[1].len() == 1);
         receipts = state.receipts_with(&topic.map(ToString::to_string).unwrap_or_default())?;
         receipts
             .retain(|receipt| receipt.block_number.is_some_and(|at| (first..=last).contains(&at)));
-        receipts.sort_by_key(|receipt| receipt.block_number);
+        receipts.sort_by_key(|receipt| (receipt.block_number, receipt.transaction_index));
     }
     let logs = receipts.iter().flat_map(|receipt| receipt.logs());
     Ok(logs.filter(|log| filter.matches(&log.inner)).cloned().collect())
 }
 
-fn dispatch(machine: &Machine, method: &str, params: &Value) -> Result<Option<Value>, Failure> {
-    let state = machine.ledger.snapshot()?;
+fn dispatch(miner: &Miner, method: &str, params: &Value) -> Result<Option<Value>, Failure> {
+    let state = miner.ledger.snapshot()?;
     let asks_for_block =
         matches!(method, "eth_call" | "eth_getBalance" | "eth_getCode" | "eth_getTransactionCount");
     if asks_for_block
@@ -99,14 +102,17 @@ fn dispatch(machine: &Machine, method: &str, params: &Value) -> Result<Option<Va
         "eth_gasPrice" => json!(U64::from(BASE_FEE)),
         "eth_maxPriorityFeePerGas" => json!(U64::ZERO),
         "eth_getBalance" => json!(account()?.balance),
+        "eth_getTransactionCount" if params[1] == "pending" => {
+            json!(U64::from(miner.pending_nonce(param(params, 0)?)?))
+        }
         "eth_getTransactionCount" => json!(U64::from(account()?.nonce)),
         "eth_getCode" => json!(state.code_by_hash_ref(account()?.code_hash)?.original_bytes()),
         "eth_getTransactionReceipt" => json!(state.receipt(param(params, 0)?)?),
-        "eth_call" => json!(machine.call(&param(params, 0)?)?),
-        "eth_estimateGas" => json!(U64::from(machine.estimate(&param(params, 0)?)?)),
-        "eth_sendRawTransaction" => json!(machine.send(&param::<Bytes>(params, 0)?)?),
-        "evm_increaseTime" => json!(machine.increase_time(param::<U64>(params, 0)?.to())?),
-        "evm_mine" => machine.mine().map(|()| json!(U64::ZERO))?,
+        "eth_call" => json!(evm::call(&state, &param(params, 0)?)?),
+        "eth_estimateGas" => json!(U64::from(evm::estimate(&state, &param(params, 0)?)?)),
+        "eth_sendRawTransaction" => json!(miner.send(&param::<Bytes>(params, 0)?)?),
+        "evm_increaseTime" => json!(miner.increase_time(param::<U64>(params, 0)?.to())?),
+        "evm_mine" => miner.mine().map(|()| json!(U64::ZERO))?,
         _ => return Ok(None),
     }))
 }

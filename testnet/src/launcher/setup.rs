@@ -3,6 +3,7 @@
 use std::{
     fs,
     net::SocketAddr,
+    ops::RangeInclusive,
     path::{self, PathBuf},
     time::Duration,
 };
@@ -26,6 +27,8 @@ const MAX_NODES: usize = 1000;
 /// The smallest sector, and how many of those a node may have to seal.
 const SECTOR: u64 = 16 << 20;
 const MAX_SECTORS: u64 = 64;
+/// Nodes would take a much slower chain for a stuck one.
+const BLOCK_MILLIS: RangeInclusive<u64> = 100..=30_000;
 const ETH: u64 = 10_u64.pow(18);
 /// A first node's stake is this many times the least stake, and this many times its gas money.
 const STAKE_OVER: (u64, u64) = (100, 10);
@@ -45,6 +48,8 @@ pub struct Shape {
     pub stake: Option<U256>,
     /// The bytes in the sector that each node offers for insured files: a multiple of 16 MiB, or 0.
     pub sector: Option<u64>,
+    /// The time from one block of the embedded chain to the next. By default each transaction gets one at once.
+    pub block_time: Option<Duration>,
     /// The servers of another chain to deploy to, and the key file of a wallet that is funded there.
     pub chain: Option<(Vec<Endpoint>, PathBuf)>,
 }
@@ -60,6 +65,8 @@ pub(super) struct Plan {
     pub(super) stake: U256,
     pub(super) sector_bytes: u64,
     pub(super) external_chain: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) block_millis: Option<u64>,
 }
 
 impl Plan {
@@ -72,6 +79,7 @@ impl Plan {
             stake,
             sector_bytes: SECTOR,
             external_chain: false,
+            block_millis: None,
         }
     }
 
@@ -95,6 +103,10 @@ impl Plan {
             stake: shape.stake.unwrap_or(self.stake),
             sector_bytes: shape.sector.unwrap_or(self.sector_bytes),
             external_chain: self.external_chain || shape.chain.is_some(),
+            block_millis: (shape
+                .block_time
+                .map(|time| time.as_millis().try_into().unwrap_or(u64::MAX)))
+            .or(self.block_millis),
         }
     }
 
@@ -123,6 +135,10 @@ impl Plan {
         {
             "a sector is a multiple of 16MiB up to 1GiB; give such a --sector, or 0 for none"
                 .to_owned()
+        } else if self.block_millis.is_some_and(|millis| !BLOCK_MILLIS.contains(&millis)) {
+            "a block takes from 100ms to 30s; give such a --block-time".to_owned()
+        } else if self.block_millis.is_some() && self.external_chain {
+            "another chain has its own pace; leave out --block-time".to_owned()
         } else {
             return Ok(self);
         };
@@ -189,9 +205,13 @@ impl Testnet {
                 "the testnet in {folder} is on another chain; leave --chain-rpc out, or choose another --dir"
             ))),
             Ok(plan) if plan.with(shape) == plan => Ok(plan),
-            Ok(Plan { nodes, shards, epoch_seconds, stake, sector_bytes, .. }) => {
+            Ok(Plan {
+                nodes, shards, epoch_seconds, stake, sector_bytes, block_millis, ..
+            }) => {
+                let blocks = block_millis
+                    .map_or("instant blocks".into(), |millis| format!("a block every {millis}ms"));
                 Err(TestnetError::Usage(format!(
-                    "the testnet in {folder} has {nodes} nodes, {shards} shards, epochs of {epoch_seconds}s, sectors of {sector_bytes} bytes and stakes of {}; leave these options out, or choose another --dir",
+                    "the testnet in {folder} has {nodes} nodes, {shards} shards, {blocks}, epochs of {epoch_seconds}s, sectors of {sector_bytes} bytes and stakes of {}; leave these options out, or choose another --dir",
                     format_amount(stake)
                 )))
             }
@@ -265,6 +285,11 @@ impl Testnet {
                 self.enrol(plan, index, &founder, plan.stake).await?;
             }
             founder.start().await?;
+            // The dozens of transactions above had instant blocks. The chain now starts again at its pace.
+            if plan.block_millis.is_some() {
+                self.process(Part::Chain).terminate().await?;
+                self.start_parts(&[Part::Chain], None).await?;
+            }
         }
         Ok(())
     }
@@ -276,7 +301,7 @@ impl Testnet {
         }
         at(&folder, fs::create_dir_all(&folder))?;
         self.process(Part::Chain).terminate().await?;
-        self.spawn_chain(SocketAddr::from(([127, 0, 0, 1], 0))).await
+        self.spawn_chain(SocketAddr::from(([127, 0, 0, 1], 0)), None).await
     }
 }
 

@@ -155,13 +155,18 @@ impl Testnet {
             }
             address.set_port(0);
         }
-        network.chain_rpc[0] = self.spawn_chain(address).await?;
+        network.chain_rpc[0] = self.spawn_chain(address, self.plan()?.block_millis).await?;
         Ok(network.save(&self.network_file())?)
     }
 
-    pub(super) async fn spawn_chain(&self, address: SocketAddr) -> Result<Endpoint, TestnetError> {
+    pub(super) async fn spawn_chain(
+        &self,
+        address: SocketAddr,
+        block_millis: Option<u64>,
+    ) -> Result<Endpoint, TestnetError> {
         let mut command = self.command("run-chain", Part::Chain);
         command.arg("--key").arg(self.folder.join(WALLET)).arg("--bind").arg(address.to_string());
+        command.args(block_millis.map(|millis| format!("--block-time={millis}ms")));
         let ready = self.process(Part::Chain).start(command).await?;
         self.field(Part::Chain, &ready, "chain_rpc", |url| url.parse().ok())
     }

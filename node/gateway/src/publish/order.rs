@@ -9,6 +9,7 @@ use floe_light::{Client, Error, Outcome, StoreOptions};
 use floe_proto::{Address, U256};
 use serde_json::{Value, json};
 
+use super::repeats::Attempt;
 use crate::{
     error::{ApiError, Cause},
     ids::{parse_address, storage_id},
@@ -16,6 +17,7 @@ use crate::{
     read,
 };
 
+#[derive(Debug)]
 pub(crate) struct Order {
     pub(super) options: StoreOptions,
     pub(super) receiver: Option<Address>,
@@ -60,16 +62,22 @@ impl Order {
         &self,
         client: &Client,
         blob: &Encoding,
+        attempt: &mut Attempt<'_>,
     ) -> Result<Value, ApiError> {
         let (chain, wallet) = (client.chain()?, client.account()?.address());
+        let (owner, has_key) = (self.receiver.unwrap_or(wallet), attempt.has_key());
+        client.refresh_receipt(blob, self.options, owner, &mut attempt.receipt, has_key).await?;
+        // A repeat gets the answer that the first upload would have had.
+        let is_forced = self.is_forced || attempt.receipt.is_paid();
         let status = chain.blob(blob.id()).await?;
+        attempt.allow_resuming(status.last_registration);
         let end = status.epoch.0.saturating_add(self.options.epochs);
         if status.state == BlobState::Invalid {
             return Err(
                 Cause::Internal.because(format_args!("blob {} is marked invalid", blob.id()))
             );
         } else if self.options.permanent
-            && !self.is_forced
+            && !is_forced
             && status.permanent_until.0 >= end
             && let Some(event) = chain.permanence(blob.id(), &status).await?
         {
@@ -82,7 +90,7 @@ impl Order {
         }
         // `Client::store` registers nothing if another wallet's permanent registration covers the term,
         // and the answer would then have no object to name. In that case the blob is registered anew.
-        if self.may_reuse && !self.is_forced && self.receiver.is_none() {
+        if self.may_reuse && !is_forced && self.receiver.is_none() {
             let before = match client.longest_registration(blob.id()).await {
                 Err(Error::NotFound { .. } | Error::NotOwner(_)) => None,
                 found => Some(found?),
@@ -96,7 +104,7 @@ impl Order {
             }
         }
         let (own, cost) =
-            client.store_anew(blob, self.options, self.receiver.unwrap_or(wallet)).await?;
+            client.store_with_receipt(blob, self.options, owner, &mut attempt.receipt).await?;
         self.created(
             client,
             blob,

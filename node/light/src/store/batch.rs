@@ -1,16 +1,20 @@
-//! The rounds of a write, for blobs that share their transactions.
+//! The rounds of a write. Each round reads the chain, and takes the first step that any blob lacks.
 
-use floe_chain::{Account, ChainError, Payment, Registration, Resource};
-use floe_codec::{BlobId, Encoding};
-use floe_proto::{Epoch, RegistrationId, U256};
+use floe_chain::{BlobState, ChainError, Registration};
+use floe_codec::Encoding;
+use floe_proto::{Address, Epoch, RegistrationId, U256};
 
-use super::{Outcome, Standing, Step, StoreOptions, Stored, means, share_out};
-use crate::{Client, Error, Progress};
+use super::{
+    Outcome, Receipt, Standing, Step, StoreOptions, Stored,
+    receipt::{has_terms, is_unfinished},
+};
+use crate::{
+    Client, Error, Progress,
+    writer::{Order, Paid, Purchase, Writer},
+};
 
 /// A write takes four rounds at most, and one more for each epoch change or rival that it meets.
 const MAX_ROUNDS: usize = 12;
-/// Each write that runs beside this one on the same wallet may take the storage that it meant to use.
-const MAX_LOST_RESOURCES: usize = 100;
 
 struct Write<'a> {
     blob: &'a Encoding,
@@ -21,28 +25,28 @@ struct Write<'a> {
     is_held: bool,
 }
 
-impl Write<'_> {
-    fn order(&self) -> (BlobId, u64) {
-        (self.blob.id(), self.blob.metadata().layout().blob_len())
-    }
+/// A write of one blob that relies on no registration but the one that it has paid for.
+struct Anew {
+    owner: Address,
+    receipt: Receipt,
+    /// That registration, as it was last seen.
+    own: Option<Registration>,
 }
 
 pub(super) struct Batch<'a> {
     client: &'a Client,
-    account: &'a Account,
+    writer: &'a Writer,
     writes: Vec<Write<'a>>,
     options: StoreOptions,
-    /// The resources from which the last payment was planned.
-    owned: Option<Vec<Resource>>,
+    anew: Option<Anew>,
 }
 
 impl<'a> Batch<'a> {
     pub(super) fn new(
         client: &'a Client,
-        account: &'a Account,
         blobs: &[&'a Encoding],
         options: StoreOptions,
-    ) -> Self {
+    ) -> Result<Self, Error> {
         let write = |blob: &&'a Encoding| Write {
             blob,
             result: Stored {
@@ -55,29 +59,36 @@ impl<'a> Batch<'a> {
             registered_after: None,
             is_held: options.is_audited,
         };
-        Self { client, account, writes: blobs.iter().map(write).collect(), options, owned: None }
+        let writes = blobs.iter().map(write).collect();
+        Ok(Self { client, writer: client.writer()?, writes, options, anew: None })
     }
 
-    pub(super) async fn run(mut self) -> Result<Vec<Stored>, Error> {
-        let (mut term_end, mut rounds) = (None, 0);
+    /// Has its one blob get a registration of its own.
+    pub(super) fn anew(self, owner: Address, receipt: Receipt) -> Self {
+        Self { anew: Some(Anew { owner, receipt, own: None }), ..self }
+    }
+
+    pub(super) fn receipt(&self) -> Receipt {
+        self.anew.as_ref().map(|anew| anew.receipt).unwrap_or_default()
+    }
+
+    pub(super) fn registration(&self) -> Option<Registration> {
+        self.anew.as_ref()?.own
+    }
+
+    pub(super) async fn run(&mut self) -> Result<Vec<Stored>, Error> {
+        let mut term_end: Option<Epoch> = None;
         let mut refused: Option<(Vec<Standing>, Error)> = None;
-        for _ in 0..MAX_ROUNDS + MAX_LOST_RESOURCES {
-            let ids = Vec::from_iter(self.writes.iter().map(|write| write.blob.id()));
-            let standings = Standing::of_all(self.account, ids, self.options).await?;
+        for _ in 0..MAX_ROUNDS {
+            let standings = self.standings().await?;
             // A refusal is final unless the chain has moved on under the write.
             let facts = |standing: &Standing| {
                 (standing.seen.registration, standing.further.clone(), standing.seen.epoch)
             };
-            match refused.take() {
-                Some((before, error))
-                    if before.iter().map(facts).eq(standings.iter().map(facts)) =>
-                {
-                    if !self.has_lost_resources().await? {
-                        return Err(error);
-                    }
-                }
-                _ if rounds == MAX_ROUNDS => break,
-                _ => rounds += 1,
+            if let Some((before, error)) = refused.take()
+                && before.iter().map(facts).eq(standings.iter().map(facts))
+            {
+                return Err(error);
             }
             let now = standings[0].seen.epoch;
             let end = *term_end.get_or_insert(Epoch(now.0.saturating_add(self.options.epochs)));
@@ -95,23 +106,65 @@ impl<'a> Batch<'a> {
         Err(Error::Overtaken)
     }
 
-    async fn has_lost_resources(&mut self) -> Result<bool, Error> {
-        let Some(before) = self.owned.take() else { return Ok(false) };
-        Ok(means(self.account).await?.1 != before)
+    async fn standings(&self) -> Result<Vec<Standing>, Error> {
+        let (account, ids) = (
+            self.writer.account(),
+            Vec::from_iter(self.writes.iter().map(|write| write.blob.id())),
+        );
+        match &self.anew {
+            None => Standing::of_all(account, ids, self.options).await,
+            Some(Anew { receipt, .. }) => {
+                let number = receipt.paid.and_then(|paid| paid.registration);
+                Ok(vec![Standing::of_one(account, ids[0], number).await?])
+            }
+        }
+    }
+
+    fn next_step(&mut self, index: usize, standing: &Standing, end: Epoch) -> Step {
+        let (write, options) = (&mut self.writes[index], self.options);
+        let Some(anew) = &mut self.anew else { return standing.next_step(end, options) };
+        let receipt = anew.receipt;
+        let is_own = |found: &Registration| match receipt.paid {
+            Some(Paid { registration: Some(_), .. }) => true,
+            Some(Paid { registration: None, .. }) => has_terms(found, write.blob, options),
+            None => {
+                receipt.adopts_up_to.is_some_and(|last| found.id <= last)
+                    && is_unfinished(found, write.blob, options, standing.seen.epoch)
+            }
+        };
+        // After a reorganisation the number may be another's.
+        anew.own = (standing.seen.registration)
+            .filter(|found| {
+                (found.blob, found.owner) == (write.blob.id(), anew.owner) && found.state.is_live()
+            })
+            .filter(is_own);
+        let Some(own) = anew.own else {
+            if write.registered_after.is_none() && receipt.is_paid() {
+                // An earlier try has paid for one that has ended.
+                anew.receipt.paid = None;
+            }
+            return Step::Register;
+        };
+        write.result.cost = anew.receipt.paid.map_or(U256::ZERO, |paid| paid.cost);
+        anew.receipt.paid = Some(Paid { cost: write.result.cost, registration: Some(own.id) });
+        if own.state == BlobState::Certified {
+            Step::Done(own.end_epoch)
+        } else {
+            Step::Upload(own)
+        }
     }
 
     /// Takes the first step that any blob lacks, for all that lack it. Says whether there was none.
     async fn round(&mut self, standings: &[Standing], end: Epoch) -> Result<bool, Error> {
         let (mut new, mut uploads, mut extensions) = (Vec::new(), Vec::new(), Vec::new());
         let mut unchecked: Vec<usize> = Vec::new();
-        self.owned = None;
         for (index, standing) in standings.iter().enumerate() {
-            let step = standing.next_step(end, self.options);
+            let step = self.next_step(index, standing, end);
             if matches!(step, Step::Extend(_) | Step::Done(_)) && !self.writes[index].is_held {
                 unchecked.push(index);
             }
             match step {
-                Step::Register => new.push((index, standing.seen.registration.map(|own| own.id))),
+                Step::Register => new.push((index, standing.seen.registration)),
                 Step::Upload(own) => uploads.push((index, own.id, standing.seen.block)),
                 Step::Extend(own) => extensions.push((index, own)),
                 Step::Done(end) => self.writes[index].result.end_epoch = end,
@@ -153,46 +206,49 @@ impl<'a> Batch<'a> {
         Ok(())
     }
 
-    /// `new` has the writes, each with the wallet's latest registration of its blob, which has ended.
-    async fn register(&mut self, new: Vec<(usize, Option<RegistrationId>)>) -> Result<(), Error> {
+    /// `new` has the writes, each with the registration that it has looked at and can't use.
+    async fn register(&mut self, new: Vec<(usize, Option<Registration>)>) -> Result<(), Error> {
         // If this write's own registration is there and has ended, paying again is the caller's
         // choice. If it is gone, a reorganisation has undone it, and its payment too.
-        let has_run_out = |&(index, latest): &(usize, Option<RegistrationId>)| {
-            self.writes[index].registered_after.is_some_and(|before| before != latest)
+        let has_run_out = |&(index, seen): &(usize, Option<Registration>)| {
+            let before = self.writes[index].registered_after;
+            before.is_some_and(|before| self.anew.is_some() || before != seen.map(|seen| seen.id))
         };
         if new.iter().any(has_run_out) {
             return Err(Error::Overtaken);
         }
-        self.client.reach_quorum(&self.account.chain().committee().await?).await?;
+        let (account, StoreOptions { epochs, permanent, .. }) =
+            (self.writer.account(), self.options);
+        self.client.reach_quorum(&account.chain().committee().await?).await?;
         (self.client.progress)(Progress::Paying);
-        let StoreOptions { epochs, permanent, .. } = self.options;
-        let (clock, mut owned) = means(self.account).await?;
-        self.owned = Some(owned.clone());
-        let writes = || new.iter().map(|(index, _)| &self.writes[*index]);
-        let size: u64 = writes().map(|write| write.result.stored_size).sum();
-        let term = clock.epoch..Epoch(clock.epoch.0.saturating_add(epochs));
-        let payment = Payment::plan(&mut owned, clock.price, size, term);
-        let full = writes().map(|write| clock.cost(write.result.stored_size, epochs));
-        let costs = share_out(payment.coins(), full.collect());
-        let orders: Vec<(BlobId, u64)> = writes().map(Write::order).collect();
-        self.account.register(&orders, epochs, permanent, payment).await?;
-        for ((index, latest), cost) in new.into_iter().zip(costs) {
+        // A wallet's first live registration of a blob is a new one too, and can share its transaction.
+        let anew_for = self.anew.as_ref().filter(|anew| {
+            let is_taken = new[0].1.is_some_and(|latest| latest.state.is_live());
+            anew.owner != account.address() || is_taken
+        });
+        let anew_for = anew_for.map(|anew| anew.owner);
+        let purchase = Purchase { epochs, permanent, uses_storage: self.anew.is_none(), anew_for };
+        let order = |blob: &Encoding| Order { blob: blob.id(), layout: blob.metadata().layout() };
+        let orders = new.iter().map(|(index, _)| order(self.writes[*index].blob)).collect();
+        let payments = self.writer.register(orders, purchase).await;
+        if let (Err(Error::Chain(ChainError::Unsettled { .. })), Some(anew)) =
+            (&payments, &mut self.anew)
+        {
+            anew.receipt.is_in_doubt = true;
+        }
+        for ((index, seen), paid) in new.into_iter().zip(payments?) {
             let write = &mut self.writes[index];
-            (write.result.cost, write.registered_after) = (cost, Some(latest));
+            (write.result.cost, write.registered_after) =
+                (paid.cost, Some(seen.map(|seen| seen.id)));
+            self.anew.iter_mut().for_each(|anew| anew.receipt.paid = Some(paid));
         }
         Ok(())
     }
 
     async fn extend(&mut self, index: usize, own: Registration, end: Epoch) -> Result<(), Error> {
         (self.client.progress)(Progress::Paying);
-        let (clock, mut owned) = means(self.account).await?;
-        self.owned = Some(owned.clone());
         let result = &mut self.writes[index].result;
-        let payment =
-            Payment::plan(&mut owned, clock.price, result.stored_size, own.end_epoch..end);
-        let cost = payment.coins();
-        self.account.extend(own.id, end, self.options.permanent, payment).await?;
-        result.cost += cost;
+        result.cost += self.writer.extend(own, end, self.options.permanent).await?;
         if result.outcome != Outcome::Stored {
             result.outcome = Outcome::Extended;
         }

@@ -4,8 +4,11 @@ use floe_chain::{Account, Payment};
 use floe_codec::{BlobId, Layout};
 use floe_proto::{Epoch, U256};
 
-use super::{Outcome, Standing, Step, StoreOptions, Stored, distinct, means, share_out, spread};
-use crate::{Client, Error};
+use super::{Outcome, Standing, Step, StoreOptions, Stored, distinct, spread};
+use crate::{
+    Client, Error,
+    writer::{price_and_storage, share_out},
+};
 
 impl Client {
     /// What [`store_all`](Self::store_all) would return now for blobs of these IDs and lengths.
@@ -17,7 +20,7 @@ impl Client {
     ) -> Result<Vec<Stored>, Error> {
         let account = self.writer_for(options).await?;
         let shards = account.chain().parameters().await?.shards;
-        let (clock, mut owned) = means(account).await?;
+        let (clock, mut owned) = price_and_storage(account).await?;
         let end = Epoch(clock.epoch.0.saturating_add(options.epochs));
         let (blobs, places) = distinct(blobs, |blob| blob.0);
         let mut results: Vec<Stored> = Vec::new();

@@ -2,7 +2,7 @@
 
 use floe_chain::{Account, BlobState, Observed, Registration};
 use floe_codec::BlobId;
-use floe_proto::Epoch;
+use floe_proto::{Epoch, RegistrationId};
 use futures::future::try_join_all;
 
 use super::StoreOptions;
@@ -57,6 +57,19 @@ impl Standing {
             }
         }
         Ok(all.into_iter().map(|(standing, _)| standing).collect())
+    }
+
+    /// For a write that goes by one registration alone: the one with this number, or else the wallet's latest.
+    pub(super) async fn of_one(
+        account: &Account,
+        id: BlobId,
+        number: Option<RegistrationId>,
+    ) -> Result<Self, Error> {
+        let seen = match number {
+            Some(number) => account.chain().registration(number).await?,
+            None => account.chain().latest_registration(account.address(), id).await?,
+        };
+        Ok(Self { seen, further: Vec::new(), permanent_until: Epoch(0) })
     }
 
     pub(super) fn next_step(&self, end: Epoch, options: StoreOptions) -> Step {

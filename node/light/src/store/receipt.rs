@@ -1,0 +1,95 @@
+//! What an earlier try at a write has paid for, and whether the next one may go on with it.
+
+use floe_chain::{BlobState, Registration};
+use floe_codec::Encoding;
+use floe_proto::{Address, Epoch, RegistrationId, U256};
+
+use super::{Standing, StoreOptions};
+use crate::{Client, Error, writer::Paid};
+
+/// What a write under a registration of its own has paid. Another call that is given this goes on
+/// with that registration, for as long as it is live.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Receipt {
+    pub(super) paid: Option<Paid>,
+    /// Whether a payment was sent whose fate is unknown.
+    pub(super) is_in_doubt: bool,
+    pub(super) adopts_up_to: Option<RegistrationId>,
+}
+
+impl Receipt {
+    /// Lets the write take over the wallet's uncertified registration of the blob, if that has the same
+    /// term and at most this number. It is for one whose receipt was lost when its program stopped.
+    pub fn adopt_up_to(&mut self, last: RegistrationId) {
+        self.adopts_up_to = Some(last);
+    }
+
+    /// Whether a registration has been paid for.
+    pub fn is_paid(&self) -> bool {
+        self.paid.is_some()
+    }
+
+    /// Whether one may have been.
+    pub fn may_be_paid(&self) -> bool {
+        self.is_paid() || self.is_in_doubt
+    }
+}
+
+/// Whether a registration was made in this epoch or the last. An older one has too little of its term left.
+fn is_recent(found: &Registration, now: Epoch) -> bool {
+    found.start_epoch.0.saturating_add(1) >= now.0
+}
+
+/// Whether a registration has what a write with these options would have paid for.
+pub(super) fn has_terms(found: &Registration, blob: &Encoding, options: StoreOptions) -> bool {
+    (found.blob, found.length) == (blob.id(), blob.metadata().layout().blob_len())
+        && found.permanent == options.permanent
+        && found.end_epoch.0.saturating_sub(found.start_epoch.0) >= options.epochs
+}
+
+/// Whether it looks like one that such a write has just paid for and not finished.
+pub(super) fn is_unfinished(
+    found: &Registration,
+    blob: &Encoding,
+    options: StoreOptions,
+    now: Epoch,
+) -> bool {
+    found.state == BlobState::Registered
+        && has_terms(found, blob, options)
+        && found.end_epoch.0.saturating_sub(found.start_epoch.0) == options.epochs
+        && is_recent(found, now)
+}
+
+impl Client {
+    /// Finds out whether a payment in doubt was made, and forgets one whose registration has ended.
+    /// Unless `may_be_old`, it also forgets one from before the last epoch.
+    #[doc(hidden)]
+    pub async fn refresh_receipt(
+        &self,
+        blob: &Encoding,
+        options: StoreOptions,
+        owner: Address,
+        receipt: &mut Receipt,
+        may_be_old: bool,
+    ) -> Result<(), Error> {
+        let account = self.account()?;
+        if receipt.is_in_doubt {
+            // Once a later transaction of the wallet is in a block, the payment has run or never will.
+            account.transfer(account.address(), U256::ZERO).await?;
+            let chain = account.chain();
+            let (clock, owned) = tokio::try_join!(chain.clock(), chain.registrations_of(owner))?;
+            let found = owned.iter().rfind(|own| is_unfinished(own, blob, options, clock.epoch));
+            receipt.paid = found.map(|own| Paid { cost: U256::ZERO, registration: Some(own.id) });
+            receipt.is_in_doubt = false;
+        } else if let Some(paid) = receipt.paid {
+            let seen = Standing::of_one(account, blob.id(), paid.registration).await?.seen;
+            let is_of_use = seen.registration.is_some_and(|own| {
+                (own.blob, own.owner) == (blob.id(), owner)
+                    && own.state.is_live()
+                    && (may_be_old || is_recent(&own, seen.epoch))
+            });
+            receipt.paid.take_if(|_| !is_of_use);
+        }
+        Ok(())
+    }
+}
