@@ -30,7 +30,9 @@ fn round(home: &Home, gateway: &str) -> (f64, u64) {
 }
 
 pub(crate) fn run() {
-    println!("| Shards | Time | Transactions | The gateway's peak memory |\n|---|---|---|---|");
+    println!(
+        "| Shards | Time | Transactions in each round | The gateway's peak memory |\n|---|---|---|---|"
+    );
     for shards in [100, 1000] {
         let home = Home::new();
         let status = home.ok(&format!(

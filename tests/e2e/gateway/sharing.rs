@@ -214,3 +214,15 @@ fn slow_large_uploads_keep_no_small_one_waiting() {
     gateway.store("", b"small");
     eventually("they still do", all_run);
 }
+
+#[test]
+fn a_payment_that_waits_for_confirmations_does_not_hold_up_the_next() {
+    let home = Home::with_testnet(4, 4);
+    let mut network = home.network();
+    network.confirmations = 50.try_into().ok();
+    network.save(&home.path("deep.toml")).unwrap();
+    let (gateway, before) = (Gateway::with(&home, "--network deep.toml"), transactions(&home));
+    let _uploads = [1, 2, 3].map(|n| send(&gateway, &format!("epochs={n}"), &n.to_string()));
+    eventually("each has paid", || transactions(&home) == before + 3);
+    assert_eq!(states(&home), ["registered"; 3]);
+}
