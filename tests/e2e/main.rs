@@ -38,6 +38,7 @@ mod sectors;
 mod servers;
 mod staking;
 mod testnets;
+mod tutorial;
 mod upgrades;
 mod upkeep;
 mod wallets;
