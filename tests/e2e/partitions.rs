@@ -47,7 +47,7 @@ fn scenario() {
     far.set_line(Line { loss: [1.0, 0.0], ..Line::default() });
     home.write("far", &files[3]);
     let refusal = text(&beyond("store far").json(4)["error"]["message"]);
-    assert!(refusal.contains("15 shards are needed and only 6"), "{refusal}");
+    assert!(refusal.contains("15 shards are needed and at most 6"), "{refusal}");
     ids.push(home.store(&files[1], "--epochs 5"));
     assert_eq!(home.ok("list --all").as_array().unwrap().len(), 2);
     assert_eq!(MINORITY.map(|index| home.status(index).blobs), [1, 1]);

@@ -52,7 +52,7 @@ fn garbage_and_silence_from_f_shards_change_nothing() {
     home.ok("testnet start 0 6 --byzantine liar");
     let (id, data) = &blobs[2];
     let message = home.fails(4, &format!("read {id} -o copy"));
-    assert!(message.contains("sent wrong data") || message.contains("only 4"), "{message}");
+    assert!(message.contains("sent wrong data") || message.contains("at most 4"), "{message}");
     home.ok("testnet start 1");
     home.assert_reads(id, "", data);
 }

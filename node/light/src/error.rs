@@ -117,7 +117,7 @@ pub enum Error {
     NoPeers(Vec<NodeFailure>),
     /// Too few shards took part. The same call may succeed later.
     #[error(
-        "{needed} shards are needed and only {available} are available{}; {}",
+        "{needed} shards are needed and at most {available} are available{}; {}",
         Named(nodes),
         advice(nodes)
     )]
