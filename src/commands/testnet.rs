@@ -176,7 +176,7 @@ async fn serve_chain(
 ) -> Outcome {
     let mut signals = Signals::catch()?;
     let chain = EmbeddedChain::open(&dir.join("chain.redb"), global.wallet(None)?.address())?;
-    let chain = chain.with_block_time(block_time.filter(|time| !time.is_zero()));
+    let chain = chain.with_block_time(block_time);
     let failed =
         |error: std::io::Error| Failure::failed(format_args!("can't serve on {bind}: {error}"));
     let listener = TcpListener::bind(bind).await.map_err(failed)?;

@@ -148,7 +148,7 @@ impl Node {
         front: impl Fn(Service, request::Kind, Channel) -> F + Clone + Send + 'static,
         stop: impl Future<Output = ()>,
     ) -> Result<(), NodeError> {
-        let Self { context, inbox, saved, address, announced, metrics, scrub_rate, may_heal } =
+        let Self { context, inbox, mut saved, address, announced, metrics, scrub_rate, may_heal } =
             self;
         let committee = context.view.committee();
         let shards = context.view.own_shards(&committee).len();
@@ -157,15 +157,12 @@ impl Node {
         let mut workers = Supervisor::new(context.tally.workers.clone(), move |panic| {
             reporter.tally.note_outage(panic)
         });
-        // What can't be made anew outlives a panic behind a lock. Only the first watcher knows what
-        // the database has, and a later one saves the directory again.
-        let saved = Arc::new(std::sync::Mutex::new(saved));
+        // The receivers can't be made anew, so they outlive a worker's panic behind a lock.
         let (rumours, channels) =
             (Arc::new(Mutex::new(inbox.rumours)), Arc::new(Mutex::new(inbox.channels)));
         let listener = Arc::new(metrics.0);
-        workers.spawn("chain", &context, move |context| {
-            Watcher::new(context, saved.lock().ok().and_then(|mut saved| saved.take())).run()
-        });
+        // Only the first watcher knows what the database has. A later one saves the directory again.
+        workers.spawn("chain", &context, move |context| Watcher::new(context, saved.take()).run());
         workers.spawn("requests", &context, move |context| {
             accept(context, channels.clone(), front.clone())
         });

@@ -126,7 +126,7 @@ impl Supervisor {
         &mut self,
         name: &'static str,
         input: &I,
-        run: impl Fn(I) -> F + Send + 'static,
+        mut run: impl FnMut(I) -> F + Send + 'static,
     ) {
         let worker = Worker::new(WorkerStatus { name: name.to_owned(), ..Default::default() });
         self.workers.0.send_modify(|workers| workers.push(worker.clone()));

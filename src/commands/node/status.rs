@@ -84,10 +84,11 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
         format!("Set aside   {path}; delete it once the backlog is empty, or if the disk is full")
     }));
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-    lines.push(match status.last_error.as_ref().zip(status.last_error_at) {
-        Some((error, at)) => format!("Last error  {} ago: {error}", age(now.saturating_sub(at))),
-        None => "Last error  none".to_owned(),
-    });
+    let error_text = |error: &Option<String>, at: Option<u64>| match error.as_ref().zip(at) {
+        Some((error, at)) => format!("{} ago: {error}", age(now.saturating_sub(at))),
+        None => "none".to_owned(),
+    };
+    lines.push(format!("Last error  {}", error_text(&status.last_error, status.last_error_at)));
     // A node of an earlier release names none.
     if !status.workers.is_empty() {
         lines.push(String::new());
@@ -100,10 +101,7 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
         &status.workers
     {
         let state = if *state == WorkerState::Running { "running" } else { "RESTARTING" };
-        let error = last_error.as_ref().zip(*last_error_at);
-        let error = error.map_or("none".into(), |(error, at)| {
-            format!("{} ago: {error}", age(now.saturating_sub(at)))
-        });
+        let error = error_text(last_error, *last_error_at);
         lines.push(format!("{name:<14}{state:<12}{restarts:>8}{backlog:>9}  {error}"));
     }
     let text = Vec::from_iter(lines.iter().map(plain)).join("\n");

@@ -123,8 +123,10 @@ impl Order {
         before: Option<Registration>,
     ) -> Result<Value, ApiError> {
         let (chain, stored) = (client.chain()?, client.store(blob, self.options).await?);
-        let own = Some(client.longest_registration(blob.id()).await?);
-        let own = own.filter(|own| own.state == BlobState::Certified).ok_or(Error::Overtaken)?;
+        let own = client.longest_registration(blob.id()).await?;
+        if own.state != BlobState::Certified {
+            return Err(Error::Overtaken.into());
+        }
         let added = Some((
             "epochsExtended",
             own.end_epoch.0.saturating_sub(before.unwrap_or(own).end_epoch.0),

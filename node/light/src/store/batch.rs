@@ -6,7 +6,7 @@ use floe_proto::{Address, Epoch, RegistrationId, U256};
 
 use super::{
     Outcome, Receipt, Standing, Step, StoreOptions, Stored,
-    receipt::{has_terms, is_unfinished},
+    receipt::{has_terms, is_live_for, is_unfinished},
 };
 use crate::{
     Client, Error, Progress,
@@ -132,11 +132,8 @@ impl<'a> Batch<'a> {
                     && is_unfinished(found, write.blob, options, standing.seen.epoch)
             }
         };
-        // After a reorganisation the number may be another's.
         anew.own = (standing.seen.registration)
-            .filter(|found| {
-                (found.blob, found.owner) == (write.blob.id(), anew.owner) && found.state.is_live()
-            })
+            .filter(|found| is_live_for(found, write.blob, anew.owner))
             .filter(is_own);
         let Some(own) = anew.own else {
             if write.registered_after.is_none() && receipt.is_paid() {

@@ -40,6 +40,12 @@ fn is_recent(found: &Registration, now: Epoch) -> bool {
     found.start_epoch.0.saturating_add(1) >= now.0
 }
 
+/// Whether it is a live registration of this blob and owner. After a reorganisation, a number that a
+/// write has paid for may be another's.
+pub(super) fn is_live_for(found: &Registration, blob: &Encoding, owner: Address) -> bool {
+    (found.blob, found.owner) == (blob.id(), owner) && found.state.is_live()
+}
+
 /// Whether a registration has what a write with these options would have paid for.
 pub(super) fn has_terms(found: &Registration, blob: &Encoding, options: StoreOptions) -> bool {
     (found.blob, found.length) == (blob.id(), blob.metadata().layout().blob_len())
@@ -84,9 +90,7 @@ impl Client {
         } else if let Some(paid) = receipt.paid {
             let seen = Standing::of_one(account, blob.id(), paid.registration).await?.seen;
             let is_of_use = seen.registration.is_some_and(|own| {
-                (own.blob, own.owner) == (blob.id(), owner)
-                    && own.state.is_live()
-                    && (may_be_old || is_recent(&own, seen.epoch))
+                is_live_for(&own, blob, owner) && (may_be_old || is_recent(&own, seen.epoch))
             });
             receipt.paid.take_if(|_| !is_of_use);
         }
