@@ -1,6 +1,6 @@
 //! A new committee: the gas for its calls, and the bytes that its handover moves.
 
-use floe_chain::{Account, NodeId, Terms};
+use floe_chain::{Account, NodeId, NodeTerms};
 use floe_proto::U256;
 
 use crate::{
@@ -42,7 +42,7 @@ async fn measure_gas(nodes: usize) {
     // Every member's stake has changed, and all are replaced.
     for node in 0..nodes {
         founder.leave(NodeId(node as u32 + 1)).await.unwrap();
-        let mut terms = Terms::default();
+        let mut terms = NodeTerms::default();
         (terms.price, terms.capacity) = (1 + node as u128, (1 + node as u64) << 40);
         world.add_node(2 * ETH - node as u128, terms).await;
     }

@@ -50,7 +50,7 @@ impl Account {
         self.send(to, amount, Vec::new()).await
     }
 
-    /// Ends `current`, if that is [due](crate::Clock::due). With stake to slash, it takes more calls.
+    /// Ends `current`, if that is [due](crate::EpochState::due). With stake to slash, it takes more calls.
     #[doc(hidden)]
     pub async fn advance_epoch(&self, current: Epoch) -> Result<(), ChainError> {
         self.call(U256::ZERO, Floe::advanceEpochCall { current: current.0 }).await

@@ -20,8 +20,8 @@ use serde::de::IgnoredAny;
 use tokio::sync::OnceCell;
 
 use crate::{
-    BlobState, BlobStatus, ChainError, Clock, NetworkFile, Observed, Parameters, Registration,
-    abi::{Floe, Staking, explain_revert},
+    BlobState, BlobStatus, ChainError, EpochState, NetworkFile, Observed, Parameters, Registration,
+    abi::{Floe, Staking},
     finality::FinalReads,
     head::HeadWatch,
     insurance::Policy,
@@ -129,7 +129,7 @@ impl Chain {
     }
 
     /// The current epoch, its price and the chain's time.
-    pub async fn clock(&self) -> Result<Clock, ChainError> {
+    pub async fn clock(&self) -> Result<EpochState, ChainError> {
         Ok(match self.read_at {
             ReadAt::Final => Box::pin(self.final_clock()).await?.into(),
             _ => self.view(Floe::clockCall {}).await?.into(),
@@ -301,7 +301,7 @@ impl Chain {
     ) -> Result<T, ChainError> {
         request.await.map_err(|error| match error {
             RpcError::ErrorResp(answer) => match answer.as_revert_data() {
-                Some(data) => ChainError::Reverted(explain_revert(&data)),
+                Some(data) => ChainError::reverted_with(&data),
                 None => ChainError::Rejected(printable(&answer.message)),
             },
             RpcError::DeserError { .. } => {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use alloy::{primitives::B256, rpc::types::Filter, sol_types::SolEvent as _};
 use floe_codec::BlobId;
-use floe_proto::{Epoch, Notice, Post, Seat, StorageCertificate, Topic, U256, wire::Malformed};
+use floe_proto::{DkgMessage, Epoch, Post, Seat, StorageCertificate, Topic, U256, wire::Malformed};
 use futures::{StreamExt as _, TryStreamExt as _, stream};
 use tokio::time::Instant;
 
@@ -23,10 +23,10 @@ const PAGE_PATIENCE: Duration = Duration::from_secs(30);
 /// More than every member can post: a complaint about each dealer, and two more.
 const MAX_NOTICES: usize = 256 * 258;
 
-fn notice(entry: Challenges::Notice) -> Result<Notice, Malformed> {
+fn notice(entry: Challenges::Notice) -> Result<DkgMessage, Malformed> {
     let topics = [Topic::Dealing, Topic::Complaint(Seat(entry.dealer)), Topic::Acknowledgement];
     let topic = *topics.get(usize::from(entry.topic)).ok_or(Malformed("notice"))?;
-    Ok(Notice { topic, seat: Seat(entry.seat), hash: entry.hash.0, block: entry.height })
+    Ok(DkgMessage { topic, seat: Seat(entry.seat), hash: entry.hash.0, block: entry.height })
 }
 
 /// How a node did in a round.
@@ -54,7 +54,7 @@ impl fmt::Display for Verdict {
 impl Chain {
     /// This epoch's notices in their order, or `None` if their hash is no longer `board`.
     #[doc(hidden)]
-    pub async fn notices(&self, board: [u8; 32]) -> Result<Option<Vec<Notice>>, ChainError> {
+    pub async fn notices(&self, board: [u8; 32]) -> Result<Option<Vec<DkgMessage>>, ChainError> {
         let (contract, mut all) = (self.parameters().await?.challenges, Vec::new());
         while all.len() < MAX_NOTICES {
             let call = Challenges::noticesCall { skip: U256::from(all.len()) };
@@ -69,7 +69,7 @@ impl Chain {
 
     /// A notice's bytes, unless the server has left them out of its block's logs.
     #[doc(hidden)]
-    pub async fn payload(&self, notice: &Notice) -> Result<Option<Vec<u8>>, ChainError> {
+    pub async fn payload(&self, notice: &DkgMessage) -> Result<Option<Vec<u8>>, ChainError> {
         let filter = (Filter::new().address(self.parameters().await?.challenges))
             .event_signature(Challenges::Posted::SIGNATURE_HASH)
             .topic1(B256::from(notice.hash));
@@ -77,7 +77,7 @@ impl Chain {
         let posted =
             logs.iter().filter_map(|log| Challenges::Posted::decode_log_data(log.data()).ok());
         let mut payloads = posted.map(|posted| Vec::from(posted.payload));
-        Ok(payloads.find(|payload| Notice::hash_of(payload) == notice.hash))
+        Ok(payloads.find(|payload| DkgMessage::hash_of(payload) == notice.hash))
     }
 
     /// The blobs, with their lengths, that were certified before this epoch and live at the start of

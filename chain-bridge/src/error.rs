@@ -57,7 +57,7 @@ pub enum ChainError {
         /// The payment and the most that gas may cost.
         needed: U256,
     },
-    /// The contract said no, and changed nothing.
+    /// The contract said no, and changed nothing. The text is for people; programs use [`Self::revert`].
     #[error("the contract refused: {0}")]
     Reverted(String),
     /// The endpoint understood the request and turned it down.

@@ -4,7 +4,7 @@ use std::{
     fmt,
     ops::RangeInclusive,
     sync::{Mutex, PoisonError},
-    time::{Duration, SystemTime},
+    time::Duration,
 };
 
 use alloy::{
@@ -43,8 +43,7 @@ impl Header {
 }
 
 fn age_of(time: u64) -> Duration {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-    Duration::from_secs(now.saturating_sub(time))
+    Duration::from_secs(floe_proto::time::now().saturating_sub(time))
 }
 
 /// The newest block that the servers have is too old to be the head of the chain.

@@ -7,14 +7,24 @@ mod claim;
 mod draw;
 mod policy;
 mod records;
+mod unsealer;
 mod views;
 
+#[doc(hidden)]
+pub use self::unsealer::Unsealer;
 pub use self::{
     claim::{Claim, Unsealed},
     draw::Capacities,
     policy::{Policy, deposit_ratio},
     records::{
-        Cover, FileId, FileState, InsuredFile, Price, Replica, ReplicaId, Sector, SectorId,
-        Standing,
+        FileId, FileState, InsuranceStatus, InsuredFile, Price, Replica, ReplicaId, Sector,
+        SectorId, SectorState,
     },
 };
+
+/// The former name of [`InsuranceStatus`].
+#[deprecated(note = "renamed to `InsuranceStatus`")]
+pub type Cover = InsuranceStatus;
+// The former name. It is a re-export because a type alias would break `use Standing::*`.
+#[doc(hidden)]
+pub use self::records::SectorState as Standing;

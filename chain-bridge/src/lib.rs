@@ -24,6 +24,7 @@ mod logs;
 mod network;
 mod records;
 mod resources;
+mod revert;
 mod rpc;
 mod send;
 mod staking;
@@ -38,10 +39,18 @@ pub use floe_proto::{
     Address, Epoch, FileError, PeerAddress, PeerId, PeerKey, RegistrationId, U256,
 };
 pub use network::NetworkFile;
-pub use records::{BlobState, BlobStatus, Clock, Parameters, Registration};
+pub use records::{BlobState, BlobStatus, EpochState, Parameters, Registration};
 pub use resources::{Resource, ResourceId};
-pub use staking::{NodeId, Pool, Terms};
+pub use revert::Revert;
+pub use staking::{NodeId, NodeTerms, Pool};
 pub use wallet::Wallet;
+
+/// The former name of [`EpochState`].
+#[deprecated(note = "renamed to `EpochState`")]
+pub type Clock = EpochState;
+/// The former name of [`NodeTerms`].
+#[deprecated(note = "renamed to `NodeTerms`")]
+pub type Terms = NodeTerms;
 
 #[doc(hidden)]
 pub use self::{

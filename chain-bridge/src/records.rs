@@ -1,9 +1,6 @@
 //! What the contracts say, in Floe's own types.
 
-use std::{
-    fmt,
-    time::{Duration, SystemTime},
-};
+use std::{fmt, time::Duration};
 
 use floe_codec::{BlobId, ShardCount};
 use floe_proto::{Address, Domain, Epoch, RegistrationId, Round, Seat, Seats, Timetable, U256};
@@ -36,7 +33,7 @@ pub struct Parameters {
 /// What changes with time. Times are seconds since 1970.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Clock {
+pub struct EpochState {
     /// The current epoch, or 0 before the first committee.
     pub epoch: Epoch,
     /// When its time is up.
@@ -65,10 +62,10 @@ pub struct Clock {
     ready: U256,
 }
 
-impl Clock {
+impl EpochState {
     /// This machine's time, or the newest block's if that is later.
     pub fn now(&self) -> u64 {
-        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().max(self.time)
+        floe_proto::time::now().max(self.time)
     }
 
     /// When `epoch` will begin if no epoch is late, in seconds since 1970. It must be a later one.
@@ -89,7 +86,7 @@ impl Clock {
     }
 }
 
-impl From<Floe::Clock> for Clock {
+impl From<Floe::Clock> for EpochState {
     fn from(clock: Floe::Clock) -> Self {
         let round = clock.round;
         Self {

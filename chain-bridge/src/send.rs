@@ -4,7 +4,7 @@
 //! of other processes are seen in the pool and waited for. So each call is tried against the state
 //! that it will meet, and no transaction is ever stuck behind another.
 
-mod flight;
+mod pending;
 
 use std::{
     collections::BTreeMap,
@@ -24,7 +24,7 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use self::flight::Flight;
+use self::pending::PendingTransaction;
 use crate::{Chain, ChainError, Wallet};
 
 /// The limit of EIP-7825.
@@ -81,7 +81,10 @@ pub(crate) async fn send(
             }
             prepared => prepared?,
         };
-        match Flight::new(chain, wallet, transaction, head.number()).follow(turn).await? {
+        match PendingTransaction::new(chain, wallet, transaction, head.number())
+            .follow(turn)
+            .await?
+        {
             Some(receipt) => {
                 chain.last_sent.set(receipt.block_number.unwrap_or_default());
                 if receipt.status() {
@@ -89,7 +92,7 @@ pub(crate) async fn send(
                 }
                 // A receipt holds no reason, but the same call gives it.
                 chain.try_call(&request).await?;
-                return Err(ChainError::Reverted("the transaction failed in its block".into()));
+                return Err(ChainError::failed_in_block());
             }
             None => sleep(Duration::from_millis(rand::random_range(0..=10 * signing as u64))).await,
         }

@@ -6,7 +6,7 @@ use alloy::primitives::{B256, keccak256};
 use floe_proto::{Address, Epoch, PeerKey, PublicKey, Seat, Signature, U256};
 
 use crate::{
-    Account, Chain, ChainError, Clock,
+    Account, Chain, ChainError, EpochState,
     abi::{Pools, Staking},
 };
 
@@ -23,7 +23,7 @@ impl fmt::Display for NodeId {
 /// What a node asks for and offers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Terms {
+pub struct NodeTerms {
     /// The operator's part of its fees, in hundredths of a percent. It never changes.
     pub commission: u16,
     /// Its vote on the price: wei for one stored byte and one epoch.
@@ -32,7 +32,7 @@ pub struct Terms {
     pub capacity: u64,
 }
 
-impl Default for Terms {
+impl Default for NodeTerms {
     /// A commission of 10%, 0.001 eth an epoch for a stored gigabyte, and room for a terabyte.
     fn default() -> Self {
         Self { commission: 1000, price: 1_000_000, capacity: 10_u64.pow(12) }
@@ -50,7 +50,7 @@ pub struct Pool {
     /// The wallet that registered it.
     pub operator: Address,
     /// Its commission and votes.
-    pub terms: Terms,
+    pub terms: NodeTerms,
     /// Its stake for the next epoch.
     pub stake: U256,
     /// The last epoch in which it had a seat, or 0.
@@ -71,7 +71,7 @@ pub struct Pool {
 
 impl Pool {
     /// Whether the node has shards, or has yet to hand them over.
-    pub fn is_seated(&self, clock: &Clock) -> bool {
+    pub fn is_seated(&self, clock: &EpochState) -> bool {
         self.seated_in.0 > 0 && self.seated_in >= clock.settled
     }
 
@@ -82,7 +82,7 @@ impl Pool {
             id,
             peer: PeerKey(node.peerKey.0),
             operator: node.operator,
-            terms: Terms {
+            terms: NodeTerms {
                 commission: node.commission,
                 price: node.price,
                 capacity: node.capacity,
@@ -144,7 +144,7 @@ impl Account {
         &self,
         (peer, key, proof): (PeerKey, PublicKey, Signature),
         stake: U256,
-        terms: Terms,
+        terms: NodeTerms,
     ) -> Result<(), ChainError> {
         let call = Staking::registerNodeCall {
             peerKey: peer.0.into(),

@@ -4,7 +4,7 @@ use std::{collections::HashMap, sync::LazyLock};
 
 use bytes::Bytes;
 use floe_challenge::{Coin, Participant};
-use floe_proto::{Notice, Round, Seat, Seats, Timetable, Topic};
+use floe_proto::{DkgMessage, Round, Seat, Seats, Timetable, Topic};
 
 use crate::{
     messages::{COMMITTEE, key},
@@ -30,14 +30,14 @@ fn member(seat: u8, board: &Board) -> (Participant, Round) {
         passed: none,
         counts: false,
     };
-    let notice = |(topic, seat, bytes): &(Topic, u8, Bytes)| Notice {
+    let notice = |(topic, seat, bytes): &(Topic, u8, Bytes)| DkgMessage {
         topic: *topic,
         seat: Seat(*seat),
-        hash: Notice::hash_of(bytes),
+        hash: DkgMessage::hash_of(bytes),
         block: 0,
     };
     let payloads: HashMap<_, _> =
-        board.iter().map(|(.., bytes)| (Notice::hash_of(bytes), bytes.clone())).collect();
+        board.iter().map(|(.., bytes)| (DkgMessage::hash_of(bytes), bytes.clone())).collect();
     let mut member = Participant::new(COMMITTEE.clone(), [2; 32], key(seat)).unwrap();
     member.read(&round, &Vec::from_iter(board.iter().map(notice)), &payloads);
     (member, round)

@@ -19,8 +19,11 @@ mod committee;
 pub mod files;
 #[cfg(test)]
 mod pins;
+mod quorum;
 mod round;
 mod statement;
+#[doc(hidden)]
+pub mod time;
 #[doc(hidden)]
 pub mod wire;
 
@@ -34,7 +37,8 @@ pub use self::{
     bls::{PublicKey, SecretKey, Signature},
     certificate::{Certificate, CertificateError, Invalidity, StorageCertificate},
     committee::{Committee, Committees, Member, Seat},
-    round::{Notice, Post, Round, Seats, Timetable, Topic},
+    quorum::Quorum,
+    round::{DkgMessage, Post, Round, Seats, Timetable, Topic},
     statement::{Domain, Statement},
 };
 pub use self::{

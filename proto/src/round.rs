@@ -119,7 +119,7 @@ impl Topic {
 
 /// The chain's record of what a member has posted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Notice {
+pub struct DkgMessage {
     /// What it is.
     pub topic: Topic,
     /// Who posted it.
@@ -130,7 +130,7 @@ pub struct Notice {
     pub block: u64,
 }
 
-impl Notice {
+impl DkgMessage {
     /// Keccak-256.
     pub fn hash_of(payload: &[u8]) -> [u8; 32] {
         keccak256(payload).0
@@ -153,7 +153,7 @@ pub struct Post {
 impl Statement<'_> {
     /// What a member signs to post `payload`.
     pub fn notice(epoch: Epoch, basis: [u8; 32], topic: Topic, payload: &[u8]) -> Self {
-        Self::Notice { epoch, basis, topic, hash: Notice::hash_of(payload) }
+        Self::Notice { epoch, basis, topic, hash: DkgMessage::hash_of(payload) }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use floe_chain::{Chain, Clock, format_amount};
+use floe_chain::{Chain, EpochState, format_amount};
 use floe_light::{Outcome, Stored};
 use floe_proto::Epoch;
 use serde_json::Value;
@@ -13,7 +13,7 @@ use crate::{args::Term, failure::Failure, report::count, terminal};
 const SOON: u64 = 3600;
 
 pub(super) struct Expiry {
-    clock: Clock,
+    clock: EpochState,
     epoch_length: Duration,
     /// The first end of the terms that have been described.
     earliest: Option<Epoch>,

@@ -2,7 +2,7 @@
 
 use floe_chain::{
     Chain, format_amount,
-    insurance::{Sector, SectorId, Standing},
+    insurance::{Sector, SectorId, SectorState},
 };
 use floe_storage::NodeFolder;
 use serde_json::{Value, json};
@@ -70,14 +70,16 @@ async fn disable(global: &Global, id: SectorId) -> Outcome {
             format_args!("there is no sector {id}; `floe sector list` shows them"),
         ));
     }
-    if matches!(chain.sector(id).await?.standing, Standing::Sealing | Standing::Active) {
+    if matches!(chain.sector(id).await?.standing, SectorState::Sealing | SectorState::Active) {
         account.disable_sector(id).await?;
         account.run_due().await?;
     }
     let sector = chain.sector(id).await?;
     let text = match sector.standing {
-        Standing::Closed => format!("Sector {id} is closed. `floe withdraw` returns its deposit."),
-        Standing::Confiscated => format!("Sector {id} has been confiscated."),
+        SectorState::Closed => {
+            format!("Sector {id} is closed. `floe withdraw` returns its deposit.")
+        }
+        SectorState::Confiscated => format!("Sector {id} has been confiscated."),
         _ => format!(
             "Sector {id} is disabled. Keep its node running until its replicas have moved; this command says when."
         ),
@@ -90,7 +92,7 @@ async fn list(chain: &Chain) -> Outcome {
         .sectors((1..=chain.cover().await?.sectors.min(1 << 20)).map(SectorId).collect())
         .await?;
     let row = |sector: &Sector| {
-        let is_late = sector.standing == Standing::Active && !sector.is_drawn;
+        let is_late = sector.standing == SectorState::Active && !sector.is_drawn;
         let state = if is_late { "late".into() } else { sector.standing.to_string() };
         [
             sector.id.to_string(),

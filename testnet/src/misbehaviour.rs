@@ -89,11 +89,11 @@ impl Misbehaviour {
                 request::Kind::Fetch(wire::Fetch { part, .. })
                 | request::Kind::Symbols(wire::Symbols { part, .. }),
             ) if wire::axis(part) == Ok(Axis::Primary) => {
-                let refusal = Refusal::new(Reason::Withheld, "it serves no primary slivers");
+                let refusal = Refusal::new(Reason::Failed, "it serves no primary slivers");
                 channel.send_response(response::Kind::Refusal(refusal)).await
             }
             (Self::Withholder, request::Kind::Replica(_)) => {
-                let refusal = Refusal::new(Reason::Withheld, "it hands over no replicas");
+                let refusal = Refusal::new(Reason::Failed, "it hands over no replicas");
                 channel.send_response(response::Kind::Refusal(refusal)).await
             }
             (Self::Liar, request::Kind::Audit(_)) => {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use floe_codec::{Axis, BlobId};
 use floe_p2p::PeerError;
 use floe_proto::{
-    Epoch, Invalidity, Notice, Seat, SecretKey, Statement, Topic, U256, files,
+    DkgMessage, Epoch, Invalidity, Seat, SecretKey, Statement, Topic, U256, files,
     wire::{self, Part, Reason, gossip, request},
 };
 use serde_json::{Value, json};
@@ -209,7 +209,7 @@ fn the_clock_closes_the_gate_and_only_more_than_f_shards_pause_a_node() {
             epoch: 2,
             round: vec![1; 32].into(),
             seat: index as u32,
-            hash: Notice::hash_of(b"").to_vec().into(),
+            hash: DkgMessage::hash_of(b"").to_vec().into(),
             signature: signature.to_bytes().to_vec().into(),
         };
         eventually("node 0 has heard it", || {

@@ -173,9 +173,9 @@ fn a_forged_proof_changes_nothing_and_is_not_passed_on() {
     eventually("both hear gossip", || {
         seed += 1;
         home.store(&noise(seed, 10), "");
-        !echo.rumours.is_empty() && !inbox.rumours.is_empty()
+        !echo.gossip.is_empty() && !inbox.gossip.is_empty()
     });
-    echo.rumours.close();
+    echo.gossip.close();
     for certificate in forgeries.iter().chain([&just]) {
         block_on(
             forger
@@ -185,7 +185,7 @@ fn a_forged_proof_changes_nothing_and_is_not_passed_on() {
     let mut heard = None;
     eventually("a certificate of invalidity is passed on", || {
         if let Some(gossip::Kind::Invalidity(message)) =
-            inbox.rumours.try_recv().ok().and_then(|rumour| rumour.message.kind)
+            inbox.gossip.try_recv().ok().and_then(|incoming| incoming.message.kind)
         {
             heard = Some(message);
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use floe_chain::{
     ChainError,
-    insurance::{FileId, FileState, Policy, SectorId, Standing},
+    insurance::{FileId, FileState, Policy, SectorId, SectorState},
 };
 use floe_codec::seal::Tree;
 use floe_proto::U256;
@@ -212,7 +212,7 @@ async fn assert_accounts(market: &Market, files: &[FileId], context: &str) {
     );
     let serving = sectors
         .iter()
-        .filter(|sector| matches!(sector.standing, Standing::Active | Standing::Disabled));
+        .filter(|sector| matches!(sector.standing, SectorState::Active | SectorState::Disabled));
     assert!(cover.tasks >= live + serving.count() as u64, "{context}: a task was lost");
 }
 

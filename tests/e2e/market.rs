@@ -4,7 +4,9 @@ use std::{collections::BTreeMap, time::Duration};
 
 use floe_chain::{
     Account, Chain, ChainError, Genesis,
-    insurance::{Claim, Cover, FileId, InsuredFile, Policy, Replica, Sector, SectorId, Standing},
+    insurance::{
+        Claim, FileId, InsuranceStatus, InsuredFile, Policy, Replica, Sector, SectorId, SectorState,
+    },
 };
 use floe_codec::{
     ShardCount,
@@ -78,7 +80,7 @@ impl Market {
         self.provider().chain()
     }
 
-    pub(crate) async fn cover(&self) -> Cover {
+    pub(crate) async fn cover(&self) -> InsuranceStatus {
         self.chain().cover().await.unwrap()
     }
 
@@ -205,9 +207,9 @@ impl Market {
 
     /// The same, but one of them takes no replicas.
     pub(crate) async fn serve_except(&self, unwilling: Option<SectorId>) {
-        let Cover { round, seed, .. } = self.cover().await;
+        let InsuranceStatus { round, seed, .. } = self.cover().await;
         let is_serving = |sector: &Sector| {
-            matches!(sector.standing, Standing::Active | Standing::Disabled)
+            matches!(sector.standing, SectorState::Active | SectorState::Disabled)
                 && !self.dead.contains(&sector.id)
         };
         for sector in self.sectors().await.into_iter().filter(is_serving) {

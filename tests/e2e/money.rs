@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use alloy::sol;
-use floe_chain::{Account, Clock, NodeId, Payment, Resource, Terms};
+use floe_chain::{Account, EpochState, NodeId, NodeTerms, Payment, Resource};
 use floe_codec::BlobId;
 use floe_proto::{Address, Epoch, U256};
 use rand::{RngExt as _, SeedableRng as _, rngs::StdRng, seq::IndexedRandom as _};
@@ -37,7 +37,7 @@ impl Run {
         let rng = &mut self.rng;
         let node = NodeId(rng.random_range(1..=self.world.keys.len() as u32));
         let amount = U256::from(rng.random_range(0..2 * ETH));
-        let mut terms = Terms::default();
+        let mut terms = NodeTerms::default();
         (terms.commission, terms.price) =
             (rng.random_range(0..=10_000), rng.random_range(1..10_000_000));
         match rng.random_range(0..13) {
@@ -50,7 +50,7 @@ impl Run {
         }
     }
 
-    async fn storage_call(&mut self, wallet: &Account, clock: Clock) {
+    async fn storage_call(&mut self, wallet: &Account, clock: EpochState) {
         let (rng, blob_size, before) =
             (&mut self.rng, self.world.size().await, owned(wallet).await);
         let (epochs, size) = (rng.random_range(1..5), rng.random_range(1..2 * blob_size));

@@ -1,6 +1,6 @@
 //! Rounds and their consequences in the contracts.
 
-use floe_chain::{NodeId, Terms, Verdict};
+use floe_chain::{NodeId, NodeTerms, Verdict};
 use floe_codec::BlobId;
 use floe_proto::{Address, Epoch, Post, Seat, Statement, StorageCertificate, Topic, U256};
 
@@ -158,7 +158,7 @@ async fn a_round_is_void_with_no_quorum_a_late_one_or_a_handover() {
         world.post(seat, Topic::Acknowledgement).await.unwrap();
         world.stranger.pass(&world.kept(seat, 0..3).await).await.unwrap();
     }
-    world.add_node(3 * ETH, Terms::default()).await;
+    world.add_node(3 * ETH, NodeTerms::default()).await;
     world.begin_epoch().await;
     world.move_to(world.round().await.timetable.start + 1).await;
     world.hand_over().await;

@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 
 use alloy::primitives::keccak256;
-use floe_chain::insurance::{Capacities, FileState, Policy, Replica, Sector, SectorId, Standing};
+use floe_chain::insurance::{
+    Capacities, FileState, Policy, Replica, Sector, SectorId, SectorState,
+};
 use floe_codec::seal::{Tree, Word};
 use floe_proto::{PeerKey, U256};
 use serde_json::json;
@@ -52,9 +54,9 @@ fn late_proofs_are_fined_and_then_cost_the_deposit_but_a_halted_chain_costs_noth
 
         market.dead.push(ONE);
         market.pass(Policy::PROOF_DEADLINE).await;
-        assert_eq!(market.sector(ONE).await.standing, Standing::Active);
+        assert_eq!(market.sector(ONE).await.standing, SectorState::Active);
         market.pass(1).await;
-        assert_eq!(market.sector(ONE).await.standing, Standing::Confiscated);
+        assert_eq!(market.sector(ONE).await.standing, SectorState::Confiscated);
     });
 }
 
@@ -108,7 +110,7 @@ fn one_copy_does_not_do_for_two_replicas_nor_for_capacity_that_is_not_there() {
             market.serve().await;
         }
         market.open_round().await;
-        assert_eq!(market.sector(ONE).await.standing, Standing::Confiscated);
+        assert_eq!(market.sector(ONE).await.standing, SectorState::Confiscated);
     });
 }
 
@@ -154,7 +156,7 @@ fn one_wrongly_sealed_word_that_the_samples_missed_forfeits_the_replica() {
         assert_eq!(market.replicas(id).await[0].sector, None);
         assert_eq!(
             (market.sector(ONE).await.standing, market.cover().await.pool),
-            (Standing::Confiscated, eth(10))
+            (SectorState::Confiscated, eth(10))
         );
     });
 }
@@ -179,13 +181,13 @@ fn a_new_sector_takes_its_share_and_a_disabled_one_gets_its_deposit_once_drained
         assert_refused(market.owner().disable_sector(ONE).await, "another wallet");
         market.provider().disable_sector(ONE).await.unwrap();
         market.run_due().await;
-        assert_eq!(market.sector(ONE).await.standing, Standing::Disabled);
+        assert_eq!(market.sector(ONE).await.standing, SectorState::Disabled);
         let credit = market.provider().withdraw_credit().await.unwrap();
         assert!(!credit.is_zero() && credit < eth(1));
         market.pass(1).await;
         assert_eq!(
             (market.holders(id).await, market.sector(ONE).await.standing),
-            (vec![new; 60], Standing::Closed)
+            (vec![new; 60], SectorState::Closed)
         );
         assert_eq!(market.provider().withdraw_credit().await.unwrap() / eth(1), U256::from(10));
         assert_eq!(

@@ -1,7 +1,7 @@
 //! Stake, seats and fees in the contracts.
 
 use alloy::{hex, sol, sol_types::SolCall as _};
-use floe_chain::{Account, ChainError, NodeId, Pool, Terms};
+use floe_chain::{Account, ChainError, NodeId, NodeTerms, Pool};
 use floe_proto::{Address, Committee, Epoch, PublicKey, Seat, Statement, U256};
 use rand::{RngExt as _, SeedableRng as _, rngs::StdRng};
 
@@ -41,7 +41,7 @@ async fn shards_follow_stake_up_to_f_and_no_more_move_than_must() {
     for round in 0..12 {
         let node = NodeId(rng.random_range(1..=world.keys.len() as u32));
         match round % 4 {
-            0 => world.add_node(rng.random_range(1..90) * ETH, Terms::default()).await,
+            0 => world.add_node(rng.random_range(1..90) * ETH, NodeTerms::default()).await,
             1 => world.founder.leave(node).await.unwrap(),
             2 => drop(world.stranger.stake(node, eth(9)).await),
             _ => {}
@@ -59,7 +59,7 @@ async fn shards_follow_stake_up_to_f_and_no_more_move_than_must() {
 #[tokio::test]
 async fn a_quorum_of_true_signals_ends_a_handover_and_nothing_else_does() {
     let mut world = World::started().await;
-    world.add_node(3 * ETH, Terms::default()).await;
+    world.add_node(3 * ETH, NodeTerms::default()).await;
     world.begin_epoch().await;
     let (chain, anyone) = (world.founder.chain(), &world.stranger);
     let committees = chain.committees().await.unwrap();
@@ -156,7 +156,7 @@ async fn cheap_registrations_neither_crowd_out_larger_stakes_nor_exhaust_the_gas
     world.founder.start().await.unwrap();
     world.register(&world.founder, 9, false).await;
     assert_eq!(world.shards().await.iter().rposition(|count| *count > 0), Some(149));
-    world.add_node(2 * ETH, Terms::default()).await;
+    world.add_node(2 * ETH, NodeTerms::default()).await;
     // Stake that pushes a node out of the top, and is gone again by the epoch change.
     for node in (151..=170).map(NodeId) {
         world.stranger.stake(node, eth(4)).await.unwrap();
@@ -177,7 +177,7 @@ async fn cheap_registrations_neither_crowd_out_larger_stakes_nor_exhaust_the_gas
     world.hand_over().await;
     for node in seated {
         world.founder.leave(NodeId(node as u32 + 1)).await.unwrap();
-        let mut terms = Terms::default();
+        let mut terms = NodeTerms::default();
         (terms.price, terms.capacity) = (1000 - node as u128, (1000 - node as u64) << 30);
         world.add_node(3 * ETH + node as u128, terms).await;
     }

@@ -9,7 +9,9 @@ use alloy::{
     signers::local::PrivateKeySigner,
     sol_types::SolCall,
 };
-use floe_chain::{Account, BlobState, Chain, ChainError, Clock, Endpoint, Genesis, Terms, Wallet};
+use floe_chain::{
+    Account, BlobState, Chain, ChainError, Endpoint, EpochState, Genesis, NodeTerms, Wallet,
+};
 use floe_codec::{BlobId, Layout, ShardCount};
 use floe_proto::{
     Address, Certificate, Committee, Domain, PeerKey, PublicKey, RegistrationId, Seat, SecretKey,
@@ -75,13 +77,13 @@ impl World {
         let stranger = Account::new(founder.chain().clone(), other);
         let mut world = Self { folder, endpoint, stranger, founder, domain, keys: Vec::new() };
         for stake in stakes {
-            world.add_node(stake * ETH, Terms::default()).await;
+            world.add_node(stake * ETH, NodeTerms::default()).await;
         }
         world
     }
 
     /// Registers a node that the founder operates.
-    pub(crate) async fn add_node(&mut self, stake: u128, terms: Terms) {
+    pub(crate) async fn add_node(&mut self, stake: u128, terms: NodeTerms) {
         let mut seed = [0; 32];
         seed[..8].copy_from_slice(&self.keys.len().to_le_bytes());
         let (key, founder) = (SecretKey::from_seed(&seed), &self.founder);
@@ -116,7 +118,11 @@ impl World {
         stake: u128,
     ) -> Result<(), ChainError> {
         sender
-            .register_node(self.claim(key, signer, operator), U256::from(stake), Terms::default())
+            .register_node(
+                self.claim(key, signer, operator),
+                U256::from(stake),
+                NodeTerms::default(),
+            )
             .await
     }
 
@@ -219,7 +225,7 @@ impl World {
 
     pub(crate) async fn begin_epoch(&self) {
         let clock = async || self.founder.chain().clock().await.unwrap();
-        let Clock { epoch, epoch_end, .. } = clock().await;
+        let EpochState { epoch, epoch_end, .. } = clock().await;
         self.move_to(epoch_end).await;
         while clock().await.epoch == epoch {
             self.stranger.advance_epoch(epoch).await.unwrap();

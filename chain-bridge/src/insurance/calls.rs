@@ -149,7 +149,7 @@ impl Account {
     #[doc(hidden)]
     pub async fn run_due(&self) -> Result<bool, ChainError> {
         match self.insurance(U256::ZERO, Insurance::runDueCall {}).await {
-            Err(ChainError::Reverted(_)) => Ok(false),
+            Err(error) if error.is_out_of_turn() => Ok(false),
             outcome => outcome.map(|()| true),
         }
     }

@@ -33,7 +33,7 @@ number! {
 /// Where all of insured storage stands.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Cover {
+pub struct InsuranceStatus {
     /// The proof rounds that have opened.
     pub round: u32,
     /// The last one's seed, once it is known, and since when.
@@ -69,7 +69,7 @@ pub struct Cover {
     pub gas_fund: U256,
 }
 
-impl Cover {
+impl InsuranceStatus {
     /// Whether [`run_due`](crate::Account::run_due) has anything to do at this time.
     #[doc(hidden)]
     pub fn is_due(&self, now: u64) -> bool {
@@ -80,7 +80,7 @@ impl Cover {
 /// Where a sector stands.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Standing {
+pub enum SectorState {
     /// Its capacity replicas have not been checked yet.
     Sealing,
     /// It takes files.
@@ -93,14 +93,14 @@ pub enum Standing {
     Confiscated,
 }
 
-impl Standing {
+impl SectorState {
     /// Whether its node has work to do for it.
     pub fn is_open(self) -> bool {
         !matches!(self, Self::Closed | Self::Confiscated)
     }
 }
 
-impl fmt::Display for Standing {
+impl fmt::Display for SectorState {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&format!("{self:?}").to_lowercase())
     }
@@ -113,7 +113,7 @@ pub struct Sector {
     /// Its number.
     pub id: SectorId,
     /// Where it stands.
-    pub standing: Standing,
+    pub standing: SectorState,
     /// The wallet that has made the deposit, and earns.
     pub operator: Address,
     /// Its node. The contract can't check this key.

@@ -9,8 +9,8 @@ use floe_proto::{Address, PeerId, PeerKey, U256, wire::Malformed};
 use futures::{StreamExt as _, TryStreamExt as _, stream};
 
 use super::{
-    Claim, Cover, FileId, FileState, InsuredFile, Policy, Price, Replica, ReplicaId, Sector,
-    SectorId, Standing,
+    Claim, FileId, FileState, InsuranceStatus, InsuredFile, Policy, Price, Replica, ReplicaId,
+    Sector, SectorId, SectorState,
 };
 use crate::{
     Chain, ChainError,
@@ -47,11 +47,11 @@ impl Chain {
     }
 
     /// Where insured storage stands.
-    pub async fn cover(&self) -> Result<Cover, ChainError> {
+    pub async fn cover(&self) -> Result<InsuranceStatus, ChainError> {
         let status = self.view_insurance(Insurance::statusCall {}).await?;
         let [capacity, stored] =
             [status.capacity, status.stored].map(|bytes| bytes.try_into().unwrap_or(u64::MAX));
-        Ok(Cover {
+        Ok(InsuranceStatus {
             round: status.round,
             seed: (!status.seed.is_zero()).then_some((status.seed.0, status.roundStart)),
             time: status.time,
@@ -77,7 +77,7 @@ impl Chain {
 
     /// A sector that has been registered.
     pub async fn sector(&self, id: SectorId) -> Result<Sector, ChainError> {
-        use Standing::*;
+        use SectorState::*;
         let answer = self.view_insurance(Insurance::sectorAtCall { id: id.0 }).await?;
         let sector = answer._0;
         Ok(Sector {

@@ -11,7 +11,9 @@ use std::{
 
 use blstrs::Scalar;
 use bytes::Bytes;
-use floe_proto::{Committee, Notice, Post, Round, Seat, SecretKey, Signature, Statement, Topic};
+use floe_proto::{
+    Committee, DkgMessage, Post, Round, Seat, SecretKey, Signature, Statement, Topic,
+};
 
 use crate::{Coin, coin::Toss, dealing::Dealing};
 
@@ -31,7 +33,7 @@ pub enum Duty {
 
 #[derive(Debug, Default)]
 struct Setup {
-    read: Vec<Notice>,
+    read: Vec<DkgMessage>,
     /// The dealings that count, each with this member's shares if those are right.
     dealings: BTreeMap<Seat, (Dealing, Option<Vec<Scalar>>)>,
     /// Members who have made a false complaint. No more of theirs are looked at.
@@ -81,9 +83,14 @@ impl Participant {
     }
 
     /// Takes in all notices of `round`, as far as `payloads` has their bytes by their hashes.
-    pub fn read(&mut self, round: &Round, notices: &[Notice], payloads: &HashMap<[u8; 32], Bytes>) {
-        let is_member = |notice: &Notice| !self.committee.shards_of(notice.seat).is_empty();
-        let (acknowledgements, setup): (Vec<Notice>, Vec<Notice>) = notices
+    pub fn read(
+        &mut self,
+        round: &Round,
+        notices: &[DkgMessage],
+        payloads: &HashMap<[u8; 32], Bytes>,
+    ) {
+        let is_member = |notice: &DkgMessage| !self.committee.shards_of(notice.seat).is_empty();
+        let (acknowledgements, setup): (Vec<DkgMessage>, Vec<DkgMessage>) = notices
             .iter()
             .copied()
             .filter(is_member)
@@ -105,7 +112,7 @@ impl Participant {
             self.tossing =
                 toss.map(|toss| Tossing { round: id, toss, verdicts: BTreeMap::new(), coin: None });
         }
-        let share = |notice: &Notice| {
+        let share = |notice: &DkgMessage| {
             Some((notice.seat, payloads.get(&notice.hash).filter(|bytes| !bytes.is_empty())?))
         };
         if let Some(tossing) = self.tossing.as_mut().filter(|tossing| tossing.coin.is_none()) {
@@ -121,7 +128,7 @@ impl Participant {
         self.key.sign(self.committee.domain(), &self.label(dealer))
     }
 
-    fn judge(&mut self, notice: &Notice, payload: &[u8]) {
+    fn judge(&mut self, notice: &DkgMessage, payload: &[u8]) {
         let (committee, author) = (&*self.committee, notice.seat);
         match notice.topic {
             Topic::Dealing => {

@@ -11,7 +11,7 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use floe_chain::{Account, ChainError, Clock, Payment, Registration, Resource};
+use floe_chain::{Account, ChainError, EpochState, Payment, Registration, Resource};
 use floe_codec::Layout;
 use floe_proto::{Certificate, Epoch, RegistrationId, U256};
 use tokio::sync::oneshot;
@@ -50,7 +50,7 @@ pub(crate) struct Writer {
 /// The going price and the wallet's storage.
 pub(crate) async fn price_and_storage(
     account: &Account,
-) -> Result<(Clock, Vec<Resource>), ChainError> {
+) -> Result<(EpochState, Vec<Resource>), ChainError> {
     let chain = account.chain();
     tokio::try_join!(chain.clock(), chain.resources_of(account.address(), MAX_RESOURCES))
 }
@@ -219,7 +219,7 @@ impl Writer {
     async fn pay(
         &self,
         call: &Call,
-        clock: Clock,
+        clock: EpochState,
         mut owned: Vec<Resource>,
     ) -> Result<Vec<Paid>, Error> {
         let account = &self.account;

@@ -19,7 +19,7 @@ use prost::Message;
 use tokio::io::{AsyncRead, AsyncReadExt as _, AsyncWrite, AsyncWriteExt as _, BufReader};
 
 use crate::{
-    PeerError, Tenant, keep, load,
+    PeerError, Requester, keep, load,
     quic::{Guest, Way},
 };
 
@@ -102,9 +102,9 @@ impl Channel {
         (Self::new(near, Arc::default(), None), Self::new(far, Arc::default(), None))
     }
 
-    /// Names this exchange with `peer`, for what it takes from a [`Commons`](crate::Commons).
-    pub fn tenant(&self, peer: PeerId) -> Tenant {
-        Tenant::new(self.guest.as_deref().map(Guest::host), Some(peer))
+    /// Names this exchange with `peer`, for what it takes from a [`FairLimiter`](crate::FairLimiter).
+    pub fn requester(&self, peer: PeerId) -> Requester {
+        Requester::new(self.guest.as_deref().map(Guest::host), Some(peer))
     }
 
     fn make_way(&self, way: Way, body_len: usize) {

@@ -53,10 +53,11 @@ impl PeerError {
         }
     }
 
-    /// Whether the peer may have what it was asked for, and does not serve that kind at present.
+    /// Whether the peer has answered with a refusal. Whatever reason it gives for withholding one kind
+    /// of sliver, it may still serve the other kind.
     #[doc(hidden)]
     pub fn is_withheld(&self) -> bool {
-        matches!(self.reason(), Some(Reason::Withheld | Reason::Paused))
+        self.reason().is_some()
     }
 }
 

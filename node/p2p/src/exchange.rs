@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use floe_codec::{Axis, BlobId, Content, ShardCount, ShardIndex};
 use floe_proto::{
-    AddressRecord, Certificate, Committees, Epoch, Notice, PeerId, PeerKey, Signature,
+    AddressRecord, Certificate, Committees, DkgMessage, Epoch, PeerId, PeerKey, Signature,
     wire::{self, Malformed, Part, request, response},
 };
 
@@ -184,7 +184,7 @@ impl Network {
     /// Asks a member for the bytes of the notice with this hash, and checks them.
     pub async fn notice(&self, peer: PeerId, hash: [u8; 32]) -> Result<Bytes, PeerError> {
         match self.call(peer, request::Kind::Notice(hash.to_vec().into())).await? {
-            response::Kind::Notice(bytes) if Notice::hash_of(&bytes) == hash => Ok(bytes),
+            response::Kind::Notice(bytes) if DkgMessage::hash_of(&bytes) == hash => Ok(bytes),
             _ => Err(UNEXPECTED),
         }
     }

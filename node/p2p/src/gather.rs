@@ -1,6 +1,7 @@
 //! Collecting one item from each of enough shards, around nodes that are slow or wrong.
 
 mod chosen;
+mod metadata;
 mod slivers;
 mod sources;
 mod symbols;

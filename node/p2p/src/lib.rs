@@ -12,13 +12,13 @@
 
 mod book;
 mod channel;
-mod commons;
 mod compute;
 mod dial_back;
 mod dns;
 mod error;
 mod exchange;
 mod gather;
+mod limiter;
 mod network;
 mod plan;
 mod quic;
@@ -30,12 +30,12 @@ mod worker;
 #[doc(hidden)]
 pub use self::{
     channel::Channel,
-    commons::{Commons, Share, Tenant},
     compute::{compute, keep, load},
     dns::resolve,
     error::ListenError,
     gather::{Shortfall, Sources, Wanted},
-    network::{Inbox, Network, NodeOptions, Rumour, Verdict},
+    limiter::{FairLimiter, Permit, Requester},
+    network::{GossipMessage, Inbox, Network, NodeOptions, Verdict},
     replicas::transfer_time,
 };
 pub use self::{channel::Traffic, error::PeerError};

@@ -46,12 +46,12 @@ pub struct Inbox {
     /// Exchanges that peers have opened.
     pub channels: mpsc::Receiver<(PeerId, Channel)>,
     /// Gossip to check.
-    pub rumours: mpsc::Receiver<Rumour>,
+    pub gossip: mpsc::Receiver<GossipMessage>,
 }
 
 /// A gossip message that goes no further until [`Network::judge`] finds it true.
 #[derive(Debug)]
-pub struct Rumour {
+pub struct GossipMessage {
     /// What it says.
     pub message: wire::Gossip,
     pub(crate) id: MessageId,
@@ -169,14 +169,14 @@ impl Network {
         self.tell(Command::Publish(message)).await;
     }
 
-    /// Passes a rumour on, or drops it.
-    pub async fn judge(&self, rumour: Rumour, verdict: Verdict) {
+    /// Passes a gossip message on, or drops it.
+    pub async fn judge(&self, incoming: GossipMessage, verdict: Verdict) {
         let acceptance = match verdict {
             Verdict::True => MessageAcceptance::Accept,
             Verdict::Unknown => MessageAcceptance::Ignore,
             Verdict::False => MessageAcceptance::Reject,
         };
-        self.tell(Command::Judge(rumour, acceptance)).await;
+        self.tell(Command::Judge(incoming, acceptance)).await;
     }
 
     /// Closes every connection, so that peers need not wait for them to time out.

@@ -28,7 +28,7 @@ use tokio::{
 };
 
 use crate::{
-    Network, PeerError, Rumour, Traffic,
+    GossipMessage, Network, PeerError, Traffic,
     book::Book,
     quic::Links,
     streams::Reply,
@@ -52,7 +52,7 @@ pub(crate) enum Command {
     Connect(PeerId, Waiter),
     Open(PeerId, Reply),
     Publish(wire::Gossip),
-    Judge(Rumour, MessageAcceptance),
+    Judge(GossipMessage, MessageAcceptance),
     Close,
 }
 
@@ -144,7 +144,9 @@ impl Worker {
             },
             Command::Open(peer, reply) => self.swarm.behaviour_mut().streams.open(peer, reply),
             Command::Publish(message) => self.publish(&message),
-            Command::Judge(rumour, acceptance) => self.judge(&rumour.id, rumour.source, acceptance),
+            Command::Judge(incoming, acceptance) => {
+                self.judge(&incoming.id, incoming.source, acceptance)
+            }
             Command::Close => {}
         }
     }

@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use floe_p2p::Commons;
+use floe_p2p::FairLimiter;
 use floe_proto::PeerKey;
 use tokio::time::{Instant, sleep_until};
 
@@ -47,8 +47,8 @@ impl Clocks {
 
 pub(crate) struct Allowance {
     bytes_per_second: f64,
-    pub(crate) places: Commons,
-    pub(crate) repairs: (Commons, Commons),
+    pub(crate) places: FairLimiter,
+    pub(crate) repairs: (FairLimiter, FairLimiter),
     clocks: Mutex<Clocks>,
 }
 
@@ -57,8 +57,8 @@ impl Allowance {
         let bytes_per_second = f64::from(mib_per_second.get()) * f64::from(1 << 20);
         Self {
             bytes_per_second,
-            places: Commons::new(MAX_AUDITS),
-            repairs: (Commons::new(REPAIRS.0), Commons::new(REPAIRS.1)),
+            places: FairLimiter::new(MAX_AUDITS),
+            repairs: (FairLimiter::new(REPAIRS.0), FairLimiter::new(REPAIRS.1)),
             clocks: Mutex::default(),
         }
     }

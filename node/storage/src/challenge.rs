@@ -5,12 +5,12 @@ mod proving;
 
 use std::{sync::Arc, time::Duration};
 
-use floe_chain::{ChainError, Clock};
+use floe_chain::{ChainError, EpochState};
 use floe_challenge::{Coin, Duty, Participant, Sample, Stage};
 use floe_codec::BlobId;
 use floe_p2p::compute;
 use floe_proto::{
-    Epoch, Notice, Post, Round, Topic,
+    DkgMessage, Epoch, Post, Round, Topic,
     wire::{self, gossip},
 };
 use tokio::{task::JoinSet, time::sleep};
@@ -100,7 +100,7 @@ pub(crate) fn phase(context: &Context) -> &'static str {
 }
 
 impl Part {
-    fn new(context: &Context, clock: Clock) -> Option<Self> {
+    fn new(context: &Context, clock: EpochState) -> Option<Self> {
         let committee =
             Some(context.view.committee()).filter(|committee| committee.epoch() == clock.epoch)?;
         let participant = Some(Participant::new(committee, clock.seating, context.key.clone())?);
@@ -195,7 +195,7 @@ async fn patiently(context: Arc<Context>, errand: impl Future<Output = Result<()
 /// Posts a notice, or with none opens the round.
 async fn send(context: Arc<Context>, round: Round, post: Option<Post>) -> Result<(), Setback> {
     let Some(post) = post else { return Ok(context.account.open_round(round.epoch).await?) };
-    let hash = Notice::hash_of(&post.payload);
+    let hash = DkgMessage::hash_of(&post.payload);
     if post.topic == Topic::Acknowledgement {
         // The promise has to outlast a restart.
         if let Err(error) = context.view.save_timetable(&context.store).await {

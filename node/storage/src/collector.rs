@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
-use floe_chain::{BlobState, BlobStatus, Chain, ChainError, Clock};
+use floe_chain::{BlobState, BlobStatus, Chain, ChainError, EpochState};
 use floe_challenge::Stage;
 use floe_codec::BlobId;
 use floe_proto::{Epoch, RegistrationId, Round, wire::Malformed};
@@ -76,8 +76,8 @@ pub(crate) async fn run(context: Arc<Context>) {
 }
 
 impl Collector {
-    async fn catch_up(&mut self, latest: Clock) -> Result<(), Trouble> {
-        let is_swept = |swept: Option<((Epoch, Epoch), Instant)>, clock: Clock| {
+    async fn catch_up(&mut self, latest: EpochState) -> Result<(), Trouble> {
+        let is_swept = |swept: Option<((Epoch, Epoch), Instant)>, clock: EpochState| {
             swept.is_some_and(|(swept, at)| {
                 swept >= (clock.epoch, clock.settled) && at.elapsed() < PERIOD
             })
@@ -104,7 +104,7 @@ impl Collector {
         self.judge(put_off).await
     }
 
-    async fn sweep(&mut self, clock: Clock) -> Result<(), Trouble> {
+    async fn sweep(&mut self, clock: EpochState) -> Result<(), Trouble> {
         let mut page = self.context.store.ids_after(None, PAGE).await?;
         while let Some(&last) = page.last() {
             self.judge(page.clone()).await?;
@@ -115,7 +115,7 @@ impl Collector {
     }
 
     /// Drops the shards that have gone to other nodes, once the end of their handover is final.
-    async fn trim(&self, ids: Vec<BlobId>, clock: Clock) -> Result<(), Trouble> {
+    async fn trim(&self, ids: Vec<BlobId>, clock: EpochState) -> Result<(), Trouble> {
         let Context { store, view, .. } = &*self.context;
         let committee = view.catch_up(clock.epoch).await?;
         if (clock.settled, clock.epoch) != (committee.epoch(), committee.epoch()) {

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use floe_chain::{ChainError, Clock, format_amount};
+use floe_chain::{ChainError, EpochState, format_amount};
 use floe_proto::Seat;
 use tokio::time::sleep;
 
@@ -37,7 +37,7 @@ pub(crate) async fn end_epochs(context: Arc<Context>) {
     }
 }
 
-async fn end_epoch_if_due(context: &Context, clock: Clock) -> Result<(), ChainError> {
+async fn end_epoch_if_due(context: &Context, clock: EpochState) -> Result<(), ChainError> {
     // If a handover fails, its old committee may be the only one that runs.
     let committees = context.view.committees();
     match committees.holding(None).find_map(|committee| context.view.seat(committee)) {

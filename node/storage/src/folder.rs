@@ -7,7 +7,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use floe_chain::{Account, NetworkFile, Pool, Terms, Wallet, insurance::SectorId};
+use floe_chain::{Account, NetworkFile, NodeTerms, Pool, Wallet, insurance::SectorId};
 use floe_proto::{
     Address, Identity, Multiaddr, PeerId, SecretKey, Statement, U256,
     files::{self, FileError},
@@ -261,7 +261,7 @@ impl NodeFolder {
         &self,
         operator: &Account,
         stake: U256,
-        terms: Terms,
+        terms: NodeTerms,
         gas: U256,
     ) -> Result<bool, NodeError> {
         let chain = operator.chain();

@@ -3,7 +3,7 @@
 use std::{collections::HashSet, sync::Arc};
 
 use floe_codec::BlobId;
-use floe_p2p::{Rumour, Verdict, compute};
+use floe_p2p::{GossipMessage, Verdict, compute};
 use floe_proto::{
     Certificate, CertificateError, Committee, Epoch, Invalidity, Seat, Signature, Statement, Topic,
     wire::{self, Malformed, Reason, Refusal, gossip},
@@ -94,14 +94,17 @@ fn claim_of(kind: &gossip::Kind) -> Option<Claim> {
     })
 }
 
-pub(crate) async fn listen(context: Arc<Context>, rumours: Arc<Mutex<mpsc::Receiver<Rumour>>>) {
-    let mut rumours = rumours.lock().await;
+pub(crate) async fn listen(
+    context: Arc<Context>,
+    gossip: Arc<Mutex<mpsc::Receiver<GossipMessage>>>,
+) {
+    let mut gossip = gossip.lock().await;
     let mut stand_ins: JoinSet<()> = JoinSet::new();
     let mut passed_on: HashSet<Claim> = HashSet::new();
-    while let Some(rumour) = rumours.recv().await {
-        workers::set_backlog(rumours.len() as u64);
-        let claim = rumour.message.kind.as_ref().and_then(claim_of);
-        let outcome = match rumour.message.kind.clone() {
+    while let Some(incoming) = gossip.recv().await {
+        workers::set_backlog(gossip.len() as u64);
+        let claim = incoming.message.kind.as_ref().and_then(claim_of);
+        let outcome = match incoming.message.kind.clone() {
             _ if claim.is_some_and(|claim| passed_on.contains(&claim)) => None,
             Some(gossip::Kind::Certificate(message)) => Some(accept(&context, message).await),
             Some(gossip::Kind::Invalidity(message)) => {
@@ -130,7 +133,7 @@ pub(crate) async fn listen(context: Arc<Context>, rumours: Arc<Mutex<mpsc::Recei
             Some(Err(refusal)) if refusal.reason() != Reason::WrongEpoch => Verdict::False,
             _ => Verdict::Unknown,
         };
-        context.network.judge(rumour, verdict).await;
+        context.network.judge(incoming, verdict).await;
         while stand_ins.try_join_next().map(workers::output).is_some() {}
     }
 }

@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use floe_chain::{BlobStatus, ChainError, Clock};
+use floe_chain::{BlobStatus, ChainError, EpochState};
 use floe_codec::{Axis, BlobId, ShardIndex};
 use floe_proto::{Committee, Epoch, Statement};
 
@@ -50,7 +50,7 @@ pub(crate) async fn run(context: Arc<Context>) {
 }
 
 impl Handover {
-    async fn step(&mut self, clock: Clock) -> Result<(), Setback> {
+    async fn step(&mut self, clock: EpochState) -> Result<(), Setback> {
         let context = self.context.clone();
         let committee = &context.view.committee();
         let epoch = committee.epoch();
@@ -85,7 +85,7 @@ impl Handover {
         Ok(())
     }
 
-    async fn signal(&self, committee: &Committee, clock: Clock) -> Result<(), Setback> {
+    async fn signal(&self, committee: &Committee, clock: EpochState) -> Result<(), Setback> {
         let (context, epoch) = (&self.context, committee.epoch());
         context.tally.ready_in.set(epoch.0.into());
         let Some(seat) = context.view.seat(committee).filter(|seat| clock.awaits(*seat)) else {
@@ -102,7 +102,7 @@ impl Handover {
     }
 
     /// Moves on through the journal up to a blob that the node lacks, and says if there is none.
-    async fn scan(&mut self, own: &[ShardIndex], clock: Clock) -> Result<bool, Setback> {
+    async fn scan(&mut self, own: &[ShardIndex], clock: EpochState) -> Result<bool, Setback> {
         while !own.is_empty() && self.cursor < clock.journal_len {
             let page = self.context.view.journal(self.cursor).await?;
             // A blob that was certified in this epoch is with a quorum of this committee already.
@@ -117,7 +117,7 @@ impl Handover {
     }
 
     /// Moves `kept` on up to a page with a blob that the node lacks.
-    async fn keep_up(&mut self, own: &[ShardIndex], clock: Clock) -> Result<(), Setback> {
+    async fn keep_up(&mut self, own: &[ShardIndex], clock: EpochState) -> Result<(), Setback> {
         let view = &self.context.view;
         if own.is_empty() || self.kept + STRIDE > clock.journal_len {
             return Ok(());

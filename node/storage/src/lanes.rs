@@ -4,7 +4,7 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use floe_p2p::Commons;
+use floe_p2p::FairLimiter;
 use floe_proto::PeerId;
 use tokio::{sync::Mutex, time::Instant};
 
@@ -16,8 +16,8 @@ const DIAL_PAUSE: (Duration, Duration) = (Duration::from_secs(10), Duration::fro
 
 pub(crate) struct Lane {
     pub(crate) is_member: bool,
-    pub(crate) exchanges: Commons,
-    pub(crate) memory: Commons,
+    pub(crate) exchanges: FairLimiter,
+    pub(crate) memory: FairLimiter,
     /// Held for one batch of recovery symbols, so that lanes take turns at the cores.
     pub(crate) coding: Mutex<()>,
     /// Held while the asker's evidence is checked.
@@ -49,8 +49,8 @@ impl Lanes {
         let new = || {
             Arc::new(Lane {
                 is_member: member.is_some(),
-                exchanges: Commons::new(exchanges),
-                memory: Commons::new(bytes),
+                exchanges: FairLimiter::new(exchanges),
+                memory: FairLimiter::new(bytes),
                 coding: Mutex::default(),
                 witnessing: Mutex::default(),
                 next_dial: Instant::now().into(),

@@ -158,15 +158,15 @@ impl Node {
             reporter.tally.note_outage(panic)
         });
         // The receivers can't be made anew, so they outlive a worker's panic behind a lock.
-        let (rumours, channels) =
-            (Arc::new(Mutex::new(inbox.rumours)), Arc::new(Mutex::new(inbox.channels)));
+        let (gossip, channels) =
+            (Arc::new(Mutex::new(inbox.gossip)), Arc::new(Mutex::new(inbox.channels)));
         let listener = Arc::new(metrics.0);
         // Only the first watcher knows what the database has. A later one saves the directory again.
         workers.spawn("chain", &context, move |context| Watcher::new(context, saved.take()).run());
         workers.spawn("requests", &context, move |context| {
             accept(context, channels.clone(), front.clone())
         });
-        workers.spawn("gossip", &context, move |context| gossip::listen(context, rumours.clone()));
+        workers.spawn("gossip", &context, move |context| gossip::listen(context, gossip.clone()));
         workers.spawn("healing", &context, move |context| heal::run(context, may_heal.clone()));
         workers.spawn("journal", &context, heal::journal::follow);
         workers.spawn("handover", &context, handover::run);
@@ -227,10 +227,14 @@ async fn accept<F: Future<Output = ()> + Send + 'static>(
         };
         let is_member = context.view.committees().peer_ids().any(|member| member == peer);
         let lane = lanes.of(is_member.then_some(peer));
-        let tenant = channel.tenant(peer);
-        if let Some(slot) = lane.exchanges.admit(&tenant) {
-            let service =
-                Service { context: context.clone(), lane, asker: peer, tenant: tenant.clone() };
+        let requester = channel.requester(peer);
+        if let Some(slot) = lane.exchanges.admit(&requester) {
+            let service = Service {
+                context: context.clone(),
+                lane,
+                asker: peer,
+                requester: requester.clone(),
+            };
             let client = (!is_member).then(|| Counted::new(&context.tally.clients));
             let (front, context) = (front.clone(), context.clone());
             workers::spawn_in(&mut exchanges, async move {
@@ -241,7 +245,7 @@ async fn accept<F: Future<Output = ()> + Send + 'static>(
                     }
                 };
                 // One request's panic must not end the others.
-                if let Err(panic) = workers::catch_panic(tenant.stay_for(exchange)).await {
+                if let Err(panic) = workers::catch_panic(requester.stay_for(exchange)).await {
                     context.tally.note_error(format_args!(
                         "a request has panicked, which is a bug: {panic}"
                     ));

@@ -19,7 +19,7 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use floe_chain::{ChainError, insurance::Cover};
+use floe_chain::{ChainError, insurance::InsuranceStatus};
 use floe_codec::seal::Word;
 use tokio::{
     sync::{self, Notify, OwnedSemaphorePermit, Semaphore, watch},
@@ -47,7 +47,7 @@ pub(crate) struct Sectors {
     room: Arc<Semaphore>,
     /// Rung when the contract is worth a look at once.
     news: Notify,
-    cover: watch::Sender<Option<Cover>>,
+    cover: watch::Sender<Option<InsuranceStatus>>,
 }
 
 impl Sectors {

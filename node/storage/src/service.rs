@@ -11,7 +11,7 @@ use std::{fmt, sync::Arc};
 
 use floe_chain::{BlobStatus, ChainError};
 use floe_codec::{BlobId, ShardIndex};
-use floe_p2p::{Channel, PeerError, Share, Tenant};
+use floe_p2p::{Channel, PeerError, Permit, Requester};
 use floe_proto::{
     Committee, Epoch, PeerId, PeerKey, Signature,
     wire::{self, Malformed, Reason, Refusal, gossip, request, response},
@@ -99,7 +99,7 @@ pub struct Service {
     pub(crate) context: Arc<Context>,
     pub(crate) lane: Arc<Lane>,
     pub(crate) asker: PeerId,
-    pub(crate) tenant: Tenant,
+    pub(crate) requester: Requester,
 }
 
 impl fmt::Debug for Service {
@@ -122,8 +122,8 @@ impl Service {
     }
 
     /// Waits for room to hold `bytes` in memory.
-    async fn reserve(&self, bytes: usize) -> Share {
-        self.lane.memory.reserve(&self.tenant, bytes).await
+    async fn reserve(&self, bytes: usize) -> Permit {
+        self.lane.memory.reserve(&self.requester, bytes).await
     }
 
     /// Reads the request of a new channel, or refuses it.

@@ -8,7 +8,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use floe_chain::{BlobState, BlobStatus, Chain, ChainError, Clock};
+use floe_chain::{BlobState, BlobStatus, Chain, ChainError, EpochState};
 use floe_challenge::{Gate, Sample, Stage};
 use floe_codec::{BlobId, ShardIndex};
 use floe_proto::{Committee, Committees, Epoch, PublicKey, Seat, wire::Malformed};
@@ -46,7 +46,7 @@ pub(crate) struct View {
     refreshing: Mutex<()>,
     /// The newest epoch that it has ever seen. A reorganisation or a server that lags may go back.
     highest: Arc<AtomicU32>,
-    clock: watch::Sender<Option<Clock>>,
+    clock: watch::Sender<Option<EpochState>>,
     /// A time that the chain had reached, and when.
     block: watch::Sender<(u64, Instant)>,
     pub(crate) gate: watch::Sender<Gate>,
@@ -139,13 +139,13 @@ impl View {
     }
 
     /// Ticks each time that the chain has been read, whether or not anything has changed.
-    pub(crate) fn clock(&self) -> watch::Receiver<Option<Clock>> {
+    pub(crate) fn clock(&self) -> watch::Receiver<Option<EpochState>> {
         let mut clock = self.clock.subscribe();
         clock.mark_changed();
         clock
     }
 
-    pub(crate) fn set_clock(&self, clock: Clock) {
+    pub(crate) fn set_clock(&self, clock: EpochState) {
         // The first block that it sees may be old, and the chain's time has gone on since.
         let is_new =
             self.clock.borrow().map_or(clock.time > self.now(), |last| last.time != clock.time);

@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
-use floe_chain::{ChainError, Clock};
+use floe_chain::{ChainError, EpochState};
 use floe_challenge::Stage;
 use floe_proto::{Epoch, PeerId, wire};
 use tokio::time::{sleep, timeout};
@@ -47,7 +47,7 @@ impl Watcher {
     }
 
     /// Notes whether the servers answer and follow the chain, and logs each change.
-    async fn report(&self, outcome: Result<Clock, ChainError>) {
+    async fn report(&self, outcome: Result<EpochState, ChainError>) {
         let Context { view, tally, .. } = &*self.context;
         let (health, problem) = match outcome {
             Err(error) => {
@@ -67,7 +67,7 @@ impl Watcher {
         }
     }
 
-    async fn look(&mut self) -> Result<Clock, ChainError> {
+    async fn look(&mut self) -> Result<EpochState, ChainError> {
         let view = &self.context.view;
         let (clock, known) = (view.chain.clock().await?, view.committees());
         let is_handing_over = clock.settled != clock.epoch;

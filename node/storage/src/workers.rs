@@ -9,7 +9,7 @@ use std::{
     fmt::Display,
     panic::{AssertUnwindSafe, resume_unwind},
     sync::Arc,
-    time::{Duration, SystemTime},
+    time::Duration,
 };
 
 use futures::FutureExt as _;
@@ -82,7 +82,7 @@ pub(crate) fn set_backlog(backlog: u64) {
 
 /// Keeps an error for the status of the worker that calls this.
 pub(crate) fn note_error(error: impl Display) {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+    let now = floe_proto::time::now();
     let error = error.to_string();
     update(|status| (status.last_error, status.last_error_at) = (Some(error), Some(now)));
 }

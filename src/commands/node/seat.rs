@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use floe_chain::{
-    Account, Chain, ChainError, NetworkFile, Pool, Terms, format_amount, insurance::SectorId,
+    Account, Chain, ChainError, NetworkFile, NodeTerms, Pool, format_amount, insurance::SectorId,
 };
 use floe_proto::U256;
 use floe_storage::NodeFolder;
@@ -101,7 +101,7 @@ async fn enrol(
         let least = format_amount(parameters.min_stake);
         return Err(Failure::usage(format_args!("a node stakes at least {least}; raise --stake")));
     }
-    let mut terms = Terms::default();
+    let mut terms = NodeTerms::default();
     let going_price = (clock.epoch.0 > 0).then(|| clock.price.saturating_to());
     terms.price = args.votes.price.or(going_price).unwrap_or(terms.price);
     terms.capacity = args.votes.capacity.unwrap_or(terms.capacity);

@@ -1,6 +1,6 @@
 //! `node status`.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use floe_chain::{format_amount, parse_amount};
 use floe_storage::{NodeStatus, WorkerState, WorkerStatus};
@@ -83,7 +83,7 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
     lines.extend(status.set_aside.iter().map(|path| {
         format!("Set aside   {path}; delete it once the backlog is empty, or if the disk is full")
     }));
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+    let now = floe_proto::time::now();
     let error_text = |error: &Option<String>, at: Option<u64>| match error.as_ref().zip(at) {
         Some((error, at)) => format!("{} ago: {error}", age(now.saturating_sub(at))),
         None => "none".to_owned(),

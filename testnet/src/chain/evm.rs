@@ -1,7 +1,5 @@
 //! Running calls and transactions on the EVM.
 
-use std::time::SystemTime;
-
 use alloy::{
     consensus::{
         Header, Receipt, ReceiptEnvelope, Transaction as _, TxEnvelope, TxType,
@@ -45,7 +43,7 @@ pub(super) fn invalid(cause: impl ToString) -> Failure {
 }
 
 fn wall_clock() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
+    floe_proto::time::now()
 }
 
 pub(super) fn genesis() -> Header {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use floe_chain::{Account, Chain, Wallet, insurance::Standing};
+use floe_chain::{Account, Chain, Wallet, insurance::SectorState};
 use floe_storage::{NodeFolder, NodeStatus};
 
 use super::{Part, Testnet, process::wait_until, setup::Plan};
@@ -29,8 +29,9 @@ impl Testnet {
             let ids = NodeFolder::open(&self.folder_of(node))?.sectors(&founder).await?;
             let is_done = async || {
                 let sectors = chain.sectors(ids.clone()).await;
-                let is_sealed = sectors
-                    .is_ok_and(|all| all.iter().all(|sector| sector.standing != Standing::Sealing));
+                let is_sealed = sectors.is_ok_and(|all| {
+                    all.iter().all(|sector| sector.standing != SectorState::Sealing)
+                });
                 self.process(node).pid().is_none()
                     || (is_sealed && chain.cover().await.is_ok_and(|cover| !cover.is_busy))
             };

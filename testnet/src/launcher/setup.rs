@@ -9,7 +9,7 @@ use std::{
 };
 
 use floe_chain::{
-    Account, Chain, ChainError, Endpoint, Genesis, NetworkFile, Terms, Wallet, format_amount,
+    Account, Chain, ChainError, Endpoint, Genesis, NetworkFile, NodeTerms, Wallet, format_amount,
     insurance::Policy,
 };
 use floe_codec::ShardCount;
@@ -253,7 +253,7 @@ impl Testnet {
             other => other,
         };
         let node = node?;
-        node.register(founder, stake, Terms::default(), plan.gas_money()).await?;
+        node.register(founder, stake, NodeTerms::default(), plan.gas_money()).await?;
         if plan.sector_bytes > 0 && node.sectors(founder).await?.is_empty() {
             node.register_sector(founder, plan.sector_bytes).await?;
         }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use floe_chain::{Chain, ChainError, Clock};
+use floe_chain::{Chain, ChainError, EpochState};
 use floe_proto::Epoch;
 use floe_storage::{NodeFolder, NodeStatus};
 use futures::future::join_all;
@@ -67,7 +67,11 @@ impl Testnet {
         }
     }
 
-    pub(super) async fn end_epoch(&self, chain: &Chain, clock: Clock) -> Result<(), TestnetError> {
+    pub(super) async fn end_epoch(
+        &self,
+        chain: &Chain,
+        clock: EpochState,
+    ) -> Result<(), TestnetError> {
         self.move_to(chain, clock.epoch_end).await?;
         let epoch = self.until_settled(chain, Epoch(clock.epoch.0 + 1)).await?.epoch;
         let are_ready = |nodes: Vec<NodeStatus>| nodes.iter().all(|node| node.ready_in >= epoch.0);
@@ -98,7 +102,7 @@ impl Testnet {
         &self,
         chain: &Chain,
         epoch: Epoch,
-    ) -> Result<Clock, TestnetError> {
+    ) -> Result<EpochState, TestnetError> {
         let start = Instant::now();
         loop {
             let (clock, shards) = (chain.clock().await?, chain.parameters().await?.shards);

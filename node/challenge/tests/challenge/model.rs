@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc};
 use bytes::Bytes;
 use floe_challenge::{Duty, Participant};
 use floe_proto::{
-    Address, Committee, Domain, Epoch, Member, Notice, PeerKey, Post, Round, Seat, Seats,
+    Address, Committee, DkgMessage, Domain, Epoch, Member, PeerKey, Post, Round, Seat, Seats,
     SecretKey, Timetable, Topic, U256,
 };
 
@@ -36,7 +36,7 @@ pub(crate) struct Chain {
     pub(crate) committee: Arc<Committee>,
     seating: [u8; 32],
     pub(crate) round: Round,
-    notices: Vec<Notice>,
+    notices: Vec<DkgMessage>,
     payloads: HashMap<[u8; 32], Bytes>,
 }
 
@@ -57,7 +57,7 @@ impl Chain {
         };
         Self {
             committee,
-            seating: Notice::hash_of(&seed.to_be_bytes()),
+            seating: DkgMessage::hash_of(&seed.to_be_bytes()),
             round,
             notices: Vec::new(),
             payloads: HashMap::new(),
@@ -96,8 +96,8 @@ impl Chain {
             Topic::Complaint(_) => {}
             Topic::Acknowledgement => round.acknowledged.add(seat),
         }
-        let hash = Notice::hash_of(&payload);
-        self.notices.push(Notice { topic, seat, hash, block: 0 });
+        let hash = DkgMessage::hash_of(&payload);
+        self.notices.push(DkgMessage { topic, seat, hash, block: 0 });
         self.payloads.insert(hash, payload);
     }
 

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
-use floe_chain::insurance::{FileId, InsuredFile, Replica, Unsealed};
+use floe_chain::insurance::{FileId, InsuredFile, Unsealer};
 use floe_codec::seal::{self, Word};
 use floe_p2p::{PeerError, compute};
 use floe_proto::wire::{self, Malformed};
@@ -44,7 +44,7 @@ impl Client {
         let (account, chain) = (self.account()?, self.chain()?);
         let mut replicas = chain.replicas(file.replicas(segment..segment + 1).collect()).await?;
         replicas.shuffle(&mut rand::rng());
-        let mut wrong: Vec<(Replica, Vec<Word>)> = Vec::new();
+        let mut unsealer = Unsealer::default();
         for replica in replicas {
             let Some(sector) = replica.sector else { continue };
             let key = chain.sector(sector).await?.peer;
@@ -72,23 +72,9 @@ impl Client {
                         continue;
                     }
                 };
-            match compute(move || claim.unseal(sealed)).await {
-                Unsealed::True { data, .. } => {
-                    let data = Arc::new(data);
-                    for (Replica { id, claim, .. }, sealed) in wrong {
-                        let data = data.clone();
-                        let Some(proof) = compute(move || claim.refute(&sealed, &data)).await
-                        else {
-                            continue;
-                        };
-                        if let Err(error) = account.refute_replica(id, proof).await {
-                            tracing::warn!(replica = %id, %error, "can't report a replica that is sealed wrongly");
-                        }
-                    }
-                    return Ok(Some(Arc::unwrap_or_clone(data)));
-                }
-                Unsealed::WronglySealed(sealed) => wrong.push((replica, sealed)),
-                Unsealed::Other => {}
+            if let Some((data, _)) = unsealer.unseal(&replica, sealed).await {
+                unsealer.refute(account, &data).await;
+                return Ok(Some(Arc::unwrap_or_clone(data)));
             }
             failures.push(NodeFailure { peer, error: Malformed("replica").into() });
         }

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use floe_codec::{Axis, BlobId, Content, Layout, PairIndex, Recovery, Spool, recover_metadata};
+use floe_codec::{Axis, BlobId, Content, Layout, PairIndex, Recovery, Spool};
 use floe_proto::Committee;
 
 use super::{
@@ -66,16 +66,10 @@ impl Network {
 
         let enough =
             |axis: Axis| Wanted::new(shards.source_first(&id, axis), shards.threshold(axis));
-        let headers =
-            self.gather(committee, enough(Axis::Primary), Headers(id), |_| ()).await.enough()?;
-        let mut metadata = compute(move || recover_metadata(&headers)).await;
-        if metadata.is_none() {
-            // Some shares are false, and a quorum has enough true ones.
-            let wanted = Wanted { takes_any: true, ..enough(Axis::Secondary) };
-            let headers = self.gather(committee, wanted, Headers(id), |_| ()).await.items;
-            metadata = compute(move || recover_metadata(&headers)).await;
-        }
-        let metadata = metadata.ok_or_else(Shortfall::default)?;
+        let gather = |wanted: Wanted| self.gather(committee, wanted, Headers(id), |_| ());
+        let (metadata, _) =
+            super::metadata::recover((id, shards), Vec::new(), enough(Axis::Primary), gather)
+                .await?;
         if pairs.len() > (REBUILD_BYTES / metadata.layout().sliver_len(axis)).max(1) {
             return Err(Shortfall::default());
         }

@@ -8,18 +8,17 @@ use std::{
 
 use floe_codec::{
     Axis, BlobId, Content, Metadata, PairHeader, Recovery, ShardIndex, Sliver, Spool, Symbols,
-    recover_metadata,
 };
 use floe_proto::{Committee, PeerId, Seat};
 use futures::{StreamExt as _, stream::FuturesUnordered};
 use tokio::time::{Instant, timeout_at};
 
 use super::{
-    Fetch, Harvest, Shortfall, Wanted,
+    Fetch, Harvest, Shortfall, Wanted, metadata,
     slivers::{Headers, Slivers},
     symbols::SymbolsFor,
 };
-use crate::{Network, PeerError, compute};
+use crate::{Network, PeerError};
 
 /// Nobody waits for a healer, and every node that it gives up on costs traffic.
 const STALL: Duration = Duration::from_secs(3);
@@ -111,31 +110,14 @@ impl Sources {
         &self,
         committee: &Committee,
         id: BlobId,
-        mut headers: Vec<PairHeader>,
+        headers: Vec<PairHeader>,
     ) -> Result<Metadata, Shortfall> {
         let shards = committee.shards();
-        let shard_of = move |header: &PairHeader| shards.shard_of(&id, header.pair());
-        let own: Vec<ShardIndex> = headers.iter().map(shard_of).collect();
-        let mut wanted = self.wanted(committee, id, Axis::Primary, &own);
-        headers.extend(self.gather(committee, wanted.clone(), Headers(id)).await.enough()?);
-        let (metadata, mut headers) = compute(|| (recover_metadata(&headers), headers)).await;
-        if let Some(metadata) = metadata {
-            return Ok(metadata);
-        }
-
-        // Some shares are false, and only all the rest are sure to outnumber them.
-        let known: BTreeSet<ShardIndex> = headers.iter().map(shard_of).collect();
-        wanted.order.retain(|shard| !known.contains(shard));
-        (wanted.need, wanted.takes_any) = (wanted.order.len(), true);
-        let Harvest { items, report, .. } = self.gather(committee, wanted, Headers(id)).await;
-        headers.extend(items);
-        let sort_out = move || {
-            let metadata = recover_metadata(&headers)?;
-            let true_ones = metadata.headers(headers.iter().map(PairHeader::pair));
-            let false_ones = headers.iter().zip(&true_ones).filter(|(got, due)| got != due);
-            Some((Vec::from_iter(false_ones.map(|(got, _)| shard_of(got))), metadata))
-        };
-        let (false_shards, metadata) = compute(sort_out).await.ok_or(report)?;
+        let own = Vec::from_iter(headers.iter().map(|header| shards.shard_of(&id, header.pair())));
+        let wanted = self.wanted(committee, id, Axis::Primary, &own);
+        let gather = |wanted: Wanted| self.gather(committee, wanted, Headers(id));
+        let (metadata, false_shards) =
+            metadata::recover((id, shards), headers, wanted, gather).await?;
         for shard in false_shards {
             self.shun(committee.peer_id(committee.owner(shard)), Fault::Wrong);
         }

@@ -66,7 +66,7 @@ impl Links {
         );
         let eviction = async move {
             match guest {
-                Some(guest) => drop(guest.tenant.stay_for(pending::<()>()).await),
+                Some(guest) => drop(guest.requester.stay_for(pending::<()>()).await),
                 None => pending().await,
             }
         };

@@ -15,7 +15,7 @@ use quinn::Incoming;
 use tokio::sync::watch;
 
 use super::{connection::identify, settings::Way};
-use crate::{Commons, Share, Tenant};
+use crate::{FairLimiter, Permit, Requester};
 
 const HANDSHAKES: u32 = 1024;
 /// Past this many, a dialler first has to show that its address is its own.
@@ -27,9 +27,9 @@ const WIDE: [u32; 2] = [32, 64];
 #[derive(Debug)]
 pub(super) struct Door {
     members: watch::Receiver<HashSet<PeerId>>,
-    handshakes: Commons,
-    strangers: Commons,
-    wide: [Commons; 2],
+    handshakes: FairLimiter,
+    strangers: FairLimiter,
+    wide: [FairLimiter; 2],
 }
 
 /// A connection from a stranger.
@@ -38,18 +38,18 @@ pub(crate) struct Guest {
     door: Arc<Door>,
     link: quinn::Connection,
     peer: PeerId,
-    pub(super) tenant: Tenant,
-    _place: Share,
+    pub(super) requester: Requester,
+    _place: Permit,
     /// A window stays wide for good, since QUIC can't take back what it has allowed.
-    wide: [OnceLock<Share>; 2],
+    wide: [OnceLock<Permit>; 2],
 }
 
 pub(super) type Arrival = (PeerId, quinn::Connection, Option<Arc<Guest>>);
 
 impl Door {
     pub(super) fn new(members: watch::Receiver<HashSet<PeerId>>) -> Arc<Self> {
-        let [handshakes, strangers] = [HANDSHAKES, STRANGERS].map(Commons::new);
-        Arc::new(Self { members, handshakes, strangers, wide: WIDE.map(Commons::new) })
+        let [handshakes, strangers] = [HANDSHAKES, STRANGERS].map(FairLimiter::new);
+        Arc::new(Self { members, handshakes, strangers, wide: WIDE.map(FairLimiter::new) })
     }
 
     /// The handshake, if there is room for it. A dialler that is turned away costs no keys.
@@ -61,11 +61,11 @@ impl Door {
             let _ = incoming.retry();
             return None;
         }
-        let tenant = Tenant::new(Some(incoming.remote_address().ip()), None);
-        let place = self.handshakes.admit(&tenant)?;
+        let requester = Requester::new(Some(incoming.remote_address().ip()), None);
+        let place = self.handshakes.admit(&requester)?;
         Some(async move {
             let _place = place;
-            let known = tenant.stay_for(identify(incoming.accept()?)).await;
+            let known = requester.stay_for(identify(incoming.accept()?)).await;
             let (peer, link) = known.ok_or(io::ErrorKind::ConnectionAborted)??;
             self.admit(peer, link).ok_or(io::ErrorKind::ConnectionRefused.into())
         })
@@ -76,9 +76,9 @@ impl Door {
             [Way::In, Way::Out].into_iter().for_each(|way| way.widen(&link));
             return Some((peer, link, None));
         }
-        let tenant = Tenant::new(Some(link.remote_address().ip()), Some(peer));
-        let (_place, wide) = (self.strangers.admit(&tenant)?, Default::default());
-        let guest = Guest { door: self, link: link.clone(), peer, tenant, _place, wide };
+        let requester = Requester::new(Some(link.remote_address().ip()), Some(peer));
+        let (_place, wide) = (self.strangers.admit(&requester)?, Default::default());
+        let guest = Guest { door: self, link: link.clone(), peer, requester, _place, wide };
         Some((peer, link, Some(guest.into())))
     }
 }
@@ -94,7 +94,7 @@ impl Guest {
         // It may have got a seat since it connected.
         if self.door.members.borrow().contains(&self.peer)
             || own.get().is_none()
-                && all.admit(&self.tenant).is_some_and(|share| own.set(share).is_ok())
+                && all.admit(&self.requester).is_some_and(|share| own.set(share).is_ok())
         {
             way.widen(&self.link);
         }

@@ -19,7 +19,7 @@ use tokio_util::compat::FuturesAsyncReadCompatExt as _;
 
 use super::{QUEUE, Worker, search::Missing};
 use crate::{
-    Channel, Inbox, ListenError, NodeOptions, Rumour,
+    Channel, GossipMessage, Inbox, ListenError, NodeOptions,
     dial_back::host,
     swarm::{self, BehaviourEvent},
 };
@@ -33,7 +33,7 @@ pub(super) struct Node {
     pub(super) announce: Vec<Multiaddr>,
     topic: IdentTopic,
     channels: mpsc::Sender<(PeerId, Channel)>,
-    rumours: mpsc::Sender<Rumour>,
+    gossip: mpsc::Sender<GossipMessage>,
     pub(super) missing: Missing,
     /// The number of the record with which each connected node introduced itself.
     pub(super) introduced: HashMap<PeerId, u64>,
@@ -66,14 +66,14 @@ impl Worker {
             }
         }
 
-        let (channels, rumours) = (mpsc::channel(CHANNELS), mpsc::channel(QUEUE));
+        let (channels, gossip) = (mpsc::channel(CHANNELS), mpsc::channel(QUEUE));
         self.node = Some(Node {
             identity,
             domain,
             announce,
             topic: swarm::topic(domain),
             channels: channels.0,
-            rumours: rumours.0,
+            gossip: gossip.0,
             missing: Missing::default(),
             introduced: HashMap::new(),
             origins: HashMap::new(),
@@ -85,7 +85,7 @@ impl Worker {
             self.route_to(peer);
         }
         let record = self.announce().expect("the node has just been set");
-        Ok((Inbox { channels: channels.1, rumours: rumours.1 }, record))
+        Ok((Inbox { channels: channels.1, gossip: gossip.1 }, record))
     }
 
     pub(super) fn handle_node_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
@@ -104,7 +104,7 @@ impl Worker {
                 message_id: id,
                 message,
             })) => match wire::Gossip::decode(&message.data[..]) {
-                Ok(message) => drop(node.rumours.try_send(Rumour { message, id, source })),
+                Ok(message) => drop(node.gossip.try_send(GossipMessage { message, id, source })),
                 Err(_) => self.judge(&id, source, MessageAcceptance::Reject),
             },
             SwarmEvent::Behaviour(BehaviourEvent::Kad(kad::Event::InboundRequest {

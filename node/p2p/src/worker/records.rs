@@ -1,7 +1,5 @@
 //! Address records in Kademlia: publishing a node's own, and taking in and serving those of others.
 
-use std::time::SystemTime;
-
 use floe_proto::{AddressRecord, Multiaddr, PeerId, PeerKey, wire};
 use libp2p::kad::{self, store::RecordStore as _};
 use prost::Message as _;
@@ -25,7 +23,7 @@ impl Worker {
             addresses.extend(self.swarm.listeners().cloned());
             addresses.sort_by_key(|address| host(address).is_some_and(|ip| ip.is_loopback()));
         }
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+        let now = floe_proto::time::since_1970().as_micros() as u64;
         let last = self.book.record(*self.swarm.local_peer_id()).map_or(0, AddressRecord::sequence);
         let sequence = now.max(last.saturating_add(1));
         let record = AddressRecord::sign(&node.identity, node.domain, sequence, addresses);

@@ -4,7 +4,7 @@ use std::{collections::HashMap, time::Duration};
 
 use bytes::Bytes;
 use floe_chain::ChainError;
-use floe_proto::{Notice, PeerId, Round};
+use floe_proto::{DkgMessage, PeerId, Round};
 use futures::{StreamExt as _, future::select_ok, stream};
 use rand::seq::IteratorRandom as _;
 use tokio::time::timeout;
@@ -21,7 +21,7 @@ pub(crate) type Payloads = HashMap<[u8; 32], Bytes>;
 
 /// The notices that were last read, and the chain's hash over them.
 #[derive(Default)]
-pub(super) struct Board([u8; 32], Vec<Notice>);
+pub(super) struct Board([u8; 32], Vec<DkgMessage>);
 
 impl Board {
     /// The notices of `round`, unless the chain has moved on. Their bytes go to the context.
@@ -29,16 +29,16 @@ impl Board {
         &mut self,
         context: &Context,
         round: &Round,
-    ) -> Result<Option<Vec<Notice>>, ChainError> {
+    ) -> Result<Option<Vec<DkgMessage>>, ChainError> {
         if self.0 != round.board {
             let Some(notices) = context.view.chain.notices(round.board).await? else {
                 return Ok(None);
             };
             *self = Self(round.board, notices);
         }
-        let mut missing: Vec<Notice> = self.1.clone();
+        let mut missing: Vec<DkgMessage> = self.1.clone();
         missing.retain(|notice| !context.payloads.borrow().contains_key(&notice.hash));
-        let keep = async |notice: Notice| match fetch(context, &notice).await {
+        let keep = async |notice: DkgMessage| match fetch(context, &notice).await {
             Some(payload) => {
                 context.payloads.send_modify(|known| drop(known.insert(notice.hash, payload)))
             }
@@ -52,7 +52,7 @@ impl Board {
     }
 }
 
-async fn fetch(context: &Context, notice: &Notice) -> Option<Bytes> {
+async fn fetch(context: &Context, notice: &DkgMessage) -> Option<Bytes> {
     if let Ok(Some(payload)) = context.view.chain.payload(notice).await {
         return Some(payload.into());
     }

@@ -1,13 +1,13 @@
 //! Showing the node's slivers to the other members, until a quorum has signed for them.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use floe_chain::BlobState;
 use floe_challenge::{Probe, Sample};
 use floe_codec::{Axis, BlobId};
 use floe_p2p::compute;
-use floe_proto::{Seat, Signature, Statement, StorageCertificate, wire};
+use floe_proto::{Quorum, Seat, Statement, StorageCertificate, wire};
 use futures::{StreamExt as _, TryStreamExt as _, stream};
 use tokio::time::sleep;
 
@@ -59,15 +59,16 @@ pub(super) async fn pass(
     others.rotate_left(seat.0.into());
     let width = AUDIENCE + most_silent(&sample);
     let mut answers = stream::iter(others.split_off(1)).map(show).buffer_unordered(width);
-    let mut signed: BTreeMap<Seat, Signature> =
-        [(seat, context.key.sign(committee.domain(), &statement))].into();
-    while committee.weight(signed.keys().copied()) < committee.shards().quorum() {
-        let Some(answer) = answers.next().await else { break };
-        signed.extend([answer]);
+    let mut signed = Quorum::new(committee);
+    signed.add(seat, context.key.sign(committee.domain(), &statement));
+    while !signed.is_reached()
+        && let Some((witness, signature)) = answers.next().await
+    {
+        signed.add(witness, signature);
     }
     drop(answers);
-    let certificate =
-        StorageCertificate::aggregate(committee, seat, &signed).expect("it has its own signature");
+    let certificate = StorageCertificate::aggregate(committee, seat, signed.answers())
+        .expect("it has its own signature");
     Ok(context.account.pass(&certificate).await?)
 }
 

@@ -9,7 +9,6 @@ use std::{
         PoisonError, RwLock, RwLockWriteGuard,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
-    time::SystemTime,
 };
 
 use redb::Database;
@@ -140,7 +139,7 @@ impl File {
                 if let Some(format) = other_format(&self.path) {
                     return Err(DbError::OtherFormat(format));
                 }
-                let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
+                let now = floe_proto::time::since_1970().as_millis();
                 let aside = self.path.with_added_extension(format!("{SET_ASIDE}{now}"));
                 fs::rename(&self.path, &aside)?;
                 tracing::error!(%error, aside = %aside.display(), "rebuilding the database from the other nodes");

@@ -1,11 +1,9 @@
 //! Having a blob thrown out that healing has found to be inconsistent.
 
-use std::collections::BTreeMap;
-
 use floe_chain::BlobState;
 use floe_codec::Inconsistency;
 use floe_proto::{
-    Committee, Invalidity, Seat, Signature, Statement,
+    Committee, Invalidity, Quorum, Seat, Statement,
     wire::{self, gossip},
 };
 use futures::{StreamExt as _, stream};
@@ -26,8 +24,10 @@ pub(super) async fn accuse(
     let (id, epoch, domain) = (proof.id(), committee.epoch(), committee.domain());
     tracing::warn!(%id, "a blob is encoded inconsistently");
     let statement = Statement::Invalid { epoch, blob: id };
-    let own = context.view.seat(committee).map(|seat| (seat, context.key.sign(domain, &statement)));
-    let mut attestations: BTreeMap<Seat, Signature> = own.into_iter().collect();
+    let mut attestations = Quorum::of_one_honest(committee);
+    if let Some(seat) = context.view.seat(committee) {
+        attestations.add(seat, context.key.sign(domain, &statement));
+    }
     let ask = |seat: Seat| {
         let (peer, bytes) = (committee.peer_id(seat), proof.bytes().clone());
         let answer = context.network.accuse(peer, epoch, id, proof.axis(), bytes);
@@ -35,23 +35,22 @@ pub(super) async fn accuse(
     };
     let mut answers =
         stream::iter(context.sources.seats(committee)).map(ask).buffer_unordered(PARALLEL);
-    while committee.weight(attestations.keys().copied()) <= committee.shards().faulty() {
+    while !attestations.is_reached() {
         match answers.next().await {
-            Some((seat, Ok(signature)))
-                if signature.verify(domain, &statement, &[committee.member(seat).key]) =>
-            {
-                attestations.insert(seat, signature);
+            Some((seat, Ok(signature))) => {
+                attestations.add_if_valid(seat, &statement, signature);
             }
             Some(_) => {}
             // Members don't attest to what another node has had marked meanwhile.
             None if context.view.chain.blob(id).await?.state != BlobState::Certified => {
                 return Ok(());
             }
-            None => return Err(Setback::Unattested(committee.weight(attestations.into_keys()))),
+            None => return Err(Setback::Unattested(attestations.weight())),
         }
     }
     drop(answers);
-    let certificate = Invalidity::aggregate(committee, id, &attestations).expect("f + 1 is not 0");
+    let certificate =
+        Invalidity::aggregate(committee, id, attestations.answers()).expect("f + 1 is not 0");
     let kind = Some(gossip::Kind::Invalidity((&certificate).into()));
     context.network.publish(wire::Gossip { kind }).await;
     Ok(invalid::submit(context, &certificate).await?)

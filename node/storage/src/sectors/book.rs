@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use floe_chain::{
     ChainError,
-    insurance::{Cover, Policy, Replica, Sector, SectorId},
+    insurance::{InsuranceStatus, Policy, Replica, Sector, SectorId},
 };
 use floe_proto::Address;
 
@@ -12,7 +12,7 @@ use crate::context::Context;
 
 pub(crate) struct Book {
     pub(super) policy: Policy,
-    pub(super) cover: Cover,
+    pub(super) cover: InsuranceStatus,
     /// Those that are open, each with the replicas that it has or is getting.
     pub(super) sectors: Vec<(Sector, Arc<[Replica]>)>,
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use floe_chain::insurance::{FileState, Replica, Unsealed};
+use floe_chain::insurance::{FileState, Replica, Unsealer};
 use floe_codec::seal::Word;
 use floe_p2p::{PeerError, compute};
 use floe_proto::{PeerKey, wire};
@@ -34,7 +34,7 @@ pub(super) async fn run(context: &Context, book: &Book, replica: Replica) -> Res
     sources.shuffle(&mut rand::rng());
     sources.sort_by_key(|source| (source.id != replica.id, !book.owns(source.sector)));
 
-    let mut wrong: Vec<(Replica, Vec<Word>)> = Vec::new();
+    let mut unsealer = Unsealer::default();
     for source in sources {
         let sealed = match fetch(context, book, &source, &replica).await {
             Ok(sealed) => sealed,
@@ -43,15 +43,7 @@ pub(super) async fn run(context: &Context, book: &Book, replica: Replica) -> Res
                 continue;
             }
         };
-        let claim = source.claim;
-        let (data, sealed) = match compute(move || claim.unseal(sealed)).await {
-            Unsealed::True { data, sealed } => (Arc::new(data), sealed),
-            Unsealed::WronglySealed(sealed) => {
-                wrong.push((source, sealed));
-                continue;
-            }
-            Unsealed::Other => continue,
-        };
+        let Some((data, sealed)) = unsealer.unseal(&source, sealed).await else { continue };
         if source.id == replica.id {
             let (shelf, name) = (context.sectors.shelf.clone(), Name::of(&replica));
             compute(move || shelf.put(name, &sealed)).await?;
@@ -59,12 +51,7 @@ pub(super) async fn run(context: &Context, book: &Book, replica: Replica) -> Res
         } else {
             seal(context, &replica, data.clone()).await?;
         }
-        for (Replica { id, claim, .. }, sealed) in wrong {
-            let data = data.clone();
-            if let Some(proof) = compute(move || claim.refute(&sealed, &data)).await {
-                context.account.refute_replica(id, proof).await?;
-            }
-        }
+        unsealer.refute(&context.account, &data).await;
         return Ok(());
     }
     Err("no provider hands over a true copy".into())

@@ -2,7 +2,7 @@
 
 use floe_chain::{
     ChainError,
-    insurance::{Replica, ReplicaId, Standing},
+    insurance::{Replica, ReplicaId, SectorState},
 };
 use floe_codec::seal::Word;
 use floe_p2p::compute;
@@ -32,7 +32,7 @@ pub(super) async fn send(context: &Context, book: &Book) -> Result<(), ChainErro
         // If the window is too short for all, those that missed it go first next time.
         due.sort_by_key(|replica| replica.proven_in);
         let own = Some(sector.clone())
-            .filter(|own| own.standing != Standing::Sealing && own.proven_in < round);
+            .filter(|own| own.standing != SectorState::Sealing && own.proven_in < round);
         if due.is_empty() && own.is_none() {
             continue;
         }

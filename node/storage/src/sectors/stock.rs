@@ -10,7 +10,7 @@ use std::{
 
 use floe_chain::{
     ChainError,
-    insurance::{Replica, Sector, Standing},
+    insurance::{Replica, Sector, SectorState},
 };
 use floe_codec::seal::Word;
 use floe_p2p::compute;
@@ -86,7 +86,7 @@ fn jobs(lane: Lane, sectors: &Sectors, book: &Book) -> Vec<Job> {
         last.extend(match (lacking.first(), sector.commitment) {
             (Some(unit), _) => Some(Job::Seal(sector.clone(), *unit)),
             _ if !has_roots => Some(Job::GatherRoots(sector.clone())),
-            _ if sector.standing != Standing::Sealing => None,
+            _ if sector.standing != SectorState::Sealing => None,
             (_, None) => Some(Job::Commit(sector.clone())),
             (_, Some(seed)) => seed.map(|seed| Job::Activate(sector.clone(), seed)),
         });

@@ -29,7 +29,7 @@ pub(super) async fn answer(
     let _place = context
         .audits
         .places
-        .admit(&service.tenant)
+        .admit(&service.requester)
         .ok_or_else(|| refuse(Reason::TryAgain, "it is busy with audits"))?;
     let mut proving = pin!(prove(service, &challenge, signer));
     loop {

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use floe_codec::{
     Axis, BlobId, Layout, Metadata, PairHeader, ShardIndex, VerifyError, verify_slivers,
 };
-use floe_p2p::{Channel, Commons, compute};
+use floe_p2p::{Channel, FairLimiter, compute};
 use floe_proto::{
     Committee, Epoch, RegistrationId, Signature, Statement,
     wire::{self, Reason, response},
@@ -62,7 +62,7 @@ pub(super) async fn repair(
     let (context, id) = (&service.context, wire::blob_id(&offer.blob_id)?);
     let (places, memory) = &context.audits.repairs;
     let _place = places
-        .admit(&service.tenant)
+        .admit(&service.requester)
         .ok_or_else(|| refuse(Reason::TryAgain, "it is busy with repairs"))?;
     let certified = async || {
         let status = context.view.chain.blob(id).await.map_err(no_chain)?;
@@ -92,7 +92,7 @@ pub(super) async fn repair(
 
 /// Asks for the slivers of `wanted`, and returns what the node had after each of the last commits.
 async fn take(
-    (Service { context, tenant, .. }, memory): (&Service, &Commons),
+    (Service { context, requester, .. }, memory): (&Service, &FairLimiter),
     (id, layout, hashes): (BlobId, Layout, Bytes),
     mark: Mark,
     wanted: &[ShardIndex],
@@ -110,7 +110,7 @@ async fn take(
     let mut commits = Commits::default();
     for batch in batches(wanted, layout.pair_len(), BATCH_BYTES) {
         commits.finish(BATCHES_IN_FLIGHT - 1).await?;
-        let room = memory.reserve(tenant, batch.len() * layout.pair_len()).await;
+        let room = memory.reserve(requester, batch.len() * layout.pair_len()).await;
         let body = channel.receive_body(batch.len() * layout.pair_len()).await?;
         let headers: Vec<PairHeader> = headers.by_ref().take(batch.len()).collect();
         let store = context.store.clone();

@@ -3,7 +3,7 @@
 //! Its rows carry no checksum. Each is a hint that the healer checks against the chain and the
 //! disk, and comparing those two brings back any that is lost.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use floe_codec::{BlobId, ShardIndex};
 use floe_proto::wire::MAX_CENSUS;
@@ -37,7 +37,7 @@ impl Place {
 
     /// Waiting until `pause` from now.
     pub(crate) fn due_in(pause: Duration) -> Self {
-        let due = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + pause;
+        let due = floe_proto::time::since_1970() + pause;
         Self((WAITING, due.as_millis() as u64))
     }
 }

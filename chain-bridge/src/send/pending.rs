@@ -41,7 +41,7 @@ enum Standing {
     Displaced,
 }
 
-pub(super) struct Flight<'a> {
+pub(super) struct PendingTransaction<'a> {
     chain: &'a Chain,
     wallet: &'a Wallet,
     transaction: TxEip1559,
@@ -67,7 +67,7 @@ struct Block {
     transactions: Vec<B256>,
 }
 
-impl<'a> Flight<'a> {
+impl<'a> PendingTransaction<'a> {
     /// `height` is that of the chain before the transaction is sent.
     pub(super) fn new(
         chain: &'a Chain,
