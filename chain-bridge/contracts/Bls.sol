@@ -41,8 +41,8 @@ library Bls {
         return abi.decode(_run(G1_MSM, abi.encode(key, GROUP_ORDER_LESS_ONE)), (bytes32[4]));
     }
 
-    /// @notice Whether the inverse of `negatedKey` signed `message`. The zero key, under which the
-    /// zero signature would fit any message, signs nothing.
+    /// @notice Whether the inverse of `negatedKey` signed `message`. The zero key is always rejected, since
+    /// the zero signature would be valid under it for any message.
     function verify(
         bytes32[4] memory negatedKey,
         bytes memory message,

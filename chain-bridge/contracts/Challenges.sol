@@ -4,8 +4,9 @@ pragma solidity ^0.8.39;
 import {Staking} from "./Staking.sol";
 
 /// @title Each epoch's storage challenge: the setup of its coin, the round, and who has passed
-/// @notice For the coin this is only a notice board. It fixes who said what and in which order, and
-/// every node works out the same key and coin from that. Anyone may relay a member's signed word.
+/// @notice For the coin, this contract is only a bulletin board. It records who posted which notice and in
+/// which order, and every node derives the same key and coin from that. Anyone may relay a member's signed
+/// notice.
 contract Challenges {
     enum Topic {
         Dealing,
@@ -13,8 +14,9 @@ contract Challenges {
         Acknowledgement
     }
 
-    /// Its bytes are in the `Posted` event of that block.
-    // The linter takes an enum for a whole word.
+    /// A member's message in the protocol of the coin. Its payload is in the `Posted` event of block
+    /// `height`.
+    // The linter counts an enum as a whole storage slot.
     // solhint-disable-next-line gas-struct-packing
     struct Notice {
         bytes32 hash;
@@ -25,26 +27,27 @@ contract Challenges {
     }
 
     struct Round {
-        /// Zero until it is opened.
+        /// Zero until the round is opened.
         bytes32 id;
-        /// A hash over all notices.
+        /// A running hash over all notices of the epoch.
         bytes32 board;
-        /// Bit `i` is for seat `i`.
+        /// This and the next two are sets of seats, in which bit `i` stands for seat `i`.
         uint256 dealers;
         uint256 acknowledged;
         uint256 passed;
         uint64 start;
-        /// When it takes no more certificates, or 0 if it can't be opened.
+        /// When the round stops taking certificates, or 0 if it can't be opened.
         uint64 end;
         uint64 openedIn;
-        /// The seconds from its start to its deadline, and to the next round's start.
+        /// The seconds from the round's start to its deadline.
         uint32 window;
+        /// The seconds from the round's start to the next round's start.
         uint32 period;
         uint32 epoch;
         uint32 notices;
         uint16 dealtShards;
         uint16 passedShards;
-        /// Whether those who have not passed by the end have failed. Otherwise it is void.
+        /// Whether members that have not passed by the end have failed. If not, the round is void.
         bool counts;
     }
 
@@ -52,7 +55,7 @@ contract Challenges {
     uint64 public immutable WINDOW;
     /// @notice The most blobs on which one node is challenged.
     uint32 public immutable SAMPLE;
-    /// @notice The seconds that the others get once a quorum has passed.
+    /// @notice The seconds that the remaining members get to pass once a quorum has passed.
     uint64 public immutable GRACE;
     Staking private immutable STAKING;
     uint256 private immutable SHARDS;
@@ -62,7 +65,7 @@ contract Challenges {
     mapping(uint256 index => Notice) private _notices;
     mapping(uint32 epoch => mapping(uint8 seat => uint256 dealers)) private _complaints;
 
-    /// @notice The bytes of a notice.
+    /// @notice A notice was posted with this payload.
     event Posted(bytes32 indexed hash, bytes payload);
     /// @notice The round has begun, and nodes stop serving.
     event Opened(uint32 indexed epoch);
@@ -81,9 +84,10 @@ contract Challenges {
         QUORUM = SHARDS - (SHARDS - 1) / 3;
     }
 
-    /// @notice Posts a member's notice. Dealings are taken until their dealers have more shards than
-    /// may lie. The round's opening ends complaints, so nobody can change the key with the coin in view.
-    /// @param dealer The first seat that a complaint is about, and otherwise 0.
+    /// @notice Posts a member's notice. Dealings are accepted until their dealers own more than `f` shards,
+    /// so that one dealer is honest. Complaints are accepted until the round opens, so that nobody can change
+    /// the key after seeing the coin.
+    /// @param dealer For a complaint, the dealer that it is about. Otherwise 0.
     function post(Topic topic, uint8 seat, uint8 dealer, bytes calldata payload, bytes32[8] calldata signature) external {
         Round memory state = round();
         bytes32 hash = keccak256(payload);
@@ -93,14 +97,14 @@ contract Challenges {
         if (topic == Topic.Dealing) {
             require(state.dealtShards <= SHARDS - QUORUM, NotDue());
             require(payload.length == 48 * QUORUM + 144 + 32 * SHARDS, BadNotice());
-            state.dealers = _with(state.dealers, seat);
+            state.dealers = _addSeat(state.dealers, seat);
             state.dealtShards += count;
         } else if (topic == Topic.Complaint) {
             require(payload.length <= 97 * 256 && (state.dealers >> dealer) & 1 == 1, BadNotice());
-            _complaints[state.epoch][seat] = _with(_complaints[state.epoch][seat], dealer);
+            _complaints[state.epoch][seat] = _addSeat(_complaints[state.epoch][seat], dealer);
         } else {
             require(payload.length == 96 * uint256(count) || payload.length == 0, BadNotice());
-            state.acknowledged = _with(state.acknowledged, seat);
+            state.acknowledged = _addSeat(state.acknowledged, seat);
         }
         _notices[state.notices] = Notice(hash, uint64(block.number), topic, seat, dealer);
         ++state.notices;
@@ -124,20 +128,20 @@ contract Challenges {
     function pass(uint8 seat, bytes calldata signers, bytes32[8] calldata signature) external {
         Round memory state = round();
         require((state.acknowledged >> seat) & 1 == 1 && block.timestamp < state.end, NotDue());
-        state.passed = _with(state.passed, seat);
+        state.passed = _addSeat(state.passed, seat);
         STAKING.checkSigned("floe/kept/1", abi.encodePacked(state.id, seat), QUORUM, signers, signature);
         state.passedShards += STAKING.shardsOf(seat);
         if (state.passedShards == SHARDS) {
             (state.end, state.counts) = (uint64(block.timestamp), true);
         } else if (state.passedShards >= QUORUM && block.timestamp + GRACE <= state.end) {
-            // A quorum that leaves the others less than their grace punishes nobody.
+            // The round counts only if the other members get their whole grace period before the deadline.
             (state.end, state.counts) = (uint64(block.timestamp) + GRACE, true);
         }
         _round = state;
         emit Passed(state.epoch, seat);
     }
 
-    /// @notice Up to 1,024 of this epoch's notices after the first `skip`, and the hash over all.
+    /// @notice Up to 1,024 of this epoch's notices after the first `skip`, and the hash over all of them.
     function notices(uint256 skip) external view returns (Notice[] memory page, bytes32 board) {
         Round memory state = round();
         uint256 rest = state.notices > skip ? state.notices - skip : 0;
@@ -146,10 +150,10 @@ contract Challenges {
         return (page, state.board);
     }
 
-    /// @notice The current epoch's round. One that a handover overlaps can't be opened.
+    /// @notice The current epoch's round. It can't be opened if a handover was under way at its start.
     function round() public view returns (Round memory state) {
         uint32 epoch = STAKING.epoch();
-        // Before the first epoch that is all zeros.
+        // Before the first epoch, this returns the empty `_round`.
         if (_round.epoch == epoch) return _round;
         (state.epoch, state.window, state.period) = (epoch, uint32(WINDOW), uint32(STAKING.EPOCH_SECONDS()));
         state.start = STAKING.epochEnd() - 2 * WINDOW;
@@ -157,7 +161,8 @@ contract Challenges {
         if (isFree && WINDOW != 0) state.end = state.start + WINDOW;
     }
 
-    function _with(uint256 seats, uint8 seat) private pure returns (uint256) {
+    /// @dev Adds a seat to a set of seats, and reverts if it is in the set already.
+    function _addSeat(uint256 seats, uint8 seat) private pure returns (uint256) {
         require((seats >> seat) & 1 == 0, NotDue());
         return seats | (1 << seat);
     }

@@ -4,7 +4,7 @@ pragma solidity ^0.8.39;
 import {Sealing} from "./Sealing.sol";
 import {Sectors} from "./Sectors.sol";
 
-/// @title Insured files, their replicas, and what owners and providers ask of them
+/// @title Insured files, their replicas, and the calls that owners and providers make on them
 abstract contract Files is Sectors {
     enum State {
         None,
@@ -21,16 +21,16 @@ abstract contract Files is Sectors {
     struct File {
         address owner;
         uint96 value;
-        /// What is left of its prepayment.
+        /// What is left of the owner's prepayment.
         uint96 balance;
         uint96 paidOut;
         uint64 size;
-        /// Its replicas have the numbers from this one on, segment by segment.
+        /// The number of the file's first replica. The others follow it, segment by segment.
         uint64 first;
         uint32 segmentSize;
         /// Bit `i` is set if segment `i` had a replica at the last check.
         uint32 alive;
-        /// The round of its last check.
+        /// The round in which the file was last checked.
         uint32 checked;
         uint32 deadline;
         uint16 copies;
@@ -39,23 +39,26 @@ abstract contract Files is Sectors {
         State state;
     }
 
-    /// An entry of the allocation table.
+    /// One copy of a segment. FileInsurer calls it an entry of the allocation table.
     struct Replica {
         uint48 file;
-        /// The sector that has it and the one that is to get it, or 0.
+        /// The sector that holds the replica, or 0.
         uint32 sector;
+        /// The sector that the replica is moving to, or 0.
         uint32 next;
-        /// The round of its last proof, and the one by which it must have arrived.
+        /// The round of the replica's last proof.
         uint32 last;
+        /// The round by which it must have arrived in `next`.
         uint32 deadline;
-        /// Of the seed for checking `offered`, or 0.
+        /// The ticket of the seed for checking `offered`, or 0.
         uint32 ticket;
-        /// Of its sealed words, once they have been checked.
+        /// The Merkle root of the sealed words, once they have been checked.
         bytes32 root;
+        /// A new root that `next` has committed to, and that has not been checked yet.
         bytes32 offered;
     }
 
-    /// @dev Any half of a large file's segments give it back.
+    /// @dev The most segments of a file. Any half of them are enough to rebuild it.
     uint256 private constant MAX_SEGMENTS = 32;
     uint256 private constant MAX_REPLICAS = 1024;
     uint256 private constant REPLICA_SAMPLES = 4;
@@ -68,21 +71,22 @@ abstract contract Files is Sectors {
     /// @dev Moving a byte costs as much as keeping it for this many rounds.
     uint256 private constant TRAFFIC_ROUNDS = 4;
 
-    /// @notice The number of a wallet's latest file with some roots, size and value, by their hash.
+    /// @notice The number of a wallet's latest file with given roots, size and value, by the hash of those.
     mapping(address owner => mapping(bytes32 content => uint64 file)) public latestOf;
-    /// @notice When a reader last paid for a replica, by the hash of its peer ID.
+    /// @notice When a reader last paid for a replica, by the hash of the reader's peer ID.
     mapping(uint64 replica => mapping(bytes32 reader => uint256 time)) public paidAt;
 
-    /// @dev The first of each stands for none.
+    /// @dev Entry 0 is a placeholder, so that the number 0 means no file. Replicas start at 1 too.
     File[] internal _files;
     uint64 internal _replicaCount;
     mapping(uint64 id => Replica) internal _replicas;
     mapping(uint64 file => bytes32[] roots) internal _roots;
     mapping(address owner => uint64[] files) internal _filesOf;
-    /// @dev Of the files that are pending or insured.
+    /// @dev The total value of the files that are pending or insured.
     uint128 internal _value;
+    /// @dev The total size of those files' replicas.
     uint128 internal _stored;
-    /// @dev Prepaid gas, for those who run due tasks.
+    /// @dev Prepaid gas, which pays the callers of `runDue`.
     uint128 internal _gasFund;
 
     /// @notice A file was added, has become insured, or has ended.
@@ -101,7 +105,7 @@ abstract contract Files is Sectors {
     }
 
     /// @notice Adds a file with the Merkle roots of its segments. The value sent prepays its fees and at
-    /// least one round's rent, and what is not used comes back.
+    /// least one round's rent. What is not used is refunded as credit.
     function add(bytes32[] calldata roots, uint64 size, uint96 value) external payable {
         uint64 id = uint64(_files.length);
         bytes32 content = keccak256(abi.encodePacked(roots, size, value));
@@ -130,14 +134,14 @@ abstract contract Files is Sectors {
         emit FileChanged(id, State.Pending);
     }
 
-    /// @notice Prepays more rent. Anyone may.
+    /// @notice Prepays more rent for a file. Anyone may call it.
     function extend(uint64 id) external payable {
         require(_isLive(_files[id]), FileHasEnded());
         require(msg.value <= type(uint96).max, BadFile());
         _files[id].balance += uint96(msg.value);
     }
 
-    /// @notice Ends a file's cover at once.
+    /// @notice Ends a file's insurance at once.
     function discard(uint64 id) external {
         require(_files[id].owner == msg.sender, NotYours());
         require(_isLive(_files[id]), FileHasEnded());
@@ -154,15 +158,15 @@ abstract contract Files is Sectors {
         paidAt[id][reader] = block.timestamp;
     }
 
-    /// @notice Says that a replica has arrived. Sealed words that have been checked before need no more.
-    /// Others are committed to, once, and `open` must follow.
+    /// @notice Confirms that a replica has arrived in its next sector. If `root` has been checked before,
+    /// that completes the move. Otherwise it commits the sector to `root`, once, and `open` must follow.
     function confirm(uint64 id, bytes32 root) external {
         Replica storage replica = _replicas[id];
         require(msg.sender == _sectors[replica.next].prover, NotYours());
         require(replica.ticket == 0 && root != 0, OutOfTurn());
         ++_sectors[replica.next].changes;
-        if (root == replica.root) _arrive(id);
-        else (replica.offered, replica.ticket) = (root, uint32(_ask()));
+        if (root == replica.root) _completeMove(id);
+        else (replica.offered, replica.ticket) = (root, uint32(_requestSeed()));
     }
 
     /// @notice Takes the samples that show that a confirmed replica is sealed.
@@ -173,24 +177,24 @@ abstract contract Files is Sectors {
         require(seed != 0, OutOfTurn());
         (claim.root, replica.root) = (replica.offered, replica.offered);
         SEALING.checkSealed(claim, seed, proof);
-        _arrive(id);
+        _completeMove(id);
     }
 
-    /// @notice Takes this round's proofs of some replicas. Those that have left their sector are passed over.
+    /// @notice Takes this round's proofs of some replicas. Replicas that have left their sector are skipped.
     function prove(uint64[] calldata ids, bytes32[][] calldata proofs) external {
         for (uint256 i = 0; i < ids.length; ++i) {
             Replica storage replica = _replicas[ids[i]];
             if (replica.sector == 0 || replica.last == round) continue;
             Sealing.Claim memory claim = _claimOf(ids[i]);
             SEALING.checkHeld(claim, claim.words, _roundSeedFor(claim.key), REPLICA_SAMPLES, proofs[i]);
-            _judge(replica.sector, replica.last);
+            _punishIfOverdue(replica.sector, replica.last);
             replica.last = round;
             ++_sectors[replica.sector].changes;
         }
     }
 
-    /// @notice Takes proof from anyone that one word of a replica is sealed wrongly. Its sector loses the
-    /// replica and, as for any that it can't prove, its deposit.
+    /// @notice Takes proof from anyone that one word of a replica is sealed wrongly. The sector loses the
+    /// replica and its deposit, as it does for a replica that it can't prove.
     function refute(uint64 id, uint64 index, bytes32[] calldata proof) external {
         Replica storage replica = _replicas[id];
         require(replica.sector != 0, OutOfTurn());
@@ -200,7 +204,7 @@ abstract contract Files is Sectors {
         replica.root = 0;
     }
 
-    /// @notice How a file of this size and value is cut and copied.
+    /// @notice How a file of this size and value is cut into segments, and how many copies each gets.
     function plan(uint64 size, uint96 value) public view returns (File memory file) {
         uint256 parts = _ceiling(size, _policy.sizeLimit);
         require(parts != 0 && 2 * parts <= MAX_SEGMENTS && value != 0, BadFile());
@@ -219,7 +223,7 @@ abstract contract Files is Sectors {
         rent = _count(file) * (keeping + (PROOF_GAS + CHECK_GAS) * gasPrice);
     }
 
-    /// @dev Takes a round's rent and gas from a file, and says whether it had that.
+    /// @dev Charges a file one round's rent and gas. Returns false if its balance is too low.
     function _charge(File storage file) internal returns (bool) {
         (, uint256 rent, ) = price(file);
         if (file.balance < rent) return false;
@@ -237,26 +241,28 @@ abstract contract Files is Sectors {
         emit FileChanged(id, state);
     }
 
-    /// @dev Has a replica go to a sector. It gets the rest of this round and all of the next.
-    function _send(uint64 id, uint32 to) internal {
+    /// @dev Starts moving a replica to a sector, which has the rest of this round and all of the next to
+    /// confirm.
+    function _startMove(uint64 id, uint32 to) internal {
         Replica storage replica = _replicas[id];
         (replica.next, replica.deadline) = (to, round + 2);
-        _enter(to, id, _files[replica.file].segmentSize);
+        _addReplica(to, id, _files[replica.file].segmentSize);
     }
 
-    function _cancel(uint64 id) internal {
+    function _cancelMove(uint64 id) internal {
         Replica storage replica = _replicas[id];
-        _leave(replica.next, id, _files[replica.file].segmentSize);
+        _removeReplica(replica.next, id, _files[replica.file].segmentSize);
         (replica.next, replica.ticket, replica.offered) = (0, 0, 0);
     }
 
     function _drop(uint64 id) internal {
         Replica storage replica = _replicas[id];
-        _leave(replica.sector, id, _files[replica.file].segmentSize);
+        _removeReplica(replica.sector, id, _files[replica.file].segmentSize);
         replica.sector = 0;
     }
 
-    /// @dev The key depends on the file, so no owner can choose a file that seals to something short.
+    /// @dev What a replica is checked against. The sealing key depends on the file's root, so no owner can
+    /// choose a file whose sealed words can be compressed.
     function _claimOf(uint64 id) internal view returns (Sealing.Claim memory) {
         Replica storage replica = _replicas[id];
         File storage file = _files[replica.file];
@@ -273,7 +279,7 @@ abstract contract Files is Sectors {
         return file.segments * file.copies;
     }
 
-    function _arrive(uint64 id) private {
+    function _completeMove(uint64 id) private {
         Replica storage replica = _replicas[id];
         (File storage file, Sector storage sector) = (_files[replica.file], _sectors[replica.next]);
         require(_isLive(file) && _isServing(sector), FileHasEnded());
@@ -285,7 +291,7 @@ abstract contract Files is Sectors {
         uint96 fee = uint96(traffic + SEALING_GAS * _policy.gasPrice);
         file.balance -= fee;
         credit[sector.operator] += fee;
-        // Every sector that was drawn must have it, or an owner could pick among them.
+        // Every sector that was drawn must confirm. Otherwise an owner could pick among them.
         if (++file.confirmed < _count(file)) return;
         (file.state, file.alive) = (State.Insured, type(uint32).max);
         emit FileChanged(replica.file, State.Insured);

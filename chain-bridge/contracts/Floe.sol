@@ -9,10 +9,10 @@ import {Schedule} from "./Schedule.sol";
 import {Staking} from "./Staking.sol";
 import {Terms} from "./Terms.sol";
 
-/// @title The blobs that have been paid for
-/// @notice This is the address that names a network. A term ends when its end epoch begins.
-/// `register` and `extend` revert if they are repeated, so a client that has lost track of a
-/// transaction can send it again and never pays twice.
+/// @title The registrations and certificates of blobs
+/// @notice This contract's address names a network. A term ends when its end epoch begins. `register` and
+/// `extend` revert if they are repeated, so a client that has lost track of a transaction can send it again
+/// and never pays twice.
 contract Floe is Resources {
     using Attributes for Attributes.Entry[];
     using Schedule for Schedule.Sum;
@@ -37,11 +37,11 @@ contract Floe is Resources {
         uint64 length;
         uint32 startEpoch;
         uint32 endEpoch;
-        /// Block times, or 0.
+        /// The block times of its certification and its deletion. Each is 0 until that happens.
         uint64 certifiedAt;
         uint64 deletedAt;
         bool permanent;
-        /// The epoch that it got for nothing when it was certified late, or 0.
+        /// The free epoch that a late certification added to the term, or 0.
         uint32 gift;
     }
 
@@ -53,20 +53,21 @@ contract Floe is Resources {
         uint64 height;
     }
 
-    /// All registrations of one blob, which lives until the last certified one ends.
+    /// The combined state of a blob's registrations. The blob lives until the last certified one ends.
     struct Blob {
         Terms.Set certified;
         Terms.Set pending;
         uint32 permanentUntil;
-        /// The epoch of its latest certification, whose committee has it.
+        /// The epoch of the blob's latest certification. That epoch's committee has the slivers.
         uint32 certifiedIn;
-        /// Known once it has been certified, since nodes check the length against the ID.
+        /// Set by certification. Only then is the length known to be true, since nodes check it against the
+        /// ID.
         uint64 length;
         /// The block that marked it invalid, or 0.
         uint64 invalidIn;
         /// The block that last raised `permanentUntil`.
         uint48 permanentIn;
-        /// Whether its last registration was deleted, rather than left to end.
+        /// Whether the blob's last registration was deleted, rather than left to expire.
         bool deleted;
     }
 
@@ -114,7 +115,7 @@ contract Floe is Resources {
 
     /// @notice The contract with the storage challenges.
     Challenges public immutable CHALLENGES;
-    /// @notice The contract with insured storage, which shares nothing with this one.
+    /// @notice The contract with insured storage, which shares no state with this one.
     address public immutable INSURANCE;
     uint256 private immutable SHARDS;
     uint256 private immutable FAULTY;
@@ -126,7 +127,7 @@ contract Floe is Resources {
     mapping(uint64 number => Registration) private _registrations;
     mapping(address owner => uint64[] numbers) private _owned;
     mapping(bytes32 blobId => Blob) private _blobs;
-    /// @dev The blob of every certification, deletion and invalidation. Nodes follow it, not logs.
+    /// @dev The blob ID of every certification, deletion and invalidation. Nodes follow this instead of logs.
     bytes32[] private _journal;
     mapping(uint64 number => Attributes.Entry[]) private _attributes;
 
@@ -138,7 +139,7 @@ contract Floe is Resources {
     event Extended(bytes32 indexed blobId, uint64 indexed registration);
     /// @notice A registration was ended early by its owner.
     event Deleted(bytes32 indexed blobId, uint64 indexed registration);
-    /// @notice More shards than may lie have seen proof that the blob is encoded inconsistently.
+    /// @notice More than `f` shards have seen proof that the blob is encoded inconsistently.
     event Invalidated(bytes32 indexed blobId);
 
     error BlobTooLarge();
@@ -183,7 +184,7 @@ contract Floe is Resources {
         (uint32 epoch, uint32 endEpoch) = _term(epochs);
         uint64 size = 0;
         for (uint256 i = 0; i < orders.length; ++i) size += storedSize(orders[i].length);
-        _cover(size, epoch, endEpoch, parts);
+        _payForStorage(size, epoch, endEpoch, parts);
         for (uint256 i = 0; i < orders.length; ++i) {
             uint64 latest = _latestOf[msg.sender][orders[i].blobId];
             require(_blobs[orders[i].blobId].invalidIn == 0, Invalid());
@@ -192,8 +193,8 @@ contract Floe is Resources {
         }
     }
 
-    /// @notice Registers a blob for any `owner`, beside whatever registrations there are of it. Unlike
-    /// `register`, it can be repeated, and is paid for each time.
+    /// @notice Registers a blob for any `owner`, even if it has live registrations. Unlike `register`, it can
+    /// be repeated, and is paid for each time.
     function registerAnew(
         Order calldata order,
         uint32 epochs,
@@ -204,30 +205,31 @@ contract Floe is Resources {
         require(owner != address(0), NothingGiven());
         require(_blobs[order.blobId].invalidIn == 0, Invalid());
         (uint32 epoch, uint32 endEpoch) = _term(epochs);
-        _cover(storedSize(order.length), epoch, endEpoch, parts);
+        _payForStorage(storedSize(order.length), epoch, endEpoch, parts);
         _register(order, endEpoch, permanent, owner);
     }
 
-    /// @notice Records that a quorum of shards acknowledged each of some registrations in the current
-    /// epoch. Anyone may call it. A registration that an epoch change caught gets that one epoch back.
+    /// @notice Records that a quorum of shards acknowledged each of some registrations in the current epoch.
+    /// Anyone may call it. A registration that is certified in a later epoch than it was made in gets one
+    /// more epoch for free.
     function certify(Certificate[] calldata certificates) external {
         for (uint256 i = 0; i < certificates.length; ++i) _certify(certificates[i]);
     }
 
-    /// @notice Moves a certified registration's end to `endEpoch`, makes it permanent, or both. It
-    /// is paid for like `register`. Anyone may do the first, and only the owner the second.
+    /// @notice Moves a certified registration's end to `endEpoch`, makes it permanent, or both. It is paid
+    /// for like `register`. Anyone may move the end, but only the owner may make it permanent.
     function extend(uint64 number, uint32 endEpoch, bool permanent, Resource[] calldata parts) external payable {
         (Registration storage entry, uint32 epoch) = _live(number);
-        bool fixing = permanent && !entry.permanent;
-        require(!fixing || entry.owner == msg.sender, NotOwner());
+        bool makesPermanent = permanent && !entry.permanent;
+        require(!makesPermanent || entry.owner == msg.sender, NotOwner());
         require(entry.certifiedAt != 0, NotCertified());
-        require(endEpoch > entry.endEpoch || (endEpoch == entry.endEpoch && fixing), AlreadyExtended());
+        require(endEpoch > entry.endEpoch || (endEpoch == entry.endEpoch && makesPermanent), AlreadyExtended());
         require(endEpoch - epoch <= MAX_EPOCHS, BadTerm(MAX_EPOCHS));
-        _cover(storedSize(entry.length), entry.endEpoch, endEpoch, parts);
+        _payForStorage(storedSize(entry.length), entry.endEpoch, endEpoch, parts);
 
         uint32 before = entry.endEpoch;
         entry.endEpoch = endEpoch;
-        if (fixing) entry.permanent = true;
+        if (makesPermanent) entry.permanent = true;
         _addCertified(entry);
         _blobs[entry.blobId].certified.remove(before, epoch);
         emit Extended(entry.blobId, number);
@@ -246,7 +248,8 @@ contract Floe is Resources {
         _journal.push(entry.blobId);
         emit Deleted(entry.blobId, number);
 
-        // With the gift left in, one payment could be rolled from epoch to epoch for ever.
+        // Don't refund the free epoch that a late certification added. Otherwise an owner could delete and
+        // register again in every epoch, and never pay.
         _grant(storedSize(entry.length), epoch, entry.gift);
         _grant(storedSize(entry.length), entry.gift < epoch ? epoch : entry.gift + 1, entry.endEpoch);
     }
@@ -258,8 +261,8 @@ contract Floe is Resources {
         for (uint256 i = 0; i < changes.length; ++i) _attributes[number].set(changes[i]);
     }
 
-    /// @notice Marks a blob invalid for good, on the word of more shards than may lie. Anyone may
-    /// call it. Every registration of the blob ends, permanent ones too, with no refund.
+    /// @notice Marks a blob invalid for good, on the signatures of more than `f` shards. Anyone may call it.
+    /// Every registration of the blob ends, permanent ones too, with no refund.
     function invalidate(bytes32 blobId, uint32 signedIn, bytes calldata signers, bytes32[8] calldata signature) external {
         require(_blobs[blobId].invalidIn == 0, Invalid());
         uint32 epoch = STAKING.epoch();
@@ -270,12 +273,12 @@ contract Floe is Resources {
         emit Invalidated(blobId);
     }
 
-    /// @notice What all registrations of each blob add up to.
+    /// @notice The combined state of each blob's registrations.
     function blobs(bytes32[] calldata blobIds) external view returns (BlobView[] memory views) {
         return _views(blobIds);
     }
 
-    /// @notice A page of the journal, with each blob as it stands now. An empty page is the last.
+    /// @notice A page of the journal, with each blob's current state. An empty page is the last.
     function journal(uint256 skip) external view returns (bytes32[] memory blobIds, BlobView[] memory views) {
         blobIds = new bytes32[](_pageLength(_journal.length, skip));
         for (uint256 i = 0; i < blobIds.length; ++i) blobIds[i] = _journal[skip + i];
@@ -288,8 +291,8 @@ contract Floe is Resources {
         return Observed(entry, number, _blobs[entry.blobId].invalidIn != 0, STAKING.epoch(), uint64(block.number));
     }
 
-    /// @notice The same for the one that an owner's writes of a blob go by: the latest that it made while
-    /// the one before was not live.
+    /// @notice Like `registration`, for the one that an owner's writes of a blob resume. That is the latest
+    /// one that the owner made for itself while the one before was not live.
     function latestRegistration(address owner, bytes32 blobId) external view returns (Observed memory) {
         return registration(_latestOf[owner][blobId]);
     }
@@ -315,8 +318,9 @@ contract Floe is Resources {
         }
     }
 
-    /// @notice Of 1,024 registrations after the first `skip`, those that the open round draws from:
-    /// certified before this epoch, and live at the round's start. Nothing later changes the answer.
+    /// @notice The blobs that the open round samples from, among the 1,024 registrations after the first
+    /// `skip`. They were certified before this epoch and live at the round's start, so no later transaction
+    /// changes the answer.
     function challengeable(uint64 skip) external view returns (Order[] memory found, uint64 total, bytes32 id) {
         Challenges.Round memory round = CHALLENGES.round();
         uint64 epochStart = STAKING.epochStart();
@@ -336,7 +340,7 @@ contract Floe is Resources {
         return (found, registrationCount, round.id);
     }
 
-    /// @notice What changes with time.
+    /// @notice The state of the current epoch: its times, its price, its handover and its challenge.
     function clock() external view returns (Clock memory) {
         return
             Clock({
@@ -355,7 +359,7 @@ contract Floe is Resources {
             });
     }
 
-    /// @notice What was fixed at deployment.
+    /// @notice The settings that were fixed at deployment.
     function parameters() external view returns (Parameters memory) {
         return
             Parameters({
@@ -385,7 +389,8 @@ contract Floe is Resources {
     function _register(Order calldata order, uint32 endEpoch, bool permanent, address owner) private {
         (uint32 epoch, bytes32 blobId) = (STAKING.epoch(), order.blobId);
         uint64 number = ++registrationCount;
-        // A gift must not become what its receiver's writes resume: its length may be false.
+        // An owner's writes must not resume a registration that someone else made, since its length may be
+        // false.
         if (owner == msg.sender && !_isLive(_registrations[_latestOf[owner][blobId]], epoch)) {
             _latestOf[owner][blobId] = number;
         }
@@ -457,7 +462,7 @@ contract Floe is Resources {
         return entry.owner != address(0) && entry.deletedAt == 0 && epoch < _liveUntil(entry);
     }
 
-    /// @dev An uncertified registration may still get an epoch back from `certify`.
+    /// @dev An uncertified registration stays live for one more epoch, since `certify` may still add that.
     function _liveUntil(Registration storage entry) private view returns (uint32) {
         return entry.certifiedAt == 0 ? entry.endEpoch + 1 : entry.endEpoch;
     }

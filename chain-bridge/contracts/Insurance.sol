@@ -5,12 +5,12 @@ import {Files} from "./Files.sol";
 import {Sealing} from "./Sealing.sol";
 import {Sectors} from "./Sectors.sol";
 
-/// @title Insured storage after FileInsurer: the tasks that fall due, and the views
+/// @title Insured storage as in the FileInsurer paper: running the tasks that fall due, and the views
 contract Insurance is Files {
     // solhint-disable-next-line gas-struct-packing
     struct Status {
         uint32 round;
-        /// 0 until it is known.
+        /// The current round's seed, or 0 until it is known.
         bytes32 seed;
         uint64 time;
         uint64 roundStart;
@@ -32,14 +32,14 @@ contract Insurance is Files {
 
     /// @dev A call takes no further step once it has used this much gas. No step takes a tenth of it.
     uint256 private constant CALL_GAS = 8_000_000;
-    /// @dev What a call is paid for beside its steps.
+    /// @dev The gas that a caller is paid for on top of what the steps use.
     uint256 private constant BASE_GAS = 50_000;
 
     /// @dev The lost files, in the order in which they are paid.
     uint64[] private _claims;
     uint64 private _claimsPaid;
     uint128 private _owed;
-    /// @dev The segments of which the check under way has found a replica.
+    /// @dev While a file is being checked, bit `i` is set once a replica of segment `i` has been found.
     uint32 private _found;
 
     /// @notice A round has opened.
@@ -51,7 +51,8 @@ contract Insurance is Files {
 
     constructor(Policy memory rules) Sectors(rules) {}
 
-    /// @notice Does a bounded part of what is due. Anyone may call it, and is credited with the gas and a quarter more.
+    /// @notice Runs a bounded part of the tasks that are due. Anyone may call it, and is credited with the
+    /// cost of the gas and a quarter more.
     function runDue() external {
         uint256 start = gasleft();
         require(_step(), NothingDue());
@@ -63,17 +64,17 @@ contract Insurance is Files {
         credit[msg.sender] += pay;
     }
 
-    /// @notice What was fixed at deployment.
+    /// @notice The rules that were fixed at deployment.
     function policy() external view returns (Policy memory) {
         return _policy;
     }
 
-    /// @notice Where all stands.
+    /// @notice The current round, the pending work and the totals of insured storage.
     function status() external view returns (Status memory state) {
         (state.round, state.seed, state.time) = (round, _seeds[_roundTicket], uint64(block.timestamp));
         (state.roundStart, state.nextRound) = (_roundStart, _nextRound());
-        state.isBusy = _askedIn != 0 || _soon.head != _soon.tail || _first(_checks, round + 1).job != Job.None || _canPay();
-        (state.tasks, state.sectors) = (_soon.tail - _soon.head + _checks.tail - _checks.head, uint64(_sectors.length - 1));
+        state.isBusy = _seedBlock != 0 || _seedTasks.head != _seedTasks.tail || _first(_roundTasks, round + 1).job != Job.None || _canPay();
+        (state.tasks, state.sectors) = (_seedTasks.tail - _seedTasks.head + _roundTasks.tail - _roundTasks.head, uint64(_sectors.length - 1));
         (state.capacity, state.stored, state.deposits, state.value) = (_weights.total, _stored, _deposits, _value);
         (state.pool, state.owed, state.rent, state.gasFund) = (_pool, _owed, _rent, _gasFund);
     }
@@ -84,7 +85,8 @@ contract Insurance is Files {
         return (_sectors[id], claim, _seedFor(_sectors[id].ticket, claim.key));
     }
 
-    /// @notice The same for a replica that has been allocated.
+    /// @notice A replica, what it is checked against once it is allocated, and the seed for checking its
+    /// sealing.
     function replicaAt(uint64 id) external view returns (Replica memory replica, Sealing.Claim memory claim, bytes32 seed) {
         replica = _replicas[id];
         if (replica.file != 0) claim = _claimOf(id);
@@ -101,28 +103,28 @@ contract Insurance is Files {
         return _page(_sectorsOf[operator][prover], skip);
     }
 
-    /// @notice The same for the replicas that a sector has or is getting, in no order.
+    /// @notice A page of the replicas that a sector holds or is receiving, in no order.
     function replicasOf(uint32 sector, uint256 skip) external view returns (uint64[] memory) {
         return _page(_contents[sector], skip);
     }
 
-    /// @notice The same for a wallet's files.
+    /// @notice A page of a wallet's files.
     function filesOf(address owner, uint256 skip) external view returns (uint64[] memory) {
         return _page(_filesOf[owner], skip);
     }
 
-    /// @dev One small piece of work. Says whether there was any.
+    /// @dev Does one small piece of work. Returns whether there was any.
     function _step() private returns (bool) {
-        if (_reveal() || _pay()) return true;
+        if (_revealSeed() || _pay()) return true;
         if (_roundTicket < _ticket) {
-            if (_advance(_checks, round + 1)) return true;
+            if (_advance(_roundTasks, round + 1)) return true;
             if (_nextRound() != 0 && block.timestamp >= _nextRound()) {
-                (_roundTicket, _roundRent, _roundServing) = (_ask(), _rent, _serving);
+                (_roundTicket, _roundRent, _roundServing) = (_requestSeed(), _rent, _serving);
                 emit RoundOpened(++round);
                 return true;
             }
         }
-        return _advance(_soon, _ticket);
+        return _advance(_seedTasks, _ticket);
     }
 
     function _advance(Queue storage queue, uint64 limit) private returns (bool) {
@@ -130,7 +132,7 @@ contract Insurance is Files {
         if (task.job == Job.None) return false;
         if (task.job == Job.CheckFile) isDone = _checkFile(task.id, step);
         else if (task.job == Job.CheckSector) _checkSector(uint32(task.id));
-        else if (task.job == Job.Weigh) _weigh(uint32(task.id));
+        else if (task.job == Job.UpdateWeight) _updateWeight(uint32(task.id));
         else if (task.job == Job.Allocate) isDone = _allocate(task, step);
         else isDone = _release(task.id, step);
         if (isDone) _pop(queue);
@@ -145,18 +147,19 @@ contract Insurance is Files {
         uint32 to = _draw(_seedFor(task.due, bytes32(uint256(id))), file.segmentSize);
         _replicas[id].file = uint48(task.id);
         if (to == 0) _close(task.id, State.NoRoom);
-        else _send(id, to);
+        else _startMove(id, to);
         return step + 1 == _count(file);
     }
 
     function _release(uint64 fileId, uint32 step) private returns (bool isDone) {
         uint64 id = _files[fileId].first + step;
-        _cancel(id);
+        _cancelMove(id);
         _drop(id);
         return step + 1 == _count(_files[fileId]);
     }
 
-    /// @dev The check of its allocation or else its rent, then each replica, then whether it is lost.
+    /// @dev One step of a file's check. The first step ends a file that was not uploaded in time or can't pay
+    /// its rent. Then each replica takes a step, and a last step decides whether the file is lost.
     function _checkFile(uint64 id, uint32 step) private returns (bool isDone) {
         File storage file = _files[id];
         if (step == 0) {
@@ -186,38 +189,40 @@ contract Insurance is Files {
         _owed += file.value;
     }
 
-    /// @dev The check of its proof and of its last move, and perhaps the next move.
+    /// @dev Checks a replica's proof and its last move, and may start the next move.
     function _checkReplica(File storage file, uint32 step) private {
         (uint64 id, uint32 segment) = (file.first + step, uint32(1 << (step / file.copies)));
         Replica storage replica = _replicas[id];
-        _judge(replica.sector, replica.last);
+        _punishIfOverdue(replica.sector, replica.last);
         if (!_isServing(_sectors[replica.sector])) _drop(id);
         else _found |= segment;
 
         bool hasFailed = replica.next != 0 && (round >= replica.deadline || !_isServing(_sectors[replica.next]));
         if (hasFailed) {
-            // If either is late, that explains it. Otherwise nobody can tell whose fault it was.
+            // If either sector is late with its proofs, that explains the failed move. Otherwise nobody can
+            // tell whose fault it was, so both are fined.
             Sector storage successor = _sectors[replica.next];
             if (replica.sector != 0 && !_isLate(replica.last) && _isServing(successor) && !_isLate(successor.last)) {
                 _fine(replica.sector, replica.next);
                 _fine(replica.next, replica.sector);
             }
-            _cancel(id);
+            _cancelMove(id);
         }
         if (replica.next == 0 && (_found | file.alive) & segment != 0) _refresh(id, file.segmentSize, hasFailed);
     }
 
-    /// @dev Moves a replica by chance, or because it must, or as a part of the share of a new sector.
+    /// @dev Starts moving a replica if it must move, if chance picks it, or if it falls to the share of a
+    /// sector that has just become active.
     function _refresh(uint64 id, uint64 size, bool isDue) private {
         uint32 from = _replicas[id].sector;
         bytes32 seed = _seedFor(_roundTicket, bytes32(uint256(id)));
         isDue = isDue || _sectors[from].standing != Standing.Active || uint256(seed) % _policy.refresh == 0;
         if (!isDue && (_joined + 1 < round || _sectors[from].joined + 1 >= round)) return;
         uint32 to = _draw(seed, size);
-        if (to != 0 && to != from && (isDue || _sectors[to].joined + 1 == round)) _send(id, to);
+        if (to != 0 && to != from && (isDue || _sectors[to].joined + 1 == round)) _startMove(id, to);
     }
 
-    /// @dev Pays the oldest claim, as far as the pool goes.
+    /// @dev Pays the oldest claim, or as much of it as the pool holds.
     function _pay() private returns (bool) {
         if (!_canPay()) return false;
         uint64 id = _claims[_claimsPaid];
@@ -226,7 +231,7 @@ contract Insurance is Files {
         if (amount > _pool) amount = uint96(_pool);
         else ++_claimsPaid;
         (_pool, _owed, file.paidOut) = (_pool - amount, _owed - amount, file.paidOut + amount);
-        // With no gas to speak of, a receiver can neither call back nor hold up the tasks.
+        // The receiver gets only the gas stipend, so it can neither re-enter nor hold up the tasks.
         (bool isPaid, ) = file.owner.call{value: amount, gas: 0}("");
         if (!isPaid) credit[file.owner] += amount;
         emit Compensated(id, amount);
@@ -237,7 +242,8 @@ contract Insurance is Files {
         return _owed != 0 && _pool != 0;
     }
 
-    /// @dev Rounds are held while there is a file, or a late sector that has to prove itself or go.
+    /// @dev When the next round may open, or 0. Rounds are held only while there is a live file, or a late
+    /// sector that must either prove itself or be confiscated.
     function _nextRound() private view returns (uint64) {
         return _value != 0 || _capacity > _weights.total ? _roundStart + _policy.period : 0;
     }

@@ -4,35 +4,39 @@ pragma solidity ^0.8.39;
 import {Ranking} from "./Ranking.sol";
 
 /// @title Nodes, the stake on them, and what it earns
-/// @notice A change of stake counts from the next epoch. Nothing is ever pushed to anyone: each
-/// takes out what is theirs, so a receiver that fails holds up nobody else.
+/// @notice A change of stake counts from the next epoch. Payments are never pushed: everyone withdraws their
+/// own, so a receiver that reverts holds up nobody else.
 abstract contract Pools {
     using Ranking for Ranking.Heap;
 
     struct Node {
         address operator;
-        /// Its part of the node's fees, in hundredths of a percent. It never changes.
+        /// The operator's part of the node's fees, in hundredths of a percent. It never changes.
         uint16 commission;
-        /// The last epoch in which it had a seat, or 0, and that seat.
+        /// The last epoch in which the node had a seat, or 0. `seat` is that seat.
         uint32 seatedIn;
         uint8 seat;
         bool leaving;
-        /// One more for each challenge that it has missed, and one less for each that it has passed.
+        /// Rises by one for each challenge that the node misses, and falls by one for each that it passes.
         uint8 misses;
-        /// Of its last challenge: 0 for none, 1 for passed and 2 for failed.
+        /// The outcome of the node's last challenge: 0 for none, 1 for passed and 2 for failed.
         uint8 verdict;
         /// The ed25519 key of its libp2p identity.
         bytes32 peerKey;
-        /// In `seatedIn`, and for the next epoch.
+        /// The node's stake in the epoch `seatedIn`.
         uint128 stake;
+        /// The node's stake for the next epoch.
         uint128 nextStake;
-        /// Its votes: wei for one stored byte and one epoch, and the bytes that it will keep.
+        /// The node's votes: a price in wei for one stored byte and one epoch, and the bytes that it has room
+        /// for.
         uint128 price;
         uint64 capacity;
-        /// What has been paid to it and not yet been credited to a staker, and its commission.
+        /// Fees that were paid to the node and have not been credited to a staker yet.
         uint120 pot;
+        /// Commission that the operator has not withdrawn yet.
         uint120 commissionOwed;
-        /// Keeps the slot above from being zero, which would make an epoch change dearer.
+        /// Keeps the slot that it shares with `pot` from being zero. Writing to a zero slot would make an
+        /// epoch change cost more gas.
         bool registered;
         /// The fees that a wei of stake has earned so far, times SCALE.
         uint256 yield;
@@ -40,16 +44,17 @@ abstract contract Pools {
     }
 
     struct Position {
-        /// What earns in the epoch `changedIn`, and what does afterwards.
+        /// The stake that earns in the epoch `changedIn`.
         uint128 active;
+        /// The stake that earns in later epochs.
         uint128 next;
         /// Unstaked, and held until the handover after the epoch `lockedThrough` is over.
         uint128 locked;
-        /// Fees and released stake.
+        /// Fees and released stake, which the staker can withdraw.
         uint128 free;
         uint32 changedIn;
         uint32 lockedThrough;
-        /// How many of the node's slashes it has borne.
+        /// How many of the node's slashes have been applied to this position.
         uint8 slashes;
         uint256 yield;
     }
@@ -64,7 +69,7 @@ abstract contract Pools {
     uint256 private constant WHOLE = 10_000;
     /// @dev A slash takes one part in this many.
     uint128 private constant SLASH = 10;
-    /// @dev A node that is slashed this often loses its seat, which bounds a position's work.
+    /// @dev A node that is slashed this often loses its seat. That bounds the work of updating a position.
     uint256 private constant MAX_SLASHES = 8;
 
     /// @notice The least stake that registers a node, or gets it a seat.
@@ -83,7 +88,7 @@ abstract contract Pools {
     /// @dev A node's yield at the end of each epoch in which its stake changed, or 1 until then.
     mapping(uint32 number => mapping(uint32 epoch => uint256 yield)) private _yieldAfter;
     mapping(uint32 number => Slash[]) private _slashes;
-    /// @dev What has been unstaked from a node, and still answers for its duties in an epoch.
+    /// @dev Stake that has been taken off a node, and can still be slashed for the node's duties in an epoch.
     mapping(uint32 number => mapping(uint32 epoch => uint128 amount)) private _lockedThrough;
 
     /// @notice Stake was added to a node.
@@ -187,8 +192,8 @@ abstract contract Pools {
         if (_yieldAfter[number][epoch] != 0) _yieldAfter[number][epoch] = node.yield;
     }
 
-    /// @dev Burns a part of all stake on a seated node that has missed a challenge before, once in an
-    /// epoch. The third miss costs the seat too. Positions take their losses when they are next used.
+    /// @dev Burns a part of all stake on a seated node that has missed a challenge before, at most once in an
+    /// epoch. The third miss costs the seat too. Each position takes its loss when it is next used.
     function _slash(uint32 number) internal returns (bool done) {
         Node storage node = _nodes[number];
         if (node.misses == 0) return false;
@@ -203,7 +208,8 @@ abstract contract Pools {
         }
         _ranking.set(number, node.leaving ? 0 : node.nextStake);
         emit Slashed(number, burnt);
-        // Paying it to the other nodes would reward them for keeping this one off the network.
+        // The stake is burnt, since paying it to the other nodes would reward them for keeping this one off
+        // the network.
         _pay(address(0), burnt);
         return true;
     }

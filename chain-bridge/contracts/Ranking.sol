@@ -1,16 +1,17 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 pragma solidity ^0.8.39;
 
-import {Pile} from "./Pile.sol";
+import {MaxHeap} from "./MaxHeap.sol";
 
 /// @title Every node by its stake for the next epoch
 /// @notice A binary heap, so that the largest stakes are exact however many nodes register, and
 /// no call costs more than the logarithm of their number.
 library Ranking {
-    using Pile for Pile.Numbers;
+    using MaxHeap for MaxHeap.Heap;
 
     struct Heap {
-        /// The stake, and below it the inverse of the node's number: the older node wins a tie.
+        /// Each key has a stake in its high bits and the bitwise inverse of the node's number in its low 32,
+        /// so that the older node wins a tie.
         uint256[] keys;
         /// One more than the index of each node's key, or 0.
         mapping(uint32 node => uint256 place) places;
@@ -44,8 +45,8 @@ library Ranking {
         uint256 most,
         uint256 least
     ) internal view returns (uint32[] memory nodes, uint256[] memory stakes) {
-        // Keys whose parent has been taken, each above its index.
-        Pile.Numbers memory open = Pile.make(most + 2);
+        // The candidates are the keys whose parent has been taken. Each has its index in its low 32 bits.
+        MaxHeap.Heap memory open = MaxHeap.make(most + 2);
         (uint256[] memory taken, uint256 count) = (new uint256[](most), 0);
         _open(heap, open, 0);
         while (count < most && open.count != 0 && open.values[0] >> 64 >= least) {
@@ -64,7 +65,7 @@ library Ranking {
         heap.places[~uint32(key)] = index + 1;
     }
 
-    function _open(Heap storage heap, Pile.Numbers memory open, uint256 index) private view {
+    function _open(Heap storage heap, MaxHeap.Heap memory open, uint256 index) private view {
         if (index < heap.keys.length) open.push((heap.keys[index] << 32) | index);
     }
 }

@@ -27,8 +27,9 @@ abstract contract Resources {
     /// @notice The number of the last resource. Numbers start at 1, and none is used twice.
     uint64 public resourceCount;
 
-    /// @dev What has been paid for each epoch, and the bytes that have been sold for it.
+    /// @dev The fees that have been paid for each epoch.
     Schedule.Sum internal _fees;
+    /// @dev The bytes that have been sold for each epoch.
     Schedule.Sum internal _sold;
     mapping(address owner => Resource[]) private _held;
     mapping(uint64 number => uint256 index) private _placeOf;
@@ -54,18 +55,18 @@ abstract contract Resources {
     function buyStorage(uint64 size, uint32 epochs) external payable {
         require(size != 0, NothingGiven());
         (uint32 epoch, uint32 endEpoch) = _term(epochs);
-        _cover(size, epoch, endEpoch, new Resource[](0));
+        _payForStorage(size, epoch, endEpoch, new Resource[](0));
         _grant(size, epoch, endEpoch);
     }
 
-    /// @notice Makes a part of a resource into one of its own.
+    /// @notice Splits a part off a resource, as a new resource.
     function splitStorage(Resource calldata part) external {
         _take(part, STAKING.epoch());
         _grant(part.size, part.startEpoch, part.endEpoch);
     }
 
-    /// @notice Adds `other` to `number`. They have the same period, or the same size and periods
-    /// that meet.
+    /// @notice Merges the resource `other` into `number`. They must have the same period, or the same size
+    /// and adjacent periods.
     function mergeStorage(uint64 number, uint64 other) external {
         uint32 epoch = STAKING.epoch();
         Resource memory added = _own(other, epoch);
@@ -96,11 +97,11 @@ abstract contract Resources {
         return (page, held.length, STAKING.epoch());
     }
 
-    /// @dev Uses up `size` bytes from `from` to `to`: the caller's `parts`, and the rest for the
-    /// value sent. That must be exact, so that there is no change to send back.
-    function _cover(uint64 size, uint32 from, uint32 to, Resource[] memory parts) internal {
+    /// @dev Pays for `size` bytes from epoch `from` to `to`, with the caller's `parts` and with the value
+    /// sent for the rest. The value must be exact, so that there is no change to send back.
+    function _payForStorage(uint64 size, uint32 from, uint32 to, Resource[] memory parts) internal {
         uint32 epoch = STAKING.epoch();
-        // By how much the bytes to buy differ from those of the epoch before.
+        // For each epoch from the current one, how many more bytes must be bought than for the epoch before.
         int256[] memory steps = new int256[](to - epoch + 1);
         steps[from - epoch] += int128(uint128(size));
         steps[to - epoch] -= int128(uint128(size));
@@ -148,8 +149,8 @@ abstract contract Resources {
         }
     }
 
-    /// @dev Cuts `part` out of its resource. The number stays with the bytes that it leaves alone,
-    /// or if there are none, with the first epochs that it leaves.
+    /// @dev Cuts `part` out of its resource. The resource's number stays with the bytes that `part` does not
+    /// touch. If `part` takes all the bytes, the number stays with the earliest epochs that are left.
     function _take(Resource memory part, uint32 epoch) private {
         Resource storage whole = _own(part.number, epoch);
         (uint32 start, uint32 end) = (whole.startEpoch, whole.endEpoch);
@@ -158,10 +159,10 @@ abstract contract Resources {
         if (part.size < whole.size) {
             whole.size -= part.size;
             _grant(part.size, start, part.startEpoch);
-            _keep(part.size, part.endEpoch, end);
+            _grantRemainder(part.size, part.endEpoch, end);
         } else if (start < part.startEpoch) {
             whole.endEpoch = part.startEpoch;
-            _keep(part.size, part.endEpoch, end);
+            _grantRemainder(part.size, part.endEpoch, end);
         } else if (part.endEpoch < end) {
             whole.startEpoch = part.endEpoch;
         } else {
@@ -169,14 +170,16 @@ abstract contract Resources {
         }
     }
 
-    /// @dev Short terms that are cut from one long resource leave one rest, not one each.
-    function _keep(uint64 size, uint32 from, uint32 to) private {
+    /// @dev Gives the caller the remainder of a resource, merged into its last resource if that has the same
+    /// period. So many short terms that are cut from one long resource leave one remainder, not one each.
+    function _grantRemainder(uint64 size, uint32 from, uint32 to) private {
         Resource storage last = _held[msg.sender][_held[msg.sender].length - 1];
         if (last.startEpoch == from && last.endEpoch == to) last.size += size;
         else _grant(size, from, to);
     }
 
-    /// @dev Takes the place of an ended resource if it hits on one, so that they don't pile up.
+    /// @dev Adds a resource to an owner's list. It tries one pseudorandom place first, and overwrites the
+    /// resource there if that has ended, so that ended resources don't accumulate.
     function _add(address owner, Resource memory resource) private {
         Resource[] storage held = _held[owner];
         uint256 place = held.length == 0 ? 0 : uint256(keccak256(abi.encode(resource.number))) % held.length;
@@ -195,7 +198,7 @@ abstract contract Resources {
         held.pop();
     }
 
-    /// @dev The caller's live resource, without the epochs that are past.
+    /// @dev The caller's live resource with this number. Its past epochs are cut off.
     function _own(uint64 number, uint32 epoch) private returns (Resource storage resource) {
         require(_placeOf[number] < _held[msg.sender].length, NoSuchResource(number));
         resource = _held[msg.sender][_placeOf[number]];

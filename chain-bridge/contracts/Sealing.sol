@@ -2,18 +2,20 @@
 pragma solidity ^0.8.39;
 
 /// @title Checking samples of sealed replicas
-/// @notice A replica is words of 32 bytes under a SHA-256 Merkle root. Each is a word of the file XOR a
-/// slow hash of four earlier sealed words. A word is opened by giving it and then its path.
+/// @notice A replica is a list of 32-byte words under a SHA-256 Merkle root. Each sealed word is a word of
+/// the file XOR a slow hash of four earlier sealed words, its parents. A proof opens a word by giving the
+/// word and then its Merkle path.
 contract Sealing {
     struct Claim {
         bytes32 key;
         bytes32 root;
         /// The root of the file's words, or 0 if they are all zeros.
         bytes32 dataRoot;
-        /// The root is over this many replicas of this many words, each with a key of its own.
+        /// `root` covers `units` replicas of `words` words each. Each replica is sealed with a key of its
+        /// own.
         uint64 units;
         uint64 words;
-        /// The hashes for each word.
+        /// The number of hashes that seal each word.
         uint16 delay;
     }
 
@@ -30,7 +32,7 @@ contract Sealing {
         for (uint256 i = 0; i < samples; ++i) _open(claim.root, depth, _sample(seed, i, range), proof[i * (depth + 1):]);
     }
 
-    /// @notice Reverts unless `proof` shows that the words that `seed` picks are sealed rightly.
+    /// @notice Reverts unless `proof` shows that the words that `seed` picks are sealed correctly.
     function checkSealed(Claim calldata claim, bytes32 seed, bytes32[] calldata proof) external pure {
         uint256 used = 0;
         for (uint256 i = 0; i < SEALING_SAMPLES; ++i) {
@@ -47,8 +49,8 @@ contract Sealing {
         return !isRight;
     }
 
-    /// @dev The proof opens the word, its parents unless it is the first, and the file's word unless
-    /// those are zeros.
+    /// @dev Whether a word is sealed correctly, and how much of `proof` that took. The proof opens the word,
+    /// then its parents unless it is the first word, then the file's word unless the file is all zeros.
     function _check(Claim calldata claim, uint256 index, bytes32[] calldata proof) private pure returns (bool, uint256 used) {
         (uint256 depth, uint64 place) = (_depth(claim), uint64(index % claim.words));
         bytes32 word = _open(claim.root, depth, index, proof);
@@ -67,7 +69,8 @@ contract Sealing {
         return (label == word, used);
     }
 
-    /// @dev How far back a parent lies: next to the word, anywhere, and twice within a random power of two.
+    /// @dev How far before a word its parent lies. Parent 0 is the previous word, parent 1 is any earlier
+    /// word, and parents 2 and 3 are within `place` divided by a pseudorandom power of two.
     function _distance(uint64 place, uint256 parent) private pure returns (uint64) {
         if (parent == 0) return 1;
         uint64 mixed;

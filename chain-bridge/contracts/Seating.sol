@@ -1,15 +1,15 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 pragma solidity ^0.8.39;
 
-import {Pile} from "./Pile.sol";
+import {MaxHeap} from "./MaxHeap.sol";
 
-/// @title The arithmetic of a new committee
+/// @title Dividing the shards among a new committee, and counting its votes
 library Seating {
-    using Pile for Pile.Numbers;
+    using MaxHeap for MaxHeap.Heap;
 
-    /// @notice Shards in proportion to `stakes`, which descend, by the largest remainder method.
-    /// Nobody gets more than may lie, unless there are too few nodes for that.
-    /// @return counts They descend too, so those that are 0 come last.
+    /// @notice Divides the shards in proportion to `stakes`, which descend, by the largest remainder method.
+    /// No node gets more than `f` shards, unless there are too few nodes for that.
+    /// @return counts The shards of each node. They descend too, so those that are 0 come last.
     function apportion(uint256[] memory stakes, uint256 shards) internal pure returns (uint16[] memory counts) {
         counts = new uint16[](stakes.length);
         uint256 cap = (shards + stakes.length - 1) / stakes.length;
@@ -23,8 +23,9 @@ library Seating {
             shards -= cap;
             total -= stakes[first];
         }
-        // Each remainder above the inverse of its index, so that the larger stake wins a tie.
-        Pile.Numbers memory rests = Pile.make(stakes.length);
+        // Each entry has a remainder in its high bits and the bitwise inverse of its index in its low byte,
+        // so that the larger stake wins a tie.
+        MaxHeap.Heap memory rests = MaxHeap.make(stakes.length);
         uint256 left = shards;
         for (uint256 i = first; i < stakes.length; ++i) {
             counts[i] = uint16((stakes[i] * shards) / total);
@@ -61,9 +62,10 @@ library Seating {
         }
     }
 
-    /// @notice The highest vote that at least `thirds` thirds of the `total` stake reach.
+    /// @notice The highest value such that at least `thirds` thirds of the `total` stake voted for it or
+    /// more.
     /// @param ballots Each has the vote in its upper half and the stake in its lower.
-    function quantile(Pile.Numbers memory ballots, uint256 total, uint256 thirds) internal pure returns (uint128) {
+    function quantile(MaxHeap.Heap memory ballots, uint256 total, uint256 thirds) internal pure returns (uint128) {
         uint256 ballot = ballots.pop();
         for (uint256 counted = uint128(ballot); 3 * counted < thirds * total; counted += uint128(ballot)) {
             ballot = ballots.pop();

@@ -1,35 +1,39 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 pragma solidity ^0.8.39;
 
-import {Agenda} from "./Agenda.sol";
+import {TaskQueue} from "./TaskQueue.sol";
 import {Sealing} from "./Sealing.sol";
 import {Weights} from "./Weights.sol";
 
 /// @title The room that providers offer for insured files, and the deposits behind it
-abstract contract Sectors is Agenda {
+abstract contract Sectors is TaskQueue {
     using Weights for Weights.Tree;
 
     struct Policy {
         /// A file gets `copies` replicas for each `minValue` of its value.
         uint96 minValue;
-        /// For each of the smallest sectors.
+        /// The deposit for a sector of the smallest size.
         uint96 deposit;
-        /// Deposits over the most value that may be insured, in billionths.
+        /// The deposits divided by the most value that may be insured, in billionths.
         uint64 ratio;
-        /// Wei for a byte and a round, and what gas is prepaid at.
+        /// The rent for one byte and one round, in wei.
         uint64 byteRent;
+        /// The price at which gas is prepaid, in wei.
         uint64 gasPrice;
-        /// The bytes in a capacity replica, and the most in a file's.
+        /// The size of a capacity replica, in bytes.
         uint32 unit;
+        /// The largest size of a file's replica, in bytes.
         uint32 sizeLimit;
-        /// The seconds from one round to the next, and those in which a round takes proofs.
+        /// The seconds from one round to the next.
         uint32 period;
+        /// The seconds for which a round takes proofs.
         uint32 window;
         /// The mean number of rounds after which a replica moves.
         uint32 refresh;
         /// The most replicas in a sector, since its node has to prove them all within the window.
         uint32 crowd;
-        /// Below this no file is added, or the first provider could insure its own and have them lost.
+        /// No file is added while the total capacity is below this. Otherwise the first provider could insure
+        /// files of its own and lose them on purpose.
         uint64 minCapacity;
         uint16 copies;
         uint16 delay;
@@ -47,20 +51,21 @@ abstract contract Sectors is Agenda {
     struct Sector {
         address operator;
         uint96 deposit;
-        /// The wallet with which its node confirms replicas.
+        /// The wallet with which the sector's node confirms replicas.
         address prover;
         uint64 capacity;
-        /// Rises with all that its node has to act on.
+        /// A counter that rises with every change that the sector's node has to act on.
         uint32 changes;
         bytes32 peerKey;
-        /// Over its capacity replicas.
+        /// The Merkle root over the sector's capacity replicas.
         bytes32 root;
         uint64 used;
         uint32 ticket;
-        /// The capacity replicas that it must prove in this round, and the most in the next.
+        /// The number of capacity replicas that the sector must prove in this round.
         uint32 owed;
+        /// The most that it must prove in the next round.
         uint32 nextOwed;
-        /// The rounds of its last proof, of its last fine, and in which it became active.
+        /// The rounds of the sector's last proof, of its last fine, and in which it became active.
         uint24 last;
         uint24 fined;
         uint24 joined;
@@ -68,40 +73,44 @@ abstract contract Sectors is Agenda {
         bool isDrawn;
     }
 
-    /// @dev A sector is a multiple of this many capacity replicas.
+    /// @dev A sector's capacity is a multiple of this many capacity replicas.
     uint64 internal constant UNITS = 16;
-    /// @dev The rounds in a row without a proof that bring a fine, and confiscation.
+    /// @dev A sector is fined after this many rounds in a row without a proof.
     uint32 internal constant PROOF_DUE = 2;
+    /// @dev A sector is confiscated after this many.
     uint32 internal constant PROOF_DEADLINE = 4;
     uint96 private constant FINES_IN_DEPOSIT = 100;
-    /// @dev The capacity replicas that a node is taken to seal anew in a round.
+    /// @dev How many capacity replicas a node is assumed to be able to seal again in one round.
     uint32 private constant RESEALED = 4;
     uint256 private constant CAPACITY_SAMPLES = 16;
-    /// @dev The draws for one replica, until a sector has room for it.
+    /// @dev The most sectors that are drawn for one replica, in search of one with room.
     uint256 private constant DRAWS = 8;
 
     Sealing internal immutable SEALING = new Sealing();
 
-    /// @notice What each wallet can withdraw: rent, fees, pay for due tasks, and what has come back.
+    /// @notice What each wallet can withdraw: rent, fees, pay for running due tasks, and refunds.
     mapping(address wallet => uint256) public credit;
 
     Policy internal _policy;
-    /// @dev The first stands for none.
+    /// @dev Entry 0 is a placeholder, so that the number 0 means no sector.
     Sector[] internal _sectors;
     mapping(address operator => mapping(address prover => uint64[] sectors)) internal _sectorsOf;
-    /// @dev The replicas that each sector has or is getting.
+    /// @dev The replicas that each sector holds or is receiving.
     mapping(uint32 sector => uint64[] replicas) internal _contents;
     mapping(uint32 sector => mapping(uint64 replica => uint256 place)) private _placeOf;
-    /// @dev The capacity of the sectors that are drawn from: the active ones that are not late.
+    /// @dev The capacity of each sector that can be drawn. Those are the active ones that are not late.
     Weights.Tree internal _weights;
-    /// @dev Of the active sectors; and the capacity with the disabled ones, which shares the rent.
+    /// @dev The total deposit of the active sectors.
     uint128 internal _deposits;
+    /// @dev The total capacity of the active sectors.
     uint128 internal _capacity;
+    /// @dev The total capacity of the active and the disabled sectors, which share the rent.
     uint128 internal _serving;
     /// @dev Fines and confiscated deposits, which pay for lost files.
     uint128 internal _pool;
-    /// @dev Rent that has not been shared out, and what there was of both when the round opened.
+    /// @dev Rent that has not been shared out.
     uint128 internal _rent;
+    /// @dev `_rent` and `_serving` as they were when the current round opened.
     uint128 internal _roundRent;
     uint128 internal _roundServing;
     /// @dev The last round in which a sector became active.
@@ -147,7 +156,7 @@ abstract contract Sectors is Agenda {
         Sector storage sector = _sectors[id];
         require(msg.sender == sector.prover, NotYours());
         require(sector.standing == Standing.Sealing && sector.ticket == 0, OutOfTurn());
-        (sector.root, sector.ticket) = (root, uint32(_ask()));
+        (sector.root, sector.ticket) = (root, uint32(_requestSeed()));
     }
 
     /// @notice Makes a sector active, on samples that show that its capacity replicas are sealed.
@@ -162,7 +171,7 @@ abstract contract Sectors is Agenda {
         _deposits += sector.deposit;
         _capacity += sector.capacity;
         _serving += sector.capacity;
-        _schedule(Job.Weigh, id);
+        _schedule(Job.UpdateWeight, id);
         _schedule(Job.CheckSector, id);
     }
 
@@ -173,21 +182,22 @@ abstract contract Sectors is Agenda {
         require(_isServing(sector) && sector.last < round, OutOfTurn());
         uint256 samples = sector.owed == 0 ? 0 : CAPACITY_SAMPLES;
         SEALING.checkHeld(claim, sector.owed * claim.words, _roundSeedFor(claim.key), samples, proof);
-        // Proving before the round's check must neither spare it a fine nor keep it in a draw whose seed is known.
-        _judge(id, sector.last);
-        if (_isLate(sector.last)) _weigh(id);
+        // A late sector may prove itself before this round's check has run. It must still pay its fine, and
+        // must still be left out of draws whose seed is already known.
+        _punishIfOverdue(id, sector.last);
+        if (_isLate(sector.last)) _updateWeight(id);
         sector.last = uint24(round);
-        if (!sector.isDrawn && sector.standing == Standing.Active) _schedule(Job.Weigh, id);
+        if (!sector.isDrawn && sector.standing == Standing.Active) _schedule(Job.UpdateWeight, id);
     }
 
-    /// @notice Has a sector take no more files. Its deposit comes back when its replicas have moved.
+    /// @notice Stops a sector from taking files. Its deposit is refunded once its replicas have moved away.
     function disableSector(uint32 id) external {
         Sector storage sector = _sectors[id];
         require(msg.sender == sector.operator, NotYours());
         require(sector.standing <= Standing.Active, OutOfTurn());
         if (sector.standing == Standing.Sealing) _serving += sector.capacity;
-        _withdrawOffer(sector, Standing.Disabled);
-        _schedule(Job.Weigh, id);
+        _deactivate(sector, Standing.Disabled);
+        _schedule(Job.UpdateWeight, id);
     }
 
     /// @notice Pays out the caller's credit.
@@ -198,26 +208,27 @@ abstract contract Sectors is Agenda {
         require(isPaid, NotPaid());
     }
 
-    /// @dev The check of a sector in a new round: its proof, its rent and the capacity that it owes.
+    /// @dev Checks a sector in a new round: judges its last proof, pays its rent, and sets the capacity that
+    /// it must prove.
     function _checkSector(uint32 id) internal {
         Sector storage sector = _sectors[id];
-        _judge(id, sector.last);
+        _punishIfOverdue(id, sector.last);
         if (!_isServing(sector)) return;
         if (_isLate(sector.last)) {
-            _weigh(id);
+            _updateWeight(id);
         } else {
             uint128 share = uint128((uint256(_roundRent) * sector.capacity) / _roundServing);
             _rent -= share;
             credit[sector.operator] += share;
         }
-        // Room that has come free counts after a whole round, so that there is time to seal it.
+        // Room that has come free must be proven only after a whole round, so that there is time to seal it.
         (uint32 owed, uint32 free) = (sector.nextOwed, _free(sector));
         (sector.owed, sector.nextOwed) = (owed, free < owed + RESEALED ? free : owed + RESEALED);
         _schedule(Job.CheckSector, id);
     }
 
     /// @dev Puts a sector into the draw or takes it out, and closes one that has been drained.
-    function _weigh(uint32 id) internal {
+    function _updateWeight(uint32 id) internal {
         Sector storage sector = _sectors[id];
         bool isDrawn = sector.standing == Standing.Active && !_isLate(sector.last);
         _weights.change(id, sector.isDrawn ? sector.capacity : 0, isDrawn ? sector.capacity : 0);
@@ -227,13 +238,14 @@ abstract contract Sectors is Agenda {
         }
     }
 
-    /// @dev Punishes a sector for something of which it last gave proof in round `last`.
-    function _judge(uint32 id, uint32 last) internal {
+    /// @dev Fines or confiscates a sector if a proof that it last gave in round `last` is overdue.
+    function _punishIfOverdue(uint32 id, uint32 last) internal {
         if (last + PROOF_DEADLINE < round) _confiscate(id);
         else if (last + PROOF_DUE < round) _fine(id, id);
     }
 
-    /// @dev At most once in a round, and no more than `peer` would pay.
+    /// @dev Fines a sector, at most once in a round. The fine is a part of its own deposit or of that of
+    /// `peer`, whichever is smaller.
     function _fine(uint32 id, uint32 peer) internal {
         Sector storage sector = _sectors[id];
         if (!_isServing(sector) || sector.fined == round) return;
@@ -248,11 +260,11 @@ abstract contract Sectors is Agenda {
         if (!_isServing(_sectors[id])) return;
         uint96 amount = _end(_sectors[id], Standing.Confiscated);
         _pool += amount;
-        _weigh(id);
+        _updateWeight(id);
         emit Confiscated(id, amount);
     }
 
-    function _enter(uint32 id, uint64 replica, uint64 size) internal {
+    function _addReplica(uint32 id, uint64 replica, uint64 size) internal {
         Sector storage sector = _sectors[id];
         _placeOf[id][replica] = _contents[id].length;
         _contents[id].push(replica);
@@ -262,7 +274,7 @@ abstract contract Sectors is Agenda {
         if (free < sector.nextOwed) sector.nextOwed = free;
     }
 
-    function _leave(uint32 id, uint64 replica, uint64 size) internal {
+    function _removeReplica(uint32 id, uint64 replica, uint64 size) internal {
         if (id == 0) return;
         (Sector storage sector, uint64[] storage contents) = (_sectors[id], _contents[id]);
         (uint256 place, uint64 moved) = (_placeOf[id][replica], contents[contents.length - 1]);
@@ -270,10 +282,10 @@ abstract contract Sectors is Agenda {
         contents.pop();
         delete _placeOf[id][replica];
         (sector.used, sector.changes) = (sector.used - size, sector.changes + 1);
-        if (sector.standing == Standing.Disabled && sector.used == 0) _schedule(Job.Weigh, id);
+        if (sector.standing == Standing.Disabled && sector.used == 0) _schedule(Job.UpdateWeight, id);
     }
 
-    /// @dev A sector with room for `size` bytes, drawn by capacity, or 0.
+    /// @dev Draws a sector with room for `size` bytes, weighted by capacity. Returns 0 if it finds none.
     function _draw(bytes32 seed, uint64 size) internal view returns (uint32) {
         for (uint256 i = 0; i < DRAWS && _weights.total != 0; ++i) {
             uint32 id = _weights.pick(uint256(keccak256(abi.encode(seed, i))) % _weights.total);
@@ -287,13 +299,13 @@ abstract contract Sectors is Agenda {
         return Sealing.Claim(key, _sectors[id].root, 0, _sectors[id].capacity / _policy.unit, _policy.unit / 32, _policy.delay);
     }
 
-    /// @dev Reverts unless the round takes proofs.
+    /// @dev The current round's seed for `key`. Reverts unless the round is taking proofs.
     function _roundSeedFor(bytes32 key) internal view returns (bytes32 seed) {
         seed = _seedFor(_roundTicket, key);
         require(seed != 0 && block.timestamp < _roundStart + _policy.window, OutOfTurn());
     }
 
-    /// @dev Whether something with its last proof in round `last` has missed the round before this one.
+    /// @dev Whether a sector or replica that was last proven in round `last` has missed the previous round.
     function _isLate(uint32 last) internal view returns (bool) {
         return last + 1 < round;
     }
@@ -303,12 +315,12 @@ abstract contract Sectors is Agenda {
     }
 
     function _end(Sector storage sector, Standing standing) private returns (uint96 deposit) {
-        _withdrawOffer(sector, standing);
+        _deactivate(sector, standing);
         _serving -= sector.capacity;
         (deposit, sector.deposit) = (sector.deposit, 0);
     }
 
-    function _withdrawOffer(Sector storage sector, Standing standing) private {
+    function _deactivate(Sector storage sector, Standing standing) private {
         if (sector.standing == Standing.Active) (_deposits, _capacity) = (_deposits - sector.deposit, _capacity - sector.capacity);
         sector.standing = standing;
     }

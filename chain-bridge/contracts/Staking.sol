@@ -2,18 +2,18 @@
 pragma solidity ^0.8.39;
 
 import {Bls} from "./Bls.sol";
-import {Pile} from "./Pile.sol";
+import {MaxHeap} from "./MaxHeap.sol";
 import {Pools} from "./Pools.sol";
 import {Ranking} from "./Ranking.sol";
 import {Seating} from "./Seating.sol";
 
 /// @title The committee, its epochs, and the handover from one committee to the next
 contract Staking is Pools {
-    using Pile for Pile.Numbers;
+    using MaxHeap for MaxHeap.Heap;
     using Ranking for Ranking.Heap;
 
     struct Committee {
-        /// For each seat, its node and how many shards that has.
+        /// For each seat, its node and the number of its shards.
         uint32[] nodes;
         uint16[] counts;
         /// For each shard, its seat.
@@ -34,12 +34,12 @@ contract Staking is Pools {
 
     /// @notice The most nodes in a committee. It bounds every loop here, and fits a seat in a byte.
     uint256 public constant MAX_SEATS = 150;
-    /// @dev The nodes that one transaction slashes.
+    /// @dev The most nodes that one transaction slashes.
     uint256 private constant SLASHES_AT_ONCE = 8;
 
-    /// @notice The contract whose address signed messages name.
+    /// @notice The `Floe` contract. Every signed message names this address.
     address public immutable FLOE;
-    /// @notice Who chooses the moment at which the first committee is seated.
+    /// @notice The wallet that chooses when the first committee is seated.
     address public immutable FOUNDER;
     /// @notice The number of shards.
     uint16 public immutable SHARDS;
@@ -48,8 +48,9 @@ contract Staking is Pools {
 
     /// @notice When the current epoch's time is up.
     uint64 public epochEnd;
-    /// @notice When it began, and when the last handover ended.
+    /// @notice When the current epoch began.
     uint64 public epochStart;
+    /// @notice When the last handover ended.
     uint64 public settledAt;
     /// @notice Wei for one stored byte and one epoch, which two thirds of the stake accept.
     uint128 public price;
@@ -57,14 +58,15 @@ contract Staking is Pools {
     uint128 public capacity;
     /// @notice Bit `i` is set if seat `i` has signalled in this epoch that it has its shards.
     uint256 public ready;
-    /// @notice Tells this epoch's beginning from another one that a reorganisation has replaced.
+    /// @notice A hash that identifies this epoch's start and committee. It changes if a reorganisation
+    /// replaces them.
     bytes32 public seating;
     /// @notice Fees that were forfeited, or did not divide among the shards. They join those of the next epoch.
     uint256 public carried;
     /// @notice The number of the node with a BLS key, by the key's hash.
     mapping(bytes32 keyHash => uint32 node) public nodeWithKey;
 
-    /// @dev Those of the current epoch and of the one before, by the epoch's last bit.
+    /// @dev The committees of the current and the previous epoch, indexed by the epoch's lowest bit.
     Committee[2] private _committees;
     /// @dev The inverse of the sum of the committee's keys. Most nodes sign most certificates, so
     /// adding the absent keys to this is cheaper than adding up the others.
@@ -130,7 +132,7 @@ contract Staking is Pools {
         _beginEpoch();
     }
 
-    /// @notice Slashes some of the members who have missed the challenge again, and says if there
+    /// @notice Slashes some of the members who have missed the challenge again, and returns whether there
     /// were any. Epoch `current` must be due to end.
     /// @param passed Bit `i` is set if seat `i` has passed. It is 0 if the round was void.
     function punish(uint32 current, uint256 passed) external returns (bool any) {
@@ -167,8 +169,8 @@ contract Staking is Pools {
         _beginEpoch();
     }
 
-    /// @notice Records a member's signed word that it has all older blobs for its shards. Anyone
-    /// may relay it. The handover ends with the word of a quorum.
+    /// @notice Records a member's signed statement that it has all older blobs for its shards. Anyone may
+    /// relay it. The handover ends once a quorum has signalled.
     function signalReady(uint32 current, uint8 seat, bytes32[8] calldata signature) external {
         require(current == epoch && settled != epoch && (ready >> seat) & 1 == 0, SignalNotDue());
         ready |= 1 << seat;
@@ -176,7 +178,7 @@ contract Staking is Pools {
         if (_readyShards >= SHARDS - (SHARDS - 1) / 3) _settle();
     }
 
-    /// @notice The committee, and during a handover the one before, which is empty otherwise.
+    /// @notice The current committee and, during a handover, the previous one. Otherwise `before` is empty.
     function committees() external view returns (uint32 current, CommitteeView memory seated, CommitteeView memory before) {
         if (settled != epoch) before = _view(_committees[~epoch & 1]);
         return (epoch, _view(_committees[epoch & 1]), before);
@@ -226,16 +228,16 @@ contract Staking is Pools {
     }
 
     function _beginEpoch() private {
-        // A committee that has failed to take over hands back to the one before. Neither has
-        // dropped anything, since that waits for a handover's end.
+        // If the handover did not finish, the previous committee takes the shards back. Neither committee has
+        // dropped any data, since nodes do that only after a handover has ended.
         Committee memory next;
         bool moved = true;
         if (settled == epoch) (next, moved) = _choose();
         else next = _committees[~epoch & 1];
 
         _committees[++epoch & 1] = next;
-        // Epochs end on a fixed grid, so that a node knows when rounds are held without the chain.
-        // One that begins late ends at the first point that is half an epoch's time away.
+        // Epochs end on a fixed grid, so that a node knows when rounds are held without the chain. An epoch
+        // that begins late ends at the first grid point that is more than half an epoch away.
         epochStart = uint64(block.timestamp);
         if (epoch == 1) epochEnd = epochStart;
         epochEnd += ((epochStart - epochEnd + EPOCH_SECONDS / 2) / EPOCH_SECONDS + 1) * EPOCH_SECONDS;
@@ -251,13 +253,13 @@ contract Staking is Pools {
         (uint32[] memory chosen, uint256[] memory stakes) = _ranking.top(seats, MIN_STAKE);
         require(epoch != 0 || chosen.length != 0, NoNodes());
         next = _committees[epoch & 1];
-        // With nobody to take over, the data has to stay where it is.
-        if (chosen.length != 0) (next, moved) = _succeed(next, chosen, Seating.apportion(stakes, SHARDS));
+        // If no node qualifies, the committee stays, since the data has nowhere else to go.
+        if (chosen.length != 0) (next, moved) = _nextCommittee(next, chosen, Seating.apportion(stakes, SHARDS));
     }
 
     /// @dev Fixes the members' stakes for this epoch, and counts their votes.
     function _seat(Committee memory next, bool moved) private {
-        (Pile.Numbers memory prices, Pile.Numbers memory rooms) = (Pile.make(MAX_SEATS), Pile.make(MAX_SEATS));
+        (MaxHeap.Heap memory prices, MaxHeap.Heap memory rooms) = (MaxHeap.make(MAX_SEATS), MaxHeap.make(MAX_SEATS));
         uint256 total = 0;
         bytes32[4] memory keys;
         for (uint256 i = 0; i < next.nodes.length; ++i) {
@@ -266,7 +268,7 @@ contract Staking is Pools {
             total += node.stake;
             prices.push((uint256(node.price) << 128) | node.stake);
             rooms.push((((uint256(node.capacity) * SHARDS) / next.counts[i]) << 128) | node.stake);
-            // The members can't have changed otherwise.
+            // If no shard has moved, the members are the same, and so is the sum of their keys.
             if (moved) keys = Bls.add(keys, node.blsKey);
         }
         if (moved) _negatedKeys = Bls.negate(keys);
@@ -278,8 +280,8 @@ contract Staking is Pools {
         emit Settled(epoch);
     }
 
-    /// @dev The committee of those of `chosen` whose count is not 0.
-    function _succeed(
+    /// @dev The next committee, made of the nodes in `chosen` that get at least one shard.
+    function _nextCommittee(
         Committee memory before,
         uint32[] memory chosen,
         uint16[] memory counts

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 pragma solidity ^0.8.39;
 
-/// @title The latest of any number of end epochs
-/// @notice Anyone may add registrations to a blob, so nothing here loops over them. The one loop
-/// is over epochs, and the longest term bounds it.
+/// @title A multiset of the terms' end epochs, which tracks the latest
+/// @notice Anyone may add registrations to a blob, so nothing here loops over them. The one loop is over
+/// epochs, and the longest term bounds it.
 library Terms {
     struct Set {
         /// The latest end epoch. Once it has passed, it may be any past epoch.

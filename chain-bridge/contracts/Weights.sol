@@ -7,7 +7,7 @@ library Weights {
     struct Tree {
         mapping(uint256 index => uint256 sum) sums;
         uint128 total;
-        /// A power of two that no item's number is above, or 0.
+        /// A power of two that is at least the highest item's number, or 0 while there are no items.
         uint64 top;
     }
 
@@ -22,7 +22,8 @@ library Weights {
         tree.total = tree.total + to - from;
     }
 
-    /// @notice The item that covers `point`, with all laid end to end in order. It is below the total.
+    /// @notice The item whose range contains `point`, with all weights laid end to end in order. `point` must
+    /// be below the total.
     function pick(Tree storage tree, uint256 point) internal view returns (uint32) {
         uint256 before = 0;
         for (uint256 step = tree.top / 2; step != 0; step /= 2) {

@@ -15,7 +15,8 @@ sol!(
     "artifacts/Staking.abi.json"
 );
 
-/// Apart, since `Floe`'s interface brings a `Challenges` of its own, with just the round in it.
+/// In a module of its own, since the bindings of `Floe` also define a `Challenges`, which has only
+/// the `Round` struct.
 pub(crate) mod rounds {
     alloy::sol!(
         #[derive(Debug)]
@@ -24,7 +25,7 @@ pub(crate) mod rounds {
     );
 }
 
-/// Apart for the same reason.
+/// In a module of its own, since the bindings of `Insurance` also define a `Sealing`.
 pub(crate) mod insured {
     alloy::sol!(
         #[derive(Debug)]

@@ -50,7 +50,8 @@ impl Account {
         self.send(to, amount, Vec::new()).await
     }
 
-    /// Ends `current`, if that is [due](crate::EpochState::due). With stake to slash, it takes more calls.
+    /// Ends the epoch `current`, if that is [due](crate::EpochState::due). If there is stake to
+    /// slash, a call only slashes some of it, and must be repeated.
     #[doc(hidden)]
     pub async fn advance_epoch(&self, current: Epoch) -> Result<(), ChainError> {
         self.call(U256::ZERO, Floe::advanceEpochCall { current: current.0 }).await
@@ -72,7 +73,8 @@ impl Account {
         self.call(payment.coins(), call).await
     }
 
-    /// Registers a blob of this length for any `owner`, even if it has been already. Each call pays.
+    /// Registers a blob of this length for any `owner`, even if it is registered already. Every
+    /// call pays.
     #[doc(hidden)]
     pub async fn register_anew(
         &self,
@@ -122,7 +124,8 @@ impl Account {
             let (group, rest) = left.split_at(most.min(left.len()));
             let call = Floe::certifyCall { certificates: group.iter().map(entry).collect() };
             match self.call(U256::ZERO, call).await {
-                // An estimate that runs out of gas can fail in either way.
+                // The batch may be too large: servers report an estimate that runs out of gas as
+                // either of these errors.
                 Err(ChainError::Rejected(_) | ChainError::Reverted(_)) if group.len() > 1 => {
                     most = group.len() / 2
                 }
@@ -144,7 +147,8 @@ impl Account {
         self.call(U256::ZERO, call).await
     }
 
-    /// Moves a registration's end, makes it permanent, or both. Only the second takes its owner.
+    /// Moves a registration's end, makes it permanent, or both. Only its owner may make it
+    /// permanent.
     #[doc(hidden)]
     pub async fn extend(
         &self,

@@ -3,10 +3,11 @@
 use alloy::primitives::utils::format_ether;
 use floe_proto::U256;
 
-/// Each unit with its decimal places. `gwei` comes before `wei`, which it ends with.
+/// Each unit with its decimal places. `gwei` must come before `wei`, which is a suffix of it.
 const UNITS: [(&str, usize); 4] = [("gwei", 9), ("wei", 0), ("ether", 18), ("eth", 18)];
 
-/// Reads `2eth`, `0.5 gwei` or a bare number of wei. `None` if it is no whole number of wei.
+/// Reads `2eth`, `0.5 gwei` or a bare number of wei. Returns `None` unless the text is a whole
+/// number of wei.
 pub fn parse_amount(text: &str) -> Option<U256> {
     let text = text.trim().to_ascii_lowercase();
     let with_unit = |(unit, places): &(&str, usize)| Some((text.strip_suffix(unit)?, *places));

@@ -10,7 +10,7 @@ use crate::{
 };
 
 impl Chain {
-    /// A registration's attributes. They are its owner's words: escape them before showing them.
+    /// A registration's attributes. Its owner chose the text, so escape it before showing it.
     #[doc(hidden)]
     pub async fn attributes(
         &self,

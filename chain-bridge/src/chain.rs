@@ -29,7 +29,8 @@ use crate::{
     rpc::Transport,
 };
 
-/// The seconds after which a block is too old to be the newest, unless the network file says otherwise.
+/// The age in seconds at which a server's newest block counts as stale, unless the network file
+/// says otherwise.
 const MAX_BLOCK_AGE: u32 = 60;
 
 /// The block whose state a handle reads.
@@ -45,7 +46,7 @@ pub(crate) enum ReadAt {
 pub struct Chain {
     pub(crate) provider: RootProvider,
     pub(crate) transport: Transport,
-    /// The servers, as errors name them.
+    /// The servers' origins, for error messages.
     pub(crate) servers: Arc<str>,
     contract: Address,
     pub(crate) confirmations: u32,
@@ -104,7 +105,7 @@ impl Chain {
         self.contract
     }
 
-    /// What was fixed at deployment. It is read once.
+    /// The settings that were fixed at deployment. They are read once and cached.
     pub async fn parameters(&self) -> Result<&Parameters, ChainError> {
         let read = || async {
             let latest = self.reading(ReadAt::Latest);
@@ -131,7 +132,7 @@ impl Chain {
     /// The current epoch, its price and the chain's time.
     pub async fn clock(&self) -> Result<EpochState, ChainError> {
         Ok(match self.read_at {
-            ReadAt::Final => Box::pin(self.final_clock()).await?.into(),
+            ReadAt::Final => Box::pin(self.final_epoch_state()).await?.into(),
             _ => self.view(Floe::clockCall {}).await?.into(),
         })
     }
@@ -142,7 +143,7 @@ impl Chain {
         Ok(Arc::unwrap_or_clone(self.committees().await?.current))
     }
 
-    /// That committee, and the one before if it is still handing over.
+    /// The current committee, and the previous one if it is still handing over.
     #[doc(hidden)]
     pub async fn committees(&self) -> Result<Committees, ChainError> {
         let parameters = self.parameters().await?;
@@ -176,12 +177,12 @@ impl Chain {
         Ok(())
     }
 
-    /// Where a blob stands.
+    /// The current status of a blob.
     pub async fn blob(&self, id: BlobId) -> Result<BlobStatus, ChainError> {
         Ok(self.blobs(&[id]).await?[0])
     }
 
-    /// Where each of some blobs stands, in one call. Endpoints limit its gas, so pass 256 at most.
+    /// The status of several blobs, in one call. Servers limit a call's gas, so pass 256 at most.
     pub async fn blobs(&self, ids: &[BlobId]) -> Result<Vec<BlobStatus>, ChainError> {
         statuses(ids.len(), self.views(ids).await?)
     }
@@ -198,35 +199,37 @@ impl Chain {
     #[doc(hidden)]
     pub async fn blobs_to_keep(&self, ids: &[BlobId]) -> Result<Vec<BlobStatus>, ChainError> {
         let mut views = self.views(ids).await?;
-        let is_in_doubt = |view: &Floe::BlobView| {
+        let may_be_deleted = |view: &Floe::BlobView| {
             let state = BlobStatus::from(view.clone()).state;
             view.certifiedIn != 0 && matches!(state, BlobState::Deleted | BlobState::Registered)
         };
-        let doubted: Vec<usize> =
-            (0..views.len().min(ids.len())).filter(|at| is_in_doubt(&views[*at])).collect();
-        let asked: Vec<BlobId> = doubted.iter().map(|at| ids[*at]).collect();
+        let uncertain: Vec<usize> =
+            (0..views.len().min(ids.len())).filter(|at| may_be_deleted(&views[*at])).collect();
+        let asked: Vec<BlobId> = uncertain.iter().map(|at| ids[*at]).collect();
         let is_kept: Vec<bool> = match asked.is_empty() {
             true => Vec::new(),
             false => match self.finalized().views(&asked).await {
-                Ok(settled) => (doubted.iter().map(|at| &views[*at]).zip(settled))
+                Ok(settled) => (uncertain.iter().map(|at| &views[*at]).zip(settled))
                     .map(|(now, then)| {
                         then.certifiedUntil > now.epoch || then.certifiedIn != now.certifiedIn
                     })
                     .collect(),
-                // A node that has just started on a pruned server must not wait for blobs that the
-                // others have dropped long ago.
+                // The server has pruned the final state, and no cached answer is final yet. Search
+                // the logs instead, so that a node that has just started does not wait for blobs
+                // that the others dropped long ago.
                 Err(ChainError::NotFinal) => {
                     self.may_be_deleted_after(self.final_height().await?, &asked).await?
                 }
-                // No deletion is known to be final. The collector reports this, and drops nothing.
+                // No deletion is known to be final, so keep everything. The node's garbage
+                // collector reports the missing final block.
                 Err(ChainError::NoFinalBlock) => vec![true; asked.len()],
                 Err(error) => return Err(error),
             },
         };
-        if is_kept.len() != doubted.len() {
+        if is_kept.len() != uncertain.len() {
             return Err(Malformed("list of blobs").into());
         }
-        for (at, _) in doubted.into_iter().zip(is_kept).filter(|(_, is_kept)| *is_kept) {
+        for (at, _) in uncertain.into_iter().zip(is_kept).filter(|(_, is_kept)| *is_kept) {
             views[at].certifiedUntil = views[at].epoch.saturating_add(1);
         }
         statuses(ids.len(), views)
@@ -234,8 +237,8 @@ impl Chain {
 
     /// A page of the journal after its first `skip` entries. An empty page is the last.
     ///
-    /// The journal has an entry for every certification, deletion and invalidation, and only
-    /// grows. Each blob comes as it stands now, whatever its entry was made for.
+    /// The journal has an entry for every certification, deletion and invalidation, and only grows.
+    /// Each blob comes with its current status, not with that at the time of the entry.
     #[doc(hidden)]
     pub async fn journal(&self, skip: u64) -> Result<Vec<(BlobId, BlobStatus)>, ChainError> {
         let page = match self.read_at {
@@ -252,8 +255,8 @@ impl Chain {
         Ok(self.view(Floe::registrationCall { number: id.0 }).await?.into())
     }
 
-    /// The registration that a wallet's writes of a blob go by. Others are live only if they were
-    /// [made anew](crate::Account::register_anew).
+    /// The registration that a wallet's writes of a blob resume. The wallet has other live ones
+    /// only if they were [made anew](crate::Account::register_anew).
     #[doc(hidden)]
     pub async fn latest_registration(
         &self,
@@ -294,7 +297,7 @@ impl Chain {
         self.request(self.provider.get_block_number()).await
     }
 
-    /// Sorts a failure by what the caller can do about it.
+    /// Awaits an RPC request, and turns its failure into the matching [`ChainError`].
     pub(crate) async fn request<T>(
         &self,
         request: impl IntoFuture<Output = Result<T, TransportError>>,

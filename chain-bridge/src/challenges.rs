@@ -16,11 +16,12 @@ use crate::{
     send::pause,
 };
 
-/// The registrations that one call of `challengeable` looks at, and the calls made at once.
+/// How many registrations one call of `challengeable` scans, and how many calls run at once.
 const SCAN: (usize, usize) = (1024, 4);
-/// How long one of those calls is tried again, before the others are given up with it.
-const PAGE_PATIENCE: Duration = Duration::from_secs(30);
-/// More than every member can post: a complaint about each dealer, and two more.
+/// How long one of those calls is retried before the whole listing fails.
+const PAGE_RETRY_TIME: Duration = Duration::from_secs(30);
+/// An upper bound on an epoch's notices. Each member can post a dealing, an acknowledgement, and a
+/// complaint about each dealer.
 const MAX_NOTICES: usize = 256 * 258;
 
 fn notice(entry: Challenges::Notice) -> Result<DkgMessage, Malformed> {
@@ -32,12 +33,12 @@ fn notice(entry: Challenges::Notice) -> Result<DkgMessage, Malformed> {
 /// How a node did in a round.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Verdict {
-    /// It has been in no round that counted.
+    /// The node has been in no round that counted.
     #[default]
     None,
-    /// A quorum saw its evidence.
+    /// A quorum saw the node's evidence.
     Passed,
-    /// No quorum did.
+    /// No quorum saw the node's evidence in time.
     Failed,
 }
 
@@ -67,7 +68,7 @@ impl Chain {
         Err(Malformed("list of notices").into())
     }
 
-    /// A notice's bytes, unless the server has left them out of its block's logs.
+    /// A notice's payload, or `None` if the server has left it out of its block's logs.
     #[doc(hidden)]
     pub async fn payload(&self, notice: &DkgMessage) -> Result<Option<Vec<u8>>, ChainError> {
         let filter = (Filter::new().address(self.parameters().await?.challenges))
@@ -91,7 +92,7 @@ impl Chain {
             let start = Instant::now();
             loop {
                 match self.view(Floe::challengeableCall { skip }).await {
-                    Err(_) if start.elapsed() < PAGE_PATIENCE => pause(start).await,
+                    Err(_) if start.elapsed() < PAGE_RETRY_TIME => pause(start).await,
                     page => return page,
                 }
             }

@@ -15,7 +15,7 @@ impl Endpoint {
         self.0.as_str()
     }
 
-    /// A server's words without the parts of this URL that may be an API key.
+    /// Removes the parts of this URL that may be an API key from a server's message.
     pub(crate) fn redact(&self, text: &str) -> String {
         /// Shorter parts of a path or a query are words such as `v2` or `mainnet`.
         const MIN_KEY_LEN: usize = 8;
@@ -27,7 +27,7 @@ impl Endpoint {
         let mut secrets: Vec<&str> =
             parts.chain([url.username()]).filter(|part| part.len() >= MIN_KEY_LEN).collect();
         secrets.extend(url.password().filter(|password| !password.is_empty()));
-        // One may be a part of another.
+        // Replace the longest first, since one secret may contain another.
         secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
         secrets.iter().fold(text.to_owned(), |text, secret| text.replace(secret, "[key]"))
     }

@@ -23,7 +23,7 @@ pub enum ChainError {
     Unsettled {
         /// The hash of its newest version.
         transaction: String,
-        /// Why its fate is unknown.
+        /// Why its outcome is unknown.
         cause: String,
     },
     /// The chain can't run the contracts.
@@ -57,7 +57,8 @@ pub enum ChainError {
         /// The payment and the most that gas may cost.
         needed: U256,
     },
-    /// The contract said no, and changed nothing. The text is for people; programs use [`Self::revert`].
+    /// The contract reverted, and changed nothing. The text is for people; programs use
+    /// [`Self::revert`].
     #[error("the contract refused: {0}")]
     Reverted(String),
     /// The endpoint understood the request and turned it down.
@@ -68,7 +69,8 @@ pub enum ChainError {
     Malformed(#[from] Malformed),
 }
 
-/// A server that answers with a client error runs, and has refused this user.
+/// What to do about an unreachable server. One that answers with HTTP 4xx is running, and has
+/// refused this user.
 fn advice(cause: &str) -> &'static str {
     match cause.starts_with("HTTP 4") {
         true => "check the URL, its API key and its quota, or add another server to `chain_rpc`",

@@ -1,7 +1,7 @@
 //! Reading the state of final blocks, also from servers that have pruned it.
 //!
 //! A pruned server keeps the state of about 128 blocks, and on a rollup the final block is thousands
-//! back. Then a call is made on the newest block, and its answer is kept until that block is final.
+//! back. Then a call is made on the newest block, and its answer is held until that block is final.
 
 use std::{
     collections::HashMap,
@@ -26,20 +26,20 @@ use crate::{
     head::Header,
 };
 
-/// How long servers that lacked a final block's state are not asked for it again.
+/// After the servers lacked a final block's state, they are not asked for it again for this long.
 const RECHECK: Duration = Duration::from_secs(60);
-/// A kept answer that nobody has asked for in this time is dropped.
+/// A cached answer that nobody has asked for in this time is dropped.
 const UNUSED: Duration = Duration::from_secs(3600);
 
 /// A contract, and the inputs of some calls that are made on the same block.
 type Calls = (Address, Vec<Bytes>);
 
-/// What is kept of some calls.
+/// The cached answers to one set of calls.
 #[derive(Debug, Clone, Default)]
 struct Answers {
     /// The newest answers that are known to be from a final block.
-    settled: Option<Vec<Bytes>>,
-    /// Later ones, with the block that they are from.
+    finalized: Option<Vec<Bytes>>,
+    /// Newer answers, with their block, which is not known to be final yet.
     pending: Option<(Header, Vec<Bytes>)>,
 }
 
@@ -47,8 +47,8 @@ struct Answers {
 struct State {
     /// When the servers last lacked the state of a final block, unless they have had it since.
     pruned_at: Option<Instant>,
-    /// With when each was last asked for.
-    kept: HashMap<Calls, (Answers, Instant)>,
+    /// The cached answers, each with the time when it was last asked for.
+    cache: HashMap<Calls, (Answers, Instant)>,
 }
 
 /// What a handle and its clones know about the state of final blocks.
@@ -87,11 +87,12 @@ impl Chain {
     pub(crate) async fn call_final(&self, to: Address, input: Bytes) -> Result<Bytes, ChainError> {
         match self.call_on_final_state(to, &input).await? {
             Some(answer) => Ok(answer),
-            None => Ok(self.kept_answers((to, vec![input])).await?.remove(0)),
+            None => Ok(self.cached_answers((to, vec![input])).await?.remove(0)),
         }
     }
 
-    /// `None` if the servers lack the state of the final block, or that block lacks the contract.
+    /// Makes a call on the final block. Returns `None` if the servers lack that block's state, or
+    /// the contract did not exist in it yet.
     async fn call_on_final_state(
         &self,
         to: Address,
@@ -120,9 +121,10 @@ impl Chain {
         Ok(None)
     }
 
-    /// The answers to the same calls at an earlier time, whose block has become final since.
-    async fn kept_answers(&self, key: Calls) -> Result<Vec<Bytes>, ChainError> {
-        let known = self.final_reads.state().kept.get(&key).map(|(answers, _)| answers.clone());
+    /// Cached answers to these calls, from a block that has become final since they were made. Also
+    /// makes the calls on the newest block, for a later caller.
+    async fn cached_answers(&self, key: Calls) -> Result<Vec<Bytes>, ChainError> {
+        let known = self.final_reads.state().cache.get(&key).map(|(answers, _)| answers.clone());
         let mut answers = known.unwrap_or_default();
         let last_final = self.final_height().await?;
         if let Some((block, answer)) =
@@ -131,7 +133,7 @@ impl Chain {
             // A reorganisation may have replaced the block.
             let canonical = self.header(block.number().into()).await?;
             if canonical.is_some_and(|canonical| canonical.hash == block.hash) {
-                answers.settled = Some(answer);
+                answers.finalized = Some(answer);
             }
         }
         if answers.pending.is_none() {
@@ -139,28 +141,29 @@ impl Chain {
             let calls = key.1.iter().map(|input| self.call_at(key.0, input, head.number().into()));
             answers.pending = Some((head, try_join_all(calls).await?));
         }
-        let (settled, kept) = (answers.settled.clone(), &mut self.final_reads.state().kept);
-        kept.retain(|_, (_, used)| used.elapsed() < UNUSED);
-        kept.insert(key, (answers, Instant::now()));
-        settled.ok_or(ChainError::NotFinal)
+        let (finalized, cache) = (answers.finalized.clone(), &mut self.final_reads.state().cache);
+        cache.retain(|_, (_, used)| used.elapsed() < UNUSED);
+        cache.insert(key, (answers, Instant::now()));
+        finalized.ok_or(ChainError::NotFinal)
     }
 
-    /// The clock of a final block, with a blob's view that gives the block's number of registrations.
-    async fn kept_clock(&self) -> Result<(Floe::Clock, Floe::BlobView), ChainError> {
+    /// The cached epoch state of a final block. The blob view is there only to give that block's
+    /// number of registrations.
+    async fn cached_epoch_state(&self) -> Result<(Floe::Clock, Floe::BlobView), ChainError> {
         let any_blob = Floe::blobsCall { blobIds: vec![B256::ZERO] };
         let inputs = vec![Floe::clockCall {}.abi_encode().into(), any_blob.abi_encode().into()];
-        let answers = self.kept_answers((self.contract(), inputs)).await?;
+        let answers = self.cached_answers((self.contract(), inputs)).await?;
         let view =
             decode::<Floe::blobsCall>(&answers[1])?.pop().ok_or(Malformed("list of blobs"))?;
         Ok((decode::<Floe::clockCall>(&answers[0])?, view))
     }
 
-    /// The clock of a final block. What is read of blobs afterwards is from no earlier block.
-    pub(crate) async fn final_clock(&self) -> Result<Floe::Clock, ChainError> {
+    /// The epoch state of a final block. Later reads of blobs come from this block or a newer one.
+    pub(crate) async fn final_epoch_state(&self) -> Result<Floe::Clock, ChainError> {
         let input = Floe::clockCall {}.abi_encode().into();
         match self.call_on_final_state(self.contract(), &input).await? {
             Some(answer) => decode::<Floe::clockCall>(&answer),
-            None => Ok(self.kept_clock().await?.0),
+            None => Ok(self.cached_epoch_state().await?.0),
         }
     }
 
@@ -177,24 +180,27 @@ impl Chain {
         }
     }
 
-    /// The same for a page of the journal.
+    /// Like [`Self::final_views`], for a page of the journal.
     pub(crate) async fn final_journal(&self, skip: u64) -> Result<Floe::journalReturn, ChainError> {
         let call = Floe::journalCall { skip: U256::from(skip) };
         let input = call.abi_encode().into();
         if let Some(answer) = self.call_on_final_state(self.contract(), &input).await? {
             return decode::<Floe::journalCall>(&answer);
         }
-        let len = self.kept_clock().await?.0.journalLength;
+        let len = self.cached_epoch_state().await?.0.journalLength;
         let mut ids = self.reading(ReadAt::Latest).view(call).await?.blobIds;
         ids.truncate(len.saturating_sub(skip).try_into().unwrap_or(usize::MAX));
         Ok(Floe::journalReturn { views: self.derived_views(ids.clone()).await?, blobIds: ids })
     }
 
-    /// Works blobs' final state out from their newest state, so that no call about many blobs has to
-    /// wait for finality. Only the passing of epochs and the events in the journal end a blob's life.
-    /// So a blob is judged in the epoch of a final block, and lives on if the journal names it since.
+    /// Derives blobs' final state from their newest state, so that a call about many blobs does not
+    /// have to wait for finality.
+    ///
+    /// A blob's life ends only when epochs pass or with an entry in the journal. So each blob is
+    /// judged in the epoch of a final block, and counts as live if the journal has named it since
+    /// that block.
     async fn derived_views(&self, ids: Vec<B256>) -> Result<Vec<Floe::BlobView>, ChainError> {
-        let (clock, then) = self.kept_clock().await?;
+        let (clock, then) = self.cached_epoch_state().await?;
         let mut skip = clock.journalLength;
         let newest = self.reading(ReadAt::Block(self.height().await?));
         let mut views = newest.view(Floe::blobsCall { blobIds: ids.clone() }).await?;
@@ -216,8 +222,8 @@ impl Chain {
                 }
             }
         }
-        // A server may have gone back to before the kept block. Judged in that block's epoch, the
-        // blobs that it has not seen yet would look like garbage.
+        // A server may have gone back to before the cached block. If they were judged in that
+        // block's epoch, the blobs that the server has not seen yet would look like garbage.
         for view in &mut views {
             view.epoch = view.epoch.min(then.epoch);
             view.registrationCount = view.registrationCount.min(then.registrationCount);

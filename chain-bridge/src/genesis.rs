@@ -16,7 +16,7 @@ use crate::{
     send::send,
 };
 
-/// The precompile that adds two points of G1, and the length of one.
+/// The address of the precompile that adds two points of G1, and the length of a point.
 const G1_ADD: (u8, usize) = (0x0b, 128);
 
 /// What a new network is deployed with.
@@ -29,8 +29,8 @@ pub struct Genesis {
     pub epoch_length: Duration,
     /// The least stake that registers a node, in wei.
     pub min_stake: U256,
-    /// The time from a challenge's start to its deadline: at most an eighth of an epoch, and 1,000 s.
-    /// With none there are no challenges.
+    /// The time from a challenge's start to its deadline: at most an eighth of an epoch, and at
+    /// most 1,000 s. Zero turns challenges off.
     pub round_length: Duration,
     /// The most blobs on which one node is challenged in a round, from 1 to 4,096.
     pub sample: u32,

@@ -96,7 +96,7 @@ impl Chain {
         age_of(time).max(Duration::from_secs(seen.elapsed().as_secs()))
     }
 
-    /// Fails if the newest block, whose time is `time`, shows that the servers are stuck.
+    /// Fails if the newest block, whose time is `time`, is so old that the servers must be stuck.
     #[doc(hidden)]
     pub async fn check_head(&self, time: u64) -> Result<(), StaleHead> {
         let age = self.block_age(time);
@@ -106,7 +106,7 @@ impl Chain {
         Err(StaleHead { servers: self.servers.to_string(), age })
     }
 
-    /// Whether the servers answer, but are stuck on an old block.
+    /// Returns the staleness if the servers answer, but are stuck on an old block.
     #[doc(hidden)]
     pub async fn stale_head(&self) -> Result<Option<StaleHead>, ChainError> {
         Ok(self.check_head(self.head().await?.time()).await.err())
@@ -118,8 +118,8 @@ impl Chain {
         self.transport.failovers()
     }
 
-    /// Whether it is anvil or Hardhat, set to make blocks only for transactions. Then an old head
-    /// just means that nobody has sent one.
+    /// Whether the server is anvil or Hardhat, set to make blocks only for transactions. Then an
+    /// old head just means that nobody has sent one.
     async fn mines_on_demand(&self) -> bool {
         let ask = async || {
             let request = self.provider.raw_request("hardhat_getAutomine".into(), [(); 0]);

@@ -13,7 +13,8 @@ use tokio::time::Instant;
 
 use crate::{Chain, ChainError, send::pause};
 
-/// A chain that lacks a transaction's block for longer than this has been reorganised.
+/// How long servers get to catch up with a transaction's block. If they still lack it then, the
+/// chain has been reorganised.
 const CATCHING_UP: Duration = Duration::from_secs(15);
 
 /// The block of the last transaction that a handle or its clones have sent, and when it was seen.
@@ -30,14 +31,15 @@ impl LastSent {
         *self.lock() = Some((block, Instant::now()));
     }
 
-    /// That block, while servers may still be catching up with it.
+    /// The last transaction's block, while servers may still be catching up with it.
     pub(crate) fn recent(&self) -> Option<u64> {
         self.lock().filter(|(_, at)| at.elapsed() < CATCHING_UP).map(|(block, _)| block)
     }
 }
 
 impl Chain {
-    /// Has `read` read the newest block, and none from before the last own transaction.
+    /// Calls `read` on the newest block, but never on one from before this handle's last
+    /// transaction.
     pub(crate) async fn at_latest<T, F: Future<Output = Result<T, ChainError>>>(
         &self,
         read: impl Fn(BlockId) -> F,

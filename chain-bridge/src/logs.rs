@@ -13,8 +13,8 @@ use floe_proto::RegistrationId;
 
 use crate::{BlobStatus, Chain, ChainError, EventId, abi::Floe};
 
-/// The newest blocks that are searched for a blob's events. The first span is the whole chain, and
-/// the others are for servers that limit the range.
+/// How many of the newest blocks to search for a blob's events, in the order in which they are
+/// tried. The first span is the whole chain, and the others are for servers that limit the range.
 const SPANS: [u64; 3] = [u64::MAX, 10_000, 500];
 /// The most requests for logs in one search of the blocks that are not final.
 const MAX_SEARCHES: usize = 40;
@@ -63,8 +63,8 @@ impl Chain {
         }))
     }
 
-    /// For each blob, whether it has been deleted in a block after `block`. It may have been if the
-    /// server won't search that far.
+    /// For each blob, whether it was deleted in a block after `block`. If the server won't search
+    /// that far, the answer is `true` for all of them.
     pub(crate) async fn may_be_deleted_after(
         &self,
         block: u64,

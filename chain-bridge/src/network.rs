@@ -92,7 +92,8 @@ impl NetworkFile {
     /// Reads a network file.
     pub fn load(path: &Path) -> Result<Self, FileError> {
         let mut network: Self = files::read_settings(path)?;
-        // An empty path stays so. Only what needs the wallet fails, and can then name the cause.
+        // An empty path is left empty. Then only a command that needs the wallet fails, and it can
+        // name the cause.
         if let Some(wallet) =
             network.wallet.as_mut().filter(|wallet| !wallet.as_os_str().is_empty())
         {

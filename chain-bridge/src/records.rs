@@ -7,7 +7,7 @@ use floe_proto::{Address, Domain, Epoch, RegistrationId, Round, Seat, Seats, Tim
 
 use crate::abi::Floe;
 
-/// What was fixed when the network was deployed.
+/// The settings that were fixed when the network was deployed.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Parameters {
@@ -30,30 +30,32 @@ pub struct Parameters {
     pub insurance: Address,
 }
 
-/// What changes with time. Times are seconds since 1970.
+/// The current epoch with its times, its price and its handover. Times are seconds since 1970.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct EpochState {
     /// The current epoch, or 0 before the first committee.
     pub epoch: Epoch,
-    /// When its time is up.
+    /// When the epoch's time is up.
     pub epoch_end: u64,
-    /// When anyone may end it. That is one epoch's time later while a handover is under way.
+    /// When anyone may end the epoch. During a handover, that is one epoch's length after
+    /// `epoch_end`.
     pub due: u64,
     /// The time of the newest block.
     pub time: u64,
     /// The number of entries in the [journal](crate::Chain::journal).
     #[doc(hidden)]
     pub journal_len: u64,
-    /// The last epoch whose committee has taken over. During a handover it is behind.
+    /// The last epoch whose committee has taken over. During a handover it is less than `epoch`.
     pub settled: Epoch,
     /// Wei for one stored byte and one epoch.
     pub price: U256,
     /// The stored bytes, over all shards, that can be sold.
     pub capacity: u64,
-    /// Those that are.
+    /// The stored bytes that have been sold for the current epoch.
     pub used: u64,
-    /// Changes with each epoch, and when a reorganisation replaces the epoch's beginning.
+    /// A hash that identifies the epoch's start and committee. It changes with each epoch, and when
+    /// a reorganisation replaces the epoch's start.
     #[doc(hidden)]
     pub seating: [u8; 32],
     /// The epoch's storage challenge.
@@ -68,7 +70,7 @@ impl EpochState {
         floe_proto::time::now().max(self.time)
     }
 
-    /// When `epoch` will begin if no epoch is late, in seconds since 1970. It must be a later one.
+    /// When a future `epoch` will begin if no epoch is late, in seconds since 1970.
     pub fn start_of(&self, epoch: Epoch, epoch_length: Duration) -> u64 {
         let between = epoch.0.saturating_sub(self.epoch.0).saturating_sub(1);
         self.epoch_end.saturating_add(epoch_length.as_secs().saturating_mul(between.into()))
@@ -87,22 +89,22 @@ impl EpochState {
 }
 
 impl From<Floe::Clock> for EpochState {
-    fn from(clock: Floe::Clock) -> Self {
-        let round = clock.round;
+    fn from(view: Floe::Clock) -> Self {
+        let round = view.round;
         Self {
-            epoch: Epoch(clock.epoch),
-            epoch_end: clock.epochEnd,
-            due: clock.due,
-            time: clock.time,
-            journal_len: clock.journalLength,
-            settled: Epoch(clock.settled),
-            price: U256::from(clock.price),
-            capacity: clock.capacity.try_into().unwrap_or(u64::MAX),
-            used: clock.used.saturating_to(),
-            seating: clock.seating.0,
+            epoch: Epoch(view.epoch),
+            epoch_end: view.epochEnd,
+            due: view.due,
+            time: view.time,
+            journal_len: view.journalLength,
+            settled: Epoch(view.settled),
+            price: U256::from(view.price),
+            capacity: view.capacity.try_into().unwrap_or(u64::MAX),
+            used: view.used.saturating_to(),
+            seating: view.seating.0,
             round: Round {
                 epoch: Epoch(round.epoch),
-                time: clock.time,
+                time: view.time,
                 timetable: Timetable {
                     start: round.start,
                     period: round.period.into(),
@@ -116,12 +118,12 @@ impl From<Floe::Clock> for EpochState {
                 passed: Seats(round.passed),
                 counts: round.counts,
             },
-            ready: clock.ready,
+            ready: view.ready,
         }
     }
 }
 
-/// Where a blob or a registration stands.
+/// The state of a blob or of a registration.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum BlobState {
@@ -159,7 +161,7 @@ impl fmt::Display for BlobState {
     }
 }
 
-/// What all registrations of a blob add up to. A term ends when its end epoch begins.
+/// The combined state of all registrations of a blob. A term ends when its end epoch begins.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct BlobStatus {
@@ -168,7 +170,7 @@ pub struct BlobStatus {
     /// The newest registration, of any blob, when this was read.
     #[doc(hidden)]
     pub last_registration: RegistrationId,
-    /// Where the blob stands.
+    /// The blob's state.
     pub state: BlobState,
     /// The end of the longest term, unless the blob is unknown, deleted or invalid.
     pub end_epoch: Option<Epoch>,
@@ -178,7 +180,8 @@ pub struct BlobStatus {
     pub length: Option<u64>,
     /// The epoch of its latest certification, while it is certified.
     pub certified_in: Option<Epoch>,
-    /// If it is invalid, the block whose `Invalidated` event leads to the attestations.
+    /// If the blob is invalid, the block with its `Invalidated` event. That event's transaction
+    /// holds the nodes' attestations.
     pub evidence_block: Option<u64>,
     /// Whether it has ever been certified. Anyone can register any ID.
     pub was_certified: bool,
@@ -225,7 +228,7 @@ pub struct Registration {
     pub id: RegistrationId,
     /// The blob.
     pub blob: BlobId,
-    /// The wallet that may delete it, which mostly is the one that paid.
+    /// The wallet that may delete it, which is usually the one that paid.
     pub owner: Address,
     /// The blob's length that was paid for.
     pub length: u64,
@@ -235,7 +238,7 @@ pub struct Registration {
     pub end_epoch: Epoch,
     /// Whether the owner gave up the right to delete it.
     pub permanent: bool,
-    /// Where it stood when it was read.
+    /// Its state when it was read.
     pub state: BlobState,
 }
 
@@ -261,7 +264,7 @@ impl Registration {
     }
 }
 
-/// A registration as one block has it.
+/// A registration, with the block in which it was read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Observed {
@@ -286,7 +289,7 @@ impl From<Floe::Observed> for Observed {
     }
 }
 
-/// Where the chain has an event.
+/// The position of an event on the chain.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct EventId {

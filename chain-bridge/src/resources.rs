@@ -11,8 +11,9 @@ use crate::{
 
 /// The most parts of resources in one payment, which bounds its gas.
 const MAX_PARTS: usize = 24;
-/// A part must cover one in this many of the bytes and epochs needed. Anyone can send a wallet dust.
-const WORTHWHILE: u128 = 1000;
+/// A part is used only if it covers at least 1/this of the bytes times epochs that are needed.
+/// Otherwise anyone could fill a wallet's payments by sending it tiny resources.
+const MIN_PART_DIVISOR: u128 = 1000;
 
 /// The number that the contract gave to a resource. The first is 1.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -47,7 +48,8 @@ impl Resource {
         Resources::Resource { number: id.0, size, startEpoch: start.0, endEpoch: end.0 }
     }
 
-    /// Its largest part that is needed. `lacking` has runs of epochs, with the bytes that each lacks.
+    /// The largest part of this resource that a payment can use. `lacking` lists runs of epochs,
+    /// each with the bytes that it still needs.
     fn best_part(self, lacking: &[(Range<u32>, u64)]) -> Option<Self> {
         let from = |first: usize| {
             let start = Epoch(self.start.0.max(lacking[first].0.start));
@@ -67,7 +69,7 @@ pub struct Payment {
     parts: Vec<Resource>,
 }
 
-/// Coins alone. They must be the exact cost.
+/// A payment in coins alone. They must be the exact cost.
 impl From<U256> for Payment {
     fn from(coins: U256) -> Self {
         Self { coins, parts: Vec::new() }
@@ -76,34 +78,35 @@ impl From<U256> for Payment {
 
 impl Payment {
     /// Pays for `size` bytes during `term` out of `owned` as far as that goes, and buys the rest at
-    /// `price`. It leaves in `owned` what would be left, which is good for working out more costs.
+    /// `price`. It updates `owned` to what would be left, so that further payments can be planned.
     pub fn plan(owned: &mut Vec<Resource>, price: U256, size: u64, term: Range<Epoch>) -> Self {
         let first = term.start.0;
         let mut lacking: Vec<u64> = (first..term.end.0).map(|_| size).collect();
-        let least = (u128::from(size) * lacking.len() as u128).div_ceil(WORTHWHILE).max(1);
-        let (mut parts, mut rests): (Vec<Resource>, Vec<Resource>) = Default::default();
+        let least = (u128::from(size) * lacking.len() as u128).div_ceil(MIN_PART_DIVISOR).max(1);
+        let (mut parts, mut remainders): (Vec<Resource>, Vec<Resource>) = Default::default();
         while parts.len() < MAX_PARTS {
             let runs = runs(first, &lacking);
-            let offers =
+            let candidates =
                 owned.iter_mut().filter_map(|whole| Some((whole.best_part(&runs)?, whole)));
-            // Of two that give as much, the one that ends sooner or is smaller would go to waste.
-            let best =
-                offers.max_by_key(|(part, whole)| (part.area(), Reverse((whole.end, whole.size))));
+            // If two parts cover as much, use the resource that ends sooner or is smaller, since
+            // that one is more likely to go to waste.
+            let best = candidates
+                .max_by_key(|(part, whole)| (part.area(), Reverse((whole.end, whole.size))));
             let Some((part, whole)) = best.filter(|(part, _)| part.area() >= least) else { break };
             let epochs = (part.start.0 - first) as usize..(part.end.0 - first) as usize;
             lacking[epochs].iter_mut().for_each(|lack| *lack -= part.size);
-            rests.push(Resource { start: whole.start, end: part.start, ..part });
-            rests.push(Resource { start: part.end, end: whole.end, ..part });
+            remainders.push(Resource { start: whole.start, end: part.start, ..part });
+            remainders.push(Resource { start: part.end, end: whole.end, ..part });
             whole.size -= part.size;
             parts.push(part);
         }
-        owned.extend(rests);
+        owned.extend(remainders);
         owned.retain(|resource| resource.area() > 0);
         let bought: u128 = lacking.into_iter().map(u128::from).sum();
         Self { coins: price.saturating_mul(U256::from(bought)), parts }
     }
 
-    /// What it takes in coins, in wei.
+    /// The part that is paid in coins, in wei.
     pub fn coins(&self) -> U256 {
         self.coins
     }
@@ -123,7 +126,8 @@ fn runs(first: u32, lacking: &[u64]) -> Vec<(Range<u32>, u64)> {
 }
 
 impl Chain {
-    /// A wallet's live resources, oldest first. It stops reading once it has met `most`.
+    /// A wallet's live resources, oldest first. It stops after the page that reaches `most`
+    /// entries.
     pub async fn resources_of(
         &self,
         owner: Address,
@@ -155,12 +159,13 @@ impl Account {
         self.call(cost, Floe::buyStorageCall { size, epochs }).await
     }
 
-    /// Makes a part of a resource into one of its own.
+    /// Splits a part off a resource, as a new resource.
     pub async fn split_storage(&self, part: Resource) -> Result<(), ChainError> {
         self.call(U256::ZERO, Floe::splitStorageCall { part: part.to_abi() }).await
     }
 
-    /// Adds `other` to `id`. They have the same period, or the same size and periods that meet.
+    /// Merges `other` into `id`. They must have the same period, or the same size and adjacent
+    /// periods.
     pub async fn merge_storage(&self, id: ResourceId, other: ResourceId) -> Result<(), ChainError> {
         self.call(U256::ZERO, Floe::mergeStorageCall { number: id.0, other: other.0 }).await
     }

@@ -4,7 +4,7 @@
 //! it and build it. So the error's name in the contract travels at the end of that text. This module
 //! alone writes and reads it there, and everyone else uses [`ChainError::revert`].
 
-mod words;
+mod messages;
 
 use alloy::sol_types::{SolInterface, decode_revert_reason};
 use floe_proto::wire::printable;
@@ -54,8 +54,8 @@ reverts! {
 }
 
 impl Revert {
-    /// Whether the call was early or late, for instance because somebody else has just made it.
-    /// That is no fault of a call that anyone may make.
+    /// Whether the call was early or late, for instance because somebody else has just made it. For
+    /// a call that anyone may make, that is expected and not a failure.
     pub fn is_out_of_turn(self) -> bool {
         use Revert::*;
         matches!(
@@ -72,7 +72,7 @@ impl Revert {
     }
 }
 
-/// The words and the name for the data of a revert, if it is one of the errors `E`.
+/// If the revert data is one of the errors `E`, returns its explanation followed by its name.
 fn describe<E: SolInterface + std::fmt::Debug>(
     data: &[u8],
     explain: fn(E) -> String,
@@ -99,11 +99,11 @@ impl ChainError {
 
     /// The error for the data that a call has reverted with.
     pub(crate) fn reverted_with(data: &[u8]) -> Self {
-        let known = describe(data, words::explain_floe)
-            .or_else(|| describe(data, words::explain_staking))
-            .or_else(|| describe(data, words::explain_challenges))
-            .or_else(|| describe(data, words::explain_insurance))
-            .or_else(|| describe(data, words::explain_sealing));
+        let known = describe(data, messages::explain_floe)
+            .or_else(|| describe(data, messages::explain_staking))
+            .or_else(|| describe(data, messages::explain_challenges))
+            .or_else(|| describe(data, messages::explain_insurance))
+            .or_else(|| describe(data, messages::explain_sealing));
         Self::Reverted(known.unwrap_or_else(|| match decode_revert_reason(data) {
             // The quotes keep a foreign contract's text from ending like one of the names.
             Some(reason) if !reason.is_empty() => format!("\"{}\"", printable(&reason)),

@@ -29,18 +29,19 @@ use tokio::{
 
 use self::{
     heights::Height,
-    server::{Fault, Server, TIMEOUT},
+    server::{Server, ServerError, TIMEOUT},
 };
 use crate::Endpoint;
 
-/// How long a server has a request to itself.
+/// How long one server has to answer before the next is asked too.
 const HEAD_START: Duration = Duration::from_millis(1500);
-/// The pauses before servers that are busy get a request again, in milliseconds.
+/// The pauses before a request is retried on servers that are busy, in milliseconds.
 const RETRIES: [u64; 4] = [100, 300, 900, 2000];
 const SEND_TRANSACTION: &str = "eth_sendRawTransaction";
 
-/// Whether an answer is an error of the server and not of the call. A request that goes to one
-/// server alone is a transaction, where most errors are about that.
+/// Whether an answer is an error that another server might not give. `servers` is how many are
+/// asked. Only a transaction goes to a single server, and then most errors are about the
+/// transaction, so only a missing method counts.
 fn is_refusal(answer: &ResponsePacket, servers: usize) -> bool {
     const NO_SUCH_METHOD: i64 = -32601;
     answer.as_error().is_some_and(|error| {
@@ -51,8 +52,9 @@ fn is_refusal(answer: &ResponsePacket, servers: usize) -> bool {
 struct Servers {
     all: Vec<Server>,
     preferred: AtomicUsize,
-    /// That of the first server to answer, and that of each server.
+    /// The chain ID of the first server to answer, which all others must match.
     chain_id: OnceLock<u64>,
+    /// Each server's chain ID, once it has been asked.
     chain_ids: Vec<OnceCell<u64>>,
     heights: Mutex<Vec<Height>>,
     /// When the heights were last compared.
@@ -62,22 +64,26 @@ struct Servers {
 }
 
 impl Servers {
-    /// On another chain the same address may hold another network, where every blob is unknown.
-    async fn checked(&self, index: usize) -> Result<&Server, Fault> {
+    /// The server at `index`, once it is known to be on the same chain as the others. On another
+    /// chain the same address may hold another network, where every blob is unknown.
+    async fn checked(&self, index: usize) -> Result<&Server, ServerError> {
         let server = &self.all[index];
         if self.all.len() > 1 {
             let ask = async || server.get::<U64>("eth_chainId", json!([])).await.map(|id| id.to());
             let id = *self.chain_ids[index].get_or_try_init(ask).await?;
             let expected = *self.chain_id.get_or_init(|| id);
             if id != expected {
-                return Err(Fault::lasting(format_args!("it has chain {id}, not {expected}")));
+                return Err(ServerError::permanent(format_args!(
+                    "it has chain {id}, not {expected}"
+                )));
             }
         }
         Ok(server)
     }
 
-    /// The first answer of `count` servers, starting with the preferred one, and who gave it.
-    async fn race(&self, body: &str, count: usize) -> Result<(usize, ResponsePacket), Fault> {
+    /// Asks up to `count` servers, starting with the preferred one. Returns the first answer and
+    /// the index of the server that gave it.
+    async fn race(&self, body: &str, count: usize) -> Result<(usize, ResponsePacket), ServerError> {
         let (first, heights) = (self.preferred.load(Relaxed), self.heights().clone());
         let mut order = Vec::from_iter((first..self.all.len()).chain(0..first));
         order.sort_by_key(|index| heights[*index].is_behind);
@@ -86,7 +92,7 @@ impl Servers {
         let ask = async |index: usize| {
             (index, async { self.checked(index).await?.post(body).await }.await)
         };
-        let (mut asked, mut faults) = (FuturesUnordered::new(), Vec::new());
+        let (mut asked, mut errors) = (FuturesUnordered::new(), Vec::new());
         let mut refusal: Option<(usize, ResponsePacket)> = None;
         loop {
             // A slow answer or a refusal is better than an old answer, so a server that is behind
@@ -105,7 +111,7 @@ impl Servers {
                     let _ = self.preferred.compare_exchange(first, index, Relaxed, Relaxed);
                     return Ok((index, answer));
                 }
-                Ok(Some((_, Err(fault)))) => faults.push(fault),
+                Ok(Some((_, Err(error)))) => errors.push(error),
                 Ok(None) => break,
                 Err(_) => {}
             }
@@ -114,15 +120,16 @@ impl Servers {
         if let Some(refusal) = refusal.filter(|_| count > 1) {
             return Ok(refusal);
         }
-        let is_brief = faults.iter().any(|fault| fault.is_brief);
-        let mut causes: Vec<String> = faults.into_iter().map(|fault| fault.cause).collect();
+        let is_transient = errors.iter().any(|error| error.is_transient);
+        let mut causes: Vec<String> = errors.into_iter().map(|error| error.cause).collect();
         causes.dedup();
-        Err(Fault { cause: causes.join(", "), is_brief })
+        Err(ServerError { cause: causes.join(", "), is_transient })
     }
 
-    async fn answer(self: Arc<Self>, packet: RequestPacket) -> Result<ResponsePacket, Fault> {
-        let body = serde_json::to_string(&packet).map_err(Fault::lasting)?;
-        // The sender must know whether a transaction may have arrived before it was turned down.
+    async fn answer(self: Arc<Self>, packet: RequestPacket) -> Result<ResponsePacket, ServerError> {
+        let body = serde_json::to_string(&packet).map_err(ServerError::permanent)?;
+        // A transaction goes to one server and is not retried here. The sender must know whether an
+        // earlier attempt may have arrived before one was turned down.
         if packet.method_names().any(|method| method == SEND_TRANSACTION) {
             return Ok(self.race(&body, 1).await?.1);
         }
@@ -133,11 +140,11 @@ impl Servers {
         Ok(answer)
     }
 
-    async fn race_with_retries(&self, body: &str) -> Result<(usize, ResponsePacket), Fault> {
+    async fn race_with_retries(&self, body: &str) -> Result<(usize, ResponsePacket), ServerError> {
         let (start, mut pauses) = (Instant::now(), RETRIES.into_iter());
         loop {
             match (self.race(body, self.all.len()).await, pauses.next()) {
-                (Err(fault), Some(pause)) if fault.is_brief && start.elapsed() < TIMEOUT => {
+                (Err(error), Some(pause)) if error.is_transient && start.elapsed() < TIMEOUT => {
                     sleep(Duration::from_millis(pause)).await;
                 }
                 (outcome, _) => return outcome,
@@ -156,13 +163,13 @@ impl fmt::Debug for Transport {
 }
 
 impl Transport {
-    /// A failure is put into words.
+    /// Fails with a message for the user if there is no URL, or no HTTP client can be built.
     pub(crate) fn new(
         endpoints: &[Endpoint],
         max_block_age: Option<Duration>,
     ) -> Result<Self, String> {
-        let all: Result<Vec<Server>, Fault> = endpoints.iter().map(Server::new).collect();
-        let all = all.map_err(|fault| fault.cause)?;
+        let all: Result<Vec<Server>, ServerError> = endpoints.iter().map(Server::new).collect();
+        let all = all.map_err(|error| error.cause)?;
         if all.is_empty() {
             return Err("it has no URL".into());
         }
@@ -196,7 +203,7 @@ impl tower::Service<RequestPacket> for Transport {
     fn call(&mut self, packet: RequestPacket) -> Self::Future {
         let answer = self.0.clone().answer(packet);
         Box::pin(async {
-            answer.await.map_err(|fault| TransportErrorKind::custom_str(&fault.cause))
+            answer.await.map_err(|error| TransportErrorKind::custom_str(&error.cause))
         })
     }
 }

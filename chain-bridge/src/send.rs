@@ -1,8 +1,8 @@
-//! Getting one call into a block, once.
+//! Getting a call into a block exactly once.
 //!
-//! A key has one transaction under way at a time. Calls in this process queue for it, and those
-//! of other processes are seen in the pool and waited for. So each call is tried against the state
-//! that it will meet, and no transaction is ever stuck behind another.
+//! A key has one transaction under way at a time. Calls in this process queue for the key, and a
+//! transaction of another process is seen in the pool and waited for. So each call is simulated on
+//! the state that it will run on, and no transaction is ever stuck behind another.
 
 mod pending;
 
@@ -29,7 +29,8 @@ use crate::{Chain, ChainError, Wallet};
 
 /// The limit of EIP-7825.
 const MAX_GAS: u64 = 1 << 24;
-/// Room for state that changes between the estimate and the block, beside a quarter on top.
+/// Gas that is added to an estimate, on top of a quarter of it, for state that changes before the
+/// block.
 const SPARE_GAS: u64 = 100_000;
 /// How often other senders may take the nonce before this one gives up.
 const MAX_SIGNINGS: usize = 30;
@@ -37,12 +38,13 @@ const MAX_SIGNINGS: usize = 30;
 /// A sender that still runs has raised its fees long before.
 const ABANDONED: (u64, Duration) = (8, Duration::from_secs(100));
 
-/// How long a call that only the next block would refuse waits for that block.
+/// The longest wait for the next block, when only that block would refuse a call.
 const NEXT_BLOCK: Duration = Duration::from_secs(15);
 
-type Turn = OwnedMutexGuard<()>;
+/// The right to send with a key, which one call in this process holds at a time.
+type KeyGuard = OwnedMutexGuard<()>;
 
-async fn turn_of(key: Address) -> Turn {
+async fn lock_key(key: Address) -> KeyGuard {
     static QUEUES: Mutex<BTreeMap<Address, Weak<sync::Mutex<()>>>> = Mutex::new(BTreeMap::new());
     let queue = {
         let mut queues = QUEUES.lock().unwrap_or_else(PoisonError::into_inner);
@@ -54,7 +56,7 @@ async fn turn_of(key: Address) -> Turn {
     queue.lock_owned().await
 }
 
-/// The pause between two looks at the chain, in a wait that began at `start`.
+/// Sleeps between two polls of the chain. The pause grows with the time since `start`.
 pub(crate) async fn pause(start: Instant) {
     sleep((start.elapsed() / 4).clamp(Duration::from_millis(10), Duration::from_secs(2))).await;
 }
@@ -70,19 +72,19 @@ pub(crate) async fn send(
     let mut request = TransactionRequest::default().from(from).value(value).input(input.into());
     request.to = Some(to);
     for signing in 0..MAX_SIGNINGS {
-        let turn = turn_of(from).await;
+        let guard = lock_key(from).await;
         let (nonce, head) = tokio::try_join!(chain.free_nonce(from), chain.head())?;
         if let Err(stale) = chain.check_head(head.time()).await {
             tracing::warn!("{stale}");
         }
         let transaction = match prepare(chain, &request, nonce).await {
             Err(refusal @ ChainError::Reverted(_)) => {
-                chain.reconsider(&request, nonce, refusal).await?
+                chain.recheck_revert(&request, nonce, refusal).await?
             }
             prepared => prepared?,
         };
         match PendingTransaction::new(chain, wallet, transaction, head.number())
-            .follow(turn)
+            .follow(guard)
             .await?
         {
             Some(receipt) => {
@@ -90,7 +92,7 @@ pub(crate) async fn send(
                 if receipt.status() {
                     return Ok(receipt);
                 }
-                // A receipt holds no reason, but the same call gives it.
+                // A receipt holds no revert reason, so run the same call again to get one.
                 chain.try_call(&request).await?;
                 return Err(ChainError::failed_in_block());
             }
@@ -101,20 +103,20 @@ pub(crate) async fn send(
 }
 
 impl Chain {
-    /// What a wallet must hold to send the dearest transaction that there can be, in wei.
+    /// What a wallet must hold to send a transaction with the most gas allowed, in wei.
     #[doc(hidden)]
     pub async fn gas_reserve(&self) -> Result<U256, ChainError> {
         Ok(U256::from(self.fees().await?.0) * U256::from(MAX_GAS))
     }
 
-    /// Ends when the next transaction that was sent through this handle is in a block, and still
-    /// waits for confirmations.
+    /// Completes when the next transaction that was sent through this handle is in a block, and
+    /// still waits for confirmations.
     #[doc(hidden)]
     pub fn next_inclusion(&self) -> impl Future<Output = ()> {
         self.inclusions.notified()
     }
 
-    /// A fee cap that leaves the base fee room to rise, and the going tip.
+    /// A fee cap that leaves the base fee room to rise, and the current tip.
     async fn fees(&self) -> Result<(u128, u128), ChainError> {
         let (price, tip) = tokio::try_join!(
             self.request(self.provider.get_gas_price()),
@@ -129,12 +131,14 @@ impl Chain {
         self.at_latest(call).await.map(drop)
     }
 
-    /// Waits while an estimate refuses a call that the newest block would take.
+    /// Handles a gas estimate that reverts, by waiting while the newest block would accept the
+    /// call.
     ///
-    /// Estimates go by the block that is being built. If only that refuses the call, the caller gets
-    /// the refusal once the block is there, and can see what has changed. Just after a transaction,
-    /// the estimate may also be from a server that lacks that transaction, and is asked for again.
-    async fn reconsider(
+    /// Estimates run on the block that is being built. If only that block refuses the call, the
+    /// caller gets the refusal once the block exists, and can then read what has changed. Just
+    /// after a transaction, the estimate may also come from a server that lacks that transaction,
+    /// so it is repeated.
+    async fn recheck_revert(
         &self,
         request: &TransactionRequest,
         nonce: u64,
@@ -157,7 +161,7 @@ impl Chain {
         Err(refusal)
     }
 
-    /// The number of a key's transactions in blocks, and with those in the pool.
+    /// The number of a key's transactions in blocks, and that number including those in the pool.
     async fn nonces(&self, key: Address) -> Result<(u64, u64), ChainError> {
         let count = || self.provider.get_transaction_count(key);
         tokio::try_join!(self.request(count().latest()), self.request(count().pending()))
@@ -198,14 +202,15 @@ async fn prepare(
 
     let value = request.value.unwrap_or_default();
     let short = |needed: U256| ChainError::InsufficientFunds { wallet: from, balance, needed };
-    // Endpoints word this failure of an estimate in many ways.
+    // Servers word an estimate's failure for lack of funds in many ways, so check the balance here.
     let estimate = if balance < value { Err(short(value)) } else { estimate }?;
     if estimate > MAX_GAS {
         return Err(ChainError::Rejected(format!("it needs {estimate} gas, which is too much")));
     }
     let gas_limit = estimate.saturating_add(estimate / 4 + SPARE_GAS).min(MAX_GAS);
-    // Two processes that sign the same call with the same nonce must not take it for one that both
-    // have paid for, so the fee cap, which is never charged, gets a few random wei.
+    // If two processes signed the same call with the same nonce and fees, both would take the one
+    // transaction for their own. A few random wei on the fee cap, which is never charged, keep them
+    // apart.
     let max_fee_per_gas = cap.saturating_add(rand::random_range(0..1 << 24));
     let needed = value.saturating_add(U256::from(gas_limit) * U256::from(max_fee_per_gas));
     if balance < needed {

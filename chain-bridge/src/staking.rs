@@ -20,7 +20,7 @@ impl fmt::Display for NodeId {
     }
 }
 
-/// What a node asks for and offers.
+/// The commission that a node asks for, and its votes on price and capacity.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct NodeTerms {
@@ -39,7 +39,7 @@ impl Default for NodeTerms {
     }
 }
 
-/// A registered node, and one wallet's part in it. Amounts are in wei.
+/// A registered node, and one wallet's stake and earnings in it. Amounts are in wei.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Pool {
@@ -57,13 +57,15 @@ pub struct Pool {
     pub seated_in: Epoch,
     /// Whether it has given up all future seats, or has lost them.
     pub leaving: bool,
-    /// One more for each challenge that it has missed, and one less for each that it has passed.
+    /// Rises by one for each challenge that the node misses, and falls by one for each that it
+    /// passes.
     pub misses: u8,
     /// Fees that it holds for other stakers, and what rounding has left over.
     pub held_for_others: U256,
     /// The wallet's stake for the next epoch.
     pub staked: U256,
-    /// What the wallet has unstaked, and can't withdraw until its duties are over.
+    /// What the wallet has unstaked, and can't withdraw until the node's duties for that stake are
+    /// over.
     pub locked: U256,
     /// What the wallet can withdraw: fees, released stake and, as the operator, commission.
     pub withdrawable: U256,
@@ -71,8 +73,8 @@ pub struct Pool {
 
 impl Pool {
     /// Whether the node has shards, or has yet to hand them over.
-    pub fn is_seated(&self, clock: &EpochState) -> bool {
-        self.seated_in.0 > 0 && self.seated_in >= clock.settled
+    pub fn is_seated(&self, state: &EpochState) -> bool {
+        self.seated_in.0 > 0 && self.seated_in >= state.settled
     }
 
     fn new(id: NodeId, node: Pools::Node, own: Pools::Position, wallet: Address) -> Self {
@@ -107,13 +109,13 @@ impl Chain {
         Ok(Some(NodeId(self.view_staking(call).await?)).filter(|id| id.0 != 0))
     }
 
-    /// One node, with the part of `wallet` in it.
+    /// One node, with the stake and earnings of `wallet` in it.
     pub async fn pool(&self, id: NodeId, wallet: Address) -> Result<Option<Pool>, ChainError> {
         let Some(skip) = id.0.checked_sub(1) else { return Ok(None) };
         Ok(self.page_of_pools(skip, wallet).await?.next())
     }
 
-    /// Every node that has ever registered, with the part of `wallet` in it.
+    /// Every node that has ever registered, with the stake and earnings of `wallet` in it.
     pub async fn pools(&self, wallet: Address) -> Result<Vec<Pool>, ChainError> {
         let count = self.view_staking(Staking::nodeCountCall {}).await? as usize;
         let mut all: Vec<Pool> = Vec::new();

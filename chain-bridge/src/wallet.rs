@@ -38,7 +38,8 @@ impl Wallet {
         })
     }
 
-    /// Reads the same, or an encrypted keystore in JSON. Only for that is `password` called.
+    /// Like [`Self::load`], but also reads an encrypted keystore in JSON. `password` is called only
+    /// for a keystore.
     pub fn load_with_password<E: From<FileError>>(
         path: &Path,
         password: impl FnOnce() -> Result<String, E>,
@@ -70,8 +71,8 @@ impl Wallet {
         self.signer.address()
     }
 
-    /// If `text` is a wallet's key file of any kind, or has a line with a mnemonic, the wallet's address. A keystore need not name
-    /// its address, and then gives zeros.
+    /// The wallet's address, if `text` is a key file of any kind or has a line with a mnemonic. A
+    /// keystore that does not name its address gives the zero address.
     #[doc(hidden)]
     pub fn address_in(text: &str) -> Option<Address> {
         if let Some(secret) = files::parse_key(text) {

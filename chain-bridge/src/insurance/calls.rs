@@ -19,7 +19,8 @@ impl Account {
         self.send(self.chain().parameters().await?.insurance, value, call.abi_encode()).await
     }
 
-    /// A call that makes something, whose number is the first topic of the event with this signature.
+    /// Sends a call that creates a sector or a file, and returns the new number. That is the first
+    /// indexed field of the event with the signature `event`.
     async fn create(
         &self,
         value: U256,
@@ -51,28 +52,28 @@ impl Account {
         ))
     }
 
-    /// As its prover, commits a sector to the root over its capacity replicas.
+    /// Commits a sector to the Merkle root over its capacity replicas. Only its prover may.
     #[doc(hidden)]
     pub async fn commit_sector(&self, id: SectorId, root: Word) -> Result<(), ChainError> {
         self.insurance(U256::ZERO, Insurance::commitSectorCall { id: id.0, root: root.into() })
             .await
     }
 
-    /// Shows that they are sealed, which makes it active.
+    /// Proves that a sector's capacity replicas are sealed, which makes the sector active.
     #[doc(hidden)]
     pub async fn open_sector(&self, id: SectorId, proof: &[Word]) -> Result<(), ChainError> {
         self.insurance(U256::ZERO, Insurance::openSectorCall { id: id.0, proof: words(proof) })
             .await
     }
 
-    /// Shows in this round that it has those that it owes.
+    /// Gives this round's proof that a sector holds the capacity replicas that it owes.
     #[doc(hidden)]
     pub async fn prove_sector(&self, id: SectorId, proof: &[Word]) -> Result<(), ChainError> {
         self.insurance(U256::ZERO, Insurance::proveSectorCall { id: id.0, proof: words(proof) })
             .await
     }
 
-    /// As its operator, has a sector drained.
+    /// Stops a sector from taking files, so that its replicas move away. Only its operator may.
     pub async fn disable_sector(&self, id: SectorId) -> Result<(), ChainError> {
         self.insurance(U256::ZERO, Insurance::disableSectorCall { id: id.0 }).await
     }
@@ -90,18 +91,19 @@ impl Account {
         self.create(payment, call, Insurance::FileChanged::SIGNATURE_HASH).await.map(FileId)
     }
 
-    /// Prepays more of anyone's rent.
+    /// Prepays more rent for a file, which may be anyone's.
     #[doc(hidden)]
     pub async fn extend_insured(&self, id: FileId, payment: U256) -> Result<(), ChainError> {
         self.insurance(payment, Insurance::extendCall { id: id.0 }).await
     }
 
-    /// Ends the cover of one of the wallet's files. What is left of its prepayment becomes credit.
+    /// Ends the insurance of one of the wallet's files. What is left of its prepayment becomes
+    /// credit.
     pub async fn discard_insured(&self, id: FileId) -> Result<(), ChainError> {
         self.insurance(U256::ZERO, Insurance::discardCall { id: id.0 }).await
     }
 
-    /// Pays the traffic fee that has a replica's provider serve it to `reader`.
+    /// Pays the traffic fee, after which the replica's provider serves it to `reader`.
     #[doc(hidden)]
     pub async fn request_replica(
         &self,
@@ -112,19 +114,19 @@ impl Account {
         self.insurance(fee, Insurance::getCall { id: id.0, reader: reader_hash(reader) }).await
     }
 
-    /// As the prover of its next sector, says that a replica with this root has arrived.
+    /// Confirms that a replica with this root has arrived. Only the prover of its next sector may.
     #[doc(hidden)]
     pub async fn confirm_replica(&self, id: ReplicaId, root: Word) -> Result<(), ChainError> {
         self.insurance(U256::ZERO, Insurance::confirmCall { id: id.0, root: root.into() }).await
     }
 
-    /// Shows that it is sealed, if that root is new.
+    /// Proves that a replica is sealed. This must follow a confirmation with a new root.
     #[doc(hidden)]
     pub async fn open_replica(&self, id: ReplicaId, proof: &[Word]) -> Result<(), ChainError> {
         self.insurance(U256::ZERO, Insurance::openCall { id: id.0, proof: words(proof) }).await
     }
 
-    /// Shows in this round that replicas are held, all or none.
+    /// Gives this round's proofs that replicas are held. The contract takes all of them or none.
     #[doc(hidden)]
     pub async fn prove_replicas(
         &self,
@@ -145,7 +147,8 @@ impl Account {
             .await
     }
 
-    /// Does a bounded part of the tasks that are due, for credit. Says whether there were any.
+    /// Runs a bounded part of the tasks that are due, which earns credit. Returns whether there
+    /// were any.
     #[doc(hidden)]
     pub async fn run_due(&self) -> Result<bool, ChainError> {
         match self.insurance(U256::ZERO, Insurance::runDueCall {}).await {

@@ -11,38 +11,40 @@ const SEALING_SAMPLES: u64 = 16;
 const REPLICA_SAMPLES: u64 = 4;
 const CAPACITY_SAMPLES: u64 = 16;
 
-/// One replica of a file, or all capacity replicas of a sector one after the other.
+/// What the contract checks sealed words against. A claim covers one replica of a file, or all
+/// capacity replicas of a sector one after the other.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 #[doc(hidden)]
 pub struct Claim {
-    /// What tells it from every other.
+    /// The sealing key, which differs for every claim.
     pub key: Word,
-    /// Over the sealed words, or zeros if none have been committed to.
+    /// The Merkle root over the sealed words, or zeros if none have been committed to.
     pub root: Word,
-    /// Over the file's words. Those of a capacity replica are zeros.
+    /// The Merkle root over the file's words. `None` for capacity replicas, whose words are zeros.
     pub data_root: Option<Word>,
     /// The number of replicas.
     pub units: u64,
-    /// The words in each.
+    /// The number of words in each replica.
     pub words: u64,
     delay: u16,
 }
 
-/// What some words turn out to be.
+/// The result of checking words that a provider has sent as a replica.
 #[derive(Debug)]
 #[doc(hidden)]
 pub enum Unsealed {
-    /// The replica, sealed rightly.
+    /// They are the replica, sealed correctly.
     True {
         /// The file's words.
         data: Vec<Word>,
-        /// Those that were given.
+        /// The sealed words that were checked.
         sealed: Vec<Word>,
     },
-    /// What its provider has committed to, and no sealing of the file. That can be [refuted](Claim::refute).
+    /// They match the root that the provider has committed to, but do not unseal to the file. That
+    /// can be [refuted](Claim::refute).
     WronglySealed(Vec<Word>),
-    /// Neither.
+    /// They match neither the file nor the provider's root.
     Other,
 }
 
@@ -56,13 +58,13 @@ fn samples(seed: Word, count: u64, range: u64) -> impl Iterator<Item = u64> {
 }
 
 impl Claim {
-    /// Its sizes are what a provider allocates, so they are checked.
+    /// Checks the sizes that the chain has returned, since a provider allocates memory by them.
     pub(super) fn new(claim: Sealing::Claim, policy: &Policy) -> Result<Self, Malformed> {
         let most = u64::from(policy.unit.max(policy.size_limit)).div_ceil(size_of::<Word>() as u64);
-        let is_sound = (1..=most).contains(&claim.words) && (1..=1 << 20).contains(&claim.units);
+        let is_valid = (1..=most).contains(&claim.words) && (1..=1 << 20).contains(&claim.units);
         let data_root = (!claim.dataRoot.is_zero()).then_some(claim.dataRoot.0);
         let Sealing::Claim { key, root, units, words, delay, .. } = claim;
-        is_sound
+        is_valid
             .then_some(Self { key: key.0, root: root.0, data_root, units, words, delay })
             .ok_or(Malformed("replica"))
     }
@@ -77,7 +79,7 @@ impl Claim {
         Seal::new(self.key, unit, self.delay)
     }
 
-    /// Checks and unseals what is meant to be a file's replica.
+    /// Unseals words that should be a file's replica, and checks them against the roots.
     pub fn unseal(&self, sealed: Vec<Word>) -> Unsealed {
         if sealed.len() as u64 != self.words {
             return Unsealed::Other;
@@ -92,7 +94,7 @@ impl Claim {
     }
 
     /// The proof of possession in the round with this seed, over the first `units` replicas. `open`
-    /// gives a word and its path.
+    /// returns the word at an index and its Merkle path.
     pub fn prove_held(
         &self,
         round: Word,
@@ -118,7 +120,8 @@ impl Claim {
         self.witness(samples(seed, SEALING_SAMPLES, self.units * self.words), data, open)
     }
 
-    /// A word of a file's replica that is sealed wrongly, with the proof, given the true `data`.
+    /// Finds a wrongly sealed word in a file's replica, given the true `data`. Returns its index
+    /// and the proof for the contract.
     pub fn refute(&self, sealed: &[Word], data: &[Word]) -> Option<(u64, Vec<Word>)> {
         let wrong =
             self.seal(0).unseal(sealed).iter().zip(data).position(|(found, word)| found != word)?

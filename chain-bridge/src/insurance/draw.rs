@@ -4,12 +4,12 @@
 #[derive(Debug, Clone)]
 #[doc(hidden)]
 pub struct Capacities {
-    /// Where each ends, with all laid end to end.
+    /// The running totals of the capacities.
     ends: Vec<u64>,
 }
 
 impl Capacities {
-    /// One that is not drawn from has the capacity 0.
+    /// A sector that can't be drawn must be given with the capacity 0.
     pub fn new(capacities: impl IntoIterator<Item = u64>) -> Self {
         let end = |sum: &mut u64, capacity: u64| {
             *sum = sum.saturating_add(capacity);
@@ -18,12 +18,12 @@ impl Capacities {
         Self { ends: capacities.into_iter().scan(0, end).collect() }
     }
 
-    /// Their sum.
+    /// The sum of the capacities.
     pub fn total(&self) -> u64 {
         self.ends.last().copied().unwrap_or(0)
     }
 
-    /// The place, from 0, of the sector that a random point below the total picks.
+    /// The index of the sector that a random point below the total picks.
     pub fn pick(&self, point: u64) -> usize {
         self.ends.partition_point(|end| *end <= point)
     }

@@ -7,16 +7,18 @@ use floe_proto::{U256, wire::Malformed};
 
 use crate::abi::insured::{Insurance, Sectors};
 
-/// The part of all capacity that may fail at once, and the odds that deposits then fall short.
+/// The fraction of all capacity that may fail at once.
 const LAMBDA: f64 = 0.5;
+/// The accepted probability that the deposits then fall short.
 const RISK: f64 = 1e-18;
 const BILLION: f64 = 1e9;
 
 /// The deposits that each unit of insured value needs by Theorem 4 of FileInsurer, for half the capacity
 /// failing at once.
 ///
-/// `copies` is the replicas for the least value, `sectors` the capacity in smallest sectors, and `load`
-/// the least values that each of those carries. For one sector or none it is infinite.
+/// `copies` is the number of replicas for each `min_value`, `sectors` is the total capacity counted
+/// in smallest sectors, and `load` is the insured value for each of those, counted in `min_value`.
+/// For one sector or none the result is infinite.
 #[doc(hidden)]
 pub fn deposit_ratio(copies: u16, sectors: f64, load: f64) -> f64 {
     let (k, log_sectors) = (f64::from(copies), sectors.max(1.0).ln());
@@ -24,7 +26,7 @@ pub fn deposit_ratio(copies: u16, sectors: f64, load: f64) -> f64 {
     spread.max(5.0 * LAMBDA.powf(k - 1.0)).max(LAMBDA.powf(k / 2.0 - 1.0))
 }
 
-/// What was fixed at deployment.
+/// The rules of insured storage, which were fixed at deployment.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct Policy {
@@ -32,15 +34,15 @@ pub struct Policy {
     pub min_value: U256,
     /// See `min_value`.
     pub copies: u16,
-    /// For each of the smallest sectors.
+    /// The deposit for a sector of the smallest size.
     pub deposit: U256,
-    /// Deposits over the most value that may be insured.
+    /// The deposits divided by the most value that may be insured.
     pub ratio: f64,
     /// The size of a capacity replica, a power of two.
     pub unit: u32,
     /// The size of the largest replica of a file, at most four units.
     pub size_limit: u32,
-    /// The hashes that seal each word, at most 256.
+    /// The number of hashes that seal each word, at most 256.
     pub delay: u16,
     /// The time from one proof round to the next.
     pub period: Duration,
@@ -50,11 +52,11 @@ pub struct Policy {
     pub refresh: u32,
     /// The most replicas in one sector.
     pub crowd: u32,
-    /// The capacity below which no file is taken.
+    /// No file is accepted while the total capacity is below this.
     pub min_capacity: u64,
-    /// For one byte of a replica and one round.
+    /// The rent for one byte of a replica and one round.
     pub byte_rent: u64,
-    /// What gas is prepaid at.
+    /// The price at which gas is prepaid.
     pub gas_price: u64,
 }
 
@@ -62,8 +64,9 @@ impl Policy {
     /// The rounds in a row without a proof that cost a sector its deposit.
     pub const PROOF_DEADLINE: u32 = 4;
 
-    /// For a real network that expects the capacity of this many smallest sectors. Sealing a capacity
-    /// replica takes longer than a round takes proofs.
+    /// The policy for a real network that expects the capacity of this many smallest sectors.
+    /// Sealing a capacity replica takes longer than the window for proofs, so it can't be done on
+    /// demand.
     #[doc(hidden)]
     pub fn new(min_value: U256, sectors: u64) -> Self {
         let policy = Self {
@@ -86,7 +89,8 @@ impl Policy {
         policy.covering(sectors, 10)
     }
 
-    /// For one machine: few and small replicas, which are sealed so quickly that proofs show little.
+    /// The policy for a testnet on one machine. Replicas are few and small, and are sealed so
+    /// quickly that the proofs show little.
     #[doc(hidden)]
     pub fn for_testing(min_value: U256, sectors: u64) -> Self {
         let (unit, size_limit, window) = (1 << 20, 2 << 20, Duration::from_secs(3600));
@@ -95,9 +99,11 @@ impl Policy {
         Self { crowd: 4096, min_capacity: 0, ..policy.covering(sectors, 32) }
     }
 
-    /// With the ratio and the deposit that [the bound](deposit_ratio) gives for this many smallest sectors, two
-    /// at least, that each carry `load` least values. It takes files from half of those sectors on, and a sector
-    /// takes twice the replicas that this load comes to.
+    /// Sets the ratio and the deposit to what [the bound](deposit_ratio) gives for this many
+    /// smallest sectors (two at least), each of which insures `load` times `min_value`.
+    ///
+    /// Files are accepted once half of those sectors exist. A sector may hold twice the replicas
+    /// that this load comes to.
     #[doc(hidden)]
     pub fn covering(self, sectors: u64, load: u32) -> Self {
         let billionths =
@@ -113,7 +119,7 @@ impl Policy {
         }
     }
 
-    /// Every sector is a multiple of this.
+    /// The size of the smallest sector. Every sector's size is a multiple of it.
     pub fn smallest_sector(&self) -> u64 {
         16 * u64::from(self.unit)
     }
@@ -158,11 +164,11 @@ impl Policy {
     }
 
     pub(super) fn from_abi(rules: Sectors::Policy) -> Result<Self, Malformed> {
-        let is_sound = rules.unit.is_power_of_two()
+        let is_valid = rules.unit.is_power_of_two()
             && rules.unit >= 64
             && rules.sizeLimit / 4 <= rules.unit
             && rules.period > 0;
-        is_sound.then_some(()).ok_or(Malformed("policy"))?;
+        is_valid.then_some(()).ok_or(Malformed("policy"))?;
         Ok(Self {
             min_value: U256::from(rules.minValue),
             copies: rules.copies,

@@ -30,38 +30,38 @@ number! {
     SectorId(u32);
 }
 
-/// Where all of insured storage stands.
+/// The current round, the pending work and the totals of insured storage.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct InsuranceStatus {
-    /// The proof rounds that have opened.
+    /// The number of proof rounds that have opened.
     pub round: u32,
-    /// The last one's seed, once it is known, and since when.
+    /// The current round's seed and the time when it became known, once it has.
     #[doc(hidden)]
     pub seed: Option<(Word, u64)>,
     /// The time of the newest block.
     pub time: u64,
     /// When the next round may open, if one is needed.
     pub next_round: Option<u64>,
-    /// Whether other work is due.
+    /// Whether any work is due, other than opening a round.
     #[doc(hidden)]
     pub is_busy: bool,
-    /// The length of the pending list.
+    /// The number of queued tasks.
     #[doc(hidden)]
     pub tasks: u64,
-    /// The sectors that have ever been registered.
+    /// The number of sectors that have ever been registered.
     pub sectors: u32,
-    /// Of the sectors that take files.
+    /// The total capacity of the sectors that take files.
     pub capacity: u64,
-    /// The replicas of all files that are pending or insured.
+    /// The total size of the replicas of all files that are pending or insured.
     pub stored: u64,
-    /// Of the active sectors.
+    /// The total deposit of the active sectors.
     pub deposits: U256,
-    /// Of those files.
+    /// The total value of the files that are pending or insured.
     pub value: U256,
     /// Fines and confiscated deposits that have not been paid out.
     pub pool: U256,
-    /// What lost files are still owed.
+    /// Compensation that is still owed for lost files.
     pub owed: U256,
     /// Rent that has not been shared out.
     pub rent: U256,
@@ -77,7 +77,7 @@ impl InsuranceStatus {
     }
 }
 
-/// Where a sector stands.
+/// The stage of a sector's life.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum SectorState {
@@ -87,7 +87,7 @@ pub enum SectorState {
     Active,
     /// Its replicas are moving away.
     Disabled,
-    /// It was drained, and has its deposit back.
+    /// All its replicas have moved away, and its deposit has been refunded.
     Closed,
     /// It has lost its deposit.
     Confiscated,
@@ -112,45 +112,46 @@ impl fmt::Display for SectorState {
 pub struct Sector {
     /// Its number.
     pub id: SectorId,
-    /// Where it stands.
+    /// Its state.
     pub standing: SectorState,
-    /// The wallet that has made the deposit, and earns.
+    /// The wallet that made the deposit, and receives the earnings.
     pub operator: Address,
-    /// Its node. The contract can't check this key.
+    /// The key of its node. The contract can't check this key.
     pub peer: PeerKey,
     /// What is left of the deposit.
     pub deposit: U256,
     /// Its size.
     pub capacity: u64,
-    /// What the replicas take that it has or is getting.
+    /// The total size of the replicas that it holds or is receiving.
     pub used: u64,
-    /// The capacity replicas that it must prove in this round.
+    /// The number of capacity replicas that it must prove in this round.
     pub owed: u32,
-    /// The last round in which it did.
+    /// The last round in which it proved its capacity.
     pub proven_in: u32,
-    /// Whether it is drawn from: it is active, and not late with that proof.
+    /// Whether it can be drawn for new replicas: it is active, and not late with that proof.
     #[doc(hidden)]
     pub is_drawn: bool,
-    /// Changes with its replicas.
+    /// A counter that rises whenever one of its replicas changes.
     #[doc(hidden)]
     pub changes: u32,
-    /// Its capacity replicas.
+    /// What its capacity replicas are checked against.
     #[doc(hidden)]
     pub claim: Claim,
-    /// Once it has committed to those, the seed for checking their sealing if that is known.
+    /// `None` until the sector has committed to its capacity replicas. Then it holds the seed for
+    /// checking their sealing, once that is known.
     #[doc(hidden)]
     pub commitment: Option<Option<Word>>,
 }
 
-/// Where an insured file stands.
+/// The stage of an insured file's life.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum FileState {
     /// Some replica has not been confirmed.
     Pending,
-    /// It is covered.
+    /// All its replicas were confirmed, and a loss will be compensated.
     Insured,
-    /// It can't be had any more, and its value is due.
+    /// Too many replicas are gone to rebuild it, and its value is owed to its owner.
     Lost,
     /// Its owner ended it.
     Discarded,
@@ -181,19 +182,19 @@ pub struct Price {
     pub traffic: U256,
 }
 
-/// A file's descriptor.
+/// What the contract records of an insured file.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct InsuredFile {
     /// Its number.
     pub id: FileId,
-    /// Where it stands.
+    /// Its state.
     pub state: FileState,
     /// The wallet that is paid if it is lost.
     pub owner: Address,
-    /// What is paid.
+    /// The compensation for its loss.
     pub value: U256,
-    /// What has been so far.
+    /// How much of that compensation has been paid.
     pub paid_out: U256,
     /// What is left of its prepayment.
     pub balance: U256,
@@ -201,13 +202,13 @@ pub struct InsuredFile {
     pub price: Price,
     /// Its length.
     pub size: u64,
-    /// One, or an even number of which any half give it back.
+    /// The number of segments: one, or an even number of which any half can rebuild the file.
     pub segments: u8,
-    /// The length of each.
+    /// The length of each segment.
     pub segment_size: u32,
-    /// The replicas of each.
+    /// The number of replicas of each segment.
     pub copies: u16,
-    /// The replicas that were confirmed while it was pending.
+    /// The number of replicas that were confirmed while it was pending.
     pub confirmed: u16,
     /// The round of its last check.
     pub checked_in: u32,
@@ -227,13 +228,13 @@ impl InsuredFile {
         (start..end).map(ReplicaId)
     }
 
-    /// The segment that one of its replicas is of.
+    /// The segment that one of the file's replicas is a copy of.
     pub fn segment_of(&self, replica: ReplicaId) -> u8 {
         (replica.0.saturating_sub(self.first) / u64::from(self.copies.max(1))).min(31) as u8
     }
 }
 
-/// An entry of the allocation table.
+/// One copy of a segment. FileInsurer calls it an entry of the allocation table.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Replica {
@@ -243,14 +244,15 @@ pub struct Replica {
     pub file: FileId,
     /// The sector that has it.
     pub sector: Option<SectorId>,
-    /// The sector that is to get it.
+    /// The sector that it is moving to.
     pub next: Option<SectorId>,
     /// The round of its last proof.
     pub proven_in: u32,
     /// What it is checked against.
     #[doc(hidden)]
     pub claim: Claim,
-    /// Once the next sector has committed to new sealed words, the seed for checking them if that is known.
+    /// `None` unless the next sector has committed to new sealed words. Then it holds the seed for
+    /// checking them, once that is known.
     #[doc(hidden)]
     pub commitment: Option<Option<Word>>,
 }

@@ -8,19 +8,20 @@ use super::{Replica, Unsealed};
 use crate::Account;
 
 /// Unseals replicas of one segment, and remembers those that their providers have sealed wrongly.
-/// To prove that to the contract takes the true data, so it has to wait for a true replica.
+/// Proving that to the contract needs the true data, so it has to wait for a correct replica.
 #[derive(Debug, Default)]
 pub struct Unsealer {
     wrongly_sealed: Vec<(Replica, Vec<Word>)>,
 }
 
-/// Unsealing is slow, so it runs beside the async threads.
+/// Runs slow work, such as unsealing, off the async threads.
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
     tokio::task::spawn_blocking(work).await.ok()
 }
 
 impl Unsealer {
-    /// Returns the segment's data and the sealed words, if `sealed` is `replica` and is sealed rightly.
+    /// Returns the segment's data and the sealed words, if `sealed` is a correct sealing of
+    /// `replica`.
     pub async fn unseal(
         &mut self,
         replica: &Replica,
@@ -35,8 +36,9 @@ impl Unsealer {
         None
     }
 
-    /// Has the contract fine the provider of each replica that was sealed wrongly. A failure is only
-    /// logged, since the caller has its data and somebody else may have been first.
+    /// Reports each wrongly sealed replica to the contract, which confiscates its sector's deposit.
+    /// A failure is only logged, since the caller has its data and somebody else may have been
+    /// first.
     pub async fn refute(self, account: &Account, data: &Arc<Vec<Word>>) {
         for (Replica { id, claim, .. }, sealed) in self.wrongly_sealed {
             let data = data.clone();

@@ -17,10 +17,11 @@ use crate::{
     abi::insured::{Files, Insurance},
 };
 
-/// The length of a full page of numbers, and the most pages that are believed.
+/// The length of a full page of numbers, and the most pages that are read before a list counts as
+/// malformed.
 const PAGES: (usize, usize) = (4096, 1024);
-/// The calls that are under way at a time for a list.
-const AT_ONCE: usize = 16;
+/// How many calls run at once when several sectors or replicas are read.
+const CONCURRENT_CALLS: usize = 16;
 /// The contract's own limits.
 const MAX_SEGMENTS: u8 = 32;
 const MAX_REPLICAS: u64 = 1024;
@@ -46,7 +47,7 @@ impl Chain {
         self.policy.get_or_try_init(read).await
     }
 
-    /// Where insured storage stands.
+    /// The current status of insured storage.
     pub async fn cover(&self) -> Result<InsuranceStatus, ChainError> {
         let status = self.view_insurance(Insurance::statusCall {}).await?;
         let [capacity, stored] =
@@ -99,14 +100,14 @@ impl Chain {
         })
     }
 
-    /// Several of them, in this order.
+    /// Several sectors, in the order of `ids`.
     pub async fn sectors(&self, ids: Vec<SectorId>) -> Result<Vec<Sector>, ChainError> {
-        stream::iter(ids).map(|id| self.sector(id)).buffered(AT_ONCE).try_collect().await
+        stream::iter(ids).map(|id| self.sector(id)).buffered(CONCURRENT_CALLS).try_collect().await
     }
 
-    /// Those of some replicas that have been allocated, in this order.
+    /// Several replicas, in the order of `ids`. Those that have not been allocated are left out.
     pub async fn replicas(&self, ids: Vec<ReplicaId>) -> Result<Vec<Replica>, ChainError> {
-        let found = stream::iter(ids).map(|id| self.replica(id)).buffered(AT_ONCE);
+        let found = stream::iter(ids).map(|id| self.replica(id)).buffered(CONCURRENT_CALLS);
         Ok(found.try_collect::<Vec<Option<Replica>>>().await?.into_iter().flatten().collect())
     }
 
@@ -136,8 +137,9 @@ impl Chain {
         }
     }
 
-    /// How a file of this size and value would be cut, and what it would cost. `None` if it is empty,
-    /// too large, or would take too many replicas. It has the number 0, and no owner.
+    /// How a file of this size and value would be cut, and what it would cost. The result has the
+    /// number 0 and no owner. It is `None` if the file is empty, too large, or would take too many
+    /// replicas.
     #[doc(hidden)]
     pub async fn plan_insurance(
         &self,
@@ -147,7 +149,8 @@ impl Chain {
         self.policy().await?;
         match self.view_insurance(Insurance::planCall { size, value: value.saturating_to() }).await
         {
-            // That is what a view that reverts comes to.
+            // `plan` reverts for such a file, and `call_at` reports a view that reverts as
+            // `NoContract`.
             Err(ChainError::NoContract(_)) => Ok(None),
             file => {
                 Ok(Some(self.describe(FileId(0), file?).await?).filter(|file| file.value == value))
@@ -177,10 +180,10 @@ impl Chain {
         };
         let has_segments = file.segments == 1
             || (file.segments <= MAX_SEGMENTS && file.segments.is_multiple_of(2));
-        let is_sound = has_segments
+        let is_valid = has_segments
             && (1..=MAX_REPLICAS).contains(&file.count())
             && file.size <= self.policy().await?.max_size();
-        Ok(is_sound.then_some(file).ok_or(Malformed("file"))?)
+        Ok(is_valid.then_some(file).ok_or(Malformed("file"))?)
     }
 
     /// A wallet's latest file with these segments, size and value.

@@ -23,9 +23,9 @@ const STALLED: Duration = Duration::from_secs(25);
 /// What the comparisons have found out about one server.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Height {
-    /// Its last height, and when it first gave that.
+    /// The server's last height, and when it first reported that.
     last: Option<(u64, Instant)>,
-    /// It is asked only when all other servers have failed.
+    /// A server that is behind is asked only when all others have failed.
     pub(super) is_behind: bool,
 }
 
@@ -62,16 +62,18 @@ impl Servers {
         matches!(timeout(HEAD_START, head).await, Ok(Ok(head)) if head.age() > limit)
     }
 
-    /// `stalled` is a server whose newest block is known to be old.
+    /// Asks every server for its height, and marks those that are behind. `stalled` is a server
+    /// whose newest block is known to be old.
     async fn compare(&self, stalled: Option<usize>) {
         let height = async |index: usize| {
             let number = self.checked(index).await.ok()?.get::<U64>("eth_blockNumber", json!([]));
             number.await.ok().map(|number| number.to::<u64>())
         };
-        // Requests wait only for the comparison that an old head causes.
-        let patience = if stalled.is_some() { 3 * HEAD_START } else { TIMEOUT };
-        let prompt = async |index: usize| timeout(patience, height(index)).await.ok()?;
-        let found: Vec<Option<u64>> = join_all((0..self.all.len()).map(prompt)).await;
+        // Requests wait for the comparison only when an old head caused it, so that one gets a
+        // shorter timeout.
+        let time_limit = if stalled.is_some() { 3 * HEAD_START } else { TIMEOUT };
+        let height_in_time = async |index: usize| timeout(time_limit, height(index)).await.ok()?;
+        let found: Vec<Option<u64>> = join_all((0..self.all.len()).map(height_in_time)).await;
         let Some(best) = found.iter().flatten().copied().max() else { return };
         let all_answer = found.iter().all(Option::is_some);
         for (index, (known, height)) in self.heights().iter_mut().zip(found).enumerate() {
@@ -87,7 +89,8 @@ impl Servers {
                         "the RPC server {server} is stale, at block {height} of {best}; using another"
                     );
                 }
-            // A stuck server looks like the best while the others are down.
+            // While the others are down, a stuck server has the best height. So it has caught up
+            // only if it has moved, or if all servers answered.
             } else if (has_moved || all_answer) && std::mem::take(&mut known.is_behind) {
                 tracing::info!("the RPC server {server} has caught up");
             }

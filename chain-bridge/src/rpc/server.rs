@@ -10,29 +10,29 @@ use serde_json::{Value, json};
 use crate::Endpoint;
 
 pub(super) const TIMEOUT: Duration = Duration::from_secs(10);
-/// Many times the largest answer, which is a full committee.
+/// The most bytes of an answer. It is many times the largest real one, which is a full committee.
 const MAX_ANSWER: usize = 4 << 20;
 /// The most that is read of the body of an HTTP error.
 const MAX_EXPLANATION: usize = 16 << 10;
 const NO_CHAIN: &str = "its answer is not that of an EVM chain";
 
 /// Why a server gave no answer.
-pub(super) struct Fault {
+pub(super) struct ServerError {
     pub(super) cause: String,
     /// Whether the server is there, and may answer in a moment.
-    pub(super) is_brief: bool,
+    pub(super) is_transient: bool,
 }
 
-impl Fault {
-    pub(super) fn lasting(cause: impl ToString) -> Self {
-        Self { cause: cause.to_string(), is_brief: false }
+impl ServerError {
+    pub(super) fn permanent(cause: impl ToString) -> Self {
+        Self { cause: cause.to_string(), is_transient: false }
     }
 }
 
-impl From<reqwest::Error> for Fault {
+impl From<reqwest::Error> for ServerError {
     fn from(error: reqwest::Error) -> Self {
-        let is_brief = !error.is_timeout() && !error.is_connect();
-        Self { cause: root_cause(&error.without_url()), is_brief }
+        let is_transient = !error.is_timeout() && !error.is_connect();
+        Self { cause: root_cause(&error.without_url()), is_transient }
     }
 }
 
@@ -42,7 +42,7 @@ fn root_cause(error: &(dyn Error + 'static)) -> String {
 }
 
 /// The body of a response, or `None` if it is longer than `limit`.
-async fn body(mut response: Response, limit: usize) -> Result<Option<Vec<u8>>, Fault> {
+async fn body(mut response: Response, limit: usize) -> Result<Option<Vec<u8>>, ServerError> {
     let mut bytes: Vec<u8> = Vec::new();
     while let Some(chunk) = response.chunk().await? {
         if bytes.len() + chunk.len() > limit {
@@ -69,14 +69,15 @@ fn explanation(body: &[u8]) -> String {
     Vec::from_iter(text.split_whitespace()).join(" ")
 }
 
-/// alloy's own HTTP transport reads answers of any size.
+/// An HTTP client for one server. alloy's own transport is not used, since it reads answers of any
+/// size.
 pub(super) struct Server {
     client: Client,
     pub(super) endpoint: Endpoint,
 }
 
 impl Server {
-    pub(super) fn new(endpoint: &Endpoint) -> Result<Self, Fault> {
+    pub(super) fn new(endpoint: &Endpoint) -> Result<Self, ServerError> {
         let mut builder = Client::builder().timeout(TIMEOUT);
         if endpoint.is_loopback() {
             builder = builder.no_proxy();
@@ -88,16 +89,16 @@ impl Server {
         Ok(Self { client: builder.build()?, endpoint: endpoint.clone() })
     }
 
-    /// Sends a request. What the server says in an error never repeats the API key of its URL.
-    pub(super) async fn post(&self, request: &str) -> Result<ResponsePacket, Fault> {
+    /// Sends a request. The API key in the URL is removed from any error message of the server.
+    pub(super) async fn post(&self, request: &str) -> Result<ResponsePacket, ServerError> {
         let builder = self.client.post(self.endpoint.0.clone()).body(request.to_owned());
         let response = builder.header(CONTENT_TYPE, "application/json").send().await?;
         let mut packet = if response.status().is_success() {
             let answer = body(response, MAX_ANSWER).await?;
-            let answer = answer.ok_or_else(|| Fault::lasting("its answer is too large"))?;
-            serde_json::from_slice(&answer).map_err(|_| Fault::lasting(NO_CHAIN))?
+            let answer = answer.ok_or_else(|| ServerError::permanent("its answer is too large"))?;
+            serde_json::from_slice(&answer).map_err(|_| ServerError::permanent(NO_CHAIN))?
         } else {
-            self.refusal(request, response).await?
+            self.read_http_error(request, response).await?
         };
         if let ResponsePacket::Single(answer) = &mut packet
             && let ResponsePayload::Failure(error) = &mut answer.payload
@@ -105,15 +106,20 @@ impl Server {
             let is_busy = error.is_retry_err();
             error.message = self.endpoint.redact(&error.message).into();
             if is_busy {
-                return Err(Fault { cause: error.message.to_string(), is_brief: true });
+                return Err(ServerError { cause: error.message.to_string(), is_transient: true });
             }
         }
         Ok(packet)
     }
 
-    /// Some providers use status 400 for a call that reverts or a transaction that is turned down,
-    /// which are answers. Any other HTTP error is a fault of the server, such as a quota that ran out.
-    async fn refusal(&self, request: &str, response: Response) -> Result<ResponsePacket, Fault> {
+    /// Reads a response with an HTTP error status. Some providers use status 400 for a call that
+    /// reverts or a transaction that is turned down, and those count as answers. Any other HTTP
+    /// error is a fault of the server, such as a quota that ran out.
+    async fn read_http_error(
+        &self,
+        request: &str,
+        response: Response,
+    ) -> Result<ResponsePacket, ServerError> {
         let status = response.status();
         let body = body(response, MAX_EXPLANATION).await.ok().flatten().unwrap_or_default();
         if status == StatusCode::BAD_REQUEST
@@ -127,8 +133,8 @@ impl Server {
             reason if reason.is_empty() => format!("HTTP {status}"),
             reason => format!("HTTP {status}: {reason}"),
         };
-        let is_brief = status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error();
-        Err(Fault { cause, is_brief })
+        let is_transient = status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error();
+        Err(ServerError { cause, is_transient })
     }
 
     /// Calls a method on this server alone.
@@ -136,14 +142,14 @@ impl Server {
         &self,
         method: &str,
         params: Value,
-    ) -> Result<T, Fault> {
+    ) -> Result<T, ServerError> {
         let request = json!({ "jsonrpc": "2.0", "id": 0, "method": method, "params": params });
         let answer = self.post(&request.to_string()).await?;
         if let Some(error) = answer.as_error() {
-            return Err(Fault::lasting(&error.message));
+            return Err(ServerError::permanent(&error.message));
         }
         let result = answer.single_payload().and_then(|answer| answer.try_success_as()?.ok());
-        result.ok_or_else(|| Fault::lasting(NO_CHAIN))
+        result.ok_or_else(|| ServerError::permanent(NO_CHAIN))
     }
 }
 

@@ -1,7 +1,7 @@
 //! One nonce, from the first sending until its transaction is deep enough in the chain.
 //!
-//! Signed bytes may be sent any number of times, and versions with higher fees exclude one another.
-//! The call gets another nonce only when none of them can run any more.
+//! The same signed bytes may be sent any number of times, and of the versions with higher fees at
+//! most one can run. The call gets another nonce only when none of them can run any more.
 
 use std::{mem, time::Duration};
 
@@ -15,25 +15,27 @@ use alloy::{
 };
 use tokio::time::Instant;
 
-use super::{Turn, pause};
+use super::{KeyGuard, pause};
 use crate::{Chain, ChainError, Wallet};
 
-/// Fees rise by a quarter once these blocks and this time have passed the transaction by,
-const PASSED_BY: (u64, Duration) = (3, Duration::from_secs(1));
-/// or this time with no block,
+/// Fees rise by a quarter once this many blocks and this much time have passed without the
+/// transaction.
+const RAISE_AFTER: (u64, Duration) = (3, Duration::from_secs(1));
+/// Fees also rise after this long, however few blocks were made.
 const STALLED: Duration = Duration::from_secs(45);
-/// but no more often than this, which is to about nine times.
+/// The most times that fees are raised, which takes them to about nine times the first offer.
 const MAX_RAISES: u32 = 10;
-/// How long a transaction may go without getting deeper before its sender is told, once,
+/// A warning is logged, once, when a transaction gains no confirmation for this long.
 const SLOW: Duration = Duration::from_secs(30);
-/// and before it is given up.
+/// A transaction that gains no confirmation for this long is given up.
 const DEADLINE: Duration = Duration::from_secs(300);
-/// How long the servers may stay silent meanwhile.
+/// A transaction is also given up when the servers fail for this long.
 const OUTAGE: Duration = Duration::from_secs(30);
-/// A server may show a block's state for a moment before it shows the block.
-const SEALING: Duration = Duration::from_secs(3);
+/// How long to wait before a used nonce with no receipt is investigated. A server may show a
+/// block's state for a moment before it shows the block.
+const RECEIPT_LAG: Duration = Duration::from_secs(3);
 
-enum Standing {
+enum TransactionState {
     /// In a block, with this many confirmations.
     Mined(Box<TransactionReceipt>, u64),
     Waiting,
@@ -45,20 +47,21 @@ pub(super) struct PendingTransaction<'a> {
     chain: &'a Chain,
     wallet: &'a Wallet,
     transaction: TxEip1559,
-    /// The versions that were sent, even those turned down: a gateway may have sent one on twice.
+    /// The hashes of all versions that were sent. Rejected ones count too, since a proxy may have
+    /// forwarded one twice and returned the second answer.
     versions: Vec<B256>,
-    /// Whether any may have reached a pool.
-    is_out: bool,
+    /// Whether any version may have reached a pool.
+    may_be_sent: bool,
     /// Whether the newest version is taken to be in the pool.
     is_pooled: bool,
     /// Why the newest version was last turned down, or may not have arrived.
     rejection: Option<ChainError>,
     raises: u32,
-    /// The height at which it was first seen waiting, and when.
+    /// The height and the time at which the newest version was first seen waiting.
     waiting: Option<(u64, Instant)>,
-    /// Since when the nonce has been used with no receipt to show for it.
-    overtaken: Option<Instant>,
-    /// The first block that may have it.
+    /// When the nonce was first seen used, with no receipt for any version.
+    nonce_used_at: Option<Instant>,
+    /// The first block that may contain the transaction.
     earliest: u64,
 }
 
@@ -81,39 +84,40 @@ impl<'a> PendingTransaction<'a> {
             wallet,
             transaction,
             versions: Vec::new(),
-            is_out: false,
+            may_be_sent: false,
             is_pooled: false,
             rejection: None,
             raises: 0,
             waiting: None,
-            overtaken: None,
+            nonce_used_at: None,
             earliest,
         }
     }
 
-    /// Its receipt, or `None` if it can never run. The key's turn ends with the first block.
+    /// Sends the transaction and waits for its confirmations. Returns its receipt, or `None` if it
+    /// can never run. The key is unlocked as soon as the transaction is in a block.
     pub(super) async fn follow(
         mut self,
-        turn: Turn,
+        guard: KeyGuard,
     ) -> Result<Option<TransactionReceipt>, ChainError> {
         let (needed, start) = (u64::from(self.chain.confirmations), Instant::now());
-        let (mut turn, mut answered, mut deepest) = (Some(turn), start, (0, start));
+        let (mut guard, mut answered, mut deepest) = (Some(guard), start, (0, start));
         let mut has_warned = false;
         loop {
-            match self.look().await {
-                Ok(Standing::Mined(receipt, depth)) if depth >= needed => {
+            match self.poll().await {
+                Ok(TransactionState::Mined(receipt, depth)) if depth >= needed => {
                     return Ok(Some(*receipt));
                 }
-                Ok(Standing::Mined(_, depth)) => {
-                    if turn.take_if(|_| depth > 0).is_some() {
+                Ok(TransactionState::Mined(_, depth)) => {
+                    if guard.take_if(|_| depth > 0).is_some() {
                         self.chain.inclusions.notify_waiters();
                     }
                     answered = Instant::now();
                     deepest = if depth > deepest.0 { (depth, answered) } else { deepest };
                 }
-                Ok(Standing::Displaced) => return Ok(None),
-                Ok(Standing::Waiting) => answered = Instant::now(),
-                Err(error) if !self.is_out => return Err(error),
+                Ok(TransactionState::Displaced) => return Ok(None),
+                Ok(TransactionState::Waiting) => answered = Instant::now(),
+                Err(error) if !self.may_be_sent => return Err(error),
                 Err(_) if answered.elapsed() < OUTAGE => {}
                 Err(ChainError::Unreachable { cause, .. } | ChainError::Rejected(cause)) => {
                     return Err(
@@ -124,16 +128,16 @@ impl<'a> PendingTransaction<'a> {
             }
             let (depth, still) = (deepest.0, deepest.1.elapsed());
             if still > DEADLINE {
-                return Err(self.unsettled(self.hold_up(depth)));
+                return Err(self.unsettled(self.delay_reason(depth)));
             }
             if still > SLOW && !mem::replace(&mut has_warned, true) {
-                tracing::warn!("still waiting for a transaction: {}", self.hold_up(depth));
+                tracing::warn!("still waiting for a transaction: {}", self.delay_reason(depth));
             }
             pause(start).await;
         }
     }
 
-    fn hold_up(&self, depth: u64) -> String {
+    fn delay_reason(&self, depth: u64) -> String {
         match (depth, &self.rejection) {
             (0, Some(rejection)) => rejection.to_string(),
             (0, None) => "it is in no block yet".into(),
@@ -142,15 +146,15 @@ impl<'a> PendingTransaction<'a> {
     }
 
     fn unsettled(&self, cause: String) -> ChainError {
-        match self.versions.last().filter(|_| self.is_out) {
+        match self.versions.last().filter(|_| self.may_be_sent) {
             Some(hash) => ChainError::Unsettled { transaction: hash.to_string(), cause },
             None => self.chain.unreachable(cause),
         }
     }
 
-    async fn look(&mut self) -> Result<Standing, ChainError> {
+    async fn poll(&mut self) -> Result<TransactionState, ChainError> {
         if !self.is_pooled {
-            self.offer().await?;
+            self.broadcast().await?;
         }
         let chain = self.chain;
         for hash in self.versions.clone().into_iter().rev() {
@@ -163,28 +167,32 @@ impl<'a> PendingTransaction<'a> {
             };
             // A receipt can come before `latest` has its block, and then has no confirmation yet.
             let depth = chain.height().await?.saturating_add(1).saturating_sub(block);
-            (self.is_out, self.waiting) = (true, None);
-            return Ok(Standing::Mined(receipt.into(), depth));
+            (self.may_be_sent, self.waiting) = (true, None);
+            return Ok(TransactionState::Mined(receipt.into(), depth));
         }
 
         let nonce = self.transaction.nonce;
         let (used, pooled) = chain.nonces(self.wallet.address()).await?;
         if used > nonce {
-            let since = *self.overtaken.get_or_insert_with(Instant::now);
-            let is_settled = !self.is_out || since.elapsed() > SEALING;
+            let since = *self.nonce_used_at.get_or_insert_with(Instant::now);
+            let is_settled = !self.may_be_sent || since.elapsed() > RECEIPT_LAG;
             let is_sure = is_settled && self.is_displaced().await.unwrap_or(false);
-            return Ok(if is_sure { Standing::Displaced } else { Standing::Waiting });
+            return Ok(if is_sure {
+                TransactionState::Displaced
+            } else {
+                TransactionState::Waiting
+            });
         }
-        self.overtaken = None;
+        self.nonce_used_at = None;
         if pooled <= nonce {
             // The pool has dropped it, or a reorganisation has.
             self.is_pooled = false;
-            if let Some(rejection) = self.rejection.take_if(|_| !self.is_out) {
+            if let Some(rejection) = self.rejection.take_if(|_| !self.may_be_sent) {
                 return Err(rejection);
             }
         }
         self.raise_if_due().await?;
-        Ok(Standing::Waiting)
+        Ok(TransactionState::Waiting)
     }
 
     /// Whether the nonce is used in a confirmed block, and no block up to that has the transaction.
@@ -207,7 +215,7 @@ impl<'a> PendingTransaction<'a> {
         Ok(true)
     }
 
-    async fn offer(&mut self) -> Result<(), ChainError> {
+    async fn broadcast(&mut self) -> Result<(), ChainError> {
         let signature = (self.wallet.signer.sign_transaction_sync(&mut self.transaction))
             .map_err(|error| ChainError::Rejected(error.to_string()))?;
         let signed: TxEnvelope = self.transaction.clone().into_signed(signature).into();
@@ -216,11 +224,11 @@ impl<'a> PendingTransaction<'a> {
             self.versions.push(*signed.tx_hash());
         }
         match self.chain.request(self.chain.provider.send_raw_transaction(&raw)).await {
-            Err(error) if error.is_transient() || says(&error, &UNSURE) => {
-                (self.is_out, self.rejection) = (true, Some(error));
+            Err(error) if error.is_transient() || mentions(&error, &UNSURE) => {
+                (self.may_be_sent, self.rejection) = (true, Some(error));
             }
-            Err(error) if !says(&error, &KNOWN) => self.rejection = Some(error),
-            _ => (self.is_out, self.is_pooled, self.rejection) = (true, true, None),
+            Err(error) if !mentions(&error, &KNOWN) => self.rejection = Some(error),
+            _ => (self.may_be_sent, self.is_pooled, self.rejection) = (true, true, None),
         }
         Ok(())
     }
@@ -229,7 +237,7 @@ impl<'a> PendingTransaction<'a> {
         let height = self.chain.height().await?;
         let (since, start) = *self.waiting.get_or_insert((height, Instant::now()));
         let is_passed_by =
-            height.saturating_sub(since) >= PASSED_BY.0 && start.elapsed() > PASSED_BY.1;
+            height.saturating_sub(since) >= RAISE_AFTER.0 && start.elapsed() > RAISE_AFTER.1;
         if self.raises < MAX_RAISES && (is_passed_by || start.elapsed() > STALLED) {
             let (cap, tip) = self.chain.fees().await?;
             let raise =
@@ -242,11 +250,12 @@ impl<'a> PendingTransaction<'a> {
     }
 }
 
-/// How servers say that they have a transaction already, and that they may have passed it on.
+/// Phrases by which servers say that they have a transaction already.
 const KNOWN: [&str; 3] = ["alreadyknown", "knowntransaction", "alreadyimported"];
+/// Phrases in an error after which the server may still have passed the transaction on.
 const UNSURE: [&str; 4] = ["internal", "timeout", "timedout", "upstream"];
 
-fn says(refusal: &ChainError, any_of: &[&str]) -> bool {
+fn mentions(refusal: &ChainError, any_of: &[&str]) -> bool {
     let words = refusal.to_string().to_lowercase().replace(' ', "");
     any_of.iter().any(|word| words.contains(word))
 }

@@ -1,7 +1,8 @@
 //! Encrypted keystores in version 3 of Web3 Secret Storage, as geth, Foundry and ethers write them.
 //!
-//! alloy's decryption trusts the file's lengths and costs, and takes only one spelling. So the file
-//! is checked here, and alloy gets a copy in that spelling, which is still encrypted.
+//! alloy's decryption trusts the file's lengths and costs, and accepts only one spelling of its
+//! fields. So the file is checked here, and alloy gets a copy in that spelling, which is still
+//! encrypted.
 
 use std::io::Write as _;
 
@@ -9,7 +10,8 @@ use alloy::signers::local::PrivateKeySigner;
 use floe_proto::Address;
 use serde_json::{Value, json};
 
-/// Four times geth's strongest setting: scrypt's memory in bytes, and the bytes that it works through.
+/// The limits on scrypt: its memory in bytes, and the bytes that it works through. They allow at
+/// least four times geth's strongest setting.
 const MAX_SCRYPT: (u64, u64) = (1 << 30, 4 << 30);
 const MAX_PBKDF2_ROUNDS: u64 = 10_000_000;
 

@@ -12,7 +12,7 @@ const LENGTHS: [usize; 5] = [12, 15, 18, 21, 24];
 /// Wallets show them numbered, in columns, quoted or with commas, and people copy that along.
 pub(super) fn phrase_in(text: &str) -> Option<String> {
     let text = Vec::from_iter(files::words(text)).join(" ").to_ascii_lowercase();
-    // It may be the value of a variable.
+    // The phrase may be the value in an assignment such as `MNEMONIC=...`.
     let value = text.rsplit('=').next().unwrap_or_default();
     let (mut numbered, mut number): (Vec<(Option<u32>, &str)>, Option<u32>) = Default::default();
     for token in value.split(|c: char| " .,;:()[]\"'".contains(c)) {
@@ -21,7 +21,8 @@ pub(super) fn phrase_in(text: &str) -> Option<String> {
         number = digits.parse().ok().or(number);
         numbered.extend((!word.is_empty()).then(|| (number.take(), word)));
     }
-    // One in 16 orders of twelve words has a valid checksum, so a wrong order may open another wallet.
+    // Put numbered words in their order. One in 16 orders of twelve words has a valid checksum, so
+    // a wrong order may open another wallet.
     if numbered.iter().all(|(number, _)| number.is_some()) {
         numbered.sort_by_key(|(number, _)| *number);
     }

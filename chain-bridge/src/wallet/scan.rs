@@ -41,7 +41,7 @@ impl KeyScanner {
     /// Data that is scanned in pieces must repeat this many bytes of one piece at the start of the next.
     pub const OVERLAP: usize = 256;
 
-    /// Whether `data` has the key. It blocks.
+    /// Whether `data` contains the key. This may read from disk, so it blocks.
     pub fn is_in_content(&self, data: &Content) -> Result<bool, SpillError> {
         const PIECE: u64 = 1 << 20;
         for start in (0..data.len()).step_by(PIECE as usize) {
@@ -52,15 +52,15 @@ impl KeyScanner {
         Ok(false)
     }
 
-    /// The same for bytes in memory.
+    /// Whether bytes in memory contain the key.
     pub fn is_in(&self, data: &[u8]) -> bool {
         self.needles.iter().any(|needle| needle.find(data).is_some())
             || hex_runs(data).any(|(_, run)| memmem::find(&run, self.digits.as_bytes()).is_some())
     }
 }
 
-/// Every run of exactly 64 hex digits, and whether it stands as in a key file of Floe's: after `0x`,
-/// and at the end of a line.
+/// Every run of exactly 64 hex digits, and whether it is written as in one of Floe's key files:
+/// after `0x`, and at the end of a line.
 pub fn hex_keys(data: &[u8]) -> impl Iterator<Item = ([u8; 32], bool)> {
     hex_runs(data).filter_map(|((before, after), digits)| {
         let mut key = [0; 32];
@@ -76,7 +76,7 @@ fn hex_runs(data: &[u8]) -> impl Iterator<Item = ((u8, u8), Vec<u8>)> {
     let is_inside = move |at: usize| is_digit(at) || (data.get(at) == Some(&0) && is_digit(at + 1));
     let mut probe = KEY_DIGITS - 1;
     std::iter::from_fn(move || {
-        // Such a run covers one of every 64 bytes, so most of the data is never looked at.
+        // A run of 64 digits must include one of every 64th byte, so only those bytes are probed.
         while probe < data.len() {
             if !is_inside(probe) {
                 probe += KEY_DIGITS;

@@ -1,22 +1,22 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 pragma solidity ^0.8.39;
 
-/// @title Numbers in memory that come out largest first
-/// @notice A binary heap. A quadratic sort of 150 seats would take a quarter of a transaction's gas.
-library Pile {
-    struct Numbers {
+/// @title A binary max-heap of numbers in memory
+/// @notice It replaces a quadratic sort, which for 150 seats would take a quarter of a transaction's gas.
+library MaxHeap {
+    struct Heap {
         uint256[] values;
         uint256 count;
     }
 
-    /// @notice An empty pile with room for `most` numbers.
-    function make(uint256 most) internal pure returns (Numbers memory) {
-        return Numbers(new uint256[](most), 0);
+    /// @notice An empty heap with room for `most` numbers.
+    function make(uint256 most) internal pure returns (Heap memory) {
+        return Heap(new uint256[](most), 0);
     }
 
     /// @notice Adds a number.
-    function push(Numbers memory pile, uint256 value) internal pure {
-        (uint256[] memory values, uint256 index) = (pile.values, ++pile.count - 1);
+    function push(Heap memory heap, uint256 value) internal pure {
+        (uint256[] memory values, uint256 index) = (heap.values, ++heap.count - 1);
         unchecked {
             for (; index != 0 && values[(index - 1) / 2] < value; index = (index - 1) / 2) {
                 values[index] = values[(index - 1) / 2];
@@ -26,8 +26,8 @@ library Pile {
     }
 
     /// @notice Takes out the largest number.
-    function pop(Numbers memory pile) internal pure returns (uint256 largest) {
-        (uint256[] memory values, uint256 count, uint256 index) = (pile.values, --pile.count, 0);
+    function pop(Heap memory heap) internal pure returns (uint256 largest) {
+        (uint256[] memory values, uint256 count, uint256 index) = (heap.values, --heap.count, 0);
         uint256 last = values[count];
         largest = values[0];
         unchecked {
