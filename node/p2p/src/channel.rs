@@ -20,16 +20,19 @@ use tokio::io::{AsyncRead, AsyncReadExt as _, AsyncWrite, AsyncWriteExt as _, Bu
 
 use crate::{
     PeerError, Requester, keep, load,
-    quic::{Guest, Way},
+    quic::{Direction, StrangerConnection},
 };
 
-/// Room for the metadata of a blob at the most shards, which is the largest message.
+/// The largest frame. It has room for the largest message, which is a blob's metadata at the most
+/// shards.
 const MAX_FRAME: usize = 512 << 10;
 const CHUNK: usize = 64 << 10;
-/// Of a body that comes from a temporary file or goes to one, the bytes in memory at a time.
+/// How many bytes are in memory at a time, of a body that comes from a temporary file or goes to
+/// one.
 const PIECE: usize = 16 * CHUNK;
-/// The time for one frame. Bodies go in chunks, so this bounds a rate and not a transfer.
-const PATIENCE: Duration = Duration::from_secs(10);
+/// The time allowed for one frame. Bodies go in chunks, so this sets a minimum rate and not a limit
+/// on a whole transfer.
+const FRAME_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Counts the bytes of exchanges, without the overhead of QUIC.
 #[derive(Debug, Default)]
@@ -58,8 +61,8 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 pub struct Channel {
     io: BufReader<Box<dyn Io>>,
     traffic: Arc<Traffic>,
-    guest: Option<Arc<Guest>>,
-    patience: Duration,
+    stranger: Option<Arc<StrangerConnection>>,
+    frame_timeout: Duration,
     /// The part of the last chunk that has not been asked for yet.
     unread: Bytes,
     on_chunk: Option<Box<dyn Fn(usize) + Send>>,
@@ -72,10 +75,10 @@ impl fmt::Debug for Channel {
 }
 
 async fn within<T>(
-    patience: Duration,
+    frame_timeout: Duration,
     step: impl Future<Output = io::Result<T>>,
 ) -> Result<T, PeerError> {
-    let result = tokio::time::timeout(patience, step).await.map_err(|_| PeerError::Silent)?;
+    let result = tokio::time::timeout(frame_timeout, step).await.map_err(|_| PeerError::Silent)?;
     result.map_err(|_| PeerError::Closed)
 }
 
@@ -83,14 +86,14 @@ impl Channel {
     pub(crate) fn new(
         io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
         traffic: Arc<Traffic>,
-        guest: Option<Arc<Guest>>,
+        stranger: Option<Arc<StrangerConnection>>,
     ) -> Self {
         let io: Box<dyn Io> = Box::new(io);
         Self {
             io: BufReader::new(io),
             traffic,
-            guest,
-            patience: PATIENCE,
+            stranger,
+            frame_timeout: FRAME_TIMEOUT,
             unread: Bytes::new(),
             on_chunk: None,
         }
@@ -102,17 +105,21 @@ impl Channel {
         (Self::new(near, Arc::default(), None), Self::new(far, Arc::default(), None))
     }
 
-    /// Names this exchange with `peer`, for what it takes from a [`FairLimiter`](crate::FairLimiter).
+    /// The identity under which this exchange with `peer` draws on a
+    /// [`FairLimiter`](crate::FairLimiter).
     pub fn requester(&self, peer: PeerId) -> Requester {
-        Requester::new(self.guest.as_deref().map(Guest::host), Some(peer))
+        Requester::new(self.stranger.as_deref().map(StrangerConnection::host), Some(peer))
     }
 
-    fn make_way(&self, way: Way, body_len: usize) {
-        self.guest.iter().filter(|_| body_len > CHUNK).for_each(|guest| guest.widen(way));
+    fn widen_window_for(&self, direction: Direction, body_len: usize) {
+        self.stranger
+            .iter()
+            .filter(|_| body_len > CHUNK)
+            .for_each(|stranger| stranger.widen(direction));
     }
 
-    pub(crate) fn set_patience(&mut self, patience: Duration) {
-        self.patience = patience;
+    pub(crate) fn set_frame_timeout(&mut self, frame_timeout: Duration) {
+        self.frame_timeout = frame_timeout;
     }
 
     /// Reports the length of each body chunk as it is sent or received.
@@ -133,7 +140,7 @@ impl Channel {
         let io = &mut self.io;
         let read = async {
             let mut len: usize = 0;
-            // Three bytes of a varint reach past the limit.
+            // Three bytes of a varint are enough for any length within the limit.
             for prefix in 1..=3 {
                 let byte = io.read_u8().await?;
                 len |= usize::from(byte & 0x7f) << (7 * (prefix - 1));
@@ -147,7 +154,7 @@ impl Channel {
             }
             Ok(None)
         };
-        let (prefix, frame) = within(self.patience, read).await?.ok_or(PeerError::TooLarge)?;
+        let (prefix, frame) = within(self.frame_timeout, read).await?.ok_or(PeerError::TooLarge)?;
         self.traffic.received.fetch_add((prefix + frame.len()) as u64, Relaxed);
         Ok(frame.into())
     }
@@ -177,7 +184,7 @@ impl Channel {
 
     /// Sends `pieces`, one after the other, as a body or as part of one.
     pub async fn send_body(&mut self, pieces: &[Bytes]) -> Result<(), PeerError> {
-        self.make_way(Way::Out, pieces.iter().map(Bytes::len).sum());
+        self.widen_window_for(Direction::Out, pieces.iter().map(Bytes::len).sum());
         let mut chunk = BytesMut::new();
         for mut piece in pieces.iter().cloned() {
             while !piece.is_empty() {
@@ -222,7 +229,7 @@ impl Channel {
         if len <= self.unread.len() {
             return Ok(self.unread.split_to(len));
         }
-        self.make_way(Way::In, len);
+        self.widen_window_for(Direction::In, len);
         let mut body: Vec<u8> = Vec::with_capacity(len);
         loop {
             body.extend_from_slice(&self.unread.split_to(self.unread.len().min(len - body.len())));
@@ -230,7 +237,8 @@ impl Channel {
                 return Ok(body.into());
             }
             self.unread = self.receive::<wire::Chunk>().await?.data;
-            // Chunks of a few bytes would let a peer hold on for ever without timing out.
+            // Reject tiny chunks. They would let a peer keep the stream for ever without timing
+            // out.
             if self.unread.len() < (len - body.len()).min(CHUNK / 16) {
                 return Err(Malformed("chunk").into());
             }
@@ -257,7 +265,8 @@ impl Channel {
 
     async fn write(&mut self, bytes: &[u8]) -> Result<(), PeerError> {
         let io = &mut self.io;
-        within(self.patience, async { io.write_all(bytes).await.and(io.flush().await) }).await?;
+        within(self.frame_timeout, async { io.write_all(bytes).await.and(io.flush().await) })
+            .await?;
         self.traffic.sent.fetch_add(bytes.len() as u64, Relaxed);
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! Work that would hold up the async threads.
+//! Running work that would block the async threads.
 
 use bytes::Bytes;
 use floe_codec::{Content, SpillError, Spool};

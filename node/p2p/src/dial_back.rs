@@ -19,7 +19,8 @@ pub(crate) fn host(address: &Multiaddr) -> Option<IpAddr> {
 }
 
 impl Network {
-    /// Has `peer` dial this node. Says whether it got through, and where it sees the node.
+    /// Asks `peer` to dial this node. Returns whether it got through, and the IP address at which
+    /// it sees this node.
     pub async fn ask_to_dial_back(
         &self,
         peer: PeerId,
@@ -30,8 +31,8 @@ impl Network {
         }
     }
 
-    /// Dials a connected node from a new socket, if its address record has arrived. A stranger is
-    /// dialled only at the host that it connects from, since its record could name any.
+    /// Dials a connected node from a new socket, if its address record has arrived. A non-member is
+    /// dialled only at the host that it connects from, since its record could name any host.
     pub async fn dial_back(&self, peer: PeerId, is_member: bool) -> Option<wire::Dialled> {
         let record = self.records(vec![peer]).await.pop()?;
         let seen: IpAddr = self.ask(|reply| Command::Origin(peer, reply)).await??;

@@ -6,7 +6,7 @@ use floe_proto::{
     wire::{Malformed, Reason, Refusal},
 };
 
-/// One exchange with one peer failed. It reads as what follows the peer's name.
+/// One exchange with one peer failed. The message is worded to follow the peer's name.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum PeerError {
@@ -35,10 +35,10 @@ pub enum PeerError {
     /// What the peer sent is not part of the blob.
     #[error("sent wrong data ({0})")]
     Wrong(#[from] VerifyError),
-    /// The peer said no.
+    /// The peer refused the request.
     #[error("refused ({0})")]
     Refused(#[doc(hidden)] Refusal),
-    /// The fault is this machine's.
+    /// A temporary file on this machine failed, so the peer is not at fault.
     #[error("was broken off, as {0}")]
     Spill(#[from] SpillError),
 }
@@ -68,6 +68,6 @@ impl PeerError {
 pub struct ListenError {
     /// The address.
     pub address: Multiaddr,
-    /// Why not.
+    /// Why it can't be used.
     pub cause: String,
 }

@@ -1,4 +1,4 @@
-//! The asking side of the exchanges that involve one peer.
+//! The requesting side of the exchanges that involve one peer.
 
 use std::time::Duration;
 
@@ -11,16 +11,17 @@ use floe_proto::{
 
 use crate::{Channel, Network, PeerError};
 
-/// A node takes in slivers only as fast as it can check and commit them, beside other writers'.
-const STORE_PATIENCE: Duration = Duration::from_secs(30);
+/// The frame timeout for uploads. It is longer than usual, since a node takes in slivers only as
+/// fast as it can check and commit them, together with those of other writers.
+const STORE_FRAME_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(crate) const UNEXPECTED: PeerError = PeerError::Malformed(Malformed("response"));
 
-/// Sends a body, and reads what answers it.
+/// Sends a body, and reads the response to it.
 async fn deliver(mut channel: Channel, body: &Content) -> Result<response::Kind, PeerError> {
-    channel.set_patience(STORE_PATIENCE);
+    channel.set_frame_timeout(STORE_FRAME_TIMEOUT);
     match channel.send_content(body).await {
-        // A node that stops reading has said why.
+        // A node that stops reading has sent a refusal that says why.
         Ok(()) | Err(PeerError::Closed) => channel.receive_response().await,
         Err(error) => Err(error),
     }
@@ -43,8 +44,8 @@ fn signature(response: response::Kind) -> Result<Signature, PeerError> {
 }
 
 impl Network {
-    /// Asks a node for its committees, and notes where their members and `others` are.
-    /// The committees are that node's word and no more.
+    /// Asks a node for its committees, and stores the addresses of their members and of `others`.
+    /// The committees are not verified against the chain.
     pub async fn directory(
         &self,
         peer: PeerId,
@@ -63,7 +64,7 @@ impl Network {
         Ok(committees)
     }
 
-    /// Asks a node how it is.
+    /// Asks a node for its health report.
     pub async fn health(&self, peer: PeerId) -> Result<wire::Health, PeerError> {
         match self.call(peer, request::Kind::Health(wire::Empty {})).await? {
             response::Kind::Health(health) => Ok(health),
@@ -91,8 +92,8 @@ impl Network {
 
     /// Offers a blob to a node, sends what it lacks, and returns its signature unchecked.
     ///
-    /// `body` gets the shards that the node asks for, and gives their slivers or an error.
-    /// `on_sent` sees the length of each chunk that leaves.
+    /// `body` is called with the shards that the node asks for, and returns their slivers or an
+    /// error. `on_sent` is called with the length of each chunk that is sent.
     pub async fn store(
         &self,
         peer: PeerId,
@@ -116,8 +117,8 @@ impl Network {
         done(self.offer(peer, shards, request::Kind::Repair(offer), body, on_sent).await?)
     }
 
-    /// Has a node answer the challenge that `sign` makes for its salt, and returns that unchecked.
-    /// It waits for as long as the node says that it is working.
+    /// Audits a node: `sign` makes the challenge for the node's salt, and the answer is returned
+    /// unchecked. It waits for as long as the node says that it is working.
     pub async fn audit(
         &self,
         peer: PeerId,
@@ -189,7 +190,8 @@ impl Network {
         }
     }
 
-    /// Sends a body once the node is ready for it, to have it signed.
+    /// Sends a request, then its body once the node is ready for it, and returns the node's
+    /// signature.
     async fn submit(
         &self,
         peer: PeerId,

@@ -1,4 +1,5 @@
-//! Collecting one item from each of enough shards, around nodes that are slow or wrong.
+//! Fetching one item from each of enough shards, and working around nodes that are slow or send
+//! wrong data.
 
 mod chosen;
 mod metadata;
@@ -30,10 +31,11 @@ use crate::{
     plan::{Ask, Plan},
 };
 
-/// The bytes that one gathering checks at a time. The rest waits, perhaps in a temporary file.
+/// The most bytes that one call of `gather` verifies at a time. The rest waits, perhaps in a
+/// temporary file.
 const CHECK_BYTES: usize = 32 << 20;
 
-/// What to gather from.
+/// Which shards to fetch from, how many are needed, and when to give up.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Wanted {
@@ -41,17 +43,18 @@ pub struct Wanted {
     pub order: Vec<ShardIndex>,
     /// How many of them are needed.
     pub need: usize,
-    /// How long a node may make no progress, beside two round trips, before others are asked.
+    /// How long a node may make no progress, on top of two round trips, before others are asked.
     pub stall: Duration,
-    /// Give up if some nodes withhold this kind of sliver and only slow ones are left. It marks a
-    /// reader's first attempt, in which a small request that lags is soon made elsewhere too.
+    /// Set on a reader's first attempt, when it can still turn to the other kind of sliver. The
+    /// fetch then gives up if some nodes refuse and only slow ones are left. It also hedges: a
+    /// small request that lags is soon sent to another node too.
     pub has_fallback: bool,
-    /// Take what there is, even when that will be too little.
-    takes_any: bool,
+    /// Keep fetching what is available, even when that will be too little.
+    accepts_partial: bool,
     /// Give up as soon as only slow nodes are left.
-    is_impatient: bool,
-    /// Bytes a second below which it is better to give up, and try again later.
-    least_rate: f64,
+    gives_up_on_slow: bool,
+    /// The rate in bytes a second below which it is better to give up, and try again later.
+    min_rate: f64,
 }
 
 impl Wanted {
@@ -62,18 +65,18 @@ impl Wanted {
             need,
             stall: Duration::from_millis(300),
             has_fallback: false,
-            takes_any: false,
-            is_impatient: false,
-            least_rate: 0.0,
+            accepts_partial: false,
+            gives_up_on_slow: false,
+            min_rate: 0.0,
         }
     }
 }
 
-/// Too few shards were to be had.
+/// Too few shards could be fetched.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct Shortfall {
-    /// The most shards that could still have been had.
+    /// The most shards that could have been fetched, counting those that were still possible.
     pub available: usize,
     /// The nodes that failed, and how.
     pub failures: BTreeMap<Seat, PeerError>,
@@ -81,20 +84,20 @@ pub struct Shortfall {
     pub slow: BTreeSet<Seat>,
 }
 
-/// What a gathering ended with.
-struct Harvest<T> {
+/// The items that `gather` fetched, and a report on the nodes that did not deliver.
+struct GatherOutcome<T> {
     items: Vec<T>,
     is_enough: bool,
     report: Shortfall,
 }
 
-impl<T> Harvest<T> {
+impl<T> GatherOutcome<T> {
     fn enough(self) -> Result<Vec<T>, Shortfall> {
         if self.is_enough { Ok(self.items) } else { Err(self.report) }
     }
 }
 
-/// The items of a batch that passed their check, and the first that didn't.
+/// The items of a batch that passed their check, and the error of the first that didn't.
 type Checked<T> = (Vec<(ShardIndex, T)>, Option<PeerError>);
 
 enum Event<T> {
@@ -104,13 +107,13 @@ enum Event<T> {
     End(Result<(), PeerError>),
 }
 
-/// One request's channel, and the way back to the plan.
+/// One request to one node: its channel, and the sender for its progress events.
 struct Source<T> {
     channel: Channel,
     shards: ShardCount,
     unanswered: BTreeSet<ShardIndex>,
     request: usize,
-    /// Unbounded, since a request's shards bound its events.
+    /// The channel is unbounded, since the number of a request's shards bounds its events.
     events: mpsc::UnboundedSender<(usize, Event<T>)>,
     checks: JoinSet<Option<PeerError>>,
     checking: Arc<Semaphore>,
@@ -168,10 +171,10 @@ impl Network {
         wanted: Wanted,
         fetch: F,
         mut on_item: impl FnMut(&F::Item),
-    ) -> Harvest<F::Item> {
+    ) -> GatherOutcome<F::Item> {
         let order = wanted.order.iter().map(|shard| (*shard, committee.owner(*shard))).collect();
         let mut plan = Plan::new(order, wanted.need, wanted.stall)
-            .with_least_rate(wanted.least_rate)
+            .with_min_rate(wanted.min_rate)
             .with_hedging(wanted.has_fallback);
         let (sender, mut events) = mpsc::unbounded_channel();
         let mut tasks: JoinSet<()> = JoinSet::new();
@@ -182,10 +185,14 @@ impl Network {
         while !plan.is_done() {
             let asks = plan.poll(Instant::now(), |seat| self.is_connected(committee.peer_id(seat)));
             let withheld = || failures.values().any(PeerError::is_withheld);
-            let is_lost = if wanted.takes_any { plan.within_reach() == 0 } else { plan.is_lost() };
-            if is_lost
+            let cannot_finish = if wanted.accepts_partial {
+                plan.within_reach() == 0
+            } else {
+                plan.cannot_finish()
+            };
+            if cannot_finish
                 || failures.values().any(|error| matches!(error, PeerError::Spill(_)))
-                || (wanted.is_impatient && plan.has_only_slow())
+                || (wanted.gives_up_on_slow && plan.has_only_slow())
                 || plan.is_starved(Instant::now())
                 || (wanted.has_fallback && plan.is_stuck() && withheld())
             {
@@ -201,7 +208,7 @@ impl Network {
                     checking.clone(),
                 ));
             }
-            // Take in all that has happened before judging who is slow.
+            // Handle all pending events before judging which nodes are slow.
             let wake =
                 plan.next_hedge().into_iter().fold(Instant::now() + wanted.stall / 6, Instant::min);
             let mut next = timeout_at(wake.into(), events.recv()).await.ok().flatten();
@@ -228,7 +235,7 @@ impl Network {
         }
         let available = items.len() + plan.within_reach();
         let report = Shortfall { available, failures, slow: plan.slow_seats() };
-        Harvest { items, is_enough: plan.is_done(), report }
+        GatherOutcome { items, is_enough: plan.is_done(), report }
     }
 
     fn ask_node<F: Fetch>(

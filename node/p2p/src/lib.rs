@@ -6,11 +6,12 @@
 //!
 //! No peer is trusted. Every frame has a size limit and every wait a deadline, and slivers are
 //! checked against their blob's ID before they are returned. Traffic is encrypted, but anyone may
-//! connect and ask. Strangers share what a node can spare by host, and take no part in gossip.
+//! connect and send requests. Peers outside the committee, called strangers, share a node's spare
+//! resources by host, and take no part in gossip.
 //!
-//! Its API is the two types that `floe-light` passes on. The rest serves Floe's own crates.
+//! The public API is the two types that `floe-light` re-exports. The rest is for Floe's own crates.
 
-mod book;
+mod address_book;
 mod channel;
 mod compute;
 mod dial_back;

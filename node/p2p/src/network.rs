@@ -16,7 +16,7 @@ use crate::{
     worker::{Command, Worker},
 };
 
-/// What a node needs to take part.
+/// What a node needs to join the network.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct NodeOptions {
@@ -39,7 +39,7 @@ impl NodeOptions {
     }
 }
 
-/// What arrives at a node. What it doesn't take in time is dropped.
+/// The queues of what arrives at a node. Anything that arrives at a full queue is dropped.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Inbox {
@@ -49,7 +49,7 @@ pub struct Inbox {
     pub gossip: mpsc::Receiver<GossipMessage>,
 }
 
-/// A gossip message that goes no further until [`Network::judge`] finds it true.
+/// A gossip message, which is forwarded only once [`Network::judge`] accepts it.
 #[derive(Debug)]
 pub struct GossipMessage {
     /// What it says.
@@ -105,17 +105,18 @@ impl Network {
         &self.traffic
     }
 
-    /// A handle to the same connections that counts the exchanges it opens apart.
+    /// A handle to the same connections, with a separate traffic count for the exchanges that it
+    /// opens.
     pub fn metered(&self) -> Self {
         Self { traffic: Arc::default(), ..self.clone() }
     }
 
-    /// Notes an address that the user gave.
+    /// Adds an address that the user gave.
     pub async fn add_address(&self, address: PeerAddress) {
         self.tell(Command::Hint(address)).await;
     }
 
-    /// Notes a node's record, unless a newer one is known.
+    /// Adds a node's address record, unless a newer one is known.
     pub async fn add_record(&self, record: AddressRecord) {
         self.tell(Command::Record(record)).await;
     }
@@ -125,8 +126,8 @@ impl Network {
         self.ask(|reply| Command::Records(peers, reply)).await.unwrap_or_default()
     }
 
-    /// Names the committee. A node looks its members up, stays connected to them, and gossips with
-    /// them alone.
+    /// Sets the committee's members. A node looks them up, stays connected to them, and gossips
+    /// only with them.
     pub async fn set_members(&self, members: HashSet<PeerId>) {
         self.tell(Command::Members(members)).await;
     }
@@ -146,8 +147,8 @@ impl Network {
         self.connected.borrow().contains(&peer)
     }
 
-    /// The bytes that have left on the present connection to `peer`. Streams take in megabytes ahead
-    /// of that, so only this shows the speed of a link.
+    /// The bytes that have been sent on the current connection to `peer`. A stream buffers
+    /// megabytes ahead of that, so only this count shows the speed of a link.
     pub fn bytes_on_wire(&self, peer: PeerId) -> u64 {
         self.links.bytes_sent(peer)
     }
@@ -161,7 +162,7 @@ impl Network {
     pub async fn open(&self, peer: PeerId) -> Result<Channel, PeerError> {
         self.connect(peer).await?;
         let stream = self.ask(|reply| Command::Open(peer, reply)).await.ok_or(PeerError::Closed)?;
-        Ok(Channel::new(stream.compat(), self.traffic.clone(), self.links.guest(peer)))
+        Ok(Channel::new(stream.compat(), self.traffic.clone(), self.links.stranger(peer)))
     }
 
     /// Gossips a message that this node has checked. Delivery is not promised.
@@ -186,7 +187,7 @@ impl Network {
     }
 
     async fn tell(&self, command: Command) {
-        // After `close` there is nobody to tell.
+        // After `close` the worker is gone, and the command is dropped.
         let _ = self.commands.send(command).await;
     }
 

@@ -1,7 +1,7 @@
 //! Which shards to ask for, and when to turn to others. No I/O: the caller supplies the time.
 //!
-//! It keeps just enough shards asked for, in the order of preference. The shards of a request
-//! that stalls or lags are made up for elsewhere, and still count if they arrive.
+//! The plan keeps just enough shards requested, in the order of preference. If a request stalls or
+//! lags, other shards are requested in its place, and its own still count if they arrive.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -13,13 +13,14 @@ use floe_proto::Seat;
 
 /// A request lags if a typical finished one was this many times as fast.
 const LAG: f64 = 4.0;
-/// For a reader who is waiting: a request with no more than this left to send is made a second time,
-/// elsewhere, once most others are through and it has had twice their time.
-const CHEAP_BYTES: usize = 256 << 10;
-const LEAST_TIME: Duration = Duration::from_millis(10);
-/// The time over which a plan that is stuck must keep up its least rate.
+/// Hedging: a request with at most this many bytes left is backed up by a request to another node,
+/// once most requests have finished and it has taken twice their time.
+const MAX_HEDGE_BYTES: usize = 256 << 10;
+/// The finished requests count as having taken at least this long.
+const MIN_HEDGE_TIME: Duration = Duration::from_millis(10);
+/// The time over which a plan that depends on slow nodes must keep up its minimum rate.
 const STUCK_WINDOW: Duration = Duration::from_secs(10);
-/// Stands in for the time to a first byte until some node has shown it.
+/// The assumed time to a first byte, until one has been measured.
 const ASSUMED_LATENCY: Duration = Duration::from_millis(100);
 
 /// Shards to ask one node for.
@@ -36,7 +37,8 @@ struct Request {
     started: Instant,
     last_progress: Instant,
     bytes: usize,
-    /// Until all its bytes are here. Checking them is not the node's time.
+    /// True until all its bytes have arrived. The time for checking them does not count against the
+    /// node.
     transferring: bool,
     slow: bool,
     shards: usize,
@@ -49,25 +51,27 @@ impl Request {
 
     fn hedge_at(&self, (time, shard_bytes): (Duration, usize)) -> Option<Instant> {
         let is_open = self.transferring && !self.slow && !self.outstanding.is_empty();
-        let is_cheap = self.outstanding.len() * shard_bytes <= CHEAP_BYTES;
-        (is_open && is_cheap).then(|| self.started + 2 * time.max(LEAST_TIME))
+        let is_cheap = self.outstanding.len() * shard_bytes <= MAX_HEDGE_BYTES;
+        (is_open && is_cheap).then(|| self.started + 2 * time.max(MIN_HEDGE_TIME))
     }
 }
 
 pub(crate) struct Plan {
     lacking: usize,
     stall: Duration,
-    /// Bytes a second below which a request is slow, even with no other to compare it with.
-    least_rate: f64,
-    /// While it is stuck: the start of the present window, and the bytes received by then.
+    /// The rate in bytes a second below which a request is slow, even with no other to compare it
+    /// with.
+    min_rate: f64,
+    /// While the plan is stuck: the start of the current window, and the bytes received by then.
     stuck: Option<(Instant, usize)>,
     unasked: Vec<(ShardIndex, Seat)>,
     requests: Vec<Request>,
     latency: Option<Duration>,
-    /// Of the requests that have been transferred, in ascending order.
+    /// The rates of the requests that have been transferred, in ascending order.
     rates: Vec<f64>,
     hedges: bool,
-    /// The time that it took for most requests to be through, and the bytes of a shard.
+    /// Set once two thirds of the requests have finished: the time that took, and the bytes for one
+    /// shard.
     usual: Option<(Duration, usize)>,
     /// Seats that left out shards they were asked for.
     incomplete: BTreeSet<Seat>,
@@ -78,7 +82,7 @@ impl Plan {
         Self {
             lacking: need,
             stall,
-            least_rate: 0.0,
+            min_rate: 0.0,
             stuck: None,
             unasked: order,
             requests: Vec::new(),
@@ -90,28 +94,29 @@ impl Plan {
         }
     }
 
-    pub(crate) fn with_least_rate(self, least_rate: f64) -> Self {
-        Self { least_rate, ..self }
+    pub(crate) fn with_min_rate(self, min_rate: f64) -> Self {
+        Self { min_rate, ..self }
     }
 
     pub(crate) fn with_hedging(self, hedges: bool) -> Self {
         Self { hedges, ..self }
     }
 
-    /// When a request is next due to be made a second time.
+    /// When the next request is due to be hedged.
     pub(crate) fn next_hedge(&self) -> Option<Instant> {
         self.requests.iter().filter_map(|request| request.hedge_at(self.usual?)).min()
     }
 
-    /// Whether it has depended on slow nodes for a while, and they have only trickled.
+    /// Whether the plan has depended on slow nodes for a whole window, and they have sent less than
+    /// the minimum rate.
     pub(crate) fn is_starved(&mut self, now: Instant) -> bool {
         let bytes: usize = self.requests.iter().map(|request| request.bytes).sum();
         let (since, before) = self.stuck.unwrap_or((now, bytes));
         let is_over = now - since >= STUCK_WINDOW;
         self.stuck =
             self.is_stuck().then_some(if is_over { (now, bytes) } else { (since, before) });
-        let least = self.least_rate * STUCK_WINDOW.as_secs_f64();
-        self.is_stuck() && is_over && ((bytes - before) as f64) < least
+        let slow_below = self.min_rate * STUCK_WINDOW.as_secs_f64();
+        self.is_stuck() && is_over && ((bytes - before) as f64) < slow_below
     }
 
     pub(crate) fn is_done(&self) -> bool {
@@ -119,7 +124,7 @@ impl Plan {
     }
 
     /// Whether too few shards are left, even if the slow nodes deliver.
-    pub(crate) fn is_lost(&self) -> bool {
+    pub(crate) fn cannot_finish(&self) -> bool {
         self.within_reach() < self.lacking
     }
 
@@ -129,12 +134,12 @@ impl Plan {
         self.requests.iter().filter(waited_for).map(|request| request.seat).collect()
     }
 
-    /// Whether, after a poll, only slow nodes can make up the number.
+    /// Whether, after a poll, enough shards can be reached only with those of slow nodes.
     pub(crate) fn is_stuck(&self) -> bool {
         self.outstanding(|request| !request.slow) < self.lacking
     }
 
-    /// Whether, after a poll, no node that keeps pace has anything left to send.
+    /// Whether, after a poll, only slow nodes have anything left to send.
     pub(crate) fn has_only_slow(&self) -> bool {
         self.outstanding(|request| !request.slow) == 0
     }
@@ -164,14 +169,14 @@ impl Plan {
         }
     }
 
-    /// Counts a shard that has been checked, and says whether it was still expected.
+    /// Counts a shard that has been checked, and returns whether it was still expected.
     pub(crate) fn handle_shard(&mut self, request: usize, shard: ShardIndex) -> bool {
         let expected = self.requests[request].outstanding.remove(&shard);
         self.lacking = self.lacking.saturating_sub(expected.into());
         expected
     }
 
-    /// A node that fails is not asked again.
+    /// Ends a request. A node that has failed is not asked again.
     pub(crate) fn handle_end(&mut self, request: usize, failed: bool) {
         let request = &mut self.requests[request];
         if !std::mem::take(&mut request.outstanding).is_empty() {
@@ -184,25 +189,26 @@ impl Plan {
 
     /// The requests to make now.
     pub(crate) fn poll(&mut self, now: Instant, is_connected: impl Fn(Seat) -> bool) -> Vec<Ask> {
-        let patience = self.stall + 2 * self.latency.unwrap_or(ASSUMED_LATENCY);
+        let time_limit = self.stall + 2 * self.latency.unwrap_or(ASSUMED_LATENCY);
         let typical = self.rates.get(self.rates.len() / 2).copied().unwrap_or(0.0);
-        let least = self.least_rate.max(typical / LAG);
+        let slow_below = self.min_rate.max(typical / LAG);
         for request in self.requests.iter_mut().filter(|request| request.transferring) {
-            let lags = now - request.started > patience && request.rate(now) < least;
+            let lags = now - request.started > time_limit && request.rate(now) < slow_below;
             let is_hedged =
                 self.usual.and_then(|usual| request.hedge_at(usual)).is_some_and(|at| at <= now);
-            request.slow |= lags || is_hedged || now - request.last_progress > patience;
+            request.slow |= lags || is_hedged || now - request.last_progress > time_limit;
         }
         let slow = self.slow_seats();
         let short = self.lacking.saturating_sub(self.outstanding(|request| !request.slow));
         if short > 0 && !self.requests.is_empty() {
-            // Past the first choice, a node that is known to be up beats a preferred shard.
+            // After the first requests, prefer a node that is known to be up to a shard that is
+            // earlier in the order.
             let incomplete = &self.incomplete;
             self.unasked.sort_by_cached_key(|(_, seat)| {
                 (slow.contains(seat), incomplete.contains(seat), !is_connected(*seat))
             });
         }
-        // A slow node gets more to do only if the number can't be reached without that.
+        // A slow node gets more requests only if too few shards are left without it.
         let prompt = self.unasked.iter().take_while(|(_, seat)| !slow.contains(seat)).count();
         let essential = self.lacking.saturating_sub(self.outstanding(|_| true));
         let count = short.min(prompt).max(essential).min(self.unasked.len());
@@ -298,10 +304,10 @@ mod tests {
     }
 
     #[test]
-    fn with_a_least_rate_tricklers_are_replaced_and_not_waited_for_without_end() {
+    fn with_a_minimum_rate_tricklers_are_replaced_and_not_waited_for_without_end() {
         for (bytes_each_step, starves) in [(10, true), (150, false)] {
             let (plan, now, asks) = start();
-            let mut plan = plan.with_least_rate(1000.0);
+            let mut plan = plan.with_min_rate(1000.0);
             let mut starved = false;
             for step in 1..150 {
                 let now = now + ms(200 * step);
@@ -309,7 +315,7 @@ mod tests {
                 plan.poll(now, |_| true).iter().for_each(|ask| plan.handle_end(ask.request, true));
                 starved |= plan.is_starved(now);
             }
-            assert!(plan.unasked.is_empty() && !plan.is_lost());
+            assert!(plan.unasked.is_empty() && !plan.cannot_finish());
             assert_eq!(starved, starves);
         }
     }
@@ -350,9 +356,9 @@ mod tests {
             }
             more.iter().for_each(|ask| plan.handle_end(ask.request, true));
         }
-        assert!(plan.is_stuck() && !plan.is_lost());
+        assert!(plan.is_stuck() && !plan.cannot_finish());
         plan.handle_end(asks[0].request, true);
-        assert!(plan.is_lost());
+        assert!(plan.cannot_finish());
     }
 
     #[test]

@@ -4,7 +4,7 @@
 //! size of datagrams or the cipher. With the system's default buffers, bursts of slivers are dropped.
 
 mod connection;
-mod door;
+mod gate;
 mod settings;
 mod sockets;
 mod tls;
@@ -33,8 +33,8 @@ use libp2p::{
 use quinn::{Endpoint, Incoming};
 use tokio::sync::watch;
 
-use self::{connection::Connection, door::Door, settings::Settings, sockets::Sockets};
-pub(crate) use self::{connection::Links, door::Guest, settings::Way};
+use self::{connection::Connection, gate::ConnectionGate, settings::Settings, sockets::Sockets};
+pub(crate) use self::{connection::Links, gate::StrangerConnection, settings::Direction};
 use crate::dns::NamedAddress;
 
 type Handshake = BoxFuture<'static, io::Result<(PeerId, Connection)>>;
@@ -43,7 +43,7 @@ type Event = TransportEvent<Handshake, io::Error>;
 pub(crate) struct Quic {
     sockets: Arc<Sockets>,
     links: Links,
-    door: Arc<Door>,
+    gate: Arc<ConnectionGate>,
     events: SelectAll<BoxStream<'static, Event>>,
     waker: Option<Waker>,
 }
@@ -96,7 +96,7 @@ impl Quic {
         Self {
             sockets: Arc::new(Sockets::new(Settings::new(keypair))),
             links,
-            door: Door::new(members),
+            gate: ConnectionGate::new(members),
             events: SelectAll::new(),
             waker: None,
         }
@@ -104,12 +104,12 @@ impl Quic {
 
     fn listen(&mut self, listener_id: ListenerId, address: SocketAddr) -> io::Result<()> {
         let endpoint = self.sockets.listen(address)?;
-        let (bound, links, door) = (endpoint.local_addr()?, self.links.clone(), self.door.clone());
+        let (bound, links, gate) = (endpoint.local_addr()?, self.links.clone(), self.gate.clone());
         self.events.push(addresses(listener_id, bound)?);
         let next = async |endpoint: Endpoint| Some((endpoint.accept().await?, endpoint));
         let answer = move |incoming: Incoming| {
             let (send_back_addr, links) = (multiaddr(incoming.remote_address()), links.clone());
-            ready(door.clone().answer(incoming).map(|handshake| Event::Incoming {
+            ready(gate.clone().answer(incoming).map(|handshake| Event::Incoming {
                 listener_id,
                 upgrade: handshake.map_ok(|arrival| links.add(arrival)).boxed(),
                 local_addr: multiaddr(bound),

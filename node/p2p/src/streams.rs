@@ -20,13 +20,13 @@ use tokio::sync::{oneshot, watch};
 
 const PROTOCOL: StreamProtocol = StreamProtocol::new("/floe/1");
 
-/// Gets a new outbound stream. It is dropped if there is none to be had.
+/// Receives a new outbound stream. It is dropped if no stream can be opened.
 pub(crate) type Reply = oneshot::Sender<Stream>;
 
 pub(crate) struct Streams {
     /// Connections to these peers stay open while idle.
     members: watch::Receiver<HashSet<PeerId>>,
-    /// Oldest first.
+    /// Each peer's connections, oldest first.
     connections: HashMap<PeerId, Vec<ConnectionId>>,
     events: VecDeque<ToSwarm<(PeerId, Stream), Reply>>,
 }

@@ -15,7 +15,7 @@ use sha2::{Digest as _, Sha256};
 use tokio::sync::watch;
 
 use crate::{
-    book::MAX_STRANGERS,
+    address_book::MAX_STRANGERS,
     quic::{Links, Quic},
     streams::Streams,
 };
@@ -23,7 +23,8 @@ use crate::{
 const KADEMLIA: StreamProtocol = StreamProtocol::new("/floe/kad/1");
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_PER_PEER: u32 = 8;
-/// A connection's new streams that have yet to name their protocol. Further ones wait in QUIC.
+/// The most new streams on a connection that have yet to name their protocol. Further ones wait in
+/// QUIC.
 const MAX_NEGOTIATIONS: usize = 32;
 
 pub(crate) type Gossip = gossipsub::Behaviour<IdentityTransform, WhitelistSubscriptionFilter>;
@@ -83,14 +84,15 @@ pub(crate) fn topic(domain: Domain) -> IdentTopic {
     IdentTopic::new(format!("floe/1/{}/{:x}", domain.chain_id, domain.contract))
 }
 
-/// Lets a connected peer take part in gossip, or has all that it sends dropped unread.
-pub(crate) fn set_standing(gossip: &mut Gossip, peer: PeerId, is_member: bool) {
+/// Lets a member take part in gossip. Any other peer gets a score so low that its messages are
+/// dropped unread.
+pub(crate) fn set_membership_score(gossip: &mut Gossip, peer: PeerId, is_member: bool) {
     let below_all = gossipsub::PeerScoreThresholds::default().graylist_threshold - 1.0;
     gossip.set_application_score(&peer, if is_member { 0.0 } else { below_all });
 }
 
 fn gossip(domain: Domain) -> Gossip {
-    // Each message proves itself, so who sent it first does not matter.
+    // Messages are anonymous: each carries its own proof, so who sent it first does not matter.
     let config = gossipsub::ConfigBuilder::default()
         .validation_mode(gossipsub::ValidationMode::Anonymous)
         .validate_messages()
@@ -104,7 +106,7 @@ fn gossip(domain: Domain) -> Gossip {
         filter,
     )
     .expect("anonymous messages suit anonymous validation");
-    // Only a peer's standing counts, and nothing is kept of one that has gone.
+    // A peer's score depends only on whether it is a member, and is forgotten when it disconnects.
     let scores = gossipsub::PeerScoreParams {
         app_specific_weight: 1.0,
         ip_colocation_factor_weight: 0.0,

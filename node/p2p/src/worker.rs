@@ -29,7 +29,7 @@ use tokio::{
 
 use crate::{
     GossipMessage, Network, PeerError, Traffic,
-    book::Book,
+    address_book::AddressBook,
     quic::Links,
     streams::Reply,
     swarm::{self, Behaviour, BehaviourEvent},
@@ -37,7 +37,7 @@ use crate::{
 
 const QUEUE: usize = 256;
 /// Time for the last packets of closing connections to leave.
-const GOODBYE: Duration = Duration::from_millis(200);
+const CLOSE_TIMEOUT: Duration = Duration::from_millis(200);
 
 type Waiter = oneshot::Sender<Result<(), PeerError>>;
 
@@ -67,7 +67,7 @@ pub(crate) struct Worker {
     commands: mpsc::Receiver<Command>,
     traffic: Arc<Traffic>,
     links: Links,
-    book: Book,
+    book: AddressBook,
     dials: HashMap<PeerId, Dial>,
     members: watch::Sender<HashSet<PeerId>>,
     connected: watch::Sender<HashSet<PeerId>>,
@@ -75,7 +75,7 @@ pub(crate) struct Worker {
 }
 
 impl Worker {
-    /// A node has a domain, and a client none.
+    /// `node_of` is the network's domain for a node, and `None` for a client.
     pub(crate) fn new(keypair: &Keypair, node_of: Option<Domain>) -> (Self, Network) {
         let (sender, commands) = mpsc::channel(QUEUE);
         let (members, links) = (watch::Sender::default(), Links::default());
@@ -84,7 +84,7 @@ impl Worker {
             commands,
             traffic: Arc::default(),
             links: links.clone(),
-            book: Book::default(),
+            book: AddressBook::default(),
             dials: HashMap::new(),
             members,
             connected: watch::Sender::default(),
@@ -121,7 +121,7 @@ impl Worker {
                 self.swarm.next().await;
             }
         };
-        let _ = timeout(GOODBYE, closing).await;
+        let _ = timeout(CLOSE_TIMEOUT, closing).await;
     }
 
     fn handle_command(&mut self, command: Command) {

@@ -1,4 +1,5 @@
-//! Getting some particular slivers for a reader: from their owners, or from symbols of the others.
+//! Fetching particular slivers for a reader: from their owners, or rebuilt from other nodes'
+//! symbols.
 
 use std::{sync::Arc, time::Duration};
 
@@ -12,11 +13,14 @@ use super::{
 };
 use crate::{Network, compute};
 
-/// An owner is waited for longer than in other reads, since going around it takes every other node.
+/// An owner is waited for longer than in other reads, since rebuilding its sliver involves all the
+/// other nodes.
 const OWNER_STALL: Duration = Duration::from_secs(1);
-/// Bytes a second. A lone owner has no others to be compared with.
-const OWNER_RATE: f64 = 32_768.0;
-/// Rebuilding happens in memory, and costs the nodes as much for one sliver as for many.
+/// An owner's minimum rate, in bytes a second. A single owner has no other nodes to be compared
+/// with.
+const OWNER_MIN_RATE: f64 = 32_768.0;
+/// The most bytes of slivers that are rebuilt at once. Rebuilding happens in memory, and costs the
+/// nodes as much for one sliver as for many.
 const REBUILD_BYTES: usize = 64 << 20;
 
 impl Network {
@@ -38,9 +42,9 @@ impl Network {
         let owners = Wanted::new(order, pairs.len());
         let wanted = Wanted {
             stall: OWNER_STALL,
-            least_rate: OWNER_RATE,
-            takes_any: true,
-            is_impatient: true,
+            min_rate: OWNER_MIN_RATE,
+            accepts_partial: true,
+            gives_up_on_slow: true,
             ..owners
         };
         let found =
@@ -48,8 +52,9 @@ impl Network {
         found.items.iter().map(|(_, sliver)| (sliver.pair(), sliver.data().clone())).collect()
     }
 
-    /// All of those slivers. What the owners don't deliver is rebuilt and checked against its hashes,
-    /// unless it is several slivers with over 64 MiB.
+    /// The slivers of all these pairs. Those that the owners don't deliver are rebuilt and checked
+    /// against their hashes. It fails if several slivers are missing and they exceed 64 MiB
+    /// together.
     pub async fn chosen_slivers(
         &self,
         committee: &Committee,

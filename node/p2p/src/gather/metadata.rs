@@ -4,14 +4,15 @@ use std::collections::BTreeSet;
 
 use floe_codec::{Axis, BlobId, Metadata, PairHeader, ShardCount, ShardIndex, recover_metadata};
 
-use super::{Harvest, Shortfall, Wanted};
+use super::{GatherOutcome, Shortfall, Wanted};
 use crate::compute;
 
 /// Returns the metadata, and the shards whose share has turned out to be false.
 ///
-/// It starts with the caller's own `headers` and as few others as can suffice, which `wanted` names.
-/// If there are false shares among those, it asks for a quorum, and at last for all that are left.
-pub(super) async fn recover<F: Future<Output = Harvest<PairHeader>>>(
+/// It starts with the caller's own `headers` and as few others as can suffice, which `wanted`
+/// names. If there are false shares among those, it fetches up to a quorum, and finally all that
+/// are left.
+pub(super) async fn recover<F: Future<Output = GatherOutcome<PairHeader>>>(
     (id, shards): (BlobId, ShardCount),
     mut headers: Vec<PairHeader>,
     mut wanted: Wanted,
@@ -28,8 +29,8 @@ pub(super) async fn recover<F: Future<Output = Harvest<PairHeader>>>(
         let known: BTreeSet<ShardIndex> = headers.iter().map(shard_of).collect();
         wanted.order.retain(|shard| !known.contains(shard));
         wanted.need = total.saturating_sub(known.len()).min(wanted.order.len());
-        wanted.takes_any = true;
-        let Harvest { items, report, .. } = gather(wanted.clone()).await;
+        wanted.accepts_partial = true;
+        let GatherOutcome { items, report, .. } = gather(wanted.clone()).await;
         headers.extend(items);
         shortfall = report;
         let received = headers.clone();

@@ -1,4 +1,4 @@
-//! The other members as a healing node sees them: whom to ask first, over many blobs.
+//! Fetching for a node that heals, and remembering from blob to blob which members to ask last.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -14,51 +14,54 @@ use futures::{StreamExt as _, stream::FuturesUnordered};
 use tokio::time::{Instant, timeout_at};
 
 use super::{
-    Fetch, Harvest, Shortfall, Wanted, metadata,
+    Fetch, GatherOutcome, Shortfall, Wanted, metadata,
     slivers::{Headers, Slivers},
     symbols::SymbolsFor,
 };
 use crate::{Network, PeerError};
 
-/// Nobody waits for a healer, and every node that it gives up on costs traffic.
+/// How long a node may make no progress. It is longer than for a reader, since no user waits for
+/// healing, and every request that is given up wastes traffic.
 const STALL: Duration = Duration::from_secs(3);
-/// Bytes a second. A member that trickles would otherwise hold a blob's place and memory for hours.
-const LEAST_RATE: f64 = 8192.0;
+/// The minimum rate, in bytes a second. A member that sends very slowly would otherwise tie up a
+/// healing slot and its memory for hours.
+const MIN_RATE: f64 = 8192.0;
 /// How long a census waits for the last `f` shards, if the others hold enough of every blob.
 const CENSUS_GRACE: Duration = Duration::from_millis(250);
 
-/// How a member has let the node down.
+/// How a member has failed this node.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 enum Fault {
-    /// It missed a census, which it may have for being far away.
+    /// It did not answer a census in time, perhaps only because it is far away.
     Late,
     /// It was slow in a transfer, or broke off.
     Slow,
+    /// It sent wrong data, or broke the protocol.
     Wrong,
 }
 
 impl Fault {
     const ALL: [Self; 3] = [Self::Late, Self::Slow, Self::Wrong];
 
-    /// How long it is asked last for that.
+    /// How long a member is asked last after this fault.
     fn penalty(self) -> Duration {
         Duration::from_secs(if self == Self::Wrong { 600 } else { 60 })
     }
 }
 
-/// Fetches from the connected members for a node that heals. Members that have let it down are
-/// asked last, so that one bad member delays one blob and not each.
+/// Fetches from the connected members for a node that heals. Members that have failed recently are
+/// asked last, so that one bad member delays one blob and not every blob.
 #[derive(Debug)]
 pub struct Sources {
     network: Network,
-    /// Until when each is asked last.
-    shunned: Mutex<HashMap<(PeerId, Fault), Instant>>,
+    /// When each member's penalty for each kind of fault ends.
+    penalised: Mutex<HashMap<(PeerId, Fault), Instant>>,
 }
 
 impl Sources {
     /// Uses the connections of `network`, and counts its own traffic.
     pub fn new(network: &Network) -> Self {
-        Self { network: network.metered(), shunned: Mutex::default() }
+        Self { network: network.metered(), penalised: Mutex::default() }
     }
 
     /// The bytes received so far.
@@ -66,25 +69,26 @@ impl Sources {
         self.network.traffic().received()
     }
 
-    /// The connected members, those in good standing first.
+    /// The connected members, with those that have a penalty last.
     pub fn seats(&self, committee: &Committee) -> Vec<Seat> {
-        let (good, shunned) = self.standing(committee, &Fault::ALL);
-        good.into_iter().chain(shunned).collect()
+        let (good, penalised) = self.split_by_penalty(committee, &Fault::ALL);
+        good.into_iter().chain(penalised).collect()
     }
 
     /// Adds to each blob's count the shards of which other members say that they have a sliver.
     ///
-    /// Shunned members are waited for only while some blob has too few shards to be healed.
-    /// Members refuse more than [`MAX_CENSUS`](floe_proto::wire::MAX_CENSUS) blobs.
+    /// Members with a penalty are waited for only while some blob has too few shards to be healed.
+    /// Members refuse a census of more than [`MAX_CENSUS`](floe_proto::wire::MAX_CENSUS) blobs.
     pub async fn census(&self, committee: &Committee, blobs: &mut [(BlobId, usize)]) {
         if blobs.is_empty() {
             return;
         }
         let ids: Vec<BlobId> = blobs.iter().map(|(id, _)| *id).collect();
-        let (mut awaited, shunned) = self.standing(committee, &Fault::ALL);
+        let (mut awaited, penalised) = self.split_by_penalty(committee, &Fault::ALL);
         let ask =
             async |seat: Seat| (seat, self.network.census(committee.peer_id(seat), &ids).await);
-        let mut answers: FuturesUnordered<_> = awaited.union(&shunned).copied().map(ask).collect();
+        let mut answers: FuturesUnordered<_> =
+            awaited.union(&penalised).copied().map(ask).collect();
         let (shards, mut deadline) = (committee.shards(), Instant::now() + STALL);
         loop {
             if blobs.iter().all(|(_, count)| *count >= shards.threshold(Axis::Primary)) {
@@ -102,7 +106,7 @@ impl Sources {
                 *total += count.min(committee.weight([seat]));
             }
         }
-        awaited.into_iter().for_each(|seat| self.shun(committee.peer_id(seat), Fault::Late));
+        awaited.into_iter().for_each(|seat| self.penalise(committee.peer_id(seat), Fault::Late));
     }
 
     /// Recovers a blob's metadata from the node's own headers and those of others.
@@ -119,12 +123,13 @@ impl Sources {
         let (metadata, false_shards) =
             metadata::recover((id, shards), headers, wanted, gather).await?;
         for shard in false_shards {
-            self.shun(committee.peer_id(committee.owner(shard)), Fault::Wrong);
+            self.penalise(committee.peer_id(committee.owner(shard)), Fault::Wrong);
         }
         Ok(metadata)
     }
 
-    /// Enough symbols beside those of the shards in `own`, with one request to each that is asked.
+    /// Fetches enough symbols for `recovery`, counting those of the shards in `own` as present.
+    /// Each node that is asked gets one request.
     pub async fn symbols(
         &self,
         committee: &Committee,
@@ -136,7 +141,7 @@ impl Sources {
         self.gather(committee, wanted, SymbolsFor(recovery)).await.enough()
     }
 
-    /// Enough slivers to decode, beside those of the shards in `own`.
+    /// Fetches enough slivers to decode, counting those of the shards in `own` as present.
     pub async fn slivers(
         &self,
         committee: &Committee,
@@ -150,13 +155,13 @@ impl Sources {
         Ok(found.into_iter().map(|(_, sliver)| sliver).collect())
     }
 
-    /// Those of `shards` whose owner is connected, and has not failed in a transfer of late.
+    /// Those of `shards` whose owner is connected, and has not failed in a transfer recently.
     pub fn within_reach(
         &self,
         committee: &Committee,
         mut shards: Vec<ShardIndex>,
     ) -> Vec<ShardIndex> {
-        let (good, _) = self.standing(committee, &[Fault::Slow, Fault::Wrong]);
+        let (good, _) = self.split_by_penalty(committee, &[Fault::Slow, Fault::Wrong]);
         shards.retain(|shard| good.contains(&committee.owner(*shard)));
         shards
     }
@@ -173,13 +178,13 @@ impl Sources {
         let need = order.len();
         let wanted = Wanted {
             stall: STALL,
-            least_rate: LEAST_RATE,
-            takes_any: true,
+            min_rate: MIN_RATE,
+            accepts_partial: true,
             ..Wanted::new(order, need)
         };
-        let harvest =
+        let outcome =
             self.gather(committee, wanted, Slivers(id, axis, Spool::with_memory(u64::MAX))).await;
-        harvest.items.into_iter().flat_map(|(_, sliver)| sliver.load()).collect()
+        outcome.items.into_iter().flat_map(|(_, sliver)| sliver.load()).collect()
     }
 
     async fn gather<F: Fetch>(
@@ -187,56 +192,58 @@ impl Sources {
         committee: &Committee,
         wanted: Wanted,
         fetch: F,
-    ) -> Harvest<F::Item> {
-        let harvest = self.network.gather(committee, wanted, fetch, |_| ()).await;
-        let slow = harvest.report.slow.iter().map(|seat| (seat, &PeerError::Silent));
-        for (seat, error) in slow.chain(&harvest.report.failures) {
+    ) -> GatherOutcome<F::Item> {
+        let outcome = self.network.gather(committee, wanted, fetch, |_| ()).await;
+        let slow = outcome.report.slow.iter().map(|seat| (seat, &PeerError::Silent));
+        for (seat, error) in slow.chain(&outcome.report.failures) {
             let fault = match error {
                 // A refusal costs one round trip, and may be about this blob alone.
                 PeerError::Refused(_) | PeerError::Spill(_) => continue,
                 PeerError::Wrong(_) | PeerError::Malformed(_) | PeerError::TooLarge => Fault::Wrong,
                 _ => Fault::Slow,
             };
-            self.shun(committee.peer_id(*seat), fault);
+            self.penalise(committee.peer_id(*seat), fault);
         }
-        harvest
+        outcome
     }
 
-    /// Source slivers come first, since they need no decoding and differ from blob to blob.
+    /// The shards to ask, best first. Source slivers come first, since they need no decoding, and
+    /// their shards differ from blob to blob.
     fn wanted(&self, committee: &Committee, id: BlobId, axis: Axis, own: &[ShardIndex]) -> Wanted {
         let mut all = committee.shards().source_first(&id, axis);
-        // After a handover the old owner has them too.
+        // The node's own shards may be listed under their old owner during a handover, so leave
+        // them out.
         all.retain(|shard| !own.contains(shard));
         let need = committee.shards().threshold(axis).saturating_sub(own.len());
         let owned_by = |seats: BTreeSet<Seat>| {
             all.iter().copied().filter(move |shard| seats.contains(&committee.owner(*shard)))
         };
-        let (good, shunned) = self.standing(committee, &Fault::ALL);
-        let order = owned_by(good).chain(owned_by(shunned)).collect();
-        Wanted { stall: STALL, least_rate: LEAST_RATE, ..Wanted::new(order, need) }
+        let (good, penalised) = self.split_by_penalty(committee, &Fault::ALL);
+        let order = owned_by(good).chain(owned_by(penalised)).collect();
+        Wanted { stall: STALL, min_rate: MIN_RATE, ..Wanted::new(order, need) }
     }
 
-    /// The connected members that are not shunned for one of `faults`, and those that are.
-    fn standing(
+    /// Splits the connected members into those with no penalty for any of `faults`, and the others.
+    fn split_by_penalty(
         &self,
         committee: &Committee,
         faults: &[Fault],
     ) -> (BTreeSet<Seat>, BTreeSet<Seat>) {
-        let (mut shunned, now) = (self.shunned(), Instant::now());
-        shunned.retain(|_, until| *until > now);
+        let (mut penalised, now) = (self.penalised(), Instant::now());
+        penalised.retain(|_, until| *until > now);
         let is_good =
-            |peer: PeerId| faults.iter().all(|fault| !shunned.contains_key(&(peer, *fault)));
+            |peer: PeerId| faults.iter().all(|fault| !penalised.contains_key(&(peer, *fault)));
         committee
             .seats()
             .filter(|seat| self.network.is_connected(committee.peer_id(*seat)))
             .partition(|seat| is_good(committee.peer_id(*seat)))
     }
 
-    fn shun(&self, peer: PeerId, fault: Fault) {
-        self.shunned().insert((peer, fault), Instant::now() + fault.penalty());
+    fn penalise(&self, peer: PeerId, fault: Fault) {
+        self.penalised().insert((peer, fault), Instant::now() + fault.penalty());
     }
 
-    fn shunned(&self) -> MutexGuard<'_, HashMap<(PeerId, Fault), Instant>> {
-        self.shunned.lock().unwrap_or_else(PoisonError::into_inner)
+    fn penalised(&self) -> MutexGuard<'_, HashMap<(PeerId, Fault), Instant>> {
+        self.penalised.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

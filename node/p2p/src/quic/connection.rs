@@ -22,7 +22,7 @@ use tokio::{io::Join, time::timeout};
 use tokio_util::compat::{Compat, TokioAsyncReadCompatExt as _};
 
 use super::{
-    door::{Arrival, Guest},
+    gate::{Arrival, StrangerConnection},
     settings::HANDSHAKE_TIMEOUT,
     tls,
 };
@@ -30,10 +30,10 @@ use super::{
 type Stream = Compat<Join<RecvStream, SendStream>>;
 type Streams = BoxStream<'static, Result<(SendStream, RecvStream), ConnectionError>>;
 
-/// The connection, and its place if it is a stranger's.
-type Link = (quinn::Connection, Option<Arc<Guest>>);
+/// A connection, with its permits if it is a stranger's.
+type Link = (quinn::Connection, Option<Arc<StrangerConnection>>);
 
-/// Finishes a handshake, and says with whom.
+/// Finishes a handshake, and returns the peer's ID with the connection.
 pub(super) async fn identify(connecting: Connecting) -> io::Result<(PeerId, quinn::Connection)> {
     let link = timeout(HANDSHAKE_TIMEOUT, connecting).await??;
     Ok((tls::peer_of(&link).ok_or(io::ErrorKind::InvalidData)?, link))
@@ -52,12 +52,12 @@ impl Links {
         self.all().get(&peer).map_or(0, |(link, _)| link.stats().udp_tx.bytes)
     }
 
-    pub(crate) fn guest(&self, peer: PeerId) -> Option<Arc<Guest>> {
+    pub(crate) fn stranger(&self, peer: PeerId) -> Option<Arc<StrangerConnection>> {
         self.all().get(&peer)?.1.clone()
     }
 
-    pub(super) fn add(self, (peer, link, guest): Arrival) -> (PeerId, Connection) {
-        self.all().insert(peer, (link.clone(), guest.clone()));
+    pub(super) fn add(self, (peer, link, stranger): Arrival) -> (PeerId, Connection) {
+        self.all().insert(peer, (link.clone(), stranger.clone()));
         let accept = async |link: quinn::Connection| Some((link.accept_bi().await, link));
         let open = async |link: quinn::Connection| Some((link.open_bi().await, link));
         let (inbound, outbound) = (
@@ -65,8 +65,8 @@ impl Links {
             stream::unfold(link.clone(), open).boxed(),
         );
         let eviction = async move {
-            match guest {
-                Some(guest) => drop(guest.requester.stay_for(pending::<()>()).await),
+            match stranger {
+                Some(stranger) => drop(stranger.requester.stay_for(pending::<()>()).await),
                 None => pending().await,
             }
         };
@@ -81,13 +81,14 @@ pub(crate) struct Connection {
     link: quinn::Connection,
     inbound: Streams,
     outbound: Streams,
-    /// It holds a stranger's place, and ends when that goes to another.
+    /// Holds a stranger's permits, and completes when the stranger is evicted.
     eviction: Fuse<BoxFuture<'static, ()>>,
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        // Its streams would keep it open, outside of every limit.
+        // Close it explicitly. Otherwise its streams would keep it open, and no limit would count
+        // it.
         self.link.close(VarInt::from_u32(0), &[]);
         let mut links = self.links.all();
         if links.get(&self.peer).is_some_and(|(last, _)| last.stable_id() == self.link.stable_id())
@@ -126,7 +127,7 @@ impl StreamMuxer for Connection {
         Poll::Ready(Ok(()))
     }
 
-    /// quinn drives the connection in a task of its own.
+    /// Reports only an eviction, since quinn drives the connection in a task of its own.
     fn poll(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,

@@ -1,4 +1,4 @@
-//! The sizes and times of QUIC. `docs/performance.md` has the measurements behind them.
+//! QUIC's buffer sizes and timeouts. `docs/performance.md` has the measurements behind them.
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
@@ -14,32 +14,36 @@ use super::tls;
 
 /// How long a dead node takes to count as unreachable.
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(4);
-/// Most of what an idle node does, with a connection to every member. A lost ping is sent again.
+/// The time between pings. They are most of an idle node's work, since it is connected to every
+/// member. A lost ping is sent again before the connection times out.
 const KEEP_ALIVE: Duration = Duration::from_secs(7);
-const SILENCE_MS: u32 = 10_000;
+const IDLE_TIMEOUT_MS: u32 = 10_000;
 const MAX_STREAMS: u32 = 256;
-/// Unread bytes on one stream: 40 MB/s with each node at 100 ms. It takes four stuck streams to
-/// block a connection.
+/// The most unread bytes on one stream. That allows 40 MB/s from each node at a round trip of 100
+/// ms, and it takes four stuck streams to block a connection.
 const STREAM_WINDOW: u32 = 4 << 20;
-/// A connection's bytes that are unread and that are unacknowledged, by [`Way`].
+/// A connection's receive window and send window, by [`Direction`].
 const WIDE: [u32; 2] = [4 * STREAM_WINDOW, 2 * STREAM_WINDOW];
 const NARROW: [u32; 2] = [128 << 10, 256 << 10];
-/// Diallers that have not been looked at yet, and the bytes of their packets.
+/// The most incoming connections that wait to be accepted, and the most bytes of their packets.
 const BACKLOG: (usize, u64) = (1024, 16 << 20);
-/// Three times the standard's, which saves a small blob a round trip or two.
+/// The initial congestion window. It is three times the standard's, which saves a small blob a
+/// round trip or two.
 const INITIAL_WINDOW: u64 = 32 * 1460;
-/// Where the path allows it. quinn hands the kernel ten datagrams at once, in at most 64 KiB.
+/// The largest datagram, where the path allows it. quinn hands the kernel ten datagrams at once,
+/// which must fit in 64 KiB.
 const MAX_DATAGRAM: u16 = 6500;
-/// Linux grants up to `net.core.rmem_max` and `wmem_max`.
+/// The size that is requested for socket buffers. Linux grants up to `net.core.rmem_max` and
+/// `wmem_max`.
 const SOCKET_BUFFER: usize = 4 << 20;
 
 #[derive(Debug, Clone, Copy)]
-pub(crate) enum Way {
+pub(crate) enum Direction {
     In,
     Out,
 }
 
-impl Way {
+impl Direction {
     pub(super) fn widen(self, link: &quinn::Connection) {
         let window = WIDE[self as usize];
         match self {
@@ -65,7 +69,7 @@ fn transport([receive, send]: [u32; 2]) -> Arc<TransportConfig> {
         .max_concurrent_uni_streams(VarInt::from_u32(0))
         .datagram_receive_buffer_size(None)
         .keep_alive_interval(Some(KEEP_ALIVE))
-        .max_idle_timeout(Some(VarInt::from_u32(SILENCE_MS).into()))
+        .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
         .allow_spin(false)
         .stream_receive_window(STREAM_WINDOW.into())
         .receive_window(receive.into())
@@ -77,7 +81,8 @@ fn transport([receive, send]: [u32; 2]) -> Arc<TransportConfig> {
 
 impl Settings {
     pub(super) fn new(keypair: &Keypair) -> Self {
-        // With a key that outlives the process, a restarted node can end its old connections.
+        // The key for stateless resets outlives the process, so that a restarted node can end its
+        // old connections.
         let mut endpoint = (keypair.derive_secret(b"floe quic reset"))
             .map(|secret| EndpointConfig::new(Arc::new(hmac::Key::new(hmac::HMAC_SHA256, &secret))))
             .unwrap_or_default();
@@ -89,7 +94,7 @@ impl Settings {
         let (mut client, mut server) =
             (ClientConfig::new(Arc::new(client)), ServerConfig::with_crypto(Arc::new(server)));
         client.transport_config(transport(WIDE));
-        // libp2p takes a connection's address for fixed.
+        // Migration is off, since libp2p assumes that a connection's address never changes.
         server.transport_config(transport(NARROW)).migration(false);
         server.max_incoming(BACKLOG.0).incoming_buffer_size_total(BACKLOG.1);
         Self { endpoint, client, server }
@@ -100,7 +105,7 @@ impl Settings {
         if address.is_ipv6() {
             socket.set_only_v6(true)?;
         }
-        // Some systems refuse a size in place of capping it. Their default works, more slowly.
+        // Some systems refuse a large size instead of capping it. Their default works, more slowly.
         let _ = (
             socket.set_recv_buffer_size(SOCKET_BUFFER),
             socket.set_send_buffer_size(SOCKET_BUFFER),

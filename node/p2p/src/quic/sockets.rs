@@ -15,7 +15,8 @@ use super::{connection::identify, settings::Settings};
 #[derive(Default)]
 struct Bound {
     listening: Vec<Endpoint>,
-    /// For addresses that no listening socket reaches, by the address that each is bound to.
+    /// Sockets for dialling what no listening socket can reach, by the address that each is bound
+    /// to.
     dialling: HashMap<IpAddr, Endpoint>,
 }
 
@@ -43,12 +44,13 @@ impl Sockets {
         &self,
         remote: SocketAddr,
     ) -> io::Result<(PeerId, quinn::Connection)> {
-        // An address as the server's name is not sent, and libp2p asks that none be.
+        // libp2p asks that no server name (SNI) be sent, and none is if the name is an IP address.
         let connecting = self.endpoint_for(remote.ip())?.connect(remote, &remote.ip().to_string());
         identify(connecting.map_err(io::Error::other)?).await
     }
 
-    /// A node dials from the port at which it listens, so that it needs one hole in a firewall.
+    /// The socket to dial from. A node prefers the one at which it listens, so that a firewall
+    /// needs only one open port.
     fn endpoint_for(&self, remote: IpAddr) -> io::Result<Endpoint> {
         let reaches = |own: IpAddr| {
             own.is_ipv4() == remote.is_ipv4()

@@ -27,7 +27,8 @@ pub(super) fn peer_of(connection: &quinn::Connection) -> Option<PeerId> {
     Some(checked(chain.first()?).ok()?.peer_id())
 }
 
-/// Accepts any peer that proves its ID. The swarm compares that with the one that it dialled.
+/// Accepts any peer that proves its ID. The swarm then compares that ID with the one that it
+/// dialled.
 #[derive(Debug)]
 struct AnyPeer(Vec<SignatureScheme>);
 
@@ -88,7 +89,8 @@ pub(super) fn configure(keypair: &Keypair) -> (QuicClientConfig, QuicServerConfi
         .with_custom_certificate_verifier(Arc::new(verifier))
         .with_client_cert_resolver(stock.client_auth_cert_resolver);
     client.alpn_protocols = stock.alpn_protocols;
-    // Tickets are kept by host, and several peers may share one.
+    // Resumption is off, since session tickets are kept by host, and several peers may share a
+    // host.
     client.resumption = Resumption::disabled();
     let server = libp2p_tls::make_server_config(keypair).expect(SUITS);
     (client.try_into().expect(SUITS), server.try_into().expect(SUITS))

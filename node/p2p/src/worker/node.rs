@@ -17,14 +17,14 @@ use prost::Message as _;
 use tokio::sync::mpsc;
 use tokio_util::compat::FuturesAsyncReadCompatExt as _;
 
-use super::{QUEUE, Worker, search::Missing};
+use super::{QUEUE, Worker, search::MissingMembers};
 use crate::{
     Channel, GossipMessage, Inbox, ListenError, NodeOptions,
     dial_back::host,
     swarm::{self, BehaviourEvent},
 };
 
-/// Exchanges that the node has yet to look at. Strangers may fill half of these places.
+/// The most exchanges that wait for the node to take them. Strangers may fill half of the queue.
 const CHANNELS: usize = 1024;
 
 pub(super) struct Node {
@@ -34,12 +34,12 @@ pub(super) struct Node {
     topic: IdentTopic,
     channels: mpsc::Sender<(PeerId, Channel)>,
     gossip: mpsc::Sender<GossipMessage>,
-    pub(super) missing: Missing,
-    /// The number of the record with which each connected node introduced itself.
+    pub(super) missing: MissingMembers,
+    /// The sequence number of the address record with which each connected node introduced itself.
     pub(super) introduced: HashMap<PeerId, u64>,
     /// The host at the other end of each peer's newest connection.
     origins: HashMap<PeerId, IpAddr>,
-    /// How many records each connected stranger has put.
+    /// How many Kademlia records each connected stranger has put.
     pub(super) puts: HashMap<PeerId, u32>,
 }
 
@@ -74,7 +74,7 @@ impl Worker {
             topic: swarm::topic(domain),
             channels: channels.0,
             gossip: gossip.0,
-            missing: Missing::default(),
+            missing: MissingMembers::default(),
             introduced: HashMap::new(),
             origins: HashMap::new(),
             puts: HashMap::new(),
@@ -96,7 +96,7 @@ impl Worker {
                     || self.members.borrow().contains(&peer) =>
             {
                 let channel =
-                    Channel::new(stream.compat(), self.traffic.clone(), self.links.guest(peer));
+                    Channel::new(stream.compat(), self.traffic.clone(), self.links.stranger(peer));
                 let _ = node.channels.try_send((peer, channel));
             }
             SwarmEvent::Behaviour(BehaviourEvent::Gossip(gossipsub::Event::Message {
@@ -116,20 +116,20 @@ impl Worker {
                 step,
                 ..
             })) => {
-                let is_news = match result {
+                let is_newer = match result {
                     Ok(kad::GetRecordOk::FoundRecord(found)) => {
                         self.handle_record(&found.record, None)
                     }
                     _ => false,
                 };
-                if is_news || step.last {
+                if is_newer || step.last {
                     self.end_lookup(id);
                 }
             }
             SwarmEvent::ConnectionEstablished { peer_id, endpoint, .. } => {
                 node.origins.extend(host(endpoint.get_remote_address()).map(|ip| (peer_id, ip)));
                 node.missing.remove(peer_id);
-                self.update_standing(peer_id);
+                self.update_gossip_score(peer_id);
                 self.introduce_to(peer_id);
             }
             SwarmEvent::ConnectionClosed { peer_id, num_established: 0, .. } => {
@@ -151,15 +151,15 @@ impl Worker {
         self.node.as_ref()?.origins.get(&peer).copied()
     }
 
-    fn update_standing(&mut self, peer: PeerId) {
+    fn update_gossip_score(&mut self, peer: PeerId) {
         if let Some(gossip) = self.swarm.behaviour_mut().gossip.as_mut() {
-            swarm::set_standing(gossip, peer, self.members.borrow().contains(&peer));
+            swarm::set_membership_score(gossip, peer, self.members.borrow().contains(&peer));
         }
     }
 
     pub(super) fn set_members(&mut self, members: HashSet<PeerId>) {
         let before = self.members.send_replace(members.clone());
-        before.symmetric_difference(&members).for_each(|peer| self.update_standing(*peer));
+        before.symmetric_difference(&members).for_each(|peer| self.update_gossip_score(*peer));
         for gone in before.difference(&members) {
             self.swarm.behaviour_mut().limits.remove_peer_id(gone);
             if let Some(node) = &mut self.node {

@@ -7,7 +7,7 @@ use prost::Message as _;
 use super::Worker;
 use crate::dial_back::host;
 
-/// The records that a stranger may put before it has to connect anew. Each costs a signature check.
+/// How many records a stranger may put before it is disconnected. Each costs a signature check.
 const MAX_PUTS: u32 = 32;
 
 fn kad_record(record: &AddressRecord) -> kad::Record {
@@ -52,7 +52,7 @@ impl Worker {
         }
     }
 
-    /// A stranger may say where it is itself, and nothing else.
+    /// Handles a record that a peer has put. A stranger may put only its own.
     pub(super) fn handle_put(&mut self, record: &kad::Record, sender: PeerId) {
         let Some(node) = &mut self.node else { return };
         if !self.members.borrow().contains(&sender) {
@@ -70,7 +70,7 @@ impl Worker {
         self.handle_record(record, Some(sender));
     }
 
-    /// Says whether it is newer than the one that was known.
+    /// Verifies and stores a record. Returns whether it is newer than the one that was known.
     pub(super) fn handle_record(&mut self, record: &kad::Record, sender: Option<PeerId>) -> bool {
         let Some(node) = &mut self.node else { return false };
         let message = wire::AddressRecord::decode(&record.value[..]).ok();
@@ -81,25 +81,28 @@ impl Worker {
         };
         let (peer, sequence) = (record.peer_id(), record.sequence());
         if peer == *self.swarm.local_peer_id() {
-            // Signed by an earlier run whose clock was ahead.
+            // This is the node's own record. A newer one is from an earlier run whose clock was
+            // ahead, so publish one that supersedes it.
             if self.book.add_record(record) {
                 self.announce();
             }
             return false;
         }
-        let is_greeting = sender == Some(peer) && !node.introduced.contains_key(&peer);
-        // A node that introduces itself anew has restarted, and a connection to its old process
-        // lingers. Gossip greets a peer only on the first connection, so start afresh.
+        let is_introduction = sender == Some(peer) && !node.introduced.contains_key(&peer);
+        // A node that introduces itself with a newer record has restarted, and a connection to its
+        // old process lingers. Gossipsub sends its subscriptions only on a peer's first connection,
+        // so disconnect and start afresh.
         if sender == Some(peer) && *node.introduced.entry(peer).or_insert(sequence) < sequence {
             let _ = self.swarm.disconnect_peer_id(peer);
         }
-        // One that has no seat yet was not known to be a node when it connected.
-        if is_greeting && !self.members.borrow().contains(&peer) {
+        // A peer with no seat yet was not known to be a node when it connected, so it has not had
+        // this node's record.
+        if is_introduction && !self.members.borrow().contains(&peer) {
             self.introduce_to(peer);
         }
-        let is_news = self.book.record(peer).is_none_or(|known| known.sequence() < sequence);
+        let is_newer = self.book.record(peer).is_none_or(|known| known.sequence() < sequence);
         self.learn(record);
-        is_news
+        is_newer
     }
 
     /// Serves a new record to other nodes, and acts on it if it is a member's.
@@ -121,7 +124,8 @@ impl Worker {
         }
     }
 
-    /// Only members and bootstrap peers are routed to: a stranger's record could name any host.
+    /// Adds a peer to Kademlia's routing table. Only members and bootstrap peers are added, since a
+    /// stranger's record could name any host.
     pub(super) fn route_to(&mut self, peer: PeerId) {
         if let Some(kad) = self.swarm.behaviour_mut().kad.as_mut() {
             kad.remove_peer(&peer);

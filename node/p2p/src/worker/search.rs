@@ -13,27 +13,28 @@ use super::Worker;
 
 /// The pause between searches for a member doubles from the first of these to the second.
 const PAUSE: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(30));
-/// A lookup may ask twenty peers. When a whole network starts, everyone looks for everyone, and
-/// without a limit those lookups starve the handshakes that would make them needless.
+/// The most Kademlia lookups at a time. One may ask twenty peers. When a whole network starts,
+/// every node looks for every other, and without a limit those lookups starve the handshakes that
+/// would make them needless.
 const MAX_LOOKUPS: usize = 2;
 
 /// The members that are not connected.
 #[derive(Default)]
-pub(super) struct Missing {
+pub(super) struct MissingMembers {
     /// When to look for each, and the pause after that.
     due: HashMap<PeerId, (Instant, Duration)>,
     to_look_up: VecDeque<PeerId>,
     lookups: HashMap<QueryId, PeerId>,
 }
 
-impl Missing {
+impl MissingMembers {
     /// Looks for a member at once, starting with its last address.
     pub(super) fn add(&mut self, peer: PeerId) {
         self.remove(peer);
         self.due.insert(peer, (Instant::now(), PAUSE.0));
     }
 
-    /// The same after a pause, for one that has just hung up.
+    /// Looks for a member that has just disconnected, after a short pause.
     pub(super) fn add_lost(&mut self, peer: PeerId) {
         self.due.insert(peer, (Instant::now() + PAUSE.0, PAUSE.0));
     }
@@ -73,14 +74,14 @@ impl Worker {
             }
             *search = (now + search.1, PAUSE.1.min(2 * search.1));
         }
-        for (peer, _) in due.iter().filter(|(_, is_lost)| *is_lost) {
+        for (peer, _) in due.iter().filter(|(_, needs_lookup)| *needs_lookup) {
             node.missing.queue_lookup(*peer);
         }
         due.into_iter().for_each(|(peer, _)| self.dial(peer, Vec::new()));
         self.look_up();
     }
 
-    /// Stops a lookup that has brought news, or notes that it has ended.
+    /// Ends a lookup that has found a newer record or has run out, and starts the next.
     pub(super) fn end_lookup(&mut self, id: QueryId) {
         let Some((node, kad)) = self.node.as_mut().zip(self.swarm.behaviour_mut().kad.as_mut())
         else {
@@ -114,8 +115,8 @@ mod tests {
     async fn lookups_take_turns_and_stop_for_members_that_have_turned_up() {
         let own = PeerId::random();
         let mut kad = Behaviour::new(own, MemoryStore::new(own));
-        let (mut missing, peers) = (Missing::default(), [(); 4].map(|()| PeerId::random()));
-        let mut start = |missing: &mut Missing| {
+        let (mut missing, peers) = (MissingMembers::default(), [(); 4].map(|()| PeerId::random()));
+        let mut start = |missing: &mut MissingMembers| {
             peers
                 .iter()
                 .filter(|peer| missing.has(**peer))

@@ -1,14 +1,15 @@
-//! Where peers listen, as far as is known.
+//! The known addresses of peers.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
 use floe_proto::{AddressRecord, Multiaddr, PeerAddress, PeerId};
 
-/// Records of peers outside the committee. A node's record may arrive before its seat is known.
+/// The most records that are kept of peers outside the committee. Some must be, since a node's
+/// record may arrive before its seat is known.
 pub(crate) const MAX_STRANGERS: usize = 512;
 
 #[derive(Default)]
-pub(crate) struct Book {
+pub(crate) struct AddressBook {
     /// Addresses that the user gave.
     hints: HashMap<PeerId, Vec<Multiaddr>>,
     records: HashMap<PeerId, AddressRecord>,
@@ -16,7 +17,7 @@ pub(crate) struct Book {
     arrivals: VecDeque<PeerId>,
 }
 
-impl Book {
+impl AddressBook {
     pub(crate) fn add_hint(&mut self, PeerAddress { peer, address }: PeerAddress) {
         let hints = self.hints.entry(peer).or_default();
         if !hints.contains(&address) {
@@ -28,7 +29,7 @@ impl Book {
         self.hints.contains_key(&peer)
     }
 
-    /// Keeps a record unless one as new is known, and says whether it did.
+    /// Stores a record unless one at least as new is known. Returns whether it was stored.
     pub(crate) fn add_record(&mut self, record: AddressRecord) -> bool {
         let peer = record.peer_id();
         match self.records.get(&peer) {
@@ -40,7 +41,7 @@ impl Book {
         true
     }
 
-    /// Forgets the stranger who came first, if there are too many.
+    /// Removes the oldest record of a non-member if there are too many, and returns its peer.
     pub(crate) fn evict(&mut self, members: &HashSet<PeerId>) -> Option<PeerId> {
         if self.records.len() <= members.len() + MAX_STRANGERS {
             return None;
@@ -82,7 +83,7 @@ mod tests {
 
     #[test]
     fn an_old_record_does_not_replace_a_new_one() {
-        let mut book = Book::default();
+        let mut book = AddressBook::default();
         assert!(book.add_record(record(0, 5)));
         assert!(!book.add_record(record(0, 4)));
         assert!(book.add_record(record(0, 6)));
@@ -92,7 +93,7 @@ mod tests {
     #[test]
     fn strangers_push_out_only_one_another() {
         let members = HashSet::from([record(0, 1).peer_id()]);
-        let mut book = Book::default();
+        let mut book = AddressBook::default();
         for who in 0..MAX_STRANGERS as u16 + 20 {
             book.add_record(record(who, 1));
             book.evict(&members);
