@@ -15,14 +15,15 @@ use crate::dealing::{Dealing, G2_LEN, random_scalars, signs, weighted_key, x_of}
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Coin(pub [u8; 32]);
 
-/// One round's coin before it is known.
+/// The public key and the message of one round's coin, which make and check its shares.
 #[derive(Debug)]
-pub(crate) struct Toss {
+pub(crate) struct CoinScheme {
     commitments: Vec<G1Projective>,
     message: G2Projective,
 }
 
-/// Points of the curve, though perhaps not of the group.
+/// Decodes one share for each shard. They are points of the curve, but are not checked to be in the
+/// group.
 fn points(shards: &[ShardIndex], bytes: &[u8]) -> Option<Vec<G2Projective>> {
     let point = |bytes: &[u8; G2_LEN]| {
         G2Projective::from_compressed_unchecked(bytes)
@@ -47,8 +48,8 @@ fn lagrange(xs: &[Scalar]) -> Vec<Scalar> {
     xs.par_iter().map(weight).collect()
 }
 
-impl Toss {
-    /// `None` if there is no dealing.
+impl CoinScheme {
+    /// Sums the dealings into the coin's key. Returns `None` if there is no dealing.
     pub(crate) fn new<'a>(
         committee: &Committee,
         round: [u8; 32],
@@ -72,7 +73,7 @@ impl Toss {
         secrets.par_iter().flat_map_iter(sign).collect::<Vec<u8>>().into()
     }
 
-    pub(crate) fn is_true(&self, shards: &[ShardIndex], bytes: &[u8]) -> bool {
+    pub(crate) fn is_valid(&self, shards: &[ShardIndex], bytes: &[u8]) -> bool {
         let weights = random_scalars(shards.len());
         points(shards, bytes).is_some_and(|points| {
             !points.is_empty()
@@ -85,7 +86,8 @@ impl Toss {
         })
     }
 
-    /// The coin, if the first of these shares are enough and true. That takes a single check.
+    /// Combines the first `n - f` shares into the coin. Returns `None` if there are too few or one
+    /// is invalid. Only the result is verified, which takes a single check.
     pub(crate) fn combine<'a>(
         &self,
         shares: impl Iterator<Item = (&'a [ShardIndex], &'a Bytes)>,
@@ -99,8 +101,8 @@ impl Toss {
             }
         }
         let signature = G2Projective::multi_exp(values.get(..needed)?, &lagrange(&xs[..needed]));
-        let is_true =
+        let is_valid =
             is_in_group(&signature) && signs(self.commitments[0], self.message, signature);
-        is_true.then(|| Coin(Sha256::digest(signature.to_compressed()).into()))
+        is_valid.then(|| Coin(Sha256::digest(signature.to_compressed()).into()))
     }
 }

@@ -1,8 +1,9 @@
 //! One dealer's part of the coin's key: Feldman's verifiable secret sharing, with a share for each shard.
 //!
-//! Shares are sealed to their owner's long-term BLS key by Boneh and Franklin's scheme. The key that
-//! unseals them is that owner's signature over a statement which names the dealer. So a wiped node
-//! can make it again, and a complaint can show it to everyone and give away nothing else.
+//! Shares are sealed (encrypted) to their owner's long-term BLS key, by Boneh and Franklin's
+//! scheme. The key that unseals them is that owner's signature over a statement which names the
+//! dealer. So a wiped node can derive the key again, and a complaint can publish it without giving
+//! away anything else.
 
 use blstrs::{Compress as _, G1Affine, G1Projective, G2Affine, G2Projective, Gt, Scalar, pairing};
 use bytes::Bytes;
@@ -67,10 +68,10 @@ fn masks(secret: Gt) -> impl Fn(ShardIndex, [u8; SHARE_LEN]) -> [u8; SHARE_LEN] 
     }
 }
 
-/// A dealing of the right form, whose shares may still be wrong.
+/// A well-formed dealing, whose shares may still be wrong.
 ///
-/// Its bytes are a commitment to each coefficient, the proof of possession of the first, a one-time
-/// key, and the sealed share of each shard.
+/// Its bytes are a commitment to each coefficient, the proof of possession of the first
+/// coefficient, a one-time key, and the sealed share of each shard.
 #[derive(Debug)]
 pub(crate) struct Dealing {
     pub(crate) commitments: Vec<G1Projective>,
@@ -79,8 +80,9 @@ pub(crate) struct Dealing {
 }
 
 impl Dealing {
-    /// `label` is the statement whose signatures unseal it. The dealer's own, which it never shows, is
-    /// the `seed` of its secrets.
+    /// Makes a dealing. Each member unseals its shares with its signature over `label`. `seed` is
+    /// the dealer's own signature over `label`, which it never reveals, and all its secrets are
+    /// derived from that.
     pub(crate) fn deal(committee: &Committee, label: &Statement<'_>, seed: Signature) -> Bytes {
         let (shards, label) = (committee.shards(), label.to_bytes(committee.domain()));
         let seed = Sha512::new().chain_update(b"floe/deal/1").chain_update(seed.to_bytes());
@@ -115,7 +117,7 @@ impl Dealing {
         bytes.into()
     }
 
-    /// Makes the checks that anyone can make.
+    /// Parses a dealing, and makes the checks that need no secret key.
     pub(crate) fn parse(
         committee: &Committee,
         label: &Statement<'_>,
@@ -129,17 +131,18 @@ impl Dealing {
             commitments.as_chunks().0.par_iter().map(g1).collect::<Option<_>>()?;
         let label =
             G2Projective::hash_to_curve(&label.to_bytes(committee.domain()), POSSESSION, &[]);
-        let is_sound = sealed.len() == shards.get() * SHARE_LEN
+        let is_valid = sealed.len() == shards.get() * SHARE_LEN
             && signs(
                 commitments[0],
                 label,
                 G2Projective::from_compressed(possession).into_option()?,
             );
         let (one_time_key, sealed) = (g1(one_time_key)?.into(), sealed.as_chunks().0.to_vec());
-        is_sound.then_some(Self { commitments, one_time_key, sealed })
+        is_valid.then_some(Self { commitments, one_time_key, sealed })
     }
 
-    /// A member's shares, if they are the ones committed to. `key` is its signature over the label.
+    /// Unseals a member's shares, and returns them if they match the commitments. `key` is the
+    /// member's signature over the label.
     pub(crate) fn unseal(
         &self,
         committee: &Committee,

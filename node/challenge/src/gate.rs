@@ -1,12 +1,14 @@
 //! What a node may serve around a round.
 //!
-//! A cheater needs `C` secondary slivers or `R` primary ones of a blob to rebuild its own. The coin
-//! is known only once all but `f` shards have stopped serving, so with `f` accomplices it gets `2f`
-//! at most. That is too few secondary slivers, but enough primary ones. So those stop by the clock,
-//! also at a node that has been kept from hearing of the round.
+//! A cheater needs `C = n - f` secondary slivers or `R = n - 2f` primary ones of a blob to rebuild
+//! its own. The coin is known only once all but `f` shards have stopped serving, so with `f`
+//! accomplices it can fetch `2f` slivers at most. That is too few secondary slivers, but enough
+//! primary ones. So nodes stop serving primary slivers by their own clocks, even if they have been
+//! kept from hearing of the round.
 //!
-//! Symbols go by the kind of the sliver that they come from, even for a shard's owner. With those of
-//! `f` primary slivers, one more that a coalition has kept would give it all its secondary slivers.
+//! Symbols are withheld like the sliver that they come from, even from a shard's owner. Otherwise
+//! the symbols of `f` primary slivers, with one more sliver that a coalition has kept, would give
+//! the coalition all its secondary slivers.
 
 use std::sync::Arc;
 
@@ -15,27 +17,28 @@ use floe_proto::{Committee, Epoch, Round, Seat, Seats, Timetable};
 
 use crate::Sample;
 
-/// How far a node serves.
+/// What a node serves at one point of a round.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Stage {
-    /// Everything.
+    /// The node serves everything.
     Open,
-    /// It is time for a round, and none is known to have begun: no primary slivers.
+    /// It is time for a round, and none is known to have begun. The node serves no primary slivers.
     Gated,
-    /// A round has begun, or may have, and its coin is not known: nothing.
+    /// A round has begun, or may have, and its coin is not known. The node serves nothing.
     Paused,
-    /// Everything but the blobs of members that have yet to pass.
+    /// The sample is drawn. The node serves everything but the blobs of members that have yet to
+    /// pass.
     Drawn,
 }
 
-/// What a node knows of rounds.
+/// What a node knows of rounds, and so what it may serve.
 #[derive(Debug, Default)]
 pub struct Gate {
     timetable: Option<Timetable>,
     /// `None` until the chain has been read.
     round: Option<Round>,
-    /// Who is known to have acknowledged an epoch's round.
-    heard: Option<(Epoch, Seats)>,
+    /// The seats that are known to have acknowledged an epoch's round.
+    acknowledged: Option<(Epoch, Seats)>,
     begun: Option<u64>,
     sample: Option<([u8; 32], Arc<Sample>)>,
 }
@@ -52,9 +55,10 @@ impl Gate {
         self.begun
     }
 
-    /// Takes in the chain's newest block.
+    /// Records the round as the chain's newest block has it.
     pub fn observe(&mut self, round: Round) {
-        // A server that lags must not undo a promise to stop serving.
+        // `begun` is never cleared, since a server that lags must not undo a promise to stop
+        // serving.
         if round.id.is_some() {
             self.begun = Some(round.timetable.start);
         }
@@ -62,19 +66,19 @@ impl Gate {
         (self.timetable, self.round) = (Some(round.timetable), Some(round));
     }
 
-    /// Takes in an acknowledgement whose signature has been checked. Those of more than `f` shards
-    /// show that the round has begun.
+    /// Records an acknowledgement whose signature has been checked. Acknowledgements from more than
+    /// `f` shards show that the round has begun.
     pub fn hear(&mut self, committee: &Committee, seat: Seat, now: u64) {
-        self.heard.take_if(|(epoch, _)| *epoch != committee.epoch());
-        let (_, seats) = self.heard.get_or_insert((committee.epoch(), Seats::default()));
-        let is_news = !seats.has(seat);
+        self.acknowledged.take_if(|(epoch, _)| *epoch != committee.epoch());
+        let (_, seats) = self.acknowledged.get_or_insert((committee.epoch(), Seats::default()));
+        let is_new = !seats.has(seat);
         seats.add(seat);
-        if is_news && committee.weight(seats.iter()) > committee.shards().faulty() {
+        if is_new && committee.weight(seats.iter()) > committee.shards().faulty() {
             self.begun = self.start_at(now).or(self.begun);
         }
     }
 
-    /// Takes in the sample of the round with this ID.
+    /// Records the sample of the round with this ID.
     pub fn draw(&mut self, id: [u8; 32], sample: Arc<Sample>) {
         if self.round.is_some_and(|round| round.id == Some(id) && !round.is_over()) {
             self.sample = Some((id, sample));
@@ -90,7 +94,7 @@ impl Gate {
         self.timetable?.round_at(now)
     }
 
-    /// How far the node serves at the time `now`.
+    /// The node's stage at the time `now`.
     pub fn stage(&self, now: u64) -> Stage {
         let Some(start) = self.start_at(now) else { return Stage::Open };
         let Some(round) = self.round else { return Stage::Paused };

@@ -1,8 +1,8 @@
-//! One member's part in one epoch's coin: what it makes of the notices, and what it has to post.
+//! One member's part in one epoch's coin: how it processes the notices, and what it has to post.
 //!
-//! The key is the sum of the dealings that have the right form and no true complaint. Their dealers
-//! own more than `f` shards, so one is honest, and nobody can show a complaint against that one.
-//! Everyone judges the same notices in the same order, so the key needs no vote.
+//! The key is the sum of the dealings that are well-formed and have no valid complaint. The dealers
+//! own more than `f` shards, so one of them is honest, and no complaint against that one can be
+//! valid. Every member processes the same notices in the same order, so the key needs no vote.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -15,11 +15,13 @@ use floe_proto::{
     Committee, DkgMessage, Post, Round, Seat, SecretKey, Signature, Statement, Topic,
 };
 
-use crate::{Coin, coin::Toss, dealing::Dealing};
+use crate::{Coin, coin::CoinScheme, dealing::Dealing};
 
-/// The seconds that each seat leaves to the one before for a call that only some have to make.
+/// Only one member has to open the round, so each seat waits this many seconds longer than the one
+/// before.
 const STAGGER: u64 = 2;
-/// A dealer's seat, and the key that unseals the shares from it.
+/// The length of one entry of a complaint: a dealer's seat, and the key that unseals the shares
+/// from it.
 const COMPLAINT_LEN: usize = 97;
 
 /// What a member has to send to the chain.
@@ -36,15 +38,15 @@ struct Setup {
     read: Vec<DkgMessage>,
     /// The dealings that count, each with this member's shares if those are right.
     dealings: BTreeMap<Seat, (Dealing, Option<Vec<Scalar>>)>,
-    /// Members who have made a false complaint. No more of theirs are looked at.
-    slanderers: BTreeSet<Seat>,
+    /// Members who have made a false complaint. Their later complaints are ignored.
+    false_accusers: BTreeSet<Seat>,
 }
 
 #[derive(Debug)]
-struct Tossing {
+struct CoinState {
     round: [u8; 32],
-    toss: Toss,
-    /// Whether each member's shares are true, for those that had to be checked.
+    scheme: CoinScheme,
+    /// Whether each member's shares are valid, for those that had to be checked.
     verdicts: BTreeMap<Seat, bool>,
     coin: Option<Coin>,
 }
@@ -57,14 +59,15 @@ pub struct Participant {
     seat: Seat,
     key: SecretKey,
     setup: Setup,
-    tossing: Option<Tossing>,
+    coin_state: Option<CoinState>,
 }
 
 impl Participant {
-    /// `None` if `key` has no seat. `seating` is the chain's name for the epoch's beginning.
+    /// Returns `None` if `key` has no seat. `seating` is the hash by which the chain identifies the
+    /// epoch's start.
     pub fn new(committee: Arc<Committee>, seating: [u8; 32], key: SecretKey) -> Option<Self> {
         let seat = committee.seat_of(key.public())?;
-        Some(Self { committee, seating, seat, key, setup: Setup::default(), tossing: None })
+        Some(Self { committee, seating, seat, key, setup: Setup::default(), coin_state: None })
     }
 
     /// Its seat.
@@ -72,17 +75,18 @@ impl Participant {
         self.seat
     }
 
-    /// The dealings that it has checked and that count.
+    /// The number of dealings that it has checked and that count.
     pub fn dealings(&self) -> usize {
         self.setup.dealings.len()
     }
 
-    /// The round's coin, once enough true shares have been read.
+    /// The round's coin, once enough valid shares have been read.
     pub fn coin(&self) -> Option<Coin> {
-        self.tossing.as_ref()?.coin
+        self.coin_state.as_ref()?.coin
     }
 
-    /// Takes in all notices of `round`, as far as `payloads` has their bytes by their hashes.
+    /// Processes the notices of `round`, which must be all of them so far. `payloads` has their
+    /// bytes by hash. It stops at the first dealing or complaint whose bytes are missing.
     pub fn read(
         &mut self,
         round: &Round,
@@ -98,25 +102,32 @@ impl Participant {
         if !setup.starts_with(&self.setup.read) {
             self.setup = Setup::default();
         }
-        self.tossing.take_if(|tossing| Some(tossing.round) != round.id);
+        self.coin_state.take_if(|coin_state| Some(coin_state.round) != round.id);
         for notice in &setup[self.setup.read.len()..] {
             let Some(payload) = payloads.get(&notice.hash) else { return };
-            self.judge(notice, payload);
+            self.process_notice(notice, payload);
         }
-        if let Some(id) = round.id.filter(|_| self.tossing.is_none()) {
-            let toss = Toss::new(
+        if let Some(id) = round.id.filter(|_| self.coin_state.is_none()) {
+            let scheme = CoinScheme::new(
                 &self.committee,
                 id,
                 self.setup.dealings.values().map(|(dealing, _)| dealing),
             );
-            self.tossing =
-                toss.map(|toss| Tossing { round: id, toss, verdicts: BTreeMap::new(), coin: None });
+            self.coin_state = scheme.map(|scheme| CoinState {
+                round: id,
+                scheme,
+                verdicts: BTreeMap::new(),
+                coin: None,
+            });
         }
         let share = |notice: &DkgMessage| {
             Some((notice.seat, payloads.get(&notice.hash).filter(|bytes| !bytes.is_empty())?))
         };
-        if let Some(tossing) = self.tossing.as_mut().filter(|tossing| tossing.coin.is_none()) {
-            tossing.combine(&self.committee, acknowledgements.iter().filter_map(share).collect());
+        if let Some(coin_state) =
+            self.coin_state.as_mut().filter(|coin_state| coin_state.coin.is_none())
+        {
+            coin_state
+                .combine(&self.committee, acknowledgements.iter().filter_map(share).collect());
         }
     }
 
@@ -128,7 +139,7 @@ impl Participant {
         self.key.sign(self.committee.domain(), &self.label(dealer))
     }
 
-    fn judge(&mut self, notice: &DkgMessage, payload: &[u8]) {
+    fn process_notice(&mut self, notice: &DkgMessage, payload: &[u8]) {
         let (committee, author) = (&*self.committee, notice.seat);
         match notice.topic {
             Topic::Dealing => {
@@ -139,7 +150,7 @@ impl Participant {
             }
             Topic::Complaint(_) => {
                 for [dealer, key @ ..] in payload.as_chunks::<COMPLAINT_LEN>().0 {
-                    self.judge_complaint(author, Seat(*dealer), key);
+                    self.process_complaint(author, Seat(*dealer), key);
                 }
             }
             _ => {}
@@ -147,10 +158,13 @@ impl Participant {
         self.setup.read.push(*notice);
     }
 
-    fn judge_complaint(&mut self, author: Seat, dealer: Seat, key: &[u8]) {
+    fn process_complaint(&mut self, author: Seat, dealer: Seat, key: &[u8]) {
         let committee = &*self.committee;
-        let dealing =
-            self.setup.dealings.get(&dealer).filter(|_| !self.setup.slanderers.contains(&author));
+        let dealing = self
+            .setup
+            .dealings
+            .get(&dealer)
+            .filter(|_| !self.setup.false_accusers.contains(&author));
         let Some((dealing, _)) = dealing else { return };
         let is_own = |key: &Signature| {
             key.verify(committee.domain(), &self.label(dealer), &[committee.member(author).key])
@@ -159,29 +173,30 @@ impl Participant {
             Some(key) if dealing.unseal(committee, author, key).is_none() => {
                 drop(self.setup.dealings.remove(&dealer))
             }
-            _ => drop(self.setup.slanderers.insert(author)),
+            _ => drop(self.setup.false_accusers.insert(author)),
         }
     }
 
-    /// The dealers that count, and have given this member wrong shares.
-    fn cheats(&self) -> impl Iterator<Item = Seat> {
+    /// The dealers whose dealings still count, and who have given this member wrong shares.
+    fn cheating_dealers(&self) -> impl Iterator<Item = Seat> {
         self.setup.dealings.iter().filter(|(_, (_, own))| own.is_none()).map(|(dealer, _)| *dealer)
     }
 
-    /// What it has to send at the time `now`. Acknowledge only once the [`Gate`](crate::Gate) has
-    /// seen `round`.
+    /// What the member has to send at the time `now`. Acknowledge only once the
+    /// [`Gate`](crate::Gate) has seen `round`.
     pub fn duty(&self, round: &Round, now: u64) -> Option<Duty> {
         let (committee, timetable) = (&self.committee, round.timetable);
         let enough = committee.shards().faulty() + 1;
         if round.is_over() || now >= round.end {
             None
         } else if round.id.is_some() {
-            let is_due = self.tossing.is_some() && !round.acknowledged.has(self.seat);
+            let is_due = self.coin_state.is_some() && !round.acknowledged.has(self.seat);
             is_due.then_some(Duty::Post(Topic::Acknowledgement))
-        } else if let Some(dealer) = self.cheats().next() {
+        } else if let Some(dealer) = self.cheating_dealers().next() {
             Some(Duty::Post(Topic::Complaint(dealer)))
         } else if committee.weight(round.dealers.iter()) < enough {
-            // Each wave is enough by itself, so the later ones pay for nothing if the first is up.
+            // Seats deal in waves, each with enough shards by itself. So the later waves pay no gas
+            // if the first is online.
             let before = committee.weight((0..self.seat.0).map(Seat));
             let wave = before / enough;
             let is_due = now >= timetable.dealing_time(wave) && !round.dealers.has(self.seat);
@@ -205,8 +220,9 @@ impl Participant {
                 ),
             ),
             Topic::Complaint(first) => {
-                let dealers =
-                    [first].into_iter().chain(self.cheats().filter(|other| *other != first));
+                let dealers = [first]
+                    .into_iter()
+                    .chain(self.cheating_dealers().filter(|other| *other != first));
                 let entry = |dealer: Seat| {
                     [dealer.0].into_iter().chain(self.unsealing_key(dealer).to_bytes())
                 };
@@ -231,19 +247,19 @@ impl Participant {
         let add = |sum: Vec<Scalar>, part: Option<&Vec<Scalar>>| {
             Some(sum.iter().zip(part?).map(|(a, b)| a + b).collect())
         };
-        Some(self.tossing.as_ref()?.toss.share(&parts.try_fold(first, add)?))
+        Some(self.coin_state.as_ref()?.scheme.share(&parts.try_fold(first, add)?))
     }
 }
 
-impl Tossing {
-    /// Checks members' shares one by one only if they don't give the coin together.
+impl CoinState {
+    /// Tries to combine the shares into the coin. It checks them one by one only if that fails.
     fn combine(&mut self, committee: &Committee, shares: BTreeMap<Seat, &Bytes>) {
         for is_second_try in [false, true] {
             if is_second_try {
                 for (seat, bytes) in &shares {
                     self.verdicts
                         .entry(*seat)
-                        .or_insert_with(|| self.toss.is_true(committee.shards_of(*seat), bytes));
+                        .or_insert_with(|| self.scheme.is_valid(committee.shards_of(*seat), bytes));
                 }
             }
             let usable =
@@ -254,7 +270,7 @@ impl Tossing {
                 return;
             }
             self.coin = self
-                .toss
+                .scheme
                 .combine(usable().map(|(seat, bytes)| (committee.shards_of(*seat), *bytes)));
             if self.coin.is_some() {
                 return;

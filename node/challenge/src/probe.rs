@@ -6,16 +6,18 @@ use floe_codec::{
     verify_slivers,
 };
 
-use crate::{Coin, dice::Dice};
+use crate::{Coin, rng::SeededRng};
 
-/// The evidence that one member sends to another, shared among its blobs. Each blob takes at least
-/// one header and one symbol.
+/// The bytes of evidence that one member sends to another, which are shared among its blobs. Each
+/// blob takes at least one header and one symbol, even if that exceeds its part.
 const BUDGET: usize = 5 << 20;
 /// A larger sliver is never sent whole.
 const MAX_WHOLE: usize = 64 << 10;
-/// For one blob: the most shards, the most symbols, and the bytes of slivers worth reading for them.
+/// The most shards that are probed for one blob.
 const MAX_SHARDS: usize = 4;
+/// The most symbols that are shown for one blob.
 const MAX_SYMBOLS: usize = 64;
+/// Further shards are probed for symbols only while their slivers stay within this many bytes.
 const MAX_READ: usize = 1 << 20;
 
 /// Some of a member's primary slivers of one blob, whole or as symbols that the coin has picked.
@@ -26,7 +28,7 @@ pub struct Probe {
     id: BlobId,
     layout: Layout,
     shards: Vec<ShardIndex>,
-    /// The secondary slivers that cross at the symbols. With none, the slivers go whole.
+    /// The columns whose symbols must be shown. If there are none, the slivers are shown whole.
     columns: Vec<PairIndex>,
 }
 
@@ -48,10 +50,10 @@ impl Probe {
             let symbols = (allowance / each).clamp(1, MAX_SYMBOLS);
             (symbols.min(MAX_READ / sliver), symbols)
         };
-        let mut dice = Dice::new(coin, &id.0);
-        let mut shards = dice.choose(own.to_vec(), shards.clamp(1, MAX_SHARDS));
+        let mut rng = SeededRng::new(coin, &id.0);
+        let mut shards = rng.choose(own.to_vec(), shards.clamp(1, MAX_SHARDS));
         shards.sort();
-        let columns = dice.choose(layout.shards().pairs().collect(), symbols / shards.len().max(1));
+        let columns = rng.choose(layout.shards().pairs().collect(), symbols / shards.len().max(1));
         Self { id, layout, shards, columns }
     }
 
@@ -60,12 +62,12 @@ impl Probe {
         self.id
     }
 
-    /// Its sizes.
+    /// The blob's layout.
     pub fn layout(&self) -> Layout {
         self.layout
     }
 
-    /// The shards whose slivers it takes, in ascending order.
+    /// The shards whose slivers are probed, in ascending order.
     pub fn shards(&self) -> &[ShardIndex] {
         &self.shards
     }
@@ -83,7 +85,8 @@ impl Probe {
         self.shards.len() * self.each_len()
     }
 
-    /// The evidence, from the headers and primary slivers of [`Self::shards`], if they are all true.
+    /// Builds the evidence from the headers and primary slivers of [`Self::shards`]. Returns `None`
+    /// if it would not pass the check.
     pub fn answer(&self, slivers: &[(PairHeader, Bytes)]) -> Option<Bytes> {
         let slivers = Vec::from_iter(slivers.iter().map(|(header, data)| (header, data.clone())));
         slivers.iter().all(|(header, _)| header.layout() == self.layout).then_some(())?;
@@ -99,7 +102,7 @@ impl Probe {
         Some(Bytes::from(Vec::from_iter(pieces).concat())).filter(|evidence| self.check(evidence))
     }
 
-    /// Whether the blob's ID vouches for the evidence.
+    /// Whether the evidence verifies against the blob's ID.
     pub fn check(&self, evidence: &Bytes) -> bool {
         let shards = self.layout.shards();
         let split = |(shard, bytes): (&ShardIndex, &[u8])| {

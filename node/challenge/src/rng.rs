@@ -1,16 +1,17 @@
-//! Numbers drawn from the coin. Every node and every release must draw the same.
+//! Random numbers that are derived from the coin. Every node and every release must derive the same
+//! ones.
 
 use sha2::{Digest as _, Sha256};
 
 use crate::Coin;
 
-pub(crate) struct Dice {
+pub(crate) struct SeededRng {
     seed: Sha256,
     count: u64,
 }
 
-impl Dice {
-    /// `purpose` tells this run of numbers from others of the same coin.
+impl SeededRng {
+    /// `purpose` separates this sequence of numbers from others of the same coin.
     pub(crate) fn new(coin: Coin, purpose: &[u8]) -> Self {
         Self { seed: Sha256::new().chain_update(coin.0).chain_update(purpose), count: 0 }
     }
@@ -22,7 +23,7 @@ impl Dice {
         u128::from_be_bytes(hash.as_chunks().0[0]) % bound
     }
 
-    /// `count` of `items`, or all, in a random order.
+    /// Picks `count` of `items`, or all if there are fewer, in a random order.
     pub(crate) fn choose<T>(&mut self, mut items: Vec<T>, count: usize) -> Vec<T> {
         for next in 0..count.min(items.len()) {
             let chosen = next + self.below((items.len() - next) as u128) as usize;

@@ -5,12 +5,13 @@ use std::{collections::HashMap, sync::Arc};
 use floe_codec::{BlobId, Layout};
 use floe_proto::{Committee, Seat};
 
-use crate::{Coin, Probe, dice::Dice};
+use crate::{Coin, Probe, rng::SeededRng};
 
-/// Items that come out at random, each by its weight: a tree of sums, with the weights as leaves.
-struct Urn(Vec<u128>);
+/// Draws items at random by weight, without replacement. It is a tree of sums, with the weights as
+/// leaves.
+struct WeightedSampler(Vec<u128>);
 
-impl Urn {
+impl WeightedSampler {
     fn new(weights: impl ExactSizeIterator<Item = u64>) -> Self {
         let leaves = weights.len().next_power_of_two();
         let mut sums: Vec<u128> = vec![0; leaves];
@@ -22,9 +23,9 @@ impl Urn {
         Self(sums)
     }
 
-    fn take(&mut self, dice: &mut Dice) -> Option<usize> {
+    fn take(&mut self, rng: &mut SeededRng) -> Option<usize> {
         let (sums, mut node) = (&mut self.0, 1);
-        let (leaves, mut point) = (sums.len() / 2, (sums[1] > 0).then(|| dice.below(sums[1]))?);
+        let (leaves, mut point) = (sums.len() / 2, (sums[1] > 0).then(|| rng.below(sums[1]))?);
         while node < leaves {
             node *= 2;
             if point >= sums[node] {
@@ -38,8 +39,8 @@ impl Urn {
     }
 }
 
-/// One round's blobs for each member. No blob has two: a member's evidence is sent to everyone, and
-/// enough of it for one blob would rebuild a cheater's slivers of that blob.
+/// One round's blobs for each member. No blob goes to two members: a member's evidence is sent to
+/// everyone, and enough evidence for one blob would rebuild a cheater's slivers of it.
 #[derive(Debug)]
 pub struct Sample {
     coin: Coin,
@@ -49,10 +50,11 @@ pub struct Sample {
 }
 
 impl Sample {
-    /// Draws up to `most` for each member from `blobs`, each as likely as it is large.
+    /// Draws up to `most` of `blobs` for each member, with a probability in proportion to their
+    /// size.
     ///
-    /// Members take turns, so each gets its part of the largest. `blobs` has IDs and lengths in any
-    /// order, and may have repeats.
+    /// Members take turns, so each gets its share of the largest blobs. `blobs` has IDs and lengths
+    /// in any order, and may have repeats.
     pub fn draw(
         coin: Coin,
         committee: Arc<Committee>,
@@ -64,13 +66,14 @@ impl Sample {
         let with_layout =
             |(id, len): (BlobId, u64)| Some((id, Layout::new(committee.shards(), len).ok()?));
         let blobs: Vec<(BlobId, Layout)> = blobs.into_iter().filter_map(with_layout).collect();
-        let (mut dice, count) = (Dice::new(coin, b"blobs"), committee.members().len());
-        let turns: Vec<Seat> = dice.choose(committee.seats().collect(), count);
-        let mut urn = Urn::new(blobs.iter().map(|(_, layout)| layout.stored_size()));
+        let (mut rng, count) = (SeededRng::new(coin, b"blobs"), committee.members().len());
+        let turns: Vec<Seat> = rng.choose(committee.seats().collect(), count);
+        let mut sampler =
+            WeightedSampler::new(blobs.iter().map(|(_, layout)| layout.stored_size()));
         let mut sample =
             Self { coin, committee, by_seat: vec![Vec::new(); count], seats: HashMap::new() };
         for seat in (0..most).flat_map(|_| &turns) {
-            let Some(index) = urn.take(&mut dice) else { break };
+            let Some(index) = sampler.take(&mut rng) else { break };
             sample.by_seat[usize::from(seat.0)].push(blobs[index]);
             sample.seats.insert(blobs[index].0, *seat);
         }

@@ -41,7 +41,7 @@ pub(crate) struct Chain {
 }
 
 impl Chain {
-    /// At the time when the last wave may deal.
+    /// A chain at the time when the last wave of dealers is due.
     pub(crate) fn new(committee: Arc<Committee>, seed: u64) -> Self {
         let round = Round {
             epoch: committee.epoch(),

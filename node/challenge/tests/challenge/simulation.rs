@@ -1,5 +1,5 @@
 //! Whole rounds under seeded schedules: real gates, coins, samples and slivers, with every read of
-//! the chain, rumour, transaction and message delayed at random.
+//! the chain, gossip message, transaction and piece of evidence delayed at random.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -33,7 +33,7 @@ enum Rules {
     Both,
     /// A node that has heard of no round serves everything.
     NoGate,
-    /// It serves any symbols of the slivers that it holds back.
+    /// A node serves any symbols of the slivers that it holds back.
     FreeSymbols,
 }
 
@@ -41,7 +41,7 @@ struct Node {
     role: Role,
     participant: Participant,
     gate: Gate,
-    /// What its clock is ahead by.
+    /// How many seconds the node's clock is ahead.
     skew: i64,
     is_busy: bool,
     witnesses: BTreeSet<Seat>,
@@ -66,9 +66,10 @@ struct Simulation {
     nodes: Vec<Node>,
     blobs: HashMap<BlobId, EncodedBlob>,
     events: Vec<(u64, Event)>,
-    /// The freeloader's sample, once it can work that out, and the shards whose slivers it has got.
+    /// The freeloader's sample, once it can work that out.
     wanted: Option<Sample>,
-    loot: HashMap<(BlobId, Axis), BTreeSet<Seat>>,
+    /// The seats whose slivers the freeloader has obtained.
+    obtained: HashMap<(BlobId, Axis), BTreeSet<Seat>>,
 }
 
 impl Simulation {
@@ -120,7 +121,7 @@ impl Simulation {
             blobs,
             events: Vec::new(),
             wanted: None,
-            loot: HashMap::new(),
+            obtained: HashMap::new(),
         }
     }
 
@@ -176,7 +177,7 @@ impl Simulation {
         }
     }
 
-    /// The blob as a member can come by it.
+    /// The blob, if this member has it or can rebuild it.
     fn blob_of(&self, seat: Seat, id: BlobId) -> Option<EncodedBlob> {
         let (committee, blob) = (&self.chain.committee, &self.blobs[&id]);
         if self.nodes[usize::from(seat.0)].role != Role::Freeloader {
@@ -184,7 +185,7 @@ impl Simulation {
         }
         [Axis::Primary, Axis::Secondary].into_iter().find_map(|axis| {
             let shards =
-                self.loot.get(&(id, axis))?.iter().flat_map(|seat| committee.shards_of(*seat));
+                self.obtained.get(&(id, axis))?.iter().flat_map(|seat| committee.shards_of(*seat));
             let slivers: Vec<Sliver> = shards
                 .map(|shard| blob.sliver(axis, committee.shards().pair_on(&id, *shard)))
                 .collect();
@@ -209,7 +210,7 @@ impl Simulation {
         // The freeloader sees every member's evidence.
         for probe in self.wanted.iter().flat_map(|sample| sample.probes(seat)) {
             if self.nodes[usize::from(seat.0)].role != Role::Freeloader {
-                self.loot.entry((probe.id(), Axis::Primary)).or_default().insert(seat);
+                self.obtained.entry((probe.id(), Axis::Primary)).or_default().insert(seat);
             }
         }
         self.node(seat).witnesses.insert(witness);
@@ -220,7 +221,7 @@ impl Simulation {
     }
 
     /// Works out the coin from all that has been sent, and then asks everyone for everything.
-    fn attack(&mut self, thief: Seat) {
+    fn attack(&mut self, freeloader: Seat) {
         if self.wanted.is_none() && self.chain.round.id.is_some() {
             let mut all = self.chain.clone();
             for (_, event) in &self.events {
@@ -238,10 +239,10 @@ impl Simulation {
                 own.iter().for_each(|seat| {
                     all.post(all.member(seat.0).post(&all.round, Topic::Acknowledgement))
                 });
-                self.wanted = self.draw(&all.member(thief.0));
+                self.wanted = self.draw(&all.member(freeloader.0));
             }
         }
-        for probe in self.wanted.iter().flat_map(|sample| sample.probes(thief)) {
+        for probe in self.wanted.iter().flat_map(|sample| sample.probes(freeloader)) {
             for (seat, node) in self.chain.seats().into_iter().zip(&self.nodes) {
                 let now = self.chain.round.time.saturating_add_signed(node.skew);
                 let allows = |axis| node.gate.allows(now, probe.id(), axis);
@@ -252,10 +253,10 @@ impl Simulation {
                         Rules::FreeSymbols => allows(Axis::Secondary),
                     };
                 for axis in [Axis::Primary, Axis::Secondary] {
-                    let got = self.loot.entry((probe.id(), axis)).or_default();
-                    // It fails even if it has kept its secondary slivers.
-                    got.extend((axis == Axis::Secondary).then_some(thief));
-                    got.extend((seat != thief && (is_open || allows(axis))).then_some(seat));
+                    let got = self.obtained.entry((probe.id(), axis)).or_default();
+                    // The freeloader must fail even if it has kept its secondary slivers.
+                    got.extend((axis == Axis::Secondary).then_some(freeloader));
+                    got.extend((seat != freeloader && (is_open || allows(axis))).then_some(seat));
                 }
             }
         }
@@ -287,7 +288,7 @@ impl Simulation {
 
     /// Runs the round to its end, and returns the roles of those who have not passed.
     fn run(mut self) -> Vec<Role> {
-        let thief = self
+        let freeloader = self
             .nodes
             .iter()
             .position(|node| node.role == Role::Freeloader)
@@ -309,7 +310,7 @@ impl Simulation {
                 {
                     let (participant, round, node) =
                         (self.chain.member(seat.0), self.chain.round, self.node(seat));
-                    // It may come back to a server that is behind.
+                    // A restarted node may read from a server that is behind.
                     let behind = Round { id: None, time: TIMETABLE.start - 1, ..round };
                     (node.participant, node.gate) =
                         (participant, Gate::new(TIMETABLE, node.gate.begun()));
@@ -323,12 +324,15 @@ impl Simulation {
                 let (_, event) = self.events.swap_remove(due);
                 let is_news = !matches!(event, Event::Show(..));
                 self.happen(event);
-                thief.into_iter().filter(|_| is_news).for_each(|thief| self.attack(thief));
+                freeloader
+                    .into_iter()
+                    .filter(|_| is_news)
+                    .for_each(|freeloader| self.attack(freeloader));
             }
             self.chain.round.time += 1;
         }
-        // A run in which it never learnt what to fetch would show nothing.
-        assert_eq!(self.wanted.is_some(), thief.is_some());
+        // A run in which the freeloader never learnt what to fetch would show nothing.
+        assert_eq!(self.wanted.is_some(), freeloader.is_some());
         let failed =
             self.chain.seats().into_iter().filter(|seat| !self.chain.round.passed.has(*seat));
         failed.map(|seat| self.nodes[usize::from(seat.0)].role).collect()
