@@ -43,7 +43,7 @@ impl Identity {
     }
 }
 
-/// The public key of an [`Identity`], as the chain has it: perhaps not a valid point.
+/// The public key of an [`Identity`], as the chain has it. It may not be a valid point.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct PeerKey(pub [u8; 32]);
 
@@ -138,7 +138,7 @@ impl fmt::Display for PeerAddress {
     }
 }
 
-/// A node's own word on where it listens. Its signature has been checked.
+/// A node's signed list of the addresses at which it listens. The signature has been checked.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct AddressRecord {
     peer: PeerKey,
@@ -184,7 +184,7 @@ impl AddressRecord {
         self.peer.peer_id()
     }
 
-    /// A higher number replaces a lower one.
+    /// Its sequence number. A record with a higher one replaces it.
     pub fn sequence(&self) -> u64 {
         self.sequence
     }

@@ -1,11 +1,11 @@
 //! The storage upkeep protocol, SUP: whoever has a blob gets proof that a node holds its part.
 //!
 //! A record is all that a shard keeps of a blob. Its proof is a hash over a fresh nonce and all its
-//! bytes. A node combines the proofs by XOR, hashes the sum with its key and signs that, with a bitmap
-//! of the records that it has. A [`Challenge`] in several groups gets a sum for each, which shows where
-//! the damage is.
+//! bytes. A node combines the proofs by XOR, hashes the sum with its key and signs that, with a
+//! bitmap of the records that it has. A [`Challenge`] may split the records into groups and ask for
+//! one sum for each, which shows where the damage is.
 //!
-//! A true answer shows that the node had those bytes at some time between the challenge and the
+//! A valid answer shows that the node had those bytes at some time between the challenge and the
 //! answer. It does not show that the node had them before, or that it will serve them.
 
 use std::ops::Range;
@@ -20,17 +20,19 @@ use crate::{
 /// The proof of one record, or of a group.
 pub type Proof = [u8; 32];
 
-/// What makes a challenge's proofs new.
+/// The random value of one challenge, which keeps a node from reusing or precomputing proofs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Nonce(Proof);
 
 impl Nonce {
-    /// The commitment to a random secret, with which its owner could show that a challenge is theirs.
+    /// A nonce that commits to a random secret. By revealing that, its owner could show that a
+    /// challenge is theirs.
     pub fn committing_to(secret: &[u8; 32]) -> Self {
         Self(blake3::derive_key("floe/nonce/1", secret))
     }
 
-    /// The proof of a record that comes in these pieces: the secondary sliver, the header, the primary one.
+    /// The proof of a record, given in pieces in this order: the secondary sliver, the header, the
+    /// primary sliver.
     pub fn prove<E>(
         self,
         (id, shard): (BlobId, ShardIndex),
@@ -49,20 +51,21 @@ impl Nonce {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Challenge {
     nonce: Nonce,
-    /// The shards ascend.
+    /// Each blob's shards are in ascending order.
     blobs: Vec<(BlobId, Vec<ShardIndex>)>,
     records: usize,
     groups: usize,
 }
 
 impl Challenge {
-    /// The most blobs in one.
+    /// The most blobs in one challenge.
     pub const MAX_BLOBS: usize = 256;
-    /// The most groups in one.
+    /// The most groups in one challenge.
     pub const MAX_GROUPS: usize = 8192;
 
-    /// A challenge for `records`, which go blob by blob and then by ascending shard. It has `groups`
-    /// groups, or one for each record. `None` if there is no record, or are too many blobs or groups.
+    /// A challenge for `records`, which go blob by blob and then by ascending shard. It has
+    /// `groups` groups, or one for each record if those are fewer. Returns `None` if there is no
+    /// record, or there are too many blobs or groups.
     pub fn new(nonce: Nonce, records: &[(BlobId, ShardIndex)], groups: usize) -> Option<Self> {
         let runs = records.chunk_by(|a, b| a.0 == b.0 && a.1 < b.1);
         let blobs = runs.map(|run| (run[0].0, run.iter().map(|(_, shard)| *shard).collect()));
@@ -101,7 +104,7 @@ impl Challenge {
         hasher.finalize().into()
     }
 
-    /// Signs it for the node that gave this salt.
+    /// Signs the challenge for the node that gave this salt.
     pub fn sign(
         &self,
         signer: &Identity,
@@ -123,7 +126,8 @@ impl Challenge {
         }
     }
 
-    /// A challenge that was signed for this node and this salt, with its signer.
+    /// Checks that a challenge was signed for this node and this salt, and returns it with its
+    /// signer.
     pub fn verify(
         message: &wire::AuditChallenge,
         committee: &Committee,
@@ -148,7 +152,8 @@ impl Challenge {
         Ok((challenge, signer))
     }
 
-    /// What a node's answer shows of each record, given the true proof of each by its number.
+    /// Checks a node's answer, and returns what it shows of each record. `truth` gives the correct
+    /// proof of the record with a number.
     pub fn judge(
         &self,
         answer: &wire::AuditAnswer,
@@ -194,15 +199,15 @@ impl Challenge {
 /// What an answer shows of one record.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Finding {
-    /// The node has it.
+    /// The node has proven that it has the record.
     Proven,
-    /// The node says that it lacks it.
+    /// The node says that it lacks the record.
     Missing,
-    /// The node claims it, and the proof of its group is wrong.
+    /// The node claims to have the record, but the proof of its group is wrong.
     Suspect,
 }
 
-/// The sums of an answer, as its records come in.
+/// Builds an answer by adding up the proofs of records, group by group.
 #[derive(Debug)]
 pub struct Prover<'a> {
     challenge: &'a Challenge,
@@ -211,7 +216,7 @@ pub struct Prover<'a> {
 }
 
 impl<'a> Prover<'a> {
-    /// With no record yet.
+    /// A prover with no records yet.
     pub fn new(challenge: &'a Challenge) -> Self {
         Self {
             challenge,
@@ -231,7 +236,7 @@ impl<'a> Prover<'a> {
         sum.iter_mut().zip(proof).for_each(|(byte, other)| *byte ^= other);
     }
 
-    /// The key in each hash makes it useless to any other node.
+    /// Each group's sum, hashed with the node's key so that no other node can reuse it.
     fn proofs(&self, node: PeerKey) -> impl Iterator<Item = Proof> {
         self.sums.iter().map(move |sum| blake3::hash(&[*sum, node.0].concat()).into())
     }

@@ -82,7 +82,8 @@ impl Signature {
         min_pk::Signature::sig_validate(bytes, true).ok().map(Self)
     }
 
-    /// The form of EIP-2537, which has the halves of each coordinate the other way round.
+    /// The form of EIP-2537, which orders the two halves of each coordinate the other way round
+    /// from blst.
     pub fn to_evm(self) -> [[u8; 32]; 8] {
         to_words(&self.0.serialize(), [1, 0, 3, 2])
     }
@@ -99,7 +100,7 @@ impl Signature {
         ) == BLST_SUCCESS
     }
 
-    /// The sum, or `None` of no signatures.
+    /// The sum of the signatures, or `None` if there are none.
     pub(crate) fn aggregate<'a>(signatures: impl Iterator<Item = &'a Self>) -> Option<Self> {
         let signatures: Vec<&min_pk::Signature> =
             signatures.map(|signature| &signature.0).collect();

@@ -28,7 +28,7 @@ pub struct Certificate {
     pub signature: Signature,
 }
 
-/// The claim that more shards than may lie have checked a proof that a blob is inconsistent.
+/// The claim that more than `f` shards have checked a proof that a blob is inconsistent.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Invalidity {
     /// The blob.
@@ -52,7 +52,7 @@ pub struct StorageCertificate {
     pub signature: Signature,
 }
 
-/// Why a certificate does not hold.
+/// Why a certificate is not valid.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum CertificateError {
@@ -65,7 +65,7 @@ pub enum CertificateError {
     /// Its signers own too few shards.
     #[error("only {0} shards signed the certificate")]
     TooFewShards(usize),
-    /// Its signers did not sign it.
+    /// Its signature does not match its signers and its statement.
     #[error("the certificate's signature is wrong")]
     Signature,
 }
@@ -111,7 +111,7 @@ impl Certificate {
         Some(Self { blob, registration, epoch: committee.epoch(), signers, signature })
     }
 
-    /// The seats that it names as signers; none if they are not of this committee.
+    /// The seats that it names as signers, or none if its bitmap does not fit this committee.
     pub fn seats(&self, committee: &Committee) -> impl Iterator<Item = Seat> {
         seats(committee, &self.signers).into_iter().flatten()
     }

@@ -20,7 +20,7 @@ impl fmt::Display for Epoch {
     }
 }
 
-/// A member's place in [`Committee::members`].
+/// A member's index in [`Committee::members`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Seat(pub u8);
 
@@ -49,7 +49,7 @@ pub struct Committee {
 }
 
 impl Committee {
-    /// The most members that seats can number.
+    /// The most members, since a seat is one byte.
     pub const MAX_MEMBERS: usize = 256;
 
     /// `owners` gives each shard's owner as an index into `members`.
@@ -142,21 +142,21 @@ impl Committee {
 /// The committees that have duties at one time.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Committees {
-    /// That of the current epoch, which takes the writes.
+    /// The committee of the current epoch, which takes the writes.
     pub current: Arc<Committee>,
-    /// The one before, until it has handed its shards over.
+    /// The previous committee, until it has handed its shards over.
     pub previous: Option<Arc<Committee>>,
 }
 
 impl Committees {
-    /// Where to look for a blob, the best place first. `certified_in` is the epoch of its latest
-    /// certification, if that is known.
+    /// The committees that may hold a blob, the most likely first. `certified_in` is the epoch of
+    /// the blob's latest certification, if that is known.
     pub fn holding(&self, certified_in: Option<Epoch>) -> impl Iterator<Item = &Arc<Committee>> {
         let is_older = certified_in.is_none_or(|epoch| epoch < self.current.epoch());
         self.previous.iter().filter(move |_| is_older).chain([&self.current])
     }
 
-    /// The peer IDs of the members of both. Some may come twice.
+    /// The peer IDs of the members of both committees. Some may come twice.
     pub fn peer_ids(&self) -> impl Iterator<Item = PeerId> {
         self.holding(None).flat_map(|committee| committee.peer_ids())
     }

@@ -71,8 +71,8 @@ pub fn lookalike_in(text: &str) -> Option<&'static str> {
     })
 }
 
-/// Where a path from a settings file or an option leads: `~` is the home folder, and a relative path
-/// starts at `folder`. A folder that is really named `~` still comes first.
+/// Resolves a path from a settings file or an option: `~` is the home folder, and a relative path
+/// starts at `folder`. A path that exists under a folder really named `~` takes precedence.
 pub fn resolve(folder: &Path, path: &Path) -> PathBuf {
     let literal = folder.join(path);
     match (path.strip_prefix("~"), env::home_dir()) {
@@ -81,7 +81,7 @@ pub fn resolve(folder: &Path, path: &Path) -> PathBuf {
     }
 }
 
-/// Reads a text file of up to 1 MiB, and gives it with line feeds alone.
+/// Reads a text file of up to 1 MiB, and turns all its line ends into line feeds.
 pub fn read_text(path: &Path) -> Result<String, FileError> {
     let mut bytes = Vec::new();
     File::open(path)
@@ -94,7 +94,7 @@ pub fn read_text(path: &Path) -> Result<String, FileError> {
         .ok_or_else(|| FileError::new(path, "not UTF-8 or UTF-16 text; save it as UTF-8"))
 }
 
-/// The text in the bytes of a file, with line feeds alone.
+/// Decodes UTF-8 or UTF-16 text, and turns all its line ends into line feeds.
 pub fn decode_text(bytes: &[u8]) -> Option<String> {
     let utf16 = |unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
         (units, []) => {
@@ -102,7 +102,8 @@ pub fn decode_text(bytes: &[u8]) -> Option<String> {
         }
         _ => None,
     };
-    // These files start with ASCII, so a zero byte tells UTF-16 even without a byte-order mark.
+    // These files start with ASCII, so a zero byte identifies UTF-16 even without a byte-order
+    // mark.
     let text = match bytes[..] {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(u16::from_be_bytes),
@@ -128,7 +129,7 @@ fn write_text(path: &Path, text: &str, overwrite: bool) -> Result<(), FileError>
 /// Reads a TOML file. Its `version` is checked here, and is not passed on to `T`.
 pub fn read_settings<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
     let text = read_text(path)?;
-    // The parser's own report quotes the file, which may be a key given by mistake.
+    // Don't use the parser's own report. It quotes the file, which may be a key given by mistake.
     let located = |error: toml::de::Error| {
         let before =
             error.span().filter(|span| span.end > 0).and_then(|span| text.get(..span.start));
@@ -160,7 +161,8 @@ pub fn read_settings<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
     T::deserialize(toml::de::Deserializer::from(table)).map_err(located)
 }
 
-/// Reads a path in a settings file. An empty one would silently name the file's own folder.
+/// Reads a path in a settings file. An empty one is refused, since it would silently name the
+/// file's own folder.
 pub fn some_path<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Error> {
     let path = String::deserialize(deserializer)?;
     match path.trim().is_empty() {
@@ -221,7 +223,7 @@ mod tests {
     }
 
     /// The text as various editors would save it.
-    fn savings(text: &str) -> Vec<Vec<u8>> {
+    fn as_editors_save(text: &str) -> Vec<Vec<u8>> {
         let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
         let utf16 =
             |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
@@ -237,7 +239,7 @@ mod tests {
     #[test]
     fn files_are_read_however_an_editor_saved_them() {
         let file = tempfile::NamedTempFile::new().unwrap();
-        for bytes in savings("version = 1\n  name = \"flöe\" \n") {
+        for bytes in as_editors_save("version = 1\n  name = \"flöe\" \n") {
             fs::write(&file, bytes).unwrap();
             assert_eq!(read_settings::<Sample>(file.path()).unwrap().name, "flöe");
         }
@@ -246,7 +248,7 @@ mod tests {
             "ab".repeat(32),
             format!("# Mine\n{} // cafe\n", "ab".repeat(32)),
         ] {
-            for bytes in savings(&text) {
+            for bytes in as_editors_save(&text) {
                 fs::write(&file, bytes).unwrap();
                 assert_eq!(read_key(file.path()).unwrap(), [0xab; 32]);
             }

@@ -5,8 +5,8 @@
 //! by conversions that check every count, length and index. Signatures are checked apart from
 //! that, against a `Committee`.
 //!
-//! Its API is the few types that `floe-chain` and `floe-light` pass on, and `floe.proto`. The rest
-//! serves Floe's own crates.
+//! The public API is the few types that `floe-chain` and `floe-light` re-export, and `floe.proto`.
+//! The rest is for Floe's own crates.
 
 mod address;
 #[doc(hidden)]

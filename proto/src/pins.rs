@@ -15,7 +15,8 @@ use crate::{
 
 type Pin = (String, Vec<u8>);
 
-/// No two fields of a message have the same value, so that none can take another's number.
+/// A value for a bytes field. Each field of a message gets a different one, so that the pin changes
+/// if two fields swap their numbers.
 fn b(byte: u8) -> Bytes {
     vec![byte; 2].into()
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::{Committee, Domain, PublicKey, Seat, Signature, Statement};
 
-/// The answers of some members, each of which counts as often as its member has shards.
+/// The answers of some members, each weighted by the number of its member's shards.
 #[derive(Debug, Clone)]
 pub struct Quorum<T> {
     /// The number of shards and the key of each seat.
@@ -15,12 +15,12 @@ pub struct Quorum<T> {
 }
 
 impl<T> Quorum<T> {
-    /// Is reached with all but `f` shards.
+    /// A quorum that is reached with all but `f` shards.
     pub fn new(committee: &Committee) -> Self {
         Self::needing(committee, committee.shards().quorum())
     }
 
-    /// Is reached with `f + 1` shards, of which at least one is honest.
+    /// A quorum that is reached with `f + 1` shards, of which at least one is honest.
     pub fn of_one_honest(committee: &Committee) -> Self {
         Self::needing(committee, committee.shards().faulty() + 1)
     }
@@ -44,7 +44,7 @@ impl<T> Quorum<T> {
         self.answers.keys().map(|seat| self.members[usize::from(seat.0)].0).sum()
     }
 
-    /// The number of shards that it takes.
+    /// The number of shards that reach the quorum.
     pub fn needed(&self) -> usize {
         self.needed
     }
@@ -61,7 +61,7 @@ impl<T> Quorum<T> {
 }
 
 impl Quorum<Signature> {
-    /// Counts a signature if it is the member's signature of `statement`, and says whether it is.
+    /// Counts a signature if it is the member's signature of `statement`. Returns whether it is.
     pub fn add_if_valid(
         &mut self,
         seat: Seat,

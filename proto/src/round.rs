@@ -5,12 +5,13 @@ use bytes::Bytes;
 
 use crate::{Epoch, Seat, Signature, Statement, U256};
 
-/// When rounds may be held: once in each period, whatever the chain does.
+/// When rounds may be held: once in each period, on a fixed grid that a node can follow without the
+/// chain.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Timetable {
-    /// The start of any one of them.
+    /// The start of any one round.
     pub start: u64,
-    /// The time from one start to the next, which is an epoch's.
+    /// The time from one start to the next, which is an epoch's length.
     pub period: u64,
     /// The time from a start to its deadline. With 0 there are no rounds.
     pub window: u64,
@@ -22,7 +23,7 @@ impl Timetable {
         self.window.div_ceil(20)
     }
 
-    /// The start of the round that `now` lies in, give or take the margin.
+    /// The start of the round that `now` lies in, with the margin added at both of its ends.
     pub fn round_at(&self, now: u64) -> Option<u64> {
         let early = now.saturating_add(self.margin());
         let since = i128::from(early) - i128::from(self.start);
@@ -70,21 +71,22 @@ pub struct Round {
     pub epoch: Epoch,
     /// The block's time.
     pub time: u64,
-    /// Its `start` is this round's.
+    /// The timetable, whose `start` is this round's.
     pub timetable: Timetable,
-    /// When it takes no more certificates, as far as is known, or 0 if it can't be opened.
+    /// When the round stops taking certificates, as far as is known, or 0 if it can't be opened.
     pub end: u64,
-    /// What tells it from any other round, once it has been opened.
+    /// The round's unique ID, once it has been opened.
     pub id: Option<[u8; 32]>,
-    /// A hash over its notices.
+    /// A running hash over its notices.
     pub board: [u8; 32],
-    /// Who has dealt the coin.
+    /// The seats that have posted a dealing.
     pub dealers: Seats,
-    /// Who has acknowledged the start.
+    /// The seats that have acknowledged the start.
     pub acknowledged: Seats,
-    /// Who has a certificate of storage.
+    /// The seats that have a certificate of storage.
     pub passed: Seats,
-    /// Whether the others will have failed at its end. Otherwise it is void so far.
+    /// Whether the seats that have not passed by its end will have failed. Otherwise it is void so
+    /// far.
     pub counts: bool,
 }
 
@@ -95,12 +97,13 @@ impl Round {
     }
 }
 
-/// What a notice is.
+/// The kind of a notice.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Topic {
     /// A member's part of the coin's key, with a sealed share for each shard.
     Dealing,
-    /// The keys that unseal a member's shares from this dealer and perhaps others, and show them wrong.
+    /// The keys that unseal a member's shares from this dealer and perhaps others, so that all can
+    /// see that the shares are wrong.
     Complaint(Seat),
     /// "I have stopped serving", with the member's shares of the coin.
     Acknowledgement,
@@ -117,21 +120,22 @@ impl Topic {
     }
 }
 
-/// The chain's record of what a member has posted.
+/// The chain's record of a notice: a message that a member has posted for the coin's distributed
+/// key generation (DKG), or for its reveal. The contract and the wire call it a notice.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct DkgMessage {
-    /// What it is.
+    /// Its kind.
     pub topic: Topic,
     /// Who posted it.
     pub seat: Seat,
-    /// The [hash](Self::hash_of) of its bytes.
+    /// The [hash](Self::hash_of) of its payload.
     pub hash: [u8; 32],
-    /// The block whose logs have them.
+    /// The block whose logs have the payload.
     pub block: u64,
 }
 
 impl DkgMessage {
-    /// Keccak-256.
+    /// The hash of a payload, which is Keccak-256.
     pub fn hash_of(payload: &[u8]) -> [u8; 32] {
         keccak256(payload).0
     }
@@ -140,7 +144,7 @@ impl DkgMessage {
 /// A notice on its way to the chain.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Post {
-    /// What it is.
+    /// Its kind.
     pub topic: Topic,
     /// Who posts it.
     pub seat: Seat,

@@ -69,14 +69,16 @@ pub enum Statement<'a> {
     Notice {
         /// The epoch whose round it is for.
         epoch: Epoch,
-        /// For an acknowledgement the round's ID, and otherwise the epoch's seating.
+        /// For an acknowledgement, the round's ID. Otherwise the epoch's seating, which is the hash
+        /// by which the chain identifies the epoch's start.
         basis: [u8; 32],
-        /// What it is.
+        /// The kind of notice.
         topic: Topic,
-        /// The hash.
+        /// The hash of its payload.
         hash: [u8; 32],
     },
-    /// A member's signature over this unseals its shares from one dealer, and is kept secret.
+    /// A member's signature over this unseals its shares from one dealer. The member keeps that
+    /// signature secret, unless it complains about the dealer.
     Unseal {
         /// The epoch whose coin is dealt.
         epoch: Epoch,
@@ -110,7 +112,7 @@ pub enum Statement<'a> {
         /// The key that signs this.
         key: PublicKey,
     },
-    /// "Prove these records, to whoever you gave this salt."
+    /// "Prove that you hold these records." The node's salt ties it to one exchange.
     Audit {
         /// The node that is asked.
         node: PeerKey,

@@ -1,4 +1,4 @@
-//! The messages of `floe.proto`, and checked readings of their fields.
+//! The messages of `floe.proto`, and functions that read and check their fields.
 
 use std::fmt;
 
@@ -56,7 +56,8 @@ pub fn axis(part: i32) -> Result<Axis, Malformed> {
     Part::try_from(part).ok().and_then(Part::axis).ok_or(Malformed("part"))
 }
 
-/// Someone else's text, cut short and with nothing that a terminal or a log would act on.
+/// Makes untrusted text safe to show: it is cut short, and has nothing that a terminal or a log
+/// would act on.
 pub fn printable(text: &str) -> String {
     let plain = |c: char| if c == ' ' || c.is_ascii_graphic() { c } else { '?' };
     text.chars().take(MAX_TEXT).map(plain).collect()
