@@ -1,4 +1,5 @@
-//! The IDs of patches, folders and large files. Each starts with a blob's, and what follows tells its kind.
+//! The IDs of patches, folders and large files. Each is a blob ID followed by bytes that give its
+//! kind.
 
 use std::{fmt, ops::Range, str::FromStr};
 
@@ -6,14 +7,16 @@ use base64::{Engine as _, engine::general_purpose::URL_SAFE_NO_PAD};
 
 use crate::{BlobId, ParseIdError};
 
-/// The byte after the blob's ID. Walrus has the first.
+/// The values of the byte after the blob ID. `PATCH` is the same as in Walrus, and the others are
+/// Floe's own.
 const PATCH: u8 = 1;
 const FOLDER: u8 = 2;
 const FILE: u8 = 3;
 const MANIFEST_TEXT_LEN: usize = 44;
 const PATCH_TEXT_LEN: usize = 50;
 
-/// Whatever an ID can name. The ID alone says how a blob is to be read, never its content.
+/// Anything that an ID can name. How a blob is to be read follows from the ID alone, never from the
+/// blob's content.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum AnyId {

@@ -18,7 +18,7 @@ impl Buffer {
     pub(crate) fn zeroed(len: usize) -> Self {
         match (len >= HUGE_PAGE).then(|| MmapMut::map_anon(len)) {
             Some(Ok(map)) => {
-                // Only advice: without huge pages the buffer works the same.
+                // The result is ignored, since the buffer works the same without huge pages.
                 #[cfg(target_os = "linux")]
                 let _ = map.advise(memmap2::Advice::HugePage);
                 Self::Mapped(map)
@@ -27,8 +27,9 @@ impl Buffer {
         }
     }
 
-    /// For threads that each write all over it. They would fault in every page together, and the
-    /// kernel would clear a page for each of them.
+    /// A buffer that several threads will each write all over. Its pages are faulted in first.
+    /// Otherwise the threads would fault on every page together, and the kernel would clear a page
+    /// for each of them.
     pub(crate) fn for_strips(len: usize) -> Self {
         let mut buffer = Self::zeroed(len);
         if let Self::Mapped(map) = &mut buffer {
@@ -85,7 +86,7 @@ pub(crate) fn transpose(lines: &[&[u8]], first: usize, size: usize, out: &mut [u
             }
         }
     }
-    // Constants turn the shortest copies into single moves.
+    // A constant size lets the compiler turn the shortest copies into single moves.
     match size {
         2 => copy(lines, first, 2, out),
         4 => copy(lines, first, 4, out),

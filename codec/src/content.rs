@@ -33,10 +33,10 @@ impl SpillError {
 /// A copy between a stream and [`Content`] failed.
 #[derive(Debug, thiserror::Error)]
 pub enum CopyError {
-    /// The caller's reader or writer did.
+    /// The caller's reader or writer failed.
     #[error(transparent)]
     Stream(#[from] io::Error),
-    /// A temporary file did.
+    /// A temporary file failed.
     #[error(transparent)]
     Spill(#[from] SpillError),
 }
@@ -44,18 +44,19 @@ pub enum CopyError {
 #[derive(Clone)]
 enum Piece {
     Memory(Bytes),
-    /// With the offset of its first byte.
+    /// A file, and the offset of the piece's first byte in it.
     File(Arc<File>, u64),
     Zeros,
 }
 
 /// Bytes that never change, and that may lie in temporary files.
 ///
-/// Cloning, slicing and joining (with `collect`) copy no data. A file goes with the last content
-/// that has a part of it. Unless the content [is in memory](Self::is_in_memory), reading it blocks.
+/// Cloning, slicing and joining (with `collect`) copy no data. A temporary file is deleted with the
+/// last content that has a part of it. Unless the content [is in memory](Self::is_in_memory),
+/// reading it blocks.
 #[derive(Clone, Default)]
 pub struct Content {
-    /// Each with the offset of its end.
+    /// The pieces, each with the offset of its end.
     pieces: Arc<[(u64, Piece)]>,
     range: Range<u64>,
 }
@@ -79,7 +80,7 @@ impl Content {
         self.range.is_empty()
     }
 
-    /// Those bytes of `range` that it has.
+    /// The bytes in `range`. A range that reaches past the end is cut short.
     pub fn slice(&self, range: Range<u64>) -> Self {
         let (first, end) = (self.range.start, range.end.min(self.len()));
         Self { pieces: self.pieces.clone(), range: first + range.start.min(end)..first + end }
@@ -127,7 +128,7 @@ impl Content {
         self.chunks(COPY_LEN).try_for_each(|chunk| Ok(out.write_all(&chunk.to_bytes()?)?))
     }
 
-    /// The pieces within its range, cut to that, with their lengths.
+    /// The pieces that overlap its range, each cut to that range and with its length.
     fn parts(&self) -> impl Iterator<Item = (Piece, u64)> {
         let first = self.pieces.partition_point(|(end, _)| *end <= self.range.start);
         (first..self.pieces.len()).map_while(|index| {
@@ -189,20 +190,21 @@ impl fmt::Debug for Content {
     }
 }
 
-/// Makes [`Content`]: in memory at first, and then in a file under `TMPDIR`. Clones share both.
+/// Stores bytes as [`Content`]: in memory at first, and then in a file under `TMPDIR`. Clones share
+/// the memory limit and the file.
 ///
 /// The file has no name, so it is gone however the process ends.
 #[derive(Debug, Clone)]
-pub struct Spool(Arc<Mutex<Shelf>>);
+pub struct Spool(Arc<Mutex<SpoolState>>);
 
 #[derive(Debug)]
-struct Shelf {
+struct SpoolState {
     memory_left: u64,
     file: Option<Arc<File>>,
     file_len: u64,
 }
 
-/// With room in memory for the slivers of the largest blob that is coded there.
+/// A spool with room in memory for the slivers of the largest blob that is coded in memory.
 impl Default for Spool {
     fn default() -> Self {
         Self::with_memory(40 << 20)
@@ -210,46 +212,49 @@ impl Default for Spool {
 }
 
 impl Spool {
-    /// A spool that keeps up to this many bytes in memory, over all its life.
+    /// A spool that keeps up to this many bytes in memory. The limit is a total over its whole
+    /// life.
     pub fn with_memory(bytes: u64) -> Self {
-        Self(Arc::new(Shelf { memory_left: bytes, file: None, file_len: 0 }.into()))
+        Self(Arc::new(SpoolState { memory_left: bytes, file: None, file_len: 0 }.into()))
     }
 
-    fn shelf(&self) -> MutexGuard<'_, Shelf> {
+    fn state(&self) -> MutexGuard<'_, SpoolState> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The bytes that it would still keep in memory. For more, [`Self::keep`] blocks.
+    /// How many more bytes it would keep in memory. For more than that, [`Self::keep`] writes to
+    /// the file and blocks.
     #[doc(hidden)]
     pub fn memory_left(&self) -> u64 {
-        self.shelf().memory_left
+        self.state().memory_left
     }
 
-    /// Takes in some bytes.
+    /// Stores some bytes.
     pub fn keep(&self, bytes: Bytes) -> Result<Content, SpillError> {
-        let (mut shelf, len) = (self.shelf(), bytes.len() as u64);
-        if len <= shelf.memory_left {
-            shelf.memory_left -= len;
+        let (mut state, len) = (self.state(), bytes.len() as u64);
+        if len <= state.memory_left {
+            state.memory_left -= len;
             return Ok(bytes.into());
         }
-        let file = match &shelf.file {
+        let file = match &state.file {
             Some(file) => file.clone(),
             None => Arc::new(tempfile::tempfile().map_err(SpillError::new)?),
         };
-        let at = shelf.file_len;
-        (shelf.file, shelf.file_len) = (Some(file.clone()), at + len);
-        drop(shelf);
+        let at = state.file_len;
+        (state.file, state.file_len) = (Some(file.clone()), at + len);
+        drop(state);
         file.write_all_at(&bytes, at).map_err(SpillError::new)?;
         Ok(Content::of(Piece::File(file, at), len))
     }
 
-    /// Takes in a copy of `content`, which holds on to none of its memory and files.
+    /// Stores a copy of `content`. The copy shares no memory or files with it, so those can be
+    /// freed.
     pub fn copy(&self, content: &Content) -> Result<Content, SpillError> {
         let copy = |chunk: Content| self.keep(Bytes::copy_from_slice(&chunk.to_bytes()?));
         content.chunks(COPY_LEN).map(copy).collect()
     }
 
-    /// Takes in all that `source` gives.
+    /// Reads `source` to its end, and stores the bytes.
     pub fn read_from(&self, mut source: impl Read) -> Result<Content, CopyError> {
         let mut parts: Vec<Content> = Vec::new();
         loop {

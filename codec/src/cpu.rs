@@ -1,4 +1,4 @@
-//! Whether Floe's own kernels may run.
+//! Whether Floe's own SIMD kernels may run.
 
 /// `FLOE_PORTABLE=1` leaves hashing and coding to the libraries, as on a CPU without AVX-512.
 pub(crate) fn allows_kernels() -> bool {

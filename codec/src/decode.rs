@@ -7,7 +7,7 @@ use bytes::Bytes;
 use crate::{
     Axis, Content, EncodeError, Metadata, PairIndex, Sliver, SpillError,
     buffer::Buffer,
-    room::{Blocks, Room, load},
+    scratch::{Blocks, Scratch, load},
     sliver::sliver_hashes,
     wide::Code,
 };
@@ -57,7 +57,7 @@ pub fn decode(
 ) -> Result<Bytes, DecodeError> {
     let slivers: Vec<Sliver<Content>> =
         slivers.iter().map(|one| one.with(one.data.clone().into())).collect();
-    Ok(decode_within(&Room::MEMORY, &slivers, metadata, check)?.to_bytes()?)
+    Ok(decode_within(&Scratch::MEMORY, &slivers, metadata, check)?.to_bytes()?)
 }
 
 /// Like [`decode`], in bounded memory. The result may share the slivers' memory and files.
@@ -67,11 +67,11 @@ pub fn decode_content(
     check: Check,
 ) -> Result<Content, DecodeError> {
     let len = slivers.first().map_or(0, |sliver| sliver.layout.blob_len());
-    decode_within(&Room::for_len(len), slivers, metadata, check)
+    decode_within(&Scratch::for_len(len), slivers, metadata, check)
 }
 
 fn decode_within(
-    room: &Room,
+    scratch: &Scratch,
     slivers: &[Sliver<Content>],
     metadata: Option<&Metadata>,
     check: Check,
@@ -86,20 +86,20 @@ fn decode_within(
     let known =
         lowest(code, slivers.iter().map(|sliver| (sliver.position(), sliver.data.clone())))?;
     let (positions, lines): (Vec<usize>, Vec<Content>) = known.into_iter().unzip();
-    let source = restore(room, code, &positions, lines)?;
+    let source = restore(scratch, code, &positions, lines)?;
     let height = layout.shards().threshold(Axis::Primary);
     let matrix = match axis {
         Axis::Primary => source,
         Axis::Secondary => {
             let columns = Vec::from_iter(source.chunks(layout.sliver_len(axis) as u64));
-            room.transpose(&columns, code.size, 0..height)?
+            scratch.transpose(&columns, code.size, 0..height)?
         }
     };
 
     let blob = matrix.slice(0..layout.blob_len());
-    // Source rows that were given have been checked against their hashes already.
+    // Source rows among the slivers have been checked against their hashes already.
     let given = |row: usize| axis == Axis::Primary && positions.binary_search(&row).is_ok();
-    // The padding is less than two bytes for each symbol.
+    // The padding is at most two bytes for each symbol, so it fits in memory.
     let zero_padded = || {
         matrix.slice(blob.len()..u64::MAX).to_bytes().map(|rest| rest.iter().all(|byte| *byte == 0))
     };
@@ -107,10 +107,10 @@ fn decode_within(
         (Check::Skip, _) => true,
         (Check::Default, _) if (0..height).all(given) => zero_padded()?,
         (Check::Default, Some(metadata)) => {
-            zero_padded()? && rows_match(room, metadata, &matrix, given)?
+            zero_padded()? && rows_match(scratch, metadata, &matrix, given)?
         }
         (Check::Default, None) | (Check::Strict, _) => {
-            match Metadata::within(room, layout.shards(), &blob) {
+            match Metadata::within(scratch, layout.shards(), &blob) {
                 Err(EncodeError::Spill(error)) => return Err(error.into()),
                 again => again.is_ok_and(|again| again.id() == id),
             }
@@ -119,9 +119,10 @@ fn decode_within(
     if consistent { Ok(blob) } else { Err(DecodeError::Inconsistent) }
 }
 
-/// The source lines, one after the other, from as many `lines` at these ascending positions.
+/// Restores the source lines, one after the other, from the same number of `lines` at these
+/// ascending positions.
 fn restore(
-    room: &Room,
+    scratch: &Scratch,
     code: Code,
     positions: &[usize],
     lines: Vec<Content>,
@@ -130,7 +131,7 @@ fn restore(
         return Ok(lines.into_iter().collect());
     }
     let line_len = lines[0].len() as usize;
-    let step = room.step(line_len / code.size, code.total * code.size) * code.size;
+    let step = scratch.step(line_len / code.size, code.total * code.size) * code.size;
     let mut source = Blocks::of(code.source);
     for first in (0..line_len).step_by(step) {
         let pieces = load(&lines, first..first + step)?;
@@ -138,12 +139,12 @@ fn restore(
             Vec::from_iter(positions.iter().copied().zip(pieces.iter().map(|piece| &piece[..])));
         let mut block = Buffer::for_strips(code.source * pieces[0].len());
         code.restore(&known, block.bytes_mut());
-        source.blocks.push(room.keep(block.freeze())?);
+        source.blocks.push(scratch.keep(block.freeze())?);
     }
     Ok(source.joined())
 }
 
-/// The lowest distinct positions that `code` needs, in order.
+/// As many items as `code` needs to decode, at the lowest distinct positions and in order.
 pub(crate) fn lowest<T>(
     code: Code,
     offered: impl Iterator<Item = (usize, T)>,
@@ -156,7 +157,7 @@ pub(crate) fn lowest<T>(
 }
 
 fn rows_match(
-    room: &Room,
+    scratch: &Scratch,
     metadata: &Metadata,
     matrix: &Content,
     given: impl Fn(usize) -> bool,
@@ -166,7 +167,7 @@ fn rows_match(
         .zip(matrix.chunks(layout.sliver_len(Axis::Primary) as u64))
         .filter(|(pair, _)| !given(pair.get()))
         .unzip();
-    let step = room.step(rows.len(), layout.shards().get() * layout.symbol_size());
+    let step = scratch.step(rows.len(), layout.shards().get() * layout.symbol_size());
     for (pairs, rows) in pairs.chunks(step).zip(rows.chunks(step)) {
         let rows = load(rows, 0..usize::MAX)?;
         let hashes =

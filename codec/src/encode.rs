@@ -88,7 +88,7 @@ fn extend(layout: Layout, rows: &[Bytes], repair_rows: &mut [u8]) -> (Metadata, 
     (metadata_from(layout, column_roots, &row_subtrees), columns)
 }
 
-/// Extends source rows, and gives their part of one column after the other.
+/// Extends source rows, and returns their symbols column by column.
 pub(crate) fn extend_rows(layout: Layout, rows: &[Bytes]) -> Bytes {
     let code = Code::along(layout, Axis::Primary);
     let column_len = rows.len() * code.size;
@@ -114,10 +114,12 @@ pub(crate) fn extend_rows(layout: Layout, rows: &[Bytes]) -> Bytes {
     columns.freeze()
 }
 
-/// Extends columns and hashes each symbol once, for its column and its row. Gives the columns'
-/// roots, and for each task a subtree of every row; so `task_columns` is a power of two.
+/// Extends columns, and hashes each symbol once for both its column and its row. Returns the
+/// columns' roots, and for each task one subtree of every row. `task_columns` must be a power of
+/// two, so that a task's columns make a whole subtree.
 ///
-/// `pieces` has, for the first tasks, their part of each row beyond the source rows.
+/// `pieces` receives the repair rows: for each of the first tasks, it has that task's part of every
+/// row beyond the source rows.
 pub(crate) fn extend_columns(
     layout: Layout,
     columns: &[Bytes],

@@ -12,11 +12,11 @@ use crate::{
     encode::{extend_columns, extend_rows, metadata_from},
     hash::Hash,
     merkle::Forest,
-    room::{Blocks, Room, load},
+    scratch::{Blocks, Scratch, load},
     sliver::lines_per_task,
 };
 
-/// Why content has no encoding.
+/// Why content could not be encoded.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum EncodeError {
     /// It is too large for one blob.
@@ -27,13 +27,13 @@ pub enum EncodeError {
     Spill(#[from] SpillError),
 }
 
-/// A blob with all its slivers, which lie in a temporary file if it has more than 32 MiB.
-/// They take 3.5 times its size beside the blob. Clones share them.
+/// A blob with all its slivers, which are in a temporary file if the blob has more than 32 MiB.
+/// They take 3.5 times its size, on top of the blob itself. Clones share them.
 #[derive(Debug, Clone)]
-pub struct Encoding(Arc<Kept>);
+pub struct Encoding(Arc<Slivers>);
 
 #[derive(Debug)]
-enum Kept {
+enum Slivers {
     Memory(EncodedBlob),
     Spilled(Spilled),
 }
@@ -48,16 +48,16 @@ struct Spilled {
 
 impl From<EncodedBlob> for Encoding {
     fn from(blob: EncodedBlob) -> Self {
-        Self(Arc::new(Kept::Memory(blob)))
+        Self(Arc::new(Slivers::Memory(blob)))
     }
 }
 
 impl Encoding {
-    /// Gives the slivers that [`encode`] gives.
+    /// Encodes a blob. The slivers are the same as those of [`encode`].
     pub fn new(shards: ShardCount, blob: &Content) -> Result<Self, EncodeError> {
-        let (layout, room) = (Layout::new(shards, blob.len())?, Room::for_len(blob.len()));
-        Ok(match room.spills() {
-            true => Self(Arc::new(Kept::Spilled(Spilled::new(layout, blob, &room, true)?))),
+        let (layout, scratch) = (Layout::new(shards, blob.len())?, Scratch::for_len(blob.len()));
+        Ok(match scratch.spills() {
+            true => Self(Arc::new(Slivers::Spilled(Spilled::new(layout, blob, &scratch, true)?))),
             false => encode(shards, blob.to_bytes()?)?.into(),
         })
     }
@@ -70,8 +70,8 @@ impl Encoding {
     /// The blob's length and sliver hashes.
     pub fn metadata(&self) -> &Metadata {
         match &*self.0 {
-            Kept::Memory(blob) => blob.metadata(),
-            Kept::Spilled(blob) => &blob.metadata,
+            Slivers::Memory(blob) => blob.metadata(),
+            Slivers::Spilled(blob) => &blob.metadata,
         }
     }
 
@@ -84,9 +84,9 @@ impl Encoding {
         let layout = self.metadata().layout();
         let position = layout.shards().position(axis, pair);
         let data: Content = match (&*self.0, axis) {
-            (Kept::Memory(blob), _) => blob.sliver(axis, pair).data.into(),
-            (Kept::Spilled(blob), Axis::Secondary) => blob.columns.line(position),
-            (Kept::Spilled(blob), Axis::Primary) => {
+            (Slivers::Memory(blob), _) => blob.sliver(axis, pair).data.into(),
+            (Slivers::Spilled(blob), Axis::Secondary) => blob.columns.line(position),
+            (Slivers::Spilled(blob), Axis::Primary) => {
                 match position.checked_sub(blob.source_rows.len()) {
                     None => blob.source_rows[position].clone(),
                     Some(repair) => blob.repair_rows.line(repair),
@@ -100,16 +100,16 @@ impl Encoding {
 impl Metadata {
     /// Like [`Self::of`], in bounded memory. A large blob takes 1.5 times its size in a temporary file.
     pub fn of_content(shards: ShardCount, blob: &Content) -> Result<Self, EncodeError> {
-        Self::within(&Room::for_len(blob.len()), shards, blob)
+        Self::within(&Scratch::for_len(blob.len()), shards, blob)
     }
 
     pub(crate) fn within(
-        room: &Room,
+        scratch: &Scratch,
         shards: ShardCount,
         blob: &Content,
     ) -> Result<Self, EncodeError> {
-        Ok(match room.spills() {
-            true => Spilled::new(Layout::new(shards, blob.len())?, blob, room, false)?.metadata,
+        Ok(match scratch.spills() {
+            true => Spilled::new(Layout::new(shards, blob.len())?, blob, scratch, false)?.metadata,
             false => Self::of(shards, &blob.to_bytes()?)?,
         })
     }
@@ -119,7 +119,7 @@ impl Spilled {
     fn new(
         layout: Layout,
         blob: &Content,
-        room: &Room,
+        scratch: &Scratch,
         keeps_rows: bool,
     ) -> Result<Self, SpillError> {
         let (total, size) = (layout.shards().get(), layout.symbol_size());
@@ -128,14 +128,14 @@ impl Spilled {
         let padding = Content::zeros((height * width * size) as u64 - blob.len());
         let padded = Content::from_iter([blob.clone(), padding]);
         let source_rows: Vec<Content> = padded.chunks((width * size) as u64).collect();
-        let step = room.step(total, total * size);
+        let step = scratch.step(total, total * size);
 
         let mut columns = Blocks::of(total);
         for rows in source_rows.chunks(step) {
-            columns.blocks.push(room.keep(extend_rows(layout, &load(rows, 0..usize::MAX)?))?);
+            columns.blocks.push(scratch.keep(extend_rows(layout, &load(rows, 0..usize::MAX)?))?);
         }
 
-        // Powers of two, so that steps add up to whole subtrees of every row.
+        // These counts are powers of two, so that the steps add up to whole subtrees of every row.
         let subtree = lines_per_task(total);
         let step: usize = subtree.min(1 << step.ilog2());
         let task = lines_per_task(step);
@@ -154,7 +154,7 @@ impl Spilled {
                 let (roots, subtrees) = extend_columns(layout, &lines, task, pieces);
                 column_roots.extend(roots);
                 lower.extend(subtrees);
-                repair_rows.blocks.push(room.keep(block.freeze())?);
+                repair_rows.blocks.push(scratch.keep(block.freeze())?);
             }
             row_subtrees
                 .extend(Forest::of_columns(&lower, total).climb((subtree / task).ilog2() as usize));

@@ -1,7 +1,8 @@
 //! Arithmetic on shards of GF(2¹⁶) elements, by the fastest engine that the CPU runs.
 //!
 //! The transforms are the additive FFT of Lin, Chung and Han, in the basis and with the tables of
-//! `reed-solomon-simd`. Shards lie one after the other, each of `width` blocks.
+//! `reed-solomon-simd`. As in that crate, a shard here is the data at one position of a code, and
+//! not a shard of the network. Shards lie one after the other, each of `width` blocks.
 
 #[cfg(target_arch = "x86_64")]
 mod gfni;
@@ -16,13 +17,14 @@ pub(crate) type Block = [u8; 64];
 pub(crate) static FIELD: LazyLock<Field> = LazyLock::new(Field::fastest);
 
 pub(crate) enum Field {
-    /// It has AVX2, SSSE3 and Neon, and works on any CPU.
+    /// The library's engine, which uses AVX2, SSSE3 or Neon, and works on any CPU.
     Library(DefaultEngine),
     #[cfg(target_arch = "x86_64")]
     Gfni(gfni::Gfni),
 }
 
-/// A power of two of shards, and the points that they stand for.
+/// The shape of one transform: its shards, whose number is a power of two, and the evaluation
+/// points that they stand for.
 #[derive(Clone, Copy)]
 pub(crate) struct Span {
     pub(crate) width: usize,

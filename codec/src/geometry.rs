@@ -4,7 +4,7 @@ use std::fmt;
 
 use crate::{BlobId, PairHeader};
 
-/// The largest even length that fits 16 bits, which is where Walrus stops.
+/// The largest even length that fits in 16 bits. Walrus has the same limit.
 const MAX_SYMBOL_SIZE: u64 = 65_534;
 
 /// A shard count or blob length that the code does not cover.
@@ -18,7 +18,7 @@ pub enum GeometryError {
         max = ShardCount::MAX
     )]
     ShardCount(u64),
-    /// The blob needs larger symbols than the code has.
+    /// The blob would need symbols above the largest size.
     #[error("{len} bytes is more than the {max} that one blob holds at {shards} shards")]
     TooLarge {
         /// The blob's length.
@@ -153,7 +153,8 @@ impl ShardCount {
         }
     }
 
-    /// Every shard by the position of its sliver of this kind, so that source slivers come first.
+    /// Every shard, ordered by the position of its sliver of this kind, so that source slivers come
+    /// first.
     #[doc(hidden)]
     pub fn source_first(self, id: &BlobId, axis: Axis) -> Vec<ShardIndex> {
         let mut shards: Vec<ShardIndex> =

@@ -12,14 +12,14 @@ use blake2b_simd::{
 
 pub(crate) type Hash = [u8; 32];
 
-/// Inputs that are hashed together: a multiple of the lanes of every kernel.
+/// How many inputs are hashed together. It is a multiple of every kernel's number of lanes.
 const BATCH: usize = 16;
 
 static KERNEL: LazyLock<Kernel> = LazyLock::new(Kernel::fastest);
 
 #[derive(Clone, Copy)]
 enum Kernel {
-    /// It has four lanes with AVX2, and works on any CPU.
+    /// `blake2b_simd`, which has four lanes with AVX2, and works on any CPU.
     Library,
     #[cfg(target_arch = "x86_64")]
     Avx512(avx512::Avx512),
@@ -83,8 +83,8 @@ impl Kernel {
 
 /// Sets each of `out` to the hash of `prefix` and the next of `inputs`, which all have one length.
 ///
-/// An input that equals the one before is not hashed again. That spares the zeros that pad a blob,
-/// and every level of a tree above them.
+/// An input that equals the one before is not hashed again. That saves hashing the zeros that pad a
+/// blob, and every level of a tree above them.
 #[inline]
 pub(crate) fn many<T: AsRef<[u8]> + Copy>(
     prefix: u8,
@@ -110,7 +110,7 @@ pub(crate) fn many<T: AsRef<[u8]> + Copy>(
     };
     inputs.for_each(|(index, input)| {
         let (this, last) = (input.as_ref(), batch[count - 1].as_ref());
-        // Nearly always the first byte tells, which spares a call.
+        // The first byte nearly always differs, which saves a call of `memcmp`.
         if this.first() != last.first() || this != last {
             if count == BATCH {
                 starts[BATCH] = index;

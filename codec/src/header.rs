@@ -18,7 +18,8 @@ use crate::{
 /// blob root, one share of all the hashes, and that share's path to a root over all shares.
 ///
 /// The first three let a reader check the pair's slivers against the ID alone. The ID does not
-/// commit to the shares: [`recover_metadata`] sorts out wrong ones by the root they lead to.
+/// commit to the shares, so [`recover_metadata`] tells wrong ones apart by the root that they lead
+/// to.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct PairHeader {
     id: BlobId,
@@ -57,7 +58,8 @@ fn path_len(shards: ShardCount) -> usize {
     merkle::depth(shards.get()) * size_of::<Hash>()
 }
 
-/// As many shares give the metadata as primary slivers give the blob.
+/// The code of the metadata. It takes as many shares to recover that as it takes primary slivers to
+/// recover the blob.
 fn share_code(shards: ShardCount) -> Code {
     let source = shards.threshold(Axis::Primary);
     let size = (shards.get() * PAIR_HASHES_LEN).div_ceil(source).next_multiple_of(2);

@@ -15,9 +15,9 @@ const ENCODING_TYPE: u8 = 1;
 
 /// A blob's name: a commitment to its length and to every sliver.
 ///
-/// Its text is URL-safe base64 without padding, so one ID in 64 starts with `-`. It is also read from
-/// `0x` and 64 hex digits, as in the contract's events, and from a decimal number whose little-endian
-/// bytes it is, as in Walrus's explorers.
+/// Its text is URL-safe base64 without padding, so one ID in 64 starts with `-`. Two other forms
+/// are read too: `0x` and 64 hex digits, as in the contract's events, and its bytes as a
+/// little-endian number in decimal, as in Walrus's explorers.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct BlobId(pub [u8; 32]);
 
@@ -112,7 +112,7 @@ mod tests {
         assert_eq!(error("9".repeat(78)), ParseIdError::Number);
         assert_eq!(error(format!("0x{}", "f".repeat(63))), ParseIdError::Number);
         assert_eq!(error(format!("0x{:064x}", 7)), ParseIdError::ObjectId);
-        // These are base64, as they always were.
+        // These look like numbers, but are short enough to be base64.
         for text in [format!("{}0", "1".repeat(42)), format!("0x{}0", "a".repeat(40))] {
             assert_eq!(text.parse::<BlobId>().unwrap().to_string(), text);
         }

@@ -1,4 +1,4 @@
-//! The proof that a writer committed to slivers that are no encoding of any blob.
+//! The proof that a writer committed to slivers that are not the encoding of any blob.
 
 use bytes::Bytes;
 
@@ -82,7 +82,7 @@ impl Inconsistency {
         }
     }
 
-    /// The blob it condemns.
+    /// The blob that it proves inconsistent.
     pub fn id(&self) -> BlobId {
         self.id
     }

@@ -8,10 +8,11 @@ use crate::{BlobId, Content, CopyError, ShardCount, Spool};
 
 /// The format's name and version.
 const MAGIC: &[u8; 16] = b"floe/file/1\0\0\0\0\0";
-/// With the file's length and that of a part.
+/// The length of a manifest's head: the magic, the file's length and the length of a part.
 const HEAD_LEN: usize = MAGIC.len() + size_of::<u64>() + size_of::<u32>();
 const ID_LEN: usize = size_of::<BlobId>();
-/// One part at a time is in temporary files, at 4.5 times its size.
+/// The largest part. It bounds temporary files, which hold one part at a time at 4.5 times its
+/// size.
 const MAX_PART_LEN: u64 = 1 << 30;
 const MAX_PARTS: usize = 1 << 18;
 
@@ -27,14 +28,14 @@ pub struct LargeFile {
     parts: Vec<BlobId>,
 }
 
-/// Some bytes of one blob.
+/// A range of bytes in one blob.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Span {
     /// The blob.
     pub blob: BlobId,
-    /// The length that it must have.
+    /// The length that the blob must have.
     pub blob_len: u64,
-    /// The bytes.
+    /// The range within the blob.
     pub range: Range<u64>,
 }
 
@@ -70,7 +71,8 @@ impl LargeFile {
         &self.parts
     }
 
-    /// Where those bytes of `range` lie that the file has.
+    /// The blobs, and the ranges in them, that hold `range` of the file. A range that reaches past
+    /// the end is cut short.
     pub fn into_spans(self, range: Range<u64>) -> impl Iterator<Item = Span> {
         let Self { size, part_len, parts } = self;
         (0..).zip(parts).filter_map(move |(index, blob): (u64, BlobId)| {
@@ -109,7 +111,7 @@ impl LargeFile {
     }
 }
 
-/// A file as a network takes it.
+/// A file as it will be stored: as one blob, or in parts.
 #[derive(Debug)]
 pub enum Cut<R> {
     /// It fits in one blob.
@@ -120,7 +122,8 @@ pub enum Cut<R> {
 
 /// Reads as much of `source` as it takes to tell whether it fits in one blob. It blocks.
 ///
-/// `size` is what the source is known to hold, or 0. A larger file is not read ahead then.
+/// `size` is the source's length if that is known, or 0. If it is too large for one blob, nothing
+/// is read ahead.
 pub fn cut<R: Read>(shards: ShardCount, mut source: R, size: u64) -> Result<Cut<R>, CopyError> {
     let (max, mut ahead) = (shards.max_blob_len(), Content::default());
     if size <= max {
@@ -136,7 +139,7 @@ pub fn cut<R: Read>(shards: ShardCount, mut source: R, size: u64) -> Result<Cut<
 #[derive(Debug)]
 pub struct Parts<R> {
     ahead: Content,
-    /// Until it has ended.
+    /// The source, or `None` once it has ended.
     source: Option<R>,
     part_len: u64,
 }
@@ -147,7 +150,8 @@ impl<R: Read> Iterator for Parts<R> {
     fn next(&mut self) -> Option<Self::Item> {
         let mut source = self.source.take()?;
         let known = self.ahead.slice(0..self.part_len);
-        // Joining lets go of the file once nothing of it is left.
+        // Joining drops the pieces outside the slice, which frees the temporary file once all of it
+        // has been used.
         self.ahead = Content::from_iter([self.ahead.slice(self.part_len..u64::MAX)]);
         let part =
             match Spool::default().read_from(source.by_ref().take(self.part_len - known.len())) {

@@ -5,9 +5,9 @@
 //! of other slivers rebuild lost ones in a [`Recovery`].
 //!
 //! The [`BlobId`] is all that a caller has to trust. [`Metadata`], [`PairHeader`], [`Sliver`] and
-//! [`Symbols`] can only be built by encoding or by a check that leads back to an ID. A
-//! writer may still commit to slivers that are no encoding of anything; [`Check`] says how much
-//! of that a reader rules out, and an [`Inconsistency`] proves it to others.
+//! [`Symbols`] can only be built by encoding or by a check that leads back to an ID. A writer may
+//! still commit to slivers that are not the encoding of any blob; [`Check`] says how much of that a
+//! reader rules out, and an [`Inconsistency`] proves it to others.
 //!
 //! Calls block and use every core through rayon. The only I/O is to temporary files:
 //! [`Encoding`] and [`decode_content`] work on [`Content`], and keep memory bounded at any size.
@@ -43,7 +43,7 @@ mod metadata;
 mod packing;
 pub mod quilt;
 mod recovery;
-mod room;
+mod scratch;
 #[doc(hidden)]
 pub mod seal;
 mod sliver;

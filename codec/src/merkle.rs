@@ -6,7 +6,7 @@ use crate::hash::{self, Hash};
 
 const LEAF: u8 = 0;
 const INNER: u8 = 1;
-/// The last node of a level that would otherwise be odd.
+/// The node that is appended to a level with an odd number of nodes.
 const PADDING: Hash = [0; 32];
 
 /// The length of one leaf's proof in a tree of `leaves` leaves.
@@ -18,7 +18,8 @@ pub(crate) fn hash_leaf(data: &[u8]) -> Hash {
     hash::one(LEAF, &[data])
 }
 
-/// The hash of every leaf of two bytes. A small blob has many more leaves than that.
+/// The precomputed hash of every possible two-byte leaf. Even a small blob has many more leaves
+/// than these 65,536.
 static SHORTEST_LEAVES: LazyLock<Vec<Hash>> = LazyLock::new(|| {
     let mut hashes = vec![PADDING; 1 << u16::BITS];
     hash::many(LEAF, (0..=u16::MAX).map(u16::to_le_bytes), &mut hashes);
@@ -100,14 +101,14 @@ impl<'a> Forest<'a> {
     }
 }
 
-/// A whole tree, kept to answer for its leaves.
+/// A whole tree, kept in order to make proofs for its leaves.
 pub(crate) struct Tree {
     /// From the leaves up to the root.
     levels: Vec<Forest<'static>>,
 }
 
 impl Tree {
-    /// The tree over `leaves`, which have `size` bytes each and are not none.
+    /// The tree over `leaves`, which have `size` bytes each. There must be at least one.
     pub(crate) fn new<'a>(leaves: impl ExactSizeIterator<Item = &'a [u8]>, size: usize) -> Self {
         let mut nodes = vec![PADDING; leaves.len()];
         hash_leaves(leaves, size, &mut nodes);
@@ -133,8 +134,8 @@ impl Tree {
     }
 }
 
-/// The level and index of the nodes that lead from the leaves at `indices`, which ascend, to the
-/// root: level by level and left to right, leaving out all that the leaves themselves give.
+/// The level and index of each node in the proof for the leaves at `indices`, which ascend. They go
+/// level by level and left to right. Nodes that can be computed from those leaves are left out.
 pub(crate) fn proof_nodes(
     width: usize,
     indices: &[usize],
@@ -156,7 +157,8 @@ pub(crate) fn proof_nodes(
 
 /// The root that a proof from [`Tree::prove`] leads to, or `None` if it has the wrong shape.
 ///
-/// `each_join` sees the level of every two nodes that are joined, their parent's index, and the two.
+/// `each_join` is called for every two nodes that are joined, with their level, their parent's
+/// index and their hashes.
 pub(crate) fn root_from(
     width: usize,
     mut known: Vec<(usize, Hash)>,

@@ -25,7 +25,7 @@ pub enum VerifyError {
     /// The hashes and the length lead to another ID.
     #[error("the metadata does not match the blob ID")]
     Metadata,
-    /// A sliver does not have its hash.
+    /// A sliver does not match its hash.
     #[error("the {axis} sliver of pair {} does not match its hash", pair.0)]
     Sliver {
         /// The sliver's kind.
@@ -50,7 +50,7 @@ pub struct Metadata {
 }
 
 impl Metadata {
-    /// The metadata with these bytes as its [`Self::hashes`], under the ID that they lead to.
+    /// Builds metadata from the bytes of [`Self::hashes`], and derives its ID from them.
     pub fn new(layout: Layout, hashes: Bytes) -> Result<Self, VerifyError> {
         let expected = layout.shards().get() * PAIR_HASHES_LEN;
         if hashes.len() != expected {

@@ -1,4 +1,4 @@
-//! Many symbols as one Reed-Solomon shard.
+//! Packing many symbols into one Reed-Solomon shard, so that they are coded in one call.
 //!
 //! The coder works on 64-byte blocks of 32 field elements, low bytes first and then high bytes,
 //! and reads the last `t` bytes of a shard as `t / 2` low and `t / 2` high bytes. Symbols joined end

@@ -9,7 +9,7 @@ mod record;
 use std::{collections::BTreeMap, ops::Range};
 
 pub use self::index::{index_columns, parse_index};
-use crate::{Axis, Content, ShardCount, SpillError, room::Room};
+use crate::{Axis, Content, ShardCount, SpillError, scratch::Scratch};
 
 /// Keys and values that describe a patch.
 pub type Tags = BTreeMap<String, String>;
@@ -32,11 +32,11 @@ pub struct Entry {
     pub name: String,
     /// Its tags.
     pub tags: Tags,
-    /// Where it lies.
+    /// The columns that hold it.
     pub columns: Range<u16>,
 }
 
-/// Why files make no quilt, or bytes are none.
+/// Why files can't be packed into a quilt, or why bytes are not a quilt.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum QuiltError {
@@ -81,8 +81,9 @@ fn symbol_size(shards: ShardCount, index: usize, records: &[usize]) -> Result<us
     size.copied().ok_or(QuiltError::TooLarge)
 }
 
-/// Checks that files with these names, tags and lengths make one quilt, without their content, and
-/// gives its length. A large file among many small ones makes that far more than their sum.
+/// Checks that files with these names, tags and lengths fit in one quilt, without needing their
+/// content. Returns the quilt's length, which is far more than their sum if one large file is among
+/// many small ones.
 pub fn check<'a>(
     shards: ShardCount,
     files: impl IntoIterator<Item = (&'a str, &'a Tags, u64)>,
@@ -133,10 +134,11 @@ pub fn pack(
     let stream: Content =
         [index::write(&raw).into(), padding(index_len)].into_iter().chain(records).collect();
     let columns: Vec<Content> = stream.chunks(width as u64).collect();
-    Ok((Room::for_len(stream.len()).transpose(&columns, size, 0..rows)?, entries))
+    Ok((Scratch::for_len(stream.len()).transpose(&columns, size, 0..rows)?, entries))
 }
 
-/// What the secondary slivers at these positions hold, one after the other, from the whole quilt.
+/// Extracts the columns at these positions from a whole quilt, one after the other. They are what
+/// the secondary slivers at those positions hold.
 #[doc(hidden)]
 pub fn columns_of(
     shards: ShardCount,
@@ -148,7 +150,7 @@ pub fn columns_of(
     if size == 0 || len != rows * columns * size || usize::from(wanted.end) > columns {
         return Err(QuiltError::Malformed("size"));
     }
-    let room = Room::for_len((wanted.len() * rows * size) as u64);
+    let scratch = Scratch::for_len((wanted.len() * rows * size) as u64);
     let rows: Vec<Content> = quilt.chunks((columns * size) as u64).collect();
-    Ok(room.transpose(&rows, size, wanted.start.into()..wanted.end.into())?)
+    Ok(scratch.transpose(&rows, size, wanted.start.into()..wanted.end.into())?)
 }

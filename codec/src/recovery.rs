@@ -62,7 +62,7 @@ pub fn recovery_symbols(
     slivers.iter().map(judge).collect()
 }
 
-/// Each line's hash, and its symbols at `positions` followed by their proof.
+/// Each line's Merkle root, and its symbols at `positions` followed by their proof.
 fn prove(extender: &mut Extender, lines: &[&[u8]], positions: &[usize]) -> Vec<(Hash, Bytes)> {
     let mut answers: Vec<Vec<u8>> = Vec::with_capacity(lines.len());
     let leaves = Leaves::of(extender, lines, |_, strip| {
@@ -77,8 +77,9 @@ fn prove(extender: &mut Extender, lines: &[&[u8]], positions: &[usize]) -> Vec<(
     leaves.line_trees().zip(answers).map(finish).collect()
 }
 
-/// The root that an answer leads to. `each_join` sees every two nodes that are joined.
-fn climb(
+/// The Merkle root that symbols and their proof lead to. `each_join` is called for every two nodes
+/// that are joined.
+fn proven_root(
     layout: Layout,
     targets: &[(usize, PairIndex)],
     bytes: &[u8],
@@ -103,7 +104,8 @@ impl PairHeader {
     pub fn has_symbols(&self, axis: Axis, targets: &[PairIndex], bytes: &[u8]) -> bool {
         let targets = in_line_order(self.layout().shards(), axis.crossing(), targets);
         !targets.is_empty()
-            && climb(self.layout(), &targets, bytes, |_, _| ()) == Some(self.sliver_hash(axis))
+            && proven_root(self.layout(), &targets, bytes, |_, _| ())
+                == Some(self.sliver_hash(axis))
     }
 }
 
@@ -113,7 +115,7 @@ impl PairHeader {
 pub struct Recovery {
     pub(crate) metadata: Metadata,
     pub(crate) axis: Axis,
-    /// With their positions, in ascending order of those.
+    /// The pairs to rebuild, each after its position, in ascending order of position.
     targets: Vec<(usize, PairIndex)>,
 }
 
@@ -135,7 +137,7 @@ pub enum RecoveryError {
     /// More slivers' symbols are needed. Those of another recovery don't count.
     #[error("too few symbols to recover a sliver")]
     TooFew,
-    /// A recovered sliver does not have its hash.
+    /// A recovered sliver does not match its hash.
     #[error("the writer encoded the blob inconsistently")]
     Inconsistent(Inconsistency),
 }
@@ -181,7 +183,7 @@ impl Recovery {
     /// Checks what [`recovery_symbols`] gave for the crossing sliver of `source`.
     pub fn verify(&self, source: PairIndex, bytes: Bytes) -> Result<Symbols, VerifyError> {
         let (layout, axis) = (self.metadata.layout(), self.axis);
-        let root = self.climb(&bytes, |_, _| ());
+        let root = self.proven_root(&bytes, |_, _| ());
         if !layout.shards().has(source)
             || root != Some(self.metadata.sliver_hash(axis.crossing(), source))
         {
@@ -223,19 +225,19 @@ impl Recovery {
         Ok(self.targets().zip(lines).map(sliver).collect())
     }
 
-    fn climb(
+    fn proven_root(
         &self,
         bytes: &[u8],
         each_join: impl FnMut((usize, usize), [&Hash; 2]),
     ) -> Option<Hash> {
-        climb(self.metadata.layout(), &self.targets, bytes, each_join)
+        proven_root(self.metadata.layout(), &self.targets, bytes, each_join)
     }
 
-    /// The answer that the same sliver would have given for one of the targets alone.
+    /// Cuts an answer down to what the same sliver would have given for one of the targets alone.
     fn narrow(&self, set: &Symbols, target: usize) -> Vec<u8> {
         let size = set.layout.symbol_size();
         let mut answer = set.bytes[target * size..][..size].to_vec();
-        self.climb(&set.bytes, |(level, parent), children| {
+        self.proven_root(&set.bytes, |(level, parent), children| {
             let own = self.targets[target].0 >> level;
             if own / 2 == parent {
                 answer.extend_from_slice(children[1 - own % 2]);

@@ -1,4 +1,4 @@
-//! Where coding keeps its results, and how much of a matrix it takes on at a time.
+//! Where coding keeps its results, and how much of a matrix it processes at a time.
 
 use std::ops::Range;
 
@@ -12,15 +12,17 @@ use crate::{
 
 /// The largest blob that is coded in memory, where it takes 4.5 times its size.
 const IN_MEMORY: u64 = 32 << 20;
-/// What one step over a larger blob reads or makes. The coder's own buffers take as much again.
+/// The bytes that one step over a larger blob reads or produces. The coder's own buffers take as
+/// much again.
 const STEP_BYTES: usize = 48 << 20;
-/// Lines that one task makes when transposing, so that it reads in pieces of some length.
+/// How many lines one task produces when transposing. Taking several makes its reads longer.
 const TRANSPOSE_LINES: usize = 8;
 
-/// Memory, and everything in one step; or a temporary file, and small steps.
-pub(crate) struct Room(Option<Spool>);
+/// Scratch space for coding. It is either memory, with all work in one step, or a temporary file,
+/// with small steps.
+pub(crate) struct Scratch(Option<Spool>);
 
-impl Room {
+impl Scratch {
     pub(crate) const MEMORY: Self = Self(None);
 
     pub(crate) fn for_len(len: u64) -> Self {
@@ -31,7 +33,8 @@ impl Room {
         self.0.is_some()
     }
 
-    /// How many of `count` things with `each` bytes one step takes: two at least, for two cores.
+    /// How many of `count` items of `each` bytes one step takes. That is two at least, to keep two
+    /// cores busy.
     pub(crate) fn step(&self, count: usize, each: usize) -> usize {
         let fitting = if self.spills() { (STEP_BYTES / each).max(2) } else { count };
         fitting.min(count).max(1)
@@ -68,7 +71,7 @@ impl Room {
     }
 }
 
-/// These bytes of every line, as far as it has them.
+/// Loads this range of every line. It is cut short where a line ends.
 pub(crate) fn load(lines: &[Content], bytes: Range<usize>) -> Result<Vec<Bytes>, SpillError> {
     lines
         .par_iter()
@@ -96,7 +99,7 @@ impl Blocks {
         self.blocks.iter().map(piece).collect()
     }
 
-    /// One line after the other.
+    /// The whole matrix, one line after the other.
     pub(crate) fn joined(&self) -> Content {
         match &self.blocks[..] {
             [only] => only.clone(),

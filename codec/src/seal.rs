@@ -1,8 +1,9 @@
 //! Sealed replicas for insured storage: a slow encoding that differs for each key.
 //!
-//! A replica is [`Word`]s. Each is a word of the file XOR a label, and each label a slow hash of four
-//! earlier sealed words: the one before, and three from near and far. So sealing can't be spread over
-//! cores, and a word can't be had again without many of those before it. Unsealing can use all cores.
+//! A replica is a list of [`Word`]s. Each is a word of the file XOR a label, and each label is a
+//! slow hash of four earlier sealed words: the previous one, and three at pseudorandom distances.
+//! So sealing can't be spread over cores, and a word can't be recomputed without many of those
+//! before it. Unsealing can use all cores.
 //!
 //! `Sealing.sol` checks samples of the same construction.
 
@@ -17,7 +18,7 @@ pub use self::{
     tree::Tree,
 };
 
-/// The unit of sealing, and a hash.
+/// The unit of sealing, which has the size of a SHA-256 hash.
 pub type Word = [u8; 32];
 
 const PARENTS: usize = 4;
@@ -57,8 +58,9 @@ impl Seal {
         Self { key: hash(&[&key[..], &unit.to_be_bytes()].concat()), delay }
     }
 
-    /// The word at `place`, sealed if it is the file's and the other way round.
-    fn flip(self, word: Word, place: usize, sealed: &[Word]) -> Word {
+    /// XORs a word with the label for `place`. That seals a word of the file, and unseals a sealed
+    /// one.
+    fn apply_label(self, word: Word, place: usize, sealed: &[Word]) -> Word {
         let mut input = [0; 40 + PARENTS * size_of::<Word>()];
         input[..32].copy_from_slice(&self.key);
         input[32..40].copy_from_slice(&(place as u64).to_be_bytes());
@@ -72,13 +74,18 @@ impl Seal {
     /// Seals a file's words, on one core.
     pub fn seal(self, mut words: Vec<Word>) -> Vec<Word> {
         for place in 0..words.len() {
-            words[place] = self.flip(words[place], place, &words);
+            words[place] = self.apply_label(words[place], place, &words);
         }
         words
     }
 
-    /// The file's words. Those that differ from the true ones are sealed wrongly.
+    /// Unseals a replica into the file's words. Any that differ from the true ones were sealed
+    /// wrongly.
     pub fn unseal(self, sealed: &[Word]) -> Vec<Word> {
-        sealed.par_iter().enumerate().map(|(place, word)| self.flip(*word, place, sealed)).collect()
+        sealed
+            .par_iter()
+            .enumerate()
+            .map(|(place, word)| self.apply_label(*word, place, sealed))
+            .collect()
     }
 }

@@ -1,4 +1,4 @@
-//! Slivers, and the hashes that vouch for them.
+//! Slivers, and checking them against their hashes.
 
 use bytes::Bytes;
 use rayon::prelude::*;
@@ -45,7 +45,7 @@ impl<Data> Sliver<Data> {
         self.layout.shards().position(self.axis, self.pair)
     }
 
-    /// `data` has the same bytes.
+    /// The same sliver with its bytes in another container. `data` must have the same bytes.
     pub(crate) fn with<Other>(&self, data: Other) -> Sliver<Other> {
         Sliver { id: self.id, layout: self.layout, axis: self.axis, pair: self.pair, data }
     }
@@ -58,8 +58,8 @@ impl Sliver<Content> {
     }
 }
 
-/// Like [`verify_slivers`]. The candidates are all in memory while it runs, and the slivers stay
-/// where the candidates are.
+/// Like [`verify_slivers`], for [`Content`]. All candidates are loaded into memory while it runs,
+/// but the slivers that it returns share the candidates' own memory or files.
 pub fn verify_contents(
     axis: Axis,
     candidates: &[(&PairHeader, Content)],
@@ -153,7 +153,8 @@ impl Leaves {
         self.hashes.chunks_exact(self.positions).map(|leaves| Tree::over(leaves.to_vec()))
     }
 
-    /// For each crossing line, the node `levels` levels above the leaves it shares with these.
+    /// For each crossing line, the Merkle node `levels` levels above the leaves that it shares with
+    /// these lines.
     pub(crate) fn crossing_subtrees(&self, levels: usize) -> Vec<Hash> {
         Forest::of_columns(&self.hashes, self.positions).climb(levels)
     }

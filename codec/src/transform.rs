@@ -2,18 +2,19 @@
 //!
 //! That crate's coders copy every shard in and out, and work out the erasures again for each call.
 //! Here the caller packs symbols straight into the work area, and erasures are worked out once. The
-//! tests hold the results equal to the crate's.
+//! tests check that the results equal the crate's.
 
 use reed_solomon_simd::engine::{GF_MODULUS, GF_ORDER, utils::eval_poly};
 
 use crate::field::{Block, Field, Span};
 
-/// The work area of one thread, which leaves half of an L2 cache to the symbols.
+/// The size of one thread's work area, which leaves half of an L2 cache for the symbols.
 const WORK_BYTES: usize = 512 << 10;
 
-/// Where a code has its positions among the points of the field.
+/// Maps a code's positions to evaluation points of the field.
 ///
-/// The smaller kind, source or repair, lies in the first `chunk` points, and the other after them.
+/// The less numerous kind of position, source or repair, lies in the first `chunk` points, and the
+/// other kind after them.
 #[derive(Clone, Copy)]
 pub(crate) struct Points {
     source: usize,
@@ -34,7 +35,7 @@ impl Points {
         }
     }
 
-    /// How many follow the first chunk.
+    /// How many positions follow the first chunk.
     fn later(self) -> usize {
         if self.is_source_first { self.repair } else { self.source }
     }
@@ -56,24 +57,26 @@ fn shard_bytes(shards: usize) -> usize {
     (WORK_BYTES / shards / size_of::<Block>()).clamp(2, 32) * size_of::<Block>()
 }
 
-/// What restoring needs to know of the positions that are there, whatever their shards hold.
+/// What restoring needs to know about which positions are present. It does not depend on their
+/// data, so it can be reused.
 pub(crate) struct Erasures {
     points: Points,
-    /// For each point, its place among the known positions.
+    /// For each point, its index among the known positions.
     known: Vec<Option<usize>>,
     /// At each point the logarithm of the erasure locator, or of its derivative where that is zero.
     locator: Vec<u16>,
 }
 
 impl Erasures {
-    /// `positions` are distinct, and as many as the source.
+    /// `positions` must be distinct, and as many as there are source positions.
     pub(crate) fn new(points: Points, positions: impl Iterator<Item = usize>) -> Self {
         let end = points.chunk + points.later();
         let mut known: Vec<Option<usize>> = vec![None; end];
         positions
             .enumerate()
             .for_each(|(place, position)| known[points.of(position)] = Some(place));
-        // Points without a position are zero after the source, and unknown after the repair.
+        // A point with no position counts as a known zero if it follows the source positions, and
+        // as erased if it follows the repair positions.
         let mut locator = vec![u16::from(points.is_source_first); GF_ORDER];
         for (erased, known) in locator.iter_mut().zip(&known) {
             *erased = known.is_none().into();
@@ -103,7 +106,7 @@ impl Work {
         Self { field, bytes: Vec::new() }
     }
 
-    /// Blocks that each lie in one cache line.
+    /// `count` blocks of the work area, each aligned to a cache line.
     fn blocks(&mut self, count: usize) -> &mut [Block] {
         let len = (count + 1) * size_of::<Block>();
         self.bytes.resize(self.bytes.len().max(len), 0);
@@ -149,8 +152,8 @@ impl Work {
         blocks[..repair * width].as_flattened()
     }
 
-    /// Gives `take` each source position that is not known, with its shard. `fill` writes the shard
-    /// at a place among the known positions.
+    /// Calls `take` with each source position that is not known, and its shard. `fill` writes the
+    /// shard of the known position with a given index.
     pub(crate) fn restore(
         &mut self,
         Erasures { points, known, locator }: &Erasures,

@@ -17,7 +17,8 @@ use crate::{
 /// The most bytes of each position that one task restores, unless a symbol is larger.
 const TASK_BYTES: usize = 8192;
 
-/// Cuts a symbol into parts of at most `most` bytes, at the ends of blocks. Each is coded by itself.
+/// Cuts a symbol into parts of at most `most` bytes, at block boundaries. Each part is coded by
+/// itself.
 fn parts(size: usize, most: usize) -> impl Iterator<Item = Range<usize>> {
     let step = size.div_ceil(size.div_ceil(most)).next_multiple_of(BLOCK);
     (0..size).step_by(step).map(move |start| start..size.min(start + step))
@@ -78,7 +79,8 @@ impl Code {
                 for start in (0..len).step_by(strip_len) {
                     let count = strip_len.min(len - start) / size;
                     for part in parts(size, most) {
-                        // Several symbols are taken whole, so either way the bytes are one run.
+                        // Symbols are cut into parts only when a strip has just one, so either way
+                        // these bytes are contiguous.
                         let bytes = start + part.start..start + (count - 1) * size + part.end;
                         let [mut packing, mut unpacking] =
                             [(); 2].map(|()| Packing::new(count, part.len()));
@@ -146,7 +148,7 @@ impl Extender {
         self.code
     }
 
-    /// Extends `lines`, given by their source symbols, and lends the result to `then`.
+    /// Extends `lines`, given by their source symbols, and calls `then` with the result.
     pub(crate) fn extend<T>(&mut self, lines: &[&[u8]], then: impl FnOnce(&Strip<'_>) -> T) -> T {
         let Code { source, total, size } = self.code;
         let (points, position_len) = (self.code.points(), lines.len() * size);

@@ -11,12 +11,14 @@ use reed_solomon_simd::engine::{GF_MODULUS, tables};
 
 use super::{Block, Span};
 
-/// The quarters that take low to low bytes, high to high, high to low, and low to high.
+/// The four 8 by 8 quarters of a matrix. They map low bytes to low, high to high, high to low, and
+/// low to high.
 type Matrix = [u64; 4];
 
-/// Exists only where the CPU has what its functions need.
+/// The GFNI engine. A value exists only if the CPU has the features that its functions need.
 pub(crate) struct Gfni {
-    /// For each value of a factor's low and high byte. The two add up to the factor's matrix.
+    /// The matrix for each value of a factor's low byte, and of its high byte. The XOR of the two
+    /// is the factor's matrix.
     matrices: Box<[[Matrix; 256]; 2]>,
     /// The factor of the butterflies whose upper half starts just after each point.
     twiddles: Vec<u16>,
@@ -86,8 +88,9 @@ impl Gfni {
         blocks.iter_mut().for_each(|block| store(block, factor.times(load(block))));
     }
 
-    /// Goes depth first, so that the lower layers run in the L1 cache, and mostly two layers at a time.
-    /// The `count` shards start at the point `first`, and those from `end` on don't matter.
+    /// Runs the layers of the FFT on `count` shards that start at the point `first`. Those from
+    /// `end` on don't matter. It recurses depth first, so that the lower layers run in the L1
+    /// cache, and mostly does two layers at a time.
     #[target_feature(enable = "avx512f,gfni")]
     fn layers<const IS_INVERSE: bool>(
         &self,
@@ -150,7 +153,8 @@ impl Gfni {
     }
 }
 
-/// A [`Matrix`], for a block as it is and for one with its halves swapped.
+/// A [`Matrix`] in registers: one for a block as it is, and one for the block with its halves
+/// swapped.
 #[derive(Clone, Copy)]
 struct Factor {
     straight: __m512i,

@@ -9,7 +9,7 @@ use super::Hash;
 pub(super) const LANES: usize = 8;
 const BLOCK: usize = 128;
 const HALF: usize = BLOCK / 2;
-/// A digest of 32 bytes, no key, and no tree.
+/// The first word of the parameter block: a digest of 32 bytes, no key, and no tree.
 const PARAMETERS: u64 = 0x0101_0020;
 const IV: [u64; 8] = [
     0x6a09_e667_f3bc_c908,
@@ -25,7 +25,7 @@ const IV: [u64; 8] = [
 /// The same word of every input.
 type Words = __m512i;
 
-/// Exists only where the CPU has what [`hash`] needs.
+/// The AVX-512 kernel. A value exists only if the CPU has the features that [`hash`] needs.
 #[derive(Clone, Copy)]
 pub(super) struct Avx512(());
 
@@ -47,7 +47,7 @@ impl Avx512 {
     }
 }
 
-/// With `IS_SHORT`, the compiler knows that there is one block and that its end is zero.
+/// With `IS_SHORT`, the compiler knows that there is one block and that its last words are zero.
 #[target_feature(enable = "avx512f,avx512bw")]
 fn hash<const IS_SHORT: bool>(prefix: u8, inputs: &[&[u8]; LANES]) -> [Hash; LANES] {
     let (len, zero) = (inputs[0].len() + 1, _mm512_setzero_si512());
@@ -56,7 +56,8 @@ fn hash<const IS_SHORT: bool>(prefix: u8, inputs: &[&[u8]; LANES]) -> [Hash; LAN
         *words = splat(first);
     }
     state[0] = splat(IV[0] ^ PARAMETERS);
-    // The prefix moves all bytes up by one, so each word starts with the top of the one before.
+    // The prefix shifts all bytes up by one, so each word starts with the top byte of the word
+    // before.
     let mut carry = splat(prefix.into());
     for block in 0..if IS_SHORT { 1 } else { len.div_ceil(BLOCK) } {
         let start = block * BLOCK;
@@ -102,7 +103,7 @@ fn words_at(inputs: &[&[u8]; LANES], start: usize) -> [Words; 8] {
     transpose(lanes)
 }
 
-/// Swaps single words, and then twice pairs of words.
+/// Transposes 8 by 8 words: it swaps single words once, and then pairs of words twice.
 #[inline]
 #[target_feature(enable = "avx512f")]
 fn transpose([a, b, c, d, e, f, g, h]: [__m512i; 8]) -> [__m512i; 8] {

@@ -3,10 +3,11 @@
 use super::{Entry, QuiltError, Tags, VERSION, dimensions, record::is_name};
 use crate::{Content, ShardCount};
 
-/// The version and the length of the rest.
+/// The bytes before the entries: the version, and the length of the rest.
 pub(super) const PREFIX: usize = 5;
 pub(super) const MAX_COLUMNS: usize = 10;
-/// The format allows ten columns of any size, but tags take many times their bytes once parsed.
+/// The longest index. The format allows ten columns of any size, but tags take many times their
+/// bytes in memory once parsed.
 pub(super) const MAX_LEN: usize = 4 << 20;
 
 const MALFORMED: QuiltError = QuiltError::Malformed("index");
@@ -26,7 +27,7 @@ fn length(columns: &Content, width: usize) -> Result<usize, QuiltError> {
     Some(len).filter(|len| *len <= MAX_LEN.min(MAX_COLUMNS * width)).ok_or(MALFORMED)
 }
 
-/// How many columns the index takes, from the first of them.
+/// How many columns the index takes, read from its first column.
 #[doc(hidden)]
 pub fn index_columns(first: &Content) -> Result<u16, QuiltError> {
     let width = first.len() as usize;
@@ -47,9 +48,9 @@ pub fn parse_index(
     let mut start = len.div_ceil(width) as u16;
     let entry = |(end, name, tags): (u16, String, Tags)| {
         let columns = std::mem::replace(&mut start, end)..end;
-        let is_sound =
+        let is_valid =
             !columns.is_empty() && usize::from(end) <= dimensions(shards).1 && is_name(&name);
-        is_sound.then_some(Entry { name, tags, columns }).ok_or(MALFORMED)
+        is_valid.then_some(Entry { name, tags, columns }).ok_or(MALFORMED)
     };
     raw.into_iter().map(entry).collect()
 }

@@ -3,9 +3,9 @@
 use super::{Patch, QuiltError, Tags, VERSION};
 use crate::Content;
 
-/// The version, the length of the rest and the mask.
+/// The bytes in a record's header: the version, the length of the rest, and a mask of flags.
 const HEADER: usize = 6;
-/// With the longest name and tags.
+/// The most bytes before a record's content, with the longest name and tags.
 const MAX_HEAD: u64 = HEADER as u64 + 2 * (2 + u16::MAX as u64);
 const HAS_TAGS: u8 = 1;
 
@@ -15,7 +15,7 @@ pub(super) fn is_name(name: &str) -> bool {
         && !name.contains(char::is_control)
 }
 
-/// A value in BCS after its length, if that is at most `most`.
+/// Encodes a value in BCS, preceded by its length. Returns `None` if that length is above `most`.
 fn field(value: &impl serde::Serialize, most: u16) -> Option<Vec<u8>> {
     let bytes = bcs::to_bytes(value).ok()?;
     let len = u16::try_from(bytes.len()).ok().filter(|len| *len <= most)?;

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use super::Word;
 
-/// One segment, or an even number up to 32: the file in equal parts, padded with zeros, and then as
-/// many from a Reed-Solomon code.
+/// Splits a file into `count` segments, which is one or an even number up to 32. The first half are
+/// the file in equal parts, padded with zeros, and the others come from a Reed-Solomon code.
 ///
 /// # Panics
 ///

@@ -6,14 +6,15 @@ use rayon::prelude::*;
 
 use super::{Word, hash};
 
-/// The tree keeps no node below this level, and works those out from the words.
+/// The tree stores no node below this level, and computes those from the words when needed.
 const CHUNK_DEPTH: u32 = 7;
 
 fn depth(words: u64) -> u32 {
     words.next_power_of_two().ilog2().max(1)
 }
 
-/// The level above. `padding` is the root of a subtree of zeros, and moves up too.
+/// The level above. `padding` is the root of a subtree of zeros at this level, and is updated for
+/// the next.
 fn climb(level: &[Word], padding: &mut Word) -> Vec<Word> {
     let below = *padding;
     let parent = |left: &Word, right: &Word| hash([*left, *right].as_flattened());
@@ -21,7 +22,8 @@ fn climb(level: &[Word], padding: &mut Word) -> Vec<Word> {
     level.chunks(2).map(|pair| parent(&pair[0], pair.get(1).unwrap_or(&below))).collect()
 }
 
-/// Climbs `levels` levels, and gives `visit` the sibling of the node above `index` on each.
+/// Hashes `levels` levels up, and returns the first node there. On each level, `visit` gets the
+/// sibling of the node above `index`.
 fn walk(
     nodes: &[Word],
     mut padding: Word,
@@ -37,7 +39,7 @@ fn walk(
     level[0]
 }
 
-/// The upper part of a tree, which takes a 64th of the room of its words.
+/// The upper part of a tree, which takes a 64th of the memory of its words.
 #[derive(Debug, Clone)]
 pub struct Tree {
     words: u64,
@@ -75,18 +77,19 @@ impl Tree {
         self.levels[self.levels.len() - 1].0[0]
     }
 
-    /// The roots over each 128 words, which are all that has to be stored of it.
+    /// The root of each chunk of 128 words. They are all that has to be stored of the tree.
     pub fn chunks(&self) -> &[Word] {
         &self.levels[0].0
     }
 
-    /// The words that it takes to open the one at `index`.
+    /// The range of words that is needed to open the one at `index`.
     pub fn chunk_of(&self, index: u64) -> Range<u64> {
         let start = self.words.min(index >> CHUNK_DEPTH << CHUNK_DEPTH);
         start..self.words.min(start + (1 << CHUNK_DEPTH))
     }
 
-    /// A word and then its path, from the words of its chunk. `None` if those are not the tree's.
+    /// A word followed by its Merkle path, given the words of its chunk. `None` if those don't
+    /// match the tree.
     pub fn open(&self, index: u64, chunk: &[Word]) -> Option<Vec<Word>> {
         let (number, place) =
             ((index >> CHUNK_DEPTH) as usize, (index % (1 << CHUNK_DEPTH)) as usize);
@@ -98,7 +101,7 @@ impl Tree {
         (self.chunks().get(number) == Some(&root)).then_some(opening)
     }
 
-    /// The same, from all the words.
+    /// Like [`Self::open`], given all the words.
     pub fn open_among(&self, index: u64, words: &[Word]) -> Option<Vec<Word>> {
         let Range { start, end } = self.chunk_of(index);
         self.open(index, words.get(start as usize..end as usize)?)
