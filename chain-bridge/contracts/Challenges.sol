@@ -87,7 +87,7 @@ contract Challenges {
     /// @notice Posts a member's notice. Dealings are accepted until their dealers own more than `f` shards,
     /// so that one dealer is honest. Complaints are accepted until the round opens, so that nobody can change
     /// the key after seeing the coin.
-    /// @param dealer For a complaint, the dealer that it is about. Otherwise 0.
+    /// @param dealer For a complaint, the first dealer that it is about. Otherwise 0.
     function post(Topic topic, uint8 seat, uint8 dealer, bytes calldata payload, bytes32[8] calldata signature) external {
         Round memory state = round();
         bytes32 hash = keccak256(payload);

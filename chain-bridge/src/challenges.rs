@@ -114,9 +114,9 @@ impl Chain {
     /// For each seat, how its node did in the last round that counted and that it was in.
     #[doc(hidden)]
     pub async fn last_challenges(&self) -> Result<Vec<Verdict>, ChainError> {
-        let (clock, committees) =
+        let (state, committees) =
             tokio::try_join!(self.clock(), self.view_staking(Staking::committeesCall {}))?;
-        let round = clock.round;
+        let round = state.round;
         let is_decided = round.counts && round.is_over() && round.epoch.0 == committees.current;
         let verdict =
             |(seat, member): (u8, &Staking::Member)| match member.verdict.saturating_to::<u8>() {

@@ -200,8 +200,8 @@ impl Chain {
     /// judged in the epoch of a final block, and counts as live if the journal has named it since
     /// that block.
     async fn derived_views(&self, ids: Vec<B256>) -> Result<Vec<Floe::BlobView>, ChainError> {
-        let (clock, then) = self.cached_epoch_state().await?;
-        let mut skip = clock.journalLength;
+        let (final_state, then) = self.cached_epoch_state().await?;
+        let mut skip = final_state.journalLength;
         let newest = self.reading(ReadAt::Block(self.height().await?));
         let mut views = newest.view(Floe::blobsCall { blobIds: ids.clone() }).await?;
         let end = newest.clock().await?.journal_len;
