@@ -10,6 +10,7 @@ use floe_challenge::{Coin, Sample};
 use floe_codec::BlobId;
 use floe_proto::{Round, Seat, U256};
 use floe_storage::NodeFolder;
+use floe_testnet::DevChain as _;
 
 use crate::{
     handover::GAS_PRICE,

@@ -168,13 +168,16 @@ impl Chain {
         })
     }
 
-    /// Moves the clock of a development chain on, and makes a block with the new time.
+    /// Calls a JSON-RPC method for its effect, and ignores its answer.
     #[doc(hidden)]
-    pub async fn pass_time(&self, seconds: u64) -> Result<(), ChainError> {
-        for (method, params) in [("evm_increaseTime", vec![seconds]), ("evm_mine", Vec::new())] {
-            self.request(self.provider.raw_request::<_, IgnoredAny>(method.into(), params)).await?;
-        }
-        Ok(())
+    pub async fn call_method(
+        &self,
+        method: &'static str,
+        params: Vec<u64>,
+    ) -> Result<(), ChainError> {
+        self.request(self.provider.raw_request::<_, IgnoredAny>(method.into(), params))
+            .await
+            .map(drop)
     }
 
     /// The current status of a blob.

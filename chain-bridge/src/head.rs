@@ -81,6 +81,22 @@ impl Chain {
         self.request(self.provider.raw_request("eth_getBlockByNumber".into(), (block, false))).await
     }
 
+    /// The number and the hash of the newest block.
+    #[doc(hidden)]
+    pub async fn newest_block(&self) -> Result<(u64, [u8; 32]), ChainError> {
+        self.head().await.map(|head| (head.number(), head.hash.0))
+    }
+
+    /// The hash of a block, unless the server has no block with this number.
+    #[doc(hidden)]
+    pub async fn block_hash(&self, number: u64) -> Result<Option<[u8; 32]>, ChainError> {
+        match self.header(number.into()).await {
+            // Some servers answer with an error, and others with nothing.
+            Err(ChainError::Rejected(_)) => Ok(None),
+            header => Ok(header?.map(|header| header.hash.0)),
+        }
+    }
+
     pub(crate) async fn head(&self) -> Result<Header, ChainError> {
         let head = self.header(BlockNumberOrTag::Latest).await?;
         head.ok_or_else(|| self.unreachable("it has no newest block"))

@@ -28,7 +28,7 @@ use tokio::{
 };
 
 use self::{
-    heights::Height,
+    heights::{Height, LastComparison},
     server::{Server, ServerError, TIMEOUT},
 };
 use crate::Endpoint;
@@ -57,8 +57,7 @@ struct Servers {
     /// Each server's chain ID, once it has been asked.
     chain_ids: Vec<OnceCell<u64>>,
     heights: Mutex<Vec<Height>>,
-    /// When the heights were last compared.
-    compared: sync::Mutex<Option<Instant>>,
+    compared: sync::Mutex<Option<LastComparison>>,
     max_block_age: Option<Duration>,
     failovers: AtomicU64,
 }

@@ -7,8 +7,8 @@ use floe_proto::{
     Domain, Epoch, RegistrationId, SecretKey, Statement,
     wire::{self, request, response},
 };
-use floe_storage::{Node, NodeFolder, Service};
-use tokio::{sync::watch, time::sleep};
+use floe_storage::{Healer, Node, NodeFolder, NodeStatus, Service};
+use tokio::time::sleep;
 
 use crate::{TestnetError, misbehaviour::committee};
 
@@ -30,16 +30,25 @@ async fn sign_blindly(
         .await
 }
 
-/// Lets the node heal while it knows its sample. Ends once it has kept something past a round.
-async fn fetch_when_challenged(folder: &NodeFolder, may_heal: watch::Sender<bool>) {
+/// Returns the node's status once `condition` holds for it.
+async fn status_when(folder: &NodeFolder, condition: impl Fn(&NodeStatus) -> bool) -> NodeStatus {
     loop {
-        if let Ok(status) = folder.status().await {
-            may_heal.send_replace(matches!(&*status.challenge, "lacking" | "proving"));
-            if status.challenge == "none" && status.blobs > 0 {
-                return;
-            }
+        match folder.status().await {
+            Ok(status) if condition(&status) => return status,
+            _ => sleep(POLL).await,
         }
-        sleep(POLL).await;
+    }
+}
+
+/// Lets the node heal while it knows its sample. It ends once the node has kept something past a round.
+async fn fetch_when_challenged(folder: &NodeFolder, healer: Healer) {
+    let knows_sample = |status: &NodeStatus| matches!(&*status.challenge, "lacking" | "proving");
+    let has_kept = |status: &NodeStatus| status.challenge == "none" && status.blobs > 0;
+    while !has_kept(&status_when(folder, |status| knows_sample(status) || has_kept(status)).await) {
+        tokio::select! {
+            () = healer.clone().run() => {}
+            _ = status_when(folder, |status| !knows_sample(status)) => {}
+        }
     }
 }
 
@@ -69,12 +78,11 @@ pub(crate) async fn run(
     };
     let (mut stop, mut is_stopped) = (pin!(stop), false);
     loop {
-        let (may_heal, permission) = watch::channel(false);
-        node.heal_only_while(permission);
+        let healer = node.take_healer();
         let until = async {
             tokio::select! {
                 () = &mut stop => is_stopped = true,
-                () = fetch_when_challenged(folder, may_heal) => {}
+                () = fetch_when_challenged(folder, healer) => {}
             }
         };
         node.run_behind(front.clone(), until).await?;

@@ -63,7 +63,7 @@ impl Misbehaviour {
         if self == Self::Freeloader {
             return freeloader::run(node, folder, stop).await;
         } else if self == Self::Idler {
-            node.heal_only_while(tokio::sync::watch::channel(false).1);
+            drop(node.take_healer());
         }
         let front = move |service, request, channel| async move {
             let _ = self.answer(service, request, channel).await;

@@ -4,6 +4,7 @@ use std::fs;
 
 use floe_light::StoreOptions;
 use floe_proto::U256;
+use floe_testnet::DevChain as _;
 use serde_json::Value;
 
 use crate::harness::{Home, Running, block_on, eventually, noise, text, wei};

@@ -8,6 +8,7 @@ use floe_proto::{
     DkgMessage, Epoch, Invalidity, Seat, SecretKey, Statement, Topic, U256, files,
     wire::{self, Part, Reason, gossip, request},
 };
+use floe_testnet::DevChain as _;
 use serde_json::{Value, json};
 
 use crate::{

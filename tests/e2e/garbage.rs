@@ -1,5 +1,6 @@
 //! Dropping what is no longer needed, and nothing else.
 
+use floe_testnet::DevChain as _;
 use rustix::process::Signal;
 
 use crate::{

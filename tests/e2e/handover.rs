@@ -9,6 +9,7 @@ use std::{
 };
 
 use floe_proto::U256;
+use floe_testnet::DevChain as _;
 use rustix::process::Signal;
 use serde_json::json;
 

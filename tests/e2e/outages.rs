@@ -17,6 +17,7 @@ use axum::{
 use floe_chain::{Chain, Endpoint, NetworkFile};
 use floe_proto::U256;
 use floe_storage::NodeFolder;
+use floe_testnet::DevChain as _;
 use futures::stream;
 use serde_json::{Value, json};
 use tokio::{

@@ -8,6 +8,7 @@ use floe_chain::insurance::{
 };
 use floe_codec::seal::{Tree, Word};
 use floe_proto::{PeerKey, U256};
+use floe_testnet::DevChain as _;
 use serde_json::json;
 
 use crate::{

@@ -12,6 +12,7 @@ use axum::{
 };
 use floe_chain::{Chain, Endpoint, NetworkFile};
 use floe_proto::U256;
+use floe_testnet::DevChain as _;
 use serde_json::{Value, json};
 use tokio::{net::TcpListener, task::JoinHandle};
 

@@ -3,6 +3,7 @@
 use alloy::{hex, sol, sol_types::SolCall as _};
 use floe_chain::{Account, ChainError, NodeId, NodeTerms, Pool};
 use floe_proto::{Address, Committee, Epoch, PublicKey, Seat, Statement, U256};
+use floe_testnet::DevChain as _;
 use rand::{RngExt as _, SeedableRng as _, rngs::StdRng};
 
 use crate::world::{BLOB, ETH, LENGTH, World, assert_refused, eth};

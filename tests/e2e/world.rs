@@ -17,6 +17,7 @@ use floe_proto::{
     Address, Certificate, Committee, Domain, PeerKey, PublicKey, RegistrationId, Seat, SecretKey,
     Signature, Statement, U256, files,
 };
+use floe_testnet::DevChain as _;
 use floe_testnet::EmbeddedChain;
 use serde_json::json;
 use tempfile::TempDir;

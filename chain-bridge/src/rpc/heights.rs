@@ -15,6 +15,8 @@ use crate::head::Header;
 
 /// How often the servers' heights are compared while requests are made.
 const PERIOD: Duration = Duration::from_secs(10);
+/// The fewest requests between two comparisons, so that comparing adds little to an idle node's calls.
+const MIN_REQUESTS: u32 = 20;
 /// The blocks by which a server may trail another.
 const MAX_LAG: u64 = 2;
 /// A server whose height has not changed for this long may not trail another at all.
@@ -27,6 +29,15 @@ pub(super) struct Height {
     last: Option<(u64, Instant)>,
     /// A server that is behind is asked only when all others have failed.
     pub(super) is_behind: bool,
+}
+
+/// What decides when the heights are compared next.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct LastComparison {
+    at: Instant,
+    /// The time of the last request, and the number of requests since the comparison.
+    request: Instant,
+    requests: u32,
 }
 
 impl Servers {
@@ -42,16 +53,19 @@ impl Servers {
         if self.all.len() == 1 {
             return false;
         }
-        let mut compared = self.compared.lock().await;
-        let since = compared.map_or(Duration::MAX, |at| at.elapsed());
-        if since > 3 * PERIOD && self.has_old_head(index).await {
-            self.compare(Some(index)).await;
-        } else if since > PERIOD {
-            let servers = self.clone();
-            tokio::spawn(async move { servers.compare(None).await });
-        }
-        if since > PERIOD {
-            *compared = Some(Instant::now());
+        let mut last = self.compared.lock().await;
+        let is_after_pause = last.is_none_or(|last| last.request.elapsed() > 3 * PERIOD);
+        let now = Instant::now();
+        let last = last.get_or_insert(LastComparison { at: now, request: now, requests: 0 });
+        (last.request, last.requests) = (now, last.requests.saturating_add(1));
+        if is_after_pause || (last.at.elapsed() > PERIOD && last.requests >= MIN_REQUESTS) {
+            if is_after_pause && self.has_old_head(index).await {
+                self.compare(Some(index)).await;
+            } else {
+                let servers = self.clone();
+                tokio::spawn(async move { servers.compare(None).await });
+            }
+            (last.at, last.requests) = (Instant::now(), 0);
         }
         self.heights()[index].is_behind
     }

@@ -14,49 +14,43 @@
 //! While the chain is out of reach it takes no writes, and serves what it has.
 //!
 //! This crate is a part of the `floe` program, and has no API of its own.
+//!
+//! # Layers
+//!
+//! Each module imports only from those below it, and a test enforces that.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `node` | Opens the node's folder, builds the other parts, and reports their status. |
+//! | `service` | Answers the requests of peers. |
+//! | `workers` | Does the background work: healing, garbage collection, handover, challenges and sectors. |
+//! | `index` | Reads the chain, and keeps a copy of what the node needs from it. |
+//! | `store` | Keeps slivers and replicas on the disk. |
+//! | `runtime` | Supervises the workers, and counts what they do. |
 
-mod allowance;
-mod announce;
-mod challenge;
-mod claims;
-mod collector;
-mod context;
-mod db;
-mod duties;
 mod error;
-mod folder;
-mod gossip;
-mod handover;
-mod heal;
-mod invalid;
-mod lanes;
-mod metrics;
+mod index;
 mod node;
-mod reach;
-mod scrubber;
-mod seat;
-mod sectors;
+mod runtime;
 mod service;
-mod status;
 mod store;
-mod symbols;
-mod tally;
-mod view;
-mod watcher;
 mod workers;
 
 #[doc(hidden)]
 pub use self::{
     error::NodeError,
-    folder::{NodeFolder, Settings},
-    node::Node,
+    node::{Node, NodeFolder, NodeStatus, Settings},
+    runtime::supervisor::{WorkerState, WorkerStatus},
     service::Service,
-    status::NodeStatus,
-    workers::{WorkerState, WorkerStatus},
+    store::offline::OfflineStore,
+    workers::heal::Healer,
 };
 
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing {
-    pub use crate::{sectors::fuzzing::*, store::fuzzing::*};
+    pub use crate::store::{fuzzing::*, replicas::fuzzing::*};
 }
+
+#[cfg(test)]
+mod layers;

@@ -1,54 +1,65 @@
-//! Starting a node, running its workers and stopping it.
+//! Starting a node, running its workers and stopping it. Only this module knows all of the parts.
+
+mod folder;
+mod http;
+mod status;
 
 use std::{
     net::{self, SocketAddr},
     sync::Arc,
-    time::Duration,
 };
 
 use floe_chain::{Account, Chain};
-use floe_p2p::{Channel, Inbox, Network, NodeOptions};
+use floe_p2p::{Channel, Inbox, Network, NodeOptions, Sources};
 use floe_proto::{
-    AddressRecord, Committees, PeerAddress, PeerId,
-    wire::{self, Reason, Refusal, request, response},
+    AddressRecord, PeerAddress,
+    wire::{self, request},
 };
 use tokio::{
     net::TcpListener,
-    sync::{Mutex, Semaphore, mpsc, watch},
-    task::JoinSet,
-    time::sleep,
+    sync::{Mutex, Notify, watch},
 };
 
+use self::status::Reporter;
+pub use self::{
+    folder::{NodeFolder, Settings},
+    status::NodeStatus,
+};
 use crate::{
-    NodeError, NodeFolder, Service,
-    announce::Announced,
-    challenge, collector,
-    context::Context,
-    duties, gossip, handover, heal,
-    lanes::Lanes,
-    metrics, reach, scrubber, seat, sectors,
-    store::Store,
-    tally::Counted,
-    view::View,
-    watcher::Watcher,
-    workers::{self, Supervisor},
+    NodeError, Service,
+    index::{Index, first_committees},
+    runtime::{Metrics, supervisor::Supervisor},
+    service::{AuditRateLimiter, Backend, listener},
+    store::{Store, replicas::ReplicaStore},
+    workers::{
+        announce::Announced,
+        challenge::{self, ChallengeDriver, Payloads},
+        collector::Collector,
+        epochs, gas,
+        gossip::GossipListener,
+        handover::HandoverDriver,
+        heal::Healer,
+        members, reachability,
+        reconciler::Reconciler,
+        scrubber::Scrubber,
+        seat,
+        sectors::{Provider, SegmentInbox, keeper::Keeper},
+    },
 };
-
-/// Askers that are being told that the node is busy. Any more get no answer.
-const MAX_REFUSALS: usize = 512;
-const CHAIN_RETRY: Duration = Duration::from_secs(2);
 
 /// A node that has its database and its sockets. Requests wait until it runs.
 pub struct Node {
-    context: Arc<Context>,
+    backend: Arc<Backend>,
+    account: Account,
+    sources: Arc<Sources>,
+    payloads: watch::Sender<Payloads>,
     inbox: Inbox,
-    /// The directory in the database.
-    saved: Option<wire::Directory>,
     address: PeerAddress,
     announced: Announced,
-    metrics: (net::TcpListener, SocketAddr),
+    http: (net::TcpListener, SocketAddr),
     scrub_rate: u32,
-    may_heal: watch::Receiver<bool>,
+    /// Whether the caller runs the healer, in place of the node's supervisor.
+    is_healer_taken: bool,
 }
 
 impl std::fmt::Debug for Node {
@@ -84,8 +95,8 @@ impl Node {
             .await
             .and_then(TcpListener::into_std)
             .map_err(failed)?;
-        let metrics = listener.local_addr().map(|address| (listener, address)).map_err(failed)?;
-        folder.note_metrics_address(metrics.1);
+        let http = listener.local_addr().map(|address| (listener, address)).map_err(failed)?;
+        folder.note_metrics_address(http.1);
         let mut options =
             NodeOptions::new(folder.identity.clone(), domain, settings.listen.clone());
         // A name that can't be looked up now is reported and tried again once the node runs.
@@ -101,23 +112,36 @@ impl Node {
         }
 
         let account = Account::new(chain.clone(), folder.gas_wallet.clone());
-        let view = View::new(
-            chain,
-            folder.key.public(),
-            committees,
-            store.timekeeping().await.ok().flatten(),
-        );
-        let context = Arc::new(Context::new(folder, account, view, store, network));
+        let timetable = store.timekeeping().await.ok().flatten();
+        let index =
+            Index::open(&folder.data_path(), chain, folder.key.public(), committees, timetable)
+                .await?;
+        let (sources, payloads) = (Sources::new(&network).into(), watch::Sender::default());
+        let backend = Backend {
+            index: index.into(),
+            store,
+            replicas: ReplicaStore::new(folder.data_path().join("sealed")).into(),
+            segments: SegmentInbox::new().into(),
+            payloads: payloads.subscribe(),
+            network,
+            identity: folder.identity.clone(),
+            key: folder.key.clone(),
+            gas_wallet: account.address(),
+            audits: AuditRateLimiter::new(settings.audit_rate),
+            metrics: Arc::<Metrics>::default(),
+        };
         let address = record.addresses().first().unwrap_or(&settings.listen).clone();
         Ok(Self {
-            saved,
-            context,
+            backend: backend.into(),
+            account,
+            sources,
+            payloads,
             inbox,
             address: PeerAddress { peer: folder.peer_id(), address },
             announced,
-            metrics,
+            http,
             scrub_rate: settings.scrub_rate,
-            may_heal: watch::channel(true).1,
+            is_healer_taken: false,
         })
     }
 
@@ -128,12 +152,27 @@ impl Node {
 
     /// Where it serves `/metrics` and `/status`.
     pub fn metrics_address(&self) -> SocketAddr {
-        self.metrics.1
+        self.http.1
     }
 
-    /// Has it begin to heal a blob only while `permission` is true. What is due waits in its queue.
-    pub fn heal_only_while(&mut self, permission: watch::Receiver<bool>) {
-        self.may_heal = permission;
+    /// Takes the healer out of the node. The node then heals only while the caller runs it.
+    pub fn take_healer(&mut self) -> Healer {
+        self.is_healer_taken = true;
+        self.healer()
+    }
+
+    fn healer(&self) -> Healer {
+        let Backend { index, store, network, key, metrics, .. } = &*self.backend;
+        Healer {
+            index: index.clone(),
+            store: store.clone(),
+            network: network.clone(),
+            sources: self.sources.clone(),
+            peer: self.address.peer,
+            key: key.clone(),
+            account: self.account.clone(),
+            metrics: metrics.clone(),
+        }
     }
 
     /// Serves until `stop` ends, then closes its connections and its database. It does so sooner, and
@@ -148,115 +187,148 @@ impl Node {
         front: impl Fn(Service, request::Kind, Channel) -> F + Clone + Send + 'static,
         stop: impl Future<Output = ()>,
     ) -> Result<(), NodeError> {
-        let Self { context, inbox, mut saved, address, announced, metrics, scrub_rate, may_heal } =
-            self;
-        let committee = context.view.committee();
-        let shards = context.view.own_shards(&committee).len();
-        tracing::info!(%address, epoch = %committee.epoch(), shards, "serving");
-        let reporter = context.clone();
-        let mut workers = Supervisor::new(context.tally.workers.clone(), move |panic| {
-            reporter.tally.note_outage(panic)
-        });
-        // The receivers can't be made anew, so they outlive a worker's panic behind a lock.
-        let (gossip, channels) =
-            (Arc::new(Mutex::new(inbox.gossip)), Arc::new(Mutex::new(inbox.channels)));
-        let listener = Arc::new(metrics.0);
-        // Only the first watcher knows what the database has. A later one saves the directory again.
-        workers.spawn("chain", &context, move |context| Watcher::new(context, saved.take()).run());
-        workers.spawn("requests", &context, move |context| {
-            accept(context, channels.clone(), front.clone())
-        });
-        workers.spawn("gossip", &context, move |context| gossip::listen(context, gossip.clone()));
-        workers.spawn("healing", &context, move |context| heal::run(context, may_heal.clone()));
-        workers.spawn("journal", &context, heal::journal::follow);
-        workers.spawn("handover", &context, handover::run);
-        workers.spawn("garbage", &context, collector::run);
-        workers.spawn("challenges", &context, challenge::run);
-        workers.spawn("sectors", &context, sectors::run);
-        workers.spawn("insurance", &context, sectors::keeper::run);
-        workers.spawn("epochs", &context, duties::end_epochs);
-        workers.spawn("gas", &context, duties::watch_gas);
-        workers.spawn("seat", &context, seat::watch);
-        workers.spawn("reachability", &context, reach::run);
-        workers
-            .spawn("metrics", &context, move |context| metrics::serve(context, listener.clone()));
-        if announced.has_names() {
-            workers.spawn("announce", &context, move |context| announced.clone().follow(context));
-        }
-        if scrub_rate > 0 {
-            workers.spawn("scrubber", &context, move |context| scrubber::run(context, scrub_rate));
-        }
+        let backend = self.backend.clone();
+        let Backend { index, store, network, metrics, .. } = &*backend;
+        let (epoch, shards) = (index.committee().epoch(), index.shards().len());
+        tracing::info!(address = %self.address, %epoch, shards, "serving");
+        let reporter = metrics.clone();
+        let mut workers =
+            Supervisor::new(metrics.workers.clone(), move |panic| reporter.note_outage(panic));
+        self.spawn_chain_workers(&mut workers);
+        self.spawn_storage_workers(&mut workers);
+        self.spawn_network_workers(&mut workers, front);
         let outcome = workers.run_until(stop).await;
-        tokio::join!(context.network.close(), context.store.close());
+        tokio::join!(network.close(), store.close(), index.close());
         tracing::info!("stopped");
         outcome.map_err(NodeError::Worker)
     }
-}
 
-async fn first_committees(chain: &Chain) -> Result<Committees, NodeError> {
-    let mut told = false;
-    loop {
-        match chain.committees().await {
-            Err(error) if error.is_transient() => {
-                if !std::mem::replace(&mut told, true) {
-                    tracing::warn!(%error, "waiting for the chain");
-                }
-                sleep(CHAIN_RETRY).await;
-            }
-            result => return Ok(result?),
+    /// Starts the workers that follow the chain, and those that make its routine calls.
+    fn spawn_chain_workers(&self, workers: &mut Supervisor) {
+        let Backend { index, store, network, metrics, segments, .. } = &*self.backend;
+        let (index, metrics, account) =
+            (|| index.clone(), || metrics.clone(), || self.account.clone());
+        workers.spawn("chain", &(index(), metrics()), |(index, metrics)| index.watch(metrics));
+        workers.spawn("index", &(index(), metrics()), |(index, metrics)| index.follow(metrics));
+        workers.spawn("members", &(index(), store.clone(), network.clone()), members::run);
+        workers.spawn("epochs", &(index(), account(), metrics()), epochs::run);
+        workers.spawn("gas", &(index(), self.account.address(), metrics()), gas::run);
+        workers.spawn("seat", &(index(), metrics()), seat::run);
+        let provider = Provider {
+            index: index(),
+            files: self.backend.replicas.clone(),
+            inbox: segments.clone(),
+            network: network.clone(),
+            peer: self.backend.identity.public(),
+            account: account(),
+            metrics: metrics(),
+            status: watch::Sender::default(),
+        };
+        let status = provider.status.subscribe();
+        let keeper = Keeper {
+            index: index(),
+            account: account(),
+            metrics: metrics(),
+            status,
+            inbox: segments.clone(),
+        };
+        workers.spawn("sectors", &Arc::new(provider), Provider::run);
+        workers.spawn("insurance", &keeper, Keeper::run);
+    }
+
+    /// Starts the workers that keep the store in line with the index.
+    fn spawn_storage_workers(&self, workers: &mut Supervisor) {
+        let Backend { index, store, key, metrics, .. } = &*self.backend;
+        let (index, store, metrics) = (|| index.clone(), || store.clone(), || metrics.clone());
+        let (full_comparison, (sender, reconciled)) =
+            (Arc::new(Notify::new()), watch::channel(None));
+        let reconciler = Reconciler {
+            index: index(),
+            store: store(),
+            metrics: metrics(),
+            full_comparison: full_comparison.clone(),
+            reconciled: sender,
+        };
+        workers.spawn("reconciler", &reconciler, Reconciler::run);
+        if !self.is_healer_taken {
+            workers.spawn("healing", &self.healer(), Healer::run);
+        }
+        let collector = Collector {
+            index: index(),
+            store: store(),
+            metrics: metrics(),
+            reconciled: reconciled.clone(),
+        };
+        workers.spawn("garbage", &collector, Collector::run);
+        let (account, key) = (self.account.clone(), key.clone());
+        let handover = HandoverDriver {
+            index: index(),
+            store: store(),
+            account,
+            key,
+            metrics: metrics(),
+            reconciled,
+        };
+        workers.spawn("handover", &handover, HandoverDriver::run);
+        if self.scrub_rate > 0 {
+            let scrubber = Scrubber {
+                index: index(),
+                store: store(),
+                metrics: metrics(),
+                mib_per_second: self.scrub_rate,
+                full_comparison,
+            };
+            workers.spawn("scrubber", &scrubber, Scrubber::run);
         }
     }
-}
 
-async fn accept<F: Future<Output = ()> + Send + 'static>(
-    context: Arc<Context>,
-    channels: Arc<Mutex<mpsc::Receiver<(PeerId, Channel)>>>,
-    front: impl Fn(Service, request::Kind, Channel) -> F + Clone + Send + 'static,
-) {
-    let (mut lanes, refusals) = (Lanes::default(), Arc::new(Semaphore::new(MAX_REFUSALS)));
-    let mut exchanges: JoinSet<()> = JoinSet::new();
-    let mut channels = channels.lock().await;
-    loop {
-        workers::set_backlog((exchanges.len() + channels.len()) as u64);
-        let (peer, mut channel) = tokio::select! {
-            Some(_) = exchanges.join_next() => continue,
-            opened = channels.recv() => match opened {
-                Some(opened) => opened,
-                None => return,
-            },
+    /// Starts the workers that talk to peers and to the operator.
+    fn spawn_network_workers<F: Future<Output = ()> + Send + 'static>(
+        self,
+        workers: &mut Supervisor,
+        front: impl Fn(Service, request::Kind, Channel) -> F + Clone + Send + 'static,
+    ) {
+        let Backend { index, store, network, key, metrics, .. } = &*self.backend;
+        let (index, store, metrics, peer) =
+            (|| index.clone(), || store.clone(), || metrics.clone(), self.address.peer);
+        let channels = Arc::new(Mutex::new(self.inbox.channels));
+        workers.spawn("requests", &self.backend, move |backend| {
+            listener::accept(backend, channels.clone(), front.clone())
+        });
+        let gossip = GossipListener {
+            index: index(),
+            store: store(),
+            network: network.clone(),
+            account: self.account.clone(),
+            metrics: metrics(),
+            inbox: Arc::new(Mutex::new(self.inbox.gossip)),
         };
-        let is_member = context.view.committees().peer_ids().any(|member| member == peer);
-        let lane = lanes.of(is_member.then_some(peer));
-        let requester = channel.requester(peer);
-        if let Some(slot) = lane.exchanges.admit(&requester) {
-            let service = Service {
-                context: context.clone(),
-                lane,
-                asker: peer,
-                requester: requester.clone(),
-            };
-            let client = (!is_member).then(|| Counted::new(&context.tally.clients));
-            let (front, context) = (front.clone(), context.clone());
-            workers::spawn_in(&mut exchanges, async move {
-                let _held = (slot, client);
-                let exchange = async move {
-                    if let Some(request) = service.read_request(&mut channel).await {
-                        front(service, request, channel).await;
-                    }
-                };
-                // One request's panic must not end the others.
-                if let Err(panic) = workers::catch_panic(requester.stay_for(exchange)).await {
-                    context.tally.note_error(format_args!(
-                        "a request has panicked, which is a bug: {panic}"
-                    ));
-                }
-            });
-        } else if let Ok(slot) = refusals.clone().try_acquire_owned() {
-            exchanges.spawn(async move {
-                let _slot = slot;
-                let busy = Refusal::new(Reason::TryAgain, "it is busy");
-                let _ = channel.send_response(response::Kind::Refusal(busy)).await;
+        workers.spawn("gossip", &gossip, GossipListener::run);
+        let challenge_network = network.metered();
+        let challenges = ChallengeDriver {
+            index: index(),
+            store: store(),
+            network: challenge_network.clone(),
+            peer,
+            key: key.clone(),
+            account: self.account,
+            metrics: metrics(),
+            payloads: self.payloads,
+        };
+        workers.spawn("challenges", &Arc::new(challenges), challenge::run);
+        workers.spawn(
+            "reachability",
+            &(index(), network.clone(), peer, metrics()),
+            reachability::run,
+        );
+        if self.announced.has_names() {
+            let input = (self.announced, network.clone(), metrics());
+            workers.spawn("announce", &input, |(announced, network, metrics)| {
+                announced.follow(network, metrics)
             });
         }
+        let reporter =
+            Reporter { backend: self.backend.clone(), sources: self.sources, challenge_network };
+        workers.spawn("metrics", &(reporter, Arc::new(self.http.0)), http::serve);
     }
 }

@@ -2,23 +2,87 @@
 
 mod accusation;
 mod audit;
+mod audit_limiter;
 mod evidence;
 mod fetch;
+pub(crate) mod listener;
+mod quotas;
 mod replicas;
 mod store;
 
 use std::{fmt, sync::Arc};
 
-use floe_chain::{BlobStatus, ChainError};
+use floe_chain::{BlobState, ChainError};
 use floe_codec::{BlobId, ShardIndex};
-use floe_p2p::{Channel, PeerError, Permit, Requester};
+use floe_p2p::{Channel, Network, PeerError, Permit, Requester};
 use floe_proto::{
-    Committee, Epoch, PeerId, PeerKey, Signature,
+    Address, Committee, Epoch, Identity, PeerId, PeerKey, SecretKey, Signature,
     wire::{self, Malformed, Reason, Refusal, gossip, request, response},
 };
+use tokio::sync::watch;
 use tracing::Instrument as _;
 
-use crate::{context::Context, db::DbError, lanes::Lane};
+pub(crate) use self::audit_limiter::AuditRateLimiter;
+use self::quotas::PeerQuota;
+use crate::{
+    index::{BlobRecord, ChainHealth, Index},
+    runtime::Metrics,
+    store::{DbError, Store, replicas::ReplicaStore},
+    workers::{self, challenge::Payloads, members, sectors::SegmentInbox},
+};
+
+/// What the service answers from. All exchanges share it.
+pub(crate) struct Backend {
+    pub(crate) index: Arc<Index>,
+    pub(crate) store: Store,
+    pub(crate) replicas: Arc<ReplicaStore>,
+    pub(crate) segments: Arc<SegmentInbox>,
+    pub(crate) payloads: watch::Receiver<Payloads>,
+    pub(crate) network: Network,
+    pub(crate) identity: Identity,
+    pub(crate) key: SecretKey,
+    /// The address of the gas wallet, which the node's sectors name.
+    pub(crate) gas_wallet: Address,
+    pub(crate) audits: AuditRateLimiter,
+    pub(crate) metrics: Arc<Metrics>,
+}
+
+impl Backend {
+    pub(crate) async fn health(&self) -> Result<wire::Health, DbError> {
+        let committee = self.index.committee();
+        let connected = committee.peer_ids().filter(|peer| self.network.is_connected(*peer));
+        let peers = self.network.records(connected.collect()).await.len() as u32;
+        Ok(wire::Health {
+            epoch: committee.epoch().0,
+            shards: self.index.own_shards(&committee).len() as u32,
+            blobs: self.store.blob_count().await?,
+            peers,
+            chain_reachable: self.index.health() == ChainHealth::Current,
+            chain_stale: self.index.health() == ChainHealth::Stale,
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            backlog: self.store.backlog().await?,
+            disk_full: self.store.is_full().await?,
+        })
+    }
+
+    /// The record and the length of a blob that must be certified. If the index says that it is not, the
+    /// index first catches up with the chain, once for all requests that are waiting.
+    async fn certified(&self, id: BlobId) -> Result<(BlobRecord, u64), Stop> {
+        let is_decided =
+            |record: &BlobRecord| matches!(record.state, BlobState::Certified | BlobState::Invalid);
+        let mut record = self.index.blob(id).await?;
+        if !record.as_ref().is_some_and(is_decided) || !self.index.is_fresh() {
+            if !self.index.sync().await {
+                return Err(refuse(Reason::TryAgain, "it can't reach the chain"));
+            }
+            record = self.index.blob(id).await?;
+        }
+        record.map_or(Ok(()), refuse_invalid)?;
+        let certified = record.filter(|record| record.state == BlobState::Certified);
+        let found = certified.and_then(|record| Some((record, record.live?.length)));
+        found.ok_or_else(|| refuse(Reason::NotFound, "the blob is not certified"))
+    }
+}
 
 /// Why an exchange ended early.
 enum Stop {
@@ -59,22 +123,22 @@ fn no_chain(_: ChainError) -> Stop {
 }
 
 /// Refuses a blob that is marked invalid, with a pointer to the evidence.
-fn refuse_invalid(status: BlobStatus) -> Result<(), Stop> {
-    let Some(evidence_block) = status.evidence_block else { return Ok(()) };
+fn refuse_invalid(record: BlobRecord) -> Result<(), Stop> {
+    let Some(evidence_block) = record.evidence_block else { return Ok(()) };
     let detail = format_args!("the blob was marked invalid in block {evidence_block}");
     Err(Stop::Refused(Refusal { evidence_block, ..Refusal::new(Reason::Invalid, detail) }))
 }
 
 /// The committee of the epoch that a peer wants a signature for. The chain was just seen in `seen`.
 async fn committee_in(
-    context: &Context,
+    backend: &Backend,
     wanted: Epoch,
     seen: Epoch,
 ) -> Result<Arc<Committee>, Stop> {
     if seen < wanted {
         return Err(Stop::Refused(Refusal::behind()));
     }
-    let committee = context.view.catch_up(seen).await.map_err(no_chain)?;
+    let committee = backend.index.catch_up(seen).await.map_err(no_chain)?;
     if committee.epoch() != wanted {
         return Err(refuse(
             Reason::WrongEpoch,
@@ -96,10 +160,10 @@ fn batches(
 /// Answers requests for a running node.
 #[derive(Clone)]
 pub struct Service {
-    pub(crate) context: Arc<Context>,
-    pub(crate) lane: Arc<Lane>,
-    pub(crate) asker: PeerId,
-    pub(crate) requester: Requester,
+    backend: Arc<Backend>,
+    quota: Arc<PeerQuota>,
+    asker: PeerId,
+    requester: Requester,
 }
 
 impl fmt::Debug for Service {
@@ -123,11 +187,11 @@ impl Service {
 
     /// Waits for room to hold `bytes` in memory.
     async fn reserve(&self, bytes: usize) -> Permit {
-        self.lane.memory.reserve(&self.requester, bytes).await
+        self.quota.memory.reserve(&self.requester, bytes).await
     }
 
     /// Reads the request of a new channel, or refuses it.
-    pub(crate) async fn read_request(&self, channel: &mut Channel) -> Option<request::Kind> {
+    async fn read_request(&self, channel: &mut Channel) -> Option<request::Kind> {
         match channel.receive_request().await {
             Ok(request) => return Some(request),
             Err(error) => self.end("unreadable", Err(error.into()), channel).await,
@@ -148,7 +212,7 @@ impl Service {
                 ("refused", Some(response::Kind::Refusal(refusal)))
             }
             Err(Stop::Db(error)) => {
-                self.context.tally.note_error(format_args!("refused a {kind} request: {error}"));
+                self.backend.metrics.note_error(format_args!("refused a {kind} request: {error}"));
                 let refusal = match error {
                     DbError::Full => Refusal::new(Reason::Full, "its disk is full"),
                     _ => Refusal::new(Reason::Failed, "its database failed"),
@@ -160,7 +224,7 @@ impl Service {
                 ("abandoned", None)
             }
         };
-        self.context.tally.requests.get_or_create(&[("kind", kind), ("outcome", outcome)]).inc();
+        self.backend.metrics.requests.get_or_create(&[("kind", kind), ("outcome", outcome)]).inc();
         if let Some(last) = last {
             let _ = channel.send_response(last).await;
         }
@@ -172,7 +236,7 @@ impl Service {
         request: request::Kind,
         channel: &mut Channel,
     ) -> Result<response::Kind, Stop> {
-        let context = &self.context;
+        let backend = &self.backend;
         let signed = |signature: Signature| {
             response::Kind::Acknowledgement(signature.to_bytes().to_vec().into())
         };
@@ -182,9 +246,11 @@ impl Service {
                 let keys = lookup.peer_keys.iter().take(Committee::MAX_MEMBERS);
                 let others =
                     keys.filter_map(|key| Some(PeerKey(key[..].try_into().ok()?).peer_id()));
-                response::Kind::Directory(context.directory(others.collect()).await)
+                response::Kind::Directory(
+                    members::directory(&backend.index, &backend.network, others.collect()).await,
+                )
             }
-            request::Kind::Health(_) => response::Kind::Health(context.health().await?),
+            request::Kind::Health(_) => response::Kind::Health(backend.health().await?),
             request::Kind::Store(offer) => signed(store::receive(self, offer, channel).await?),
             request::Kind::Repair(offer) => {
                 store::repair(self, offer, channel).await.map(|()| done)?
@@ -201,11 +267,11 @@ impl Service {
                 signed(evidence::witness(self, offer, channel).await?)
             }
             request::Kind::Notice(hash) => {
-                let known = context
+                let known = backend
                     .payloads
                     .borrow()
                     .get(&hash[..])
-                    .filter(|_| self.lane.is_member)
+                    .filter(|_| self.quota.is_member)
                     .cloned();
                 response::Kind::Notice(
                     known.ok_or_else(|| refuse(Reason::NotFound, "it has no such notice"))?,
@@ -221,38 +287,45 @@ impl Service {
             }
             request::Kind::DialBack(_) => {
                 let busy = || refuse(Reason::TryAgain, "it can't dial back at present");
-                self.lane.may_dial().await.then_some(()).ok_or_else(busy)?;
-                let dialled = context.network.dial_back(self.asker, self.lane.is_member).await;
+                self.quota.may_dial().then_some(()).ok_or_else(busy)?;
+                let dialled = backend.network.dial_back(self.asker, self.quota.is_member).await;
                 response::Kind::Dialled(dialled.ok_or_else(busy)?)
             }
             request::Kind::Census(ids) => {
-                response::Kind::Census(census(context, &ids).await?.into())
+                response::Kind::Census(census(backend, &ids).await?.into())
             }
             request::Kind::Holdings(id) => {
-                let holding = context.store.holding(wire::blob_id(&id)?).await?;
+                let holding = backend.store.holding(wire::blob_id(&id)?).await?;
                 let whole: Vec<ShardIndex> =
                     holding.into_iter().flat_map(|held| held.whole).collect();
                 response::Kind::Shards(wire::shard_set_bytes(
-                    context.view.committee().shards(),
+                    backend.index.committee().shards(),
                     &whole,
                 ))
             }
             request::Kind::Certificate(certificate) => {
-                crate::gossip::accept(context, certificate.clone()).await.map_err(Stop::Refused)?;
+                workers::gossip::accept(
+                    &backend.index,
+                    &backend.store,
+                    &backend.metrics,
+                    certificate.clone(),
+                )
+                .await
+                .map_err(Stop::Refused)?;
                 let kind = Some(gossip::Kind::Certificate(certificate));
-                context.network.publish(wire::Gossip { kind }).await;
+                backend.network.publish(wire::Gossip { kind }).await;
                 done
             }
         })
     }
 }
 
-async fn census(context: &Context, ids: &[u8]) -> Result<Vec<u8>, Stop> {
+async fn census(backend: &Backend, ids: &[u8]) -> Result<Vec<u8>, Stop> {
     let ids: Vec<BlobId> = match ids.as_chunks() {
         (ids, []) if ids.len() <= wire::MAX_CENSUS => ids.iter().copied().map(BlobId).collect(),
         _ => return Err(Malformed("list of blobs").into()),
     };
-    let holdings = context.store.holdings(ids).await?.into_iter();
+    let holdings = backend.store.holdings(ids).await?.into_iter();
     let counts = holdings.map(|holding| holding.map_or(0, |held| held.with(None).len() as u16));
     Ok(counts.flat_map(u16::to_be_bytes).collect())
 }

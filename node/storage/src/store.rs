@@ -1,19 +1,25 @@
 //! What a node keeps, in format 1. `docs/formats.md` describes it.
 
-mod checksum;
+mod candidates;
+pub(crate) mod checksum;
 mod chunks;
 mod damage;
+pub(crate) mod db;
 #[cfg(test)]
-mod fixtures;
+pub(crate) mod fixtures;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;
 mod holding;
 mod meta;
+pub(crate) mod offline;
 mod queue;
 mod record;
+pub(crate) mod replicas;
 mod room;
 mod slivers;
+pub(crate) mod symbols;
 mod volumes;
+mod writes;
 
 use std::{collections::BTreeSet, ops::Bound, path::PathBuf, sync::Arc};
 
@@ -21,26 +27,27 @@ use floe_codec::BlobId;
 use floe_p2p::compute;
 use floe_proto::PeerId;
 use futures::future::{join_all, try_join_all};
-use redb::{Database, ReadableDatabase as _, ReadableTable as _, ReadableTableMetadata as _};
-use tokio::sync::Notify;
+use redb::{Database, ReadableDatabase as _, ReadableTable, ReadableTableMetadata as _};
+use tokio::sync::{Notify, Semaphore};
 
+pub(crate) use self::{
+    candidates::Milestone,
+    db::DbError,
+    holding::{GcWatermark, Holding},
+    meta::{Checkpoint, SavedTimetable},
+    queue::{Job, Priority},
+    slivers::Piece,
+};
 use self::{
     chunks::CHUNKS,
     damage::Damage,
+    db::Db,
     holding::BLOBS,
     meta::META,
     volumes::{FILE_BYTES, Volumes},
+    writes::ActiveWrites,
 };
-pub(crate) use self::{
-    holding::{Holding, Mark},
-    meta::Timekeeping,
-    queue::{Job, Place},
-    slivers::Piece,
-};
-use crate::{
-    NodeError,
-    db::{self, Db, DbError},
-};
+use crate::NodeError;
 
 const FORMAT: u32 = 1;
 
@@ -50,8 +57,23 @@ pub(crate) struct Store {
     db: Db,
     volumes: Arc<Volumes>,
     damage: Arc<Damage>,
-    /// Rung when a blob joins the healing queue.
+    pub(crate) writes: Arc<ActiveWrites>,
+    /// It limits how many batches of recovery symbols are computed at once.
+    coding: Arc<Semaphore>,
+    /// It is notified when a blob joins the healing queue.
     pub(crate) queued: Arc<Notify>,
+}
+
+/// Checks that a database file has the version of its format that this program reads.
+pub(crate) fn check_format(reading: &redb::ReadTransaction, expected: u32) -> Result<(), DbError> {
+    let table = reading.open_table(META)?;
+    match table.get("format")?.map(|format| format.value().try_into().map(u32::from_be_bytes)) {
+        Some(Ok(format)) if format == expected => Ok(()),
+        Some(Ok(other)) => Err(DbError::Failed(format!(
+            "it has format {other}, and this floe reads format {expected}; upgrade floe"
+        ))),
+        _ => Err(DbError::Damaged("its format is unreadable".into())),
+    }
 }
 
 /// Checks the format. Only a new file is written to, so that a node starts on a full disk.
@@ -65,21 +87,31 @@ fn prepare(database: &Database) -> Result<(), DbError> {
         queue::Queue::open(&transaction)?;
         return Ok(transaction.commit()?);
     }
-    let table = reading.open_table(META)?;
-    match table.get("format")?.map(|format| format.value().try_into().map(u32::from_be_bytes)) {
-        Some(Ok(FORMAT)) => {}
-        Some(Ok(other)) => {
-            return Err(DbError::Failed(format!(
-                "it has format {other}, and this floe reads format {FORMAT}; upgrade floe"
-            )));
-        }
-        _ => return Err(DbError::Damaged("its format is unreadable".into())),
-    }
+    check_format(&reading, FORMAT)?;
     reading.open_table(BLOBS)?;
     reading.open_table(CHUNKS)?;
     reading.open_table(queue::PLACES)?;
     reading.open_table(queue::QUEUE)?;
     Ok(())
+}
+
+/// The next `limit` keys of a table whose keys are blob IDs.
+fn ids_after<V: redb::Value + 'static>(
+    table: &impl ReadableTable<[u8; 32], V>,
+    last: Option<BlobId>,
+    limit: usize,
+) -> Result<Vec<BlobId>, DbError> {
+    let start = last.map_or(Bound::Unbounded, |id| Bound::Excluded(id.0));
+    let mut ids: Vec<BlobId> = Vec::new();
+    for entry in table.range((start, Bound::Unbounded))?.take(limit) {
+        let id = BlobId(entry?.0.value());
+        // A caller that pages through keys out of order might never finish.
+        if ids.last().or(last.as_ref()).is_some_and(|before| before.0 >= id.0) {
+            return Err(DbError::Disordered);
+        }
+        ids.push(id);
+    }
+    Ok(ids)
 }
 
 impl Store {
@@ -94,6 +126,8 @@ impl Store {
             volumes: volumes.into(),
             queued: Arc::default(),
             damage: Arc::default(),
+            writes: Arc::default(),
+            coding: Semaphore::new(symbols::CONCURRENT_BATCHES).into(),
         }
     }
 
@@ -116,6 +150,17 @@ impl Store {
         self.volumes.disks.iter().flat_map(|folder| db::set_aside_in(folder)).collect()
     }
 
+    /// A checksum of the names of the database files, those that were set aside included. It changes
+    /// when a file is lost, even if that happens while the node is stopped.
+    pub(crate) fn file_names_checksum(&self) -> u32 {
+        let in_use = self.volumes.all().into_iter().map(|volume| volume.room.file.clone());
+        let paths = Vec::from_iter(in_use.chain(self.set_aside()));
+        let names = BTreeSet::from_iter(paths.iter().filter_map(|path| path.file_name()));
+        crc32fast::hash(&Vec::from_iter(
+            names.iter().flat_map(|name| name.as_encoded_bytes()).copied(),
+        ))
+    }
+
     pub(crate) async fn blob_count(&self) -> Result<u64, DbError> {
         let counts = self.volumes.read(|transaction| Ok(transaction.open_table(BLOBS)?.len()?));
         Ok(counts.await?.into_iter().fold(0, |sum, (_, count)| sum.saturating_add(count)))
@@ -127,20 +172,9 @@ impl Store {
         last: Option<BlobId>,
         limit: usize,
     ) -> Result<Vec<BlobId>, DbError> {
-        let start = last.map_or(Bound::Unbounded, |id| Bound::Excluded(id.0));
-        let pages = self.volumes.read(move |transaction| {
-            let table = transaction.open_table(BLOBS)?;
-            let mut ids: Vec<BlobId> = Vec::new();
-            for entry in table.range((start, Bound::Unbounded))?.take(limit) {
-                let id = BlobId(entry?.0.value());
-                // A caller that pages through keys out of order might never finish.
-                if ids.last().or(last.as_ref()).is_some_and(|before| before.0 >= id.0) {
-                    return Err(DbError::Disordered);
-                }
-                ids.push(id);
-            }
-            Ok(ids)
-        });
+        let pages = self
+            .volumes
+            .read(move |transaction| ids_after(&transaction.open_table(BLOBS)?, last, limit));
         let ids: BTreeSet<[u8; 32]> =
             pages.await?.into_iter().flat_map(|(_, ids)| ids).map(|id| id.0).collect();
         Ok(ids.into_iter().take(limit).map(BlobId).collect())

@@ -53,7 +53,8 @@ impl Testnet {
         let is_settled = async || {
             let cover = chain.cover().await?;
             if cover.is_due(cover.time) {
-                return Ok(keeper.run_due().await.map(|_| false)?);
+                keeper.run_due().await?;
+                return self.sync_nodes().await.map(|()| false);
             }
             let has_caught_up = |node: &NodeStatus| node.proof_round == cover.round;
             Ok::<bool, TestnetError>(self.answering().await?.iter().all(has_caught_up))

@@ -9,12 +9,14 @@ use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{Part, Testnet, process::wait_until};
-use crate::TestnetError;
+use crate::{DevChain as _, TestnetError};
 
 /// Only a fault makes a handover on one machine take this long.
 const DEADLINE: Duration = Duration::from_secs(900);
 /// How long nodes that the quorum didn't need get to catch up. Some may be frozen.
 pub(super) const STRAGGLERS: Duration = Duration::from_secs(5);
+/// A node goes on reading the chain when the request for that is given up.
+const SYNC_TIMEOUT: Duration = Duration::from_secs(1);
 pub(super) const POLL: Duration = Duration::from_millis(100);
 
 async fn jump_to(chain: &Chain, time: u64) -> Result<(), ChainError> {
@@ -32,8 +34,26 @@ impl Testnet {
             self.settle_round(chain).await?.filter(|start| *start <= time && Some(*start) > passed)
         {
             jump_to(chain, *passed.insert(round)).await?;
+            self.sync_nodes().await?;
         }
-        Ok(jump_to(chain, time).await?)
+        jump_to(chain, time).await?;
+        self.sync_nodes().await
+    }
+
+    /// The folders of the nodes whose processes run.
+    fn running_folders(&self) -> Result<Vec<NodeFolder>, TestnetError> {
+        let running = (0..self.plan()?.nodes)
+            .map(Part::Node)
+            .filter(|node| self.process(*node).pid().is_some());
+        Ok(running.filter_map(|node| NodeFolder::open(&self.folder_of(node)).ok()).collect())
+    }
+
+    /// Has the nodes read the chain now. They can't foresee a jump of its clock, and poll slowly when idle.
+    pub(super) async fn sync_nodes(&self) -> Result<(), TestnetError> {
+        let _ =
+            timeout(SYNC_TIMEOUT, join_all(self.running_folders()?.iter().map(NodeFolder::sync)))
+                .await;
+        Ok(())
     }
 
     /// Moves to the end of the epoch, and returns when the next committee has taken over.
@@ -85,16 +105,12 @@ impl Testnet {
 
     /// How the nodes are that run and are not frozen.
     pub(super) async fn answering(&self) -> Result<Vec<NodeStatus>, TestnetError> {
-        let running = (0..self.plan()?.nodes)
-            .map(Part::Node)
-            .filter(|node| self.process(*node).pid().is_some());
-        let ask = async |node: Part| {
-            timeout(STRAGGLERS, NodeFolder::open(&self.folder_of(node)).ok()?.status())
-                .await
-                .ok()?
-                .ok()
-        };
-        Ok(join_all(running.map(ask)).await.into_iter().flatten().collect())
+        let ask = async |folder: NodeFolder| timeout(STRAGGLERS, folder.status()).await.ok()?.ok();
+        Ok(join_all(self.running_folders()?.into_iter().map(ask))
+            .await
+            .into_iter()
+            .flatten()
+            .collect())
     }
 
     /// Waits until `epoch` or a later one has begun, and no handover is under way.

@@ -10,7 +10,7 @@ use floe_proto::{
 };
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::{Service, Stop, committee_in, no_chain, refuse, refuse_invalid};
+use super::{Service, Stop, committee_in, refuse};
 
 /// What one member may send, and all others together.
 const BYTES_PER_SECOND: f64 = (8 << 20) as f64;
@@ -20,19 +20,21 @@ const PENALTY: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) async fn attest(
-    service @ Service { context, lane, .. }: &Service,
+    service @ Service { backend, quota, .. }: &Service,
     accusation: wire::Accusation,
     channel: &mut Channel,
 ) -> Result<Signature, Stop> {
     let (id, axis) = (wire::blob_id(&accusation.blob_id)?, wire::axis(accusation.part)?);
-    let turn = timeout(PATIENCE, lane.next_proof.lock()).await;
+    let turn = timeout(PATIENCE, quota.next_proof.lock()).await;
     let mut next = turn.map_err(|_| refuse(Reason::TryAgain, "it is checking other proofs"))?;
     sleep_until(*next).await;
-    let status = context.view.chain.blob(id).await.map_err(no_chain)?;
-    refuse_invalid(status)?;
-    let committee = committee_in(context, Epoch(accusation.epoch), status.epoch).await?;
-    let layout = status.length.and_then(|length| Layout::new(committee.shards(), length).ok());
-    let layout = layout.ok_or_else(|| refuse(Reason::NotFound, "the blob is not certified"))?;
+    let (wanted, (_, length)) = (Epoch(accusation.epoch), backend.certified(id).await?);
+    if backend.index.committee().epoch() < wanted {
+        backend.index.sync().await;
+    }
+    let committee = committee_in(backend, wanted, backend.index.committee().epoch()).await?;
+    let layout =
+        Layout::new(committee.shards(), length).map_err(|error| refuse(Reason::BadData, error))?;
 
     let len = Inconsistency::byte_len(layout, axis);
     *next = Instant::now() + Duration::from_secs_f64(len as f64 / BYTES_PER_SECOND) + PENALTY;
@@ -44,7 +46,7 @@ pub(super) async fn attest(
     *next -= PENALTY;
 
     tracing::info!(%id, "attested that a blob is encoded inconsistently");
-    context.tally.attested.inc();
+    backend.metrics.attested.inc();
     let statement = Statement::Invalid { epoch: committee.epoch(), blob: id };
-    Ok(context.key.sign(committee.domain(), &statement))
+    Ok(backend.key.sign(committee.domain(), &statement))
 }

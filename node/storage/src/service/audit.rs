@@ -21,12 +21,12 @@ pub(super) async fn answer(
     service: &Service,
     channel: &mut Channel,
 ) -> Result<wire::AuditAnswer, Stop> {
-    let (context, salt): (_, [u8; 32]) = (&service.context, rand::random());
+    let (backend, salt): (_, [u8; 32]) = (&service.backend, rand::random());
     channel.send_response(response::Kind::Salt(salt.to_vec().into())).await?;
-    let (message, committee) = (channel.receive().await?, context.view.committee());
+    let (message, committee) = (channel.receive().await?, backend.index.committee());
     let (challenge, signer) =
-        Challenge::verify(&message, &committee, context.identity.public(), salt)?;
-    let _place = context
+        Challenge::verify(&message, &committee, backend.identity.public(), salt)?;
+    let _place = backend
         .audits
         .places
         .admit(&service.requester)
@@ -34,7 +34,7 @@ pub(super) async fn answer(
     let mut proving = pin!(prove(service, &challenge, signer));
     loop {
         match timeout(HEARTBEAT, &mut proving).await {
-            Ok(prover) => return Ok(prover?.finish(&context.identity, &committee)),
+            Ok(prover) => return Ok(prover?.finish(&backend.identity, &committee)),
             // This also finds out that the asker has gone.
             Err(_) => channel.send_response(response::Kind::Working(wire::Empty {})).await?,
         }
@@ -42,23 +42,23 @@ pub(super) async fn answer(
 }
 
 async fn prove<'a>(
-    service @ Service { context, .. }: &Service,
+    service @ Service { backend, .. }: &Service,
     challenge: &'a Challenge,
     signer: PeerKey,
 ) -> Result<Prover<'a>, Stop> {
     let (mut prover, mut first, nonce) = (Prover::new(challenge), 0, challenge.nonce());
     for (id, asked) in challenge.blobs() {
         let id = *id;
-        context.audits.take(signer, 0).await;
-        if let Some(holding) = context.store.holding(id).await? {
+        backend.audits.take(signer, 0).await;
+        if let Some(holding) = backend.store.holding(id).await? {
             let held =
                 Vec::from_iter(asked.iter().copied().filter(|shard| holding.whole.contains(shard)));
             let each = holding.layout.shard_len();
             for batch in batches(&held, each, BATCH_BYTES) {
-                context.audits.take(signer, batch.len() * each).await;
+                backend.audits.take(signer, batch.len() * each).await;
                 let _room = service.reserve(batch.len() * each).await;
-                let records = context.store.records(id, batch).await?;
-                context.tally.audited_bytes.inc_by((batch.len() * each) as u64);
+                let records = backend.store.records(id, batch).await?;
+                backend.metrics.audited_bytes.inc_by((batch.len() * each) as u64);
                 let prove = move |(shard, record): (ShardIndex, Bytes)| {
                     (shard, nonce.prove((id, shard), [Ok::<_, Infallible>(record)]))
                 };

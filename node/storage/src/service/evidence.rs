@@ -19,26 +19,26 @@ const COIN_PATIENCE: Duration = Duration::from_secs(5);
 const PAGE: usize = 256;
 
 pub(super) async fn witness(
-    Service { context, lane, asker, .. }: &Service,
+    Service { backend, quota, asker, .. }: &Service,
     offer: wire::Evidence,
     channel: &mut Channel,
 ) -> Result<Signature, Stop> {
     let round: [u8; 32] = offer.round[..].try_into().map_err(|_| Malformed("round"))?;
     let (committee, seat) =
-        (context.view.committee(), Seat(offer.seat.try_into().map_err(|_| Malformed("seat"))?));
+        (backend.index.committee(), Seat(offer.seat.try_into().map_err(|_| Malformed("seat"))?));
     if committee.peer_ids().nth(seat.0.into()) != Some(*asker) {
         return Err(refuse(Reason::BadRequest, "that is not the asker's seat"));
     }
-    let mut gate = context.view.gate.subscribe();
+    let mut gate = backend.index.gate.subscribe();
     let drawn = gate.wait_for(|gate| gate.sample().is_some_and(|(id, _)| *id == round));
     let _ = timeout(COIN_PATIENCE, drawn).await.map(drop);
-    let sample = context
-        .view
+    let sample = backend
+        .index
         .sample(round)
         .ok_or_else(|| refuse(Reason::TryAgain, "it lacks this round's coin"))?;
 
     // One check at a time for each member, so that none can take more than its turn at the cores.
-    let _turn = lane
+    let _turn = quota
         .witnessing
         .try_lock()
         .map_err(|_| refuse(Reason::TryAgain, "it is busy with this member"))?;
@@ -51,7 +51,7 @@ pub(super) async fn witness(
         }
     }
     for page in excused.chunks(PAGE) {
-        let statuses = context.view.chain.blobs(page).await.map_err(no_chain)?;
+        let statuses = backend.index.newest_statuses(page).await.map_err(no_chain)?;
         if statuses.iter().any(|status| status.state != BlobState::Invalid) {
             return Err(refuse(Reason::BadData, "a blob that was left out is not marked invalid"));
         }
@@ -63,7 +63,7 @@ pub(super) async fn witness(
             return Err(refuse(Reason::BadData, format_args!("the evidence for {id} is wrong")));
         }
     }
-    Ok(context.key.sign(
+    Ok(backend.key.sign(
         committee.domain(),
         &Statement::Kept { epoch: sample.committee().epoch(), round, seat },
     ))

@@ -6,8 +6,8 @@ use floe_codec::{Axis, BlobId, Layout, PairHeader, PairIndex, ShardCount, ShardI
 use floe_p2p::Channel;
 use floe_proto::wire::{self, Malformed, Part, Reason, response};
 
-use super::{Service, Stop, batches, refuse, refuse_invalid};
-use crate::symbols;
+use super::{Backend, Service, Stop, batches, refuse, refuse_invalid};
+use crate::store::{Holding, symbols};
 
 /// Small enough that the reader checks one batch while the next is on its way.
 const BATCH_BYTES: usize = 1 << 20;
@@ -17,7 +17,7 @@ pub(super) async fn send_slivers(
     wanted: wire::Fetch,
     channel: &mut Channel,
 ) -> Result<(), Stop> {
-    let (context, id) = (&service.context, wire::blob_id(&wanted.blob_id)?);
+    let (backend, id) = (&service.backend, wire::blob_id(&wanted.blob_id)?);
     let axis = Part::try_from(wanted.part).map_err(|_| Malformed("part"))?.axis();
     let check_gate = || axis.map_or(Ok(()), |axis| pass_gate(service, id, axis));
     check_gate()?;
@@ -28,7 +28,7 @@ pub(super) async fn send_slivers(
         PairHeader::byte_len(layout.shards()) + axis.map_or(0, |axis| layout.sliver_len(axis));
     for batch in batches(&asked, each, BATCH_BYTES) {
         let _room = service.reserve(batch.len() * each).await;
-        let found = context.store.get(id, axis, batch).await?;
+        let found = backend.store.get(id, axis, batch).await?;
         let set: Vec<ShardIndex> = found.iter().map(|stored| stored.shard).collect();
         let body: Vec<Bytes> =
             found.into_iter().flat_map(|stored| [stored.header, stored.sliver]).collect();
@@ -43,7 +43,7 @@ pub(super) async fn send_symbols(
     wanted: wire::Symbols,
     channel: &mut Channel,
 ) -> Result<(), Stop> {
-    let (context, id) = (&service.context, wire::blob_id(&wanted.blob_id)?);
+    let (backend, id) = (&service.backend, wire::blob_id(&wanted.blob_id)?);
     let axis = wire::axis(wanted.part)?;
     pass_gate(service, id, axis)?;
     let Some((layout, asked)) = servable(service, id, Some(axis), &wanted.shards).await? else {
@@ -58,8 +58,9 @@ pub(super) async fn send_symbols(
     }
     for batch in asked.chunks(symbols::batch_len(layout, axis)) {
         let _room = service.reserve(batch.len() * targets.len() * layout.symbol_size()).await;
-        let turn = service.lane.coding.lock().await;
-        let answers = symbols::of(context, (id, layout), axis, batch, targets.clone()).await?;
+        let turn = service.quota.coding.lock().await;
+        let answers =
+            symbols::of(&backend.store, (id, layout), axis, batch, targets.clone()).await?;
         drop(turn);
         let (set, body): (Vec<ShardIndex>, Vec<Bytes>) = answers.into_iter().unzip();
         pass_gate(service, id, axis)?;
@@ -68,10 +69,11 @@ pub(super) async fn send_symbols(
     Ok(())
 }
 
-/// Each batch passes it anew, or a request that was opened before a round could be drawn out into it.
+/// Refuses what a challenge forbids the node to serve. Each batch is checked, because a reader could
+/// otherwise open a request before a round and draw it out into the round.
 fn pass_gate(service: &Service, id: BlobId, axis: Axis) -> Result<(), Stop> {
-    let view = &service.context.view;
-    let allows = view.gate.borrow().allows(view.now(), id, axis);
+    let index = &service.backend.index;
+    let allows = index.gate.borrow().allows(index.now(), id, axis);
     allows.then_some(()).ok_or_else(|| refuse(Reason::Paused, "a storage challenge is under way"))
 }
 
@@ -88,35 +90,52 @@ async fn send_batch(
     Ok(())
 }
 
-/// The shards of `asked` whose sliver the node has, unless the chain says that the blob is gone.
-/// It decides for slivers and for their symbols alike, since enough symbols are the sliver.
+/// Refuses a blob that the index says is gone or was never there. It makes no call to the chain.
+///
+/// A reader takes "not found" from more than `f` shards as proof that the blob does not exist. So the
+/// node says that only while its index is fresh, and has no sign that the blob is newer than the index.
+async fn check_status(
+    backend: &Backend,
+    id: BlobId,
+    holding: Option<&Holding>,
+) -> Result<(), Stop> {
+    let record = backend.index.blob(id).await;
+    let is_fresh = record.is_ok() && backend.index.is_fresh();
+    let record = record.ok().flatten();
+    record.map_or(Ok(()), refuse_invalid)?;
+    let state = record.map_or(BlobState::Unknown, |record| record.state);
+    let has_ended = matches!(state, BlobState::Expired | BlobState::Deleted);
+    let gone = || refuse(Reason::NotFound, format_args!("the blob is {state}"));
+    match holding {
+        Some(held) => {
+            let is_stored_again =
+                record.is_some_and(|record| record.last_registration < held.mark.registration);
+            if is_fresh && has_ended && !is_stored_again { Err(gone()) } else { Ok(()) }
+        }
+        None if state == BlobState::Certified => Ok(()),
+        None if !is_fresh => {
+            Err(refuse(Reason::TryAgain, "it lacks the blob and can't reach the chain"))
+        }
+        // A certificate for it has arrived through gossip.
+        None if !has_ended && backend.store.is_queued(id).await? => Ok(()),
+        None if has_ended => Err(gone()),
+        None => Err(refuse(Reason::NotFound, "the blob is not certified")),
+    }
+}
+
+/// The shards of `asked` whose sliver the node has, unless the index says that the blob is gone.
+/// It decides for slivers and for their symbols alike, since enough symbols give the sliver.
 async fn servable(
-    Service { context, lane, .. }: &Service,
+    Service { backend, quota, .. }: &Service,
     id: BlobId,
     axis: Option<Axis>,
     asked: &[u8],
 ) -> Result<Option<(Layout, Vec<ShardIndex>)>, Stop> {
-    let mut asked = wire::shard_set(context.view.committee().shards(), asked)?;
-    let holding = context.store.holding(id).await?;
-    // A member that heals has read the chain itself.
-    if !lane.is_member {
-        let status = context.view.blob_if_prompt(id).await;
-        status.map_or(Ok(()), refuse_invalid)?;
-        match (&holding, status.map(|status| status.state)) {
-            (_, Some(state @ (BlobState::Expired | BlobState::Deleted))) => {
-                return Err(refuse(Reason::NotFound, format_args!("the blob is {state}")));
-            }
-            (None, Some(BlobState::Unknown | BlobState::Registered)) => {
-                return Err(refuse(Reason::NotFound, "the blob is not certified"));
-            }
-            (None, None) => {
-                return Err(refuse(
-                    Reason::TryAgain,
-                    "it lacks the blob and can't reach the chain",
-                ));
-            }
-            _ => {}
-        }
+    let mut asked = wire::shard_set(backend.index.committee().shards(), asked)?;
+    let holding = backend.store.holding(id).await?;
+    // A member that heals has read the chain itself, and may be ahead of this node.
+    if !quota.is_member {
+        check_status(backend, id, holding.as_ref()).await?;
     }
     Ok(holding.map(|holding| {
         asked.retain(|shard| holding.has(axis, *shard));

@@ -6,26 +6,30 @@ use floe_p2p::{Channel, compute, transfer_time};
 use floe_proto::wire::{self, Reason, response};
 use tokio::time::timeout;
 
-use super::{Service, Stop, no_chain, refuse};
-use crate::{context::Context, sectors::Name};
+use super::{Backend, Service, Stop, no_chain, refuse};
+use crate::store::replicas::SealedName;
 
 /// The seconds for which a traffic fee counts.
 const PAID_FOR: u64 = 3600;
 
-async fn replica(context: &Context, id: u64) -> Result<Replica, Stop> {
-    let found = context.view.chain.replica(ReplicaId(id)).await.map_err(no_chain)?;
+async fn replica(backend: &Backend, id: u64) -> Result<Replica, Stop> {
+    let found = backend.index.replica(ReplicaId(id)).await.map_err(no_chain)?;
     found.ok_or_else(|| refuse(Reason::TryAgain, "it knows no such replica"))
 }
 
 pub(super) async fn take(service: &Service, id: u64, channel: &mut Channel) -> Result<(), Stop> {
-    let context = &service.context;
-    let Replica { next, claim, .. } = replica(context, id).await?;
-    let book = context.sectors.book(context).await.map_err(no_chain)?;
-    if !book.owns(next) {
+    let backend = &service.backend;
+    let Replica { next, claim, .. } = replica(backend, id).await?;
+    let own = backend
+        .index
+        .own_sectors(backend.identity.public(), backend.gas_wallet)
+        .await
+        .map_err(no_chain)?;
+    if !own.owns(next) {
         return Err(refuse(Reason::NotRegistered, "none of its sectors is to get that replica"));
     }
     let busy = || refuse(Reason::TryAgain, "it has too much to seal");
-    if !context.sectors.has_room(claim.size()) {
+    if !backend.segments.has_room(claim.size()) {
         return Err(busy());
     }
     // Anyone may begin to send a segment, so only a true one gets a place that can't be taken away.
@@ -39,7 +43,7 @@ pub(super) async fn take(service: &Service, id: u64, channel: &mut Channel) -> R
     if claim.data_root != Some(root) {
         return Err(refuse(Reason::BadData, "the segment does not match its root"));
     }
-    context.sectors.deliver(root, words).ok_or_else(busy)
+    backend.segments.deliver(root, words).ok_or_else(busy)
 }
 
 pub(super) async fn send(
@@ -47,14 +51,19 @@ pub(super) async fn send(
     wanted: wire::ReplicaRequest,
     channel: &mut Channel,
 ) -> Result<(), Stop> {
-    let Service { context, asker, .. } = service;
-    let (chain, served) = (&context.view.chain, replica(context, wanted.replica).await?);
+    let Service { backend, asker, .. } = service;
+    let lacking = || refuse(Reason::NotFound, "it lacks that replica");
+    // Only a replica that the node has is worth the calls that check the asker's payment.
+    if !backend.replicas.has_replica(ReplicaId(wanted.replica)) {
+        return Err(lacking());
+    }
+    let (index, served) = (&backend.index, replica(backend, wanted.replica).await?);
     let is_entitled = if wanted.own == 0 {
-        let paid = chain.paid_at(served.id, *asker).await.map_err(no_chain)?;
-        paid.saturating_add(PAID_FOR) > context.view.now()
+        let paid = index.paid_at(served.id, *asker).await.map_err(no_chain)?;
+        paid.saturating_add(PAID_FOR) > backend.index.now()
     } else {
-        let own = replica(context, wanted.own).await?;
-        let sectors = chain
+        let own = replica(backend, wanted.own).await?;
+        let sectors = index
             .sectors(own.sector.into_iter().chain(own.next).collect())
             .await
             .map_err(no_chain)?;
@@ -65,9 +74,9 @@ pub(super) async fn send(
         return Err(refuse(Reason::TryAgain, "it sees no payment for that replica"));
     }
     let _room = service.reserve(served.claim.size()).await;
-    let (shelf, name) = (context.sectors.shelf.clone(), Name::of(&served));
-    let words = compute(move || Some(shelf.open(name)?.all()?.into_flattened())).await;
-    let words = words.ok_or_else(|| refuse(Reason::NotFound, "it lacks that replica"))?;
+    let (files, name) = (backend.replicas.clone(), SealedName::of(&served));
+    let words = compute(move || Some(files.open(name)?.all()?.into_flattened())).await;
+    let words = words.ok_or_else(lacking)?;
     channel.send_response(response::Kind::Done(wire::Empty {})).await?;
     Ok(channel.send_body(&[words.into()]).await?)
 }

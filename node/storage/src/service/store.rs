@@ -13,11 +13,8 @@ use floe_proto::{
 };
 use tokio::task::JoinSet;
 
-use super::{Service, Stop, batches, committee_in, no_chain, refuse, refuse_invalid};
-use crate::{
-    context::Context,
-    store::{Holding, Mark, Piece},
-};
+use super::{Backend, Service, Stop, batches, committee_in, no_chain, refuse};
+use crate::store::{GcWatermark, Holding, Piece};
 
 const BATCH_BYTES: usize = 4 << 20;
 /// Batches of one write that are being checked or committed while the next one arrives.
@@ -28,20 +25,22 @@ pub(super) async fn receive(
     offer: wire::Store,
     channel: &mut Channel,
 ) -> Result<Signature, Stop> {
-    let (context, id) = (&service.context, wire::blob_id(&offer.blob_id)?);
-    let committee = check_registration(context, id, &offer).await?;
+    let (backend, id) = (&service.backend, wire::blob_id(&offer.blob_id)?);
+    let committee = check_registration(backend, id, &offer).await?;
     let (shards, epoch) = (committee.shards(), committee.epoch());
-    let own = context.view.own_shards(&committee);
+    let own = backend.index.own_shards(&committee);
     if own.is_empty() {
         return Err(refuse(Reason::WrongEpoch, format_args!("it has no shards in epoch {epoch}")));
     }
     let layout = Layout::new(shards, offer.length).map_err(|error| bad_data(error.into()))?;
-    let mark = Mark { epoch, registration: RegistrationId(offer.registration) };
-    let _claim = context.claims.claim(id);
-    let held = context.store.holding(id).await?.unwrap_or_else(|| Holding::new(layout, mark));
+    let mark = GcWatermark { epoch, registration: RegistrationId(offer.registration) };
+    // The writer will certify the blob soon.
+    backend.index.expect_change();
+    let _write = backend.store.writes.begin(id);
+    let held = backend.store.holding(id).await?.unwrap_or_else(|| Holding::new(layout, mark));
     let lacking = held.lacking(Axis::Primary, own);
     let holdings =
-        take((service, &service.lane.memory), (id, layout, offer.hashes), mark, &lacking, channel)
+        take((service, &service.quota.memory), (id, layout, offer.hashes), mark, &lacking, channel)
             .await?;
     // That commit also raised the blob's mark, so the collector keeps the slivers for as long as the
     // signature can count.
@@ -50,35 +49,29 @@ pub(super) async fn receive(
     }
     tracing::debug!(%id, shards = lacking.len(), "stored a blob");
     let statement = Statement::Stored { epoch, registration: mark.registration, blob: id };
-    Ok(context.key.sign(committee.domain(), &statement))
+    Ok(backend.key.sign(committee.domain(), &statement))
 }
 
-/// It takes what it seems to have too: the sender may have found damage that no checksum shows.
+/// Takes slivers from anyone who repairs a blob. It also takes those that the node seems to have, because
+/// the sender may have found damage that no checksum shows.
 pub(super) async fn repair(
     service: &Service,
     offer: wire::Repair,
     channel: &mut Channel,
 ) -> Result<(), Stop> {
-    let (context, id) = (&service.context, wire::blob_id(&offer.blob_id)?);
-    let (places, memory) = &context.audits.repairs;
+    let (backend, id) = (&service.backend, wire::blob_id(&offer.blob_id)?);
+    let (places, memory) = &backend.audits.repairs;
     let _place = places
         .admit(&service.requester)
         .ok_or_else(|| refuse(Reason::TryAgain, "it is busy with repairs"))?;
-    let certified = async || {
-        let status = context.view.chain.blob(id).await.map_err(no_chain)?;
-        refuse_invalid(status)?;
-        Ok::<_, Stop>((
-            status,
-            status.length.ok_or_else(|| refuse(Reason::NotFound, "the blob is not certified"))?,
-        ))
-    };
-    // A claim holds the collector off, and it comes back only to a blob that ends after the claim.
-    let _claim = certified().await.map(|_| context.claims.claim(id))?;
-    let (status, length) = certified().await?;
-    let committee = context.view.catch_up(status.epoch).await.map_err(no_chain)?;
+    // The status is checked again once the write is active, because the collector comes back only to a
+    // blob that ends after that.
+    let _write = backend.certified(id).await.map(|_| backend.store.writes.begin(id))?;
+    let (record, length) = backend.certified(id).await?;
+    let committee = backend.index.catch_up(record.read_in).await.map_err(no_chain)?;
     let layout = Layout::new(committee.shards(), length).map_err(|error| bad_data(error.into()))?;
     let (mut wanted, own) =
-        (wire::shard_set(committee.shards(), &offer.shards)?, context.view.own_shards(&committee));
+        (wire::shard_set(committee.shards(), &offer.shards)?, backend.index.own_shards(&committee));
     wanted.retain(|shard| own.binary_search(shard).is_ok());
     if wanted.is_empty() {
         return Err(refuse(
@@ -86,21 +79,21 @@ pub(super) async fn repair(
             format_args!("it has none of these shards in epoch {}", committee.epoch()),
         ));
     }
-    let mark = Mark { epoch: status.epoch, registration: status.last_registration };
+    let mark = GcWatermark { epoch: committee.epoch(), registration: record.last_registration };
     take((service, memory), (id, layout, offer.hashes), mark, &wanted, channel).await.map(drop)
 }
 
 /// Asks for the slivers of `wanted`, and returns what the node had after each of the last commits.
 async fn take(
-    (Service { context, requester, .. }, memory): (&Service, &FairLimiter),
+    (Service { backend, requester, .. }, memory): (&Service, &FairLimiter),
     (id, layout, hashes): (BlobId, Layout, Bytes),
-    mark: Mark,
+    mark: GcWatermark,
     wanted: &[ShardIndex],
     channel: &mut Channel,
 ) -> Result<Vec<Holding>, Stop> {
     let shards = layout.shards();
     if !wanted.is_empty() {
-        context.store.check_room(id, (wanted.len() * layout.pair_len()) as u64).await?;
+        backend.store.check_room(id, (wanted.len() * layout.pair_len()) as u64).await?;
     }
     let pairs: Vec<_> = wanted.iter().map(|shard| shards.pair_on(&id, *shard)).collect();
     let headers = compute(move || Ok(Metadata::verify(id, layout, hashes)?.headers(pairs)));
@@ -113,7 +106,7 @@ async fn take(
         let room = memory.reserve(requester, batch.len() * layout.pair_len()).await;
         let body = channel.receive_body(batch.len() * layout.pair_len()).await?;
         let headers: Vec<PairHeader> = headers.by_ref().take(batch.len()).collect();
-        let store = context.store.clone();
+        let store = backend.store.clone();
         commits.tasks.spawn(async move {
             let _room = room;
             let pairs = compute(move || verify(layout, headers, &body)).await.map_err(bad_data)?;
@@ -121,7 +114,7 @@ async fn take(
         });
     }
     if wanted.is_empty() {
-        let store = context.store.clone();
+        let store = backend.store.clone();
         commits.tasks.spawn(async move { Ok(store.put(id, layout, mark, Vec::new()).await?) });
     }
     commits.finish(0).await?;
@@ -157,20 +150,16 @@ fn bad_data(error: VerifyError) -> Stop {
 
 /// Checks that the blob is paid for, and returns the committee of the offer's epoch.
 async fn check_registration(
-    context: &Context,
+    backend: &Backend,
     id: BlobId,
     offer: &wire::Store,
 ) -> Result<Arc<Committee>, Stop> {
-    let seen = context
-        .view
-        .chain
-        .registration(RegistrationId(offer.registration))
-        .await
-        .map_err(no_chain)?;
+    let seen =
+        backend.index.registration(RegistrationId(offer.registration)).await.map_err(no_chain)?;
     if seen.block < offer.block {
         return Err(Stop::Refused(wire::Refusal::behind()));
     }
-    let committee = committee_in(context, Epoch(offer.epoch), seen.epoch).await?;
+    let committee = committee_in(backend, Epoch(offer.epoch), seen.epoch).await?;
     match seen.registration.filter(|paid| paid.blob == id && paid.state.is_live()) {
         None => Err(refuse(Reason::NotRegistered, "the blob is not registered under this number")),
         Some(paid) if paid.length != offer.length => Err(refuse(

@@ -9,7 +9,7 @@ use bytes::{Buf as _, Bytes};
 use floe_codec::BlobId;
 use redb::{ReadableTable, Table, TableDefinition};
 
-use crate::db::DbError;
+use crate::store::DbError;
 
 /// The blob ID and the chunk's offset, big-endian.
 type Key = [u8; 40];

@@ -11,10 +11,10 @@ use std::{
 use floe_codec::{BlobId, ShardIndex};
 
 use super::{Holding, Store, chunks::CHUNKS, queue::Queue, record::Record};
-use crate::db::DbError;
+use crate::store::DbError;
 
 /// A record that is found damaged this often lies under a damaged key, where rewriting won't help.
-const MAX_RELAPSES: u8 = 3;
+const MAX_REPEATS: u8 = 3;
 const MAX_REMEMBERED: usize = 1 << 16;
 
 /// The damage that this run has seen.
@@ -29,15 +29,15 @@ impl Damage {
     fn note(&self, id: BlobId, shards: &[ShardIndex]) -> bool {
         self.total.fetch_add(shards.len() as u64, Relaxed);
         let mut times = self.times.lock().unwrap_or_else(PoisonError::into_inner);
-        let is_chronic = shards.iter().any(|shard| {
+        let is_recurring = shards.iter().any(|shard| {
             let count = times.entry((id, *shard)).or_default();
             *count += 1;
-            *count >= MAX_RELAPSES
+            *count >= MAX_REPEATS
         });
-        if is_chronic || times.len() > MAX_REMEMBERED {
+        if is_recurring || times.len() > MAX_REMEMBERED {
             times.clear();
         }
-        is_chronic
+        is_recurring
     }
 }
 
@@ -75,7 +75,8 @@ impl Store {
             })
         });
         let shards = dropped.await?;
-        // Second, or the healer could find the blob whole. Without a job it takes a comparison of everything.
+        // The job is queued after the records are gone, or the healer could find the blob whole and end
+        // the job. If queueing fails, the loss is noted, so that the reconciler finds the blob.
         let queued = self.db.write(move |transaction| Queue::open(transaction)?.add(id)).await;
         if self.damage.note(id, &shards) {
             volume.db.give_up().await;

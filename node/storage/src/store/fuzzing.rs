@@ -6,12 +6,12 @@ use floe_proto::{Epoch, RegistrationId};
 use redb::{Database, ReadableTable as _, WriteTransaction, backends::InMemoryBackend};
 
 use super::{
-    Holding, Mark, checksum,
+    GcWatermark, Holding, checksum,
     chunks::{self, CHUNKS},
     holding::BLOBS,
     record::{PRIMARY, Record, SECONDARY},
 };
-use crate::db::DbError;
+use crate::store::DbError;
 
 const ID: BlobId = BlobId([1; 32]);
 /// A larger record is read the same way, and the fuzzer would take its buffer for a fault.
@@ -42,7 +42,7 @@ pub fn record_seeds() -> Vec<Vec<u8>> {
     let layout =
         ShardCount::new(4).and_then(|shards| Layout::new(shards, 50)).expect("it is in range");
     let mut holding =
-        Holding::new(layout, Mark { epoch: Epoch(1), registration: RegistrationId(1) });
+        Holding::new(layout, GcWatermark { epoch: Epoch(1), registration: RegistrationId(1) });
     holding.whole.insert(ShardIndex(1));
     let entry = holding.encode();
     let mut seed = [&[entry.len() as u8], &entry[..]].concat();

@@ -9,7 +9,7 @@ use prost::Message as _;
 use redb::{ReadableTable, TableDefinition, WriteTransaction};
 
 use super::{checksum, meta};
-use crate::db::DbError;
+use crate::store::DbError;
 
 pub(super) const BLOBS: TableDefinition<'_, [u8; 32], &[u8]> = TableDefinition::new("blobs");
 
@@ -32,7 +32,7 @@ struct Entry {
 /// How far the chain had come when the node last signed for a blob, or healed it. A block that is
 /// not that far can't show that the blob is no longer needed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Mark {
+pub(crate) struct GcWatermark {
     pub(crate) epoch: Epoch,
     pub(crate) registration: RegistrationId,
 }
@@ -41,7 +41,7 @@ pub(crate) struct Mark {
 #[derive(Debug, Clone)]
 pub(crate) struct Holding {
     pub(crate) layout: Layout,
-    pub(crate) mark: Mark,
+    pub(crate) mark: GcWatermark,
     /// Shards with both slivers.
     pub(crate) whole: BTreeSet<ShardIndex>,
     /// Shards with the secondary sliver alone.
@@ -49,7 +49,7 @@ pub(crate) struct Holding {
 }
 
 impl Holding {
-    pub(crate) fn new(layout: Layout, mark: Mark) -> Self {
+    pub(crate) fn new(layout: Layout, mark: GcWatermark) -> Self {
         Self { layout, mark, whole: BTreeSet::new(), partial: BTreeSet::new() }
     }
 
@@ -126,7 +126,7 @@ impl Holding {
         let set = |bytes: &[u8]| wire::shard_set(shards, bytes).ok().map(BTreeSet::from_iter);
         Some(Self {
             layout: Layout::new(shards, entry.length).ok()?,
-            mark: Mark {
+            mark: GcWatermark {
                 epoch: Epoch(entry.epoch),
                 registration: RegistrationId(entry.registration),
             },

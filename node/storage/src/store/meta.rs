@@ -6,7 +6,7 @@ use prost::Message as _;
 use redb::{ReadTransaction, ReadableTable, TableDefinition, WriteTransaction};
 
 use super::{Store, checksum};
-use crate::db::{Db, DbError};
+use crate::store::db::{Db, DbError};
 
 pub(super) const META: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("meta");
 const DIRECTORY: &str = "directory";
@@ -14,10 +14,28 @@ const SCRUBBED: &str = "scrubbed";
 const TIMETABLE: &str = "timetable";
 const STORED: &str = "stored";
 const OWNER: &str = "owner";
+const CHECKPOINT: &str = "checkpoint";
+
+/// How far the store has been reconciled with the chain index.
+#[derive(Clone, PartialEq, Eq, prost::Message)]
+pub(crate) struct Checkpoint {
+    /// The random ID of the index whose changes have been applied.
+    #[prost(fixed64, tag = "1")]
+    pub(crate) index_id: u64,
+    /// The number of the first change that has not been applied.
+    #[prost(uint64, tag = "2")]
+    pub(crate) next_change: u64,
+    /// The shards that the node owned, as a bitmap.
+    #[prost(bytes = "bytes", tag = "3")]
+    pub(crate) shards: bytes::Bytes,
+    /// What [`Store::file_names_checksum`] gave.
+    #[prost(fixed32, tag = "4")]
+    pub(crate) files: u32,
+}
 
 /// What the gate needs after a restart.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Timekeeping {
+pub(crate) struct SavedTimetable {
     pub(crate) timetable: Timetable,
     /// The seconds by which the chain's clock led the wall clock.
     pub(crate) lead: u64,
@@ -81,19 +99,32 @@ impl Store {
         self.set_value(DIRECTORY, directory.encode_to_vec()).await
     }
 
-    pub(crate) async fn timekeeping(&self) -> Result<Option<Timekeeping>, DbError> {
+    pub(crate) async fn timekeeping(&self) -> Result<Option<SavedTimetable>, DbError> {
         let bytes = self.value(TIMETABLE).await?.unwrap_or_default();
         let Ok(numbers) = <[[u8; 8]; 5]>::try_from(bytes.as_chunks().0) else { return Ok(None) };
         let [start, period, window, lead, begun] = numbers.map(u64::from_be_bytes);
         let (timetable, begun) =
             (Timetable { start, period, window }, Some(begun).filter(|at| *at != 0));
-        Ok(Some(Timekeeping { timetable, lead, begun }))
+        Ok(Some(SavedTimetable { timetable, lead, begun }))
     }
 
-    pub(crate) async fn set_timekeeping(&self, kept: Timekeeping) -> Result<(), DbError> {
+    pub(crate) async fn set_timekeeping(&self, kept: SavedTimetable) -> Result<(), DbError> {
         let Timetable { start, period, window } = kept.timetable;
         let numbers = [start, period, window, kept.lead, kept.begun.unwrap_or(0)];
         self.set_value(TIMETABLE, numbers.map(u64::to_be_bytes).concat()).await
+    }
+
+    pub(crate) async fn checkpoint(&self) -> Result<Option<Checkpoint>, DbError> {
+        let bytes = self.value(CHECKPOINT).await?.filter(|bytes| !bytes.is_empty());
+        Ok(bytes.and_then(|bytes| Checkpoint::decode(&bytes[..]).ok()))
+    }
+
+    pub(crate) async fn set_checkpoint(
+        &self,
+        checkpoint: Option<&Checkpoint>,
+    ) -> Result<(), DbError> {
+        self.set_value(CHECKPOINT, checkpoint.map(Checkpoint::encode_to_vec).unwrap_or_default())
+            .await
     }
 
     /// The last blob that the scrubber has read, unless it has finished its pass.

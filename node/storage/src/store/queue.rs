@@ -12,7 +12,7 @@ use redb::{
 };
 
 use super::{Holding, Store};
-use crate::db::DbError;
+use crate::store::DbError;
 
 type PlaceKey = (u8, u64);
 type JobKey = (u8, u64, [u8; 32]);
@@ -27,15 +27,15 @@ const WAITING: u8 = 1;
 
 /// Where a job stands in the queue.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Place(PlaceKey);
+pub(crate) struct Priority(PlaceKey);
 
-impl Place {
-    /// Behind the ready jobs whose blobs fewer shards hold.
+impl Priority {
+    /// A ready job. The fewer shards hold its blob, the sooner it is taken.
     pub(crate) fn ready(shards_held: usize) -> Self {
         Self((READY, shards_held as u64))
     }
 
-    /// Waiting until `pause` from now.
+    /// A job that waits until `pause` from now.
     pub(crate) fn due_in(pause: Duration) -> Self {
         let due = floe_proto::time::since_1970() + pause;
         Self((WAITING, due.as_millis() as u64))
@@ -45,14 +45,14 @@ impl Place {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Job {
     pub(crate) id: BlobId,
-    pub(crate) place: Place,
+    pub(crate) place: Priority,
     /// How often it has been put off.
     pub(crate) waits: u8,
     /// How often the other nodes had too few symbols for it.
     pub(crate) misses: u8,
 }
 
-fn key(id: BlobId, Place((stage, rank)): Place) -> JobKey {
+fn key(id: BlobId, Priority((stage, rank)): Priority) -> JobKey {
     (stage, rank, id.0)
 }
 
@@ -68,12 +68,12 @@ impl<'a> Queue<'a> {
 
     /// Makes a blob's job due now, in place of any that it has.
     pub(super) fn add(&mut self, id: BlobId) -> Result<(), DbError> {
-        self.put(Job { id, place: Place::due_in(Duration::ZERO), waits: 0, misses: 0 })
+        self.put(Job { id, place: Priority::due_in(Duration::ZERO), waits: 0, misses: 0 })
     }
 
     fn put(&mut self, Job { id, place, waits, misses }: Job) -> Result<(), DbError> {
         if let Some(before) = self.places.insert(id.0, place.0)? {
-            self.jobs.remove(key(id, Place(before.value())))?;
+            self.jobs.remove(key(id, Priority(before.value())))?;
         }
         self.jobs.insert(key(id, place), (waits, misses))?;
         Ok(())
@@ -104,7 +104,8 @@ impl<'a> Queue<'a> {
 }
 
 impl Store {
-    /// Queues those blobs that lack a sliver of `own`. With `afresh`, those that have a job too.
+    /// Queues those blobs that lack a sliver of the shards `own`. A blob that has a job keeps it, unless
+    /// `afresh` is set, which makes the job due at once.
     pub(crate) async fn queue_lacking(
         &self,
         ids: Vec<BlobId>,
@@ -140,16 +141,16 @@ impl Store {
     }
 
     /// The first jobs that were due at `time`.
-    pub(crate) async fn due_jobs(&self, time: Place, limit: usize) -> Result<Vec<Job>, DbError> {
-        self.jobs(Place((WAITING, 0)), time, limit).await
+    pub(crate) async fn due_jobs(&self, time: Priority, limit: usize) -> Result<Vec<Job>, DbError> {
+        self.jobs(Priority((WAITING, 0)), time, limit).await
     }
 
     /// The ready jobs whose blobs are nearest to loss.
     pub(crate) async fn ready_jobs(&self, limit: usize) -> Result<Vec<Job>, DbError> {
-        self.jobs(Place::ready(0), Place((READY, u64::MAX)), limit).await
+        self.jobs(Priority::ready(0), Priority((READY, u64::MAX)), limit).await
     }
 
-    /// Ends each job, or puts the one beside it in its stead.
+    /// Ends each job, or replaces it with the job beside it.
     pub(crate) async fn settle(&self, jobs: Vec<(Job, Option<Job>)>) -> Result<(), DbError> {
         let is_sound = self.db.write(|transaction| {
             let mut queue = Queue::open(transaction)?;
@@ -162,11 +163,35 @@ impl Store {
         Ok(())
     }
 
+    /// The next `limit` blobs that have a job, in the order of their IDs.
+    pub(crate) async fn queued_after(
+        &self,
+        last: Option<BlobId>,
+        limit: usize,
+    ) -> Result<Vec<BlobId>, DbError> {
+        self.db
+            .read(move |transaction| {
+                super::ids_after(&transaction.open_table(PLACES)?, last, limit)
+            })
+            .await
+    }
+
+    pub(crate) async fn is_queued(&self, id: BlobId) -> Result<bool, DbError> {
+        self.db
+            .read(move |transaction| Ok(transaction.open_table(PLACES)?.get(id.0)?.is_some()))
+            .await
+    }
+
     pub(crate) async fn backlog(&self) -> Result<u64, DbError> {
         self.db.read(|transaction| Ok(transaction.open_table(QUEUE)?.len()?)).await
     }
 
-    async fn jobs(&self, first: Place, last: Place, limit: usize) -> Result<Vec<Job>, DbError> {
+    async fn jobs(
+        &self,
+        first: Priority,
+        last: Priority,
+        limit: usize,
+    ) -> Result<Vec<Job>, DbError> {
         let range = key(BlobId([0; 32]), first)..=key(BlobId([u8::MAX; 32]), last);
         self.db
             .read(move |transaction| {
@@ -175,7 +200,12 @@ impl Store {
                 for row in table.range(range.clone())?.take(limit) {
                     let (key, value) = row?;
                     let ((stage, rank, id), (waits, misses)) = (key.value(), value.value());
-                    jobs.push(Job { id: BlobId(id), place: Place((stage, rank)), waits, misses });
+                    jobs.push(Job {
+                        id: BlobId(id),
+                        place: Priority((stage, rank)),
+                        waits,
+                        misses,
+                    });
                 }
                 Ok(jobs)
             })
@@ -194,10 +224,10 @@ mod tests {
         let store = open(folder.path()).await.unwrap();
         let (ids, own) = ([1, 2, 3, 4].map(|byte| BlobId([byte; 32])), [ShardIndex(0)]);
         store.queue_lacking(ids.into(), &own, true).await.unwrap();
-        let now = || Place::due_in(Duration::ZERO);
+        let now = || Priority::due_in(Duration::ZERO);
         let due = store.due_jobs(now(), 9).await.unwrap();
-        let later = Place::due_in(Duration::from_secs(3600));
-        let places = [Place::ready(9), later, Place::ready(4), Place::ready(7)];
+        let later = Priority::due_in(Duration::from_secs(3600));
+        let places = [Priority::ready(9), later, Priority::ready(4), Priority::ready(7)];
         let moves = due.iter().zip(places).map(|(job, place)| (*job, Some(Job { place, ..*job })));
         store.settle(moves.collect()).await.unwrap();
         store.queue_lacking(ids.into(), &own, false).await.unwrap();

@@ -10,7 +10,7 @@ use super::{
     checksum,
     chunks::{self, Chunks},
 };
-use crate::db::DbError;
+use crate::store::DbError;
 
 /// The parts, by their numbers. Either sliver makes a single run with the header.
 pub(super) const SECONDARY: usize = 0;
@@ -56,6 +56,27 @@ impl Record {
         let closed =
             Vec::from_iter(parts.iter().zip(&sums).flat_map(|(data, sum)| [&data[..], sum]));
         chunks::write(table, self.id, self.bounds[first]..self.bounds[PRIMARY + 1], &closed)
+    }
+
+    /// Lets `change` alter each part in place. The old checksums stay, unless `fix_checksums` is set.
+    pub(super) fn alter(
+        &self,
+        table: &mut Chunks<'_>,
+        change: impl Fn(&mut [u8]),
+        fix_checksums: bool,
+    ) -> Result<(), DbError> {
+        let range = self.bounds[SECONDARY]..self.bounds[PRIMARY + 1];
+        let Some(bytes) = chunks::read(table, self.id, range.clone())? else { return Ok(()) };
+        let mut bytes = bytes.to_vec();
+        for part in SECONDARY..=PRIMARY {
+            let [start, end] = [part, part + 1].map(|at| (self.bounds[at] - range.start) as usize);
+            let (data, sum) = bytes[start..end].split_at_mut(end - start - checksum::LEN);
+            change(data);
+            if fix_checksums {
+                sum.copy_from_slice(&checksum::of(&self.label(part), data));
+            }
+        }
+        chunks::write(table, self.id, range, &[&bytes])
     }
 
     pub(super) fn clear(&self, table: &mut Chunks<'_>) -> Result<(), DbError> {

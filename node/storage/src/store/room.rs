@@ -18,7 +18,7 @@ use floe_codec::BlobId;
 use floe_p2p::compute;
 
 use super::{Store, meta, volumes::Volume};
-use crate::db::DbError;
+use crate::store::DbError;
 
 /// A sixteenth of the disk is kept free, or this if it is less.
 const MAX_RESERVE: u64 = 256 << 20;
@@ -28,7 +28,7 @@ const PROBE_BYTES: usize = 1 << 20;
 
 pub(super) struct Room {
     folder: PathBuf,
-    file: PathBuf,
+    pub(super) file: PathBuf,
     /// Whether a write has met a limit that free space may not show, such as a quota.
     has_failed: AtomicBool,
 }

@@ -3,17 +3,17 @@
 use std::{ops::Range, sync::atomic::Ordering::Relaxed};
 
 use bytes::Bytes;
-use floe_codec::{Axis, BlobId, Layout, PairHeader, ShardIndex, Sliver};
+use floe_codec::{Axis, BlobId, EncodedBlob, Layout, PairHeader, ShardIndex, Sliver};
 
 use super::{
-    Holding, Mark, Store,
+    GcWatermark, Holding, Milestone, Store, candidates,
     chunks::{self, CHUNKS},
     holding::BLOBS,
     record::{HEADER, PRIMARY, Record, SECONDARY},
 };
-use crate::db::DbError;
+use crate::store::DbError;
 
-/// What to add to one shard's record. Its types can only be had by checking it.
+/// What to add to one shard's record. These types exist only for data that has been verified.
 pub(crate) enum Piece {
     Pair {
         header: PairHeader,
@@ -45,6 +45,18 @@ impl Stored {
 const SHORT_RECORD: usize = 64 << 10;
 
 impl Piece {
+    /// The sliver pairs of these shards, from a blob that has just been encoded.
+    pub(super) fn pairs_of(blob: &EncodedBlob, shards: &[ShardIndex]) -> Vec<Self> {
+        let count = blob.metadata().layout().shards();
+        let pairs = shards.iter().map(|shard| count.pair_on(&blob.id(), *shard));
+        let piece = |header: PairHeader| Self::Pair {
+            secondary: blob.sliver(Axis::Secondary, header.pair()),
+            primary: blob.sliver(Axis::Primary, header.pair()),
+            header,
+        };
+        blob.metadata().headers(pairs).into_iter().map(piece).collect()
+    }
+
     fn write(
         &self,
         table: &mut chunks::Chunks<'_>,
@@ -90,13 +102,17 @@ impl Store {
         &self,
         id: BlobId,
         layout: Layout,
-        mark: Mark,
+        mark: GcWatermark,
         pieces: Vec<Piece>,
     ) -> Result<Holding, DbError> {
         let bytes = (pieces.len() * layout.pair_len()) as u64;
         let (volume, _placement) = self.volumes.place(id).await?;
         let written = volume.db.write(move |transaction| {
             Holding::update(transaction, id, |entry| {
+                if entry.is_none() {
+                    // If the blob is never certified, nothing on the chain will remind the node of it.
+                    candidates::add(transaction, Milestone::after(mark.epoch), id)?;
+                }
                 let holding = entry.get_or_insert_with(|| Holding::new(layout, mark));
                 holding.mark.epoch = holding.mark.epoch.max(mark.epoch);
                 holding.mark.registration = holding.mark.registration.max(mark.registration);
@@ -156,7 +172,10 @@ impl Store {
     }
 
     /// Drops each blob whose mark is still the given one, or whose entry is damaged, and counts them.
-    pub(crate) async fn remove(&self, blobs: Vec<(BlobId, Option<Mark>)>) -> Result<u64, DbError> {
+    pub(crate) async fn remove(
+        &self,
+        blobs: Vec<(BlobId, Option<GcWatermark>)>,
+    ) -> Result<u64, DbError> {
         let mut total: u64 = 0;
         for volume in self.volumes.listing(blobs.iter().map(|(id, _)| *id).collect()).await? {
             let blobs = blobs.clone();

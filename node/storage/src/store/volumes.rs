@@ -23,7 +23,7 @@ use tokio::sync::OnceCell;
 use super::{Holding, holding::BLOBS, meta, prepare, room::Room};
 use crate::{
     NodeError,
-    db::{Db, DbError},
+    store::db::{Db, DbError},
 };
 
 /// A file with this much takes no new blobs. Each commit writes out the file's map of free pages, and

@@ -1,0 +1,176 @@
+//! The chain index, which is the node's only reader of the chain.
+//!
+//! Two workers keep it current. The [`watcher`] polls the epoch state and the committees, and polls
+//! less often while nothing happens. The [`follower`] copies the status of every blob that the
+//! contract's journal names into redb. Other parts of the node read both from memory or from the disk.
+//! The few questions that only the contracts can answer are in [`lookups`] and [`sectors`].
+//!
+//! The index reads no logs and no old state, so it needs no archive node. `docs/chain.md` describes it.
+
+mod blobs;
+mod follower;
+mod lookups;
+mod record;
+mod schedule;
+mod sectors;
+mod source;
+mod tables;
+mod time;
+mod watcher;
+
+use std::{
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering::Relaxed},
+    },
+};
+
+use floe_chain::{Chain, ChainError, EpochState};
+use floe_challenge::Gate;
+use floe_codec::ShardIndex;
+use floe_proto::{Committee, Committees, Epoch, PublicKey, Seat, wire::Malformed};
+use tokio::{
+    sync::{Mutex, Notify, watch},
+    time::Instant,
+};
+
+pub(crate) use self::{
+    blobs::Synced, lookups::first_committees, record::BlobRecord, schedule::PollSchedule,
+    sectors::OwnSectors, tables::LiveKey, watcher::ChainHealth,
+};
+use self::{sectors::SectorReader, tables::Tables, watcher::Reading};
+use crate::{NodeError, store::SavedTimetable};
+
+pub(crate) struct Index {
+    chain: Chain,
+    /// The node's own key, by which it finds its seat.
+    key: PublicKey,
+    committees: watch::Sender<Committees>,
+    /// Held while the committees are read, so that an older answer can't replace a newer one.
+    refreshing: Mutex<()>,
+    /// The newest epoch that the node has ever seen. A reorganisation or a server that lags may go back.
+    highest: Arc<AtomicU32>,
+    /// The watcher's last successful read.
+    reading: watch::Sender<Option<Reading>>,
+    /// The epoch state of that read, sent again every second.
+    ticks: watch::Sender<Option<EpochState>>,
+    /// The time of a block, and when the node first saw that block.
+    block: watch::Sender<(u64, Instant)>,
+    pub(crate) gate: watch::Sender<Gate>,
+    /// The timetable in the database, and the database's count of losses when it was saved.
+    saved: Mutex<Option<(SavedTimetable, u64)>>,
+    health: watch::Sender<ChainHealth>,
+    /// It is notified when somebody needs the chain to be read at once.
+    read_now: Notify,
+    /// It is notified when the chain is likely to change soon.
+    activity: Notify,
+    /// It is sent to when the operator asks for everything to be read again.
+    prompts: watch::Sender<()>,
+    tables: Tables,
+    /// Where the follower stood when it last caught up.
+    synced: watch::Sender<Option<Synced>>,
+    sectors: Mutex<SectorReader>,
+}
+
+impl Index {
+    /// Opens the index in the folder `data`, or begins an empty one. It does not read the chain.
+    pub(crate) async fn open(
+        data: &Path,
+        chain: Chain,
+        key: PublicKey,
+        committees: Committees,
+        saved: Option<SavedTimetable>,
+    ) -> Result<Self, NodeError> {
+        let lead = saved.map_or(0, |saved| saved.lead);
+        Ok(Self {
+            chain,
+            key,
+            highest: Arc::new(committees.current.epoch().0.into()),
+            committees: watch::Sender::new(committees),
+            refreshing: Mutex::default(),
+            reading: watch::Sender::default(),
+            ticks: watch::Sender::default(),
+            block: watch::Sender::new((
+                floe_proto::time::now().saturating_add(lead),
+                Instant::now(),
+            )),
+            gate: watch::Sender::new(
+                saved.map_or_else(Gate::default, |saved| Gate::new(saved.timetable, saved.begun)),
+            ),
+            saved: Mutex::default(),
+            health: watch::Sender::new(ChainHealth::Current),
+            read_now: Notify::new(),
+            activity: Notify::new(),
+            prompts: watch::Sender::default(),
+            tables: Tables::open(data).await?,
+            synced: watch::Sender::default(),
+            sectors: Mutex::default(),
+        })
+    }
+
+    pub(crate) async fn close(&self) {
+        self.tables.close().await;
+    }
+
+    /// The newest committee that the node has seen.
+    pub(crate) fn committee(&self) -> Arc<Committee> {
+        self.committees.borrow().current.clone()
+    }
+
+    /// That committee, and the one that is handing over to it.
+    pub(crate) fn committees(&self) -> Committees {
+        self.committees.borrow().clone()
+    }
+
+    /// Returns a check, usable from any thread, that the node has still seen no epoch after `epoch`.
+    pub(crate) fn while_in(&self, epoch: Epoch) -> impl Fn() -> bool + Clone + Send + 'static {
+        let highest = self.highest.clone();
+        move || highest.load(Relaxed) == epoch.0
+    }
+
+    /// The committee, read anew if the chain is known to have reached `epoch` since.
+    pub(crate) async fn catch_up(&self, epoch: Epoch) -> Result<Arc<Committee>, ChainError> {
+        if self.committee().epoch() < epoch {
+            let _turn = self.refreshing.lock().await;
+            if self.committee().epoch() < epoch {
+                self.read_committees().await?;
+            }
+        }
+        Ok(self.committee())
+    }
+
+    async fn refresh(&self) -> Result<(), ChainError> {
+        let _turn = self.refreshing.lock().await;
+        self.read_committees().await
+    }
+
+    async fn read_committees(&self) -> Result<(), ChainError> {
+        let (fresh, known) = (self.chain.committees().await?, self.committee());
+        if fresh.current.domain() != known.domain() {
+            return Err(Malformed("committee of another network").into());
+        }
+        let (epoch, shards) = (fresh.current.epoch(), self.own_shards(&fresh.current).len());
+        if epoch > known.epoch() {
+            tracing::info!(%epoch, shards, "a new epoch has begun");
+        } else if epoch < known.epoch() {
+            tracing::warn!(%epoch, shards, "the chain has gone back to an earlier epoch");
+        }
+        self.highest.fetch_max(epoch.0, Relaxed);
+        self.committees.send_replace(fresh);
+        Ok(())
+    }
+
+    pub(crate) fn seat(&self, committee: &Committee) -> Option<Seat> {
+        committee.seat_of(self.key)
+    }
+
+    pub(crate) fn own_shards<'a>(&self, committee: &'a Committee) -> &'a [ShardIndex] {
+        self.seat(committee).map_or(&[], |seat| committee.shards_of(seat))
+    }
+
+    /// The node's shards in the newest committee.
+    pub(crate) fn shards(&self) -> Vec<ShardIndex> {
+        self.own_shards(&self.committee()).to_vec()
+    }
+}

@@ -1,0 +1,6 @@
+//! What every other layer uses to run tasks and to report on them.
+
+pub(crate) mod metrics;
+pub(crate) mod supervisor;
+
+pub(crate) use self::metrics::{Counted, Metrics};
