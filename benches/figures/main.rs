@@ -7,6 +7,8 @@ mod bare;
 mod challenge;
 mod codec;
 mod contestant;
+#[path = "../../tests/e2e/counter.rs"]
+mod counter;
 #[allow(dead_code, reason = "shared with the tests, which use the rest")]
 #[path = "../../tests/e2e/flood.rs"]
 mod flood;
@@ -16,6 +18,7 @@ mod handover;
 #[path = "../../tests/e2e/harness.rs"]
 mod harness;
 mod healing;
+mod index;
 mod insurance;
 mod large;
 mod links;
@@ -38,7 +41,7 @@ mod world;
 #[path = "../../tests/e2e/writer.rs"]
 mod writer;
 
-const BENCHMARKS: [(&str, fn()); 21] = [
+const BENCHMARKS: [(&str, fn()); 22] = [
     ("codec", codec::run),
     ("round-trip", round_trip::sizes),
     ("beside-quinn", round_trip::beside_quinn),
@@ -47,7 +50,8 @@ const BENCHMARKS: [(&str, fn()); 21] = [
     ("throttled", links::throttled),
     ("far", links::far),
     ("many-nodes", scale::nodes),
-    ("many-blobs", scale::blobs),
+    ("many-blobs", index::blobs),
+    ("chain-calls", index::calls),
     ("floods", floods::run),
     ("large", large::run),
     ("range", range::run),

@@ -53,6 +53,8 @@ async fn register(global: &Global, folder: &NodeFolder, capacity: Option<u64>) -
     }
     let sector =
         operator.chain().sector(folder.register_sector(&operator, capacity).await?).await?;
+    // If the node runs, it need not wait for its next look at the contract.
+    folder.sync().await;
     let (id, deposit) = (sector.id, format_amount(sector.deposit));
     let text = format!(
         "Sector {id} has {} and a deposit of {deposit}. It takes files once its node has sealed it.",

@@ -297,6 +297,16 @@ impl Home {
         fs::metadata(self.folder(index).join("data/slivers.redb")).unwrap().blocks() * 512
     }
 
+    /// Waits until the index of each node that runs has what the chain has now.
+    pub(crate) fn sync_nodes(&self) {
+        for index in 0..self.network().bootstrap.len() {
+            let folder = NodeFolder::open(&self.folder(index)).unwrap();
+            eventually("the node catches up", || {
+                block_on(async { folder.sync().await || folder.status().await.is_err() })
+            });
+        }
+    }
+
     /// Waits until a node has this many blobs, and nothing left to heal.
     #[track_caller]
     pub(crate) fn until_whole(&self, index: usize, blobs: usize) -> NodeStatus {

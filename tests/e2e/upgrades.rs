@@ -4,7 +4,7 @@ use std::{fs, process::Command};
 
 use redb::{Database, Key, TableDefinition, Value};
 
-use crate::harness::Home;
+use crate::harness::{Home, eventually};
 
 const SMALL: &str = "_c5NOtwf7VNhBRihYWn5492iN1DgZ9P7m7psUV6md_U";
 const LARGE: &str = "lpWLmn2OZgQkVTbgs5HJf-LXvyQ7Y3h82ND-RbTpG1kD";
@@ -35,8 +35,11 @@ fn a_folder_in_format_1_opens_whole_and_takes_more() {
     home.ok(&format!("quilt read {QUILT} -o site"));
     assert_eq!(fs::read(home.path("site/a/note.txt")).unwrap(), b"note\n");
     assert_eq!(home.ok(&format!("attribute get {SMALL}"))["content-type"], "text/plain");
+    // The folder has no chain index, so the node builds one.
+    eventually("the node is ready", || home.status(0).ready_in == 1);
     let status = home.until_whole(0, 5);
-    assert_eq!((status.healed, status.damaged), (0, 0));
+    assert_eq!((status.healed, status.damaged, status.collected), (0, 0, 0));
+    assert_eq!(home.metric(0, "floe_index_fresh"), 1);
     home.assert_reads(&home.store(b"new", ""), "", b"new");
 }
 
@@ -63,8 +66,13 @@ fn a_newer_format_is_refused_and_left_as_it_is() {
     let of_node = |home: &Home, format: u8| {
         mark::<&str, &[u8]>(home, "node-0/data/slivers.redb", "format", &[0, 0, 0, format])
     };
+    let of_index = |home: &Home, format: u8| {
+        mark::<&str, &[u8]>(home, "node-0/data/index.redb", "format", &[0, 0, 0, format])
+    };
     let home = unpacked();
-    for set_format in [of_chain, of_node] {
+    home.ok("testnet up --detach");
+    home.ok("testnet down");
+    for set_format in [of_chain, of_node, of_index] {
         set_format(&home, 2);
         let message = home.fails(1, "testnet up --detach");
         assert!(message.contains("format 2") && message.contains("upgrade floe"), "{message}");

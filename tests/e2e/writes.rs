@@ -150,6 +150,7 @@ fn a_wallet_relies_only_on_its_own_and_on_permanent_registrations() {
     home.assert_reads(&id, "", &data);
     assert_eq!(home.ok(&format!("delete {id} --key other.key"))["state"], "deleted");
     assert!(home.fails(3, &format!("read {id} -o copy")).contains("deleted"));
+    home.sync_nodes();
     home.fails(3, &format!("read {id} -o copy --peer {}", home.address(0)));
     assert_eq!(home.ok("list"), serde_json::json!([]));
 

@@ -5,7 +5,7 @@
 //! contract's journal names into redb. Other parts of the node read both from memory or from the disk.
 //! The few questions that only the contracts can answer are in [`lookups`] and [`sectors`].
 //!
-//! The index reads no logs and no old state, so it needs no archive node. `docs/chain.md` describes it.
+//! No record depends on logs or on old state, so the index needs no archive node. `docs/chain.md` describes it.
 
 mod blobs;
 mod follower;

@@ -73,7 +73,7 @@ impl Node {
     pub async fn open(folder: &NodeFolder) -> Result<Self, NodeError> {
         let (settings, mut file) = (folder.settings(), folder.network()?);
         let store = Store::open(folder.peer_id(), folder.disks()).await?;
-        // A node looks again at what its calls have come to, so it need not wait for more blocks.
+        // A node sends a call again if the chain loses it, so it need not wait for confirmations.
         file.confirmations = None;
         let chain = Chain::new(&file)?;
         let saved = store.directory().await.ok().flatten();

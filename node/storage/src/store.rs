@@ -53,7 +53,7 @@ const FORMAT: u32 = 1;
 
 #[derive(Clone)]
 pub(crate) struct Store {
-    /// The first file, for what is not a blob.
+    /// The first file, which also has the healing queue and the single values.
     db: Db,
     volumes: Arc<Volumes>,
     damage: Arc<Damage>,
@@ -135,7 +135,7 @@ impl Store {
         join_all(self.volumes.all().iter().map(|volume| volume.db.close())).await;
     }
 
-    /// Rises whenever damage may have cost what was committed.
+    /// A count that rises whenever committed data may have been lost to damage.
     pub(crate) fn losses(&self) -> u64 {
         self.volumes.all().iter().map(|volume| volume.db.losses()).sum()
     }

@@ -79,6 +79,8 @@ pub(super) async fn register(global: &Global, args: RegisterArgs) -> Outcome {
         true => enrol(&operator, &folder, &args).await?,
         false => refill(&operator, &folder, &args).await?,
     };
+    // If the node runs, it need not wait for its next look at its stake and its gas.
+    folder.sync().await;
     let (id, peer) = (pool.id, folder.peer_id());
     Ok(Report::new(
         json!({ "peer_id": peer.to_string(), "node": id.0, "staked": staked.to_string() }),

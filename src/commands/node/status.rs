@@ -8,7 +8,7 @@ use floe_storage::{NodeStatus, WorkerState, WorkerStatus};
 use crate::{
     commands::Outcome,
     failure::Failure,
-    report::{Report, count, plain, size},
+    report::{Report, count, plain, size, table},
 };
 
 pub(super) fn report(status: &NodeStatus) -> Outcome {
@@ -63,6 +63,10 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
         format!("Node        {peer_id}"),
         format!("Network     epoch {epoch}, {shards}, {peers}{handover}"),
         format!("Chain       {chain}{pruned}"),
+        match status.index_age {
+            Some(seconds) => format!("Index       caught up with the chain {} ago", age(seconds)),
+            None => "Index       has not caught up with the chain yet".to_owned(),
+        },
         format!("Address     {reach}"),
         format!("Gas         {gas}{low}"),
         format!("Challenge   {}", status.challenge),
@@ -89,21 +93,23 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
         None => "none".to_owned(),
     };
     lines.push(format!("Last error  {}", error_text(&status.last_error, status.last_error_at)));
-    // A node of an earlier release names none.
+    let mut text = Vec::from_iter(lines.iter().map(plain)).join("\n");
+    let row = |worker: &WorkerStatus| {
+        let state = if worker.state == WorkerState::Running { "running" } else { "RESTARTING" };
+        let error = error_text(&worker.last_error, worker.last_error_at);
+        [
+            worker.name.clone(),
+            state.into(),
+            worker.restarts.to_string(),
+            worker.backlog.to_string(),
+            error,
+        ]
+        .map(plain)
+    };
+    // A node of an earlier release names no workers.
     if !status.workers.is_empty() {
-        lines.push(String::new());
-        lines.push(format!(
-            "{:<14}{:<12}{:>8}{:>9}  Last error",
-            "Worker", "State", "Restarts", "Backlog"
-        ));
+        let heading = ["Worker", "State", "Restarts", "Backlog", "Last error"];
+        text = format!("{text}\n\n{}", table(heading, status.workers.iter().map(row)));
     }
-    for WorkerStatus { name, state, restarts, backlog, last_error, last_error_at, .. } in
-        &status.workers
-    {
-        let state = if *state == WorkerState::Running { "running" } else { "RESTARTING" };
-        let error = error_text(last_error, *last_error_at);
-        lines.push(format!("{name:<14}{state:<12}{restarts:>8}{backlog:>9}  {error}"));
-    }
-    let text = Vec::from_iter(lines.iter().map(plain)).join("\n");
     Ok(Report::new(serde_json::to_value(status).map_err(Failure::failed)?, text))
 }

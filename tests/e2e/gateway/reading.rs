@@ -133,6 +133,7 @@ fn the_cache_holds_neither_a_404_nor_a_deleted_blob() {
         home.ok("store file");
         assert!(gateways.iter().all(|gateway| gateway.get(&path, &[]).bytes(200) == data));
         home.ok(&format!("delete {id}"));
+        home.sync_nodes();
     }
 
     // With no node left, only the cache can serve, and it has room for one of the two.

@@ -146,7 +146,7 @@ async fn report(State(reporter): State<Reporter>) -> Result<impl IntoResponse, S
         registry.register(name, help, ConstCounter::new(value));
     }
     registry.register("requests", "Requests by kind and outcome", metrics.requests.clone());
-    // An alert on a rise misses a series that begins at 1.
+    // Each series starts at 0, because an alert on a rise would miss one that first appears with 1.
     for result in ["passed", "failed", "void"] {
         metrics.challenges.get_or_create(&[("result", result)]).inc_by(0);
     }

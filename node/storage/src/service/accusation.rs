@@ -12,12 +12,12 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use super::{Service, Stop, committee_in, refuse};
 
-/// What one member may send, and all others together.
+/// The rate of proofs that the node takes from one member, and from all strangers together.
 const BYTES_PER_SECOND: f64 = (8 << 20) as f64;
 /// The further pause after a proof that fails, or never arrives.
 const PENALTY: Duration = Duration::from_secs(1);
 /// How long an accuser waits for its turn before it is told to try again.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TURN_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) async fn attest(
     service @ Service { backend, quota, .. }: &Service,
@@ -25,7 +25,7 @@ pub(super) async fn attest(
     channel: &mut Channel,
 ) -> Result<Signature, Stop> {
     let (id, axis) = (wire::blob_id(&accusation.blob_id)?, wire::axis(accusation.part)?);
-    let turn = timeout(PATIENCE, quota.next_proof.lock()).await;
+    let turn = timeout(TURN_TIMEOUT, quota.next_proof.lock()).await;
     let mut next = turn.map_err(|_| refuse(Reason::TryAgain, "it is checking other proofs"))?;
     sleep_until(*next).await;
     let (wanted, (_, length)) = (Epoch(accusation.epoch), backend.certified(id).await?);

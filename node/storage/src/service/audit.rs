@@ -35,7 +35,7 @@ pub(super) async fn answer(
     loop {
         match timeout(HEARTBEAT, &mut proving).await {
             Ok(prover) => return Ok(prover?.finish(&backend.identity, &committee)),
-            // This also finds out that the asker has gone.
+            // The heartbeat fails if the asker has gone, which ends the work.
             Err(_) => channel.send_response(response::Kind::Working(wire::Empty {})).await?,
         }
     }

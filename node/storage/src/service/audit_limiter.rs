@@ -14,23 +14,23 @@ use floe_p2p::FairLimiter;
 use floe_proto::PeerKey;
 use tokio::time::{Instant, sleep_until};
 
-/// Audits under way. They leave most of the strangers' exchanges to readers.
+/// The most audits at once. The limit leaves most of the strangers' exchanges to readers.
 const MAX_AUDITS: u32 = 64;
-/// Repairs need no payment, so they have places and memory of their own.
+/// Repairs need no payment, so their number and their memory are limited apart from uploads.
 const REPAIRS: (u32, u32) = (32, 64 << 20);
-/// Reads that were not used for this long can be made up for at once.
+/// After a pause, this much reading time is available at once.
 const BURST: Duration = Duration::from_secs(1);
-/// A read takes at least as long as this many bytes, for its seeks.
+/// A smaller read is charged as this many bytes, to account for its seeks.
 const LEAST_BYTES: usize = 64 << 10;
 
-/// Until when the reads so far are paid for. A signer without an entry has all of its burst.
+/// The times up to which reading is booked. A signer without an entry has booked nothing.
 #[derive(Default)]
-struct Clocks {
+struct Bookings {
     all: Option<Instant>,
     signers: HashMap<PeerKey, Instant>,
 }
 
-impl Clocks {
+impl Bookings {
     /// Books `time` of reading on a clock, and says when that may begin.
     fn book(clock: &mut Instant, now: Instant, time: Duration) -> Instant {
         let start = now.max(*clock);
@@ -52,7 +52,7 @@ pub(crate) struct AuditRateLimiter {
     bytes_per_second: f64,
     pub(crate) places: FairLimiter,
     pub(crate) repairs: (FairLimiter, FairLimiter),
-    clocks: Mutex<Clocks>,
+    bookings: Mutex<Bookings>,
 }
 
 impl AuditRateLimiter {
@@ -62,23 +62,23 @@ impl AuditRateLimiter {
             bytes_per_second,
             places: FairLimiter::new(MAX_AUDITS),
             repairs: (FairLimiter::new(REPAIRS.0), FairLimiter::new(REPAIRS.1)),
-            clocks: Mutex::default(),
+            bookings: Mutex::default(),
         }
     }
 
     /// Waits until `signer` may have `bytes` read. Audits take turns, one read each.
     pub(crate) async fn take(&self, signer: PeerKey, bytes: usize) {
         let time = Duration::from_secs_f64(bytes.max(LEAST_BYTES) as f64 / self.bytes_per_second);
-        let clocks = || self.clocks.lock().unwrap_or_else(PoisonError::into_inner);
-        // Its own first, so that a signer who has to wait takes nothing from the others meanwhile.
-        let own = clocks().for_signer(Instant::now(), signer, time);
+        let bookings = || self.bookings.lock().unwrap_or_else(PoisonError::into_inner);
+        // The signer's own limit comes first, so that a signer who has to wait takes nothing from the others.
+        let own = bookings().for_signer(Instant::now(), signer, time);
         wait_until(own).await;
-        let shared = clocks().for_all(Instant::now(), time);
+        let shared = bookings().for_all(Instant::now(), time);
         wait_until(shared).await;
     }
 }
 
-/// The timer would round up to its next tick.
+/// It does not sleep for a time that has passed, because the timer would round that up to its next tick.
 async fn wait_until(time: Instant) {
     if time > Instant::now() {
         sleep_until(time).await;
@@ -91,15 +91,15 @@ mod tests {
 
     /// The seconds until the last of 1,000 reads of 10 ms, one after the other, may begin.
     fn seconds(signer: impl Fn(u16) -> u16) -> (f64, usize) {
-        let (start, time, mut clocks) =
-            (Instant::now(), Duration::from_millis(10), Clocks::default());
+        let (start, time, mut bookings) =
+            (Instant::now(), Duration::from_millis(10), Bookings::default());
         let last = (0..1_000).fold(start, |now, read| {
             let mut key = PeerKey([0; 32]);
             key.0[..2].copy_from_slice(&signer(read).to_be_bytes());
-            let own = clocks.for_signer(now, key, time);
-            clocks.for_all(own, time)
+            let own = bookings.for_signer(now, key, time);
+            bookings.for_all(own, time)
         });
-        ((last - start).as_secs_f64().round(), clocks.signers.len())
+        ((last - start).as_secs_f64().round(), bookings.signers.len())
     }
 
     #[test]

@@ -14,8 +14,8 @@ use tokio::time::timeout;
 
 use super::{Service, Stop, no_chain, refuse};
 
-/// How long a member that has the coin first is kept waiting.
-const COIN_PATIENCE: Duration = Duration::from_secs(5);
+/// How long the node waits for the coin when a member that already has it sends evidence.
+const COIN_TIMEOUT: Duration = Duration::from_secs(5);
 const PAGE: usize = 256;
 
 pub(super) async fn witness(
@@ -31,13 +31,13 @@ pub(super) async fn witness(
     }
     let mut gate = backend.index.gate.subscribe();
     let drawn = gate.wait_for(|gate| gate.sample().is_some_and(|(id, _)| *id == round));
-    let _ = timeout(COIN_PATIENCE, drawn).await.map(drop);
+    let _ = timeout(COIN_TIMEOUT, drawn).await.map(drop);
     let sample = backend
         .index
         .sample(round)
         .ok_or_else(|| refuse(Reason::TryAgain, "it lacks this round's coin"))?;
 
-    // One check at a time for each member, so that none can take more than its turn at the cores.
+    // Each member gets one check at a time, so that none can take more than its share of the processor.
     let _turn = quota
         .witnessing
         .try_lock()

@@ -19,7 +19,7 @@ pub(crate) struct PeerQuota {
     pub(crate) is_member: bool,
     pub(crate) exchanges: FairLimiter,
     pub(crate) memory: FairLimiter,
-    /// Held for one batch of recovery symbols, so that quotas take turns at the cores.
+    /// Held for one batch of recovery symbols, so that askers share the processor fairly.
     pub(crate) coding: Mutex<()>,
     /// Held while the asker's evidence is checked.
     pub(crate) witnessing: Mutex<()>,

@@ -32,7 +32,8 @@ pub(super) async fn take(service: &Service, id: u64, channel: &mut Channel) -> R
     if !backend.segments.has_room(claim.size()) {
         return Err(busy());
     }
-    // Anyone may begin to send a segment, so only a true one gets a place that can't be taken away.
+    // Anyone may begin to send a segment. So it uses the asker's quota until it has been checked, and
+    // only then takes room in the inbox.
     let _room = service.reserve(claim.size()).await;
     channel.send_response(response::Kind::Done(wire::Empty {})).await?;
     let body = timeout(transfer_time(claim.size()), channel.receive_body(claim.size()));
@@ -70,7 +71,7 @@ pub(super) async fn send(
         own.file == served.file && sectors.iter().any(|sector| sector.peer.peer_id() == *asker)
     };
     if !is_entitled {
-        // Its server may be behind the asker's.
+        // This node's RPC server may be behind the asker's, so the refusal is not final.
         return Err(refuse(Reason::TryAgain, "it sees no payment for that replica"));
     }
     let _room = service.reserve(served.claim.size()).await;

@@ -125,7 +125,7 @@ async fn take(
 #[derive(Default)]
 struct Commits {
     tasks: JoinSet<Result<Holding, Stop>>,
-    /// What the latest of them left. They may end in another order than they were made in.
+    /// What the node had after each of the last few commits. Their tasks may finish out of order.
     last: VecDeque<Holding>,
 }
 

@@ -32,7 +32,7 @@ enum Job {
 fn commit(file: &File, changes: Vec<Change>) -> Result<(), DbError> {
     file.with(|database| {
         let mut transaction = database.begin_write()?;
-        // Without it, opening after a crash walks the whole file.
+        // Without quick repair, opening after a crash walks the whole file.
         transaction.set_quick_repair(true);
         changes.into_iter().try_for_each(|change| change(&transaction))?;
         Ok(transaction.commit()?)
@@ -75,7 +75,7 @@ fn write_all(file: &File, jobs: &mpsc::Receiver<Job>) {
 #[derive(Clone)]
 pub(crate) struct Db {
     file: Arc<File>,
-    /// Unbounded: every sender waits for its commit, under the node's byte budget.
+    /// The channel needs no bound, because every sender waits for its commit within the node's memory limits.
     jobs: mpsc::Sender<Job>,
 }
 
@@ -92,7 +92,7 @@ impl Db {
         Ok(Self { file, jobs })
     }
 
-    /// Rises whenever damage may have cost what was committed.
+    /// A count that rises whenever committed data may have been lost to damage.
     pub(crate) fn losses(&self) -> u64 {
         self.file.losses()
     }

@@ -85,8 +85,8 @@ impl<'a> Queue<'a> {
         Ok(first.any(|listed| listed.is_ok_and(|(key, _)| key.value() == row)))
     }
 
-    /// Says whether the queue was sound. If not, it is emptied: a row that can be listed and not
-    /// removed would come up for ever.
+    /// Replaces a job, and says whether the queue was sound. If not, the queue is emptied, because a row
+    /// that can be listed but not removed would come up for ever.
     fn replace(&mut self, job: Job, next: Option<Job>) -> Result<bool, DbError> {
         let row = key(job.id, job.place);
         if self.jobs.remove(row)?.is_none() && self.is_listed(row)? {

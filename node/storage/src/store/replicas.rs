@@ -27,7 +27,7 @@ const DRAFT: &str = ".draft-";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum SealedName {
-    /// With the start of its key, since a reorganisation may give its number to another.
+    /// The name includes the start of the replica's key, since a reorganisation may give its number to another.
     Replica(ReplicaId, u64),
     Capacity(SectorId, u64),
     /// The roots of all of a sector's capacity replicas, also of those that have made room.
@@ -126,7 +126,7 @@ impl ReplicaStore {
         let _ = fs::remove_file(self.folder.join(name.to_string()));
     }
 
-    /// Removes what could not be used, unless that was for want of something other than its bytes.
+    /// Removes a file whose contents are damaged. A failure with another cause leaves the file in place.
     fn unless_damaged<T>(&self, name: SealedName, outcome: io::Result<Option<T>>) -> Option<T> {
         let is_gone = |error: &io::Error| {
             matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof)
@@ -146,7 +146,7 @@ impl ReplicaStore {
                 .strip_prefix(MAGIC)
                 .and_then(|count| count.try_into().ok())
                 .map(u64::from_be_bytes);
-            // What follows the words is a 128th of them.
+            // The hashes that follow the words take a 128th of their size.
             let Some(words) = words.filter(|words| *words < len && len - words <= words / 128 + 2)
             else {
                 return Ok(None);
@@ -169,7 +169,7 @@ fn read(file: &File, range: Range<u64>) -> io::Result<Vec<Word>> {
     file.read_exact_at(words.as_flattened_mut(), range.start * WORD).map(|()| words)
 }
 
-/// An open file of the files.
+/// An open file of sealed words.
 pub(crate) struct Sealed<'a> {
     files: &'a ReplicaStore,
     name: SealedName,

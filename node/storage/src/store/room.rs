@@ -84,8 +84,8 @@ impl Room {
         Ok(if self.has_failed.load(Relaxed) { 0 } else { left })
     }
 
-    /// Tries on a file of its own what the database would have to do, where a failure would
-    /// hold up its readers.
+    /// Checks on a temporary file that the database could write and grow. Trying that on the database
+    /// itself would hold up its readers.
     fn probe(&self, len: u64) -> io::Result<()> {
         let mut file = tempfile::tempfile_in(&self.folder)?;
         file.write_all(&vec![1; PROBE_BYTES])?;

@@ -41,7 +41,8 @@ impl Stored {
     }
 }
 
-/// A record this short is cut anew when its primary sliver arrives, or it would leave a page half empty.
+/// A record shorter than this is rewritten whole when its primary sliver arrives. Appending to it would
+/// leave a page half empty.
 const SHORT_RECORD: usize = 64 << 10;
 
 impl Piece {
@@ -238,7 +239,7 @@ impl Store {
         let Some(volume) = self.volumes.find(id).await? else { return Ok(Vec::new()) };
         let reading = volume.db.read(move |transaction| {
             let (mut found, mut damaged) = (Vec::new(), Vec::new());
-            // The entry is read with the chunks, so that what has just been dropped is no damage.
+            // The entry is read with the chunks, so that a blob that has just been dropped does not look damaged.
             if let Some(holding) = Holding::load(&transaction.open_table(BLOBS)?, id)? {
                 let table = transaction.open_table(CHUNKS)?;
                 for &shard in &shards {

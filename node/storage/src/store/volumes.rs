@@ -47,7 +47,7 @@ pub(super) struct Volumes {
     /// The data folder, and then the further disks.
     pub(super) disks: Vec<PathBuf>,
     file_bytes: u64,
-    /// The first has the queue and the single values too.
+    /// The first file has the queue and the single values too.
     all: RwLock<Vec<Arc<Volume>>>,
     placements: Mutex<HashMap<BlobId, Weak<OnceCell<Arc<Volume>>>>>,
     /// Held while a file is chosen, which may begin one.
@@ -70,7 +70,8 @@ fn files_in(folder: &Path) -> std::io::Result<Vec<PathBuf>> {
 }
 
 impl Volumes {
-    /// It blocks. A further disk must exist: a folder made in its place would fill the wrong one.
+    /// It blocks. The folder of each further disk must exist. If the node created it for a disk that is not
+    /// mounted, it would fill the wrong disk.
     pub(super) fn open(
         owner: PeerId,
         disks: Vec<PathBuf>,
@@ -106,7 +107,7 @@ impl Volumes {
 
     fn add(&self, disk: usize, path: &Path) -> Result<Arc<Volume>, DbError> {
         let db = Db::open(path, prepare)?;
-        // The node would take another's slivers for garbage.
+        // A file of another node is refused, because this one would drop its slivers as garbage.
         if !self.all().is_empty() {
             meta::claim(&db, self.owner)?;
         }
@@ -116,7 +117,7 @@ impl Volumes {
         Ok(volume)
     }
 
-    /// Its name is random, so that it can go to any other disk.
+    /// Creates a file. Its name is random, so that it can be moved to any other disk.
     fn begin(&self, disk: usize) -> Result<Arc<Volume>, DbError> {
         let path = self.disks[disk].join(format!("slivers-{:016x}.redb", rand::random::<u64>()));
         self.add(disk, &path).inspect_err(|error| {
@@ -192,7 +193,8 @@ impl Volumes {
             .collect())
     }
 
-    /// The file that has a blob, or else the one for a new blob. It holds while the placement is kept.
+    /// The file that has a blob, or else the one for a new blob. The choice stands for other writes
+    /// of the blob as long as the placement is kept.
     pub(super) async fn place(
         self: &Arc<Self>,
         id: BlobId,

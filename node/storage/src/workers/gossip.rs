@@ -26,7 +26,8 @@ use crate::{
 const MAX_FALLBACKS: usize = 1024;
 /// The seconds that the maker of such a certificate has to submit it, before any other node does.
 const MAKERS_TURN: u64 = 2;
-/// The claims that are remembered. To make the node forward a repeat, a sender needs this many paid registrations.
+/// The claims that are remembered. To make the node forward a repeat, a sender needs this many paid
+/// registrations.
 const MAX_CLAIMS: usize = 1 << 14;
 
 async fn check<T: Send + 'static>(

@@ -1,4 +1,4 @@
-//! Keeping the redb file open: again after an error, and a new one if it is damaged.
+//! Keeping a redb file open. It is reopened after an error, and replaced if it is damaged.
 
 use std::{
     fs,
@@ -58,7 +58,7 @@ pub(crate) fn set_aside_in(folder: &Path) -> impl Iterator<Item = PathBuf> + use
 #[derive(Default)]
 struct State {
     database: Option<Database>,
-    /// Counts the openings, so that calls that fail together cause one more between them.
+    /// It counts how often the file was opened, so that calls that fail together reopen it only once.
     opening: u64,
     is_closed: bool,
 }

@@ -13,7 +13,7 @@ use futures::{StreamExt as _, TryStreamExt as _, stream};
 
 use super::{ChallengeDriver, ChallengeError};
 
-/// Members that are sent the evidence at one time, beside those with `f` shards that may never answer.
+/// The members that are sent the evidence at once. As many again are added as may never answer.
 const CONCURRENT_WITNESSES: usize = 16;
 /// The pause before a member is asked again doubles from the first of these to the second.
 const PAUSE: (Duration, Duration) = (Duration::from_millis(200), Duration::from_secs(10));

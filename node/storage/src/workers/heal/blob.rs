@@ -13,13 +13,13 @@ use super::{
 };
 use crate::store::{GcWatermark, Holding, Job, Piece};
 
-/// How often healing gives way to an upload of the same blob, which anyone can drag out.
+/// How often healing waits for an upload of the same blob. It is limited because anyone can drag one out.
 const WAITS_FOR_WRITER: u8 = 5;
 
 pub(super) struct BlobRecovery<'a> {
     pub(super) healer: &'a Healer,
     pub(super) budget: &'a Budget,
-    /// If there is a previous committee, the blob is from its time.
+    /// It includes the previous committee only if that one had the blob.
     pub(super) committees: Committees,
     pub(super) id: BlobId,
     pub(super) holding: Holding,

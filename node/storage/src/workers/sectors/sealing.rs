@@ -18,7 +18,7 @@ use tokio::time::Instant;
 use super::{Provider, SectorError, capacity, is_outdated, obtain};
 use crate::{index::OwnSectors, store::replicas::SealedName};
 
-/// A job that is still there after an attempt waits this long at first, and doubles that up to the second.
+/// The first and the longest pause before a job is tried again. The pause doubles in between.
 const PAUSE: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(300));
 
 enum Job {
@@ -91,7 +91,7 @@ fn jobs(kind: JobKind, provider: &Provider, state: &OwnSectors) -> Vec<Job> {
     if kind == JobKind::Capacity {
         return last;
     }
-    // Room is made first, and one seed then does for all that has been committed to.
+    // Deleting comes first, to make room. Asking for a seed comes last, so that one seed serves all commitments.
     let reveal = state.awaits_seed().then_some(Job::Reveal);
     spare.into_iter().map(Job::Clear).chain(first).chain(reveal).collect()
 }

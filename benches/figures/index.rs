@@ -1,0 +1,247 @@
+//! The calls that a node makes to the chain, and its work when it has very many blobs.
+
+use std::{
+    fs,
+    ops::Range,
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
+use alloy::primitives::{U256, keccak256};
+use floe_chain::BlobState;
+use floe_codec::{BlobId, ShardCount, encode};
+use floe_proto::{Epoch, RegistrationId};
+use floe_storage::NodeFolder;
+use futures::{StreamExt as _, stream};
+use redb::{Database, TableDefinition};
+use rustix::process::Signal;
+
+use crate::{
+    counter::Counter,
+    harness::{Home, block_on, eventually, is_alive, noise, signal},
+    measure::{cpu_seconds, median, memory, timed},
+    plot,
+};
+
+const COUNTS: [u64; 2] = [100_000, 1_000_000];
+const SHARDS: u64 = 4;
+const BLOB_LEN: usize = 64;
+/// The blobs whose terms end at each epoch change, and those that are deleted while the node is stopped.
+const CHANGES: u64 = 100;
+
+fn total(counter: &Counter) -> f64 {
+    counter.take().values().sum::<u64>() as f64
+}
+
+pub(crate) fn calls() {
+    /// The slowest poll has reached its longest pause by then.
+    const SETTLING: Duration = Duration::from_secs(900);
+    const IDLE: Duration = Duration::from_secs(600);
+    let home = Home::new();
+    home.ok("testnet up --detach --nodes 4 --shards 10");
+    let ids = home.store_many(0..10, 10_000, 9);
+    let counters = [Counter::before(&home, 0, 1), Counter::before(&home, 1, 2)];
+    home.ok("testnet start 0 1");
+    println!("| Calls of one node | One server | Two servers |\n|---|---|---|");
+    let row = |name: &str, factor: f64| {
+        let [one, two] = counters.each_ref().map(|counter| factor * total(counter));
+        println!("| {name} | {one:.0} | {two:.0} |");
+    };
+    sleep(SETTLING);
+    row("from its start, for 15 minutes", 1.0);
+    let a_day = 86_400.0 / IDLE.as_secs_f64();
+    sleep(IDLE);
+    row("idle, for a day", a_day);
+    let (start, peer, mut reads) = (Instant::now(), home.address(0), 0);
+    while start.elapsed() < IDLE / 2 {
+        timed(home.command(&format!("read {} -o /dev/null --peer {peer}", ids[reads % ids.len()])));
+        reads += 1;
+        sleep(Duration::from_millis(200));
+    }
+    row(&format!("serving {reads} reads in 5 minutes, for a day"), 2.0 * a_day);
+    home.ok("testnet advance 24h");
+    row("a day's challenge, proof rounds and epoch change", 1.0);
+}
+
+/// Gives the stopped node these blobs, and writes their certification into the stopped chain's storage.
+/// Certifying a million blobs by transactions would take hours. `end` gives the end of each term.
+fn seed(home: &Home, seeds: Range<u64>, epoch: u32, end: impl Fn(u64) -> u32) -> Vec<BlobId> {
+    // The storage slots of `Floe.sol`. The caller checks the result through the contract.
+    const REGISTRATION_COUNT: u64 = 7;
+    const BLOBS: u64 = 11;
+    const JOURNAL: u64 = 12;
+    const STORAGE: TableDefinition<'_, ([u8; 20], [u8; 32]), [u8; 32]> =
+        TableDefinition::new("storage");
+
+    let shards = ShardCount::new(SHARDS).unwrap();
+    let all = &Vec::from_iter(shards.shards());
+    let ids: Vec<BlobId> = block_on(async {
+        let store = NodeFolder::open(&home.folder(0)).unwrap().open_store().await.unwrap();
+        let insert = async |seed: u64| {
+            let blob = encode(shards, noise(seed, BLOB_LEN).into()).unwrap();
+            store.insert(&blob, all, Epoch(epoch), RegistrationId(seed + 1)).await.unwrap();
+            blob.id()
+        };
+        let ids = stream::iter(seeds.clone()).map(insert).buffered(256).collect().await;
+        store.close().await;
+        ids
+    });
+
+    let (contract, word) = (home.network().contract.into_array(), U256::from::<u64>);
+    let slot_of = |bytes: &[u8]| U256::from_be_bytes(keccak256(bytes).0);
+    let database = Database::open(home.path(".floe/testnet/chain/chain.redb")).unwrap();
+    let transaction = database.begin_write().unwrap();
+    let mut table = transaction.open_table(STORAGE).unwrap();
+    let mut set = |slot: U256, value: U256| {
+        drop(table.insert((contract, slot.to_be_bytes()), value.to_be_bytes()).unwrap())
+    };
+    let journal = slot_of(&word(JOURNAL).to_be_bytes::<32>());
+    for (seed, id) in seeds.clone().zip(&ids) {
+        let blob = slot_of(&[id.0, word(BLOBS).to_be_bytes()].concat());
+        set(blob, word(u64::from(end(seed)) | 1 << 32));
+        set(blob + word(4), word(u64::from(epoch) << 32) | word(BLOB_LEN as u64) << 64);
+        set(journal + word(seed), U256::from_be_bytes(id.0));
+    }
+    [REGISTRATION_COUNT, JOURNAL].into_iter().for_each(|slot| set(word(slot), word(seeds.end)));
+    drop(table);
+    transaction.commit().unwrap();
+    ids
+}
+
+/// Waits until node 0 is ready in `epoch`, has this many blobs, and no worker has a backlog.
+fn until_done(home: &Home, epoch: u32, blobs: u64) {
+    let start = Instant::now();
+    loop {
+        let status = home.status(0);
+        if (status.ready_in, status.blobs) == (epoch, blobs)
+            && status.workers.iter().all(|worker| worker.backlog == 0)
+        {
+            return;
+        }
+        assert!(
+            start.elapsed() < Duration::from_secs(1800),
+            "the node does not finish: {status:?}"
+        );
+        sleep((start.elapsed() / 20).max(Duration::from_millis(10)));
+    }
+}
+
+/// Waits until the node has used no processor time for a second.
+fn until_quiet(home: &Home) {
+    let pid = home.pid(0);
+    loop {
+        let before = cpu_seconds(pid);
+        sleep(Duration::from_secs(1));
+        if cpu_seconds(pid) - before < 0.02 {
+            return;
+        }
+    }
+}
+
+pub(crate) fn blobs() {
+    const ROWS: [(&str, &str); 11] = [
+        ("a start, until it has caught up", "ms"),
+        ("the same after kill -9", "ms"),
+        ("an epoch change, until its garbage is gone", "ms"),
+        ("a read", "ms"),
+        ("memory", "MiB"),
+        ("calls for a start", "calls"),
+        ("calls for an epoch change", "calls"),
+        ("the node's processor time for an epoch change", "ms"),
+        ("building the index from nothing", "s"),
+        ("calls for that", "calls"),
+        ("the index on the disk", "MiB"),
+    ];
+    let home = Home::new();
+    home.ok(&format!("testnet up --detach --nodes 1 --shards {SHARDS} --sector 0"));
+    let index = home.folder(0).join("data/index.redb");
+    let (mut ids, mut epoch, mut held) = (Vec::new(), 1, 0);
+    let [few, many] = COUNTS.map(|count| {
+        home.ok("testnet down");
+        let first = ids.len() as u64;
+        // The first batch of changes falls into an epoch that is not measured.
+        let end = |seed: u64| {
+            if seed - first < 4 * CHANGES {
+                epoch + 1 + ((seed - first) / CHANGES) as u32
+            } else {
+                300
+            }
+        };
+        ids.extend(seed(&home, first..count, epoch, end));
+        held += count - first;
+        home.ok("testnet up --detach");
+        let last = block_on(home.account().chain().blob(ids[ids.len() - 1])).unwrap();
+        assert_eq!((last.state, last.length), (BlobState::Certified, Some(BLOB_LEN as u64)));
+
+        let counter = Counter::before(&home, 0, 1);
+        let start_until_done = |epoch: u32, held: u64| {
+            let start = Instant::now();
+            home.ok("testnet start 0");
+            until_done(&home, epoch, held);
+            [1e3 * start.elapsed().as_secs_f64(), total(&counter)]
+        };
+        fs::remove_file(&index).unwrap();
+        let [building, building_calls] = start_until_done(epoch, held);
+        let mut change = || {
+            let (start, before) = (Instant::now(), cpu_seconds(home.pid(0)));
+            total(&counter);
+            home.ok("testnet next-epoch");
+            (epoch, held) = (epoch + 1, held - CHANGES);
+            until_done(&home, epoch, held);
+            let (millis, calls) = (1e3 * start.elapsed().as_secs_f64(), total(&counter));
+            until_quiet(&home);
+            [millis, calls, 1e3 * (cpu_seconds(home.pid(0)) - before)]
+        };
+        // In this one the collector finds that all the new blobs have been certified.
+        println!(
+            "the first epoch change after {} uploads: {:.0?} ms, calls, ms",
+            count - first,
+            change()
+        );
+        let changes = [(); 3].map(|()| change());
+        let [change, change_calls, change_cpu] =
+            [0, 1, 2].map(|at| median(changes.map(|all| all[at])));
+
+        let [[start, start_calls], [restart, _]] = [Signal::TERM, Signal::KILL].map(|how| {
+            let runs = [(); 7].map(|()| {
+                let pid = home.pid(0);
+                signal(pid, how);
+                eventually("the node ends", || !is_alive(pid));
+                total(&counter);
+                start_until_done(epoch, held)
+            });
+            [0, 1].map(|at| median(runs.map(|all| all[at])))
+        });
+        let read = |id: &BlobId| 1e3 * timed(home.command(&format!("read {id} -o /dev/null"))).0;
+        let read = median(ids.iter().rev().step_by(ids.len() / 21).take(20).map(read));
+        let (memory, size) = (
+            memory(home.pid(0), "VmHWM").unwrap() as f64,
+            fs::metadata(&index).unwrap().len() >> 20,
+        );
+        [
+            start,
+            restart,
+            change,
+            read,
+            memory,
+            start_calls,
+            change_calls,
+            change_cpu,
+            building / 1e3,
+            building_calls,
+            size as f64,
+        ]
+    });
+    println!("| | 100,000 blobs | 1,000,000 blobs | Ratio |\n|---|---|---|---|");
+    for (((name, unit), few), many) in ROWS.into_iter().zip(few).zip(many) {
+        println!("| {name} | {few:.0} {unit} | {many:.0} {unit} | {:.2} |", many / few);
+    }
+    let ratios = Vec::from_iter(few.into_iter().zip(many).take(5).map(|(few, many)| many / few));
+    let groups = ["start", "after kill -9", "epoch change", "read", "memory"];
+    plot::bars(
+        "many-blobs",
+        "A node with 1,000,000 blobs, over one with 100,000",
+        &groups,
+        &[("ratio", ratios)],
+    );
+}
