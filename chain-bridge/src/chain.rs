@@ -10,6 +10,7 @@ use alloy::{
     sol_types::SolCall,
     transports::TransportError,
 };
+use backon::{ConstantBuilder, Retryable as _};
 use floe_codec::{BlobId, ShardCount};
 use floe_proto::{
     Address, Committee, Committees, Domain, Epoch, Member, PeerKey, PublicKey, RegistrationId,
@@ -196,6 +197,24 @@ impl Chain {
             ReadAt::Final => Box::pin(self.final_views(ids)).await,
             _ => self.view(Floe::blobsCall { blobIds: ids }).await,
         }
+    }
+
+    /// Like [`Self::blobs`], with the length of the journal in the very block that they were read from.
+    /// That shows whether the server was behind, even if one URL stands for many servers.
+    #[doc(hidden)]
+    pub async fn blobs_with_journal_len(
+        &self,
+        ids: &[BlobId],
+    ) -> Result<(Vec<BlobStatus>, u64), ChainError> {
+        let read = || async {
+            let block = self.reading(ReadAt::Block(self.height().await?));
+            let (blobs, state) = tokio::try_join!(block.blobs(ids), block.clock())?;
+            Ok((blobs, state.journal_len))
+        };
+        // The next server may lack that block, or keep only the state of a newer one.
+        let backoff =
+            ConstantBuilder::new().with_delay(Duration::from_millis(50)).with_max_times(8);
+        read.retry(backoff).when(|error| matches!(error, ChainError::Rejected(_))).await
     }
 
     /// Like [`Self::blobs`], but a certified blob counts as such until its deletion is final.

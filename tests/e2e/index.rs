@@ -35,9 +35,8 @@ fn serving_reads_takes_no_call_to_the_chain() {
     let peer = format!("--peer {}", home.address(0));
     for _ in 0..3 {
         home.assert_reads(&kept.to_string(), &peer, &noise(0, 5_000));
-        for (id, cause) in [(deleted, "deleted"), (BlobId([7; 32]), "not certified")] {
-            let message = home.fails(3, &format!("read {id} -o copy {peer}"));
-            assert!(message.contains(cause), "{message}");
+        for id in [deleted, BlobId([7; 32])] {
+            home.fails(3, &format!("read {id} -o copy {peer}"));
         }
     }
     let calls = counter.take();

@@ -8,6 +8,8 @@
 //! No record depends on logs or on old state, so the index needs no archive node. `docs/chain.md` describes it.
 
 mod blobs;
+#[cfg(test)]
+mod fixtures;
 mod follower;
 mod lookups;
 mod record;
@@ -22,7 +24,7 @@ use std::{
     path::Path,
     sync::{
         Arc,
-        atomic::{AtomicU32, Ordering::Relaxed},
+        atomic::{AtomicU32, AtomicU64, Ordering::Relaxed},
     },
 };
 
@@ -51,6 +53,8 @@ pub(crate) struct Index {
     refreshing: Mutex<()>,
     /// The newest epoch that the node has ever seen. A reorganisation or a server that lags may go back.
     highest: Arc<AtomicU32>,
+    /// How often the node's shards have changed in this run, also back to what they were.
+    shard_changes: AtomicU64,
     /// The watcher's last successful read.
     reading: watch::Sender<Option<Reading>>,
     /// The epoch state of that read, sent again every second.
@@ -89,6 +93,7 @@ impl Index {
             highest: Arc::new(committees.current.epoch().0.into()),
             committees: watch::Sender::new(committees),
             refreshing: Mutex::default(),
+            shard_changes: 0.into(),
             reading: watch::Sender::default(),
             ticks: watch::Sender::default(),
             block: watch::Sender::new((
@@ -146,7 +151,11 @@ impl Index {
     }
 
     async fn read_committees(&self) -> Result<(), ChainError> {
-        let (fresh, known) = (self.chain.committees().await?, self.committee());
+        self.set_committees(self.chain.committees().await?)
+    }
+
+    fn set_committees(&self, fresh: Committees) -> Result<(), ChainError> {
+        let known = self.committee();
         if fresh.current.domain() != known.domain() {
             return Err(Malformed("committee of another network").into());
         }
@@ -157,7 +166,11 @@ impl Index {
             tracing::warn!(%epoch, shards, "the chain has gone back to an earlier epoch");
         }
         self.highest.fetch_max(epoch.0, Relaxed);
-        self.committees.send_replace(fresh);
+        let has_other_shards = self.own_shards(&fresh.current) != self.own_shards(&known);
+        self.committees.send_modify(|committees| {
+            self.shard_changes.fetch_add(has_other_shards.into(), Relaxed);
+            *committees = fresh;
+        });
         Ok(())
     }
 
@@ -167,6 +180,11 @@ impl Index {
 
     pub(crate) fn own_shards<'a>(&self, committee: &'a Committee) -> &'a [ShardIndex] {
         self.seat(committee).map_or(&[], |seat| committee.shards_of(seat))
+    }
+
+    /// A count that rises whenever the node's shards change.
+    pub(crate) fn shard_changes(&self) -> u64 {
+        self.shard_changes.load(Relaxed)
     }
 
     /// The node's shards in the newest committee.

@@ -70,7 +70,7 @@ impl Backend {
     async fn certified(&self, id: BlobId) -> Result<(BlobRecord, u64), Stop> {
         let is_decided =
             |record: &BlobRecord| matches!(record.state, BlobState::Certified | BlobState::Invalid);
-        let mut record = self.index.blob(id).await?;
+        let mut record = self.index.blob(id).await.ok().flatten();
         if !record.as_ref().is_some_and(is_decided) || !self.index.is_fresh() {
             if !self.index.sync().await {
                 return Err(refuse(Reason::TryAgain, "it can't reach the chain"));

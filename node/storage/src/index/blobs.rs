@@ -6,7 +6,7 @@ use floe_codec::BlobId;
 use floe_proto::{Epoch, wire::Malformed};
 use tokio::{
     sync::watch,
-    time::{Instant, timeout},
+    time::{Instant, sleep, sleep_until},
 };
 
 use super::{
@@ -25,6 +25,9 @@ const MAX_AGE: Duration = Duration::from_secs(60);
 /// How long a request waits for the index to catch up.
 const SYNC_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// Strangers can make the index catch up, so that causes a read at most this often.
+const SYNC_PAUSE: Duration = Duration::from_secs(1);
+
 /// Where the index stood when it had caught up with one read of the epoch state.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Synced {
@@ -37,7 +40,7 @@ pub(crate) struct Synced {
     /// The progress of a final block, if the servers have given one.
     pub(crate) finalized: Option<Progress>,
     /// When that read began.
-    started: Instant,
+    pub(super) started: Instant,
 }
 
 impl Index {
@@ -61,14 +64,26 @@ impl Index {
     /// Catches up with what the chain has now, and says whether that worked in time. Callers share the work.
     pub(crate) async fn sync(&self) -> bool {
         let (asked, mut synced) = (Instant::now(), self.synced());
-        self.request_read();
         let done = synced.wait_for(|synced| synced.is_some_and(|synced| synced.started >= asked));
-        self.health() != ChainHealth::Unreachable && timeout(SYNC_TIMEOUT, done).await.is_ok()
+        let last_read = self.reading.borrow().map(|reading| reading.started);
+        let request = async {
+            sleep_until(last_read.map_or(asked, |at| at + SYNC_PAUSE)).await;
+            self.request_read();
+            sleep(SYNC_TIMEOUT).await;
+        };
+        self.health() != ChainHealth::Unreachable
+            && tokio::select! {
+                _ = done => true,
+                () = request => false,
+            }
     }
 
     /// The record of each blob. A blob that was never certified, deleted or marked invalid has none.
+    /// It fails while the index is being built.
     pub(crate) async fn blobs(&self, ids: Vec<BlobId>) -> Result<Vec<Option<BlobRecord>>, DbError> {
-        self.tables.records(ids).await
+        // The check comes second, because damage can empty the file at any moment.
+        let records = self.tables.records(ids).await?;
+        self.tables.check_built().await.map(|()| records)
     }
 
     pub(crate) async fn blob(&self, id: BlobId) -> Result<Option<BlobRecord>, DbError> {
@@ -81,7 +96,8 @@ impl Index {
         last: Option<LiveKey>,
         limit: usize,
     ) -> Result<Vec<LiveKey>, DbError> {
-        self.tables.live_after(last, limit).await
+        let keys = self.tables.live_after(last, limit).await?;
+        self.tables.check_built().await.map(|()| keys)
     }
 
     /// The blobs of the changes with these numbers, or `None` if the index no longer has all of them.
@@ -111,6 +127,9 @@ impl Index {
         readings.mark_changed();
         while readings.changed().await.is_ok() {
             let Some(Reading { clock, started }) = *readings.borrow() else { continue };
+            if self.age().is_some() && self.tables.check_built().await.is_err() {
+                self.synced.send_replace(None);
+            }
             let outcome = match self.check_network().await {
                 Ok(()) => follower.catch_up(clock.into()).await,
                 Err(error) => Err(error.into()),
@@ -135,7 +154,9 @@ impl Index {
                     if self.health() == ChainHealth::Current {
                         metrics.note_error(format_args!("can't update the chain index: {error}"));
                     }
-                    self.expect_change();
+                    if !matches!(error, FollowError::Db(_)) {
+                        self.expect_change();
+                    }
                 }
             }
             if let Some(error) = &follower.finality_error {

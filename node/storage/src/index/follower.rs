@@ -16,7 +16,7 @@ use floe_codec::BlobId;
 use super::{
     BlobRecord,
     source::{ChainSource, Progress},
-    tables::{Batch, Position, Tables, UnconfirmedKey, Update},
+    tables::{Batch, Position, RECHECK, Tables, UnconfirmedKey, Update},
 };
 use crate::{runtime::supervisor, store::DbError};
 
@@ -264,7 +264,16 @@ impl<S: ChainSource> Pass<'_, S> {
         cause: Cause,
     ) -> Result<(), FollowError> {
         let ids = Vec::from_iter(unconfirmed.iter().map(|key| BlobId(key.2)));
-        let updates = self.updates(self.source.records(&ids).await?, cause).await?;
+        // Nothing reads these blobs after this, so an old answer from a server that lags would stay for good.
+        let (records, journal_len) = self.source.dated_records(&ids).await?;
+        if journal_len < self.newest.journal_len {
+            return Err(FollowError::Behind);
+        }
+        let mut updates = self.updates(records, cause).await?;
+        for (update, key) in updates.iter_mut().zip(&unconfirmed) {
+            // A recheck that finds nothing new is no change, or whoever asked for it would ask again.
+            update.is_change &= (key.0, key.1) != RECHECK || update.unconfirmed_until.is_some();
+        }
         Ok(self.commit(Batch { unconfirmed, updates, ..Batch::default() }).await?)
     }
 

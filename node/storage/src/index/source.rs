@@ -1,4 +1,4 @@
-//! The five questions that the follower asks of a chain. Its tests answer them without one.
+//! The questions that the follower asks of a chain. Its tests answer them without one.
 
 use floe_chain::{BlobState, BlobStatus, Chain, ChainError, EpochState};
 use floe_codec::BlobId;
@@ -35,6 +35,11 @@ pub(super) trait ChainSource {
     async fn entries(&self, skip: u64) -> Result<Vec<(BlobId, BlobRecord)>, ChainError>;
     /// Some blobs as the newest block has them.
     async fn records(&self, ids: &[BlobId]) -> Result<Vec<(BlobId, BlobRecord)>, ChainError>;
+    /// The same, with the length of the journal in that block. It takes more calls.
+    async fn dated_records(
+        &self,
+        ids: &[BlobId],
+    ) -> Result<(Vec<(BlobId, BlobRecord)>, u64), ChainError>;
 }
 
 impl ChainSource for Chain {
@@ -56,6 +61,14 @@ impl ChainSource for Chain {
 
     async fn records(&self, ids: &[BlobId]) -> Result<Vec<(BlobId, BlobRecord)>, ChainError> {
         to_records(self, ids.iter().copied().zip(self.blobs(ids).await?).collect()).await
+    }
+
+    async fn dated_records(
+        &self,
+        ids: &[BlobId],
+    ) -> Result<(Vec<(BlobId, BlobRecord)>, u64), ChainError> {
+        let (statuses, journal_len) = self.blobs_with_journal_len(ids).await?;
+        Ok((to_records(self, ids.iter().copied().zip(statuses).collect()).await?, journal_len))
     }
 }
 

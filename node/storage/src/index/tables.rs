@@ -33,6 +33,9 @@ pub(crate) type LiveKey = (u32, [u8; 32]);
 /// The length of the journal and the epoch that have to be final before a blob is read again, and its ID.
 pub(super) type UnconfirmedKey = (u64, u32, [u8; 32]);
 
+/// The start of the key of a blob that is to be read again at once.
+pub(super) const RECHECK: (u64, u32) = (0, 0);
+
 const META: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("meta");
 const RECORDS: TableDefinition<'_, [u8; 32], &[u8]> = TableDefinition::new("records");
 /// The live blobs by the end of their term, so that a new epoch costs a look at only those that end.
@@ -278,6 +281,12 @@ impl Tables {
             .ok_or_else(|| DbError::Failed("the index was replaced".into()))
     }
 
+    /// Fails unless the index has caught up once. Until then a missing row says nothing about its blob.
+    pub(super) async fn check_built(&self) -> Result<(), DbError> {
+        let built = self.position().await?.filter(|position| position.is_built);
+        built.map(drop).ok_or_else(|| DbError::Failed("the chain index is being built".into()))
+    }
+
     pub(super) async fn records(
         &self,
         ids: Vec<BlobId>,
@@ -312,7 +321,8 @@ impl Tables {
     pub(super) async fn mark_unconfirmed(&self, ids: Vec<BlobId>) -> Result<(), DbError> {
         let mark = |transaction: &WriteTransaction| {
             let mut table = transaction.open_table(UNCONFIRMED)?;
-            ids.into_iter().try_for_each(|id| Ok(table.insert((0, 0, id.0), ()).map(drop)?))
+            ids.into_iter()
+                .try_for_each(|id| Ok(table.insert((RECHECK.0, RECHECK.1, id.0), ()).map(drop)?))
         };
         self.db().await?.write(mark).await
     }

@@ -76,6 +76,7 @@ impl Index {
     /// Has every worker that polls the chain do so at once.
     pub(crate) fn prompt(&self) {
         self.prompts.send_replace(());
+        self.expect_change();
         self.request_read();
     }
 
@@ -87,7 +88,7 @@ impl Index {
     /// Runs the worker.
     pub(crate) async fn watch(self: Arc<Self>, metrics: Arc<Metrics>) {
         let mut schedule = PollSchedule::new(Instant::now(), PAUSES);
-        let (mut committees_for, mut last_tick) = (None, self.now());
+        let (mut committees_for, mut last_tick, mut is_requested) = (None, self.now(), false);
         loop {
             let (started, last) = (Instant::now(), *self.ticks.borrow());
             let passed = last_tick.saturating_add(1)..=self.now();
@@ -98,7 +99,11 @@ impl Index {
             if is_due || stage != Stage::Open || !is_current {
                 schedule.handle_activity(started);
             }
-            if is_due || stage != Stage::Open || started >= schedule.next_poll() {
+            if std::mem::take(&mut is_requested)
+                || is_due
+                || stage != Stage::Open
+                || started >= schedule.next_poll()
+            {
                 schedule.handle_poll(started);
                 let outcome = self.read_clock(&mut committees_for).await;
                 self.report(&outcome, &metrics).await;
@@ -117,7 +122,7 @@ impl Index {
             tokio::select! {
                 () = sleep_until(schedule.next_poll().min(started + pause)) => {}
                 () = self.activity.notified() => schedule.handle_activity(Instant::now()),
-                () = self.read_now.notified() => schedule = PollSchedule::new(Instant::now(), PAUSES),
+                () = self.read_now.notified() => is_requested = true,
             }
         }
     }

@@ -104,7 +104,9 @@ async fn check_status(
     let record = record.ok().flatten();
     record.map_or(Ok(()), refuse_invalid)?;
     let state = record.map_or(BlobState::Unknown, |record| record.state);
-    let has_ended = matches!(state, BlobState::Expired | BlobState::Deleted);
+    // A blob is live until its deletion is final, since a reorganisation could undo that.
+    let is_live = record.is_some_and(|record| record.live.is_some());
+    let has_ended = !is_live && matches!(state, BlobState::Expired | BlobState::Deleted);
     let gone = || refuse(Reason::NotFound, format_args!("the blob is {state}"));
     match holding {
         Some(held) => {
@@ -112,7 +114,7 @@ async fn check_status(
                 record.is_some_and(|record| record.last_registration < held.mark.registration);
             if is_fresh && has_ended && !is_stored_again { Err(gone()) } else { Ok(()) }
         }
-        None if state == BlobState::Certified => Ok(()),
+        None if is_live => Ok(()),
         None if !is_fresh => {
             Err(refuse(Reason::TryAgain, "it lacks the blob and can't reach the chain"))
         }

@@ -64,17 +64,20 @@ impl Store {
             return Ok(());
         }
         // This is checked before the files are, so a write that ends in between is seen in one of them.
-        let (mut being_written, others): (Vec<_>, Vec<_>) =
-            blobs.into_iter().partition(|(id, _)| self.writes.contains(*id));
+        let mut unlisted =
+            Vec::from_iter(blobs.iter().copied().filter(|(id, _)| self.writes.contains(*id)));
         let listed = self.volumes.read(move |transaction| {
             let (table, mut found) = (transaction.open_table(BLOBS)?, Vec::new());
-            for blob in &others {
+            for blob in &blobs {
                 found.extend(table.get(blob.0.0)?.map(|_| *blob));
             }
             Ok(found)
         });
-        for (volume, mut blobs) in listed.await? {
-            blobs.append(&mut being_written);
+        let listed = listed.await?;
+        unlisted.retain(|blob| listed.iter().all(|(_, found)| !found.contains(blob)));
+        for (volume, mut blobs) in listed {
+            // A blob that is being written and has no file yet goes to the first.
+            blobs.append(&mut unlisted);
             if !blobs.is_empty() {
                 let write = |transaction: &WriteTransaction| {
                     blobs.into_iter().try_for_each(|(id, due)| add(transaction, due, id))

@@ -9,6 +9,7 @@ use std::{
 };
 
 use floe_codec::{BlobId, ShardIndex};
+use redb::WriteTransaction;
 
 use super::{Holding, Store, chunks::CHUNKS, queue::Queue, record::Record};
 use crate::store::DbError;
@@ -62,6 +63,10 @@ impl Store {
 
     async fn drop_records(&self, id: BlobId, mut shards: Vec<ShardIndex>) -> Result<(), DbError> {
         let Some(volume) = self.volumes.find(id).await? else { return Ok(()) };
+        // The job is queued first, so that no crash leaves the blob without one. The healer waits meanwhile.
+        let _write = self.writes.begin(id);
+        let add_job = move |transaction: &WriteTransaction| Queue::open(transaction)?.add(id);
+        self.db.write(add_job).await?;
         let dropped = volume.db.write(move |transaction| {
             Holding::update(transaction, id, |entry| {
                 let Some(holding) = entry else { return Ok(Vec::new()) };
@@ -75,13 +80,12 @@ impl Store {
             })
         });
         let shards = dropped.await?;
-        // The job is queued after the records are gone, or the healer could find the blob whole and end
-        // the job. If queueing fails, the loss is noted, so that the reconciler finds the blob.
-        let queued = self.db.write(move |transaction| Queue::open(transaction)?.add(id)).await;
+        // It is queued again, in case an attempt that was under way has found the blob whole and ended it.
+        let queued = self.db.write(add_job).await;
         if self.damage.note(id, &shards) {
             volume.db.give_up().await;
         }
-        queued.inspect_err(|_| self.db.note_loss())
+        queued
     }
 }
 

@@ -13,7 +13,7 @@ use floe_proto::{Committee, Epoch, Seat, SecretKey, Statement};
 use tokio::sync::watch;
 
 use self::machine::{Action, Handover, Observation, Page};
-use super::reconciler::Reconciled;
+use super::reconciler::{Reconciled, disruptions};
 use crate::{
     index::Index,
     runtime::{Metrics, supervisor},
@@ -60,17 +60,18 @@ impl HandoverDriver {
         if committee.epoch() != clock.epoch {
             return Ok(());
         }
-        let (own, losses) = (self.index.own_shards(&committee), self.store.losses());
+        let (own, count) =
+            (self.index.own_shards(&committee), disruptions(&self.index, &self.store));
         let is_reconciled = self.reconciled.borrow().as_ref().is_some_and(|done| {
-            (done.synced.epoch, done.synced.seating, &done.shards[..], done.losses)
-                == (clock.epoch, clock.seating, own, losses)
+            (done.synced.epoch, done.synced.seating, &done.shards[..], done.disruptions)
+                == (clock.epoch, clock.seating, own, count)
         });
         handover.handle_observation(Observation {
             epoch: clock.epoch,
             seating: clock.seating,
             awaited: self.index.seat(&committee).filter(|seat| clock.awaits(*seat)),
             is_reconciled,
-            faults: losses + self.store.damaged(),
+            faults: count + self.store.damaged(),
         });
         loop {
             if let Some(epoch) = handover.ready_in() {

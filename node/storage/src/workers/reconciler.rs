@@ -29,8 +29,14 @@ pub(crate) struct Reconciled {
     /// The state of the index for which that holds.
     pub(crate) synced: Synced,
     pub(crate) shards: Vec<ShardIndex>,
-    /// The store's count of losses. A higher count voids the promise.
-    pub(crate) losses: u64,
+    /// What [`disruptions`] gave. A higher count voids the promise.
+    pub(crate) disruptions: u64,
+}
+
+/// Counts the events after which the queue may lack a blob: data was lost, or the node's shards changed.
+/// Shards that change and change back count too, because the healer may have ended jobs in between.
+pub(crate) fn disruptions(index: &Index, store: &Store) -> u64 {
+    store.losses() + index.shard_changes()
 }
 
 #[derive(Clone)]
@@ -64,8 +70,8 @@ fn review_at(
 impl Reconciler {
     pub(crate) async fn run(self) {
         let mut synced = self.index.synced();
-        // The losses that the checkpoint has made up for. A loss while the files were opened counts too.
-        let mut losses: u64 = self.reconciled.borrow().as_ref().map_or(0, |done| done.losses);
+        // The disruptions that the checkpoint has made up for. A loss while the files were opened counts too.
+        let mut handled: u64 = self.reconciled.borrow().as_ref().map_or(0, |done| done.disruptions);
         let mut wants_comparison = false;
         loop {
             tokio::select! {
@@ -73,7 +79,7 @@ impl Reconciler {
                 () = self.full_comparison.notified() => wants_comparison = true,
             }
             let Some(synced) = *synced.borrow() else { continue };
-            match self.reconcile(synced, &mut losses, wants_comparison).await {
+            match self.reconcile(synced, &mut handled, wants_comparison).await {
                 Ok(()) => wants_comparison = false,
                 Err(error) => {
                     self.metrics.note_error(format_args!("can't look for blobs to heal: {error}"))
@@ -85,10 +91,10 @@ impl Reconciler {
     async fn reconcile(
         &self,
         synced: Synced,
-        known_losses: &mut u64,
+        handled: &mut u64,
         wants_comparison: bool,
     ) -> Result<(), DbError> {
-        let (committee, losses) = (self.index.committee(), self.store.losses());
+        let (count, committee) = (disruptions(&self.index, &self.store), self.index.committee());
         let own = self.index.own_shards(&committee);
         let goal = Checkpoint {
             index_id: synced.index_id,
@@ -100,7 +106,7 @@ impl Reconciler {
         // While the node runs, files are only added, unless a loss is counted.
         let has_run = self.reconciled.borrow().is_some();
         let usable = saved.as_ref().filter(|saved| {
-            (saved.index_id, &saved.shards, *known_losses) == (goal.index_id, &goal.shards, losses)
+            (saved.index_id, &saved.shards, *handled) == (goal.index_id, &goal.shards, count)
                 && (has_run || saved.files == goal.files)
                 && saved.next_change <= goal.next_change
         });
@@ -117,13 +123,17 @@ impl Reconciler {
             self.store.flush().await?;
         }
         if !is_applied || wants_comparison {
-            self.compare_all(own, committee.epoch()).await?;
+            self.compare_all(own, committee.epoch(), !is_applied).await?;
         }
         if !is_applied || saved.as_ref() != Some(&goal) {
             self.store.set_checkpoint(Some(&goal)).await?;
         }
-        *known_losses = losses;
-        self.reconciled.send_replace(Some(Reconciled { synced, shards: own.to_vec(), losses }));
+        *handled = count;
+        self.reconciled.send_replace(Some(Reconciled {
+            synced,
+            shards: own.to_vec(),
+            disruptions: count,
+        }));
         if saved.map_or(0, |saved| saved.next_change) / KEPT_CHANGES
             != goal.next_change / KEPT_CHANGES
         {
@@ -160,13 +170,20 @@ impl Reconciler {
         Ok(true)
     }
 
-    async fn compare_all(&self, own: &[ShardIndex], epoch: Epoch) -> Result<(), DbError> {
+    /// With `afresh`, blobs that have a job get a new one. An attempt that is under way may be for the
+    /// node's old shards, and would otherwise end the job without the new ones.
+    async fn compare_all(
+        &self,
+        own: &[ShardIndex],
+        epoch: Epoch,
+        afresh: bool,
+    ) -> Result<(), DbError> {
         let mut left = self.store.blob_count().await?;
         supervisor::set_backlog(left.max(1));
         let mut live = self.index.live_after(None, PAGE).await?;
         while let Some(&last) = live.last() {
             self.store
-                .queue_lacking(live.iter().map(|key| BlobId(key.1)).collect(), own, false)
+                .queue_lacking(live.iter().map(|key| BlobId(key.1)).collect(), own, afresh)
                 .await?;
             live = self.index.live_after(Some(last), PAGE).await?;
         }
@@ -189,5 +206,63 @@ impl Reconciler {
         supervisor::set_backlog(0);
         self.metrics.full_comparisons.inc();
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use floe_codec::{ShardCount, encode};
+
+    use super::*;
+    use crate::store::{
+        Priority,
+        fixtures::{open, put},
+    };
+
+    #[tokio::test]
+    async fn no_change_of_shards_leaves_a_blob_without_a_job() {
+        let folder = tempfile::tempdir().unwrap();
+        let blob = encode(ShardCount::new(4).unwrap(), vec![1; 100].into()).unwrap();
+        let store = open(folder.path()).await.unwrap();
+        let (index, synced) = Index::with_live_blob(folder.path(), blob.id()).await;
+        let (index, metrics, full_comparison, reconciled) =
+            (Arc::new(index), Arc::default(), Arc::default(), Default::default());
+        let reconciler = Reconciler {
+            index: index.clone(),
+            store: store.clone(),
+            metrics,
+            full_comparison,
+            reconciled,
+        };
+        let mut handled = 0;
+        let mut reconcile = async || reconciler.reconcile(synced, &mut handled, false).await;
+        let due = async || store.due_jobs(Priority::due_in(Duration::ZERO), 9).await.unwrap();
+
+        // An attempt for the first shard is under way when the node gets a second.
+        reconcile().await.unwrap();
+        let waiting = due().await[0];
+        let running = crate::store::Job { place: Priority::ready(3), ..waiting };
+        store.settle(vec![(waiting, Some(running))]).await.unwrap();
+        index.enter(2, 2);
+        reconcile().await.unwrap();
+        put(&store, &blob, &[ShardIndex(0)]).await.unwrap();
+        store.settle(vec![(running, None)]).await.unwrap();
+        assert_eq!(store.backlog().await.unwrap(), 1);
+
+        // A server that lags takes the second shard away for a moment, and the healer ends the job.
+        index.enter(1, 1);
+        store.settle(vec![(due().await[0], None)]).await.unwrap();
+        index.enter(2, 2);
+        reconcile().await.unwrap();
+        assert_eq!(store.backlog().await.unwrap(), 1);
+
+        index.enter(3, 2);
+        reconcile().await.unwrap();
+        assert_eq!(reconciler.metrics.full_comparisons.get(), 3);
+        // An empty index must not pass for one in which no blob is live.
+        index.lose_tables().await;
+        assert!(index.blob(blob.id()).await.is_err() && index.live_after(None, 9).await.is_err());
     }
 }

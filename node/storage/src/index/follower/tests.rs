@@ -159,6 +159,13 @@ impl ChainSource for Model {
             ids.iter().map(|id| self.record(u16::from_be_bytes([id.0[0], id.0[1]]))).collect(),
         )
     }
+
+    async fn dated_records(
+        &self,
+        ids: &[BlobId],
+    ) -> Result<(Vec<(BlobId, BlobRecord)>, u64), ChainError> {
+        Ok((self.records(ids).await?, self.head().journal_len))
+    }
 }
 
 /// Catches up as a node that has just started, and returns the position and the calls that it took.
@@ -303,4 +310,25 @@ async fn any_history_with_reorganisations_and_failed_calls_ends_as_the_chain_has
         }
         assert_eq!(tables.unconfirmed_after(None, 9).await.unwrap(), [], "seed {seed}");
     }
+}
+
+#[tokio::test]
+async fn a_recheck_ignores_a_server_that_lags_and_is_a_change_only_if_it_finds_one() {
+    let (folder, model, lagging) = (tempfile::tempdir().unwrap(), Model::new(), Model::new());
+    let tables = Tables::open(folder.path()).await.unwrap();
+    model.certify(0..3, 9);
+    model.delete(1);
+    model.finalize();
+    assert!(tables.check_built().await.is_err());
+    start(&model, &tables).await.unwrap();
+    tables.check_built().await.unwrap();
+
+    tables.mark_unconfirmed([0, 1, 2].map(id).into()).await.unwrap();
+    let outcome = Follower::new(&lagging, &tables, vec![1]).catch_up(model.head()).await;
+    assert!(matches!(outcome, Err(FollowError::Behind)));
+    assert_eq!(state_of(&tables, 0).await, (BlobState::Certified, true));
+    // The record of this blob came from an extension that a reorganisation has dropped.
+    model.mine(|state| state.terms.get_mut(&2).unwrap().1 = 3);
+    let changes = start(&model, &tables).await.unwrap().0.next_change;
+    assert_eq!(tables.changes(0..changes).await.unwrap().unwrap(), [id(2)]);
 }

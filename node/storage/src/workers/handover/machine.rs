@@ -33,7 +33,7 @@ pub(super) struct Observation {
     pub(super) awaited: Option<Seat>,
     /// Whether every live blob of this seating is either whole or in the healing queue.
     pub(super) is_reconciled: bool,
-    /// The count of lost files and damaged records. Each may have queued a blob behind the cursor.
+    /// The count of disruptions and damaged records. Each may have queued a blob behind the cursor.
     pub(super) faults: u64,
 }
 
