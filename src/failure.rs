@@ -7,7 +7,8 @@ use std::{
 };
 
 use floe_chain::ChainError;
-use floe_codec::{EncodeError, SpillError};
+use floe_codec::SpillError;
+use floe_light::objects::ObjectErrorKind;
 use floe_proto::files::FileError;
 use floe_storage::NodeError;
 use floe_testnet::TestnetError;
@@ -43,7 +44,7 @@ impl Kind {
 pub(crate) struct Failure {
     kind: Kind,
     message: String,
-    /// What was found all the same, as a field beside `error`.
+    /// Results that the command has despite the failure. They become a JSON field beside `error`.
     findings: Option<Box<(&'static str, Value)>>,
 }
 
@@ -71,8 +72,9 @@ impl Failure {
         Self::new(self.kind, format_args!("{subject}: {}", self.message))
     }
 
-    /// For a read that too few shards could serve. Their nodes may be down, or may have lost the data.
-    pub(crate) fn of_read(error: floe_light::Error) -> Self {
+    /// Converts the error of a read. If too few shards could serve it, their nodes may have lost the data
+    /// for good, so this adds advice that would be wrong for a write.
+    pub(crate) fn from_read_error(error: floe_light::Error) -> Self {
         let may_be_lost = matches!(error, floe_light::Error::Unavailable { .. });
         let mut failure = Self::from(error);
         if may_be_lost {
@@ -114,12 +116,6 @@ impl From<SpillError> for Failure {
     }
 }
 
-impl From<EncodeError> for Failure {
-    fn from(error: EncodeError) -> Self {
-        floe_light::Error::from(error).into()
-    }
-}
-
 impl From<ChainError> for Failure {
     fn from(error: ChainError) -> Self {
         let kind = match &error {
@@ -137,6 +133,10 @@ impl From<floe_light::Error> for Failure {
         use floe_light::Error::*;
         let kind = match error {
             Chain(error) => return error.into(),
+            Object(ref error) => match error.kind() {
+                ObjectErrorKind::Changed | ObjectErrorKind::Unwritable => Kind::Failed,
+                _ => Kind::Usage,
+            },
             Uninsurable { .. }
             | TooLarge(_)
             | BadTerm { .. }

@@ -2,8 +2,8 @@
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-/// Linux's default ceiling, and the one that macOS applies when it reports none.
-const CEILINGS: [u64; 2] = [1 << 20, 10_240];
+/// The default hard limit of Linux, and the limit that macOS applies when it reports none.
+const SYSTEM_LIMITS: [u64; 2] = [1 << 20, 10_240];
 
 /// Raises the limit as far as the system allows, and warns if that is less than `needed`.
 pub(crate) fn raise_open_files(needed: u64) {
@@ -11,7 +11,8 @@ pub(crate) fn raise_open_files(needed: u64) {
     let set = |limit: &u64| {
         setrlimit(Resource::Nofile, Rlimit { current: Some(*limit), maximum }).is_ok()
     };
-    let raised = maximum.into_iter().chain(CEILINGS).filter(|limit| *limit > current).find(set);
+    let raised =
+        maximum.into_iter().chain(SYSTEM_LIMITS).filter(|limit| *limit > current).find(set);
     let limit = raised.unwrap_or(current);
     if limit < needed {
         tracing::warn!(

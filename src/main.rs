@@ -7,15 +7,13 @@
 mod args;
 mod bars;
 mod commands;
-mod draft;
 mod failure;
 mod heap;
-mod input;
 mod limits;
 mod output;
 mod report;
-mod secrets;
 mod signals;
+mod sources;
 mod target;
 mod terminal;
 

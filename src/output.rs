@@ -11,9 +11,10 @@ use std::{
 };
 
 use floe_codec::{Content, CopyError};
+use floe_light::objects::AtomicFile;
 use rustix::io::{FdFlags, fcntl_getfd};
 
-use crate::{draft::Draft, failure::Failure, report::Report, terminal};
+use crate::{failure::Failure, report::Report, terminal};
 
 /// The most links that are followed in search of a file descriptor, as many as Linux follows.
 const MAX_LINKS: usize = 40;
@@ -23,7 +24,7 @@ enum Sink {
     Stream(File),
     /// A device or a named pipe. Opening a pipe waits for its reader, so that is left for the first write.
     Unopened,
-    Draft(Draft),
+    File(AtomicFile),
 }
 
 pub(crate) struct Output {
@@ -88,11 +89,11 @@ impl Output {
             return Err(Failure::usage(format_args!("{shown} is a folder; give -o a file's name")));
         }
         let sink = match path.map(|path| (path, descriptor_of(path))) {
-            // Standard output's own handle would search every byte for line breaks.
+            // This writes to a copy of the descriptor, since `Stdout` would search every byte for line breaks.
             None => io::stdout().as_fd().try_clone_to_owned().map(|copy| Sink::Stream(copy.into())),
             Some((_, Some(number))) => inherited(number).map(Sink::Stream),
             Some((path, None)) if Self::is_stream(path) => Ok(Sink::Unopened),
-            Some((path, None)) => draft_of(path).map(Sink::Draft),
+            Some((path, None)) => atomic_file(path).map(Sink::File),
         };
         let sink = sink.map_err(|error| {
             let problem = match error.kind() {
@@ -107,7 +108,7 @@ impl Output {
         let stream = match &sink {
             Sink::Stream(file) => file.metadata().ok(),
             Sink::Unopened => fs::metadata(&given).ok(),
-            Sink::Draft(_) => None,
+            Sink::File(_) => None,
         };
         let is_stdout =
             path.is_none() || stream.as_ref().is_some_and(|found| is_same(found, io::stdout()));
@@ -126,11 +127,11 @@ impl Output {
         &self.given
     }
 
-    /// Says whether more is wanted. A reader of standard output may stop early, as `head` does.
+    /// Writes data, and returns whether more is wanted. A reader of standard output may stop early, as `head` does.
     pub(crate) fn write(&mut self, data: &Content) -> Result<bool, Failure> {
         let written = match &self.sink {
             Sink::Stream(file) => data.write_to(file),
-            Sink::Draft(draft) => data.write_to(&draft.file),
+            Sink::File(atomic) => data.write_to(&atomic.file),
             Sink::Unopened => {
                 let file = File::options().write(true).open(&self.given);
                 self.sink = Sink::Stream(file.map_err(|error| unwritable(&self.given, &error))?);
@@ -150,9 +151,11 @@ impl Output {
     }
 
     /// Gives a file its name, and returns `report`, or an empty one if it would be mixed with the data.
-    pub(crate) fn finish(self, report: Report) -> Result<Report, Failure> {
-        if let Sink::Draft(draft) = self.sink {
-            draft.finish().map_err(|error| unwritable(&self.given, &error))?;
+    pub(crate) fn finish(mut self, report: Report) -> Result<Report, Failure> {
+        // The reader of a named pipe waits until it has been opened, even if there is nothing to write.
+        self.write(&Content::default())?;
+        if let Sink::File(atomic) = self.sink {
+            atomic.finish().map_err(|error| unwritable(&self.given, &error))?;
         }
         Ok(if self.is_stdout { Report::default() } else { report })
     }
@@ -169,9 +172,9 @@ fn unwritable(path: &Path, error: &io::Error) -> Failure {
 }
 
 /// A link is followed, and the file that it leads to is replaced.
-fn draft_of(path: &Path) -> io::Result<Draft> {
+fn atomic_file(path: &Path) -> io::Result<AtomicFile> {
     let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
     let folder = target.parent().filter(|folder| !folder.as_os_str().is_empty());
     let name = target.file_name().ok_or(io::ErrorKind::InvalidFilename)?;
-    Draft::new(File::open(folder.unwrap_or(Path::new(".")))?.into(), name)
+    AtomicFile::new(File::open(folder.unwrap_or(Path::new(".")))?.into(), name)
 }

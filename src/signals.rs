@@ -14,7 +14,7 @@ impl Signals {
         Self::of(&[SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()])
     }
 
-    /// Without SIGHUP, for a command that has nothing to clean up and may run under `nohup`.
+    /// Catches them all but SIGHUP, for a command that has nothing to clean up and may run under `nohup`.
     pub(crate) fn catch_interrupts() -> Result<Self, Failure> {
         Self::of(&[SignalKind::interrupt(), SignalKind::terminate()])
     }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use floe_chain::{Account, Chain, NetworkFile, Wallet};
-use floe_light::Client;
+use floe_light::{Client, Objects};
 use floe_proto::{PeerAddress, files};
 use floe_testnet::Testnet;
 
@@ -74,7 +74,7 @@ impl Global {
         }
     }
 
-    /// That of `--key`, or else of the network file, or else the default one.
+    /// The wallet's key file: the one that `--key` names, or else the network file's, or else the default one.
     pub(crate) fn key_file(&self, network: Option<&NetworkFile>) -> Result<PathBuf, Failure> {
         let named = self.key.clone().or_else(|| network?.wallet.clone());
         let path = named.or_else(|| default_wallet().ok().filter(|path| path.exists()));
@@ -107,7 +107,7 @@ impl Global {
         Ok(path)
     }
 
-    /// That wallet, for a command that can do without one.
+    /// Loads the wallet if there is one, for a command that can do without it.
     pub(crate) fn wallet_if_any(&self, network: &NetworkFile) -> Result<Option<Wallet>, Failure> {
         let is_named = self.key.is_some() || network.wallet.is_some();
         let exists = is_named || default_wallet().is_ok_and(|path| path.exists());
@@ -127,6 +127,13 @@ impl Global {
     /// A reader that needs nothing but these peers, if there are any.
     pub(crate) fn reader_through(&self, peers: &[PeerAddress]) -> Result<Client, Failure> {
         if peers.is_empty() { self.reader() } else { Ok(Client::from_peers(peers.to_vec())) }
+    }
+
+    /// The object layer for a write. It also knows the keys of nodes beside the network file and in the testnet.
+    pub(crate) fn objects(&self, client: Client) -> Objects {
+        let networks = [self.network_path(), testnet(None).map(|testnet| testnet.network_file())];
+        let folders = networks.into_iter().flatten().map(|file| file.with_file_name("."));
+        Objects::new(client).with_node_search_path(folders.collect())
     }
 
     pub(crate) fn writer(&self) -> Result<Client, Failure> {

@@ -110,7 +110,7 @@ impl Account {
         self.certify_all(std::slice::from_ref(certificate)).await
     }
 
-    /// Puts certificates on the chain, in as few transactions as their gas allows.
+    /// Puts certificates on the chain in one transaction, all or none.
     #[doc(hidden)]
     pub async fn certify_all(&self, certificates: &[Certificate]) -> Result<(), ChainError> {
         let entry = |certificate: &Certificate| Floe::Certificate {
@@ -119,20 +119,8 @@ impl Account {
             signers: certificate.signers.clone().into(),
             signature: certificate.signature.to_evm().map(B256::from),
         };
-        let (mut left, mut most) = (certificates, Self::MAX_BATCH);
-        while !left.is_empty() {
-            let (group, rest) = left.split_at(most.min(left.len()));
-            let call = Floe::certifyCall { certificates: group.iter().map(entry).collect() };
-            match self.call(U256::ZERO, call).await {
-                // The batch may be too large: servers report an estimate that runs out of gas as
-                // either of these errors.
-                Err(ChainError::Rejected(_) | ChainError::Reverted(_)) if group.len() > 1 => {
-                    most = group.len() / 2
-                }
-                outcome => left = outcome.map(|()| rest)?,
-            }
-        }
-        Ok(())
+        let call = Floe::certifyCall { certificates: certificates.iter().map(entry).collect() };
+        self.call(U256::ZERO, call).await
     }
 
     /// Marks a blob invalid.

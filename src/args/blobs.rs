@@ -3,7 +3,7 @@
 use std::{ops::Range, path::PathBuf};
 
 use clap::{Args, Subcommand, ValueEnum, value_parser};
-use floe_light::{Address, AnyId, Bundle, Client, PeerAddress, RegistrationId, StoreOptions};
+use floe_light::{Address, AnyId, Client, PeerAddress, RegistrationId, StoreOptions};
 
 use super::values::{address, attribute, byte_range, media_type};
 use crate::failure::Failure;
@@ -92,11 +92,6 @@ impl Term {
         let mut options = StoreOptions::for_epochs(self.epochs);
         options.permanent = self.permanent;
         options
-    }
-
-    pub(crate) fn bundle(&self, client: Client) -> Bundle {
-        let new = if self.dry_run { Bundle::dry_run } else { Bundle::new };
-        new(client, self.options())
     }
 }
 

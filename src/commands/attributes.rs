@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use floe_light::objects::check_text;
 use serde_json::json;
 
 use super::Outcome;
@@ -9,7 +10,6 @@ use crate::{
     args::{AttributeCommand, Global, Id, Named},
     bars::Bar,
     report::{Report, plain},
-    secrets,
 };
 
 pub(super) async fn run(global: &Global, command: AttributeCommand) -> Outcome {
@@ -36,7 +36,7 @@ pub(super) async fn run(global: &Global, command: AttributeCommand) -> Outcome {
 
 async fn change(global: &Global, id: Id, changes: Vec<(String, String)>) -> Outcome {
     let (named, client, _bar) = (id.parse_whole()?, global.writer()?, Bar::new("Sending"));
-    secrets::check_text(client.account()?, changes.iter().flat_map(|(key, value)| [key, value]))?;
+    check_text(client.account()?, changes.iter().flat_map(|(key, value)| [key, value]))?;
     Ok(report(match named {
         Named::Id(id) => client.set_attributes(id.blob(), &changes).await?,
         Named::Registration(number) => {

@@ -2,7 +2,7 @@
 
 use floe_chain::{BlobState, Registration, format_amount};
 use floe_codec::AnyId;
-use floe_light::Client;
+use floe_light::{Client, Objects};
 use serde_json::{Value, json};
 
 use super::{Outcome, expiry::Expiry, storage};
@@ -14,10 +14,7 @@ use crate::{
 };
 
 pub(super) async fn list(all: bool, global: &Global) -> Outcome {
-    let (client, mut owned): (Client, Vec<(AnyId, Registration)>) = (global.writer()?, Vec::new());
-    for own in client.list().await?.into_iter().filter(|own| all || own.state.is_live()) {
-        owned.push((client.full_id(&own).await?, own));
-    }
+    let owned = Objects::new(global.writer()?).registrations(all).await?;
     let entry = |(id, own): &(AnyId, Registration)| {
         json!({
             "id": id.to_string(),
@@ -54,7 +51,7 @@ pub(super) async fn extend(id: &Id, epochs: u32, global: &Global) -> Outcome {
     let (id, expiry) = tokio::try_join!(named.id(&client), Expiry::read(client.chain()?))?;
     let extended = match named {
         Named::Registration(number) => client.extend_registration(number, epochs).await?,
-        Named::Id(_) => client.extend_all(&id, epochs).await?,
+        Named::Id(_) => Objects::new(client).extend(&id, epochs).await?,
     };
     let (end, cost) = (extended.end_epoch, extended.cost);
     Ok(Report::new(
@@ -85,7 +82,8 @@ pub(super) async fn delete(id: &Id, is_forced: bool, global: &Global) -> Outcome
     let before = storage::owned(account).await?;
     let state = match named {
         Named::Registration(number) => client.delete_registration(number, is_forced).await?,
-        Named::Id(_) => client.delete_with_parts(&id, is_forced).await?,
+        Named::Id(_) if is_forced => client.delete_with_parts(&id, is_forced).await?,
+        Named::Id(_) => Objects::new(client.clone()).delete(&id).await?,
     };
     let returned = storage::gained(account, &before).await?;
     let mut lines = vec![match state {

@@ -7,21 +7,20 @@ use std::{
 };
 
 use floe_chain::NetworkFile;
-use floe_codec::{BlobId, Content, Cut, ShardCount};
-use floe_light::{Check, Client, StoreOptions};
+use floe_codec::{BlobId, Content, ShardCount};
+use floe_light::{Check, Client, StoreOptions, objects::Splitter};
 use floe_storage::NodeFolder;
 use floe_testnet::{Part, Shape, Testnet};
 use serde_json::json;
 use tokio::time::sleep;
 
-use super::{Outcome, testnet::clear_away};
+use super::{Outcome, testnet::stop_if_started};
 use crate::{
     bars::Bar,
     failure::Failure,
-    input::Input,
     report::{Report, plain, print_line, size},
     signals::Signals,
-    target,
+    sources, target,
 };
 
 const NODES: usize = 7;
@@ -37,13 +36,14 @@ pub(super) async fn run(file: Option<&Path>, json: bool) -> Outcome {
     let shards = ShardCount::new(SHARDS).map_err(Failure::failed)?;
     let (name, data) = match file {
         Some(file) => {
-            let mut input = Input::new(file)?;
-            let Cut::Blob(data) = input.cut(shards)? else {
+            let input = sources::input(file)?;
+            let splitter = Splitter::open(input.clone().into(), shards).await?;
+            let Some((_, data)) = splitter.as_single_blob() else {
                 return Err(Failure::usage(format_args!(
                     "{input} takes several blobs; give the demo a smaller file"
                 )));
             };
-            (plain(&input), data)
+            (plain(&input), data.clone())
         }
         None => {
             let mut data = vec![0; SAMPLE_BYTES];
@@ -56,8 +56,8 @@ pub(super) async fn run(file: Option<&Path>, json: bool) -> Outcome {
         tempfile::Builder::new().prefix("floe-demo-").tempdir().map_err(Failure::failed)?;
     let mut demo =
         Demo { testnet: target::testnet(Some(folder.path()))?, json, step: Instant::now() };
-    let outcome = signals.interrupt(demo.play(&name, data)).await;
-    clear_away(&demo.testnet).await?;
+    let outcome = signals.interrupt(demo.run_steps(&name, data)).await;
+    stop_if_started(&demo.testnet).await?;
     outcome.unwrap_or_else(|| Err(Failure::failed("the demo was interrupted")))
 }
 
@@ -68,7 +68,7 @@ struct Demo {
 }
 
 impl Demo {
-    async fn play(&mut self, name: &str, data: Content) -> Outcome {
+    async fn run_steps(&mut self, name: &str, data: Content) -> Outcome {
         let bar = Bar::new("Starting the chain and the nodes");
         let mut shape = Shape::default();
         (shape.nodes, shape.shards, shape.sector) = (Some(NODES), Some(SHARDS), Some(0));

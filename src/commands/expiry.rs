@@ -43,7 +43,7 @@ impl Expiry {
         }
     }
 
-    /// Such as `until epoch 3 (in 47 hours)`.
+    /// Describes the end of a term, as in `until epoch 3 (in 47 hours)`.
     pub(super) fn until(&self, end: Epoch) -> String {
         format!("until epoch {end} (in {})", self.time_until(end))
     }

@@ -14,7 +14,7 @@ use floe_chain::{
     format_amount,
     insurance::{FileId, Policy},
 };
-use floe_light::{Error, Offer};
+use floe_light::{Error, InsuranceQuote};
 use serde_json::json;
 
 use super::Outcome;
@@ -22,10 +22,9 @@ use crate::{
     args::{AddArgs, Global, InsureCommand},
     bars::Bar,
     failure::{Failure, Kind},
-    input::Input,
     output::Output,
     report::{Report, count, plain, size},
-    secrets::Guard,
+    sources,
 };
 
 pub(super) async fn run(global: &Global, command: InsureCommand) -> Outcome {
@@ -40,8 +39,8 @@ pub(super) async fn run(global: &Global, command: InsureCommand) -> Outcome {
     }
 }
 
-fn describe(offer: &Offer, policy: &Policy) -> String {
-    let Offer { plan, rounds, cost, deposits, deposits_needed, .. } = offer;
+fn describe(offer: &InsuranceQuote, policy: &Policy) -> String {
+    let InsuranceQuote { plan, rounds, cost, deposits, deposits_needed, .. } = offer;
     let [value, upfront, rent, cost, deposits] =
         [plan.value, plan.price.upfront, plan.price.rent, *cost, *deposits].map(format_amount);
     let (period, segments) = (
@@ -79,8 +78,10 @@ fn describe(offer: &Offer, policy: &Policy) -> String {
 }
 
 async fn add(global: &Global, args: &AddArgs) -> Outcome {
-    let (mut input, client) =
-        (Input::new(&args.file)?, if args.dry_run { global.reader() } else { global.writer() }?);
+    let (mut input, client) = (
+        sources::input(&args.file)?,
+        if args.dry_run { global.reader() } else { global.writer() }?,
+    );
     let policy = client.chain()?.policy().await?;
     let data = input.read_at_most(policy.max_size() + 1)?.to_bytes()?;
     if data.is_empty() {
@@ -109,10 +110,10 @@ async fn add(global: &Global, args: &AddArgs) -> Outcome {
     if args.dry_run {
         return Ok(Report::new(json, describe(&offer, policy)));
     }
-    let mut guard = Guard::new(global, client.account()?, [&input]);
-    guard.check_data(&input, &data.clone().into()).await?;
-    guard.confirm(&[], !args.yes)?;
-    // Before anything is paid, and beside the result.
+    let mut guard = global.objects(client.clone()).key_guard(vec![input.clone()]).await?;
+    guard.check_data(&input, &data.clone().into(), true).await?;
+    sources::confirm_publishing(&[], &guard.take_likely_secrets(), !args.yes)?;
+    // The quote is shown before anything is paid, and on standard error so that it stays out of the result.
     let _ = writeln!(io::stderr(), "{}", describe(&offer, policy));
     let bar = Bar::new("Encoding");
     let known = client.chain()?.insured_files_of(client.account()?.address()).await?;

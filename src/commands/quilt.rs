@@ -1,54 +1,27 @@
 //! `quilt`.
 
-mod files;
-mod store;
-mod target;
-mod walk;
+use std::path::{Path, PathBuf};
 
-use std::{collections::HashSet, ops::Range, path::Path};
-
-use floe_codec::{
-    AnyId, BlobId,
-    quilt::{Entry, Tags},
+use floe_light::{
+    Client, Objects, names,
+    objects::{FileEntry, FileSet, SkipReason, StoredObject},
 };
-use floe_light::{Client, names};
 use serde_json::{Value, json};
 
-use self::target::Target;
-pub(super) use self::{files::Selection, store::add_quilts};
-use super::Outcome;
+use super::{Outcome, expiry::Expiry, read::copy, store::Request};
 use crate::{
-    args::{Global, QuiltCommand, Source},
+    args::{Global, QuiltCommand, Source, Term},
     bars::Bar,
     failure::{Failure, Kind},
     output::Output,
     report::{Report, count, plain, size, table},
+    sources,
 };
-
-/// Each quilt of a folder, with its entries.
-type Listing = Vec<(BlobId, Vec<Entry>)>;
-
-/// The memory that a folder's listing has taken so far, roughly.
-#[derive(Default)]
-struct Room(usize);
-
-impl Room {
-    /// For some 400,000 files with short names.
-    const MAX: usize = 128 << 20;
-
-    fn take(&mut self, name: &str, tags: &Tags) -> Result<(), Failure> {
-        self.0 += 256
-            + name.len()
-            + tags.iter().map(|(key, value)| 256 + key.len() + value.len()).sum::<usize>();
-        let problem = "that is too many names and tags for one folder; store it in parts";
-        (self.0 <= Self::MAX).then_some(()).ok_or_else(|| Failure::usage(problem))
-    }
-}
 
 pub(super) async fn run(global: &Global, command: QuiltCommand) -> Outcome {
     match command {
         QuiltCommand::Store { paths, tag, filters, term } => {
-            store::run(global, Selection::new(&paths, &tag, &filters)?, &term).await
+            store(global, sources::file_set(&paths, &tag, &filters)?, &term).await
         }
         QuiltCommand::List(source) => Ok(report(&list(global, &source).await?.1)),
         QuiltCommand::Read { source, name, tag, output } => {
@@ -62,52 +35,73 @@ pub(super) async fn run(global: &Global, command: QuiltCommand) -> Outcome {
     }
 }
 
-fn patch_id(quilt: BlobId, entry: &Entry) -> String {
-    AnyId::Patch(quilt, entry.columns.clone()).to_string()
+fn patches(files: &[FileEntry]) -> Value {
+    let patch = |file: &FileEntry| json!({ "name": file.name, "id": file.id.to_string(), "tags": file.tags });
+    files.iter().map(patch).collect()
 }
 
-fn entries(listing: &Listing) -> impl Iterator<Item = (BlobId, &Entry)> {
-    listing.iter().flat_map(|(quilt, entries)| entries.iter().map(|entry| (*quilt, entry)))
-}
-
-fn patches(listing: &Listing) -> Value {
-    let patch = |(quilt, entry): (BlobId, &Entry)| json!({ "name": entry.name, "id": patch_id(quilt, entry), "tags": entry.tags });
-    entries(listing).map(patch).collect()
-}
-
-fn report(listing: &Listing) -> Report {
-    let row = |(quilt, entry): (BlobId, &Entry)| {
-        let tags = Vec::from_iter(entry.tags.iter().map(|(key, value)| format!("{key}={value}")));
-        [patch_id(quilt, entry), plain(&entry.name), plain(tags.join(" "))]
+fn report(files: &[FileEntry]) -> Report {
+    let row = |file: &FileEntry| {
+        let tags = Vec::from_iter(file.tags.iter().map(|(key, value)| format!("{key}={value}")));
+        [file.id.to_string(), plain(&file.name), plain(tags.join(" "))]
     };
-    Report::new(patches(listing), table(["ID", "NAME", "TAGS"], entries(listing).map(row)))
+    Report::new(patches(files), table(["ID", "NAME", "TAGS"], files.iter().map(row)))
 }
 
-async fn list(global: &Global, source: &Source) -> Result<(Client, Listing), Failure> {
+async fn store(global: &Global, files: FileSet, term: &Term) -> Outcome {
+    let client = global.writer()?;
+    let mut expiry = Expiry::read(client.chain()?).await?;
+    sources::warn_of_skipped(&files);
+    let left_out = match files.skipped().len() {
+        0 => String::new(),
+        paths => format!("; left out {}", count(paths, "path")),
+    };
+    let skipped = |(path, reason): &(PathBuf, SkipReason)| json!({ "path": path.to_string_lossy(), "reason": reason.name() });
+    let skipped: Value = files.skipped().iter().map(skipped).collect();
+
+    let (hidden, mut report) = (files.hidden_entries(), Report::default());
+    let on_stored = async |_, StoredObject { id, stored, files, .. }| {
+        let (json, done) = expiry.describe(json!({ "id": id.to_string() }), &stored, term);
+        let text = format!("{id}  {} {done}{left_out}", count(files.len(), "file"));
+        report = Report::new(json, text).with("patches", patches(&files));
+        Ok(())
+    };
+    let request = Request { sources: vec![files.into()], hidden, options: term.options(), term };
+    request.run(global, &client, on_stored).await?;
+    expiry.warn_if_soon();
+    Ok(report.with("skipped", skipped))
+}
+
+async fn list(global: &Global, source: &Source) -> Result<(Client, Vec<FileEntry>), Failure> {
     let (named, _bar) = (source.id.parse()?, Bar::new("Reading the index"));
     let client = global.reader_through(&source.peer)?;
     let id = named.id(&client).await?;
-    let quilts: Vec<BlobId> = match id {
-        AnyId::Folder(manifest) => {
-            client.read_folder(manifest).await.map_err(Failure::of_read)?.quilts().to_vec()
-        }
-        AnyId::Blob(quilt) => vec![quilt],
-        AnyId::File(_) => return Err(Failure::usage("that names a large file; use `floe read`")),
-        _ => {
-            return Err(Failure::usage(format_args!(
-                "that names one file; use `floe read`, or give its quilt {}",
-                id.blob()
-            )));
-        }
+    let files = Objects::new(client.clone()).list(&id).await.map_err(Failure::from_read_error)?;
+    Ok((client, files))
+}
+
+/// Keeps the files that have one of `names`, if there are any, and the tag, if there is one.
+fn select(
+    mut files: Vec<FileEntry>,
+    names: &[String],
+    tag: Option<(&str, &str)>,
+) -> Result<Vec<FileEntry>, Failure> {
+    let missing = |what: String| {
+        Failure::new(Kind::NotFound, format_args!("no file {what}; `floe quilt list` shows them"))
     };
-    let (mut listing, mut names, mut room): (Listing, HashSet<String>, Room) = Default::default();
-    for quilt in quilts {
-        let mut entries = client.list_quilt(quilt).await.map_err(Failure::of_read)?;
-        entries.retain(|entry| names.insert(entry.name.clone()));
-        entries.iter().try_for_each(|entry| room.take(&entry.name, &entry.tags))?;
-        listing.push((quilt, entries));
+    let find = |name: &String| {
+        let found = names::find(files.iter().map(|file| &*file.name), name);
+        found.map(str::to_owned).ok_or_else(|| missing(format!("is named {name:?}")))
+    };
+    let names: Vec<String> = names.iter().map(find).collect::<Result<_, _>>()?;
+    files.retain(|file| names.is_empty() || names.contains(&file.name));
+    if let Some((key, value)) = tag {
+        files.retain(|file| file.tags.get(key).is_some_and(|found| found == value));
+        if files.is_empty() {
+            return Err(missing(format!("has the tag {key}={value}")));
+        }
     }
-    Ok((client, listing))
+    Ok(files)
 }
 
 async fn read(
@@ -119,54 +113,25 @@ async fn read(
 ) -> Outcome {
     let mut stream =
         Output::is_stream(output).then(|| Output::new(Some(output), global.json)).transpose()?;
-    let (client, mut listing) = list(global, source).await?;
-    let missing = |what: String| {
-        Failure::new(Kind::NotFound, format_args!("no file {what}; `floe quilt list` shows them"))
-    };
-    let find = |name: &String| {
-        let found = names::find(entries(&listing).map(|(_, entry)| &*entry.name), name);
-        found.map(str::to_owned).ok_or_else(|| missing(format!("is named {name:?}")))
-    };
-    let names: Vec<String> = names.iter().map(find).collect::<Result<_, _>>()?;
-    let is_wanted = |entry: &Entry| {
-        let is_tagged =
-            tag.is_none_or(|(key, value)| entry.tags.get(key).is_some_and(|found| found == value));
-        is_tagged && (names.is_empty() || names.contains(&entry.name))
-    };
-    listing.iter_mut().for_each(|(_, entries)| entries.retain(is_wanted));
-    if let (Some((key, value)), None) = (tag, entries(&listing).next()) {
-        return Err(missing(format!("has the tag {key}={value}")));
-    }
-    let files = entries(&listing).count();
-    if stream.is_some() && files != 1 {
-        return Err(Failure::usage(format_args!(
-            "a pipe or a device takes one file, and these are {files}; choose one with --name, or give -o a folder"
-        )));
-    }
-    let chosen = entries(&listing).map(|(_, entry)| &*entry.name);
-    let folder = stream.is_none().then(|| Target::new(output, chosen)).transpose()?;
-
-    let (bar, mut bytes) = (Bar::new("Receiving"), 0);
-    for (quilt, entries) in &listing {
-        let columns: Vec<Range<u16>> = entries.iter().map(|entry| entry.columns.clone()).collect();
-        let patches =
-            bar.follow(&client).read_patches(*quilt, &columns).await.map_err(Failure::of_read)?;
-        // The names that were checked are those of the index. A record may have another.
-        for (entry, patch) in entries.iter().zip(patches) {
-            if let Some(stream) = &mut stream {
-                stream.write(&patch.data)?;
-            } else if let Some(folder) = &folder {
-                folder.write(&entry.name, &patch.data)?;
-            }
-            bytes += patch.data.len();
+    let (client, files) = list(global, source).await?;
+    let (files, bar) = (select(files, names, tag)?, Bar::new("Receiving"));
+    let objects = Objects::new(bar.follow(&client));
+    let bytes = match (&mut stream, &files[..]) {
+        (None, _) => objects.save(&files, output).await.map_err(Failure::from_read_error)?,
+        (Some(stream), [file]) => copy(&objects, &file.id, None, stream).await?,
+        (Some(_), _) => {
+            return Err(Failure::usage(format_args!(
+                "a pipe or a device takes one file, and these are {}; choose one with --name, or give -o a folder",
+                files.len()
+            )));
         }
-    }
+    };
     let received = client.traffic().received();
     let report = Report::new(
-        json!({ "patches": patches(&listing), "size": bytes, "bytes_received": received }),
+        json!({ "patches": patches(&files), "size": bytes, "bytes_received": received }),
         format!(
             "Wrote {} with {} to {}, after downloading {}",
-            count(files, "file"),
+            count(files.len(), "file"),
             size(bytes),
             plain(output.display()),
             size(received)

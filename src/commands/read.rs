@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use floe_light::{AnyId, Check, Client, Content};
+use floe_light::{AnyId, Check, Objects};
 use serde_json::json;
 
 use super::Outcome;
@@ -25,7 +25,8 @@ pub(super) async fn run(global: &Global, args: ReadArgs) -> Outcome {
         args::Check::Skip => Check::Skip,
     };
     let bar = Bar::new("Finding nodes");
-    let len = copy(&bar.follow(&client), &id, args.range, check, &mut output).await?;
+    let objects = Objects::new(bar.follow(&client)).with_check(check).reading_whole_blobs();
+    let len = copy(&objects, &id, args.range, &mut output).await?;
     drop(bar);
 
     let (received, path) = (client.traffic().received(), plain(output.path().display()));
@@ -35,56 +36,27 @@ pub(super) async fn run(global: &Global, args: ReadArgs) -> Outcome {
     ))
 }
 
-/// Returns the number of bytes.
-async fn copy(
-    client: &Client,
+/// Writes an object or a range of it to `output`, and returns the number of bytes.
+pub(super) async fn copy(
+    objects: &Objects,
     id: &AnyId,
     range: Option<Range<u64>>,
-    check: Check,
     output: &mut Output,
 ) -> Result<u64, Failure> {
-    let within = |len: u64| match &range {
-        Some(range) if range.start >= len => Err(Failure::usage(format_args!(
-            "{id} has {len} bytes; give a --range that starts before its end"
-        ))),
-        _ => Ok(range.clone().unwrap_or(0..len)),
-    };
-    let part_of = |whole: Content| within(whole.len()).map(|range| whole.slice(range));
-    let data: Content = match (id, &range) {
-        (AnyId::Blob(blob), Some(range)) if check != Check::Strict => {
-            let excerpt =
-                client.read_range(*blob, range.clone()).await.map_err(Failure::of_read)?;
-            within(excerpt.blob_len).map(|_| excerpt.data)?
+    let download = objects.get(id, range.clone().unwrap_or(0..u64::MAX)).await;
+    let mut download = download.map_err(Failure::from_read_error)?;
+    if range.is_some() && download.remaining() == 0 {
+        return Err(Failure::usage(format_args!(
+            "{id} has {} bytes; give a --range that starts before its end",
+            download.object_size()
+        )));
+    }
+    let mut len = 0;
+    while let Some(piece) = download.next_piece().await.map_err(Failure::from_read_error)? {
+        len += piece.len();
+        if !output.write(&piece)? {
+            break;
         }
-        (AnyId::Blob(blob), _) => {
-            part_of(client.download(*blob, check).await.map_err(Failure::of_read)?)?
-        }
-        (AnyId::Patch(quilt, columns), _) => {
-            if check == Check::Strict {
-                client.download(*quilt, check).await.map_err(Failure::of_read)?;
-            }
-            part_of(
-                client
-                    .read_patches(*quilt, std::slice::from_ref(columns))
-                    .await
-                    .map_err(Failure::of_read)?
-                    .remove(0)
-                    .data,
-            )?
-        }
-        (AnyId::File(manifest), _) => {
-            let file = client.read_large_file(*manifest).await.map_err(Failure::of_read)?;
-            let (range, mut len) = (within(file.size())?, 0);
-            for span in file.into_spans(range) {
-                let part = client.read_span(&span, check).await.map_err(Failure::of_read)?;
-                len += part.len();
-                if !output.write(&part)? {
-                    break;
-                }
-            }
-            return Ok(len);
-        }
-        _ => return Err(Failure::usage("that names a folder; use `floe quilt read`")),
-    };
-    output.write(&data).map(|_| data.len())
+    }
+    Ok(len)
 }

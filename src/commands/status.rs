@@ -1,9 +1,8 @@
 //! `status`.
 
 use floe_chain::BlobState;
-use floe_codec::{AnyId, ShardIndex};
-use floe_light::{Client, Error, Holder, Status};
-use futures::{StreamExt as _, TryStreamExt as _, stream};
+use floe_codec::ShardIndex;
+use floe_light::{Error, Holder, Objects, objects::ObjectStatus};
 use serde_json::{Value, json};
 
 use super::{Outcome, expiry::Expiry};
@@ -13,43 +12,6 @@ use crate::{
     failure::Failure,
     report::{Report, table},
 };
-
-/// The blobs that the nodes are asked about at a time.
-const AT_ONCE: usize = 16;
-
-/// The worst state, end and count among the blobs of an ID, and whether all of them could be found.
-async fn worst(client: &Client, id: &AnyId) -> Result<(Status, bool), Failure> {
-    let mut worst = client.status(id.blob()).await?;
-    if worst.chain.state != BlobState::Certified {
-        return Ok((worst, true));
-    }
-    let parts = match client.parts_of(id).await {
-        Ok(parts) => parts,
-        // The manifest is in trouble itself, and its status shows how.
-        Err(
-            Error::Unavailable { .. }
-            | Error::NoPeers(_)
-            | Error::NotFound { .. }
-            | Error::Inconsistent(_),
-        ) => {
-            return Ok((worst, false));
-        }
-        Err(error) => return Err(error.into()),
-    };
-    let rank = |status: &Status| (status.chain.state == BlobState::Certified, status.shards_held);
-    let mut earliest = worst.chain.end_epoch;
-    let mut statuses = stream::iter(parts).map(|part| client.status(part)).buffered(AT_ONCE);
-    while let Some(part) = statuses.try_next().await? {
-        earliest = earliest.min(part.chain.end_epoch);
-        if rank(&part) < rank(&worst) {
-            worst = part;
-        }
-    }
-    if worst.chain.state == BlobState::Certified {
-        worst.chain.end_epoch = earliest;
-    }
-    Ok((worst, true))
-}
 
 pub(super) async fn run(named: &Named, global: &Global) -> Outcome {
     let (client, _bar) = (global.reader()?, Bar::new("Asking the nodes"));
@@ -61,8 +23,10 @@ pub(super) async fn run(named: &Named, global: &Global) -> Outcome {
             (client.full_id(&found).await?, Some(found))
         }
     };
-    let ((mut status, has_parts), expiry) =
-        tokio::try_join!(worst(&client, &id), Expiry::read(client.chain()?))?;
+    let objects = Objects::new(client.clone());
+    let status = async { objects.status(&id).await.map_err(Failure::from) };
+    let (ObjectStatus { worst: mut status, parts_checked, .. }, expiry) =
+        tokio::try_join!(status, Expiry::read(client.chain()?))?;
     if let Some(own) = registration {
         let has_end = !matches!(own.state, BlobState::Deleted | BlobState::Invalid);
         (status.chain.state, status.chain.end_epoch) =
@@ -78,7 +42,7 @@ pub(super) async fn run(named: &Named, global: &Global) -> Outcome {
         Some(end) => format!(" since epoch {end}"),
         None => String::new(),
     };
-    let held = match has_parts {
+    let held = match parts_checked {
         true => "it",
         false => {
             "its manifest, which can't be read, so its parts are unknown; `floe upkeep` restores it from your own copy"
@@ -110,7 +74,7 @@ pub(super) async fn run(named: &Named, global: &Global) -> Outcome {
             "state": state.to_string(),
             "end_epoch": end.map(|end| end.0),
             "end_time": end.filter(|_| state.is_live()).map(|end| expiry.time_of(end)),
-            "parts_checked": has_parts,
+            "parts_checked": parts_checked,
             "shards": status.shards,
             "shards_held": status.shards_held,
             "evidence_block": evidence,
@@ -126,7 +90,7 @@ pub(super) async fn run(named: &Named, global: &Global) -> Outcome {
     ))
 }
 
-/// Ascending shards as `0-142 150`.
+/// Writes ascending shards as ranges, such as `0-142 150`.
 fn runs(shards: &[ShardIndex]) -> String {
     let run = |run: &[ShardIndex]| match run {
         [first, .., last] => format!("{}-{}", first.0, last.0),

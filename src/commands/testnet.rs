@@ -136,7 +136,7 @@ async fn up(
         if detach { testnet.up(shape).await.map(|()| None) } else { testnet.up_owned(shape).await }
     };
     let Some(started) = signals.interrupt(start).await else {
-        clear_away(testnet).await?;
+        stop_if_started(testnet).await?;
         return Err(Failure::failed(
             "the testnet was interrupted while it started; run the command again",
         ));
@@ -161,7 +161,7 @@ async fn up(
 }
 
 /// Stops whatever runs of a testnet that may not have got as far as its first file.
-pub(super) async fn clear_away(testnet: &Testnet) -> Result<(), TestnetError> {
+pub(super) async fn stop_if_started(testnet: &Testnet) -> Result<(), TestnetError> {
     match testnet.down().await {
         Err(TestnetError::Missing(_)) => Ok(()),
         other => other,

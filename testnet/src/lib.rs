@@ -7,6 +7,7 @@
 //! This crate is a part of the `floe` program, and has no API of its own.
 
 mod chain;
+mod chaos;
 mod dev_chain;
 mod error;
 mod freeloader;
@@ -16,6 +17,7 @@ mod misbehaviour;
 #[doc(hidden)]
 pub use self::{
     chain::EmbeddedChain,
+    chaos::{Campaign, CampaignError, CampaignSummary},
     dev_chain::DevChain,
     error::TestnetError,
     launcher::{Corruption, NodeProcess, Owner, Part, Shape, Status, Testnet, end_with_testnet},

@@ -192,7 +192,8 @@ fn the_simulation_follows_its_seed_and_draws_a_plot() {
         "{usage:?}"
     );
     assert!(figures["loss"]["max"].as_f64().unwrap() <= 0.001);
-    assert_eq!(fs::read_to_string(home.path("plot.svg")).unwrap().matches("<rect").count(), 26);
+    // There are 20 bars, 5 colours in the legend, and the backgrounds of the page and the legend.
+    assert_eq!(fs::read_to_string(home.path("plot.svg")).unwrap().matches("<rect").count(), 27);
 }
 
 #[test]

@@ -26,6 +26,7 @@ mod market;
 mod money;
 mod namespace;
 mod nodes;
+mod objects;
 mod outages;
 mod outputs;
 mod partitions;

@@ -2,8 +2,7 @@
 
 use alloy::sol;
 use floe_chain::{Account, Resource, ResourceId};
-use floe_codec::BlobId;
-use floe_proto::{Epoch, RegistrationId, U256};
+use floe_proto::{Epoch, U256};
 use serde_json::{Value, json};
 
 use crate::{
@@ -188,21 +187,4 @@ async fn the_epoch_that_a_late_certificate_gets_back_is_never_refunded() {
     founder.delete(number).await.unwrap();
     let periods = owned(founder).await.into_iter().map(|rest| (rest.start.0, rest.end.0));
     assert_eq!(Vec::from_iter(periods), [(2, 3), (4, 6)]);
-}
-
-#[tokio::test]
-async fn certificates_that_are_too_dear_for_one_transaction_take_several() {
-    let world = World::started().await;
-    let blobs =
-        Vec::from_iter((0..Account::MAX_BATCH as u8).map(|byte| (BlobId([byte; 32]), LENGTH)));
-    // With a short term left pending, each certificate has to look for it among all 365 epochs.
-    for (wallet, epochs) in [(&world.founder, 365), (&world.stranger, 1)] {
-        let cost = world.cost(epochs).await * U256::from(blobs.len());
-        wallet.register(&blobs, epochs, false, cost).await.unwrap();
-    }
-    let certificates = (1..)
-        .zip(&blobs)
-        .map(|(number, blob)| world.certificate_of(blob.0, RegistrationId(number)));
-    world.founder.certify_all(&futures::future::join_all(certificates).await).await.unwrap();
-    assert_eq!(world.founder.chain().clock().await.unwrap().journal_len, blobs.len() as u64);
 }

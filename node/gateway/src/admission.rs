@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// Held until all of a request's work is done, which may be after its handler has returned.
-pub(crate) struct Turn(
+pub(crate) struct Permit(
     #[expect(dead_code, reason = "held to be dropped")] [OwnedSemaphorePermit; 2],
 );
 
@@ -41,12 +41,12 @@ impl Queue {
         self.places() - self.places.available_permits()
     }
 
-    pub(crate) async fn admit(&self) -> Result<Turn, ApiError> {
+    pub(crate) async fn admit(&self) -> Result<Permit, ApiError> {
         let full =
             |_| Cause::Overloaded.because("the gateway has too many requests; try again shortly");
         let place = self.places.clone().try_acquire_owned().map_err(full)?;
         let closed = |_| Cause::Unavailable.because("the gateway is stopping; try again later");
-        Ok(Turn([place, self.running.clone().acquire_owned().await.map_err(closed)?]))
+        Ok(Permit([place, self.running.clone().acquire_owned().await.map_err(closed)?]))
     }
 
     /// Turns away all that wait, and waits for those that run. Says whether there were any.
@@ -78,7 +78,7 @@ impl Uploads {
         self.any.taken() + self.small.as_ref().map_or(0, Queue::taken)
     }
 
-    pub(crate) async fn admit(&self, is_small: bool) -> Result<Turn, ApiError> {
+    pub(crate) async fn admit(&self, is_small: bool) -> Result<Permit, ApiError> {
         if let Some(small) = self.small.as_ref().filter(|_| is_small)
             && let Ok(turn) = small.admit().await
         {

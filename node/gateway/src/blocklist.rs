@@ -20,17 +20,19 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use crate::error::{ApiError, Cause};
-
 /// How often the file is read. A change counts once it has been read twice, so that a file that is
 /// half written unblocks nothing.
 const POLL: Duration = Duration::from_millis(250);
-/// How long a request waits for the manifests, and how long one try at a manifest may take.
-const PATIENCE: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(20));
-/// The pause before another try at a manifest that could not be read, and at one that is not stored.
-const RETRY: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(60));
-const AT_ONCE: usize = 8;
-/// The IDs that are looked at before the list is looked at again, so that a new folder waits for few.
+/// How long a request waits for the listed manifests to be read.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long one try at a manifest may take.
+const MANIFEST_TIMEOUT: Duration = Duration::from_secs(20);
+/// The pause before another try at a manifest that could not be read.
+const RETRY_UNREADABLE: Duration = Duration::from_secs(2);
+/// The pause before another look for a manifest that is not stored.
+const RETRY_ABSENT: Duration = Duration::from_secs(60);
+const CONCURRENT_READS: usize = 8;
+/// The most IDs that are read before the list is looked at again. A newly listed folder waits for no more.
 const PER_ROUND: usize = 64;
 
 /// What is known of a listed manifest.
@@ -73,7 +75,7 @@ impl State {
     }
 }
 
-/// It may be a YAML list, as for Walrus, and have comments.
+/// Reads the file of IDs. It may be a YAML list, as for Walrus, and have comments.
 fn read(path: &Path) -> Result<HashSet<AnyId>, FileError> {
     let mut listed: HashSet<AnyId> = HashSet::new();
     for (number, line) in (1..).zip(files::read_text(path)?.lines()) {
@@ -123,18 +125,14 @@ impl Blocklist {
         (state.blocked.union(&self.fixed).count(), state.is_complete)
     }
 
-    pub(crate) async fn check(&self, id: BlobId) -> Result<(), ApiError> {
+    pub(crate) async fn check(&self, id: BlobId) -> Result<(), Error> {
         let is_blocked = |state: &State| self.fixed.contains(&id) || state.blocked.contains(&id);
         let mut state = self.state.subscribe();
         let decided = state.wait_for(|state| state.is_complete || is_blocked(state));
-        match timeout(PATIENCE.0, decided).await {
+        match timeout(REQUEST_TIMEOUT, decided).await {
             Ok(Ok(state)) if !is_blocked(&state) => Ok(()),
-            Ok(Ok(_)) => {
-                Err(Cause::Blocked.because(format_args!("this gateway has blocked blob {id}")))
-            }
-            _ => Err(Cause::Unavailable.because(
-                "this gateway has yet to read a folder on its blocklist; try again later",
-            )),
+            Ok(Ok(_)) => Err(Error::Blocked(id)),
+            _ => Err(Error::BlocklistIncomplete),
         }
     }
 
@@ -169,7 +167,7 @@ impl Blocklist {
     async fn read_manifests(&self, client: &Client) -> Infallible {
         let urgency = |parts: &Parts| match parts {
             Parts::Unknown => Some(0),
-            Parts::Absent(since) if since.elapsed() > RETRY.1 => Some(1),
+            Parts::Absent(since) if since.elapsed() > RETRY_ABSENT => Some(1),
             Parts::Unlikely => Some(2),
             Parts::Absent(_) | Parts::Known(_) => None,
         };
@@ -181,14 +179,14 @@ impl Blocklist {
             due.sort_by_key(|(order, _)| *order);
             due.truncate(PER_ROUND);
             stream::iter(due)
-                .for_each_concurrent(AT_ONCE, |(_, id)| self.read_manifest(client, id))
+                .for_each_concurrent(CONCURRENT_READS, |(_, id)| self.read_manifest(client, id))
                 .await;
-            let _ = timeout(RETRY.0, changes.changed()).await;
+            let _ = timeout(RETRY_UNREADABLE, changes.changed()).await;
         }
     }
 
     async fn read_manifest(&self, client: &Client, id: AnyId) {
-        let found = match timeout(PATIENCE.1, parts_of(client, &id)).await {
+        let found = match timeout(MANIFEST_TIMEOUT, parts_of(client, &id)).await {
             Ok(Ok(parts)) => Parts::Known(parts),
             Ok(Err(
                 Error::NotFound { .. }

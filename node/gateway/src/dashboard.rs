@@ -18,9 +18,9 @@ use crate::{
 };
 
 /// However many people watch, the nodes are asked no more often.
-const FRESH: Duration = Duration::from_secs(1);
+const MAX_AGE: Duration = Duration::from_secs(1);
 /// After this long, the chain counts as down, and the nodes are asked without it.
-const CHAIN_PATIENCE: Duration = Duration::from_secs(4);
+const CHAIN_TIMEOUT: Duration = Duration::from_secs(4);
 /// The journal's last entries, of which the distinct blobs are shown.
 const RECENT: u64 = 12;
 
@@ -29,7 +29,7 @@ pub(crate) struct Overview(Mutex<Option<(Instant, Result<Value, ApiError>)>>);
 
 pub(crate) async fn overview(State(shared): State<Arc<Shared>>) -> Result<Json<Value>, ApiError> {
     let mut last = shared.overview.0.lock().await;
-    if let Some((_, known)) = last.as_ref().filter(|(time, _)| time.elapsed() < FRESH) {
+    if let Some((_, known)) = last.as_ref().filter(|(time, _)| time.elapsed() < MAX_AGE) {
         return known.clone().map(Json);
     }
     let found = survey(&shared).await;
@@ -40,7 +40,7 @@ pub(crate) async fn overview(State(shared): State<Arc<Shared>>) -> Result<Json<V
 async fn ask_chain(client: &Client) -> Result<(Value, Vec<Verdict>), String> {
     let Ok(chain) = client.chain() else { return Ok((Value::Null, Vec::new())) };
     let facts = async { tokio::try_join!(chain_facts(chain), chain.last_challenges()) };
-    let facts = timeout(CHAIN_PATIENCE, facts).await.map_err(|_| "the chain does not answer")?;
+    let facts = timeout(CHAIN_TIMEOUT, facts).await.map_err(|_| "the chain does not answer")?;
     facts.map_err(|error| error.to_string())
 }
 

@@ -9,7 +9,7 @@ use axum::{
 };
 use floe_chain::ChainError;
 use floe_codec::SpillError;
-use floe_light::Error;
+use floe_light::{Error, objects::ObjectErrorKind};
 use serde_json::json;
 
 const DAEMON: &str = "daemon.walrus.space";
@@ -81,8 +81,8 @@ pub(crate) struct ApiError {
 }
 
 impl ApiError {
-    /// For a route that has another name for one cause.
-    pub(crate) fn recast(self, from: Cause, to: Cause) -> Self {
+    /// Replaces one cause by another, for a route where Walrus reports it differently.
+    pub(crate) fn replace_cause(self, from: Cause, to: Cause) -> Self {
         Self { cause: if self.cause == from { to } else { self.cause }, ..self }
     }
 }
@@ -101,6 +101,13 @@ impl From<Error> for ApiError {
             Error::Unfinished { .. } => Cause::Unconfirmed,
             Error::NoQuilt { .. } => NO_PATCH,
             Error::NoFolder(_) | Error::NoFile(_) | Error::BadTerm { .. } => Cause::Malformed,
+            Error::Blocked(_) => Cause::Blocked,
+            Error::BlocklistIncomplete => Cause::Unavailable,
+            Error::Object(error) if error.kind() == ObjectErrorKind::WrongKind => {
+                return Cause::Malformed.because("that is no ID of a quilt or a folder");
+            }
+            // The only other such error of a read is a listing that is too large.
+            Error::Object(_) => Cause::ReadTooLarge,
             Error::TooLarge(_) => Cause::BodyTooLarge,
             Error::NoPeers(_) | Error::Unavailable { .. } | Error::Overtaken => Cause::Unavailable,
             Error::Chain(error) if error.is_transient() => Cause::Unavailable,

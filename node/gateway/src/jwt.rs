@@ -209,7 +209,7 @@ impl Jwt {
     pub(crate) fn spend(&self, claims: &Claims) -> Result<(), ApiError> {
         let (mut spent, now, last) =
             (self.spent(), get_current_timestamp(), claims.exp.ceil() as u64 + LEEWAY);
-        // It may have waited in the queue while its first use was forgotten.
+        // Expiry is checked again, since a used token may have expired and been forgotten during the wait in the queue.
         if self.checks_signature() && last < now {
             return Err(Cause::Unauthenticated("EXPIRED_SIGNATURE")
                 .because("the token expired while it waited"));

@@ -19,7 +19,6 @@
 
 mod admission;
 mod blocklist;
-mod cache;
 mod dashboard;
 mod error;
 #[cfg(feature = "fuzzing")]
@@ -28,9 +27,9 @@ pub mod fuzzing;
 mod ids;
 mod jwt;
 mod metrics;
+mod min_rate;
 mod openapi;
 mod origins;
-mod pace;
 mod pages;
 mod publish;
 mod query;

@@ -14,7 +14,6 @@ use axum::{
     http::{header, request::Parts},
 };
 use floe_codec::{AnyId, BlobId, Content, SpillError, Spool, quilt::Entry};
-use floe_light::Error;
 use floe_p2p::compute;
 use mime::Mime;
 use serde_json::{Value, json};
@@ -23,7 +22,7 @@ use tokio::sync::oneshot;
 use self::order::Order;
 pub(crate) use self::repeats::Repeats;
 use crate::{
-    admission::Turn,
+    admission::Permit,
     error::{ApiError, Cause},
     jwt::Claims,
     origins,
@@ -39,7 +38,7 @@ struct Upload {
     order: Order,
     claims: Option<Claims>,
     idempotency_key: Option<[u8; 32]>,
-    turn: Turn,
+    permit: Permit,
 }
 
 /// A blob up to this size takes little memory, and spends its time waiting for blocks.
@@ -76,43 +75,40 @@ impl Upload {
         if len.is_some_and(|len| len > limit) {
             return Err(body::too_large(limit));
         }
-        // A bad term must not spend the token.
-        let max = shared.client.chain()?.parameters().await.map_err(unconfirmed)?.max_epochs;
-        if !(1..=max).contains(&order.options.epochs) {
-            return Err(Error::BadTerm { max }.into());
-        }
+        // The write checks the term too, but by then the token would have been spent.
+        shared.client.check_term(order.options.epochs).await.map_err(unconfirmed)?;
         if let Some((jwt, claims)) = jwt.zip(claims.as_ref()) {
             claims.check_order(order.options.epochs, order.receiver)?;
             len.filter(|_| is_blob && jwt.checks_upload)
                 .map_or(Ok(()), |len| claims.check_size(len))?;
         }
-        // A token that meets a full queue can be used again.
-        let turn = shared.uploads.admit(is_blob && len.is_some_and(|len| len <= SMALL)).await?;
+        // The token is spent only after admission, so one that meets a full queue can be used again.
+        let permit = shared.uploads.admit(is_blob && len.is_some_and(|len| len <= SMALL)).await?;
         jwt.zip(claims.as_ref()).map_or(Ok(()), |(jwt, claims)| jwt.spend(claims))?;
-        Ok(Self { shared, order, claims, idempotency_key, turn })
+        Ok(Self { shared, order, claims, idempotency_key, permit })
     }
 
     async fn store(self, data: Content) -> Stored {
         self.claims.as_ref().map_or(Ok(()), |claims| claims.check_size(data.len()))?;
-        // What is paid for is seen through, even if the client has gone.
+        // The write runs in a task of its own, so that what is paid for is finished even if the client leaves.
         let (reply, answer) = oneshot::channel();
-        tokio::spawn(self.see_through(data, reply));
+        tokio::spawn(self.run_to_end(data, reply));
         answer
             .await
             .map_err(|_| Cause::Internal.because("the upload has failed"))?
             .map_err(unconfirmed)
     }
 
-    async fn see_through(self, data: Content, reply: oneshot::Sender<Stored>) {
-        let Self { shared, order, idempotency_key, turn: _turn, .. } = self;
+    async fn run_to_end(self, data: Content, reply: oneshot::Sender<Stored>) {
+        let Self { shared, order, idempotency_key, permit: _permit, .. } = self;
         let (len, mut attempt) = (data.len(), None);
         let stored = async {
             let blob = shared.client.encode(data).await?;
             shared.blocklist.check(blob.id()).await?;
             let attempt =
                 attempt.insert(shared.repeats.begin(blob.id(), &order, idempotency_key).await?);
-            let result = order.carry_out(&shared.client, &blob, attempt).await?;
-            shared.content_types.forget(blob.id());
+            let result = order.execute(&shared.client, &blob, attempt).await?;
+            shared.content_types.forget(blob.id()).await;
             shared.metrics.stored_bytes.inc_by(len);
             Ok((blob.id(), result))
         };
@@ -124,7 +120,7 @@ impl Upload {
 
 /// Walrus answers 504 to an upload for which too little of the network answers.
 fn unconfirmed(error: impl Into<ApiError>) -> ApiError {
-    error.into().recast(Cause::Unavailable, Cause::Unconfirmed)
+    error.into().replace_cause(Cause::Unavailable, Cause::Unconfirmed)
 }
 
 /// The request's `Content-Type`, unless it is one that clients send when they know nothing of the data.

@@ -4,14 +4,11 @@ pub(crate) mod blobs;
 pub(crate) mod concat;
 mod content_type;
 pub(crate) mod describe;
-mod fetcher;
-mod folders;
 mod headers;
-mod indexes;
 pub(crate) mod patches;
 pub(crate) mod range;
 
-use std::{ops::Range, sync::Arc};
+use std::sync::Arc;
 
 use axum::{
     body::Body,
@@ -20,24 +17,19 @@ use axum::{
     response::{IntoResponse as _, Response},
 };
 use bytes::Bytes;
-use floe_codec::{BlobId, Check, Content, Span};
-use floe_p2p::load;
+use floe_codec::{BlobId, Check, Span};
+use floe_light::objects::Download;
 use futures::stream;
 use tokio::sync::mpsc;
 
+pub(crate) use self::content_type::{ContentTypes, type_in};
 use self::range::Wanted;
-pub(crate) use self::{
-    content_type::{ContentTypes, type_in},
-    fetcher::Fetcher,
-};
 use crate::{
-    admission::Turn,
+    admission::Permit,
     error::{ApiError, Cause},
     query::Query,
     routes::Shared,
 };
-
-const CHUNK: u64 = 128 << 10;
 
 type Answer = Result<Response, ApiError>;
 
@@ -45,7 +37,7 @@ type Answer = Result<Response, ApiError>;
 pub(crate) struct Read {
     shared: Arc<Shared>,
     request: Parts,
-    _turn: Turn,
+    _permit: Permit,
 }
 
 impl FromRequestParts<Arc<Shared>> for Read {
@@ -56,20 +48,17 @@ impl FromRequestParts<Arc<Shared>> for Read {
         shared: &Arc<Shared>,
     ) -> Result<Self, ApiError> {
         Ok(Self {
-            _turn: shared.reads.admit().await?,
+            _permit: shared.reads.admit().await?,
             shared: shared.clone(),
             request: request.clone(),
         })
     }
 }
 
-/// What a route has found. Its blobs are known to be kept.
-#[derive(Default)]
+/// What a route has found. Its blobs are known to be stored.
 struct Entity {
     tag: String,
-    /// Its first bytes, if they are at hand, and where the others are.
-    start: Content,
-    spans: Vec<Span>,
+    body: Download,
     check: Check,
     /// The route's own headers, and those from attributes or tags.
     headers: HeaderMap,
@@ -80,21 +69,16 @@ struct Entity {
 }
 
 impl Entity {
-    fn len(&self) -> u64 {
-        self.start.len()
-            + self.spans.iter().map(|span| span.range.end - span.range.start).sum::<u64>()
-    }
-
-    fn narrow(&mut self, range: Range<u64>) {
-        let mut offset = self.start.len();
-        self.start = self.start.slice(range.clone());
-        self.spans.retain_mut(|span| {
-            let (first, len) = (span.range.start, span.range.end - span.range.start);
-            let [start, end] =
-                [range.start, range.end].map(|at| first + at.saturating_sub(offset).min(len));
-            (span.range, offset) = (start..end, offset + len);
-            start < end
-        });
+    fn new(tag: String, body: Download) -> Self {
+        Self {
+            tag,
+            body,
+            check: Check::Default,
+            headers: HeaderMap::new(),
+            takes_ranges: false,
+            hides_length: false,
+            is_type_unknown: false,
+        }
     }
 }
 
@@ -103,11 +87,8 @@ impl Read {
         Query::of(&self.request.uri)
     }
 
-    /// All of a blob. The network is asked each time, whatever the cache has.
     async fn locate(&self, blob: BlobId) -> Result<Span, ApiError> {
-        self.shared.blocklist.check(blob).await?;
-        let blob_len = self.shared.client.size(blob).await?;
-        Ok(Span { blob, blob_len, range: 0..blob_len })
+        Ok(self.shared.objects.locate(blob).await?)
     }
 
     fn check_size(&self, len: u64) -> Result<(), ApiError> {
@@ -120,11 +101,11 @@ impl Read {
     }
 
     async fn answer(self, mut entity: Entity) -> Answer {
-        let (request, size) = (&self.request, entity.len());
+        let (request, size) = (&self.request, entity.body.remaining());
         range::check_match(&request.headers, Some(&entity.tag))?;
         let mut headers = headers::of(request, &entity);
         let text = |text: String| HeaderValue::try_from(text).expect("it is digits and signs");
-        // With no length of its own, so that the router adds none.
+        // This body has no known length, so the router does not add a `Content-Length` of 0.
         let nothing = || Body::from_stream(stream::empty::<Result<Bytes, ApiError>>());
         if request.method != Method::POST && range::is_known(&request.headers, &entity.tag) {
             return Ok((StatusCode::NOT_MODIFIED, headers, nothing()).into_response());
@@ -142,8 +123,8 @@ impl Read {
                     header::CONTENT_RANGE,
                     text(format!("bytes {}-{}/{size}", part.start, part.end - 1)),
                 );
-                entity.narrow(part);
-                // A few bytes must not cost a whole blob.
+                entity.body.narrow(part);
+                // The strict check would download a whole blob for a few bytes.
                 entity.check = Check::Default;
                 status = StatusCode::PARTIAL_CONTENT;
             }
@@ -154,8 +135,8 @@ impl Read {
                     .into_response());
             }
         }
-        let len = entity.len();
-        // Without chunks, only the length shows that a body was cut.
+        let len = entity.body.remaining();
+        // HTTP/1.0 has no chunks, so only the length can show its clients that a body was cut short.
         if !entity.hides_length || request.version < Version::HTTP_11 {
             headers.insert(header::CONTENT_LENGTH, len.into());
         }
@@ -163,19 +144,17 @@ impl Read {
             return Ok((status, headers, nothing()).into_response());
         }
         self.check_size(len)?;
-        // Most failures show at once, and can then have a status.
-        if let Some(first) = entity.spans.first_mut() {
-            let next = self.shared.fetcher.advance(first, entity.check).await?;
-            entity.start = Content::from_iter([entity.start, next]);
-        }
-        Ok((status, headers, self.body(entity, len)).into_response())
+        entity.body.set_check(entity.check);
+        // Most failures show in the first fetch. Doing that before the head is sent gives them a status code.
+        entity.body.prefetch().await?;
+        Ok((status, headers, self.body(entity.body)).into_response())
     }
 
-    fn body(self, entity: Entity, len: u64) -> Body {
-        let (chunks, receiver) = mpsc::channel::<Bytes>(2);
+    fn body(self, download: Download) -> Body {
+        let (len, (chunks, receiver)) = (download.remaining(), mpsc::channel::<Bytes>(2));
         tokio::spawn(async move {
             tokio::select! {
-                fed = self.feed(entity, &chunks) => {
+                fed = self.feed(download, &chunks) => {
                     if let Err(error) = fed {
                         self.shared.metrics.broken_downloads.inc();
                         tracing::info!("broke off a download: {error}");
@@ -195,26 +174,19 @@ impl Read {
         }))
     }
 
-    async fn feed(&self, entity: Entity, chunks: &mpsc::Sender<Bytes>) -> Result<(), ApiError> {
-        self.send(entity.start, chunks).await?;
-        for mut span in entity.spans {
-            while !span.range.is_empty() {
-                self.send(self.shared.fetcher.advance(&mut span, entity.check).await?, chunks)
-                    .await?;
-            }
+    async fn feed(
+        &self,
+        mut download: Download,
+        chunks: &mpsc::Sender<Bytes>,
+    ) -> Result<(), ApiError> {
+        while let Ok(slot) = chunks.reserve().await
+            && let Some(chunk) = download.chunk().await?
+        {
+            self.shared.metrics.served_bytes.inc_by(chunk.len() as u64);
+            slot.send(chunk);
         }
-        // The last chunks are still to be taken.
+        // The read keeps its permit until the client has taken the last chunks.
         let _ = chunks.reserve_many(chunks.max_capacity()).await;
-        Ok(())
-    }
-
-    /// If the client has gone, the caller is about to be dropped.
-    async fn send(&self, data: Content, chunks: &mpsc::Sender<Bytes>) -> Result<(), ApiError> {
-        for chunk in data.chunks(CHUNK) {
-            let Ok(place) = chunks.reserve().await else { break };
-            self.shared.metrics.served_bytes.inc_by(chunk.len());
-            place.send(load(chunk).await?);
-        }
         Ok(())
     }
 }

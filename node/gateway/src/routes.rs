@@ -5,12 +5,14 @@ use std::sync::Arc;
 use axum::{
     Router,
     extract::Request,
-    http::{HeaderValue, Method, StatusCode, header},
+    http::{HeaderName, HeaderValue, Method, StatusCode, header},
     middleware::{self, Next},
     response::{IntoResponse as _, Response},
     routing::{get, put},
 };
-use floe_light::Client;
+use floe_light::{Client, Objects};
+use futures::FutureExt as _;
+use tower_http::set_header::SetResponseHeaderLayer;
 
 use crate::{
     Settings, SetupError,
@@ -20,17 +22,27 @@ use crate::{
     error::Cause,
     metrics::{self, Metrics},
     openapi, pages, publish,
-    read::{self, ContentTypes, Fetcher},
+    read::{self, ContentTypes},
 };
+
+/// The headers of every answer that does not set them itself.
+const DEFAULT_HEADERS: [(HeaderName, &str); 5] = [
+    (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
+    (header::ACCESS_CONTROL_EXPOSE_HEADERS, "*"),
+    (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    (header::CACHE_CONTROL, "no-store"),
+    // What users have stored runs no script, and has an origin of its own.
+    (header::CONTENT_SECURITY_POLICY, "sandbox"),
+];
 
 pub(crate) struct Shared {
     pub(crate) client: Client,
     pub(crate) settings: Settings,
-    pub(crate) blocklist: Blocklist,
+    pub(crate) blocklist: Arc<Blocklist>,
     pub(crate) reads: Queue,
     pub(crate) uploads: Uploads,
     pub(crate) repeats: publish::Repeats,
-    pub(crate) fetcher: Fetcher,
+    pub(crate) objects: Objects,
     pub(crate) content_types: ContentTypes,
     pub(crate) overview: Overview,
     pub(crate) metrics: Metrics,
@@ -38,12 +50,19 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub(crate) fn new(client: Client, settings: Settings) -> Result<Self, SetupError> {
+        let blocklist =
+            Arc::new(Blocklist::new(settings.blocklist.clone(), settings.blocklist_file.clone())?);
+        let list = blocklist.clone();
+        let filter = move |blob| {
+            let list = list.clone();
+            async move { list.check(blob).await }.boxed()
+        };
         Ok(Self {
-            blocklist: Blocklist::new(settings.blocklist.clone(), settings.blocklist_file.clone())?,
+            blocklist,
             reads: Queue::new(settings.reads),
             uploads: Uploads::new(settings.uploads, settings.small_uploads),
             repeats: publish::Repeats::default(),
-            fetcher: Fetcher::new(client.clone(), settings.cache_size),
+            objects: Objects::for_server(client.clone(), settings.cache_size, Arc::new(filter)),
             content_types: ContentTypes::default(),
             overview: Overview::default(),
             metrics: Metrics::default(),
@@ -82,15 +101,21 @@ pub(crate) fn router(shared: Arc<Shared>) -> Router {
         .layer(middleware::from_fn(answer_preflight))
         .layer(middleware::from_fn_with_state(shared.clone(), metrics::observe))
         .with_state(shared);
-    Router::new().fallback_service(routes).layer(middleware::from_fn(finish))
+    let router =
+        Router::new().fallback_service(routes).layer(middleware::map_response(json_errors));
+    DEFAULT_HEADERS.into_iter().fold(router, |router, (name, value)| {
+        router.layer(SetResponseHeaderLayer::if_not_present(name, HeaderValue::from_static(value)))
+    })
 }
 
+/// Allows every header with `*`, as Walrus does, and adds `authorization` for a page that asks for it.
+/// tower-http's `CorsLayer` can only send a fixed list or repeat the request's, so it does not fit.
 async fn answer_preflight(request: Request, next: Next) -> Response {
     let asked = request
         .headers()
         .get(header::ACCESS_CONTROL_REQUEST_HEADERS)
         .and_then(|names| names.to_str().ok());
-    // For browsers `*` does not cover this one.
+    // Browsers do not let `*` stand for this header.
     let has_token = asked.is_some_and(|names| names.to_ascii_lowercase().contains("authorization"));
     match *request.method() {
         Method::OPTIONS => [
@@ -106,23 +131,12 @@ async fn answer_preflight(request: Request, next: Next) -> Response {
     }
 }
 
-async fn finish(request: Request, next: Next) -> Response {
-    let mut response = next.run(request).await;
-    // The router's own refusal of a path is plain text.
+/// The router refuses a path that is not UTF-8 in plain text. This gives that error the usual form.
+async fn json_errors(response: Response) -> Response {
     let is_json =
         response.headers().get(header::CONTENT_TYPE).is_some_and(|kind| kind == "application/json");
     if response.status() == StatusCode::BAD_REQUEST && !is_json {
-        response = Cause::Malformed.because("the path is not UTF-8").into_response();
-    }
-    for (name, value) in [
-        (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
-        (header::ACCESS_CONTROL_EXPOSE_HEADERS, "*"),
-        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        (header::CACHE_CONTROL, "no-store"),
-        // What users stored runs no script, and has an origin of its own.
-        (header::CONTENT_SECURITY_POLICY, "sandbox"),
-    ] {
-        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+        return Cause::Malformed.because("the path is not UTF-8").into_response();
     }
     response
 }

@@ -3,7 +3,7 @@
 use std::{fmt, net::SocketAddr, sync::Arc, time::Duration};
 
 use axum::{Extension, Router};
-use floe_light::Client;
+use floe_light::{Client, objects::MAX_CACHED_FILES};
 use hyper::server::conn::http1;
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
@@ -17,10 +17,10 @@ use tokio::{
 };
 
 use crate::{
-    Jwt, Settings, SetupError, cache,
+    Jwt, Settings, SetupError,
     metrics::Remote,
+    min_rate::MinRateStream,
     origins,
-    pace::Paced,
     routes::{self, Shared},
 };
 
@@ -80,7 +80,7 @@ impl Gateway {
         // A request may have a few temporary files beside its socket, and the cache has its own.
         IDLE_CONNECTIONS
             + 4 * (self.shared.reads.places() + self.shared.uploads.places())
-            + cache::MAX_ENTRIES
+            + MAX_CACHED_FILES
     }
 
     /// Serves until `stop` ends, and then gives the uploads under way some seconds to finish.
@@ -88,14 +88,16 @@ impl Gateway {
         let Self { listener, shared, .. } = self;
         let router = routes::router(shared.clone());
         let most = IDLE_CONNECTIONS + shared.reads.places() + shared.uploads.places();
-        let room = Arc::new(Semaphore::new(most));
+        let permits = Arc::new(Semaphore::new(most));
         let accept = async move {
-            while let Ok(place) = room.clone().acquire_owned().await {
+            while let Ok(permit) = permits.clone().acquire_owned().await {
                 match listener.accept().await {
                     Ok((stream, remote)) => {
-                        let connection =
-                            converse(stream, router.clone().layer(Extension(Remote(remote))));
-                        tokio::spawn(async move { (connection.await, place) });
+                        let connection = serve_connection(
+                            stream,
+                            router.clone().layer(Extension(Remote(remote))),
+                        );
+                        tokio::spawn(async move { (connection.await, permit) });
                     }
                     Err(error) => {
                         tracing::warn!(%error, "can't accept a connection");
@@ -115,9 +117,9 @@ impl Gateway {
     }
 }
 
-async fn converse(stream: TcpStream, router: Router) {
+async fn serve_connection(stream: TcpStream, router: Router) {
     let _ = stream.set_nodelay(true);
-    let (mut stream, mut http) = (Paced::new(stream), http1::Builder::new());
+    let (mut stream, mut http) = (MinRateStream::new(stream), http1::Builder::new());
     http.timer(TokioTimer::new()).header_read_timeout(HEAD.0).max_buf_size(HEAD.1);
     let _ =
         http.serve_connection(TokioIo::new(&mut stream), TowerToHyperService::new(router)).await;

@@ -20,7 +20,8 @@ pub struct Availability {
 }
 
 impl Availability {
-    /// During a handover the members still lack what the committee before them serves.
+    /// Adds up the answers. During a handover, a node that is up counts for reads even if it lacks data,
+    /// because the previous committee still serves that.
     pub fn of(shards: ShardCount, nodes: &[NodeHealth], is_handover: bool) -> Self {
         let up = || nodes.iter().filter_map(|node| Some((node.shards, node.answer.as_ref().ok()?)));
         // A node that was just wiped has yet to find out what it lacks.

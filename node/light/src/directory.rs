@@ -15,7 +15,7 @@ use crate::{Client, Error, NodeFailure};
 /// Peers that are asked at once.
 const PARALLEL: usize = 16;
 /// How long to wait for further answers when the first leaves a member's address out.
-const SECOND_OPINION: Duration = Duration::from_millis(300);
+const FURTHER_ANSWERS_TIMEOUT: Duration = Duration::from_millis(300);
 
 pub(crate) async fn first_answer(
     answers: &mut mpsc::Receiver<Result<Committees, NodeFailure>>,
@@ -39,7 +39,7 @@ impl Client {
     ) -> mpsc::Receiver<Result<Committees, NodeFailure>> {
         let mut peers: BTreeSet<PeerId> =
             self.network.connected().borrow().iter().copied().collect();
-        // They may be all that is left of the peers that a long-lived client has met.
+        // A long-lived client may outlive its bootstrap nodes, so it also asks the members that it knows.
         let known = self.network.records(members.iter().map(|key| key.peer_id()).collect()).await;
         peers.extend(known.iter().map(AddressRecord::peer_id));
         for address in self.bootstrap.iter() {
@@ -51,7 +51,7 @@ impl Client {
 
         let (sender, answers) = mpsc::channel(PARALLEL);
         let network = self.network.clone();
-        // Questions under way are seen through after the caller has left: a later answer may have
+        // Requests that are under way go on after the caller has left, since a later answer may have
         // a newer address.
         tokio::spawn(stream::iter(peers).for_each_concurrent(PARALLEL, move |peer| {
             let (network, sender, members) = (network.clone(), sender.clone(), members.clone());
@@ -66,7 +66,7 @@ impl Client {
     }
 
     /// Starts the first handshakes, so that they don't have to wait for the chain's answers.
-    pub(crate) async fn dial_ahead(&self) {
+    pub(crate) async fn dial_bootstrap(&self) {
         if !self.network.connected().borrow().is_empty() {
             return;
         }
@@ -88,7 +88,7 @@ impl Client {
         let mut answers =
             self.directories(committee.members().map(|(_, member)| member.peer).collect()).await;
         first_answer(&mut answers).await?;
-        let deadline = Instant::now() + SECOND_OPINION;
+        let deadline = Instant::now() + FURTHER_ANSWERS_TIMEOUT;
         while self.network.records(members.iter().copied().collect()).await.len() < members.len()
             && let Ok(Some(_)) = timeout_at(deadline, answers.recv()).await
         {}
@@ -108,7 +108,7 @@ impl Client {
         self.network.connect(peer).await.map_err(|error| NodeFailure { peer, error })
     }
 
-    /// Knowing who is up lets a read or a write leave the others alone.
+    /// Starts to dial every member, so that a read or a write can tell which ones are down.
     pub(crate) fn dial_all(&self, committee: &Committee) {
         for peer in committee.peer_ids() {
             let network = self.network.clone();

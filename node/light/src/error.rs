@@ -10,10 +10,12 @@ use floe_proto::{
     wire::{Reason, Refusal},
 };
 
+use crate::objects::ObjectError;
+
 /// The most nodes that one message names.
 const MAX_NAMED: usize = 12;
 
-/// One node's part in a failure.
+/// How one node has failed.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct NodeFailure {
@@ -118,7 +120,7 @@ pub enum Error {
     /// Too few shards took part. The same call may succeed later.
     #[error(
         "{needed} shards are needed and at most {available} are available{}; {}",
-        Named(nodes),
+        NodeList(nodes),
         advice(nodes)
     )]
     Unavailable {
@@ -129,7 +131,11 @@ pub enum Error {
         /// The nodes that did not.
         nodes: Vec<NodeFailure>,
     },
-    /// Epochs ended, or the wallet was used elsewhere, faster than the write could follow.
+    /// The chain kept changing during a write: epochs ended, or the wallet was used elsewhere, faster than
+    /// the write could follow. The same call may succeed later.
+    // It keeps its released name. A variant can't have an alias, and a constant can't stand in for one in
+    // a `match` arm, because this enum does not implement `PartialEq`.
+    #[doc(alias = "Conflict", alias = "ChainChanged")]
     #[error("the chain kept changing during the write; run it again, which pays for nothing twice")]
     Overtaken,
     /// A registration that was [made anew](crate::Client::store_anew) could not be certified.
@@ -143,7 +149,7 @@ pub enum Error {
         /// The last failure.
         cause: Option<Box<Error>>,
     },
-    /// The first blobs of a [`Bundle`](crate::Bundle) have ended before the last was stored.
+    /// The first blobs of a [`BlobGroup`](crate::BlobGroup) have ended before the last was stored.
     #[error(
         "the first parts expired or were deleted before the last was stored; store it again, for more epochs"
     )]
@@ -173,7 +179,7 @@ pub enum Error {
     #[error("no insured file {0} is kept; `floe insure status` says what became of it")]
     NotInsured(FileId),
     /// Providers did not take a file, or did not hand it over. The same call may succeed later.
-    #[error("too few providers take part{}; try again when more of them are up", Named(.0))]
+    #[error("too few providers take part{}; try again when more of them are up", NodeList(.0))]
     NoProviders(Vec<NodeFailure>),
     /// The providers have the file, and some have not confirmed it.
     #[error(
@@ -195,6 +201,17 @@ pub enum Error {
         /// The block with its `Invalidated` event. If only nodes were asked, it is their word.
         evidence_block: u64,
     },
+    /// An object can't be stored, read or saved as it was asked.
+    #[error(transparent)]
+    Object(ObjectError),
+    /// The filter of a server has refused the blob.
+    #[doc(hidden)]
+    #[error("this gateway has blocked blob {0}")]
+    Blocked(BlobId),
+    /// The filter of a server can't tell yet which blobs to refuse.
+    #[doc(hidden)]
+    #[error("this gateway has yet to read a folder on its blocklist; try again later")]
+    BlocklistIncomplete,
 }
 
 impl From<EncodeError> for Error {
@@ -207,16 +224,21 @@ impl From<EncodeError> for Error {
 }
 
 impl Error {
-    /// Whether too few shards took part, and the nodes that failed in some way could make up for that.
-    pub(crate) fn is_for_want_of(
+    /// Whether a contract has refused a call.
+    pub(crate) fn is_revert(&self) -> bool {
+        matches!(self, Self::Chain(error) if error.revert().is_some())
+    }
+
+    /// Whether too few shards took part, and there would be enough if the nodes that `is_cause` picks had not failed.
+    pub(crate) fn is_caused_by(
         &self,
         committee: &Committee,
-        has_failed_so: impl Fn(&NodeFailure) -> bool,
+        is_cause: impl Fn(&NodeFailure) -> bool,
     ) -> bool {
         let Self::Unavailable { needed, available, nodes } = self else { return false };
         let counts = |seat: &Seat| {
             let peer = committee.peer_id(*seat);
-            nodes.iter().any(|node| node.peer == peer && has_failed_so(node))
+            nodes.iter().any(|node| node.peer == peer && is_cause(node))
         };
         let weight = committee.weight(committee.seats().filter(counts));
         weight > 0 && available + weight >= *needed
@@ -250,7 +272,7 @@ fn no_peers(failures: &[NodeFailure]) -> String {
         [] => "no node's address is known; add one to `bootstrap` in the network file".into(),
         _ => format!(
             "no node answers{}; check that the network runs and that its addresses are right",
-            Named(failures)
+            NodeList(failures)
         ),
     }
 }
@@ -266,9 +288,9 @@ fn absence(state: BlobState) -> &'static str {
     }
 }
 
-struct Named<'a>(&'a [NodeFailure]);
+struct NodeList<'a>(&'a [NodeFailure]);
 
-impl fmt::Display for Named<'_> {
+impl fmt::Display for NodeList<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (index, NodeFailure { peer, error }) in self.0.iter().take(MAX_NAMED).enumerate() {
             write!(f, "{} {peer} {error}", if index == 0 { ":" } else { "," })?;

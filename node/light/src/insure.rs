@@ -1,4 +1,4 @@
-//! Insuring a file: paying, bringing it to the sectors that were drawn, and waiting for their word.
+//! Insuring a file: paying, bringing it to the sectors that were drawn, and waiting until they confirm it.
 
 mod retrieve;
 
@@ -15,20 +15,22 @@ use floe_proto::{U256, wire::Reason};
 use futures::{StreamExt as _, stream};
 use tokio::time::{Instant, sleep};
 
-use crate::{Client, Error, NodeFailure, Progress, upload::persist};
+use crate::{Client, Error, NodeFailure, Progress, retry::retry};
 
 /// Every sector that is drawn has to take the file, so one that is down means another draw.
-const DRAWS: usize = 8;
-/// How long the next confirmation is waited for: this, and a second for this many hashes of sealing.
-const PATIENCE: (Duration, u64) = (Duration::from_secs(120), 2_000_000);
+const MAX_DRAWS: usize = 8;
+/// How long the next confirmation is waited for, beside the time that sealing takes.
+const BASE_TIMEOUT: Duration = Duration::from_secs(120);
+/// The slowest rate of sealing that is waited for.
+const HASHES_PER_SECOND: u64 = 2_000_000;
 /// The least and the most time between two looks at the chain.
 const POLL: (Duration, Duration) = (Duration::from_millis(30), Duration::from_secs(2));
-const AT_ONCE: usize = 8;
+const CONCURRENT_SENDS: usize = 8;
 
 /// What insuring a file would take.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
-pub struct Offer {
+pub struct InsuranceQuote {
     /// How it would be cut and copied, and its prices.
     pub plan: InsuredFile,
     /// The proof rounds that would be prepaid.
@@ -47,9 +49,9 @@ fn rounds(policy: &Policy, term: Duration) -> u64 {
 }
 
 /// The time that sealing this many of a file's replicas may take.
-fn patience(policy: &Policy, file: &InsuredFile, replicas: u64) -> Duration {
+fn sealing_timeout(policy: &Policy, file: &InsuredFile, replicas: u64) -> Duration {
     let hashes = replicas * u64::from(file.segment_size / 32) * u64::from(policy.delay);
-    PATIENCE.0 + Duration::from_secs(hashes / PATIENCE.1)
+    BASE_TIMEOUT + Duration::from_secs(hashes / HASHES_PER_SECOND)
 }
 
 async fn pause(since: Instant) {
@@ -58,13 +60,18 @@ async fn pause(since: Instant) {
 
 impl Client {
     /// What it costs to insure `size` bytes for `value` wei, with rent for `term`.
-    pub async fn offer(&self, size: u64, value: U256, term: Duration) -> Result<Offer, Error> {
+    pub async fn offer(
+        &self,
+        size: u64,
+        value: U256,
+        term: Duration,
+    ) -> Result<InsuranceQuote, Error> {
         let chain = self.chain()?;
         let (policy, cover, plan) =
             tokio::try_join!(chain.policy(), chain.cover(), chain.plan_insurance(size, value))?;
         let (plan, rounds) =
             (plan.ok_or(Error::Uninsurable { max_size: policy.max_size() })?, rounds(policy, term));
-        Ok(Offer {
+        Ok(InsuranceQuote {
             cost: plan
                 .price
                 .upfront
@@ -86,7 +93,7 @@ impl Client {
         term: Duration,
     ) -> Result<InsuredFile, Error> {
         let (account, size) = (self.account()?, data.len() as u64);
-        let Offer { plan, cost, .. } = self.offer(size, value, term).await?;
+        let InsuranceQuote { plan, cost, .. } = self.offer(size, value, term).await?;
         (self.progress)(Progress::Encoding);
         let with_root =
             |words: Vec<Word>| (Tree::of(&words).root(), Bytes::from(words.into_flattened()));
@@ -96,7 +103,7 @@ impl Client {
         .await;
 
         let mut failures: Vec<NodeFailure> = Vec::new();
-        for _ in 0..DRAWS {
+        for _ in 0..MAX_DRAWS {
             (self.progress)(Progress::Paying);
             let id =
                 match account.chain().latest_insured(account.address(), &roots, size, value).await?
@@ -162,12 +169,13 @@ impl Client {
         let reaching =
             futures::future::join_all(peers.values().map(|peer| self.reach(*peer))).await;
         let mut failures: Vec<NodeFailure> = reaching.into_iter().filter_map(Result::err).collect();
-        let deadline = Instant::now() + patience(self.chain()?.policy().await?, file, file.count());
+        let deadline =
+            Instant::now() + sealing_timeout(self.chain()?.policy().await?, file, file.count());
         let send = async |((sector, segment), replica): ((SectorId, u8), ReplicaId)| {
             let peer = peers[&sector].peer_id();
             let data = segments.get(usize::from(segment)).cloned().unwrap_or_default();
             loop {
-                let error = persist(|| self.network.send_segment(peer, replica.0, data.clone()))
+                let error = retry(|| self.network.send_segment(peer, replica.0, data.clone()))
                     .await
                     .err()?;
                 // A provider that had the segment may have confirmed meanwhile.
@@ -183,7 +191,7 @@ impl Client {
         if failures.is_empty() {
             let outcomes: Vec<Option<NodeFailure>> =
                 stream::iter(Vec::from_iter(waiting.into_iter().map(send)))
-                    .buffer_unordered(AT_ONCE)
+                    .buffer_unordered(CONCURRENT_SENDS)
                     .collect()
                     .await;
             failures.extend(outcomes.into_iter().flatten());
@@ -197,7 +205,7 @@ impl Client {
 /// Runs the due tasks until the file has its sectors, or has ended.
 async fn allocated(account: &Account, id: FileId) -> Result<(InsuredFile, Vec<Replica>), Error> {
     let (chain, start) = (account.chain(), Instant::now());
-    while start.elapsed() < PATIENCE.0 {
+    while start.elapsed() < BASE_TIMEOUT {
         // A server may be behind the block that added it.
         if let Some(file) = chain.insured_file(id).await? {
             let replicas = chain.replicas(file.replicas(0..file.segments).collect()).await?;
@@ -215,9 +223,9 @@ async fn allocated(account: &Account, id: FileId) -> Result<(InsuredFile, Vec<Re
 /// Waits for as long as the file is pending and confirmations keep coming.
 async fn confirmed(account: &Account, mut file: InsuredFile) -> Result<InsuredFile, Error> {
     let (chain, mut since) = (account.chain(), Instant::now());
-    let patience = patience(chain.policy().await?, &file, file.segments.into());
+    let timeout = sealing_timeout(chain.policy().await?, &file, file.segments.into());
     while file.state == FileState::Pending {
-        if since.elapsed() > patience {
+        if since.elapsed() > timeout {
             return Err(Error::Unconfirmed(file.id));
         }
         pause(since).await;

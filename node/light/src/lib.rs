@@ -1,22 +1,27 @@
-//! Floe's light client: store blobs on the network and read them back.
+//! Floe's light client: store data on the network and read it back.
 //!
 //! It keeps no state and trusts no node. A read checks every byte against the blob's ID, and
 //! turns to other nodes when one is slow or wrong; it succeeds while a third of the shards answer
 //! truly. A write pays on the chain, sends each node its slivers, and succeeds once two thirds of
 //! the shards have signed for them. A write that fails can be repeated and never pays twice.
 //!
+//! [`Objects`] stores and reads bytes, files of any size and folders; see [`objects`].
+//!
 //! ```no_run
-//! use floe_light::{Check, Client, NetworkFile, StoreOptions, Wallet};
+//! use floe_light::{Client, NetworkFile, Objects, Source, StoreOptions, Wallet};
 //!
 //! # async fn run() -> Result<(), Box<dyn std::error::Error>> {
 //! let network = NetworkFile::load("network.toml".as_ref())?;
 //! let client = Client::new(&network)?.with_wallet(Wallet::load("wallet.key".as_ref())?);
+//! let objects = Objects::new(client);
 //!
-//! let blob = client.encode("hello".into()).await?;
-//! client.store(&blob, StoreOptions::for_epochs(5)).await?;
-//! assert_eq!(client.read(blob.id(), Check::Default).await?, "hello");
+//! let stored = objects.put(Source::bytes("hello"), StoreOptions::for_epochs(5)).await?;
+//! assert_eq!(objects.get(&stored.id, ..).await?.bytes().await?, "hello");
 //! # Ok(()) }
 //! ```
+//!
+//! Below that, a [`Client`] works on single blobs. It stores whatever it is given, while [`Objects`]
+//! refuses data that holds a key.
 //!
 //! Reading needs no chain or wallet: see [`Client::from_peers`]. Blobs are public. Call everything
 //! within a tokio runtime.
@@ -26,11 +31,10 @@
 //! [`Client::insure`] stores a file in another way, whose providers pay its value if they lose it.
 //!
 //! Memory is bounded at any size: a [`Spool`] turns a stream into [`Content`], which spills to
-//! temporary files, and [`Client::download`] returns such content. A file that may be too large for
-//! one blob is [`cut`], and its parts and their [`LargeFile`] manifest go into a [`Bundle`].
+//! temporary files, and [`Client::download`] returns such content.
 
 mod availability;
-mod bundle;
+mod blob_group;
 mod client;
 mod directory;
 mod error;
@@ -38,9 +42,11 @@ mod insure;
 mod manifests;
 #[doc(hidden)]
 pub mod names;
+pub mod objects;
 mod owned;
 mod quilts;
 mod read;
+mod retry;
 mod store;
 mod survey;
 mod upkeep;
@@ -49,7 +55,7 @@ mod writer;
 
 #[doc(hidden)]
 pub use availability::Availability;
-pub use bundle::Bundle;
+pub use blob_group::BlobGroup;
 pub use client::{Client, Progress};
 pub use error::{Error, NodeFailure};
 pub use floe_chain::{
@@ -61,10 +67,25 @@ pub use floe_codec::{
 };
 pub use floe_p2p::{PeerError, Traffic};
 pub use floe_proto::{Address, Epoch, FileError, PeerAddress, PeerId, RegistrationId, U256};
-pub use insure::Offer;
-pub use read::Excerpt;
+pub use insure::InsuranceQuote;
+#[doc(no_inline)]
+pub use objects::{Objects, Source};
+pub use read::BlobSlice;
 #[doc(hidden)]
 pub use store::Receipt;
 pub use store::{Outcome, StoreOptions, Stored};
-pub use survey::{Holder, NodeHealth, Status, Vitals};
+pub use survey::{HealthReport, Holder, NodeHealth, Status};
 pub use upkeep::{Audit, NodeAudit};
+
+/// The former name of [`BlobGroup`].
+#[deprecated(note = "renamed to `BlobGroup`")]
+pub type Bundle = BlobGroup;
+/// The former name of [`BlobSlice`].
+#[deprecated(note = "renamed to `BlobSlice`")]
+pub type Excerpt = BlobSlice;
+/// The former name of [`InsuranceQuote`].
+#[deprecated(note = "renamed to `InsuranceQuote`")]
+pub type Offer = InsuranceQuote;
+/// The former name of [`HealthReport`].
+#[deprecated(note = "renamed to `HealthReport`")]
+pub type Vitals = HealthReport;

@@ -101,8 +101,8 @@ impl Client {
         Ok(account.chain().attributes(own.id).await?)
     }
 
-    /// The registration that has an owner's attributes of a blob: the one that its writes go by, or
-    /// else the one that lasts longest.
+    /// The registration that holds an owner's attributes of a blob. That is the owner's latest one if it is
+    /// live, or else the one that lasts longest.
     pub(crate) async fn live_registration(
         &self,
         owner: Address,
@@ -131,7 +131,8 @@ impl Client {
         Ok(longest(self.live_registrations(wallet, id).await?).unwrap_or(own))
     }
 
-    /// With those that were made anew or given to `owner`, which takes reading all that it has.
+    /// All of an owner's live registrations of a blob, including those that were made anew or given to it.
+    /// This reads all registrations of the owner.
     #[doc(hidden)]
     pub async fn live_registrations(
         &self,

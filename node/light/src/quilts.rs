@@ -62,7 +62,7 @@ impl Client {
         columns: impl Iterator<Item = u16>,
     ) -> Result<(ShardCount, Content), Error> {
         let columns = Part::Columns(columns.collect());
-        let (shards, excerpt) = self.fetch(id, &columns).await?;
-        Ok((shards, excerpt.data))
+        let (shards, slice) = self.fetch(id, &columns).await?;
+        Ok((shards, slice.data))
     }
 }

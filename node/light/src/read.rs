@@ -14,36 +14,36 @@ use floe_p2p::{PeerError, Shortfall, Wanted, compute, load};
 use floe_proto::{Committee, Committees, Epoch, Seat, wire::Reason};
 use tokio::time::{Instant, sleep, timeout};
 
-pub use self::part::Excerpt;
+pub use self::part::BlobSlice;
 pub(crate) use self::part::Part;
 use crate::{Client, Error, NodeFailure, Progress};
 
 /// A read needs no chain, so it doesn't wait long for one.
-const CHAIN_PATIENCE: Duration = Duration::from_secs(3);
-/// The most answers to "who has the blob?" that one read tries before it gives up.
-const MAX_VIEWS: usize = 8;
-/// No round pauses a node for longer.
+const CHAIN_TIMEOUT: Duration = Duration::from_secs(3);
+/// The most sets of committees, as the chain or peers name them, that one read tries before it gives up.
+const MAX_COMMITTEE_GUESSES: usize = 8;
+/// No storage challenge pauses a node for longer than this.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1200);
 /// The least and the most time between two tries during a pause.
 const RETRY: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(3));
 
-type Outcome = Result<(ShardCount, Excerpt), Error>;
+type Outcome = Result<(ShardCount, BlobSlice), Error>;
 
 /// Whether other nodes might have done better.
-fn is_setback(outcome: &Outcome) -> bool {
+fn is_unavailable(outcome: &Outcome) -> bool {
     matches!(outcome, Err(Error::Unavailable { .. }))
 }
 
-/// Keeps a result that ends the read, or else the first failure. Says which it was.
-fn is_settled(kept: &mut Option<Outcome>, result: Outcome) -> bool {
-    let is_settled = matches!(
+/// Returns whether `result` ends the read. It is put into `kept` if it does, or if it is the first failure.
+fn is_final(kept: &mut Option<Outcome>, result: Outcome) -> bool {
+    let is_final = matches!(
         result,
         Ok(_) | Err(Error::Inconsistent(_) | Error::NoQuilt { .. } | Error::Spill(_))
     );
-    if is_settled || kept.is_none() {
+    if is_final || kept.is_none() {
         *kept = Some(result);
     }
-    is_settled
+    is_final
 }
 
 impl Client {
@@ -62,7 +62,7 @@ impl Client {
     /// The length of a blob that the network keeps, from the chain or else from one of its headers.
     pub async fn size(&self, id: BlobId) -> Result<u64, Error> {
         if let Ok(chain) = self.chain() {
-            match timeout(CHAIN_PATIENCE, certified(chain, id)).await {
+            match timeout(CHAIN_TIMEOUT, certified(chain, id)).await {
                 Ok(Ok(Some(BlobStatus { length: Some(length), .. }))) => return Ok(length),
                 Ok(Ok(_) | Err(Error::Chain(_))) | Err(_) => {}
                 Ok(Err(absent)) => return Err(absent),
@@ -73,7 +73,7 @@ impl Client {
 
     /// Reads those bytes of a range that the blob has, from just the slivers that hold them. They
     /// are the bytes that every reader with the default check gets.
-    pub async fn read_range(&self, id: BlobId, range: Range<u64>) -> Result<Excerpt, Error> {
+    pub async fn read_range(&self, id: BlobId, range: Range<u64>) -> Result<BlobSlice, Error> {
         Ok(self.fetch(id, &Part::Bytes(range)).await?.1)
     }
 
@@ -85,11 +85,11 @@ impl Client {
     }
 
     pub(crate) async fn fetch(&self, id: BlobId, part: &Part) -> Outcome {
-        self.dial_ahead().await;
+        self.dial_bootstrap().await;
         let mut tried: Vec<Committees> = Vec::new();
         let mut outcome = self.read_once(id, part, &mut tried).await;
         // A handover may end during a read, and the old owners then drop their slivers.
-        while outcome.as_ref().is_some_and(is_setback) && tried.len() < MAX_VIEWS {
+        while outcome.as_ref().is_some_and(is_unavailable) && tried.len() < MAX_COMMITTEE_GUESSES {
             match self.read_once(id, part, &mut tried).await {
                 None => break,
                 again => outcome = again,
@@ -98,7 +98,8 @@ impl Client {
         outcome.expect("the first attempt has nothing to leave out")
     }
 
-    /// Reads by the chain or else by hints. `None` if they name no committees but those `tried`.
+    /// Reads from the committees that the chain names, or else from those that peers name. Returns `None`
+    /// if all of them have been `tried` already.
     async fn read_once(
         &self,
         id: BlobId,
@@ -106,7 +107,7 @@ impl Client {
         tried: &mut Vec<Committees>,
     ) -> Option<Outcome> {
         let Ok(chain) = self.chain() else { return self.read_by_hints(id, part, tried).await };
-        match timeout(CHAIN_PATIENCE, committees_keeping(chain, id)).await {
+        match timeout(CHAIN_TIMEOUT, committees_holding(chain, id)).await {
             Ok(Ok(Some((committees, _)))) if tried.contains(&committees) => None,
             Ok(Ok(Some((committees, certified_in)))) => {
                 tried.push(committees.clone());
@@ -116,7 +117,7 @@ impl Client {
                         self.locate(committee).await?;
                         self.read_from(committee, id, part).await
                     };
-                    if is_settled(&mut outcome, read.await) {
+                    if is_final(&mut outcome, read.await) {
                         break;
                     }
                 }
@@ -147,7 +148,7 @@ impl Client {
                 Ok(committees) => {
                     for committee in committees.holding(None) {
                         self.dial_all(committee);
-                        if is_settled(&mut outcome, self.read_from(committee, id, part).await) {
+                        if is_final(&mut outcome, self.read_from(committee, id, part).await) {
                             return outcome;
                         }
                     }
@@ -158,14 +159,16 @@ impl Client {
         outcome.or_else(|| is_first.then_some(Err(Error::NoPeers(failures))))
     }
 
-    /// Waits out a challenge.
+    /// Reads from one committee, and waits while a storage challenge has paused the blob.
+    ///
+    /// This is no backon loop, since each pause follows from the time that has passed, slow tries included.
     async fn read_from(&self, committee: &Committee, id: BlobId, part: &Part) -> Outcome {
         let mut paused: Option<Instant> = None;
         loop {
             let tried = Instant::now();
             match self.read_part(committee, id, part).await {
                 Err(error)
-                    if error.is_for_want_of(committee, is_paused)
+                    if error.is_caused_by(committee, is_paused)
                         && paused.is_none_or(|since| tried < since + LONGEST_PAUSE) =>
                 {
                     (self.progress)(Progress::Waiting);
@@ -196,7 +199,7 @@ impl Client {
         })
     }
 
-    /// Primary slivers if they can be had, or else secondary ones.
+    /// Fetches enough primary slivers if they can be had, or else enough secondary ones.
     async fn gather(
         &self,
         committee: &Committee,
@@ -208,21 +211,21 @@ impl Client {
                 Ok(found) => return Ok(found),
                 Err(shortfall) => shortfall,
             };
-        if let Some(error) = denial(committee, id, &shortfall.failures) {
+        if let Some(error) = definite_failure(committee, id, &shortfall.failures) {
             return Err(error);
         }
         let mut broken = shortfall.failures.clone();
         broken.retain(|_, error| !error.is_withheld());
         match self.gather_axis(committee, id, Axis::Secondary, &broken, false).await {
             Ok(found) => return Ok(found),
-            Err(second) => denial(committee, id, &second.failures).map_or(Ok(()), Err)?,
+            Err(second) => definite_failure(committee, id, &second.failures).map_or(Ok(()), Err)?,
         }
         // The first attempt gave up on slow nodes that would have sufficed.
         if shortfall.available >= needed {
             match self.gather_axis(committee, id, Axis::Primary, &shortfall.failures, false).await {
                 Ok(found) => return Ok(found),
                 Err(mut last) => {
-                    denial(committee, id, &last.failures).map_or(Ok(()), Err)?;
+                    definite_failure(committee, id, &last.failures).map_or(Ok(()), Err)?;
                     last.failures.append(&mut shortfall.failures);
                     shortfall = last;
                 }
@@ -277,7 +280,7 @@ async fn certified(chain: &Chain, id: BlobId) -> Result<Option<BlobStatus>, Erro
     }
 }
 
-async fn committees_keeping(
+async fn committees_holding(
     chain: &Chain,
     id: BlobId,
 ) -> Result<Option<(Committees, Epoch)>, Error> {
@@ -286,9 +289,9 @@ async fn committees_keeping(
     Ok(status.and_then(|status| status.certified_in).map(|epoch| (committees, epoch)))
 }
 
-/// A failure that other nodes can't make up for: this machine's own, or what more shards than may
-/// lie agree has become of the blob.
-fn denial(
+/// Finds a failure that asking other nodes would not cure. Either this machine has failed, or more than
+/// `f` shards, and so an honest one, say that the blob is not stored or is invalid.
+fn definite_failure(
     committee: &Committee,
     id: BlobId,
     failures: &BTreeMap<Seat, PeerError>,

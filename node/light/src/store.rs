@@ -1,12 +1,12 @@
-//! Storing blobs: from wherever the chain says they stand, to certified for long enough.
+//! Storing blobs, until the chain says that they are certified for the whole term.
 //!
 //! Each round reads the chain and takes the one step that is missing. That is also how a write
 //! resumes after a crash or a reorganisation, so there is no other path for it.
 
 mod batch;
+mod chain_state;
 mod quote;
 mod receipt;
-mod standing;
 
 pub use self::receipt::Receipt;
 
@@ -20,13 +20,13 @@ use tokio::time::sleep;
 
 use self::{
     batch::Batch,
-    standing::{Standing, Step},
+    chain_state::{ChainState, Step},
 };
 use crate::{Client, Error, Progress};
 
-/// The seconds before each further try at a registration that was made anew. Its caller would pay
-/// again for another call, so the write does not give up at once.
-const RETRIES: [u64; 5] = [0, 1, 2, 4, 8];
+/// The seconds before each further try to certify a registration that was made anew. Another call would
+/// pay again, so the write does not give up at once.
+const RETRY_PAUSES: [u64; 5] = [0, 1, 2, 4, 8];
 
 /// How to store a blob.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -55,7 +55,7 @@ impl StoreOptions {
         Self { is_own: true, ..self }
     }
 
-    /// The same, for a blob that [`Client::upkeep`] has just seen to.
+    /// The same, for a blob that [`Client::upkeep`] has just audited.
     #[doc(hidden)]
     pub fn audited(self) -> Self {
         Self { is_audited: true, ..self }
@@ -93,7 +93,8 @@ pub struct Stored {
     pub shards_restored: usize,
 }
 
-/// The distinct items, and for each of `all` its place among them and whether it is a repeat.
+/// Removes repeated blobs. Also returns, for each item of `all`, its position among the distinct ones and
+/// whether it repeats an earlier item.
 pub(crate) fn distinct<T>(all: &[T], id: impl Fn(&T) -> BlobId) -> (Vec<&T>, Vec<(usize, bool)>) {
     let (mut found, mut places): (Vec<&T>, HashMap<BlobId, usize>) = Default::default();
     let place = |item| {
@@ -107,7 +108,7 @@ pub(crate) fn distinct<T>(all: &[T], id: impl Fn(&T) -> BlobId) -> (Vec<&T>, Vec
 }
 
 /// The results for all items, from those for the [`distinct`] ones.
-fn spread(results: &[Stored], places: Vec<(usize, bool)>) -> Vec<Stored> {
+fn with_repeats(results: &[Stored], places: Vec<(usize, bool)>) -> Vec<Stored> {
     let result = |(place, is_repeat): (usize, bool)| match is_repeat {
         true => Stored {
             outcome: Outcome::AlreadyStored,
@@ -144,13 +145,13 @@ impl Client {
         options: StoreOptions,
     ) -> Result<Vec<Stored>, Error> {
         self.check_write(blobs, options).await?;
-        self.dial_ahead().await;
+        self.dial_bootstrap().await;
         let (blobs, places) = distinct(blobs, Encoding::id);
         let mut results: Vec<Stored> = Vec::new();
         for group in blobs.chunks(Account::MAX_BATCH) {
             results.extend(Batch::new(self, group, options)?.run().await?);
         }
-        Ok(spread(&results, places))
+        Ok(with_repeats(&results, places))
     }
 
     /// Stores a blob under a new registration that belongs to `owner`, whatever others there are.
@@ -174,9 +175,10 @@ impl Client {
         receipt: &mut Receipt,
     ) -> Result<(Registration, U256), Error> {
         self.check_write(slice::from_ref(blob), options).await?;
-        self.dial_ahead().await;
+        self.dial_bootstrap().await;
         let mut batch = Batch::new(self, &[blob], options)?.anew(owner, *receipt);
-        let mut pauses = RETRIES.into_iter();
+        let mut pauses = RETRY_PAUSES.into_iter();
+        // This is no backon loop, since every try borrows the batch and has to update the caller's receipt.
         loop {
             let outcome = batch.run().await;
             *receipt = batch.receipt();
@@ -195,16 +197,18 @@ impl Client {
     }
 
     async fn check_write(&self, blobs: &[Encoding], options: StoreOptions) -> Result<(), Error> {
-        let account = self.writer_for(options).await?;
+        let account = self.account()?;
+        self.check_term(options.epochs).await?;
         let shards = account.chain().parameters().await?.shards;
         let fit = blobs.iter().all(|blob| blob.metadata().layout().shards() == shards);
         fit.then_some(()).ok_or(Error::OtherNetwork)
     }
 
-    async fn writer_for(&self, options: StoreOptions) -> Result<&Account, Error> {
-        let account = self.account()?;
-        match account.chain().parameters().await?.max_epochs {
-            max if (1..=max).contains(&options.epochs) => Ok(account),
+    /// Fails unless the network allows a term of this many epochs from now.
+    #[doc(hidden)]
+    pub async fn check_term(&self, epochs: u32) -> Result<(), Error> {
+        match self.chain()?.parameters().await?.max_epochs {
+            max if (1..=max).contains(&epochs) => Ok(()),
             max => Err(Error::BadTerm { max }),
         }
     }

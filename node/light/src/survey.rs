@@ -28,7 +28,7 @@ pub struct Status {
     pub holders: Vec<Holder>,
 }
 
-/// One member's word on a blob.
+/// What one member says that it holds of a blob.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Holder {
@@ -53,13 +53,13 @@ pub struct NodeHealth {
     /// Its stake in wei.
     pub stake: U256,
     /// What it says of itself.
-    pub answer: Result<Vitals, PeerError>,
+    pub answer: Result<HealthReport, PeerError>,
 }
 
-/// A node's word on how it is.
+/// What a node reports about itself. Nothing of it is verified.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Vitals {
+pub struct HealthReport {
     /// The time from the question to the answer.
     pub took: Duration,
     /// The epoch that it is in.
@@ -80,7 +80,7 @@ pub struct Vitals {
     pub version: String,
 }
 
-impl Vitals {
+impl HealthReport {
     fn new(health: &wire::Health, took: Duration) -> Self {
         Self {
             took,
@@ -113,7 +113,7 @@ impl Client {
     }
 
     /// Asks every member how it is, and gives the answers in the order of seats. Without a chain,
-    /// who the members are is one node's word.
+    /// it trusts one node to say who the members are.
     pub async fn health(&self) -> Result<Vec<NodeHealth>, Error> {
         match self.chain() {
             Ok(chain) => Ok(self.health_of(&chain.committee().await?).await),
@@ -121,7 +121,7 @@ impl Client {
         }
     }
 
-    /// The same on one node's word, for when the chain does not answer.
+    /// The same for the members that one node names, which works while the chain does not answer.
     #[doc(hidden)]
     pub async fn health_without_chain(&self) -> Result<Vec<NodeHealth>, Error> {
         let committees = first_answer(&mut self.directories(Vec::new()).await).await?;
@@ -131,7 +131,7 @@ impl Client {
     async fn health_of(&self, committee: &Committee) -> Vec<NodeHealth> {
         let timed = |peer| async move {
             let asked = Instant::now();
-            Ok(Vitals::new(&self.network.health(peer).await?, asked.elapsed()))
+            Ok(HealthReport::new(&self.network.health(peer).await?, asked.elapsed()))
         };
         let report = |(seat, answer)| NodeHealth {
             peer: committee.peer_id(seat),

@@ -1,6 +1,6 @@
 //! Auditing blobs that the caller has, and sending the nodes just what they have lost.
 
-mod visit;
+mod member;
 
 use std::{sync::Arc, time::Duration};
 
@@ -11,11 +11,11 @@ use floe_proto::{Committee, PeerId, Seat, audit::Challenge};
 use futures::{StreamExt as _, stream::FuturesUnordered};
 use tokio::time::{Instant, timeout_at};
 
-use self::visit::{Original, Visit};
+use self::member::{MemberAudit, Original};
 use crate::{Client, Error, NodeFailure, Progress, store::distinct};
 
 /// Once a quorum holds the blobs of a write, the other members get as long again, and at least this.
-const STRAGGLERS: Duration = Duration::from_secs(1);
+const STRAGGLER_GRACE: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Goal {
@@ -96,19 +96,19 @@ impl Client {
     /// Has every member prove what it holds of these blobs, with one challenge for up to 256 of them.
     /// It needs no wallet.
     pub async fn audit(&self, blobs: &[Encoding]) -> Result<Vec<Audit>, Error> {
-        self.visit_all(blobs, Goal::Audit).await
+        self.audit_all(blobs, Goal::Audit).await
     }
 
     /// The same, and then sends each member what it could not prove, and has it prove that. It pays nothing.
     pub async fn upkeep(&self, blobs: &[Encoding]) -> Result<Vec<Audit>, Error> {
-        self.visit_all(blobs, Goal::RepairAll).await
+        self.audit_all(blobs, Goal::RepairAll).await
     }
 
     /// The same, but it does not wait long for members that the quorum can do without, and it fails
     /// unless a quorum then holds each blob that is certified.
     #[doc(hidden)]
     pub async fn ensure_held(&self, blobs: &[Encoding]) -> Result<Vec<Audit>, Error> {
-        let audits = self.visit_all(blobs, Goal::RepairQuorum).await?;
+        let audits = self.audit_all(blobs, Goal::RepairQuorum).await?;
         let Some(short) = audits.iter().find(|audit| !audit.nodes.is_empty() && audit.is_at_risk())
         else {
             return Ok(audits);
@@ -119,16 +119,16 @@ impl Client {
         Err(Error::Unavailable { needed: short.shards.quorum(), available: short.held(), nodes })
     }
 
-    async fn visit_all(&self, blobs: &[Encoding], goal: Goal) -> Result<Vec<Audit>, Error> {
+    async fn audit_all(&self, blobs: &[Encoding], goal: Goal) -> Result<Vec<Audit>, Error> {
         let (blobs, places) = distinct(blobs, Encoding::id);
         let mut audits: Vec<Audit> = Vec::new();
         for batch in blobs.chunks(Challenge::MAX_BLOBS) {
-            audits.extend(self.visit_batch(batch, goal).await?);
+            audits.extend(self.audit_batch(batch, goal).await?);
         }
         Ok(places.into_iter().map(|(place, _)| audits[place].clone()).collect())
     }
 
-    async fn visit_batch(&self, blobs: &[&Encoding], goal: Goal) -> Result<Vec<Audit>, Error> {
+    async fn audit_batch(&self, blobs: &[&Encoding], goal: Goal) -> Result<Vec<Audit>, Error> {
         let (chain, ids): (_, Vec<BlobId>) =
             (self.chain()?, blobs.iter().map(|blob| blob.id()).collect());
         let (statuses, committee) = tokio::try_join!(chain.blobs(&ids), chain.committee())?;
@@ -156,31 +156,31 @@ impl Client {
             self.locate(&committee)
         );
         let (originals, sent): (Arc<[Original]>, _) = (originals, Arc::default());
-        let visit = async |seat: Seat| {
-            let visit = Visit {
+        let audit_member = async |seat: Seat| {
+            let member = MemberAudit {
                 client: self,
                 committee: &committee,
                 seat,
                 originals: &originals,
                 sent: &sent,
             };
-            (seat, visit.run(goal != Goal::Audit).await)
+            (seat, member.run(goal != Goal::Audit).await)
         };
         let silent = |seat: Seat| NodeAudit::unanswered(&committee, seat, PeerError::Silent);
         for audit in &mut certified {
             audit.nodes = committee.seats().map(silent).collect();
         }
-        let mut visits: FuturesUnordered<_> = committee.seats().map(visit).collect();
+        let mut members: FuturesUnordered<_> = committee.seats().map(audit_member).collect();
         let (start, mut deadline): (Instant, Option<Instant>) = (Instant::now(), None);
         while let Some((seat, found)) = match deadline {
-            Some(deadline) => timeout_at(deadline, visits.next()).await.unwrap_or(None),
-            None => visits.next().await,
+            Some(deadline) => timeout_at(deadline, members.next()).await.unwrap_or(None),
+            None => members.next().await,
         } {
             for (audit, found) in certified.iter_mut().zip(found?) {
                 audit.nodes[usize::from(seat.0)] = found;
             }
             if goal == Goal::RepairQuorum && !certified.iter().any(|audit| audit.is_at_risk()) {
-                deadline.get_or_insert(Instant::now() + STRAGGLERS.max(start.elapsed()));
+                deadline.get_or_insert(Instant::now() + STRAGGLER_GRACE.max(start.elapsed()));
             }
         }
         Ok(audits)

@@ -14,15 +14,17 @@ use std::{
 use floe_chain::{Account, ChainError, EpochState, Payment, Registration, Resource};
 use floe_codec::Layout;
 use floe_proto::{Certificate, Epoch, RegistrationId, U256};
+use futures::future::join_all;
 use tokio::sync::oneshot;
 
 use self::group::Call;
 pub(crate) use self::group::{Order, Purchase};
 use crate::Error;
 
-/// The resources that a payment looks through. Anyone can add to a wallet's.
+/// The most storage resources that a payment looks through. Anyone can give a wallet more of them.
 const MAX_RESOURCES: usize = 1024;
-/// Another process with the same wallet may take the storage that a payment meant to use, this often.
+/// The most times that a payment is planned again, because another process with the same wallet has taken
+/// the storage that it meant to use.
 const MAX_REPLANS: usize = 100;
 
 /// What a call has paid in coins for one blob.
@@ -33,21 +35,23 @@ pub(crate) struct Paid {
     pub(crate) registration: Option<RegistrationId>,
 }
 
+type Reply = Result<Vec<Paid>, Error>;
+
 struct Job {
     call: Call,
     /// Gets an entry for each blob that the call has paid for.
-    reply: oneshot::Sender<Result<Vec<Paid>, Error>>,
+    reply: oneshot::Sender<Reply>,
 }
 
 /// Clones share the queue.
 #[derive(Clone)]
 pub(crate) struct Writer {
     account: Account,
-    /// `None` while no task works the queue off.
+    /// This is `None` while no task is working through the queue.
     waiting: Arc<Mutex<Option<VecDeque<Job>>>>,
 }
 
-/// The going price and the wallet's storage.
+/// Reads the current price and the wallet's storage.
 pub(crate) async fn price_and_storage(
     account: &Account,
 ) -> Result<(EpochState, Vec<Resource>), ChainError> {
@@ -57,7 +61,7 @@ pub(crate) async fn price_and_storage(
 
 /// Divides what was paid in coins among blobs that would cost `full` each. Owned storage goes to
 /// the first.
-pub(crate) fn share_out(mut coins: U256, mut full: Vec<U256>) -> Vec<U256> {
+pub(crate) fn split_cost(mut coins: U256, mut full: Vec<U256>) -> Vec<U256> {
     for share in full.iter_mut().rev() {
         *share = coins.min(*share);
         coins -= *share;
@@ -65,13 +69,28 @@ pub(crate) fn share_out(mut coins: U256, mut full: Vec<U256>) -> Vec<U256> {
     full
 }
 
+/// Waits for the reply to a job. There is none if the queue's task was dropped, and the call may then be repeated.
+async fn answer(reply: oneshot::Receiver<Reply>) -> Reply {
+    reply.await.unwrap_or(Err(Error::Overtaken))
+}
+
+/// Whether a smaller group might succeed, since this failure may be due to one call or to their number.
+fn may_succeed_apart(error: &Error) -> bool {
+    // An estimate that runs out of gas is reverted by some servers and rejected by others.
+    error.is_revert()
+        || matches!(
+            error,
+            Error::Chain(ChainError::Rejected(_) | ChainError::InsufficientFunds { .. })
+        )
+}
+
 /// Marks the queue as idle if its task is dropped unfinished, as when its runtime shuts down.
-struct Running {
+struct WorkerGuard {
     writer: Writer,
     is_finished: bool,
 }
 
-impl Drop for Running {
+impl Drop for WorkerGuard {
     fn drop(&mut self) {
         if !self.is_finished {
             *self.writer.waiting() = None;
@@ -97,11 +116,11 @@ impl Writer {
         self.submit(Call::Register(orders, purchase)).await
     }
 
+    /// Each certificate is a call of its own, so one that the contract refuses keeps no other off the chain.
     pub(crate) async fn certify(&self, certificates: Vec<Certificate>) -> Result<(), Error> {
-        if certificates.is_empty() {
-            return Ok(());
-        }
-        self.submit(Call::Certify(certificates)).await.map(drop)
+        let calls = certificates.into_iter().map(|certificate| Call::Certify(vec![certificate]));
+        let results = join_all(self.enqueue(calls).into_iter().map(answer)).await;
+        results.into_iter().try_for_each(|result| result.map(drop))
     }
 
     /// Moves a registration's end, makes it permanent, or both. Returns the cost in coins.
@@ -118,36 +137,43 @@ impl Writer {
         self.waiting.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// A call whose caller has gone before its turn is not made. One that has begun is seen through.
-    async fn submit(&self, call: Call) -> Result<Vec<Paid>, Error> {
-        let (reply, answer) = oneshot::channel();
-        let was_idle = {
-            let mut waiting = self.waiting();
-            let was_idle = waiting.is_none();
-            waiting.get_or_insert_default().push_back(Job { call, reply });
-            was_idle
-        };
-        if was_idle {
-            tokio::spawn(Self::work(Running { writer: self.clone(), is_finished: false }));
-        }
-        answer.await.unwrap_or(Err(Error::Overtaken))
+    async fn submit(&self, call: Call) -> Reply {
+        answer(self.enqueue([call]).remove(0)).await
     }
 
-    async fn work(mut running: Running) {
-        while let Some(group) = running.writer.next_group() {
+    /// Queues all calls at once, so that they can share a transaction. A call is not made if its receiver is
+    /// dropped before its turn, but one that has begun is finished.
+    fn enqueue(&self, calls: impl IntoIterator<Item = Call>) -> Vec<oneshot::Receiver<Reply>> {
+        let job = |call: Call| {
+            let (reply, receiver) = oneshot::channel();
+            (Job { call, reply }, receiver)
+        };
+        let (jobs, receivers): (Vec<Job>, _) = calls.into_iter().map(job).unzip();
+        let mut waiting = self.waiting();
+        let was_idle = waiting.is_none();
+        waiting.get_or_insert_default().extend(jobs);
+        drop(waiting);
+        if was_idle {
+            tokio::spawn(Self::work(WorkerGuard { writer: self.clone(), is_finished: false }));
+        }
+        receivers
+    }
+
+    async fn work(mut guard: WorkerGuard) {
+        while let Some(group) = guard.writer.next_group() {
             // The next group may go once this one is in a block, while it waits for confirmations.
-            let writer = running.writer.clone();
-            let in_block = running.writer.account.chain().next_inclusion();
+            let writer = guard.writer.clone();
+            let in_block = guard.writer.account.chain().next_inclusion();
             tokio::select! {
                 _ = tokio::spawn(async move { writer.send_group(group).await }) => {}
                 () = in_block => {}
             }
         }
         // The queue is marked as idle already, and another task may have begun since.
-        running.is_finished = true;
+        guard.is_finished = true;
     }
 
-    /// The oldest job, and those that can share its transaction. With none left, the queue is idle.
+    /// Takes the oldest job, and those that can share its transaction. If there is none, the queue becomes idle.
     fn next_group(&self) -> Option<Vec<Job>> {
         let mut waiting = self.waiting();
         let mut jobs = waiting.take()?;
@@ -168,11 +194,7 @@ impl Writer {
         while let Some(mut jobs) = left.pop() {
             let merged = Call::merged(jobs.iter().map(|job| &job.call));
             match self.send(&merged).await {
-                Err(Error::Chain(
-                    ChainError::Reverted(_)
-                    | ChainError::Rejected(_)
-                    | ChainError::InsufficientFunds { .. },
-                )) if jobs.len() > 1 => {
+                Err(error) if jobs.len() > 1 && may_succeed_apart(&error) => {
                     let later = jobs.split_off(jobs.len() / 2);
                     left.extend([later, jobs]);
                 }
@@ -189,24 +211,44 @@ impl Writer {
         }
     }
 
-    /// Sends one transaction. Its payment is planned again if the price or the wallet's storage has
-    /// changed under it.
-    async fn send(&self, call: &Call) -> Result<Vec<Paid>, Error> {
-        if let Call::Certify(certificates) = call {
-            return Ok(self.account.certify_all(certificates).await.map(|()| Vec::new())?);
-        }
-        let read_means = async || match call {
-            Call::Register(_, Purchase { uses_storage: false, .. }) => {
-                Ok((self.account.chain().clock().await?, Vec::new()))
+    /// Sends one transaction.
+    async fn send(&self, call: &Call) -> Reply {
+        match *call {
+            Call::Register(ref orders, purchase) => {
+                let pay = |state, owned| self.pay_for_blobs(orders, purchase, state, owned);
+                self.with_replanning(purchase.uses_storage, pay).await
             }
-            _ => price_and_storage(&self.account).await,
+            Call::Extend { own, end, permanent } => {
+                let pay = |state, owned| self.pay_for_extension(own, end, permanent, state, owned);
+                self.with_replanning(true, pay).await
+            }
+            Call::Certify(ref certificates) => {
+                self.account.certify_all(certificates).await?;
+                Ok(Vec::new())
+            }
+        }
+    }
+
+    /// Calls `pay` with the current price and the wallet's storage. If the contract refuses, and either has
+    /// changed meanwhile, it calls it again.
+    async fn with_replanning<F: Future<Output = Reply>>(
+        &self,
+        uses_storage: bool,
+        pay: impl Fn(EpochState, Vec<Resource>) -> F,
+    ) -> Reply {
+        let read = || async move {
+            match uses_storage {
+                true => price_and_storage(&self.account).await,
+                false => Ok((self.account.chain().clock().await?, Vec::new())),
+            }
         };
-        let mut means = read_means().await?;
+        let (mut state, mut owned) = read().await?;
         for _ in 0..MAX_REPLANS {
-            match self.pay(call, means.0, means.1.clone()).await {
-                Err(refusal @ Error::Chain(ChainError::Reverted(_))) => {
-                    let before = std::mem::replace(&mut means, read_means().await?);
-                    if (before.0.price, &before.1) == (means.0.price, &means.1) {
+            match pay(state, owned.clone()).await {
+                Err(refusal) if refusal.is_revert() => {
+                    let before = (state.price, owned);
+                    (state, owned) = read().await?;
+                    if (before.0, &before.1) == (state.price, &owned) {
                         return Err(refusal);
                     }
                 }
@@ -216,34 +258,37 @@ impl Writer {
         Err(Error::Overtaken)
     }
 
-    async fn pay(
+    async fn pay_for_extension(
         &self,
-        call: &Call,
-        clock: EpochState,
+        own: Registration,
+        end: Epoch,
+        permanent: bool,
+        state: EpochState,
         mut owned: Vec<Resource>,
-    ) -> Result<Vec<Paid>, Error> {
-        let account = &self.account;
-        let (orders, Purchase { epochs, permanent, anew_for, .. }) = match *call {
-            Call::Register(ref orders, purchase) => (orders, purchase),
-            Call::Extend { own, end, permanent } => {
-                let size = Layout::new(account.chain().parameters().await?.shards, own.length)?
-                    .stored_size();
-                let payment = Payment::plan(&mut owned, clock.price, size, own.end_epoch..end);
-                let paid = Paid { cost: payment.coins(), registration: None };
-                return Ok(account
-                    .extend(own.id, end, permanent, payment)
-                    .await
-                    .map(|()| vec![paid])?);
-            }
-            Call::Certify(_) => return Ok(Vec::new()),
-        };
-        let sizes = orders.iter().map(|order| order.layout.stored_size());
-        let term = clock.epoch..Epoch(clock.epoch.0.saturating_add(epochs));
-        let payment = Payment::plan(&mut owned, clock.price, sizes.clone().sum(), term);
-        let costs =
-            share_out(payment.coins(), sizes.map(|size| clock.cost(size, epochs)).collect());
+    ) -> Reply {
+        let shards = self.account.chain().parameters().await?.shards;
+        let size = Layout::new(shards, own.length)?.stored_size();
+        let payment = Payment::plan(&mut owned, state.price, size, own.end_epoch..end);
+        let paid = Paid { cost: payment.coins(), registration: None };
+        self.account.extend(own.id, end, permanent, payment).await?;
+        Ok(vec![paid])
+    }
+
+    async fn pay_for_blobs(
+        &self,
+        orders: &[Order],
+        Purchase { epochs, permanent, anew_for, .. }: Purchase,
+        state: EpochState,
+        mut owned: Vec<Resource>,
+    ) -> Reply {
+        let sizes = Vec::from_iter(orders.iter().map(|order| order.layout.stored_size()));
+        let term = state.epoch..Epoch(state.epoch.0.saturating_add(epochs));
+        let payment = Payment::plan(&mut owned, state.price, sizes.iter().sum(), term);
+        let full_costs = sizes.into_iter().map(|size| state.cost(size, epochs)).collect();
+        let costs = split_cost(payment.coins(), full_costs);
         let blobs =
             Vec::from_iter(orders.iter().map(|order| (order.blob, order.layout.blob_len())));
+        let account = &self.account;
         let registration = match anew_for {
             Some(owner) => {
                 Some(account.register_anew(blobs[0], epochs, permanent, payment, owner).await?)

@@ -1,73 +1,84 @@
 //! The simulation's capacity use as an SVG bar chart.
 
+use std::io;
+
+use plotters::{
+    prelude::*,
+    style::text_anchor::{HPos, Pos, VPos},
+};
+
 use super::simulate::{Row, SIZES};
 
-const COLOURS: [&str; 5] = ["#0a6fa8", "#5cc3f2", "#13794f", "#e0a030", "#9467bd"];
+const COLOURS: [RGBColor; 5] = [
+    RGBColor(10, 111, 168),
+    RGBColor(92, 195, 242),
+    RGBColor(19, 121, 79),
+    RGBColor(224, 160, 48),
+    RGBColor(148, 103, 189),
+];
+const TITLE: &str =
+    "The greatest part of a sector in use, by the distribution of sizes; the mean is 0.5";
+/// The bars start at the mean use, and are cut off at the top of the chart.
+const MEAN: f64 = 0.5;
+const TOP: f64 = 0.66;
 /// The paper's greatest value.
 const PAPER_MAX: f64 = 0.64;
-const LEFT: usize = 60;
-const GROUP: usize = 110;
-const BAR: usize = 17;
-/// Where the average use is drawn, which is a half, and the pixels for a whole sector.
-const BASE: f64 = 270.0;
-const SCALE: f64 = 1300.0;
+/// The pixels that the bars of one row take.
+const ROW_WIDTH: usize = 110;
+/// The share of that which one bar takes.
+const BAR_WIDTH: f64 = 0.16;
 
-fn y(usage: f64) -> f64 {
-    (BASE - (usage - 0.5) * SCALE).clamp(60.0, BASE)
+pub(super) fn svg(rows: &[Row]) -> Result<String, DrawingAreaErrorKind<io::Error>> {
+    let (mut svg, width) = (String::new(), (ROW_WIDTH * rows.len() + 220).max(720));
+    draw(SVGBackend::with_string(&mut svg, (width as u32, 340)), rows)?;
+    Ok(svg)
 }
 
-fn text(x: usize, y: f64, anchor: &str, text: &str) -> String {
-    format!(r#"<text x="{x}" y="{y:.1}" text-anchor="{anchor}">{text}</text>"#)
-}
+fn draw(backend: SVGBackend<'_>, rows: &[Row]) -> Result<(), DrawingAreaErrorKind<io::Error>> {
+    let (page, font) = (backend.into_drawing_area(), TextStyle::from(("sans-serif", 15)));
+    page.fill(&WHITE)?;
+    // The room to the right of the last row is for the legend.
+    let right = rows.len() as f64 + 1.3;
+    let mut chart = ChartBuilder::on(&page)
+        .caption(TITLE, ("sans-serif", 16))
+        .margin(10)
+        .margin_bottom(65)
+        .y_label_area_size(45)
+        .build_cartesian_2d(0.0..right, MEAN..TOP)?;
+    chart
+        .configure_mesh()
+        .disable_x_mesh()
+        .y_labels(5)
+        .max_light_lines(0)
+        .label_style(font.clone())
+        .draw()?;
+    chart.draw_series([PathElement::new([(0.0, PAPER_MAX), (right, PAPER_MAX)], BLACK)])?;
+    let above = font.pos(Pos::new(HPos::Right, VPos::Bottom));
+    chart.draw_series([Text::new("the most in the paper", (right, PAPER_MAX + 0.002), above)])?;
 
-pub(super) fn svg(rows: &[Row]) -> String {
-    let width = (LEFT + GROUP * rows.len() + 20).max(700);
-    let mut parts = vec![
-        format!(
-            r##"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="340" font-family="sans-serif" font-size="12" fill="#12263a">"##
-        ),
-        r#"<rect width="100%" height="100%" fill="white"/>"#.to_owned(),
-        text(
-            LEFT,
-            22.0,
-            "start",
-            "The greatest part of a sector in use, by the distribution of sizes; the mean is 0.5",
-        ),
-    ];
-    for (number, (name, colour)) in SIZES.iter().zip(COLOURS).enumerate() {
-        let x = LEFT + 125 * number;
-        parts.push(format!(
-            r#"<rect x="{x}" y="36" width="11" height="11" fill="{colour}"/>{}"#,
-            text(x + 16, 46.0, "start", name)
-        ));
+    for (series, (name, colour)) in SIZES.into_iter().zip(COLOURS).enumerate() {
+        let bar = |(number, row): (usize, &Row)| {
+            let left = number as f64 + 0.1 + series as f64 * BAR_WIDTH;
+            let top = row.usage[series].clamp(MEAN, TOP);
+            Rectangle::new([(left, MEAN), (left + 0.9 * BAR_WIDTH, top)], colour.filled())
+        };
+        let swatch = move |(x, y)| Rectangle::new([(x, y - 5), (x + 12, y + 5)], colour.filled());
+        chart.draw_series(rows.iter().enumerate().map(bar))?.label(name).legend(swatch);
     }
-    for usage in [0.5, 0.55, 0.6, PAPER_MAX] {
-        let (y, dashes) = (y(usage), if usage == PAPER_MAX { 5 } else { 0 });
-        parts.push(format!(
-            r##"<path d="M{LEFT} {y:.1}H{}" stroke="#9fb0bf" stroke-dasharray="{dashes}"/>"##,
-            width - 20
-        ));
-        parts.push(text(LEFT - 8, y + 4.0, "end", &format!("{usage:.2}")));
-    }
-    parts.push(text(width - 20, y(PAPER_MAX) - 6.0, "end", "the most in the paper"));
-    for (number, row) in rows.iter().enumerate() {
-        let start = LEFT + GROUP * number + (GROUP - 5 * BAR) / 2;
-        for (bar, (usage, colour)) in row.usage.into_iter().zip(COLOURS).enumerate() {
-            let (x, top) = (start + BAR * bar, y(usage));
-            parts.push(format!(
-                r#"<rect x="{x}" y="{top:.1}" width="{}" height="{:.1}" fill="{colour}"/>"#,
-                BAR - 2,
-                BASE - top
-            ));
+    let below = font.pos(Pos::new(HPos::Center, VPos::Top));
+    for (number, Row { setting, replicas, sectors, .. }) in rows.iter().enumerate() {
+        let (x, y) = chart.backend_coord(&(number as f64 + 0.5, MEAN));
+        let lines =
+            [setting.to_string(), format!("{replicas} replicas"), format!("{sectors} sectors")];
+        for (line, text) in (0..).zip(lines) {
+            page.draw(&Text::new(text, (x, y + 8 + 17 * line), below.clone()))?;
         }
-        let labels = [
-            row.setting.to_owned(),
-            format!("{} replicas", row.replicas),
-            format!("{} sectors", row.sectors),
-        ];
-        parts.extend((1..).zip(labels).map(|(line, label)| {
-            text(start + 5 * BAR / 2, BASE + 17.0 * f64::from(line), "middle", &label)
-        }));
     }
-    parts.join("\n") + "\n</svg>\n"
+    let mut legend = chart.configure_series_labels();
+    legend
+        .position(SeriesLabelPosition::LowerRight)
+        .background_style(WHITE)
+        .label_font(font)
+        .draw()?;
+    page.present()
 }

@@ -11,6 +11,7 @@ use crate::{
     args::SimulateArgs,
     bars::Bar,
     commands::Outcome,
+    failure::Failure,
     output::Output,
     report::{Report, table},
 };
@@ -18,7 +19,7 @@ use crate::{
 /// How often each replica is placed, in either setting, and how often half the capacity is destroyed.
 const REPEATS: usize = 100;
 /// The replicas in a sector, on average, in the rows of the paper's table.
-const CROWDS: [usize; 2] = [5000, 1000];
+const REPLICAS_PER_SECTOR: [usize; 2] = [5000, 1000];
 const COPIES: u16 = 20;
 const SECTOR: u64 = 1 << 34;
 
@@ -115,9 +116,10 @@ pub(super) fn run(args: &SimulateArgs, is_json: bool) -> Outcome {
     for (setting, count) in
         SETTINGS.iter().flat_map(|setting| counts.iter().map(move |count| (setting, *count)))
     {
-        rows.extend(CROWDS.map(|crowd| row(setting, count, count / crowd, &mut rng)));
+        rows.extend(REPLICAS_PER_SECTOR.map(|crowd| row(setting, count, count / crowd, &mut rng)));
     }
-    let (files, sectors) = (most.min(1_000_000), (most / CROWDS[1]).next_multiple_of(2));
+    let (files, sectors) =
+        (most.min(1_000_000), (most / REPLICAS_PER_SECTOR[1]).next_multiple_of(2));
     let (mean, worst) = loss(files, sectors, &mut rng);
     let ratios =
         [10.0, 100.0, 1e3, 1e6].map(|sectors| (sectors, deposit_ratio(COPIES, sectors, 1e3)));
@@ -156,6 +158,6 @@ pub(super) fn run(args: &SimulateArgs, is_json: bool) -> Outcome {
     });
     let report = Report::new(json, text.join("\n"));
     let Some(mut output) = output else { return Ok(report) };
-    output.write(&plot::svg(&rows).into_bytes().into())?;
+    output.write(&plot::svg(&rows).map_err(Failure::failed)?.into_bytes().into())?;
     output.finish(report)
 }

@@ -36,7 +36,7 @@ pub(super) fn paid_for(file: &InsuredFile, policy: &Policy) -> String {
     }
 }
 
-/// With the reason, if it was discarded.
+/// The file's state, with the reason if it was discarded.
 fn state(file: &InsuredFile) -> (&'static str, Option<&'static str>) {
     match file.state {
         FileState::Pending => ("pending", None),

@@ -16,12 +16,12 @@ use crate::{
 
 const COUNTS: [&str; 5] = ["proven", "missing", "refuted", "unreachable", "restored"];
 
-/// Of one file. Counts are sums over its distinct blobs.
+/// What was found of one file. Counts are sums over its distinct blobs.
 pub(super) struct Findings {
     path: String,
-    /// Unless the file could not be read.
+    /// This is `None` if the file could not be read.
     pub(super) id: Option<AnyId>,
-    /// In the order of the file.
+    /// Its blobs, in the order in which they were read.
     pub(super) blobs: Vec<BlobId>,
     pub(super) audits: BTreeMap<BlobId, Audit>,
     pub(super) renewed: Option<Stored>,
@@ -58,7 +58,7 @@ impl Findings {
         }
     }
 
-    /// That of the blob that the ID names, or else of a part that is not certified.
+    /// The state of the first blob that is not certified, starting with the one that the ID names.
     fn state(&self) -> Option<BlobState> {
         let root = self.audits.get(&self.id.as_ref()?.blob())?;
         let mut states =
@@ -206,7 +206,7 @@ impl Findings {
     }
 }
 
-/// It fails like the first file that has a problem.
+/// Reports all files. If any has a problem, the command fails with the error of the first such file.
 pub(super) fn report(found: &[Findings], is_json: bool) -> Outcome {
     if !is_json {
         found.iter().try_for_each(|file| print_line(file.to_text()))?;

@@ -1,11 +1,13 @@
 //! One pass over all files: audit and repair, and then pay for the terms that are running out.
 
-use std::{mem, slice};
+use std::slice;
 
 use floe_chain::BlobState;
-use floe_codec::{BlobId, Content, Encoding, ShardCount};
-use floe_light::{Audit, Bundle, Client, Error, StoreOptions};
-use floe_proto::audit::Challenge;
+use floe_codec::{Encoding, ShardCount};
+use floe_light::{
+    Audit, BlobGroup, Client, StoreOptions,
+    objects::{BlobBatch, Splitter},
+};
 
 use super::{findings::Findings, subject::Subject};
 use crate::{
@@ -14,18 +16,15 @@ use crate::{
     failure::Failure,
 };
 
-/// Encoded blobs wait for others to share their challenge, up to about this size.
-const BATCH_BYTES: u64 = 256 << 20;
-
 pub(super) struct Pass<'a> {
     client: Client,
     shards: ShardCount,
     global: &'a Global,
     args: &'a UpkeepArgs,
     found: Vec<Findings>,
-    /// Each with the place of its file in `found`.
-    waiting: Vec<(usize, Encoding)>,
-    /// The bytes sent and received that have been put down to files.
+    /// The blobs that wait to share an audit, each with the position of its file in `found`.
+    waiting: BlobBatch<(usize, Encoding)>,
+    /// The bytes sent and received that have been attributed to files.
     counted: [u64; 2],
     _bar: Bar,
 }
@@ -36,18 +35,18 @@ impl<'a> Pass<'a> {
         global: &'a Global,
         args: &'a UpkeepArgs,
     ) -> Result<Self, Failure> {
-        let (parameters, bar) = (client.chain()?.parameters().await?.clone(), Bar::new("Encoding"));
-        if args.epochs.is_some_and(|epochs| epochs > parameters.max_epochs) {
-            return Err(Error::BadTerm { max: parameters.max_epochs }.into());
+        let (shards, bar) = (client.chain()?.parameters().await?.shards, Bar::new("Encoding"));
+        if let Some(epochs) = args.epochs {
+            client.check_term(epochs).await?;
         }
-        let (client, shards) = (bar.follow(&client), parameters.shards);
+        let client = bar.follow(&client);
         Ok(Self {
             client,
             shards,
             global,
             args,
             found: Vec::new(),
-            waiting: Vec::new(),
+            waiting: BlobBatch::for_auditing(),
             counted: [0; 2],
             _bar: bar,
         })
@@ -57,17 +56,8 @@ impl<'a> Pass<'a> {
     pub(super) async fn run(mut self, subjects: &[Subject<'_>]) -> Result<Vec<Findings>, Failure> {
         for (file, subject) in subjects.iter().enumerate() {
             self.found.push(Findings::new(subject.to_string()));
-            let (shards, mut broken): (_, Option<Failure>) = (self.shards, None);
-            let add = async |data: Content| {
-                let blob = self.client.encode(data).await?;
-                let id = blob.id();
-                broken = self.add(file, blob).await.err();
-                if broken.is_some() { Err(Failure::failed("the audit failed")) } else { Ok(id) }
-            };
-            match (subject.read(shards, add).await, broken) {
-                (_, Some(failure)) => return Err(failure),
-                (Ok(id), _) => self.found[file].id = Some(id),
-                (Err(failure), _) => self.found[file].failure = Some(failure),
+            if let Err(failure) = self.audit(file, subject).await? {
+                self.found[file].failure = Some(failure);
             }
         }
         self.flush().await?;
@@ -80,21 +70,39 @@ impl<'a> Pass<'a> {
         Ok(self.found)
     }
 
-    async fn add(&mut self, file: usize, blob: Encoding) -> Result<(), Failure> {
-        self.found[file].blobs.push(blob.id());
-        self.waiting.push((file, blob));
-        let bytes: u64 =
-            self.waiting.iter().map(|(_, blob)| blob.metadata().layout().stored_size()).sum();
-        if bytes >= BATCH_BYTES || self.waiting.len() == Challenge::MAX_BLOBS {
-            self.flush().await
-        } else {
-            Ok(())
+    /// Reads a file, and adds its blobs to the batch. The inner error is the file's own, and the outer one is
+    /// a failed audit, which ends the pass.
+    async fn audit(
+        &mut self,
+        file: usize,
+        subject: &Subject<'_>,
+    ) -> Result<Result<(), Failure>, Failure> {
+        let mut splitter = match self.open(subject).await {
+            Ok(splitter) => splitter,
+            Err(failure) => return Ok(Err(failure)),
+        };
+        while let Some(blob) = splitter.next_encoded(&self.client).await.transpose() {
+            let blob = match blob {
+                Ok(blob) => blob,
+                Err(error) => return Ok(Err(error.into())),
+            };
+            self.found[file].blobs.push(blob.id());
+            let layout = blob.metadata().layout();
+            self.waiting.push((file, blob), layout);
+            if self.waiting.is_full() {
+                self.flush().await?;
+            }
         }
+        self.found[file].id = Some(splitter.id());
+        Ok(Ok(()))
+    }
+
+    async fn open(&self, subject: &Subject<'_>) -> Result<Splitter, Failure> {
+        Ok(Splitter::open(subject.source(true)?, self.shards).await?)
     }
 
     async fn flush(&mut self) -> Result<(), Failure> {
-        let (files, blobs): (Vec<usize>, Vec<Encoding>) =
-            mem::take(&mut self.waiting).into_iter().unzip();
+        let (files, blobs): (Vec<usize>, Vec<Encoding>) = self.waiting.take().into_iter().unzip();
         let audits = if self.args.dry_run {
             self.client.audit(&blobs).await?
         } else {
@@ -146,24 +154,25 @@ impl<'a> Pass<'a> {
                 || own.is_some_and(|own| own.end_epoch.0 < end)))
     }
 
-    /// Reads the file again, since its slivers are gone by now.
+    /// Pays for a file whose term is too short. It reads the file again, since its slivers were dropped.
     async fn renew(&mut self, file: usize, subject: &Subject<'_>) -> Result<(), Failure> {
         let epochs = self.args.epochs.unwrap_or_default();
         if !self.is_due(&self.found[file], epochs).await? {
             return Ok(());
         }
-        subject.check_for_keys(self.global, self.client.account()?).await?;
+        let source = subject.source(false)?;
+        self.global.objects(self.client.clone()).check_for_keys(slice::from_ref(&source)).await?;
+        let mut splitter = Splitter::open(source, self.shards).await?;
         let (client, found) = (&self.client, &mut self.found[file]);
-        let mut bundle = Bundle::new(client.clone(), StoreOptions::for_epochs(epochs).audited());
+        let mut group = BlobGroup::new(client.clone(), StoreOptions::for_epochs(epochs).audited());
         let mut expected = found.blobs.iter();
-        let add = async |data: Content| -> Result<BlobId, Failure> {
-            let blob = client.encode(data).await?;
+        while let Some(blob) = splitter.next_encoded(client).await? {
             if expected.next() != Some(&blob.id()) {
                 return Err(Failure::failed(
                     "it has changed since it was audited; try again when nothing is writing to it",
                 ));
             }
-            bundle.add_encoded(&blob).await?;
+            group.add_encoded(&blob).await?;
             if found.audits[&blob.id()].chain.state != BlobState::Certified {
                 let mut audit = client.upkeep(slice::from_ref(&blob)).await?.remove(0);
                 // All that the nodes have of it now was missing before.
@@ -173,10 +182,8 @@ impl<'a> Pass<'a> {
                 }
                 found.audits.insert(blob.id(), audit);
             }
-            Ok(blob.id())
-        };
-        let id = subject.read(self.shards, add).await?;
-        found.renewed = Some(bundle.finish(&id).await?);
+        }
+        found.renewed = Some(group.finish(&splitter.id()).await?);
         Ok(())
     }
 }

@@ -6,23 +6,17 @@ use std::{
     slice,
 };
 
-use floe_chain::Account;
-use floe_codec::{AnyId, BlobId, Content, ShardCount};
+use floe_light::Source;
 
 use crate::{
-    args::{Filters, Global, UpkeepArgs},
-    commands::{
-        quilt::{Selection, add_quilts},
-        store::add_file,
-    },
+    args::{Filters, UpkeepArgs},
     failure::Failure,
-    input::Input,
-    secrets::Guard,
+    sources,
 };
 
 pub(super) struct Subject<'a> {
     paths: &'a [PathBuf],
-    /// If it was stored by `quilt store`.
+    /// This is set if it was stored by `quilt store`.
     tags: Option<&'a [String]>,
     filters: &'a Filters,
 }
@@ -43,11 +37,10 @@ impl<'a> Subject<'a> {
             return Err(Failure::usage(
                 "--epochs and --every read a file more than once; give a file, not a pipe",
             ));
-        } else if args.files.iter().filter(|path| path.as_os_str() == "-").count() > 1 {
-            return Err(Failure::usage("standard input can be read only once; give `-` once"));
         }
+        sources::check_stdin_once(&args.files)?;
         for path in args.files.iter().filter(|path| !path.is_dir()) {
-            Input::new(path)?;
+            sources::input(path)?;
         }
         let one = |path: &'a PathBuf| Self {
             paths: slice::from_ref(path),
@@ -67,36 +60,13 @@ impl<'a> Subject<'a> {
         Ok(all)
     }
 
-    /// Fails if it holds a key that must not be published.
-    pub(super) async fn check_for_keys(
-        &self,
-        global: &Global,
-        account: &Account,
-    ) -> Result<(), Failure> {
-        match self.tags {
-            Some(tags) => {
-                let selection = Selection::new(self.paths, tags, self.filters)?;
-                Guard::after_checking(global, account, &selection.inputs()).await.map(drop)
-            }
-            None => Guard::after_checking(global, account, &[&Input::new(&self.paths[0])?])
-                .await
-                .map(drop),
+    /// Lists its files as they are now. With `warns`, it also says what it has left out.
+    pub(super) fn source(&self, warns: bool) -> Result<Source, Failure> {
+        let Some(tags) = self.tags else { return Ok(sources::input(&self.paths[0])?.into()) };
+        let files = sources::file_set(self.paths, tags, self.filters)?;
+        if warns {
+            sources::warn_of_skipped(&files);
         }
-    }
-
-    /// Reads it, and gives each of its blobs to `add`. The last is the one that its ID names.
-    pub(super) async fn read(
-        &self,
-        shards: ShardCount,
-        add: impl AsyncFnMut(Content) -> Result<BlobId, Failure>,
-    ) -> Result<AnyId, Failure> {
-        Ok(match self.tags {
-            Some(tags) => {
-                let selection = Selection::new(self.paths, tags, self.filters)?;
-                selection.warn_of_skipped();
-                add_quilts(shards, selection, add).await?.0
-            }
-            None => add_file(&mut Input::new(&self.paths[0])?, shards, add).await?.0,
-        })
+        Ok(files.into())
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{io::Write as _, net::TcpStream, thread};
 
-use floe_light::{ChainError, Error, StoreOptions};
+use floe_light::{Account, ChainError, Error, StoreOptions, Wallet};
 use floe_proto::U256;
 use futures::future::join_all;
 use rustix::process::Signal;
@@ -47,6 +47,26 @@ fn concurrent_uploads_share_their_transactions() {
     // The nodes' transactions share blocks too.
     assert_eq!(home.ok("testnet next-epoch")["epoch"], 2);
     assert!(home.fails(2, "testnet up --detach --block-time 1s").contains("a block every 2000ms"));
+}
+
+#[test]
+fn certificates_that_are_too_dear_for_one_transaction_take_several() {
+    let home = Home::with_testnet(4, 4);
+    home.add_wallet("other.key");
+    let (client, other) = (home.client(), Wallet::load(&home.path("other.key")).unwrap());
+    let other = Account::new(client.chain().unwrap().clone(), other);
+    let encode = |seed| block_on(client.encode(noise(seed, 10).into())).unwrap();
+    let blobs = Vec::from_iter((0..Account::MAX_BATCH as u64).map(encode));
+    // With a short term left pending, each certificate has to look for it among all 365 epochs.
+    let orders = Vec::from_iter(blobs.iter().map(|blob| (blob.id(), 10)));
+    let size = blobs.len() as u64 * blobs[0].metadata().layout().stored_size();
+    let cost = block_on(other.chain().clock()).unwrap().cost(size, 1);
+    block_on(other.register(&orders, 1, false, cost)).unwrap();
+
+    let before = transactions(&home);
+    block_on(client.store_all(&blobs, StoreOptions::for_epochs(365))).unwrap();
+    assert!((3..=9).contains(&(transactions(&home) - before)));
+    assert_eq!(states(&home), ["certified"; Account::MAX_BATCH]);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Taking in a request's body, within a size and at some pace.
+//! Taking in a request's body, within a limit on its size and at a lowest rate.
 
 use std::pin::pin;
 
@@ -11,7 +11,7 @@ use tokio::time::{Instant, timeout};
 
 use crate::{
     error::{ApiError, Cause},
-    pace::Patience,
+    min_rate::WaitBudget,
 };
 
 const PIECE: usize = 1 << 20;
@@ -24,15 +24,15 @@ pub(crate) fn limited(
     body: Body,
     limit: u64,
 ) -> impl Stream<Item = Result<Bytes, ApiError>> + Send {
-    let start = (body.into_data_stream(), limit, Patience::FULL);
-    stream::try_unfold(start, move |(mut chunks, left, patience)| async move {
-        let (asked, next) = (Instant::now(), timeout(patience.0, chunks.next()).await);
+    let start = (body.into_data_stream(), limit, WaitBudget::FULL);
+    stream::try_unfold(start, move |(mut chunks, left, budget)| async move {
+        let (asked, next) = (Instant::now(), timeout(budget.0, chunks.next()).await);
         let next = next.map_err(|_| Cause::TooSlow.because("the body comes too slowly"))?;
         let Some(chunk) = next else { return Ok(None) };
         let chunk = chunk.map_err(|_| Cause::Malformed.because("the body was cut short"))?;
         let left = left.checked_sub(chunk.len() as u64).ok_or_else(|| too_large(limit))?;
-        let patience = patience.after(asked.elapsed(), chunk.len());
-        Ok(Some((chunk, (chunks, left, patience))))
+        let budget = budget.after(asked.elapsed(), chunk.len());
+        Ok(Some((chunk, (chunks, left, budget))))
     })
 }
 

@@ -1,4 +1,4 @@
-//! What an upload's query asks for, doing that, and the result in the form of Walrus.
+//! Parsing an upload's query, storing the blob as it asks, and reporting the result in the JSON of Walrus.
 
 use std::slice;
 
@@ -58,7 +58,7 @@ impl Order {
         }
     }
 
-    pub(super) async fn carry_out(
+    pub(super) async fn execute(
         &self,
         client: &Client,
         blob: &Encoding,
@@ -67,7 +67,8 @@ impl Order {
         let (chain, wallet) = (client.chain()?, client.account()?.address());
         let (owner, has_key) = (self.receiver.unwrap_or(wallet), attempt.has_key());
         client.refresh_receipt(blob, self.options, owner, &mut attempt.receipt, has_key).await?;
-        // A repeat gets the answer that the first upload would have had.
+        // If an earlier attempt has paid, this one finishes that registration and reports it as new. It must
+        // not answer `alreadyCertified`, which the first attempt would not have done either.
         let is_forced = self.is_forced || attempt.receipt.is_paid();
         let status = chain.blob(blob.id()).await?;
         attempt.allow_resuming(status.last_registration);
@@ -115,7 +116,8 @@ impl Order {
         .await
     }
 
-    /// Stores with the wallet's own storage, and `before` if it has such a live registration.
+    /// Stores a blob with storage that the wallet owns. `before` is the wallet's live registration of the blob,
+    /// if it has one, which is then reused or extended.
     async fn reuse(
         &self,
         client: &Client,

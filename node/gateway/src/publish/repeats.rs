@@ -42,11 +42,14 @@ pub(super) fn idempotency_key(
     Ok(Some(Sha256::digest(json!([subject, key]).to_string()).into()))
 }
 
+/// These tables are no moka caches. A receipt has to be taken out or put back in one step with the lookup,
+/// and moka may delay or drop an insertion, which would make a repeat pay again.
 struct State {
-    running: HashMap<BlobId, Weak<sync::Mutex<()>>>,
-    /// By the hash of the blob and the parameters.
+    /// The lock of each blob that is being uploaded.
+    blob_locks: HashMap<BlobId, Weak<sync::Mutex<()>>>,
+    /// The receipts of uploads that got no answer, by the hash of the blob and the parameters.
     unanswered: LruCache<Hash, Vec<Receipt>>,
-    /// For each key, that hash of its first request, and what has been paid for it.
+    /// For each idempotency key, the same hash of its first request, and what has been paid for it.
     keys: LruCache<Hash, (Hash, Receipt)>,
     /// The newest registration on the chain before this run of the gateway paid for any.
     before_start: Option<RegistrationId>,
@@ -54,19 +57,19 @@ struct State {
 
 pub(crate) struct Repeats(Mutex<State>);
 
-/// One upload. Those of the same blob take turns, so a repeat finds what the one before has left.
+/// One upload, which holds the lock of its blob.
 pub(super) struct Attempt<'a> {
     repeats: &'a Repeats,
     request: Hash,
     key: Option<Hash>,
     pub(super) receipt: Receipt,
-    _turn: OwnedMutexGuard<()>,
+    _blob_lock: OwnedMutexGuard<()>,
 }
 
 impl Default for Repeats {
     fn default() -> Self {
         let (unanswered, keys) = (LruCache::new(REMEMBERED), LruCache::new(REMEMBERED));
-        Self(Mutex::new(State { running: HashMap::new(), unanswered, keys, before_start: None }))
+        Self(Mutex::new(State { blob_locks: HashMap::new(), unanswered, keys, before_start: None }))
     }
 }
 
@@ -75,22 +78,29 @@ impl Repeats {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Waits until no other upload of this blob is running, whatever its parameters. A repeat then finds the
+    /// receipt of the upload before it. And an upload that shares a transaction finds its registration as
+    /// the wallet's latest of the blob, which a concurrent one could replace.
+    async fn lock_blob(&self, blob: BlobId) -> OwnedMutexGuard<()> {
+        let lock = {
+            let locks = &mut self.state().blob_locks;
+            locks.retain(|_, lock| lock.strong_count() > 0);
+            let lock = locks.get(&blob).and_then(Weak::upgrade).unwrap_or_default();
+            locks.insert(blob, Arc::downgrade(&lock));
+            lock
+        };
+        lock.lock_owned().await
+    }
+
     pub(super) async fn begin(
         &self,
         blob: BlobId,
         order: &Order,
         key: Option<Hash>,
     ) -> Result<Attempt<'_>, ApiError> {
-        let lock = {
-            let running = &mut self.state().running;
-            running.retain(|_, lock| lock.strong_count() > 0);
-            let lock = running.get(&blob).and_then(Weak::upgrade).unwrap_or_default();
-            running.insert(blob, Arc::downgrade(&lock));
-            lock
-        };
-        let turn = lock.lock_owned().await;
-        let (request, mut state): (Hash, _) =
-            (Sha256::digest(format!("{blob} {order:?}")).into(), self.state());
+        let blob_lock = self.lock_blob(blob).await;
+        let request: Hash = Sha256::digest(format!("{blob} {order:?}")).into();
+        let mut state = self.state();
         let receipt = match key {
             Some(key) => match *state.keys.get_or_insert(key, || (request, Receipt::default())) {
                 (first, receipt) if first == request => receipt,
@@ -101,7 +111,7 @@ impl Repeats {
             },
             None => state.unanswered.get_mut(&request).and_then(Vec::pop).unwrap_or_default(),
         };
-        Ok(Attempt { repeats: self, request, key, receipt, _turn: turn })
+        Ok(Attempt { repeats: self, request, key, receipt, _blob_lock: blob_lock })
     }
 }
 
@@ -111,7 +121,8 @@ impl Attempt<'_> {
     }
 
     /// Lets the upload resume what an earlier run of the gateway has left uncertified. `newest` is the
-    /// chain's last registration, and every upload tells it before it pays.
+    /// chain's last registration. Every upload calls this before it pays, so the first call's value is from
+    /// before this run has paid for anything.
     pub(super) fn allow_resuming(&mut self, newest: RegistrationId) {
         self.receipt.adopt_up_to(*self.repeats.state().before_start.get_or_insert(newest));
     }

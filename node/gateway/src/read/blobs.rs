@@ -9,7 +9,6 @@ use axum::{
 use floe_chain::BlobState;
 use floe_codec::{AnyId, BlobId, Span};
 use floe_proto::RegistrationId;
-use futures::{StreamExt as _, TryStreamExt as _, stream};
 use tokio::time::timeout;
 
 use super::{Answer, Entity, Read, headers};
@@ -19,41 +18,24 @@ use crate::{
     routes::Shared,
 };
 
-/// The blobs that one request asks about at a time.
-pub(super) const AT_ONCE: usize = 8;
-/// A manifest can name one cheap blob any number of times.
+/// The most parts of a large file. Each costs a lookup, and a manifest can name one cheap blob many times.
 const MAX_PARTS: usize = 4096;
-const TYPE_PATIENCE: Duration = Duration::from_secs(3);
+const TYPE_TIMEOUT: Duration = Duration::from_secs(3);
 
 impl Read {
     async fn file(&self, id: &str) -> Result<Entity, ApiError> {
         let id = parse_id(id)?;
-        let spans: Vec<Span> = match id {
-            AnyId::Blob(blob) => vec![self.locate(blob).await?],
-            AnyId::File(manifest) => {
-                let _room =
-                    self.shared.fetcher.reserve(self.locate(manifest).await?.blob_len).await;
-                let file = self.shared.client.read_large_file(manifest).await?;
-                if file.parts().len() > MAX_PARTS {
-                    return Err(Cause::ReadTooLarge.because(format_args!(
-                        "the file has over {MAX_PARTS} parts; use `floe read`"
-                    )));
-                }
-                let check = async |span: Span| match self.locate(span.blob).await?.blob_len
-                    == span.blob_len
-                {
-                    true => Ok(span),
-                    false => Err(ApiError::from(floe_light::Error::NoFile(manifest))),
-                };
-                let checks = Vec::from_iter(file.into_spans(0..u64::MAX).map(check));
-                stream::iter(checks).buffered(AT_ONCE).try_collect().await?
-            }
-            _ => {
-                return Err(Cause::Malformed
-                    .because("that names a patch or a folder; see /v1/api for their routes"));
-            }
-        };
-        let mut entity = Entity { tag: id.to_string(), spans, ..Entity::default() };
+        if !matches!(id, AnyId::Blob(_) | AnyId::File(_)) {
+            return Err(Cause::Malformed
+                .because("that names a patch or a folder; see /v1/api for their routes"));
+        }
+        let mut body = self.shared.objects.get(&id, ..).await?;
+        if body.blob_count() > MAX_PARTS {
+            return Err(Cause::ReadTooLarge
+                .because(format_args!("the file has over {MAX_PARTS} parts; use `floe read`")));
+        }
+        body.verify_blobs().await?;
+        let mut entity = Entity::new(id.to_string(), body);
         if headers::asked_type(&self.request).is_none() {
             self.add_type(&mut entity, id.blob()).await;
         }
@@ -63,7 +45,7 @@ impl Read {
     /// A read does not need the chain, so it goes on without a type if that is slow or down.
     async fn add_type(&self, entity: &mut Entity, blob: BlobId) {
         let Shared { client, content_types, settings, .. } = &*self.shared;
-        match timeout(TYPE_PATIENCE, content_types.of(client, blob)).await {
+        match timeout(TYPE_TIMEOUT, content_types.of(client, blob)).await {
             Ok(Ok(kind)) => {
                 let attribute = kind.map(|kind| (header::CONTENT_TYPE.to_string(), kind));
                 let allowed = Some(&settings.allowed_headers[..]);
@@ -99,16 +81,8 @@ pub(crate) async fn by_object_id(Path(id): Path<String>, read: Read) -> Answer {
     let id = parse_object_id(&id)
         .ok_or_else(|| Cause::Malformed.because("an object ID is 0x and 64 hex digits"))?;
     let (span, headers) = read.object(id).await?;
-    let tag = span.blob.to_string();
-    read.answer(Entity {
-        tag,
-        spans: vec![span],
-        check,
-        headers,
-        takes_ranges: true,
-        ..Entity::default()
-    })
-    .await
+    let entity = Entity::new(span.blob.to_string(), read.shared.objects.concatenate(vec![span]));
+    read.answer(Entity { check, headers, takes_ranges: true, ..entity }).await
 }
 
 pub(crate) async fn byte_range(Path(id): Path<String>, read: Read) -> Answer {
@@ -118,13 +92,13 @@ pub(crate) async fn byte_range(Path(id): Path<String>, read: Read) -> Answer {
     let (start, length) =
         given.ok_or_else(|| Cause::Malformed.because("give both `start` and `length`"))?;
     let mut entity = read.file(&id).await?;
-    let size = entity.len();
+    let size = entity.body.remaining();
     let end =
         start.checked_add(length).filter(|end| length > 0 && *end <= size).ok_or_else(|| {
             Cause::Invalid("INVALID_BYTE_RANGE")
                 .because(format_args!("the range is empty, or reaches past the {size} bytes"))
         })?;
-    entity.narrow(start..end);
+    entity.body.narrow(start..end);
     entity.tag += &format!("-{start}-{length}");
     read.answer(entity).await
 }
@@ -135,5 +109,5 @@ pub(crate) async fn stream(Path(id): Path<String>, read: Read) -> Answer {
         entity.headers.insert("x-walrus-streaming", HeaderValue::from_static("true"));
         read.answer(entity).await
     };
-    answer.await.map_err(|error| error.recast(Cause::Unavailable, Cause::Retrieval))
+    answer.await.map_err(|error| error.replace_cause(Cause::Unavailable, Cause::Retrieval))
 }

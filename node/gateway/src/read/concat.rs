@@ -8,7 +8,7 @@ use futures::{StreamExt as _, TryStreamExt as _, stream};
 use serde::Deserialize;
 use sha2::{Digest as _, Sha256};
 
-use super::{Answer, Entity, Read, blobs::AT_ONCE};
+use super::{Answer, Entity, Read};
 use crate::{
     error::{ApiError, Cause, NO_BLOB},
     ids::parse_object_id,
@@ -16,12 +16,13 @@ use crate::{
     query,
 };
 
+const CONCURRENT_LOOKUPS: usize = 8;
 const MAX_IDS: usize = 1000;
 const MAX_BODY: u64 = 128 << 10;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Order {
+struct ConcatRequest {
     ids: Vec<String>,
     strict_consistency_check: Option<bool>,
     skip_consistency_check: Option<bool>,
@@ -36,18 +37,20 @@ pub(crate) async fn by_query(read: Read) -> Answer {
 pub(crate) async fn by_body(read: Read, json: Body) -> Answer {
     let json =
         load(body::collect(body::limited(json, MAX_BODY), &Default::default()).await?).await?;
-    let order: Order = serde_json::from_slice(&json).map_err(|error| {
+    let request: ConcatRequest = serde_json::from_slice(&json).map_err(|error| {
         Cause::Malformed.because(format_args!("the body is no list of IDs: {error}"))
     })?;
-    let [is_strict, is_skipped] = [order.strict_consistency_check, order.skip_consistency_check]
-        .map(|flag| flag == Some(true));
-    read.join(order.ids, query::check(is_strict, is_skipped)?).await
+    let [is_strict, is_skipped] =
+        [request.strict_consistency_check, request.skip_consistency_check]
+            .map(|flag| flag == Some(true));
+    read.join(request.ids, query::check(is_strict, is_skipped)?).await
 }
 
 impl Read {
     async fn item(&self, id: &str) -> Result<(Span, HeaderMap), ApiError> {
-        let unresolved =
-            |error: ApiError| error.recast(NO_BLOB, Cause::NotFound("OBJECT_ID_RESOLUTION_FAILED"));
+        let unresolved = |error: ApiError| {
+            error.replace_cause(NO_BLOB, Cause::NotFound("OBJECT_ID_RESOLUTION_FAILED"))
+        };
         match (id.parse::<BlobId>(), parse_object_id(id)) {
             (Ok(blob), None) => Ok((self.locate(blob).await?, HeaderMap::new())),
             // A blob's ID in hex looks like the object ID of another network.
@@ -69,11 +72,11 @@ impl Read {
         }
         let items = Vec::from_iter(ids.iter().map(|id| self.item(id)));
         let items: Vec<(Span, HeaderMap)> =
-            stream::iter(items).buffered(AT_ONCE).try_collect().await?;
+            stream::iter(items).buffered(CONCURRENT_LOOKUPS).try_collect().await?;
         let (tag, headers) =
             (URL_SAFE_NO_PAD.encode(Sha256::digest(ids.join(","))), items[0].1.clone());
         let spans = items.into_iter().map(|(span, _)| span).collect();
-        self.answer(Entity { tag, spans, check, headers, hides_length: true, ..Entity::default() })
-            .await
+        let entity = Entity::new(tag, self.shared.objects.concatenate(spans));
+        self.answer(Entity { check, headers, hides_length: true, ..entity }).await
     }
 }

@@ -1,26 +1,20 @@
 //! The media type of a blob that is asked for by its ID.
 //!
-//! A type is an attribute of a registration, and anyone can register any blob again. So one wallet's
-//! word counts: the gateway's own if it has the blob, and otherwise that of the first to store it.
+//! A type is an attribute of a registration, and anyone can register any blob again. So only one
+//! wallet decides: the gateway's own if it has the blob, and otherwise the first that stored it.
 
-use std::{
-    collections::BTreeMap,
-    num::NonZeroUsize,
-    sync::{Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use floe_chain::{BlobState, Chain, ChainError, Registration};
 use floe_codec::BlobId;
 use floe_light::Client;
 use floe_proto::RegistrationId;
 use futures::future::try_join_all;
-use lru::LruCache;
-use tokio::time::Instant;
+use moka::future::Cache;
 
-/// The blobs whose registrations are remembered, and for how long. Their attributes are always read anew.
-const REMEMBERED: (NonZeroUsize, Duration) =
-    (NonZeroUsize::new(4096).unwrap(), Duration::from_secs(60));
+/// The most blobs whose registrations are remembered. Their attributes are always read anew.
+const MAX_REMEMBERED: u64 = 4096;
+const REMEMBERED_FOR: Duration = Duration::from_secs(60);
 /// Of a blob's registrations, this many of the oldest are looked at, and as many of the newest.
 const EXAMINED: usize = 4;
 
@@ -29,24 +23,19 @@ pub(crate) fn type_in(pairs: &BTreeMap<String, String>) -> Option<&str> {
     pairs.iter().find(|(key, _)| key.eq_ignore_ascii_case("content-type")).map(|(_, kind)| &**kind)
 }
 
-type Remembered = LruCache<BlobId, (Vec<RegistrationId>, Instant)>;
-
-pub(crate) struct ContentTypes(Mutex<Remembered>);
+/// Remembers which registrations decide the type of each blob.
+pub(crate) struct ContentTypes(Cache<BlobId, Vec<RegistrationId>>);
 
 impl Default for ContentTypes {
     fn default() -> Self {
-        Self(Mutex::new(LruCache::new(REMEMBERED.0)))
+        Self(Cache::builder().max_capacity(MAX_REMEMBERED).time_to_live(REMEMBERED_FOR).build())
     }
 }
 
 impl ContentTypes {
-    fn remembered(&self) -> MutexGuard<'_, Remembered> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// To be called when a blob has got another registration.
-    pub(crate) fn forget(&self, id: BlobId) {
-        self.remembered().pop(&id);
+    /// This has to be called when a blob has got another registration.
+    pub(crate) async fn forget(&self, id: BlobId) {
+        self.0.invalidate(&id).await;
     }
 
     pub(super) async fn of(
@@ -55,16 +44,8 @@ impl ContentTypes {
         id: BlobId,
     ) -> Result<Option<String>, ChainError> {
         let Ok(chain) = client.chain() else { return Ok(None) };
-        let known =
-            self.remembered().get(&id).filter(|(_, at)| at.elapsed() < REMEMBERED.1).cloned();
-        let registrations = match known {
-            Some((registrations, _)) => registrations,
-            None => {
-                let found = deciding_registrations(client, chain, id).await?;
-                self.remembered().put(id, (found.clone(), Instant::now()));
-                found
-            }
-        };
+        let lookup = Box::pin(deciding_registrations(client, chain, id));
+        let registrations = self.0.try_get_with(id, lookup).await.map_err(Arc::unwrap_or_clone)?;
         for registration in registrations {
             if let Some(kind) = type_in(&chain.attributes(registration).await?) {
                 return Ok(Some(kind.to_owned()));
@@ -74,7 +55,7 @@ impl ContentTypes {
     }
 }
 
-/// The certified registrations of the wallet whose word counts, oldest first. All users of a gateway
+/// The certified registrations of the wallet that decides, oldest first. All users of a gateway
 /// share its wallet, and the oldest type keeps a later upload from changing that of an earlier one.
 async fn deciding_registrations(
     client: &Client,

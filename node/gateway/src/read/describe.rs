@@ -2,14 +2,12 @@
 
 use axum::{Json, extract::Path};
 use floe_codec::AnyId;
+use floe_light::Error;
 use floe_proto::RegistrationId;
 use serde_json::{Value, json};
 
 use super::Read;
-use crate::{
-    error::{ApiError, NO_PATCH},
-    ids::parse_id,
-};
+use crate::{error::ApiError, ids::parse_id};
 
 pub(crate) async fn id(Path(text): Path<String>, read: Read) -> Result<Json<Value>, ApiError> {
     let id = match (parse_id(&text), RegistrationId::from_object_id(&text)) {
@@ -18,10 +16,10 @@ pub(crate) async fn id(Path(text): Path<String>, read: Read) -> Result<Json<Valu
     };
     read.locate(id.blob()).await?;
     let kind = match id {
-        AnyId::Blob(blob) => match read.index(blob).await {
+        AnyId::Blob(blob) => match read.shared.objects.index(blob).await {
             Ok(_) => "quilt",
-            Err(error) if error.cause == NO_PATCH => "blob",
-            Err(error) => return Err(error),
+            Err(Error::NoQuilt { .. }) => "blob",
+            Err(error) => return Err(error.into()),
         },
         AnyId::Patch(..) => "patch",
         AnyId::Folder(_) => "folder",

@@ -1,4 +1,4 @@
-//! The headers of an answer with stored bytes, some of which are their owner's words.
+//! The headers of an answer with stored bytes, some of which their owner has chosen.
 
 use std::collections::BTreeMap;
 

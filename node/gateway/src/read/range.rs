@@ -1,4 +1,7 @@
-//! `Range`, `If-Range`, `If-Match` and `If-None-Match`, as RFC 9110 has them. A tag may come without its quotes.
+//! `Range`, `If-Range`, `If-Match` and `If-None-Match`, as RFC 9110 has them.
+//!
+//! The `headers` crate does not fit. It refuses a tag without its quotes, which is how Walrus sends and takes
+//! tags, and it can't read a position that overflows 64 bits.
 
 use std::ops::Range;
 

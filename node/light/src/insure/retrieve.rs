@@ -9,7 +9,7 @@ use floe_p2p::{PeerError, compute};
 use floe_proto::wire::{self, Malformed};
 use rand::seq::SliceRandom as _;
 
-use crate::{Client, Error, NodeFailure, Progress, upload::persist};
+use crate::{Client, Error, NodeFailure, Progress, retry::retry};
 
 impl Client {
     /// Reads an insured file, checked against the roots on the chain. The wallet pays a traffic fee for each
@@ -65,7 +65,7 @@ impl Client {
             account.request_replica(replica.id, self.network.peer_id(), file.price.traffic).await?;
             let wanted = wire::ReplicaRequest { replica: replica.id.0, own: 0 };
             let sealed =
-                match persist(|| self.network.fetch_replica(peer, wanted, claim.size())).await {
+                match retry(|| self.network.fetch_replica(peer, wanted, claim.size())).await {
                     Ok(sealed) => sealed,
                     Err(error) => {
                         failures.push(NodeFailure { peer, error });

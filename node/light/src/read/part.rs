@@ -15,18 +15,18 @@ use crate::{Client, Error, NodeFailure};
 #[derive(Debug, Clone)]
 pub(crate) enum Part {
     Whole(Check),
-    /// It may reach past the blob's end.
+    /// A range of bytes, which may reach past the blob's end.
     Bytes(Range<u64>),
-    /// Those bytes and the rest of their last row, as far as the owners deliver them.
+    /// A range of bytes and the rest of its last row. It ends early at a row whose owner fails.
     Rows(Range<u64>),
-    /// Of a quilt, in ascending order.
+    /// Some columns of a quilt, in ascending order.
     Columns(Vec<u16>),
 }
 
 /// Some bytes of a blob.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
-pub struct Excerpt {
+pub struct BlobSlice {
     /// The bytes.
     pub data: Content,
     /// The length of the whole blob.
@@ -34,15 +34,15 @@ pub struct Excerpt {
 }
 
 impl Client {
-    /// One try at one committee.
+    /// Makes one attempt to read a part from one committee.
     pub(super) async fn read_part(
         &self,
         committee: &Committee,
         id: BlobId,
         part: &Part,
-    ) -> Result<Excerpt, Error> {
+    ) -> Result<BlobSlice, Error> {
         let (shards, no_quilt) = (committee.shards(), Error::no_quilt(id));
-        let (cheap, check) = match part {
+        let (from_own_slivers, check) = match part {
             Part::Whole(check) => (None, *check),
             Part::Bytes(range) => (self.read_bytes(committee, id, range).await?, Check::Default),
             Part::Rows(range) => return Ok(self.read_rows(committee, id, range).await),
@@ -60,11 +60,11 @@ impl Client {
                     data.len() / columns.len() as u64 * shards.threshold(Axis::Secondary) as u64
                 };
                 // The default check covers only the rows, which an inconsistent blob's columns may differ from.
-                (data.map(|data| Excerpt { blob_len: blob_len(&data), data }), Check::Strict)
+                (data.map(|data| BlobSlice { blob_len: blob_len(&data), data }), Check::Strict)
             }
         };
-        if let Some(excerpt) = cheap {
-            return Ok(excerpt);
+        if let Some(slice) = from_own_slivers {
+            return Ok(slice);
         }
         let whole = self.read_whole(committee, id, check).await?;
         let blob_len = whole.len();
@@ -81,7 +81,7 @@ impl Client {
                 columns.iter().map(|column| all[usize::from(column - first)].clone()).collect()
             }
         };
-        Ok(Excerpt { data, blob_len })
+        Ok(BlobSlice { data, blob_len })
     }
 
     async fn read_bytes(
@@ -89,25 +89,25 @@ impl Client {
         committee: &Committee,
         id: BlobId,
         range: &Range<u64>,
-    ) -> Result<Option<Excerpt>, Error> {
+    ) -> Result<Option<BlobSlice>, Error> {
         let Some(layout) = self.network.layout(committee, id).await else { return Ok(None) };
         let (blob_len, row) = (layout.blob_len(), layout.sliver_len(Axis::Primary) as u64);
         let (start, end) = (range.start, range.end.min(blob_len));
         if start >= end {
-            return Ok(Some(Excerpt { data: Content::default(), blob_len }));
+            return Ok(Some(BlobSlice { data: Content::default(), blob_len }));
         }
         let positions = (start / row) as usize..end.div_ceil(row) as usize;
         let rows =
             self.source(committee, id, Axis::Primary, |row| positions.contains(&row)).await?;
-        Ok(rows.map(|rows| Excerpt {
+        Ok(rows.map(|rows| BlobSlice {
             data: rows.slice(start % row..start % row + end - start),
             blob_len,
         }))
     }
 
-    async fn read_rows(&self, committee: &Committee, id: BlobId, range: &Range<u64>) -> Excerpt {
+    async fn read_rows(&self, committee: &Committee, id: BlobId, range: &Range<u64>) -> BlobSlice {
         let Some(layout) = self.network.layout(committee, id).await else {
-            return Excerpt { data: Content::default(), blob_len: 0 };
+            return BlobSlice { data: Content::default(), blob_len: 0 };
         };
         let (blob_len, row) = (layout.blob_len(), layout.sliver_len(Axis::Primary) as u64);
         let positions = range.start.min(blob_len) / row..range.end.min(blob_len).div_ceil(row);
@@ -119,14 +119,14 @@ impl Client {
             .zip(pairs)
             .map_while(|((found, row), pair)| (found == pair).then_some(row));
         let skipped = positions.start * row;
-        Excerpt {
+        BlobSlice {
             data: Content::from_iter(rows).slice(range.start - skipped..blob_len - skipped),
             blob_len,
         }
     }
 
-    /// The source rows or columns at some positions, one after the other. `None` if it takes a read
-    /// of the whole blob, and an error if a challenge is what keeps them back.
+    /// Fetches the source rows or columns at some positions, and joins them. Returns `None` if only a read
+    /// of the whole blob can give them, and fails if a storage challenge has paused them.
     async fn source(
         &self,
         committee: &Committee,

@@ -5,7 +5,7 @@ use floe_codec::Encoding;
 use floe_proto::{Address, Epoch, RegistrationId, U256};
 
 use super::{
-    Outcome, Receipt, Standing, Step, StoreOptions, Stored,
+    ChainState, Outcome, Receipt, Step, StoreOptions, Stored,
     receipt::{has_terms, is_live_for, is_unfinished},
 };
 use crate::{
@@ -13,20 +13,21 @@ use crate::{
     writer::{Order, Paid, Purchase, Writer},
 };
 
-/// A write takes four rounds at most, and one more for each epoch change or rival that it meets.
+/// A write takes four rounds at most, and one more whenever an epoch change or another writer gets in its way.
 const MAX_ROUNDS: usize = 12;
 
 struct Write<'a> {
     blob: &'a Encoding,
     result: Stored,
-    /// Once this write has registered the blob: the wallet's registration of it before that.
+    /// This is set once the write has registered the blob. It holds the wallet's latest registration of the
+    /// blob from before that, if there was one.
     registered_after: Option<Option<RegistrationId>>,
     /// Whether a quorum has shown that it holds the blob, by a proof or by signing for it.
     is_held: bool,
 }
 
 /// A write of one blob that relies on no registration but the one that it has paid for.
-struct Anew {
+struct NewRegistration {
     owner: Address,
     receipt: Receipt,
     /// That registration, as it was last seen.
@@ -38,7 +39,7 @@ pub(super) struct Batch<'a> {
     writer: &'a Writer,
     writes: Vec<Write<'a>>,
     options: StoreOptions,
-    anew: Option<Anew>,
+    anew: Option<NewRegistration>,
 }
 
 impl<'a> Batch<'a> {
@@ -63,9 +64,9 @@ impl<'a> Batch<'a> {
         Ok(Self { client, writer: client.writer()?, writes, options, anew: None })
     }
 
-    /// Has its one blob get a registration of its own.
+    /// Makes the batch's one blob get a new registration, whatever others there are.
     pub(super) fn anew(self, owner: Address, receipt: Receipt) -> Self {
-        Self { anew: Some(Anew { owner, receipt, own: None }), ..self }
+        Self { anew: Some(NewRegistration { owner, receipt, own: None }), ..self }
     }
 
     pub(super) fn receipt(&self) -> Receipt {
@@ -78,27 +79,25 @@ impl<'a> Batch<'a> {
 
     pub(super) async fn run(&mut self) -> Result<Vec<Stored>, Error> {
         let mut term_end: Option<Epoch> = None;
-        let mut refused: Option<(Vec<Standing>, Error)> = None;
+        let mut refused: Option<(Vec<ChainState>, Error)> = None;
         for _ in 0..MAX_ROUNDS {
-            let standings = self.standings().await?;
-            // A refusal is final unless the chain has moved on under the write.
-            let facts = |standing: &Standing| {
-                (standing.seen.registration, standing.further.clone(), standing.seen.epoch)
+            let states = self.states().await?;
+            // A refusal is final, unless the chain's state has changed since the refused round.
+            let facts = |state: &ChainState| {
+                (state.seen.registration, state.others.clone(), state.seen.epoch)
             };
             if let Some((before, error)) = refused.take()
-                && before.iter().map(facts).eq(standings.iter().map(facts))
+                && before.iter().map(facts).eq(states.iter().map(facts))
             {
                 return Err(error);
             }
-            let now = standings[0].seen.epoch;
+            let now = states[0].seen.epoch;
             let end = *term_end.get_or_insert(Epoch(now.0.saturating_add(self.options.epochs)));
-            match self.round(&standings, end).await {
+            match self.round(&states, end).await {
                 Ok(true) => return Ok(self.writes.iter().map(|write| write.result).collect()),
                 Ok(false) => {}
-                Err(
-                    error @ (Error::Chain(ChainError::Reverted(_)) | Error::Unavailable { .. }),
-                ) => {
-                    refused = Some((standings, error));
+                Err(error) if error.is_revert() || matches!(error, Error::Unavailable { .. }) => {
+                    refused = Some((states, error));
                 }
                 Err(error) => return Err(error),
             }
@@ -106,33 +105,33 @@ impl<'a> Batch<'a> {
         Err(Error::Overtaken)
     }
 
-    async fn standings(&self) -> Result<Vec<Standing>, Error> {
+    async fn states(&self) -> Result<Vec<ChainState>, Error> {
         let (account, ids) = (
             self.writer.account(),
             Vec::from_iter(self.writes.iter().map(|write| write.blob.id())),
         );
         match &self.anew {
-            None => Standing::of_all(account, ids, self.options).await,
-            Some(Anew { receipt, .. }) => {
+            None => ChainState::of_all(account, ids, self.options).await,
+            Some(NewRegistration { receipt, .. }) => {
                 let number = receipt.paid.and_then(|paid| paid.registration);
-                Ok(vec![Standing::of_one(account, ids[0], number).await?])
+                Ok(vec![ChainState::of_one(account, ids[0], number).await?])
             }
         }
     }
 
-    fn next_step(&mut self, index: usize, standing: &Standing, end: Epoch) -> Step {
+    fn next_step(&mut self, index: usize, state: &ChainState, end: Epoch) -> Step {
         let (write, options) = (&mut self.writes[index], self.options);
-        let Some(anew) = &mut self.anew else { return standing.next_step(end, options) };
+        let Some(anew) = &mut self.anew else { return state.next_step(end, options) };
         let receipt = anew.receipt;
         let is_own = |found: &Registration| match receipt.paid {
             Some(Paid { registration: Some(_), .. }) => true,
             Some(Paid { registration: None, .. }) => has_terms(found, write.blob, options),
             None => {
                 receipt.adopts_up_to.is_some_and(|last| found.id <= last)
-                    && is_unfinished(found, write.blob, options, standing.seen.epoch)
+                    && is_unfinished(found, write.blob, options, state.seen.epoch)
             }
         };
-        anew.own = (standing.seen.registration)
+        anew.own = (state.seen.registration)
             .filter(|found| is_live_for(found, write.blob, anew.owner))
             .filter(is_own);
         let Some(own) = anew.own else {
@@ -151,18 +150,18 @@ impl<'a> Batch<'a> {
         }
     }
 
-    /// Takes the first step that any blob lacks, for all that lack it. Says whether there was none.
-    async fn round(&mut self, standings: &[Standing], end: Epoch) -> Result<bool, Error> {
+    /// Takes the first step that any blob lacks, for all that lack it. Returns whether all were done already.
+    async fn round(&mut self, states: &[ChainState], end: Epoch) -> Result<bool, Error> {
         let (mut new, mut uploads, mut extensions) = (Vec::new(), Vec::new(), Vec::new());
         let mut unchecked: Vec<usize> = Vec::new();
-        for (index, standing) in standings.iter().enumerate() {
-            let step = self.next_step(index, standing, end);
+        for (index, state) in states.iter().enumerate() {
+            let step = self.next_step(index, state, end);
             if matches!(step, Step::Extend(_) | Step::Done(_)) && !self.writes[index].is_held {
                 unchecked.push(index);
             }
             match step {
-                Step::Register => new.push((index, standing.seen.registration)),
-                Step::Upload(own) => uploads.push((index, own.id, standing.seen.block)),
+                Step::Register => new.push((index, state.seen.registration)),
+                Step::Upload(own) => uploads.push((index, own.id, state.seen.block)),
                 Step::Extend(own) => extensions.push((index, own)),
                 Step::Done(end) => self.writes[index].result.end_epoch = end,
             }
@@ -177,8 +176,9 @@ impl<'a> Batch<'a> {
                 let write = &mut self.writes[*index];
                 (write.result.outcome, write.is_held) = (Outcome::Stored, true);
             }
-            let blobs =
-                uploads.iter().map(|&(index, id, block)| (self.writes[index].blob, id, block));
+            let blobs = uploads
+                .iter()
+                .map(|&(index, id, block)| (self.writes[index].blob.clone(), id, block));
             self.client.upload(blobs.collect()).await?;
         } else if !extensions.is_empty() {
             for (index, own) in extensions {
@@ -190,7 +190,7 @@ impl<'a> Batch<'a> {
         Ok(false)
     }
 
-    /// The chain says that these blobs are certified, but the nodes may have lost them since.
+    /// Audits and repairs blobs that the chain says are certified, since the nodes may have lost them.
     async fn repair(&mut self, writes: Vec<usize>) -> Result<(), Error> {
         let blobs = Vec::from_iter(writes.iter().map(|index| self.writes[*index].blob.clone()));
         for (index, audit) in writes.into_iter().zip(self.client.ensure_held(&blobs).await?) {
@@ -203,10 +203,11 @@ impl<'a> Batch<'a> {
         Ok(())
     }
 
-    /// `new` has the writes, each with the registration that it has looked at and can't use.
+    /// Registers the writes at these positions. Each comes with the wallet's latest registration of its blob,
+    /// which it can't use.
     async fn register(&mut self, new: Vec<(usize, Option<Registration>)>) -> Result<(), Error> {
-        // If this write's own registration is there and has ended, paying again is the caller's
-        // choice. If it is gone, a reorganisation has undone it, and its payment too.
+        // If this write has paid before and that registration has ended, the caller has to decide whether
+        // to pay again. If the registration is gone, a reorganisation has undone the payment too.
         let has_run_out = |&(index, seen): &(usize, Option<Registration>)| {
             let before = self.writes[index].registered_after;
             before.is_some_and(|before| self.anew.is_some() || before != seen.map(|seen| seen.id))
@@ -231,7 +232,7 @@ impl<'a> Batch<'a> {
         if let (Err(Error::Chain(ChainError::Unsettled { .. })), Some(anew)) =
             (&payments, &mut self.anew)
         {
-            anew.receipt.is_in_doubt = true;
+            anew.receipt.is_unsettled = true;
         }
         for ((index, seen), paid) in new.into_iter().zip(payments?) {
             let write = &mut self.writes[index];

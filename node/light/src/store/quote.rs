@@ -4,10 +4,10 @@ use floe_chain::{Account, Payment};
 use floe_codec::{BlobId, Layout};
 use floe_proto::{Epoch, U256};
 
-use super::{Outcome, Standing, Step, StoreOptions, Stored, distinct, spread};
+use super::{ChainState, Outcome, Step, StoreOptions, Stored, distinct, with_repeats};
 use crate::{
     Client, Error,
-    writer::{price_and_storage, share_out},
+    writer::{price_and_storage, split_cost},
 };
 
 impl Client {
@@ -18,18 +18,19 @@ impl Client {
         blobs: &[(BlobId, u64)],
         options: StoreOptions,
     ) -> Result<Vec<Stored>, Error> {
-        let account = self.writer_for(options).await?;
+        let account = self.account()?;
+        self.check_term(options.epochs).await?;
         let shards = account.chain().parameters().await?.shards;
         let (clock, mut owned) = price_and_storage(account).await?;
         let end = Epoch(clock.epoch.0.saturating_add(options.epochs));
         let (blobs, places) = distinct(blobs, |blob| blob.0);
         let mut results: Vec<Stored> = Vec::new();
         for group in blobs.chunks(Account::MAX_BATCH) {
-            let standings =
-                Standing::of_all(account, group.iter().map(|blob| blob.0).collect(), options);
+            let states =
+                ChainState::of_all(account, group.iter().map(|blob| blob.0).collect(), options);
             let (mut new, mut extensions): (Vec<usize>, Vec<(usize, Epoch)>) = Default::default();
-            for (blob, standing) in group.iter().zip(standings.await?) {
-                let (outcome, paid_until) = match standing.next_step(end, options) {
+            for (blob, state) in group.iter().zip(states.await?) {
+                let (outcome, paid_until) = match state.next_step(end, options) {
                     Step::Register => (Outcome::Stored, None),
                     Step::Upload(own) => (Outcome::Stored, Some(own.end_epoch)),
                     Step::Extend(own) => (Outcome::Extended, Some(own.end_epoch)),
@@ -52,7 +53,7 @@ impl Client {
             let payment =
                 Payment::plan(&mut owned, clock.price, sizes.clone().sum(), clock.epoch..end);
             let full = sizes.map(|size| clock.cost(size, options.epochs)).collect();
-            for (index, cost) in new.into_iter().zip(share_out(payment.coins(), full)) {
+            for (index, cost) in new.into_iter().zip(split_cost(payment.coins(), full)) {
                 results[index].cost = cost;
             }
             for (index, from) in extensions {
@@ -61,6 +62,6 @@ impl Client {
                     Payment::plan(&mut owned, clock.price, size, from..end).coins();
             }
         }
-        Ok(spread(&results, places))
+        Ok(with_repeats(&results, places))
     }
 }

@@ -4,7 +4,7 @@ use floe_chain::{BlobState, Registration};
 use floe_codec::Encoding;
 use floe_proto::{Address, Epoch, RegistrationId, U256};
 
-use super::{Standing, StoreOptions};
+use super::{ChainState, StoreOptions};
 use crate::{Client, Error, writer::Paid};
 
 /// What a write under a registration of its own has paid. Another call that is given this goes on
@@ -12,8 +12,8 @@ use crate::{Client, Error, writer::Paid};
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Receipt {
     pub(super) paid: Option<Paid>,
-    /// Whether a payment was sent whose fate is unknown.
-    pub(super) is_in_doubt: bool,
+    /// Whether a payment was sent whose outcome is unknown.
+    pub(super) is_unsettled: bool,
     pub(super) adopts_up_to: Option<RegistrationId>,
 }
 
@@ -29,9 +29,9 @@ impl Receipt {
         self.paid.is_some()
     }
 
-    /// Whether one may have been.
+    /// Whether a registration has been paid for, or a payment was sent whose outcome is unknown.
     pub fn may_be_paid(&self) -> bool {
-        self.is_paid() || self.is_in_doubt
+        self.is_paid() || self.is_unsettled
     }
 }
 
@@ -67,7 +67,7 @@ pub(super) fn is_unfinished(
 }
 
 impl Client {
-    /// Finds out whether a payment in doubt was made, and forgets one whose registration has ended.
+    /// Finds out whether a payment with an unknown outcome was made, and forgets one whose registration has ended.
     /// Unless `may_be_old`, it also forgets one from before the last epoch.
     #[doc(hidden)]
     pub async fn refresh_receipt(
@@ -79,16 +79,16 @@ impl Client {
         may_be_old: bool,
     ) -> Result<(), Error> {
         let account = self.account()?;
-        if receipt.is_in_doubt {
+        if receipt.is_unsettled {
             // Once a later transaction of the wallet is in a block, the payment has run or never will.
             account.transfer(account.address(), U256::ZERO).await?;
             let chain = account.chain();
             let (clock, owned) = tokio::try_join!(chain.clock(), chain.registrations_of(owner))?;
             let found = owned.iter().rfind(|own| is_unfinished(own, blob, options, clock.epoch));
             receipt.paid = found.map(|own| Paid { cost: U256::ZERO, registration: Some(own.id) });
-            receipt.is_in_doubt = false;
+            receipt.is_unsettled = false;
         } else if let Some(paid) = receipt.paid {
-            let seen = Standing::of_one(account, blob.id(), paid.registration).await?.seen;
+            let seen = ChainState::of_one(account, blob.id(), paid.registration).await?.seen;
             let is_of_use = seen.registration.is_some_and(|own| {
                 is_live_for(&own, blob, owner) && (may_be_old || is_recent(&own, seen.epoch))
             });

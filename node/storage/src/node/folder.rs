@@ -145,15 +145,6 @@ impl NodeFolder {
         })
     }
 
-    /// The secret keys of the node in `path`, if there is one. Its settings need not be valid.
-    pub fn secret_keys(path: &Path) -> Vec<[u8; 32]> {
-        let names = [IDENTITY_KEY, BLS_KEY, GAS_KEY].into_iter();
-        let is_node =
-            path.join(SETTINGS).exists() || names.clone().all(|name| path.join(name).exists());
-        let files = names.map(|name| path.join(name)).filter(|file| is_node && file.is_file());
-        files.filter_map(|file| files::read_key(&file).ok()).collect()
-    }
-
     /// Its settings.
     pub fn settings(&self) -> &Settings {
         &self.settings

@@ -11,7 +11,7 @@ use floe_codec::{BlobId, Encoding};
 use floe_light::Client;
 use floe_proto::Epoch;
 
-use crate::failure::Failure;
+use super::CampaignError;
 
 /// The most blobs that the chain is asked about at once.
 const PAGE: usize = 256;
@@ -24,7 +24,7 @@ pub(super) struct Entry {
     pub(super) end: Option<Epoch>,
 }
 
-pub(super) struct Ledger {
+pub(super) struct History {
     pub(super) chain: Chain,
     pub(super) writers: Vec<Client>,
     entries: RefCell<HashMap<BlobId, Entry>>,
@@ -32,7 +32,7 @@ pub(super) struct Ledger {
     read: Cell<u64>,
 }
 
-impl Ledger {
+impl History {
     pub(super) fn new(chain: Chain, writers: Vec<Client>) -> Self {
         Self { chain, writers, entries: RefCell::default(), stored: 0.into(), read: 0.into() }
     }
@@ -58,7 +58,7 @@ impl Ledger {
     }
 
     /// The blobs that are certified now. It fails if one that was promised is not.
-    pub(super) async fn certified(&self) -> Result<Vec<Encoding>, Failure> {
+    pub(super) async fn certified(&self) -> Result<Vec<Encoding>, CampaignError> {
         let entries: Vec<Entry> = self.entries.borrow().values().cloned().collect();
         let mut certified: Vec<Encoding> = Vec::new();
         for page in entries.chunks(PAGE) {
@@ -77,12 +77,12 @@ impl Ledger {
     }
 
     /// Fails if a writer has registered a blob again within a term that it had paid for.
-    pub(super) async fn check_payments(&self) -> Result<(), Failure> {
+    pub(super) async fn check_payments(&self) -> Result<(), CampaignError> {
         for writer in &self.writers {
             let mut paid_until: HashMap<BlobId, Epoch> = HashMap::new();
             for term in writer.list().await? {
                 if paid_until.insert(term.blob, term.end_epoch) > Some(term.start_epoch) {
-                    return Err(Failure::failed(format_args!(
+                    return Err(CampaignError::Violation(format!(
                         "blob {} was paid for twice",
                         term.blob
                     )));
@@ -93,6 +93,6 @@ impl Ledger {
     }
 }
 
-pub(super) fn lost(id: BlobId, end: Epoch) -> Failure {
-    Failure::failed(format_args!("blob {id} is lost before epoch {end}"))
+pub(super) fn lost(id: BlobId, end: Epoch) -> CampaignError {
+    CampaignError::Violation(format!("blob {id} is lost before epoch {end}"))
 }

@@ -17,15 +17,15 @@ pub(super) enum Step {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) struct Standing {
-    /// The registration that the contract keeps for the wallet's writes of the blob.
+pub(super) struct ChainState {
+    /// The registration that the contract has on record as the wallet's latest of the blob.
     pub(super) seen: Observed,
     /// The wallet's other certified registrations of it, if any of them may be of use.
-    pub(super) further: Vec<Registration>,
+    pub(super) others: Vec<Registration>,
     permanent_until: Epoch,
 }
 
-impl Standing {
+impl ChainState {
     pub(super) async fn of_all(
         account: &Account,
         ids: Vec<BlobId>,
@@ -39,27 +39,27 @@ impl Standing {
                 return Err(Error::absent(id, status));
             }
             let own = seen.registration.filter(|own| own.state.is_live());
-            let is_outlasted = status.end_epoch > own.map(|own| own.end_epoch);
+            let another_ends_later = status.end_epoch > own.map(|own| own.end_epoch);
             let may_be_permanent = options.permanent && status.permanent_until > status.epoch;
             let has_more =
-                status.state == BlobState::Certified && (is_outlasted || may_be_permanent);
-            let standing =
-                Self { seen, further: Vec::new(), permanent_until: status.permanent_until };
-            Ok((standing, has_more.then_some(id)))
+                status.state == BlobState::Certified && (another_ends_later || may_be_permanent);
+            let state = Self { seen, others: Vec::new(), permanent_until: status.permanent_until };
+            Ok((state, has_more.then_some(id)))
         };
         let mut all = try_join_all(ids.into_iter().map(read)).await?;
         // The contract lists registrations only by wallet, so this reads all that the wallet has.
         if all.iter().any(|(_, id)| id.is_some()) {
             let mut owned = chain.registrations_of(wallet).await?;
             owned.retain(|own| own.state == BlobState::Certified);
-            for (standing, id) in &mut all {
-                standing.further.extend(owned.iter().filter(|own| Some(own.blob) == *id));
+            for (state, id) in &mut all {
+                state.others.extend(owned.iter().filter(|own| Some(own.blob) == *id));
             }
         }
-        Ok(all.into_iter().map(|(standing, _)| standing).collect())
+        Ok(all.into_iter().map(|(state, _)| state).collect())
     }
 
-    /// For a write that goes by one registration alone: the one with this number, or else the wallet's latest.
+    /// Reads the state for a write that relies on one registration alone. That is the one with this number,
+    /// or else the wallet's latest.
     pub(super) async fn of_one(
         account: &Account,
         id: BlobId,
@@ -69,7 +69,7 @@ impl Standing {
             Some(number) => account.chain().registration(number).await?,
             None => account.chain().latest_registration(account.address(), id).await?,
         };
-        Ok(Self { seen, further: Vec::new(), permanent_until: Epoch(0) })
+        Ok(Self { seen, others: Vec::new(), permanent_until: Epoch(0) })
     }
 
     pub(super) fn next_step(&self, end: Epoch, options: StoreOptions) -> Step {
@@ -78,14 +78,16 @@ impl Standing {
             return Step::Upload(pending);
         }
         let longest = |suits: &dyn Fn(&Registration) -> bool| {
-            self.further.iter().chain(&first).copied().filter(suits).max_by_key(|own| own.end_epoch)
+            self.others.iter().chain(&first).copied().filter(suits).max_by_key(|own| own.end_epoch)
         };
         let covers =
             |own: &Registration| own.end_epoch >= end && (own.permanent || !options.permanent);
-        // Anyone can give a wallet a permanent registration, and what is added to that can't be deleted.
+        // Anyone can give the wallet a permanent registration. A deletable write must not extend that one,
+        // because the added epochs could not be deleted.
         let may_grow =
             |own: &Registration| Some(*own) == first || options.permanent || !own.permanent;
-        // Making a deletable one permanent would bind its whole term, which may be longer than is asked.
+        // A permanent write prefers to extend a permanent registration. Making a deletable one permanent
+        // would bind its whole term, which may be longer than the caller has asked for.
         let grows =
             longest(&|own| options.permanent && own.permanent).or_else(|| longest(&may_grow));
         match (longest(&covers), grows) {

@@ -1,4 +1,6 @@
-//! Giving up on a client that is too slow, so that it holds no connection or turn for ever.
+//! Giving up on a client that is too slow, so that it can't hold a connection or a place in a queue for ever.
+//!
+//! This enforces a lowest rate. governor limits the highest, so it does not fit here.
 
 use std::{
     io::{self, IoSlice},
@@ -13,11 +15,11 @@ use tokio::{
     time::{Instant, Sleep, sleep},
 };
 
-/// How long a client may keep the gateway waiting. It earns the time back with bytes.
+/// How much longer a client may keep the gateway waiting. Waiting uses it up, and bytes that move refill it.
 #[derive(Clone, Copy)]
-pub(crate) struct Patience(pub(crate) Duration);
+pub(crate) struct WaitBudget(pub(crate) Duration);
 
-impl Patience {
+impl WaitBudget {
     pub(crate) const FULL: Self = Self(Duration::from_secs(60));
     const BYTES_PER_SECOND: f64 = 4096.0;
 
@@ -27,21 +29,21 @@ impl Patience {
     }
 }
 
-/// A connection whose writes fail when the patience has run out.
-pub(crate) struct Paced {
+/// A connection whose writes fail when the budget has run out.
+pub(crate) struct MinRateStream {
     stream: TcpStream,
-    patience: Patience,
+    budget: WaitBudget,
     /// Since when a write has been waiting.
     waiting: Option<(Instant, Pin<Box<Sleep>>)>,
 }
 
-impl Paced {
+impl MinRateStream {
     pub(crate) fn new(stream: TcpStream) -> Self {
-        Self { stream, patience: Patience::FULL, waiting: None }
+        Self { stream, budget: WaitBudget::FULL, waiting: None }
     }
 }
 
-impl AsyncRead for Paced {
+impl AsyncRead for MinRateStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -51,7 +53,7 @@ impl AsyncRead for Paced {
     }
 }
 
-impl AsyncWrite for Paced {
+impl AsyncWrite for MinRateStream {
     fn poll_write(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -65,14 +67,13 @@ impl AsyncWrite for Paced {
         cx: &mut Context<'_>,
         pieces: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let Self { stream, patience, waiting } = self.get_mut();
+        let Self { stream, budget, waiting } = self.get_mut();
         if let Poll::Ready(len) = Pin::new(stream).poll_write_vectored(cx, pieces)? {
-            *patience = patience
+            *budget = budget
                 .after(waiting.take().map_or(Duration::ZERO, |(since, _)| since.elapsed()), len);
             return Poll::Ready(Ok(len));
         }
-        let (_, timer) =
-            waiting.get_or_insert_with(|| (Instant::now(), Box::pin(sleep(patience.0))));
+        let (_, timer) = waiting.get_or_insert_with(|| (Instant::now(), Box::pin(sleep(budget.0))));
         ready!(timer.as_mut().poll(cx));
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }
@@ -100,11 +101,11 @@ mod tests {
     async fn a_write_fails_once_its_reader_has_stopped() {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let _idle = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
-        let mut paced = Paced::new(listener.accept().await.unwrap().0);
-        paced.write_all(&[0; 100]).await.unwrap();
+        let mut stream = MinRateStream::new(listener.accept().await.unwrap().0);
+        stream.write_all(&[0; 100]).await.unwrap();
         let error = loop {
-            paced.patience = Patience(Duration::ZERO);
-            if let Err(error) = paced.write(&[0; 1 << 16]).await {
+            stream.budget = WaitBudget(Duration::ZERO);
+            if let Err(error) = stream.write(&[0; 1 << 16]).await {
                 break error;
             }
         };
@@ -112,11 +113,11 @@ mod tests {
     }
 
     #[test]
-    fn a_trickle_uses_up_the_patience_and_no_burst_stores_it_up() {
+    fn a_trickle_uses_up_the_budget_and_no_burst_stores_it_up() {
         let after = |bytes| {
-            (0..200).fold(Patience::FULL, |left, _| left.after(Duration::from_secs(1), bytes)).0
+            (0..200).fold(WaitBudget::FULL, |left, _| left.after(Duration::from_secs(1), bytes)).0
         };
         assert!(after(1024) < Duration::from_secs(1));
-        assert_eq!([after(4096), after(1 << 30)], [Patience::FULL.0; 2]);
+        assert_eq!([after(4096), after(1 << 30)], [WaitBudget::FULL.0; 2]);
     }
 }

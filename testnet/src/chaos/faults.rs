@@ -5,43 +5,44 @@ use std::{
     fs,
 };
 
+use crate::{Corruption, Part, Testnet, TestnetError};
 use floe_light::NodeAudit;
 use floe_proto::{Address, PeerId};
-use floe_testnet::{Corruption, Part, Testnet};
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::time::sleep;
 
 use super::{
-    ledger::Ledger,
-    load::newcomer,
-    persist,
+    CampaignError,
+    history::History,
+    load::new_client,
+    retry,
     schedule::{Fault, Step},
 };
-use crate::failure::Failure;
 
 pub(super) struct Faults<'a> {
     testnet: &'a Testnet,
-    ledger: &'a Ledger,
-    harmed: BTreeMap<usize, Fault>,
+    history: &'a History,
+    /// The fault that each node has now.
+    injected: BTreeMap<usize, Fault>,
     retired: BTreeSet<usize>,
-    /// Those with damage that only an owner can find, at any time since.
-    tainted: BTreeSet<usize>,
-    /// Those that were harmed during this epoch's challenge, and so may be punished.
-    liable: BTreeSet<usize>,
+    /// The nodes that have ever had damage that only an owner's audit can find.
+    silently_corrupted: BTreeSet<usize>,
+    /// The nodes that had a fault during this epoch's challenge.
+    may_be_penalised: BTreeSet<usize>,
 }
 
 impl<'a> Faults<'a> {
-    pub(super) fn new(testnet: &'a Testnet, ledger: &'a Ledger) -> Self {
-        let (harmed, retired, tainted, liable) = Default::default();
-        Self { testnet, ledger, harmed, retired, tainted, liable }
+    pub(super) fn new(testnet: &'a Testnet, history: &'a History) -> Self {
+        let (injected, retired, silently_corrupted, may_be_penalised) = Default::default();
+        Self { testnet, history, injected, retired, silently_corrupted, may_be_penalised }
     }
 
-    pub(super) async fn take(&mut self, step: Step) -> Result<(), Failure> {
+    pub(super) async fn take(&mut self, step: Step) -> Result<(), CampaignError> {
         let testnet = self.testnet;
         match step {
             Step::Wait(time) => sleep(time).await,
-            Step::Harm(node, fault) => self.harm(node, fault).await?,
-            Step::Mend(node) => self.mend(node).await?,
+            Step::Inject(node, fault) => self.inject(node, fault).await?,
+            Step::Restore(node) => self.restore(node).await?,
             Step::Confirm => self.confirm().await?,
             Step::ChainOutage(time) => {
                 testnet.stop(&[Part::Chain]).await?;
@@ -58,27 +59,26 @@ impl<'a> Faults<'a> {
             Step::Challenge => self.challenge().await?,
         }
         self.check_processes().await?;
-        self.ledger.certified().await?;
-        self.ledger.check_payments().await
+        self.history.certified().await?;
+        self.history.check_payments().await
     }
 
-    async fn signal(&self, node: usize, signal: Signal) -> Result<(), Failure> {
+    async fn signal(&self, node: usize, signal: Signal) -> Result<(), CampaignError> {
         let pid = self.testnet.status().await?.nodes[node].pid;
         let pid = pid.and_then(|pid| Pid::from_raw(pid.try_into().ok()?));
-        kill_process(pid.ok_or_else(|| ended(node))?, signal).map_err(Failure::failed)
+        kill_process(pid.ok_or_else(|| ended(node))?, signal).map_err(|_| ended(node))
     }
 
-    async fn harm(&mut self, node: usize, fault: Fault) -> Result<(), Failure> {
+    async fn inject(&mut self, node: usize, fault: Fault) -> Result<(), CampaignError> {
         let (testnet, part) = (self.testnet, [Part::Node(node)]);
-        self.harmed.insert(node, fault);
+        self.injected.insert(node, fault);
         match fault {
             Fault::Kill => testnet.stop(&part).await?,
             Fault::Freeze => self.signal(node, Signal::STOP).await?,
             Fault::Wipe => testnet.wipe(&[node]).await?,
             Fault::Corrupt { is_hidden } => {
-                let mut how = Corruption::default();
-                how.is_hidden = is_hidden;
-                self.tainted.extend(is_hidden.then_some(node));
+                let how = Corruption { is_hidden, ..Corruption::default() };
+                self.silently_corrupted.extend(is_hidden.then_some(node));
                 testnet.corrupt(&[node], how).await?;
                 testnet.start(&part, None).await?;
             }
@@ -90,8 +90,8 @@ impl<'a> Faults<'a> {
         Ok(())
     }
 
-    async fn mend(&mut self, node: usize) -> Result<(), Failure> {
-        match self.harmed.remove(&node) {
+    async fn restore(&mut self, node: usize) -> Result<(), CampaignError> {
+        match self.injected.remove(&node) {
             Some(Fault::Freeze) => self.signal(node, Signal::CONT).await?,
             Some(Fault::Misbehave(_)) => self.testnet.stop(&[Part::Node(node)]).await?,
             _ => {}
@@ -103,25 +103,26 @@ impl<'a> Faults<'a> {
     async fn nodes(
         &self,
         but: impl Fn(&usize) -> bool,
-    ) -> Result<BTreeMap<PeerId, usize>, Failure> {
+    ) -> Result<BTreeMap<PeerId, usize>, CampaignError> {
         let nodes = self.testnet.status().await?.nodes.into_iter().map(|node| node.address.peer);
         Ok(nodes.zip(0..).filter(|(_, node)| !but(node)).collect())
     }
 
-    /// Nodes heal by themselves. The owner sends only what hidden damage has taken.
-    async fn confirm(&self) -> Result<(), Failure> {
-        let honest = self.nodes(|node| self.harmed.contains_key(node)).await?;
-        let owner = newcomer(self.testnet)?;
-        let mut open = self.ledger.certified().await?;
-        persist(async || {
-            let (mut complaint, mut rest, mut hidden) = (None, Vec::new(), Vec::new());
+    /// Waits until every honest node has proven every certified blob. Nodes have to heal by themselves, so the
+    /// owner sends only what hidden damage has taken.
+    async fn confirm(&self) -> Result<(), CampaignError> {
+        let honest = self.nodes(|node| self.injected.contains_key(node)).await?;
+        let owner = new_client(self.testnet)?;
+        let mut open = self.history.certified().await?;
+        retry(async || {
+            let (mut problem, mut rest, mut hidden) = (None, Vec::new(), Vec::new());
             for (blob, audit) in open.iter().zip(owner.audit(&open).await?) {
                 let lacking = |found: &&NodeAudit| found.missing + found.unreachable > 0;
                 for found in audit.nodes.iter().filter(lacking) {
                     let Some(node) = honest.get(&found.peer) else { continue };
-                    complaint = Some(format!("node {node} does not get blob {} back", blob.id()));
+                    problem = Some(format!("node {node} does not get blob {} back", blob.id()));
                     rest.push(blob.clone());
-                    if found.refuted > 0 && self.tainted.contains(node) {
+                    if found.refuted > 0 && self.silently_corrupted.contains(node) {
                         hidden.push(blob.clone());
                     }
                 }
@@ -129,15 +130,15 @@ impl<'a> Faults<'a> {
             owner.upkeep(&hidden).await?;
             rest.dedup_by_key(|blob| blob.id());
             open = rest;
-            Ok(complaint.map_or(Ok(()), Err))
+            Ok(problem.map_or(Ok(()), Err))
         })
         .await
     }
 
-    async fn challenge(&mut self) -> Result<(), Failure> {
-        self.liable = self.harmed.keys().copied().collect();
-        let honest = self.nodes(|node| self.liable.contains(node)).await?;
-        let committee = self.ledger.chain.committee().await?;
+    async fn challenge(&mut self) -> Result<(), CampaignError> {
+        self.may_be_penalised = self.injected.keys().copied().collect();
+        let honest = self.nodes(|node| self.may_be_penalised.contains(node)).await?;
+        let committee = self.history.chain.committee().await?;
         let round = self.testnet.challenge().await?;
         let passed: BTreeSet<PeerId> =
             round.passed.iter().map(|seat| committee.peer_id(seat)).collect();
@@ -147,35 +148,38 @@ impl<'a> Faults<'a> {
             .find_map(|peer| honest.get(&peer))
         {
             Some(node) => {
-                Err(Failure::failed(format_args!("node {node} is whole and did not pass")))
+                Err(CampaignError::Violation(format!("node {node} is whole and did not pass")))
             }
             None => Ok(()),
         }
     }
 
-    async fn next_epoch(&mut self) -> Result<(), Failure> {
-        let honest = self.nodes(|node| self.liable.contains(node)).await?;
-        let pools = async || self.ledger.chain.pools(Address::ZERO).await;
+    async fn next_epoch(&mut self) -> Result<(), CampaignError> {
+        let honest = self.nodes(|node| self.may_be_penalised.contains(node)).await?;
+        let pools = async || self.history.chain.pools(Address::ZERO).await;
         let before = pools().await?;
         self.testnet.next_epoch().await?;
         for (before, after) in before.into_iter().zip(pools().await?) {
             if after.misses > before.misses
                 && let Some(node) = honest.get(&after.peer.peer_id())
             {
-                return Err(Failure::failed(format_args!("node {node} was punished for nothing")));
+                return Err(CampaignError::Violation(format!(
+                    "node {node} was punished for nothing"
+                )));
             }
         }
-        self.liable.clear();
+        self.may_be_penalised.clear();
         Ok(())
     }
 
-    async fn check_processes(&self) -> Result<(), Failure> {
+    async fn check_processes(&self) -> Result<(), CampaignError> {
         for (node, status) in self.testnet.status().await?.nodes.iter().enumerate() {
             let is_off = self.retired.contains(&node)
-                || matches!(self.harmed.get(&node), Some(Fault::Kill | Fault::Wipe));
-            let log = fs::read(status.folder.join("log")).map_err(Failure::failed)?;
+                || matches!(self.injected.get(&node), Some(Fault::Kill | Fault::Wipe));
+            let path = status.folder.join("log");
+            let log = fs::read(&path).map_err(|error| TestnetError::Io(path, error))?;
             if String::from_utf8_lossy(&log).contains("panicked at") {
-                return Err(Failure::failed(format_args!("node {node} has panicked")));
+                return Err(CampaignError::Violation(format!("node {node} has panicked")));
             } else if status.pid.is_none() && !is_off {
                 return Err(ended(node));
             }
@@ -184,6 +188,6 @@ impl<'a> Faults<'a> {
     }
 }
 
-fn ended(node: usize) -> Failure {
-    Failure::failed(format_args!("node {node} has ended by itself"))
+fn ended(node: usize) -> CampaignError {
+    CampaignError::Violation(format!("node {node} has ended by itself"))
 }

@@ -18,35 +18,37 @@ use crate::{
 const KIND: &str = "floe-manifest";
 
 /// Blobs that belong together. Each is stored as it is added, so only one takes up room at a time.
+///
+/// [`Objects::put`](crate::Objects::put) does this for a file or a folder.
 #[derive(Debug)]
-pub struct Bundle {
+pub struct BlobGroup {
     client: Client,
     options: StoreOptions,
-    is_dry: bool,
+    is_dry_run: bool,
     blobs: Vec<(BlobId, u64)>,
     results: Vec<Stored>,
 }
 
-impl Bundle {
-    /// An empty bundle that `client` stores.
+impl BlobGroup {
+    /// An empty group that `client` stores.
     pub fn new(client: Client, options: StoreOptions) -> Self {
         Self {
             client,
             options: options.owned(),
-            is_dry: false,
+            is_dry_run: false,
             blobs: Vec::new(),
             results: Vec::new(),
         }
     }
 
-    /// One that only works out the IDs, and what storing would cost.
+    /// A group that only works out the IDs, and what storing would cost.
     pub fn dry_run(client: Client, options: StoreOptions) -> Self {
-        Self { is_dry: true, ..Self::new(client, options) }
+        Self { is_dry_run: true, ..Self::new(client, options) }
     }
 
     /// Adds a blob. The last is the manifest, if there is one.
     pub async fn add(&mut self, data: Content) -> Result<BlobId, Error> {
-        if !self.is_dry {
+        if !self.is_dry_run {
             let blob = self.client.encode(data).await?;
             return self.add_encoded(&blob).await.map(|()| blob.id());
         }
@@ -59,7 +61,7 @@ impl Bundle {
 
     /// Adds a blob that has been encoded already.
     pub async fn add_encoded(&mut self, blob: &Encoding) -> Result<(), Error> {
-        if !self.is_dry {
+        if !self.is_dry_run {
             let now = self.client.chain()?.clock().await?.epoch;
             if self.results.iter().any(|earlier| earlier.end_epoch <= now) {
                 return Err(Error::Outlasted);
@@ -70,33 +72,54 @@ impl Bundle {
         Ok(())
     }
 
-    /// What was done for all blobs together, which `id` names. Those from before an epoch change are
-    /// extended to the end that the last one got.
+    /// Completes the object that `id` names, and returns what was done for all of its blobs together. Blobs
+    /// that were stored before an epoch change are extended to the end that the last one got.
     pub async fn finish(mut self, id: &AnyId) -> Result<Stored, Error> {
-        let client = &self.client;
-        if self.is_dry {
-            self.results = client.quote(&self.blobs, self.options).await?;
+        if self.is_dry_run {
+            self.results = self.client.quote(&self.blobs, self.options).await?;
         } else {
-            if kind_of(id).is_some() {
-                let wallet = client.account()?.address();
-                client.mark(client.live_registration(wallet, id.blob()).await?, id).await?;
-                client.mark(client.longest_registration(id.blob()).await?, id).await?;
-            }
-            let now = client.chain()?.clock().await?.epoch;
-            let last = self.results.last().map_or(now, |last| last.end_epoch);
-            let end = last.min(Epoch(now.0.saturating_add(self.options.epochs)));
-            for ((part, _), result) in self.blobs.iter().zip(&mut self.results) {
-                result.cost += match client.keep_until(*part, end).await {
-                    Err(Error::NotFound { .. } | Error::NotOwner(_)) => Err(Error::Outlasted),
-                    cost => cost,
-                }?;
-                result.end_epoch = result.end_epoch.max(end);
-            }
+            self.mark_manifest(id).await?;
+            self.align_terms().await?;
         }
+        Ok(self.total())
+    }
+
+    /// Marks the wallet's latest and its longest registration of a manifest, which are usually the same.
+    async fn mark_manifest(&self, id: &AnyId) -> Result<(), Error> {
+        if kind_of(id).is_none() {
+            return Ok(());
+        }
+        let client = &self.client;
+        let latest = client.live_registration(client.account()?.address(), id.blob()).await?;
+        let longest = client.longest_registration(id.blob()).await?;
+        client.mark(latest, id).await?;
+        if longest.id != latest.id {
+            client.mark(longest, id).await?;
+        }
+        Ok(())
+    }
+
+    /// Extends the blobs that end before the last one, and fails if one has ended already.
+    async fn align_terms(&mut self) -> Result<(), Error> {
+        let now = self.client.chain()?.clock().await?.epoch;
+        let last = self.results.last().map_or(now, |last| last.end_epoch);
+        let end = last.min(Epoch(now.0.saturating_add(self.options.epochs)));
+        for ((blob, _), result) in self.blobs.iter().zip(&mut self.results) {
+            result.cost += match self.client.keep_until(*blob, end).await {
+                Err(Error::NotFound { .. } | Error::NotOwner(_)) => Err(Error::Outlasted),
+                cost => cost,
+            }?;
+            result.end_epoch = result.end_epoch.max(end);
+        }
+        Ok(())
+    }
+
+    /// Adds up the results. A blob that comes several times counts once for the stored size.
+    fn total(&self) -> Stored {
         let (all, mut seen) = (&self.results, HashSet::<BlobId>::new());
         let has = |outcome: &Outcome| all.iter().any(|blob| blob.outcome == *outcome);
         let distinct = all.iter().zip(&self.blobs).filter(|(_, (id, _))| seen.insert(*id));
-        Ok(Stored {
+        Stored {
             outcome: [Outcome::Stored, Outcome::Extended, Outcome::Repaired]
                 .into_iter()
                 .find(has)
@@ -105,7 +128,7 @@ impl Bundle {
             cost: all.iter().map(|blob| blob.cost).sum(),
             stored_size: distinct.map(|(blob, _)| blob.stored_size).sum(),
             shards_restored: all.iter().map(|blob| blob.shards_restored).sum(),
-        })
+        }
     }
 }
 
@@ -119,7 +142,7 @@ fn kind_of(id: &AnyId) -> Option<&'static str> {
 
 impl Client {
     /// The ID that a registration was stored under: that of a large file or a folder if it is the
-    /// manifest of a [`Bundle`], or else that of its blob.
+    /// manifest of a [`BlobGroup`], or else that of its blob.
     pub async fn full_id(&self, own: &Registration) -> Result<AnyId, Error> {
         let guess = match own.length {
             len if Folder::has_len(len) => AnyId::Folder(own.blob),
@@ -134,8 +157,8 @@ impl Client {
         })
     }
 
-    /// Notes on one of the wallet's registrations what kind of manifest its blob is, if it is one. Each
-    /// that may be the last one left needs that, or its parts would be taken for unused.
+    /// Notes on one of the wallet's registrations what kind of manifest its blob is, if it is one. Every
+    /// registration that may outlive the others needs this, or a deletion would take its parts for unused.
     async fn mark(&self, own: Registration, id: &AnyId) -> Result<(), Error> {
         if let Some(kind) = kind_of(id)
             && self.full_id(&own).await? != *id
@@ -146,7 +169,7 @@ impl Client {
     }
 
     /// The wallet's registration for an ID, and the ID that it was stored under.
-    async fn whole(&self, id: &AnyId) -> Result<(Registration, AnyId), Error> {
+    async fn resolve_own(&self, id: &AnyId) -> Result<(Registration, AnyId), Error> {
         let own = self.live_registration(self.account()?.address(), id.blob()).await?;
         Ok((own, if kind_of(id).is_some() { id.clone() } else { self.full_id(&own).await? }))
     }
@@ -176,7 +199,7 @@ impl Client {
         id: &AnyId,
         epochs: u32,
     ) -> Result<Stored, Error> {
-        let (first, id) = self.whole(id).await?;
+        let (first, id) = self.resolve_own(id).await?;
         let parts = if first.state == BlobState::Certified {
             self.parts_of(&id).await?
         } else {
@@ -243,7 +266,7 @@ impl Client {
             Err(Error::Unavailable { .. }) => Err(Error::UnreadableManifest(whole.clone())),
             parts => parts,
         };
-        let (own, id) = self.whole(id).await?;
+        let (own, id) = self.resolve_own(id).await?;
         let mut parts: HashSet<BlobId> = HashSet::new();
         if own.state == BlobState::Certified && !own.permanent {
             parts.extend(parts_of(&id).await?);

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, fmt, time::Duration};
 
-use floe_testnet::Misbehaviour;
+use crate::Misbehaviour;
 use rand::{RngExt as _, SeedableRng as _, rngs::StdRng, seq::IndexedRandom as _};
 
 pub(super) const FIRST_NODES: usize = 7;
@@ -21,10 +21,10 @@ pub(super) enum Fault {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Step {
     Wait(Duration),
-    Harm(usize, Fault),
+    Inject(usize, Fault),
     /// The node runs honestly again. It counts as faulty until the next `Confirm`.
-    Mend(usize),
-    /// Waits until every member that is not harmed has proven every certified blob.
+    Restore(usize),
+    /// Waits until every member without a fault has proven every certified blob.
     Confirm,
     ChainOutage(Duration),
     Join(usize),
@@ -39,15 +39,15 @@ impl fmt::Display for Step {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Wait(time) => write!(f, "wait {time:?}"),
-            Self::Harm(node, Fault::Kill) => write!(f, "kill node {node}"),
-            Self::Harm(node, Fault::Freeze) => write!(f, "freeze node {node}"),
-            Self::Harm(node, Fault::Wipe) => write!(f, "wipe node {node}"),
-            Self::Harm(node, Fault::Corrupt { is_hidden: false }) => {
+            Self::Inject(node, Fault::Kill) => write!(f, "kill node {node}"),
+            Self::Inject(node, Fault::Freeze) => write!(f, "freeze node {node}"),
+            Self::Inject(node, Fault::Wipe) => write!(f, "wipe node {node}"),
+            Self::Inject(node, Fault::Corrupt { is_hidden: false }) => {
                 write!(f, "corrupt node {node}")
             }
-            Self::Harm(node, Fault::Corrupt { .. }) => write!(f, "corrupt node {node}, hidden"),
-            Self::Harm(node, Fault::Misbehave(kind)) => write!(f, "start node {node} as {kind}"),
-            Self::Mend(node) => write!(f, "mend node {node}"),
+            Self::Inject(node, Fault::Corrupt { .. }) => write!(f, "corrupt node {node}, hidden"),
+            Self::Inject(node, Fault::Misbehave(kind)) => write!(f, "start node {node} as {kind}"),
+            Self::Restore(node) => write!(f, "mend node {node}"),
             Self::Confirm => f.write_str("wait until the honest nodes are whole"),
             Self::ChainOutage(time) => write!(f, "kill the chain for {time:?}"),
             Self::Join(node) => write!(f, "add node {node}"),
@@ -76,12 +76,13 @@ const FAULTS: [Fault; 13] = [
 ];
 
 pub(super) struct Schedule {
-    dice: StdRng,
+    rng: StdRng,
     made: usize,
     seated: BTreeSet<usize>,
     /// The members of the next epoch.
     elected: BTreeSet<usize>,
-    harmed: BTreeSet<usize>,
+    /// The nodes that have a fault now.
+    injected: BTreeSet<usize>,
     healing: BTreeSet<usize>,
     /// Those that may have missed the last challenge. A second miss would change the stakes.
     warned: BTreeSet<usize>,
@@ -91,11 +92,11 @@ impl Schedule {
     pub(super) fn new(seed: u64) -> Self {
         let (all, none) = (BTreeSet::from_iter(0..FIRST_NODES), BTreeSet::new);
         Self {
-            dice: StdRng::seed_from_u64(seed),
+            rng: StdRng::seed_from_u64(seed),
             made: FIRST_NODES,
             seated: all.clone(),
             elected: all,
-            harmed: none(),
+            injected: none(),
             healing: none(),
             warned: none(),
         }
@@ -103,7 +104,7 @@ impl Schedule {
 
     /// A pause, and then one event with what has to go with it.
     pub(super) fn next_steps(&mut self) -> Vec<Step> {
-        let pause = Step::Wait(Duration::from_millis(self.dice.random_range(0..2000)));
+        let pause = Step::Wait(Duration::from_millis(self.rng.random_range(0..2000)));
         loop {
             if let Some(steps) = self.draw() {
                 return [vec![pause], steps].concat();
@@ -111,32 +112,32 @@ impl Schedule {
         }
     }
 
-    /// Mends every node.
+    /// The steps that remove every fault, and wait until all nodes have healed.
     pub(super) fn ending(self) -> Vec<Step> {
-        self.harmed.into_iter().map(Step::Mend).chain([Step::Confirm]).collect()
+        self.injected.into_iter().map(Step::Restore).chain([Step::Confirm]).collect()
     }
 
     fn pick(&mut self, nodes: BTreeSet<usize>) -> Option<usize> {
-        Vec::from_iter(nodes).choose(&mut self.dice).copied()
+        Vec::from_iter(nodes).choose(&mut self.rng).copied()
     }
 
     /// Gives nothing if what it has drawn is not allowed now.
     fn draw(&mut self) -> Option<Vec<Step>> {
-        let faulty = &self.harmed | &self.healing;
-        Some(match self.dice.random_range(0..20) {
+        let faulty = &self.injected | &self.healing;
+        Some(match self.rng.random_range(0..20) {
             0..7 => {
                 let open = if faulty.len() < MOST_FAULTY { &self.seated } else { &faulty };
-                let node = self.pick(open - &self.harmed)?;
+                let node = self.pick(open - &self.injected)?;
                 self.healing.remove(&node);
-                self.harmed.insert(node);
-                vec![Step::Harm(node, *FAULTS.choose(&mut self.dice)?)]
+                self.injected.insert(node);
+                vec![Step::Inject(node, *FAULTS.choose(&mut self.rng)?)]
             }
             7..11 => {
-                let node = self.pick(self.harmed.clone())?;
-                vec![self.mend(node)]
+                let node = self.pick(self.injected.clone())?;
+                vec![self.restore(node)]
             }
             11..14 if !self.healing.is_empty() => vec![self.confirm()],
-            14 => vec![Step::ChainOutage(Duration::from_millis(self.dice.random_range(0..8000)))],
+            14 => vec![Step::ChainOutage(Duration::from_millis(self.rng.random_range(0..8000)))],
             15 if self.elected.len() < MOST_NODES => {
                 self.elected.insert(self.made);
                 self.made += 1;
@@ -149,20 +150,21 @@ impl Schedule {
             }
             17..19 => self.next_epoch(),
             19 => {
-                let twice = &self.harmed & &self.warned;
-                let mut steps: Vec<Step> = twice.into_iter().map(|node| self.mend(node)).collect();
+                let twice = &self.injected & &self.warned;
+                let mut steps: Vec<Step> =
+                    twice.into_iter().map(|node| self.restore(node)).collect();
                 steps.extend([self.confirm(), Step::Challenge]);
-                self.warned = self.harmed.clone();
+                self.warned = self.injected.clone();
                 [steps, self.next_epoch()].concat()
             }
             _ => return None,
         })
     }
 
-    fn mend(&mut self, node: usize) -> Step {
-        self.harmed.remove(&node);
+    fn restore(&mut self, node: usize) -> Step {
+        self.injected.remove(&node);
         self.healing.insert(node);
-        Step::Mend(node)
+        Step::Restore(node)
     }
 
     fn confirm(&mut self) -> Step {
@@ -173,7 +175,7 @@ impl Schedule {
     fn next_epoch(&mut self) -> Vec<Step> {
         let gone = &self.seated - &self.elected;
         self.seated = self.elected.clone();
-        (self.harmed, self.healing) = (&self.harmed - &gone, &self.healing - &gone);
+        (self.injected, self.healing) = (&self.injected - &gone, &self.healing - &gone);
         [Step::NextEpoch].into_iter().chain(gone.into_iter().map(Step::Retire)).collect()
     }
 }

@@ -1,4 +1,4 @@
-//! One member's upkeep: a challenge, narrowing down a wrong answer, sending, and a second audit.
+//! Auditing one member: a challenge, narrowing down a wrong answer, sending what is lost, and a second audit.
 
 use std::{sync::Arc, time::Duration};
 
@@ -15,17 +15,21 @@ use tokio::time::timeout;
 use super::NodeAudit;
 use crate::{
     Client,
-    upload::{Sent, body_of, persist},
+    retry::retry,
+    upload::{SendProgress, body_of},
 };
 
-/// A wrong answer is asked for again in this many groups, and their wrong ones record by record.
+/// After a wrong answer, the records are challenged again in this many groups. The records of the groups
+/// that are still wrong are then challenged one by one.
 const GROUPS: usize = 256;
-/// A node gets this long, a second for each blob, and time for the bytes at these rates: to read them
-/// for an audit, and to take them in.
-const PATIENCE: Duration = Duration::from_secs(30);
-const BYTES_PER_SECOND: (u64, u64) = (1 << 20, 32 << 10);
+/// A node gets this long, plus a second for each blob, plus the time for the bytes at one of the rates below.
+const BASE_TIMEOUT: Duration = Duration::from_secs(30);
+/// The slowest rate at which a node may read its disk for an audit, in bytes a second.
+const MIN_AUDIT_RATE: u64 = 1 << 20;
+/// The slowest rate at which it may receive slivers.
+const MIN_RECEIVE_RATE: u64 = 32 << 10;
 /// The blobs that one node is sent at a time.
-const AT_ONCE: usize = 4;
+const CONCURRENT_SENDS: usize = 4;
 
 /// A blob with the header of every pair.
 pub(super) struct Original {
@@ -55,16 +59,16 @@ impl Original {
 /// A blob's place in the batch, and a shard.
 type Record = (usize, ShardIndex);
 
-pub(super) struct Visit<'a> {
+pub(super) struct MemberAudit<'a> {
     pub(super) client: &'a Client,
     pub(super) committee: &'a Committee,
     pub(super) seat: Seat,
     pub(super) originals: &'a Arc<[Original]>,
-    pub(super) sent: &'a Arc<Sent>,
+    pub(super) sent: &'a Arc<SendProgress>,
 }
 
-impl Visit<'_> {
-    /// Gives the member's part for each blob.
+impl MemberAudit<'_> {
+    /// Returns what the member has shown of each blob.
     pub(super) async fn run(self, repairs: bool) -> Result<Vec<NodeAudit>, SpillError> {
         let (peer, own) = (self.committee.peer_id(self.seat), self.committee.shards_of(self.seat));
         let blank = NodeAudit {
@@ -103,21 +107,21 @@ impl Visit<'_> {
         Ok(found)
     }
 
-    /// A node's word that it has taken slivers counts for nothing, so they are audited again.
+    /// Sends the lost slivers, and audits them again, since a node may claim to have taken what it has not.
     async fn restore(&self, mut lost: Vec<Record>, found: &mut [NodeAudit]) {
         lost.iter().for_each(|(blob, _)| found[*blob].error = Some(PeerError::Silent));
         let sendings = Vec::from_iter(lost.chunk_by(|a, b| a.0 == b.0).map(|run| self.send(run)));
         let sending = async {
-            let mut outcomes = stream::iter(sendings).buffer_unordered(AT_ONCE);
+            let mut outcomes = stream::iter(sendings).buffer_unordered(CONCURRENT_SENDS);
             while let Some((blob, outcome)) = outcomes.next().await {
                 found[blob].error = outcome.err();
-                // Each further blob would wait for it in vain.
+                // The node is down, so each further blob would only run into the same timeout.
                 if matches!(found[blob].error, Some(PeerError::Silent | PeerError::Unreachable)) {
                     break;
                 }
             }
         };
-        let _ = timeout(self.patience(&lost, BYTES_PER_SECOND.1), sending).await;
+        let _ = timeout(self.time_limit(&lost, MIN_RECEIVE_RATE), sending).await;
         lost.retain(|(blob, _)| found[*blob].error.is_none());
         match self.examine(&lost).await {
             Ok(findings) => {
@@ -131,11 +135,11 @@ impl Visit<'_> {
         }
     }
 
-    fn patience(&self, records: &[Record], bytes_per_second: u64) -> Duration {
+    fn time_limit(&self, records: &[Record], bytes_per_second: u64) -> Duration {
         let len =
             |(blob, _): &Record| self.originals[*blob].blob.metadata().layout().pair_len() as u64;
         let blobs = records.chunk_by(|a, b| a.0 == b.0).count() as u64;
-        PATIENCE
+        BASE_TIMEOUT
             + Duration::from_secs(blobs + records.iter().map(len).sum::<u64>() / bytes_per_second)
     }
 
@@ -156,10 +160,11 @@ impl Visit<'_> {
         let (network, peer) = (&self.client.network, self.committee.peer_id(self.seat));
         let attempt =
             || network.repair(peer, shards, offer.clone(), body, self.sent.reporter(self.client));
-        (records[0].0, persist(attempt).await)
+        (records[0].0, retry(attempt).await)
     }
 
-    /// What the node proves of each record, under a new nonce. One that stays suspect is wrong.
+    /// Challenges the node for these records under a new nonce. A record that is still suspect in the
+    /// result has a wrong proof.
     async fn examine(&self, records: &[Record]) -> Result<Vec<Finding>, PeerError> {
         if records.is_empty() {
             return Ok(Vec::new());
@@ -208,8 +213,8 @@ impl Visit<'_> {
         let node = self.committee.member(self.seat).peer;
         let sign =
             |salt: [u8; 32]| challenge.sign(&self.client.identity, self.committee, node, salt);
-        let asking = persist(|| self.client.network.audit(node.peer_id(), sign));
-        let answer = timeout(self.patience(records, BYTES_PER_SECOND.0), asking).await;
+        let asking = retry(|| self.client.network.audit(node.peer_id(), sign));
+        let answer = timeout(self.time_limit(records, MIN_AUDIT_RATE), asking).await;
         Ok((challenge.clone(), answer.map_err(|_| PeerError::Silent)??))
     }
 }

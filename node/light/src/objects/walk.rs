@@ -1,31 +1,49 @@
-//! Walking the paths of `quilt store`, and leaving out what the user excludes or no quilt can hold.
+//! Walking folders, and leaving out what the caller excludes or no quilt can hold.
 
 use std::{
     fs,
     path::{Path, PathBuf},
 };
 
-use floe_light::names;
 use floe_proto::files;
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 use walkdir::WalkDir;
 
-use crate::{args::Filters, failure::Failure, input::Input};
+use super::{Input, ObjectErrorKind, error::unsuitable};
+use crate::{Error, names};
+
+/// What to leave out of a folder. By default nothing is.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Filters {
+    /// Leave out what these patterns match, as lines of a `.gitignore` file would.
+    pub exclude: Vec<String>,
+    /// Leave out files and folders whose names start with a dot.
+    pub no_hidden: bool,
+    /// Leave out `.git`, and what the repository's `.gitignore` files name.
+    pub gitignore: bool,
+}
 
 /// Why something is not stored.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Reason {
+pub enum SkipReason {
+    /// It matches [`Filters::exclude`].
     Excluded,
+    /// It falls under [`Filters::no_hidden`].
     Hidden,
+    /// It falls under [`Filters::gitignore`].
     Ignored,
+    /// It is a link to nothing.
     DanglingLink,
+    /// It is a link to a folder.
     FolderLink,
+    /// It is a pipe, a socket or a device.
     SpecialFile,
 }
 
-impl Reason {
+impl SkipReason {
     /// Its name in JSON.
-    pub(super) fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Excluded => "excluded",
             Self::Hidden => "hidden",
@@ -37,7 +55,7 @@ impl Reason {
     }
 
     /// What the entry is, unless the user has asked to leave it out.
-    pub(super) fn surprise(self) -> Option<&'static str> {
+    pub fn unsupported_kind(self) -> Option<&'static str> {
         match self {
             Self::Excluded | Self::Hidden | Self::Ignored => None,
             Self::DanglingLink => Some("a link to nothing"),
@@ -47,7 +65,7 @@ impl Reason {
     }
 }
 
-pub(super) struct Found {
+pub(super) struct FoundFile {
     pub(super) path: PathBuf,
     /// Its path inside the folder that was given, or its file name if it was given itself.
     pub(super) name: PathBuf,
@@ -56,21 +74,21 @@ pub(super) struct Found {
 
 #[derive(Default)]
 pub(super) struct Walk {
-    pub(super) files: Vec<Found>,
+    pub(super) files: Vec<FoundFile>,
     /// A folder that is left out stands for all that is in it.
-    pub(super) skipped: Vec<(PathBuf, Reason)>,
-    /// The patterns of `--exclude` that have matched nothing, which may be typing mistakes.
-    pub(super) unused: Vec<String>,
+    pub(super) skipped: Vec<(PathBuf, SkipReason)>,
+    /// The patterns to exclude that have matched nothing.
+    pub(super) unused_patterns: Vec<String>,
 }
 
-fn unreadable(path: &Path, cause: impl std::fmt::Display) -> Failure {
-    Failure::usage(format_args!(
+fn unreadable(path: &Path, cause: impl std::fmt::Display) -> Error {
+    ObjectErrorKind::Unreadable.because(format_args!(
         "{} can't be read ({cause}); check its permissions, or leave it out with --exclude",
         path.display()
     ))
 }
 
-/// The patterns of `--exclude`.
+/// The patterns of [`Filters::exclude`].
 struct Excludes {
     patterns: Gitignore,
     /// Those that have matched nothing so far, as the matcher and as the user spell them.
@@ -78,10 +96,10 @@ struct Excludes {
 }
 
 impl Excludes {
-    fn new(patterns: &[String]) -> Result<Self, Failure> {
+    fn new(patterns: &[String]) -> Result<Self, Error> {
         let (mut builder, mut unused) = (GitignoreBuilder::new(""), Vec::new());
         for pattern in patterns {
-            // In a .gitignore the first would match nothing, and the second would be a comment.
+            // In a .gitignore file, a line with `./` would match nothing, and one with `#` would be a comment.
             let line = match pattern.strip_prefix("./") {
                 Some(rest) => format!("/{rest}"),
                 None if pattern.starts_with('#') => format!("\\{pattern}"),
@@ -89,13 +107,11 @@ impl Excludes {
             };
             let line = names::composed(line.trim_end()).into_owned();
             builder.add_line(None, &line).map_err(|error| {
-                Failure::usage(format_args!(
-                    "--exclude has {error}; give a pattern such as '*.log'"
-                ))
+                unsuitable(format_args!("--exclude has {error}; give a pattern such as '*.log'"))
             })?;
             unused.push((line, pattern.clone()));
         }
-        Ok(Self { patterns: builder.build().map_err(Failure::failed)?, unused })
+        Ok(Self { patterns: builder.build().map_err(unsuitable)?, unused })
     }
 
     /// Whether any spelling of one path matches.
@@ -117,9 +133,9 @@ impl Excludes {
 struct GitRules(Vec<(usize, Gitignore)>);
 
 impl GitRules {
-    /// Those of the folders around `path`, up to the top of its repository. The user's global rules are
+    /// The rules of the folders around `path`, up to the top of its repository. The user's global rules are
     /// not among them, so that the ID is the same on every machine.
-    fn around(path: &Path) -> Result<Self, Failure> {
+    fn around(path: &Path) -> Result<Self, Error> {
         let (mut rules, outer) = (Self(Vec::new()), Vec::from_iter(path.ancestors().skip(1)));
         let top = outer.iter().position(|folder| folder.join(".git").exists());
         let count = top.filter(|_| !path.join(".git").exists()).map_or(0, |top| top + 1);
@@ -127,21 +143,22 @@ impl GitRules {
         Ok(rules)
     }
 
-    fn enter(&mut self, folder: &Path, depth: usize) -> Result<(), Failure> {
+    fn enter(&mut self, folder: &Path, depth: usize) -> Result<(), Error> {
         let mut builder = GitignoreBuilder::new(folder);
         for file in [".git/info/exclude", ".gitignore"].map(|name| folder.join(name)) {
             if file.is_file() {
                 // Like git, this passes over a line that is no pattern.
-                files::read_text(&file)?
+                files::read_text(&file)
+                    .map_err(|error| ObjectErrorKind::Unreadable.because(error))?
                     .lines()
                     .for_each(|line| drop(builder.add_line(None, line)));
             }
         }
-        self.0.push((depth, builder.build().map_err(Failure::failed)?));
+        self.0.push((depth, builder.build().map_err(unsuitable)?));
         Ok(())
     }
 
-    /// `path` is absolute, and lies at this depth of the walk.
+    /// Whether git would ignore `path`, which is absolute and lies at this depth of the walk.
     fn ignore(&mut self, path: &Path, depth: usize, is_folder: bool) -> bool {
         self.0.retain(|(level, _)| *level < depth.max(1));
         let mut verdicts = self.0.iter().rev().map(|(_, rules)| rules.matched(path, is_folder));
@@ -153,35 +170,37 @@ impl GitRules {
 }
 
 impl Walk {
-    pub(super) fn new(paths: &[PathBuf], filters: &Filters) -> Result<Self, Failure> {
+    pub(super) fn new(paths: &[&Path], filters: &Filters) -> Result<Self, Error> {
         let (mut walk, mut excludes) = (Self::default(), Excludes::new(&filters.exclude)?);
-        for path in paths {
+        for &path in paths {
             if !path.is_dir() && !path.is_file() {
-                Input::new(&Path::new(".").join(path))?;
-                return Err(Failure::usage(format_args!(
+                // A path that does not exist gets its own error.
+                Input::file(&Path::new(".").join(path))?;
+                return Err(unsuitable(format_args!(
                     "{} is a pipe or a device, which no quilt can hold; store it with `floe store`",
                     path.display()
                 )));
             }
-            // A shell's `*` names folders too. But one folder alone is surely meant, whatever its name.
+            // Filters apply to the given paths too, since a shell's `*` may have named them. A folder
+            // that is given alone is never left out.
             let mut outer = path.ancestors().skip(1).filter(|folder| folder.file_name().is_some());
-            let is_meant = paths.len() == 1 && path.is_dir();
-            if !is_meant && outer.any(|folder| excludes.has(&[folder], true)) {
-                walk.skipped.push((path.clone(), Reason::Excluded));
+            let is_given_alone = paths.len() == 1 && path.is_dir();
+            if !is_given_alone && outer.any(|folder| excludes.has(&[folder], true)) {
+                walk.skipped.push((path.to_owned(), SkipReason::Excluded));
             } else {
-                walk.add((path, is_meant), filters, &mut excludes)?;
+                walk.add((path, is_given_alone), filters, &mut excludes)?;
             }
         }
-        walk.unused = excludes.unused.into_iter().map(|(_, given)| given).collect();
+        walk.unused_patterns = excludes.unused.into_iter().map(|(_, given)| given).collect();
         Ok(walk)
     }
 
     fn add(
         &mut self,
-        (root, is_meant): (&Path, bool),
+        (root, is_given_alone): (&Path, bool),
         filters: &Filters,
         excludes: &mut Excludes,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), Error> {
         let real = fs::canonicalize(root).map_err(|error| unreadable(root, error.kind()))?;
         let mut git = filters.gitignore.then(|| GitRules::around(&real)).transpose()?;
         let mut entries = WalkDir::new(root).sort_by_file_name().into_iter();
@@ -196,16 +215,16 @@ impl Walk {
             let inside = path.strip_prefix(root).unwrap_or(path);
             let name = if depth == 0 { Path::new(entry.file_name()) } else { inside };
             let absolute = if depth == 0 { real.clone() } else { real.join(inside) };
-            let left_out = if depth == 0 && (is_meant || root.file_name().is_none()) {
+            let left_out = if depth == 0 && (is_given_alone || root.file_name().is_none()) {
                 None
             } else if excludes.has(&[name, path, &absolute], is_folder) {
-                Some(Reason::Excluded)
+                Some(SkipReason::Excluded)
             } else if filters.no_hidden && entry.file_name().as_encoded_bytes().starts_with(b".") {
-                Some(Reason::Hidden)
+                Some(SkipReason::Hidden)
             } else {
                 git.as_mut()
                     .is_some_and(|git| git.ignore(&absolute, depth, is_folder))
-                    .then_some(Reason::Ignored)
+                    .then_some(SkipReason::Ignored)
             };
             match (left_out, is_folder) {
                 (None, true) => git.as_mut().map_or(Ok(()), |git| git.enter(&absolute, depth))?,
@@ -222,22 +241,22 @@ impl Walk {
     }
 
     /// A link to a file counts as that file.
-    fn add_file(&mut self, path: &Path, name: &Path) -> Result<(), Failure> {
+    fn add_file(&mut self, path: &Path, name: &Path) -> Result<(), Error> {
         let reason = match fs::metadata(path) {
             Ok(found) if found.is_file() => {
-                self.files.push(Found {
+                self.files.push(FoundFile {
                     path: path.to_owned(),
                     name: name.to_owned(),
                     len: found.len(),
                 });
                 return Ok(());
             }
-            Ok(found) if found.is_dir() => Reason::FolderLink,
-            Ok(_) => Reason::SpecialFile,
+            Ok(found) if found.is_dir() => SkipReason::FolderLink,
+            Ok(_) => SkipReason::SpecialFile,
             Err(error)
                 if path.is_symlink() && error.kind() != std::io::ErrorKind::PermissionDenied =>
             {
-                Reason::DanglingLink
+                SkipReason::DanglingLink
             }
             Err(error) => return Err(unreadable(path, error.kind())),
         };

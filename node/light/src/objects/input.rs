@@ -1,0 +1,187 @@
+//! Reading one file, pipe or buffer that is to be stored, and noticing a file that changes meanwhile.
+
+use std::{
+    fmt::{self, Display},
+    fs::{self, File, Metadata},
+    io::{self, Read},
+    os::unix::fs::MetadataExt as _,
+    path::{Path, PathBuf},
+};
+
+use floe_codec::{AnyId, Content, CopyError, Cut, LargeFile, ShardCount, Spool, cut};
+
+use super::{ObjectErrorKind, error::unsuitable};
+use crate::Error;
+
+pub(super) type Reader = Box<dyn Read + Send + Sync>;
+
+/// A file's length, inode and times, one of which changes when it is written or replaced.
+type FileVersion = [i128; 4];
+
+fn version_of(metadata: &Metadata) -> Option<FileVersion> {
+    let nanos = |seconds: i64, nanos: i64| i128::from(seconds) * 1_000_000_000 + i128::from(nanos);
+    let times = [
+        nanos(metadata.mtime(), metadata.mtime_nsec()),
+        nanos(metadata.ctime(), metadata.ctime_nsec()),
+    ];
+    metadata.is_file().then_some([metadata.len().into(), metadata.ino().into(), times[0], times[1]])
+}
+
+#[derive(Debug, Clone)]
+enum Origin {
+    Path(PathBuf),
+    Stdin,
+    Bytes(Content),
+}
+
+/// Reads content from its start.
+struct ContentReader(Content);
+
+impl Read for ContentReader {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let bytes = self.0.slice(0..buffer.len() as u64).to_bytes().map_err(io::Error::other)?;
+        buffer[..bytes.len()].copy_from_slice(&bytes);
+        self.0 = self.0.slice(bytes.len() as u64..u64::MAX);
+        Ok(bytes.len())
+    }
+}
+
+/// A file, a pipe or some bytes. All calls that read it block.
+#[derive(Debug, Clone)]
+pub struct Input {
+    origin: Origin,
+    /// The version that a regular file had just before it was read.
+    version: Option<FileVersion>,
+}
+
+impl Display for Input {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.origin {
+            Origin::Path(path) => path.display().fmt(f),
+            Origin::Stdin => f.write_str("standard input"),
+            Origin::Bytes(_) => f.write_str("the data"),
+        }
+    }
+}
+
+impl Input {
+    /// A file or a named pipe. This checks all that can be checked without reading it.
+    pub fn file(path: &Path) -> Result<Self, Error> {
+        let input = Self { origin: Origin::Path(path.to_owned()), version: None };
+        if !path.exists() && path.to_str().is_some_and(|text| text.parse::<AnyId>().is_ok()) {
+            return Err(ObjectErrorKind::Unreadable.because(format_args!(
+                "{input} is an ID, and no file has that name; give the file itself"
+            )));
+        }
+        let metadata = fs::metadata(path).map_err(|error| input.unreadable(&error))?;
+        if metadata.is_dir() {
+            return Err(unsuitable(format_args!(
+                "{input} is a folder; store it as one, as `floe quilt store` does"
+            )));
+        } else if metadata.is_file() {
+            File::open(path).map_err(|error| input.unreadable(&error))?;
+        }
+        Ok(input)
+    }
+
+    /// The standard input of this process.
+    pub fn stdin() -> Self {
+        Self { origin: Origin::Stdin, version: None }
+    }
+
+    pub(super) fn bytes(data: Content) -> Self {
+        Self { origin: Origin::Bytes(data), version: None }
+    }
+
+    pub(super) fn path(&self) -> Option<&Path> {
+        if let Origin::Path(path) = &self.origin { Some(path) } else { None }
+    }
+
+    /// Its size, unless it is a pipe or a device, which can be read only once.
+    pub(super) fn known_size(&self) -> Option<u64> {
+        match &self.origin {
+            Origin::Path(path) => {
+                fs::metadata(path).ok().filter(Metadata::is_file).map(|m| m.len())
+            }
+            Origin::Stdin => None,
+            Origin::Bytes(data) => Some(data.len()),
+        }
+    }
+
+    /// Returns a reader and the size, which is 0 if it is not known.
+    pub(super) fn open(&mut self) -> Result<(Reader, u64), Error> {
+        match &self.origin {
+            Origin::Path(path) => {
+                let opened = File::open(path).and_then(|file| Ok((file.metadata()?, file)));
+                let (metadata, file) = opened.map_err(|error| self.unreadable(&error))?;
+                self.version = version_of(&metadata);
+                Ok((Box::new(file), metadata.len()))
+            }
+            Origin::Stdin => Ok((Box::new(io::stdin()), 0)),
+            Origin::Bytes(data) => Ok((Box::new(ContentReader(data.clone())), data.len())),
+        }
+    }
+
+    pub(super) fn read(&mut self, spool: &Spool) -> Result<Content, Error> {
+        let reader = self.open()?.0;
+        self.checked(spool.read_from(reader))
+    }
+
+    /// Reads all of it, or its first `limit` bytes if it has more.
+    pub fn read_at_most(&mut self, limit: u64) -> Result<Content, Error> {
+        let reader = self.open()?.0;
+        self.checked(Spool::default().read_from(reader.take(limit)))
+    }
+
+    /// Reads all of it if it fits in one blob. Otherwise it returns the parts unread, and the caller has to
+    /// pass each through [`Self::checked`].
+    pub(super) fn cut(&mut self, shards: ShardCount) -> Result<Cut<Reader>, Error> {
+        if let Origin::Bytes(data) = &self.origin
+            && data.len() <= shards.max_blob_len()
+        {
+            return Ok(Cut::Blob(data.clone()));
+        }
+        let (reader, size) = self.open()?;
+        self.check_size(shards, size)?;
+        self.checked(cut(shards, reader, size))
+    }
+
+    pub(super) fn check_size(&self, shards: ShardCount, size: u64) -> Result<(), Error> {
+        match LargeFile::max_size(shards) {
+            max if size > max => Err(unsuitable(format_args!(
+                "{self} is larger than the {max} bytes that one file holds at {shards} shards; split it"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    /// Returns what a read has given, unless the read failed or the file has changed since it was opened.
+    pub(super) fn checked<T>(&self, read: Result<T, CopyError>) -> Result<T, Error> {
+        match read {
+            Ok(read) => self.check_unchanged("").map(|()| read),
+            Err(CopyError::Stream(error)) => Err(self.unreadable(&error)),
+            Err(CopyError::Spill(error)) => Err(error.into()),
+        }
+    }
+
+    /// Fails if the file has changed since it was opened. `effect` continues the error's first clause.
+    pub(super) fn check_unchanged(&self, effect: &str) -> Result<(), Error> {
+        let current = || version_of(&fs::metadata(self.path()?).ok()?);
+        if self.version.is_none() || self.version == current() {
+            return Ok(());
+        }
+        Err(ObjectErrorKind::Changed.because(format_args!(
+            "{self} changed while it was being read{effect}; try again when nothing is writing to it"
+        )))
+    }
+
+    pub(super) fn unreadable(&self, error: &io::Error) -> Error {
+        ObjectErrorKind::Unreadable.because(match error.kind() {
+            io::ErrorKind::NotFound if self.path().is_some_and(Path::is_symlink) => {
+                format!("{self} is a link to nothing; check where it leads")
+            }
+            io::ErrorKind::NotFound => format!("{self} does not exist; check the path"),
+            _ => format!("{self} can't be read ({error}); check the path and its permissions"),
+        })
+    }
+}

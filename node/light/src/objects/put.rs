@@ -1,0 +1,257 @@
+//! Storing objects.
+//!
+//! Sources that are one blob each wait in a batch, so that they share their transactions. A large file or
+//! a folder is stored blob by blob, as a [`BlobGroup`].
+
+use std::{collections::VecDeque, vec};
+
+use floe_codec::{AnyId, Content, Encoding, Metadata, ShardCount};
+use floe_p2p::compute;
+
+use super::{BlobBatch, FileEntry, Input, KeyGuard, Objects, Source, Splitter, source::SourceKind};
+use crate::{BlobGroup, Client, Error, Progress, StoreOptions, Stored};
+
+/// An object that has been stored.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct StoredObject {
+    /// The ID to read it by.
+    pub id: AnyId,
+    /// Its size in bytes. For a folder, that is the sum over its files.
+    pub size: u64,
+    /// What was done and paid, for all of its blobs together.
+    pub stored: Stored,
+    /// The files of a folder, in the order of their names. Other objects have none.
+    pub files: Vec<FileEntry>,
+}
+
+/// A source that is one blob, and waits in the batch.
+struct PendingBlob {
+    input: Input,
+    metadata: Metadata,
+    /// A dry run needs no slivers.
+    encoding: Option<Encoding>,
+}
+
+/// A write of several sources, for a caller that wants each result as soon as it is there.
+pub struct Put {
+    client: Client,
+    shards: ShardCount,
+    options: StoreOptions,
+    is_dry_run: bool,
+    guard: KeyGuard,
+    has_several_sources: bool,
+    sources: vec::IntoIter<Source>,
+    /// A source of several blobs that waits for the batch before it, so that results keep their order.
+    postponed: Option<Splitter>,
+    batch: BlobBatch<PendingBlob>,
+    results: VecDeque<Result<StoredObject, Error>>,
+    failed_inputs: Option<String>,
+}
+
+impl Objects {
+    /// Makes sure that the network keeps an object for the term, and pays only for what is missing. So
+    /// a call that has failed can be repeated.
+    ///
+    /// Anyone can read what is stored. Data that holds the paying wallet's key, or the key of a node, fails
+    /// with [`SecretKey`](super::ObjectErrorKind::SecretKey) before anything is paid. Only a pipe is checked
+    /// part by part as it is stored. Files that merely look like secrets are stored, with a warning in the log.
+    pub async fn put(&self, source: Source, options: StoreOptions) -> Result<StoredObject, Error> {
+        Ok(self.put_all(vec![source], options).await?.remove(0))
+    }
+
+    /// Stores each source as an object of its own, and returns the results in the same order. Sources
+    /// that fit in one blob share their transactions.
+    pub async fn put_all(
+        &self,
+        sources: Vec<Source>,
+        options: StoreOptions,
+    ) -> Result<Vec<StoredObject>, Error> {
+        let mut put = self.begin_put(sources, options, false).await?;
+        warn_of_likely_secrets(put.take_likely_secrets())?;
+        let mut objects = Vec::new();
+        while let Some(object) = put.next(warn_of_likely_secrets).await? {
+            objects.push(object);
+        }
+        Ok(objects)
+    }
+
+    /// Checks all that can be checked before anything is paid. A dry run only works out IDs and costs.
+    #[doc(hidden)]
+    pub async fn begin_put(
+        &self,
+        sources: Vec<Source>,
+        options: StoreOptions,
+        is_dry_run: bool,
+    ) -> Result<Put, Error> {
+        self.client.account()?;
+        self.client.check_term(options.epochs).await?;
+        let shards = self.client.chain()?.parameters().await?.shards;
+        for source in &sources {
+            match &source.0 {
+                SourceKind::Single(input) => {
+                    input.check_size(shards, input.known_size().unwrap_or(0))?
+                }
+                SourceKind::Files(set) => set.check_names()?,
+            }
+        }
+        Ok(Put {
+            client: self.client.clone(),
+            shards,
+            options,
+            is_dry_run,
+            guard: self.check_for_keys(&sources).await?,
+            has_several_sources: sources.len() > 1,
+            sources: sources.into_iter(),
+            postponed: None,
+            batch: BlobBatch::for_storing(),
+            results: VecDeque::new(),
+            failed_inputs: None,
+        })
+    }
+}
+
+fn warn_of_likely_secrets(names: Vec<String>) -> Result<(), Error> {
+    names.iter().for_each(|name| tracing::warn!(name, "publishing what looks like a secret"));
+    Ok(())
+}
+
+impl Put {
+    /// The names of the files that look like secrets. Nothing has been paid for them yet.
+    pub fn take_likely_secrets(&mut self) -> Vec<String> {
+        self.guard.take_likely_secrets()
+    }
+
+    /// The inputs that the network's last failure was about, if the caller can't tell that by itself.
+    pub fn failed_inputs(&self) -> Option<&str> {
+        self.failed_inputs.as_deref()
+    }
+
+    /// Returns the result for the next source, or `None` after the last.
+    ///
+    /// A pipe can't be read ahead. So `review` gets its name here if it looks like a secret, and can stop the
+    /// write by failing.
+    pub async fn next<E: From<Error>>(
+        &mut self,
+        mut review: impl FnMut(Vec<String>) -> Result<(), E>,
+    ) -> Result<Option<StoredObject>, E> {
+        while self.results.is_empty() {
+            let Some(splitter) = self.next_source().await? else {
+                if self.batch.is_empty() {
+                    return Ok(None);
+                }
+                self.store_batch().await?;
+                continue;
+            };
+            if let Some((input, data)) = splitter.as_single_blob() {
+                review(self.check_pipe(input, data, true).await?)?;
+                self.add_to_batch(input.clone(), data.clone()).await?;
+                drop(splitter);
+                // A dry run quotes all blobs together, because the wallet's storage pays for only some.
+                if self.batch.is_full() && !self.is_dry_run {
+                    self.store_batch().await?;
+                }
+            } else if self.batch.is_empty() {
+                let may_leave_parts = splitter.input().is_some() && !self.is_dry_run;
+                let object = self.store_group(splitter, &mut review).await;
+                if object.is_err() && may_leave_parts {
+                    tracing::warn!(
+                        "any parts that `floe list` shows stay paid for, and another run uses them"
+                    );
+                }
+                return object.map(Some);
+            } else {
+                self.postponed = Some(splitter);
+                self.store_batch().await?;
+            }
+        }
+        Ok(self.results.pop_front().transpose()?)
+    }
+
+    async fn next_source(&mut self) -> Result<Option<Splitter>, Error> {
+        if let Some(splitter) = self.postponed.take() {
+            return Ok(Some(splitter));
+        }
+        let Some(source) = self.sources.next() else { return Ok(None) };
+        (self.client.progress)(Progress::Encoding);
+        Splitter::open(source, self.shards).await.map(Some)
+    }
+
+    /// Looks for keys in what was read from a pipe, and returns its name if it looks like a secret. Other
+    /// inputs were checked before the write began.
+    async fn check_pipe(
+        &mut self,
+        input: &Input,
+        data: &Content,
+        is_start: bool,
+    ) -> Result<Vec<String>, Error> {
+        if input.known_size().is_none() {
+            self.guard.check_data(input, data, is_start).await?;
+        }
+        Ok(self.guard.take_likely_secrets())
+    }
+
+    async fn add_to_batch(&mut self, input: Input, data: Content) -> Result<(), Error> {
+        let shards = self.shards;
+        let (metadata, encoding) = if self.is_dry_run {
+            (compute(move || Metadata::of_content(shards, &data)).await?, None)
+        } else {
+            let encoding = self.client.encode(data).await?;
+            (encoding.metadata().clone(), Some(encoding))
+        };
+        let layout = metadata.layout();
+        self.batch.push(PendingBlob { input, metadata, encoding }, layout);
+        Ok(())
+    }
+
+    async fn store_batch(&mut self) -> Result<(), Error> {
+        let batch = self.batch.take();
+        for blob in &batch {
+            blob.input.check_unchanged(", so nothing was paid for it")?;
+        }
+        let sizes = Vec::from_iter(
+            batch.iter().map(|blob| (blob.metadata.id(), blob.metadata.layout().blob_len())),
+        );
+        let results = if self.is_dry_run {
+            self.client.quote(&sizes, self.options).await?
+        } else {
+            let encodings = Vec::from_iter(batch.iter().filter_map(|blob| blob.encoding.clone()));
+            self.client.store_all(&encodings, self.options).await.inspect_err(|_| {
+                self.failed_inputs = match &batch[..] {
+                    [first, .., last] => Some(format!("{} to {}", first.input, last.input)),
+                    [only] if self.has_several_sources => Some(only.input.to_string()),
+                    _ => None,
+                };
+            })?
+        };
+        for ((blob, (id, size)), stored) in batch.into_iter().zip(sizes).zip(results) {
+            let effect = format!(" and stored, so blob {id} is what it held before");
+            let unchanged =
+                if self.is_dry_run { Ok(()) } else { blob.input.check_unchanged(&effect) };
+            let object = StoredObject { id: AnyId::Blob(id), size, stored, files: Vec::new() };
+            self.results.push_back(unchanged.map(|()| object));
+        }
+        Ok(())
+    }
+
+    async fn store_group<E: From<Error>>(
+        &mut self,
+        mut splitter: Splitter,
+        review: &mut impl FnMut(Vec<String>) -> Result<(), E>,
+    ) -> Result<StoredObject, E> {
+        let new = if self.is_dry_run { BlobGroup::dry_run } else { BlobGroup::new };
+        let (mut group, mut is_start) = (new(self.client.clone(), self.options), true);
+        let name = splitter.input().map(Input::to_string);
+        while let Some(data) = splitter.next_blob().await? {
+            if let Some(input) = splitter.input() {
+                review(self.check_pipe(input, &data, is_start).await?)?;
+            }
+            let added = group.add(data).await;
+            splitter.record(added.inspect_err(|_| self.failed_inputs = name.clone())?);
+            is_start = false;
+        }
+        let (id, size) = (splitter.id(), splitter.size());
+        let stored = group.finish(&id).await.inspect_err(|_| self.failed_inputs = name)?;
+        Ok(StoredObject { id, size, stored, files: splitter.into_files() })
+    }
+}

@@ -1,0 +1,173 @@
+//! Turning a source into the blobs that hold it.
+
+use std::{mem, vec};
+
+use floe_codec::{
+    AnyId, BlobId, Content, Cut, Encoding, Folder, LargeFile, Metadata, Parts, ShardCount, Spool,
+    quilt::{self, Entry, Patch},
+};
+use floe_p2p::compute;
+
+use super::{
+    FileEntry, Input, Source,
+    file_set::{NamedFile, quilt_error},
+    input::Reader,
+    source::SourceKind,
+};
+use crate::{Client, Error};
+
+/// What has not been handed out yet.
+enum Remaining {
+    Blob(Content),
+    Parts(Input, Parts<Reader>),
+    Quilts(vec::IntoIter<Vec<NamedFile>>),
+    Nothing,
+}
+
+/// Hands out the blobs of one source, one at a time, so that only one takes up room.
+///
+/// The last blob may be a manifest, which lists the IDs of the others. So each blob's ID has to be
+/// recorded before the next blob is asked for.
+pub struct Splitter {
+    shards: ShardCount,
+    /// A folder has none.
+    input: Option<Input>,
+    remaining: Remaining,
+    ids: Vec<BlobId>,
+    /// Makes the object's ID from that of its last blob.
+    object_id: fn(BlobId) -> AnyId,
+    size: u64,
+    /// The index of each quilt so far.
+    indexes: Vec<Vec<Entry>>,
+}
+
+impl Splitter {
+    /// Reads as much as it takes to tell whether the source fits in one blob.
+    pub async fn open(source: Source, shards: ShardCount) -> Result<Self, Error> {
+        let open = move || match source.0 {
+            SourceKind::Single(mut input) => input.cut(shards).map(|cut| match cut {
+                Cut::Blob(data) => (Some(input), Remaining::Blob(data)),
+                Cut::Parts(parts) => (Some(input.clone()), Remaining::Parts(input, parts)),
+            }),
+            SourceKind::Files(set) => {
+                set.into_quilts(shards).map(|quilts| (None, Remaining::Quilts(quilts.into_iter())))
+            }
+        };
+        let (input, remaining) = compute(open).await?;
+        let (ids, size, indexes) = Default::default();
+        Ok(Self { shards, input, remaining, ids, object_id: AnyId::Blob, size, indexes })
+    }
+
+    /// The input and its bytes, if it is one plain blob that has not been handed out.
+    pub fn as_single_blob(&self) -> Option<(&Input, &Content)> {
+        let Remaining::Blob(data) = &self.remaining else { return None };
+        Some((self.input.as_ref()?, data))
+    }
+
+    pub(super) fn input(&self) -> Option<&Input> {
+        self.input.as_ref()
+    }
+
+    /// Reads the next blob, or returns `None` after the last.
+    pub(super) async fn next_blob(&mut self) -> Result<Option<Content>, Error> {
+        match mem::replace(&mut self.remaining, Remaining::Nothing) {
+            Remaining::Blob(data) => {
+                self.size = data.len();
+                Ok(Some(data))
+            }
+            Remaining::Parts(input, parts) => self.next_part(input, parts).await.map(Some),
+            Remaining::Quilts(quilts) => self.next_quilt(quilts).await,
+            Remaining::Nothing => Ok(None),
+        }
+    }
+
+    /// Reads, encodes and records the next blob, or returns `None` after the last.
+    pub async fn next_encoded(&mut self, client: &Client) -> Result<Option<Encoding>, Error> {
+        let Some(data) = self.next_blob().await? else { return Ok(None) };
+        let blob = client.encode(data).await?;
+        self.record(blob.id());
+        Ok(Some(blob))
+    }
+
+    /// Notes the ID of the blob that was handed out last.
+    pub(super) fn record(&mut self, id: BlobId) {
+        self.ids.push(id);
+    }
+
+    /// The object's ID, once all of its blobs have been recorded.
+    pub fn id(&self) -> AnyId {
+        (self.object_id)(*self.ids.last().expect("every source has at least one blob"))
+    }
+
+    /// The bytes of the file, or of all files, that have been read.
+    pub(super) fn size(&self) -> u64 {
+        self.size
+    }
+
+    pub(super) fn into_files(self) -> Vec<FileEntry> {
+        let files = |(quilt, index): (BlobId, Vec<Entry>)| {
+            index.into_iter().map(move |entry| FileEntry::new(quilt, entry))
+        };
+        self.ids.into_iter().zip(self.indexes).flat_map(files).collect()
+    }
+
+    /// Returns the next part of a large file, or its manifest after the last part.
+    async fn next_part(
+        &mut self,
+        input: Input,
+        mut parts: Parts<Reader>,
+    ) -> Result<Content, Error> {
+        let (part, parts) = compute(move || (parts.next(), parts)).await;
+        let Some(part) = input.checked(part.transpose())? else {
+            self.object_id = AnyId::File;
+            let file = LargeFile::new(self.shards, self.size, self.ids.clone());
+            return Ok(file.expect("each part's ID has been recorded").to_bytes().into());
+        };
+        self.size += part.len();
+        input.check_size(self.shards, self.size)?;
+        self.remaining = Remaining::Parts(input, parts);
+        Ok(part)
+    }
+
+    /// Returns the next quilt of a folder, or its manifest after the last. One quilt needs no manifest.
+    async fn next_quilt(
+        &mut self,
+        mut quilts: vec::IntoIter<Vec<NamedFile>>,
+    ) -> Result<Option<Content>, Error> {
+        let Some(files) = quilts.next() else {
+            if self.ids.len() == 1 {
+                return Ok(None);
+            }
+            self.object_id = AnyId::Folder;
+            let folder = Folder::new(self.ids.clone());
+            return Ok(Some(folder.expect("quilts of other names differ").to_bytes().into()));
+        };
+        let shards = self.shards;
+        let (data, index, size) = compute(move || pack(shards, files)).await?;
+        self.size += size;
+        self.indexes.push(index);
+        self.remaining = Remaining::Quilts(quilts);
+        Ok(Some(data))
+    }
+}
+
+/// Reads some files, and returns their quilt, its index and the sum of their sizes. It blocks.
+fn pack(shards: ShardCount, files: Vec<NamedFile>) -> Result<(Content, Vec<Entry>, u64), Error> {
+    let spool = Spool::default();
+    let read = |NamedFile { name, tags, mut input, .. }: NamedFile| {
+        input.read(&spool).map(|data| Patch { name, tags, data })
+    };
+    let patches: Vec<Patch> = files.into_iter().map(read).collect::<Result<_, _>>()?;
+    let size = patches.iter().map(|patch| patch.data.len()).sum();
+    let (data, index) = quilt::pack(shards, patches).map_err(quilt_error)?;
+    Ok((data, index, size))
+}
+
+/// The ID and the size that a source would have on a network with this many shards.
+pub async fn identify(source: Source, shards: ShardCount) -> Result<(AnyId, u64), Error> {
+    let mut splitter = Splitter::open(source, shards).await?;
+    while let Some(data) = splitter.next_blob().await? {
+        splitter.record(compute(move || Metadata::of_content(shards, &data)).await?.id());
+    }
+    Ok((splitter.id(), splitter.size()))
+}

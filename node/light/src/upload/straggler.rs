@@ -1,0 +1,73 @@
+//! How long a writer waits for a node that the quorum did not need. A node that it gives up on heals later.
+
+use std::time::Duration;
+
+/// After the quorum is reached, a node gets this long to be connected.
+const GRACE_TO_CONNECT: Duration = Duration::from_millis(250);
+/// A node that is connected gets this long to answer the offer.
+const GRACE_TO_ANSWER: Duration = Duration::from_secs(1);
+/// A node that has answered gets this long to finish, or as long as the quorum took if that is more.
+const GRACE_TO_FINISH: Duration = Duration::from_secs(3);
+/// A link is too slow if the node's slivers would take this many times as long as the quorum took.
+const MAX_SLOWDOWN: f64 = 4.0;
+/// A link's speed is not judged before it has been measured for this long.
+const MIN_MEASURING_TIME: Duration = Duration::from_millis(250);
+
+/// How far the transfer of one blob to one node has come.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Transfer {
+    pub(super) is_connected: bool,
+    /// Whether the node has said which slivers it lacks.
+    pub(super) has_answered: bool,
+    /// The bytes of all of the node's slivers.
+    pub(super) total: u64,
+    /// The bytes that have been given to QUIC.
+    pub(super) queued: u64,
+    /// The bytes that have left this machine.
+    pub(super) on_wire: u64,
+}
+
+impl Transfer {
+    pub(super) fn should_give_up(self, quorum_took: Duration, since_quorum: Duration) -> bool {
+        let grace = match (self.has_answered, self.is_connected) {
+            (true, _) => GRACE_TO_FINISH.max(quorum_took),
+            (false, true) => GRACE_TO_ANSWER,
+            (false, false) => GRACE_TO_CONNECT,
+        };
+        let elapsed = quorum_took + since_quorum;
+        let waits_for_link =
+            self.is_connected && self.on_wire < self.queued && elapsed >= MIN_MEASURING_TIME;
+        let would_take = elapsed.as_secs_f64() * self.total as f64 / self.on_wire.max(1) as f64;
+        let is_slow = would_take > MAX_SLOWDOWN * quorum_took.max(MIN_MEASURING_TIME).as_secs_f64();
+        since_quorum >= grace || (waits_for_link && is_slow)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_slow_link_is_given_up_at_once_and_a_slow_disk_gets_its_grace() {
+        let (second, later) = (Duration::from_secs(1), Duration::from_secs(2));
+        let sending = Transfer {
+            is_connected: true,
+            has_answered: true,
+            total: 20 << 20,
+            queued: 14 << 20,
+            on_wire: 10 << 20,
+        };
+        assert!(!sending.should_give_up(second, Duration::ZERO));
+        let slow = Transfer { queued: 4 << 20, on_wire: 125_000, ..sending };
+        assert!(slow.should_give_up(second, Duration::ZERO));
+        assert!(!slow.should_give_up(Duration::from_millis(100), Duration::ZERO));
+
+        let committing = Transfer { queued: 20 << 20, on_wire: 21 << 20, ..sending };
+        assert!(!committing.should_give_up(second, later));
+        assert!(committing.should_give_up(second, GRACE_TO_FINISH));
+        let asking_the_chain =
+            Transfer { has_answered: false, queued: 64_000, on_wire: 66_000, ..sending };
+        assert!(!asking_the_chain.should_give_up(second, Duration::ZERO));
+        assert!(asking_the_chain.should_give_up(second, later));
+    }
+}
