@@ -34,6 +34,7 @@ mod parts;
 mod proxy;
 mod reads;
 mod refusals;
+mod released_api;
 mod resources;
 mod rounds;
 mod secrets;
