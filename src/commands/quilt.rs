@@ -49,6 +49,7 @@ fn report(files: &[FileEntry]) -> Report {
 }
 
 async fn store(global: &Global, files: FileSet, term: &Term) -> Outcome {
+    files.check_names()?;
     let client = global.writer()?;
     let mut expiry = Expiry::read(client.chain()?).await?;
     sources::warn_of_skipped(&files);

@@ -43,7 +43,10 @@ pub(super) async fn copy(
     range: Option<Range<u64>>,
     output: &mut Output,
 ) -> Result<u64, Failure> {
-    let download = objects.get(id, range.clone().unwrap_or(0..u64::MAX)).await;
+    // A range is read from the slivers that hold it even if it is open at both ends, unlike a whole blob.
+    let wanted =
+        range.clone().map_or(0..u64::MAX, |range| range.start..range.end.min(u64::MAX - 1));
+    let download = objects.get(id, wanted).await;
     let mut download = download.map_err(Failure::from_read_error)?;
     if range.is_some() && download.remaining() == 0 {
         return Err(Failure::usage(format_args!(

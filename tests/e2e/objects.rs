@@ -215,6 +215,10 @@ fn several_sources_keep_their_order_and_a_key_in_any_of_them_stops_all_before_a_
     tagged.tag("index.html", "note", &key).unwrap();
     assert_eq!(kind_of(put(&objects, tagged.into())), ObjectErrorKind::SecretKey);
     assert_eq!(kind_of(Source::file(home.path("missing"))), ObjectErrorKind::Unreadable);
+    home.write("large", &noise(1, PART + 1));
+    let too_large = FileSet::new(&[home.path("large")], &Filters::default()).unwrap();
+    let refusal = put_all(vec![Source::bytes(noise(2, PART + 1)), too_large.into()]);
+    assert_eq!(kind_of(refusal), ObjectErrorKind::Unsuitable);
     assert!(home.takings().is_zero());
 
     let all = [noise(1, 10), noise(2, 20), noise(3, PART + 1), noise(4, 40)];

@@ -189,18 +189,24 @@ fn a_payment_whose_fate_was_unknown_is_found_by_the_repeat() {
     let home = Home::new();
     let status = home.ok("testnet up --detach --nodes 4 --shards 4 --sector 0 --block-time 2s");
     let (gateway, chain) = (Gateway::of(&home), status["chain_pid"].as_u64().unwrap());
-    let (gift, before) = (format!("send_object_to=0x{}", "11".repeat(20)), transactions(&home));
+    let (gift, before) =
+        (format!("epochs=9&send_object_to=0x{}", "11".repeat(20)), transactions(&home));
+    let upload = || gateway.put(&gift, &[("idempotency-key", "one")], b"data").status;
     thread::scope(|scope| {
-        let upload = scope.spawn(|| gateway.put(&gift, &[], b"data").status);
+        let upload = scope.spawn(upload);
         eventually("it has sent its payment", || count(&home, "pending") > before);
         signal(chain, Signal::STOP);
         assert_eq!(upload.join().unwrap(), 504);
     });
     signal(chain, Signal::CONT);
     eventually("the payment is in a block", || transactions(&home) > before);
-    let paid = home.takings();
-    gateway.store(&gift, b"data");
-    assert_eq!(home.takings(), paid);
+    // With a key, the repeat may come at any time while the registration is live.
+    home.ok("testnet next-epoch");
+    home.ok("testnet next-epoch");
+    assert_eq!(upload(), 200);
+    let receiver = floe_proto::Address::repeat_byte(0x11);
+    let owned = block_on(home.account().chain().registrations_of(receiver)).unwrap();
+    assert_eq!(Vec::from_iter(owned.iter().map(|own| own.state.to_string())), ["certified"]);
 }
 
 #[test]

@@ -124,6 +124,7 @@ impl Attempt<'_> {
     /// chain's last registration. Every upload calls this before it pays, so the first call's value is from
     /// before this run has paid for anything.
     pub(super) fn allow_resuming(&mut self, newest: RegistrationId) {
+        self.receipt.note_newest(newest);
         self.receipt.adopt_up_to(*self.repeats.state().before_start.get_or_insert(newest));
     }
 

@@ -78,11 +78,18 @@ async fn get_or_fetch<K, V>(
     fetch: impl Future<Output = Result<V, Error>>,
 ) -> Result<V, Error>
 where
-    K: Hash + Eq + Send + Sync + 'static,
+    K: Clone + Hash + Eq + Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
 {
-    let entry = cache.entry(key).or_try_insert_with(Box::pin(fetch)).await;
-    let entry = entry.map_err(Arc::unwrap_or_clone)?;
+    let (mut own_fetch, mut may_retry) = (Some(Box::pin(fetch)), true);
+    let entry = loop {
+        let fetch = async { own_fetch.take().expect("it is not asked for twice").await };
+        match cache.entry(key.clone()).or_try_insert_with(fetch).await {
+            // That was another caller's failure, which need not repeat. One more try bounds the wait.
+            Err(_) if own_fetch.is_some() && may_retry => may_retry = false,
+            entry => break entry.map_err(Arc::unwrap_or_clone)?,
+        }
+    };
     if entry.is_fresh() {
         // Left to itself moka evicts only now and then, and entries may be large.
         cache.run_pending_tasks().await;

@@ -109,7 +109,8 @@ impl FileSet {
     }
 
     /// Fails unless all files could be written back into one folder under their names.
-    pub(super) fn check_names(&self) -> Result<(), Error> {
+    #[doc(hidden)]
+    pub fn check_names(&self) -> Result<(), Error> {
         let Some((name, problem)) = first_unsafe_name(self.files.iter().map(|file| &*file.name))
         else {
             return Ok(());
@@ -119,13 +120,31 @@ impl FileSet {
         )))
     }
 
-    /// Fills one quilt after the other. It checks every file, so that nothing is paid for a folder that
-    /// can't be completed.
+    /// Logs what a caller may not expect to be left out, or to be published.
+    pub(super) fn log_warnings(&self) {
+        for (path, reason) in &self.skipped {
+            if let Some(kind) = reason.unsupported_kind() {
+                tracing::warn!(path = %path.display(), kind, "leaving out what can't be stored");
+            }
+        }
+        self.hidden_entries()
+            .iter()
+            .for_each(|name| tracing::warn!(name, "publishing a hidden entry"));
+    }
+
+    /// The files of each quilt.
     pub(super) fn into_quilts(self, shards: ShardCount) -> Result<Vec<Vec<NamedFile>>, Error> {
+        let (counts, mut files) = (self.files_per_quilt(shards)?, self.files.into_iter());
+        Ok(counts.into_iter().map(|count| files.by_ref().take(count).collect()).collect())
+    }
+
+    /// Fills one quilt after the other, and returns the number of files in each. It checks every file, so
+    /// that nothing is paid for a folder that can't be completed.
+    pub(super) fn files_per_quilt(&self, shards: ShardCount) -> Result<Vec<usize>, Error> {
         let quilt_len = |files: &[NamedFile]| {
             quilt::check(shards, files.iter().map(|file| (&*file.name, &file.tags, file.len)))
         };
-        let (mut files, mut listing) = (self.files, ListingSize::default());
+        let (mut files, mut listing) = (&self.files[..], ListingSize::default());
         for file in files.chunks(1) {
             listing.add(&file[0].name, &file[0].tags)?;
             quilt_len(file).map_err(|error| match error {
@@ -141,14 +160,15 @@ impl FileSet {
             quilt_len(files)
                 .is_ok_and(|quilt| quilt <= MAX_PADDING_FACTOR * len + PADDING_ALLOWANCE)
         };
-        let mut quilts: Vec<Vec<NamedFile>> = Vec::new();
+        let mut quilts: Vec<usize> = Vec::new();
         while !files.is_empty() {
             let counts = Vec::from_iter(1..=files.len().min(shards.threshold(Axis::Secondary)));
             let count = match counts.len() {
                 all if fits(&files[..all]) => all,
                 _ => counts.partition_point(|count| fits(&files[..*count])),
             };
-            quilts.push(files.drain(..count.max(1)).collect());
+            quilts.push(count.max(1));
+            files = &files[count.max(1)..];
         }
         // The manifest that lists the quilts has to fit in one blob.
         let listable = (shards.max_blob_len() / size_of::<BlobId>() as u64) as usize - 1;

@@ -92,9 +92,12 @@ impl Objects {
         let read = |quilt: BlobId| async move { Ok::<_, Error>((quilt, self.index(quilt).await?)) };
         let mut indexes = stream::iter(quilts.to_vec()).map(read).buffered(CONCURRENT_LOOKUPS);
         while let Some((quilt, index)) = indexes.try_next().await? {
-            for entry in index.iter().filter(|entry| names.insert(entry.name.clone())) {
+            for entry in index.iter() {
+                // Repeated names count too, or a folder full of them would be read to its end.
                 size.add(&entry.name, &entry.tags)?;
-                visit(FileEntry::new(quilt, entry.clone()))?;
+                if names.insert(entry.name.clone()) {
+                    visit(FileEntry::new(quilt, entry.clone()))?;
+                }
             }
         }
         Ok(())

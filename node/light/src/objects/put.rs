@@ -67,6 +67,11 @@ impl Objects {
         sources: Vec<Source>,
         options: StoreOptions,
     ) -> Result<Vec<StoredObject>, Error> {
+        for source in &sources {
+            if let SourceKind::Files(set) = &source.0 {
+                set.log_warnings();
+            }
+        }
         let mut put = self.begin_put(sources, options, false).await?;
         warn_of_likely_secrets(put.take_likely_secrets())?;
         let mut objects = Vec::new();
@@ -87,14 +92,18 @@ impl Objects {
         self.client.account()?;
         self.client.check_term(options.epochs).await?;
         let shards = self.client.chain()?.parameters().await?.shards;
-        for source in &sources {
-            match &source.0 {
+        let check = move || {
+            sources.iter().try_for_each(|source| match &source.0 {
                 SourceKind::Single(input) => {
-                    input.check_size(shards, input.known_size().unwrap_or(0))?
+                    input.check_size(shards, input.known_size().unwrap_or(0))
                 }
-                SourceKind::Files(set) => set.check_names()?,
-            }
-        }
+                SourceKind::Files(set) => {
+                    set.check_names().and_then(|()| set.files_per_quilt(shards).map(drop))
+                }
+            })?;
+            Ok::<_, Error>(sources)
+        };
+        let sources = compute(check).await?;
         Ok(Put {
             client: self.client.clone(),
             shards,

@@ -15,6 +15,8 @@ pub struct Receipt {
     /// Whether a payment was sent whose outcome is unknown.
     pub(super) is_unsettled: bool,
     pub(super) adopts_up_to: Option<RegistrationId>,
+    /// The newest registration on the chain before the payment was sent, if that is known.
+    newest_before: Option<RegistrationId>,
 }
 
 impl Receipt {
@@ -22,6 +24,13 @@ impl Receipt {
     /// term and at most this number. It is for one whose receipt was lost when its program stopped.
     pub fn adopt_up_to(&mut self, last: RegistrationId) {
         self.adopts_up_to = Some(last);
+    }
+
+    /// Notes the newest registration on the chain before the write pays. If the payment's outcome is lost,
+    /// that tells its registration from older ones, however long ago it was made.
+    #[doc(hidden)]
+    pub fn note_newest(&mut self, newest: RegistrationId) {
+        self.newest_before = Some(newest);
     }
 
     /// Whether a registration has been paid for.
@@ -84,7 +93,16 @@ impl Client {
             account.transfer(account.address(), U256::ZERO).await?;
             let chain = account.chain();
             let (clock, owned) = tokio::try_join!(chain.clock(), chain.registrations_of(owner))?;
-            let found = owned.iter().rfind(|own| is_unfinished(own, blob, options, clock.epoch));
+            // Another write of the same blob may have certified the registration meanwhile.
+            let is_from_payment = |own: &Registration| {
+                receipt.newest_before.is_some_and(|newest| own.id > newest)
+                    && own.state.is_live()
+                    && has_terms(own, blob, options)
+                    && (may_be_old || is_recent(own, clock.epoch))
+            };
+            let found = (owned.iter().find(|own| is_from_payment(own))).or_else(|| {
+                owned.iter().rfind(|own| is_unfinished(own, blob, options, clock.epoch))
+            });
             receipt.paid = found.map(|own| Paid { cost: U256::ZERO, registration: Some(own.id) });
             receipt.is_unsettled = false;
         } else if let Some(paid) = receipt.paid {
