@@ -68,7 +68,7 @@ impl Gate {
 
     /// Records an acknowledgement whose signature has been checked. Acknowledgements from more than
     /// `f` shards show that the round has begun.
-    pub fn hear(&mut self, committee: &Committee, seat: Seat, now: u64) {
+    pub fn record_acknowledgement(&mut self, committee: &Committee, seat: Seat, now: u64) {
         self.acknowledged.take_if(|(epoch, _)| *epoch != committee.epoch());
         let (_, seats) = self.acknowledged.get_or_insert((committee.epoch(), Seats::default()));
         let is_new = !seats.has(seat);
@@ -79,7 +79,7 @@ impl Gate {
     }
 
     /// Records the sample of the round with this ID.
-    pub fn draw(&mut self, id: [u8; 32], sample: Arc<Sample>) {
+    pub fn set_sample(&mut self, id: [u8; 32], sample: Arc<Sample>) {
         if self.round.is_some_and(|round| round.id == Some(id) && !round.is_over()) {
             self.sample = Some((id, sample));
         }

@@ -173,7 +173,7 @@ impl Network {
     }
 
     /// Shows a member this node's evidence in a round, and returns its signature unchecked.
-    pub async fn show(
+    pub async fn send_evidence(
         &self,
         peer: PeerId,
         offer: wire::Evidence,

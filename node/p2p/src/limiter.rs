@@ -49,7 +49,7 @@ impl Requester {
     }
 
     /// The result of `work`, or `None` if the requester is evicted first.
-    pub async fn stay_for<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+    pub async fn run_until_evicted<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         self.eviction.run_until_cancelled(work).await
     }
 }

@@ -49,7 +49,7 @@ pub struct Inbox {
     pub gossip: mpsc::Receiver<GossipMessage>,
 }
 
-/// A gossip message, which is forwarded only once [`Network::judge`] accepts it.
+/// A gossip message, which is forwarded only once [`Network::report_validation`] accepts it.
 #[derive(Debug)]
 pub struct GossipMessage {
     /// What it says.
@@ -62,11 +62,11 @@ pub struct GossipMessage {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Verdict {
     /// Pass it on.
-    True,
+    Accept,
     /// It can't be checked at present.
-    Unknown,
+    Ignore,
     /// No honest peer would have sent it.
-    False,
+    Reject,
 }
 
 /// A participant's connections. Clones share them, and they close when the last clone is dropped.
@@ -171,13 +171,13 @@ impl Network {
     }
 
     /// Passes a gossip message on, or drops it.
-    pub async fn judge(&self, incoming: GossipMessage, verdict: Verdict) {
+    pub async fn report_validation(&self, incoming: GossipMessage, verdict: Verdict) {
         let acceptance = match verdict {
-            Verdict::True => MessageAcceptance::Accept,
-            Verdict::Unknown => MessageAcceptance::Ignore,
-            Verdict::False => MessageAcceptance::Reject,
+            Verdict::Accept => MessageAcceptance::Accept,
+            Verdict::Ignore => MessageAcceptance::Ignore,
+            Verdict::Reject => MessageAcceptance::Reject,
         };
-        self.tell(Command::Judge(incoming, acceptance)).await;
+        self.tell(Command::ReportValidation(incoming, acceptance)).await;
     }
 
     /// Closes every connection, so that peers need not wait for them to time out.

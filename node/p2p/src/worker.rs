@@ -52,7 +52,7 @@ pub(crate) enum Command {
     Connect(PeerId, Waiter),
     Open(PeerId, Reply),
     Publish(wire::Gossip),
-    Judge(GossipMessage, MessageAcceptance),
+    ReportValidation(GossipMessage, MessageAcceptance),
     Close,
 }
 
@@ -144,8 +144,8 @@ impl Worker {
             },
             Command::Open(peer, reply) => self.swarm.behaviour_mut().streams.open(peer, reply),
             Command::Publish(message) => self.publish(&message),
-            Command::Judge(incoming, acceptance) => {
-                self.judge(&incoming.id, incoming.source, acceptance)
+            Command::ReportValidation(incoming, acceptance) => {
+                self.report_validation(&incoming.id, incoming.source, acceptance)
             }
             Command::Close => {}
         }

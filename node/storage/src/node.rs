@@ -112,7 +112,7 @@ impl Node {
         }
 
         let account = Account::new(chain.clone(), folder.gas_wallet.clone());
-        let timetable = store.timekeeping().await.ok().flatten();
+        let timetable = store.timetable().await.ok().flatten();
         let index =
             Index::open(&folder.data_path(), chain, folder.key.public(), committees, timetable)
                 .await?;

@@ -169,7 +169,7 @@ impl Simulation {
             && self.node(seat).gate.sample().is_none()
             && let Some(sample) = self.draw(&self.nodes[usize::from(seat.0)].participant)
         {
-            self.node(seat).gate.draw(id, Arc::new(sample));
+            self.node(seat).gate.set_sample(id, Arc::new(sample));
             self.chain
                 .seats()
                 .into_iter()
@@ -269,7 +269,7 @@ impl Simulation {
                 let (committee, now, node) =
                     (self.chain.committee.clone(), self.now(seat), self.node(seat));
                 if node.role != Role::Ignorant {
-                    node.gate.hear(&committee, author, now);
+                    node.gate.record_acknowledgement(&committee, author, now);
                 }
             }
             Event::Post(post) => {

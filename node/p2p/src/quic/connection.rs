@@ -66,7 +66,7 @@ impl Links {
         );
         let eviction = async move {
             match stranger {
-                Some(stranger) => drop(stranger.requester.stay_for(pending::<()>()).await),
+                Some(stranger) => drop(stranger.requester.run_until_evicted(pending::<()>()).await),
                 None => pending().await,
             }
         };

@@ -68,7 +68,7 @@ impl ConnectionGate {
         let permit = self.handshakes.admit(&requester)?;
         Some(async move {
             let _permit = permit;
-            let known = requester.stay_for(identify(incoming.accept()?)).await;
+            let known = requester.run_until_evicted(identify(incoming.accept()?)).await;
             let (peer, link) = known.ok_or(io::ErrorKind::ConnectionAborted)??;
             self.admit(peer, link).ok_or(io::ErrorKind::ConnectionRefused.into())
         })

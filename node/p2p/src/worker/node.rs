@@ -105,7 +105,7 @@ impl Worker {
                 message,
             })) => match wire::Gossip::decode(&message.data[..]) {
                 Ok(message) => drop(node.gossip.try_send(GossipMessage { message, id, source })),
-                Err(_) => self.judge(&id, source, MessageAcceptance::Reject),
+                Err(_) => self.report_validation(&id, source, MessageAcceptance::Reject),
             },
             SwarmEvent::Behaviour(BehaviourEvent::Kad(kad::Event::InboundRequest {
                 request: kad::InboundRequest::PutRecord { source, record: Some(record), .. },
@@ -187,7 +187,12 @@ impl Worker {
         }
     }
 
-    pub(super) fn judge(&mut self, id: &MessageId, source: PeerId, acceptance: MessageAcceptance) {
+    pub(super) fn report_validation(
+        &mut self,
+        id: &MessageId,
+        source: PeerId,
+        acceptance: MessageAcceptance,
+    ) {
         if let Some(gossip) = self.swarm.behaviour_mut().gossip.as_mut() {
             gossip.report_message_validation_result(id, &source, acceptance);
         }

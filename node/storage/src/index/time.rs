@@ -62,7 +62,7 @@ impl Index {
             (SavedTimetable { lead, ..old }, at) == (fresh, losses) && old.lead.abs_diff(lead) <= 1
         };
         if !saved.is_some_and(is_same) {
-            store.set_timekeeping(fresh).await?;
+            store.set_timetable(fresh).await?;
             *saved = Some((fresh, losses));
         }
         Ok(())

@@ -56,7 +56,9 @@ pub(crate) async fn accept<F: Future<Output = ()> + Send + 'static>(
                     }
                 };
                 // One request's panic must not end the others.
-                if let Err(panic) = supervisor::catch_panic(requester.stay_for(exchange)).await {
+                if let Err(panic) =
+                    supervisor::catch_panic(requester.run_until_evicted(exchange)).await
+                {
                     backend.metrics.note_error(format_args!(
                         "a request has panicked, which is a bug: {panic}"
                     ));

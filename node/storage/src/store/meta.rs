@@ -99,7 +99,7 @@ impl Store {
         self.set_value(DIRECTORY, directory.encode_to_vec()).await
     }
 
-    pub(crate) async fn timekeeping(&self) -> Result<Option<SavedTimetable>, DbError> {
+    pub(crate) async fn timetable(&self) -> Result<Option<SavedTimetable>, DbError> {
         let bytes = self.value(TIMETABLE).await?.unwrap_or_default();
         let Ok(numbers) = <[[u8; 8]; 5]>::try_from(bytes.as_chunks().0) else { return Ok(None) };
         let [start, period, window, lead, begun] = numbers.map(u64::from_be_bytes);
@@ -108,7 +108,7 @@ impl Store {
         Ok(Some(SavedTimetable { timetable, lead, begun }))
     }
 
-    pub(crate) async fn set_timekeeping(&self, kept: SavedTimetable) -> Result<(), DbError> {
+    pub(crate) async fn set_timetable(&self, kept: SavedTimetable) -> Result<(), DbError> {
         let Timetable { start, period, window } = kept.timetable;
         let numbers = [start, period, window, kept.lead, kept.begun.unwrap_or(0)];
         self.set_value(TIMETABLE, numbers.map(u64::to_be_bytes).concat()).await

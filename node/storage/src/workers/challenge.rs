@@ -198,7 +198,7 @@ impl RoundState {
         {
             let (committee, most) = (driver.index.committee(), driver.index.sample_size().await?);
             let sample = compute(move || Sample::draw(coin, committee, blobs, most)).await;
-            driver.index.gate.send_modify(|gate| gate.draw(id, Arc::new(sample)));
+            driver.index.gate.send_modify(|gate| gate.set_sample(id, Arc::new(sample)));
         } else if self.scan.is_empty() && self.population.as_ref().is_none_or(|(of, _)| *of != id) {
             let index = driver.index.clone();
             self.scan

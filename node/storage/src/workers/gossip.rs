@@ -65,7 +65,11 @@ pub(crate) async fn accept(
 
 /// Checks a member's acknowledgement that a round has begun, and counts it. A single one does not pause
 /// the node, but it does make the node read the chain.
-async fn hear(index: &Index, metrics: &Metrics, said: wire::Acknowledged) -> Result<(), Refusal> {
+async fn handle_acknowledgement(
+    index: &Index,
+    metrics: &Metrics,
+    said: wire::Acknowledged,
+) -> Result<(), Refusal> {
     let committee = index.committee();
     if said.epoch != committee.epoch().0 {
         return Err(Refusal::new(Reason::WrongEpoch, "it is in another epoch"));
@@ -87,7 +91,7 @@ async fn hear(index: &Index, metrics: &Metrics, said: wire::Acknowledged) -> Res
     let seat: Seat = compute(check)
         .await
         .ok_or_else(|| Refusal::new(Reason::BadData, "the signature is wrong"))?;
-    index.gate.send_modify(|gate| gate.hear(&committee, seat, index.now()));
+    index.gate.send_modify(|gate| gate.record_acknowledgement(&committee, seat, index.now()));
     index.request_read();
     metrics.heard.inc();
     Ok(())
@@ -161,7 +165,7 @@ impl GossipListener {
                     }))
                 }
                 Some(gossip::Kind::Acknowledged(message)) => {
-                    Some(hear(index, metrics, message).await)
+                    Some(handle_acknowledgement(index, metrics, message).await)
                 }
                 // A kind that a later release has added.
                 None => None,
@@ -172,12 +176,12 @@ impl GossipListener {
                         passed_on.clear();
                     }
                     passed_on.extend(claim);
-                    Verdict::True
+                    Verdict::Accept
                 }
-                Some(Err(refusal)) if refusal.reason() != Reason::WrongEpoch => Verdict::False,
-                _ => Verdict::Unknown,
+                Some(Err(refusal)) if refusal.reason() != Reason::WrongEpoch => Verdict::Reject,
+                _ => Verdict::Ignore,
             };
-            network.judge(incoming, verdict).await;
+            network.report_validation(incoming, verdict).await;
             while fallbacks.try_join_next().map(supervisor::output).is_some() {}
         }
     }

@@ -35,7 +35,7 @@ pub(super) async fn pass(
 
     let ask = async |witness: Seat| {
         let (peer, key) = (committee.peer_id(witness), committee.member(witness).key);
-        match driver.network.show(peer, offer.clone(), &body).await {
+        match driver.network.send_evidence(peer, offer.clone(), &body).await {
             Ok(signature) if signature.verify(committee.domain(), &statement, &[key]) => {
                 Ok((witness, signature))
             }
