@@ -214,4 +214,16 @@ mod tests {
         insert(&disabled, 0, 0).await;
         assert!(!disabled.contains_key(&key(0)));
     }
+
+    #[tokio::test]
+    async fn a_reader_that_waited_for_a_failed_fetch_makes_its_own() {
+        let (cache, (fail, failing)) = (future::Cache::new(9), tokio::sync::oneshot::channel());
+        let mut first = Box::pin(get_or_fetch(&cache, 0, async { Err(failing.await.unwrap()) }));
+        let mut second = Box::pin(get_or_fetch(&cache, 0, async { Ok(7) }));
+        assert!(
+            futures::poll!(&mut first).is_pending() && futures::poll!(&mut second).is_pending()
+        );
+        fail.send(crate::objects::error::unsuitable("a passing failure")).unwrap();
+        assert_eq!((first.await.ok(), second.await.ok()), (None, Some(7)));
+    }
 }

@@ -151,7 +151,7 @@ mod tests {
     use floe_codec::{ShardCount, ShardIndex, encode};
 
     use super::*;
-    use crate::store::fixtures::{MARK, open, put};
+    use crate::store::fixtures::{MARK, open, put, with_two_files};
 
     #[tokio::test]
     async fn a_new_blob_is_due_when_its_epoch_is_over_and_unknown_blobs_never_are() {
@@ -170,5 +170,19 @@ mod tests {
         let later = Milestone::handover_of(Epoch(2));
         store.reschedule(vec![(candidate, Some(later))]).await.unwrap();
         assert_eq!((due(next).await.len(), due(later).await.len()), (0, 1));
+    }
+
+    #[tokio::test]
+    async fn a_blob_that_is_being_written_stays_a_candidate_in_any_file() {
+        let folder = tempfile::tempdir().unwrap();
+        let (store, blob) = with_two_files(folder.path()).await;
+        let _write = store.writes.begin(blob.id());
+        store.add_candidates(vec![(blob.id(), Milestone::NOW)]).await.unwrap();
+        let (due, later) = (
+            store.due_candidates(Milestone::NOW, 9).await.unwrap(),
+            Milestone::handover_of(MARK.epoch),
+        );
+        store.reschedule(due.into_iter().map(|row| (row, Some(later))).collect()).await.unwrap();
+        assert_eq!(store.due_candidates(later, 9).await.unwrap().len(), 1);
     }
 }

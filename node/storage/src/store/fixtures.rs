@@ -27,3 +27,16 @@ pub(crate) async fn put(
     let (layout, pieces) = (blob.metadata().layout(), Piece::pairs_of(blob, shards));
     store.put(blob.id(), layout, MARK, pieces).await.map(drop)
 }
+
+/// A store in which each file takes one blob, with two blobs. The second is not in the first file.
+pub(super) async fn with_two_files(folder: &Path) -> (Store, EncodedBlob) {
+    let store = Store::on(super::Volumes::open(owner(0), vec![folder.into()], 1).unwrap());
+    let encode =
+        |byte| floe_codec::encode(floe_codec::ShardCount::new(4).unwrap(), vec![byte; 99].into());
+    let [first, second] = [1, 2].map(|byte| encode(byte).unwrap());
+    for blob in [&first, &second] {
+        put(&store, blob, &[ShardIndex(0)]).await.unwrap();
+    }
+    assert_eq!(store.volumes.all().len(), 2);
+    (store, second)
+}

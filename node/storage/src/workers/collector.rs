@@ -51,6 +51,21 @@ fn is_live(record: &Option<BlobRecord>) -> bool {
     record.is_some_and(|record| record.live.is_some())
 }
 
+/// When to look again at a blob that was not dropped, if at all. `handover` is the end of the current
+/// epoch's handover, unless that is final.
+fn next_review(
+    is_live: bool,
+    has_surplus: bool,
+    handover: Option<Milestone>,
+    final_epoch: Epoch,
+) -> Option<Milestone> {
+    match handover {
+        // That holds for a blob that is not live too, since the index may learn of its certificate only later.
+        Some(end) if has_surplus => Some(end),
+        _ => (has_surplus || !is_live).then_some(Milestone::after(final_epoch)),
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct Collector {
     pub(crate) index: Arc<Index>,
@@ -121,14 +136,10 @@ impl Collector {
         }
 
         let records = self.index.blobs(ids.clone()).await?;
-        let next =
-            |(record, holding): (&Option<BlobRecord>, &Option<Holding>)| match is_live(record) {
-                true if !has_surplus(holding) => None,
-                true if Milestone::handover_of(epoch) > reached => {
-                    Some(Milestone::handover_of(epoch))
-                }
-                _ => Some(Milestone::after(finalized.epoch)),
-            };
+        let next = |(record, holding): (&Option<BlobRecord>, &Option<Holding>)| {
+            let handover = Some(Milestone::handover_of(epoch)).filter(|end| *end > reached);
+            next_review(is_live(record), has_surplus(holding), handover, finalized.epoch)
+        };
         self.store
             .reschedule(
                 candidates.into_iter().zip(records.iter().zip(&holdings).map(next)).collect(),
@@ -216,5 +227,17 @@ mod tests {
         assert_eq!(goes(1, 0), [Invalid]);
         assert_eq!(goes(5, 9), [Unknown, Expired, Deleted, Invalid]);
         assert_eq!(goes(6, 8), [Unknown, Registered, Expired, Deleted, Invalid]);
+    }
+
+    #[test]
+    fn shards_that_were_handed_over_go_with_the_handover_whatever_the_index_says() {
+        let (handover, later) =
+            (Some(Milestone::handover_of(Epoch(4))), Some(Milestone::after(Epoch(4))));
+        let next = |has_surplus, handover| {
+            [true, false].map(|is_live| next_review(is_live, has_surplus, handover, Epoch(4)))
+        };
+        assert_eq!(next(true, handover), [handover; 2]);
+        assert_eq!(next(true, None), [later; 2]);
+        assert_eq!(next(false, handover), [None, later]);
     }
 }

@@ -36,7 +36,7 @@ pub(super) async fn heal(healer: &Healer, budget: &Budget, job: Job) -> Result<(
     let Some((record, live)) = record.and_then(|record| Some((record, record.live?))) else {
         return Ok(());
     };
-    let epoch = healer.index.catch_up(live.certified_in).await?.epoch().max(record.read_in);
+    let epoch = healer.index.catch_up(record.read_in).await?.epoch();
     let mut committees = healer.index.committees();
     committees.previous.take_if(|previous| live.certified_in > previous.epoch());
     let mark = GcWatermark { epoch, registration: record.last_registration };
