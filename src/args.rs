@@ -4,9 +4,11 @@ mod blobs;
 mod deploy;
 mod gateway;
 mod insure;
+mod name;
 mod node;
 mod quilt;
 mod testnet;
+mod upgrade;
 mod upkeep;
 mod values;
 mod wallet;
@@ -20,16 +22,18 @@ use floe_proto::U256;
 
 use self::values::{amount, settings_path, shard_count};
 pub(crate) use self::{
-    blobs::{AttributeCommand, Check, Id, Named, ReadArgs, StoreArgs, Term},
+    blobs::{AttributeCommand, Check, Id, Named, ReadArgs, RenewArgs, StoreArgs, Term},
     deploy::DeployArgs,
     gateway::{GatewayArgs, Tokens},
     insure::{AddArgs, InsureCommand, SectorCommand, SimulateArgs},
+    name::NameCommand,
     node::{NodeCommand, RegisterArgs, Votes},
     quilt::{Filters, QuiltCommand, Source},
     testnet::TestnetCommand,
+    upgrade::{ProposeArgs, UpgradeCommand},
     upkeep::UpkeepArgs,
     values::NodeName,
-    wallet::{StorageCommand, WalletCommand},
+    wallet::{SendAmount, StorageCommand, WalletCommand},
 };
 
 /// Store files on nodes that nobody has to trust.
@@ -54,6 +58,9 @@ pub(crate) struct Global {
     /// A file whose first line is the keystore's password [default: ask on the terminal]
     #[arg(long, global = true, env = "FLOE_PASSWORD_FILE", value_name = "FILE", hide_env_values = true, value_parser = settings_path())]
     pub(crate) password_file: Option<PathBuf>,
+    /// Pay no more than this, gas aside, such as 0.5eth; a gateway counts each upload, and --every each pass
+    #[arg(long, global = true, value_name = "AMOUNT", value_parser = amount)]
+    pub(crate) max_cost: Option<U256>,
     /// Print one JSON document
     #[arg(long, global = true)]
     pub(crate) json: bool,
@@ -99,7 +106,15 @@ pub(crate) enum Command {
         /// The epochs to add
         #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
         epochs: u32,
+        /// Only show the new end and the cost
+        #[arg(long)]
+        dry_run: bool,
     },
+    /// Extend all of the wallet's blobs that end soon, without their files
+    Renew(RenewArgs),
+    /// Give IDs names that can later point to other IDs
+    #[command(subcommand)]
+    Name(NameCommand),
     /// End the wallet's term for a blob, and get the rest of it back as storage
     Delete {
         #[command(flatten)]
@@ -158,6 +173,9 @@ pub(crate) enum Command {
     Deploy(DeployArgs),
     /// Seat a new network's first committee, with the wallet that deployed it
     Launch,
+    /// Change a network's contracts or settings, by a vote of the stake
+    #[command(subcommand)]
+    Upgrade(UpgradeCommand),
     /// Run a whole network on this machine
     Testnet {
         /// The testnet's folder [default: ~/.floe/testnet]
@@ -183,6 +201,7 @@ impl Command {
             Self::Node(NodeCommand::Run { .. })
                 | Self::Gateway(_)
                 | Self::Upkeep(UpkeepArgs { every: Some(_), .. })
+                | Self::Renew(RenewArgs { every: Some(_), .. })
                 | Self::Testnet {
                     command: TestnetCommand::RunNode { .. } | TestnetCommand::RunChain { .. },
                     ..

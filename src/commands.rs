@@ -9,16 +9,20 @@ mod expiry;
 mod gateway;
 mod help;
 mod insure;
+mod name;
 mod network;
 mod node;
 mod quilt;
 mod read;
+mod renew;
+mod repeat;
 mod sector;
 mod stake;
 mod status;
 mod storage;
 mod store;
 mod testnet;
+mod upgrade;
 mod upkeep;
 mod wallet;
 
@@ -40,9 +44,14 @@ pub(crate) async fn run(Cli { global, command }: Cli) -> Outcome {
         Command::Upkeep(args) => upkeep::run(&global, &args).await,
         Command::Insure(command) => insure::run(&global, command).await,
         Command::Sector(command) => sector::run(&global, command).await,
-        Command::Status(id) => status::run(&id.parse()?, &global).await,
+        Command::Status(id) => status::run(&id.resolve(&global).await?, &global).await,
         Command::List { all } => blobs::list(all, &global).await,
-        Command::Extend { id, epochs } => blobs::extend(&id, epochs, &global).await,
+        Command::Extend { id, epochs, dry_run } => {
+            blobs::extend(&id, epochs, dry_run, &global).await
+        }
+        Command::Renew(args) => renew::run(&global, &args).await,
+        Command::Name(command) => name::run(&global, command).await,
+        Command::Upgrade(command) => upgrade::run(&global, command).await,
         Command::Delete { id, force } => blobs::delete(&id, force, &global).await,
         Command::Attribute(command) => attributes::run(&global, command).await,
         Command::Storage(command) => storage::run(&global, command).await,

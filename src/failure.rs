@@ -120,8 +120,12 @@ impl From<ChainError> for Failure {
     fn from(error: ChainError) -> Self {
         let kind = match &error {
             error if error.is_transient() => Kind::Unavailable,
-            ChainError::InsufficientFunds { .. } => Kind::InsufficientFunds,
-            ChainError::NoContract(_) | ChainError::NoPrecompiles => Kind::Usage,
+            ChainError::InsufficientFunds { .. } | ChainError::OverBudget { .. } => {
+                Kind::InsufficientFunds
+            }
+            ChainError::NoContract(_)
+            | ChainError::NoPrecompiles
+            | ChainError::Unsupported { .. } => Kind::Usage,
             _ => Kind::Failed,
         };
         Self::new(kind, error)
@@ -145,7 +149,7 @@ impl From<floe_light::Error> for Failure {
             | NoQuilt { .. }
             | NoFolder(_)
             | NoFile(_) => Kind::Usage,
-            NotFound { .. } | NoRegistration(_) | NotInsured(_) => Kind::NotFound,
+            NotFound { .. } | NoRegistration(_) | NoName(_) | NotInsured(_) => Kind::NotFound,
             NoPeers(_)
             | Unavailable { .. }
             | Overtaken
@@ -164,7 +168,11 @@ impl From<NodeError> for Failure {
     fn from(error: NodeError) -> Self {
         match error {
             NodeError::Chain(error) => error.into(),
-            NodeError::NoNode(_) | NodeError::Exists(_) | NodeError::File(_) => Self::usage(error),
+            NodeError::NoNode(_)
+            | NodeError::Exists(_)
+            | NodeError::File(_)
+            | NodeError::StaleKeys(_)
+            | NodeError::RotationUnderWay => Self::usage(error),
             NodeError::NotRunning(_) => Self::new(Kind::Unavailable, error),
             _ => Self::failed(error),
         }

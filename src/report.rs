@@ -3,6 +3,7 @@
 use std::{
     fmt::Display,
     io::{self, Write as _},
+    time::{Duration, UNIX_EPOCH},
 };
 
 use serde_json::Value;
@@ -82,4 +83,15 @@ pub(crate) fn table<const N: usize>(
         cells.join("  ").trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<String>>().join("\n")
+}
+
+/// Seconds since 1970 as a date and a time of day, such as `2027-01-31 18:05 UTC`.
+pub(crate) fn date(seconds: u64) -> String {
+    const YEAR_10000: u64 = 253_402_300_800;
+    if seconds >= YEAR_10000 {
+        return "after the year 9999".into();
+    }
+    let text =
+        humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(seconds)).to_string();
+    format!("{} {} UTC", &text[..10], &text[11..16])
 }

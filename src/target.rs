@@ -115,9 +115,13 @@ impl Global {
     }
 
     pub(crate) fn account(&self) -> Result<Account, Failure> {
-        let network = self.network()?;
-        let chain = Chain::new(&network)?;
-        Ok(Account::new(chain, self.wallet(Some(&network))?))
+        self.account_on(&self.network()?)
+    }
+
+    /// The wallet on a network, held to `--max-cost`.
+    pub(crate) fn account_on(&self, network: &NetworkFile) -> Result<Account, Failure> {
+        let account = Account::new(Chain::new(network)?, self.wallet(Some(network))?);
+        Ok(self.max_cost.into_iter().fold(account, Account::with_max_cost))
     }
 
     pub(crate) fn reader(&self) -> Result<Client, Failure> {
@@ -138,6 +142,7 @@ impl Global {
 
     pub(crate) fn writer(&self) -> Result<Client, Failure> {
         let network = self.network()?;
-        Ok(Client::new(&network)?.with_wallet(self.wallet(Some(&network))?))
+        let client = Client::new(&network)?.with_wallet(self.wallet(Some(&network))?);
+        Ok(self.max_cost.into_iter().fold(client, Client::with_max_cost))
     }
 }

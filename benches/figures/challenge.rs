@@ -13,7 +13,7 @@ use floe_storage::NodeFolder;
 use floe_testnet::DevChain as _;
 
 use crate::{
-    handover::GAS_PRICE,
+    gas::GAS_PRICE,
     harness::{Home, block_on},
     world::World,
 };

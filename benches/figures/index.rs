@@ -13,7 +13,7 @@ use floe_codec::{BlobId, ShardCount, encode};
 use floe_proto::{Epoch, RegistrationId};
 use floe_storage::NodeFolder;
 use futures::{StreamExt as _, stream};
-use redb::{Database, TableDefinition};
+use redb::{Database, ReadableTable as _, TableDefinition};
 use rustix::process::Signal;
 
 use crate::{
@@ -66,10 +66,11 @@ pub(crate) fn calls() {
 /// Gives the stopped node these blobs, and writes their certification into the stopped chain's storage.
 /// Certifying a million blobs by transactions would take hours. `end` gives the end of each term.
 fn seed(home: &Home, seeds: Range<u64>, epoch: u32, end: impl Fn(u64) -> u32) -> Vec<BlobId> {
-    // The storage slots of `Floe.sol`. The caller checks the result through the contract.
-    const REGISTRATION_COUNT: u64 = 7;
-    const BLOBS: u64 = 11;
-    const JOURNAL: u64 = 12;
+    // The storage slots of `FloeState.sol`. The caller checks the result through the contract.
+    const TOTALS: u64 = 0;
+    const BLOB_IDS: u64 = 11;
+    const FIRST_ENTRIES: u64 = 12;
+    const JOURNAL: u64 = 16;
     const STORAGE: TableDefinition<'_, ([u8; 20], [u8; 32]), [u8; 32]> =
         TableDefinition::new("storage");
 
@@ -92,17 +93,30 @@ fn seed(home: &Home, seeds: Range<u64>, epoch: u32, end: impl Fn(u64) -> u32) ->
     let database = Database::open(home.path(".floe/testnet/chain/chain.redb")).unwrap();
     let transaction = database.begin_write().unwrap();
     let mut table = transaction.open_table(STORAGE).unwrap();
-    let mut set = |slot: U256, value: U256| {
-        drop(table.insert((contract, slot.to_be_bytes()), value.to_be_bytes()).unwrap())
-    };
-    let journal = slot_of(&word(JOURNAL).to_be_bytes::<32>());
+    let key = |slot: U256| (contract, slot.to_be_bytes::<32>());
+    let counts = U256::from_be_bytes(table.get(key(word(TOTALS))).unwrap().unwrap().value());
+    let mut set =
+        |slot: U256, value: U256| drop(table.insert(key(slot), value.to_be_bytes()).unwrap());
+    let mapped = |key: [u8; 32], slot: u64| slot_of(&[key, word(slot).to_be_bytes()].concat());
     for (seed, id) in seeds.clone().zip(&ids) {
-        let blob = slot_of(&[id.0, word(BLOBS).to_be_bytes()].concat());
-        set(blob, word(u64::from(end(seed)) | 1 << 32));
-        set(blob + word(4), word(u64::from(epoch) << 32) | word(BLOB_LEN as u64) << 64);
-        set(journal + word(seed), U256::from_be_bytes(id.0));
+        set(mapped(word(seed + 1).to_be_bytes(), BLOB_IDS), U256::from_be_bytes(id.0));
+        // The entry's number, length, end, time and epoch of certification, and state, each with its first bit.
+        let fields = [
+            (seed + 1, 0),
+            (BLOB_LEN as u64, 40),
+            (end(seed).into(), 80),
+            (1, 112),
+            (epoch.into(), 152),
+            (1, 240),
+        ];
+        set(
+            mapped(id.0, FIRST_ENTRIES),
+            fields.into_iter().map(|(value, bit)| word(value) << bit).sum(),
+        );
     }
-    [REGISTRATION_COUNT, JOURNAL].into_iter().for_each(|slot| set(word(slot), word(seeds.end)));
+    // The journal is one run of all numbers, and the count of registrations follows an address and the shards.
+    set(word(JOURNAL), word(1) | word(1 << 40 | seeds.end) << 80);
+    set(word(TOTALS), counts + (word(seeds.end - seeds.start) << 176));
     drop(table);
     transaction.commit().unwrap();
     ids

@@ -7,7 +7,7 @@ use floe_codec::seal::{self, Seal};
 use floe_proto::U256;
 
 use crate::{
-    handover::gas_of,
+    gas::gas_of,
     harness::{block_on, noise},
     market::Market,
     world::eth,

@@ -7,12 +7,15 @@ mod bare;
 mod challenge;
 mod codec;
 mod contestant;
+mod costs;
 #[path = "../../tests/e2e/counter.rs"]
 mod counter;
 #[allow(dead_code, reason = "shared with the tests, which use the rest")]
 #[path = "../../tests/e2e/flood.rs"]
 mod flood;
 mod floods;
+#[path = "../../tests/e2e/gas.rs"]
+mod gas;
 mod handover;
 #[allow(dead_code, reason = "shared with the tests, which use the rest")]
 #[path = "../../tests/e2e/harness.rs"]
@@ -59,7 +62,7 @@ const BENCHMARKS: [(&str, fn()); 22] = [
     ("healing-scale", healing::scale),
     ("upkeep", upkeep::run),
     ("handover", handover::traffic),
-    ("gas", handover::gas),
+    ("gas", costs::gas),
     ("challenge", challenge::rounds),
     ("catching", challenge::catching),
     ("sealing", insurance::sealing),

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::{
     bare,
-    handover::GAS_PRICE,
+    gas::GAS_PRICE,
     harness::{Home, noise, text, wei},
     measure::{median, timed, warm_memory},
     plot,

@@ -31,9 +31,18 @@ library Bls {
     /// @notice The chain lacks the precompiles of EIP-2537.
     error NoBlsPrecompiles();
 
-    /// @notice The sum of two keys.
-    function add(bytes32[4] memory a, bytes32[4] memory b) internal view returns (bytes32[4] memory) {
-        return abi.decode(_run(G1_ADD, abi.encode(a, b)), (bytes32[4]));
+    /// @notice Adds a key to `sum`. It takes no new memory, since a certificate may need it a hundred times.
+    function addTo(bytes32[4] memory sum, bytes32[4] memory key) internal view {
+        (address precompile, bool ok) = (G1_ADD, false);
+        // solhint-disable-next-line no-inline-assembly
+        assembly ("memory-safe") {
+            let input := mload(0x40)
+            mcopy(input, sum, 128)
+            mcopy(add(input, 128), key, 128)
+            ok := staticcall(PRECOMPILE_GAS, precompile, input, 256, sum, 128)
+            ok := and(ok, eq(returndatasize(), 128))
+        }
+        require(ok, BadPoint());
     }
 
     /// @notice The inverse of a key. Reverts unless the key is in G1.
@@ -57,6 +66,8 @@ library Bls {
     function _hashToG2(bytes memory message) private view returns (bytes memory) {
         bytes32 seed = sha256(abi.encodePacked(new bytes(64), message, uint16(256), uint8(0), DOMAIN_TAG));
         bytes32 last = 0;
+        // The loop fills it in.
+        // slither-disable-next-line uninitialized-local
         bytes[4] memory elements;
         for (uint8 i = 0; i < 4; ++i) {
             bytes32 high = sha256(abi.encodePacked(seed ^ last, 2 * i + 1, DOMAIN_TAG));

@@ -1,13 +1,19 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 pragma solidity ^0.8.39;
 
+// The equalities here are of epochs, seats and shards. Slither takes them for times, since a round has times too.
+// slither-disable-start incorrect-equality
+
+import {Initializable} from "@openzeppelin/contracts/proxy/utils/Initializable.sol";
+
 import {Staking} from "./Staking.sol";
+import {StakingState} from "./StakingState.sol";
 
 /// @title Each epoch's storage challenge: the setup of its coin, the round, and who has passed
 /// @notice For the coin, this contract is only a bulletin board. It records who posted which notice and in
 /// which order, and every node derives the same key and coin from that. Anyone may relay a member's signed
 /// notice.
-contract Challenges {
+contract Challenges is Initializable {
     enum Topic {
         Dealing,
         Complaint,
@@ -51,16 +57,9 @@ contract Challenges {
         bool counts;
     }
 
-    /// @notice The seconds from a round's start to its deadline.
-    uint64 public immutable WINDOW;
-    /// @notice The most blobs on which one node is challenged.
-    uint32 public immutable SAMPLE;
-    /// @notice The seconds that the remaining members get to pass once a quorum has passed.
-    uint64 public immutable GRACE;
-    Staking private immutable STAKING;
-    uint256 private immutable SHARDS;
-    uint256 private immutable QUORUM;
-
+    Staking private _staking;
+    uint16 private _shards;
+    uint16 private _quorum;
     Round private _round;
     mapping(uint256 index => Notice) private _notices;
     mapping(uint32 epoch => mapping(uint8 seat => uint256 dealers)) private _complaints;
@@ -72,16 +71,17 @@ contract Challenges {
     /// @notice A quorum has seen a member's evidence.
     event Passed(uint32 indexed epoch, uint8 indexed seat);
 
-    error BadRound();
     error NotDue();
     error BadNotice();
 
-    constructor(Staking staking, uint64 window, uint32 sample) {
-        require(window <= staking.EPOCH_SECONDS() / 8 && window <= 1000 && sample != 0 && sample <= 4096, BadRound());
-        (STAKING, WINDOW, SAMPLE) = (staking, window, sample);
-        GRACE = window < 60 ? window / 2 : (window < 150 ? 30 : window / 5);
-        SHARDS = staking.SHARDS();
-        QUORUM = SHARDS - (SHARDS - 1) / 3;
+    constructor() {
+        _disableInitializers();
+    }
+
+    /// @notice Sets up a new proxy, in the transaction that creates it.
+    function initialize(Staking staking) external initializer {
+        uint16 shards = staking.SHARDS();
+        (_staking, _shards, _quorum) = (staking, shards, shards - (shards - 1) / 3);
     }
 
     /// @notice Posts a member's notice. Dealings are accepted until their dealers own more than `f` shards,
@@ -91,12 +91,12 @@ contract Challenges {
     function post(Topic topic, uint8 seat, uint8 dealer, bytes calldata payload, bytes32[8] calldata signature) external {
         Round memory state = round();
         bytes32 hash = keccak256(payload);
-        bytes32 basis = topic == Topic.Acknowledgement ? state.id : STAKING.seating();
-        uint16 count = STAKING.checkMember("floe/notice/1", abi.encodePacked(basis, topic, dealer, hash), seat, signature);
+        bytes32 basis = topic == Topic.Acknowledgement ? state.id : _staking.seating();
+        uint16 count = _staking.checkMember("floe/notice/1", abi.encodePacked(basis, topic, dealer, hash), seat, signature);
         require(block.timestamp < state.end && (state.id != 0) == (topic == Topic.Acknowledgement), NotDue());
         if (topic == Topic.Dealing) {
-            require(state.dealtShards <= SHARDS - QUORUM, NotDue());
-            require(payload.length == 48 * QUORUM + 144 + 32 * SHARDS, BadNotice());
+            require(state.dealtShards <= _shards - _quorum, NotDue());
+            require(payload.length == 48 * uint256(_quorum) + 144 + 32 * uint256(_shards), BadNotice());
             state.dealers = _addSeat(state.dealers, seat);
             state.dealtShards += count;
         } else if (topic == Topic.Complaint) {
@@ -116,9 +116,9 @@ contract Challenges {
     /// @notice Begins the round of epoch `current`, once its start has come and its coin is dealt.
     function open(uint32 current) external {
         Round memory state = round();
-        require(current == state.epoch && state.id == 0 && state.dealtShards > SHARDS - QUORUM, NotDue());
+        require(current == state.epoch && state.id == 0 && state.dealtShards > _shards - _quorum, NotDue());
         require(state.start <= block.timestamp && block.timestamp < state.end, NotDue());
-        state.id = keccak256(abi.encode(STAKING.seating(), state.board, blockhash(block.number - 1)));
+        state.id = keccak256(abi.encode(_staking.seating(), state.board, blockhash(block.number - 1)));
         state.openedIn = uint64(block.number);
         _round = state;
         emit Opened(current);
@@ -129,13 +129,13 @@ contract Challenges {
         Round memory state = round();
         require((state.acknowledged >> seat) & 1 == 1 && block.timestamp < state.end, NotDue());
         state.passed = _addSeat(state.passed, seat);
-        STAKING.checkSigned("floe/kept/1", abi.encodePacked(state.id, seat), QUORUM, signers, signature);
-        state.passedShards += STAKING.shardsOf(seat);
-        if (state.passedShards == SHARDS) {
+        _staking.checkSigned("floe/kept/1", abi.encodePacked(state.id, seat), _quorum, signers, signature);
+        state.passedShards += _staking.shardsOf(seat);
+        if (state.passedShards == _shards) {
             (state.end, state.counts) = (uint64(block.timestamp), true);
-        } else if (state.passedShards >= QUORUM && block.timestamp + GRACE <= state.end) {
+        } else if (state.passedShards >= _quorum && block.timestamp + _grace(state.window) <= state.end) {
             // The round counts only if the other members get their whole grace period before the deadline.
-            (state.end, state.counts) = (uint64(block.timestamp) + GRACE, true);
+            (state.end, state.counts) = (uint64(block.timestamp) + _grace(state.window), true);
         }
         _round = state;
         emit Passed(state.epoch, seat);
@@ -150,15 +150,41 @@ contract Challenges {
         return (page, state.board);
     }
 
+    // These were constants in version 1, and keep their names.
+    /* solhint-disable func-name-mixedcase */
+
+    /// @notice The seconds from a round's start to its deadline.
+    function WINDOW() external view returns (uint64) {
+        return _staking.settings().window;
+    }
+
+    /// @notice The most blobs on which one node is challenged.
+    function SAMPLE() external view returns (uint32) {
+        return _staking.settings().sample;
+    }
+
+    /// @notice The seconds that the remaining members get to pass once a quorum has passed.
+    function GRACE() external view returns (uint64) {
+        return _grace(_staking.settings().window);
+    }
+
+    /* solhint-enable func-name-mixedcase */
+
     /// @notice The current epoch's round. It can't be opened if a handover was under way at its start.
     function round() public view returns (Round memory state) {
-        uint32 epoch = STAKING.epoch();
+        uint32 epoch = _staking.epoch();
         // Before the first epoch, this returns the empty `_round`.
         if (_round.epoch == epoch) return _round;
-        (state.epoch, state.window, state.period) = (epoch, uint32(WINDOW), uint32(STAKING.EPOCH_SECONDS()));
-        state.start = STAKING.epochEnd() - 2 * WINDOW;
-        bool isFree = STAKING.settled() == epoch && STAKING.settledAt() <= state.start;
-        if (isFree && WINDOW != 0) state.end = state.start + WINDOW;
+        StakingState.Settings memory settings = _staking.settings();
+        (state.epoch, state.window, state.period) = (epoch, settings.window, settings.epochSeconds);
+        state.start = _staking.epochEnd() - 2 * settings.window;
+        bool isFree = _staking.settled() == epoch && _staking.settledAt() <= state.start;
+        if (isFree && settings.window != 0) state.end = state.start + settings.window;
+    }
+
+    /// @dev The seconds that the remaining members get to pass once a quorum has passed.
+    function _grace(uint64 window) private pure returns (uint64) {
+        return window < 60 ? window / 2 : (window < 150 ? 30 : window / 5);
     }
 
     /// @dev Adds a seat to a set of seats, and reverts if it is in the set already.
@@ -167,3 +193,4 @@ contract Challenges {
         return seats | (1 << seat);
     }
 }
+// slither-disable-end incorrect-equality

@@ -6,58 +6,6 @@ import {Sectors} from "./Sectors.sol";
 
 /// @title Insured files, their replicas, and the calls that owners and providers make on them
 abstract contract Files is Sectors {
-    enum State {
-        None,
-        Pending,
-        Insured,
-        Lost,
-        Discarded,
-        NotUploaded,
-        NoRoom,
-        OutOfRent
-    }
-
-    // solhint-disable-next-line gas-struct-packing
-    struct File {
-        address owner;
-        uint96 value;
-        /// What is left of the owner's prepayment.
-        uint96 balance;
-        uint96 paidOut;
-        uint64 size;
-        /// The number of the file's first replica. The others follow it, segment by segment.
-        uint64 first;
-        uint32 segmentSize;
-        /// Bit `i` is set if segment `i` had a replica at the last check.
-        uint32 alive;
-        /// The round in which the file was last checked.
-        uint32 checked;
-        uint32 deadline;
-        uint16 copies;
-        uint16 confirmed;
-        uint8 segments;
-        State state;
-    }
-
-    /// One copy of a segment. FileInsurer calls it an entry of the allocation table.
-    struct Replica {
-        uint48 file;
-        /// The sector that holds the replica, or 0.
-        uint32 sector;
-        /// The sector that the replica is moving to, or 0.
-        uint32 next;
-        /// The round of the replica's last proof.
-        uint32 last;
-        /// The round by which it must have arrived in `next`.
-        uint32 deadline;
-        /// The ticket of the seed for checking `offered`, or 0.
-        uint32 ticket;
-        /// The Merkle root of the sealed words, once they have been checked.
-        bytes32 root;
-        /// A new root that `next` has committed to, and that has not been checked yet.
-        bytes32 offered;
-    }
-
     /// @dev The most segments of a file. Any half of them are enough to rebuild it.
     uint256 private constant MAX_SEGMENTS = 32;
     uint256 private constant MAX_REPLICAS = 1024;
@@ -71,24 +19,6 @@ abstract contract Files is Sectors {
     /// @dev Moving a byte costs as much as keeping it for this many rounds.
     uint256 private constant TRAFFIC_ROUNDS = 4;
 
-    /// @notice The number of a wallet's latest file with given roots, size and value, by the hash of those.
-    mapping(address owner => mapping(bytes32 content => uint64 file)) public latestOf;
-    /// @notice When a reader last paid for a replica, by the hash of the reader's peer ID.
-    mapping(uint64 replica => mapping(bytes32 reader => uint256 time)) public paidAt;
-
-    /// @dev Entry 0 is a placeholder, so that the number 0 means no file. Replicas start at 1 too.
-    File[] internal _files;
-    uint64 internal _replicaCount;
-    mapping(uint64 id => Replica) internal _replicas;
-    mapping(uint64 file => bytes32[] roots) internal _roots;
-    mapping(address owner => uint64[] files) internal _filesOf;
-    /// @dev The total value of the files that are pending or insured.
-    uint128 internal _value;
-    /// @dev The total size of those files' replicas.
-    uint128 internal _stored;
-    /// @dev Prepaid gas, which pays the callers of `runDue`.
-    uint128 internal _gasFund;
-
     /// @notice A file was added, has become insured, or has ended.
     event FileChanged(uint64 indexed file, State indexed state);
 
@@ -99,10 +29,6 @@ abstract contract Files is Sectors {
     error OverInsured();
     error FileHasEnded();
     error RightlySealed();
-
-    constructor() {
-        _files.push();
-    }
 
     /// @notice Adds a file with the Merkle roots of its segments. The value sent prepays its fees and at
     /// least one round's rent. What is not used is refunded as credit.
@@ -176,7 +102,7 @@ abstract contract Files is Sectors {
         bytes32 seed = _seedFor(replica.ticket, claim.key);
         require(seed != 0, OutOfTurn());
         (claim.root, replica.root) = (replica.offered, replica.offered);
-        SEALING.checkSealed(claim, seed, proof);
+        _sealing.checkSealed(claim, seed, proof);
         _completeMove(id);
     }
 
@@ -186,7 +112,9 @@ abstract contract Files is Sectors {
             Replica storage replica = _replicas[ids[i]];
             if (replica.sector == 0 || replica.last == round) continue;
             Sealing.Claim memory claim = _claimOf(ids[i]);
-            SEALING.checkHeld(claim, claim.words, _roundSeedFor(claim.key), REPLICA_SAMPLES, proofs[i]);
+            // One bad proof is meant to revert the whole call.
+            // slither-disable-next-line calls-loop
+            _sealing.checkHeld(claim, claim.words, _roundSeedFor(claim.key), REPLICA_SAMPLES, proofs[i]);
             _punishIfOverdue(replica.sector, replica.last);
             replica.last = round;
             ++_sectors[replica.sector].changes;
@@ -198,7 +126,7 @@ abstract contract Files is Sectors {
     function refute(uint64 id, uint64 index, bytes32[] calldata proof) external {
         Replica storage replica = _replicas[id];
         require(replica.sector != 0, OutOfTurn());
-        require(SEALING.isWrong(_claimOf(id), index, proof), RightlySealed());
+        require(_sealing.isWrong(_claimOf(id), index, proof), RightlySealed());
         _confiscate(replica.sector);
         _drop(id);
         replica.root = 0;
@@ -259,16 +187,6 @@ abstract contract Files is Sectors {
         Replica storage replica = _replicas[id];
         _removeReplica(replica.sector, id, _files[replica.file].segmentSize);
         replica.sector = 0;
-    }
-
-    /// @dev What a replica is checked against. The sealing key depends on the file's root, so no owner can
-    /// choose a file whose sealed words can be compressed.
-    function _claimOf(uint64 id) internal view returns (Sealing.Claim memory) {
-        Replica storage replica = _replicas[id];
-        File storage file = _files[replica.file];
-        bytes32 dataRoot = _roots[replica.file][(id - file.first) / file.copies];
-        bytes32 key = keccak256(abi.encode(block.chainid, this, id, dataRoot));
-        return Sealing.Claim(key, replica.root, dataRoot, 1, file.segmentSize / 32, _policy.delay);
     }
 
     function _isLive(File storage file) internal view returns (bool) {

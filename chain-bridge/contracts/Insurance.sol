@@ -1,46 +1,16 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 pragma solidity ^0.8.39;
 
+import {Extensible} from "./Extensible.sol";
 import {Files} from "./Files.sol";
-import {Sealing} from "./Sealing.sol";
-import {Sectors} from "./Sectors.sol";
 
-/// @title Insured storage as in the FileInsurer paper: running the tasks that fall due, and the views
-contract Insurance is Files {
-    // solhint-disable-next-line gas-struct-packing
-    struct Status {
-        uint32 round;
-        /// The current round's seed, or 0 until it is known.
-        bytes32 seed;
-        uint64 time;
-        uint64 roundStart;
-        /// When the next round may open, or 0 while none is needed.
-        uint64 nextRound;
-        /// Whether `runDue` has anything to do, beside opening a round.
-        bool isBusy;
-        uint64 tasks;
-        uint64 sectors;
-        uint128 capacity;
-        uint128 stored;
-        uint128 deposits;
-        uint128 value;
-        uint128 pool;
-        uint128 owed;
-        uint128 rent;
-        uint128 gasFund;
-    }
-
+/// @title Insured storage as in the FileInsurer paper: running the tasks that fall due
+/// @notice Its views are in `InsuranceViews`.
+contract Insurance is Files, Extensible {
     /// @dev A call takes no further step once it has used this much gas. No step takes a tenth of it.
     uint256 private constant CALL_GAS = 8_000_000;
     /// @dev The gas that a caller is paid for on top of what the steps use.
     uint256 private constant BASE_GAS = 50_000;
-
-    /// @dev The lost files, in the order in which they are paid.
-    uint64[] private _claims;
-    uint64 private _claimsPaid;
-    uint128 private _owed;
-    /// @dev While a file is being checked, bit `i` is set once a replica of segment `i` has been found.
-    uint32 private _found;
 
     /// @notice A round has opened.
     event RoundOpened(uint32 indexed round);
@@ -49,10 +19,12 @@ contract Insurance is Files {
 
     error NothingDue();
 
-    constructor(Policy memory rules) Sectors(rules) {}
+    constructor(address views) Extensible(views) {}
 
     /// @notice Runs a bounded part of the tasks that are due. Anyone may call it, and is credited with the
     /// cost of the gas and a quarter more.
+    // Compensation is sent with only the gas stipend, which is too little to change any state.
+    // slither-disable-next-line reentrancy-eth,reentrancy-events
     function runDue() external {
         uint256 start = gasleft();
         require(_step(), NothingDue());
@@ -62,55 +34,6 @@ contract Insurance is Files {
         if (pay > _gasFund) pay = _gasFund;
         _gasFund -= uint128(pay);
         credit[msg.sender] += pay;
-    }
-
-    /// @notice The rules that were fixed at deployment.
-    function policy() external view returns (Policy memory) {
-        return _policy;
-    }
-
-    /// @notice The current round, the pending work and the totals of insured storage.
-    function status() external view returns (Status memory state) {
-        (state.round, state.seed, state.time) = (round, _seeds[_roundTicket], uint64(block.timestamp));
-        (state.roundStart, state.nextRound) = (_roundStart, _nextRound());
-        state.isBusy = _seedBlock != 0 || _seedTasks.head != _seedTasks.tail || _first(_roundTasks, round + 1).job != Job.None || _canPay();
-        (state.tasks, state.sectors) = (_seedTasks.tail - _seedTasks.head + _roundTasks.tail - _roundTasks.head, uint64(_sectors.length - 1));
-        (state.capacity, state.stored, state.deposits, state.value) = (_weights.total, _stored, _deposits, _value);
-        (state.pool, state.owed, state.rent, state.gasFund) = (_pool, _owed, _rent, _gasFund);
-    }
-
-    /// @notice A sector, what its capacity replicas are checked against, and the seed for checking their sealing.
-    function sectorAt(uint32 id) external view returns (Sector memory, Sealing.Claim memory claim, bytes32 seed) {
-        claim = _capacityOf(id);
-        return (_sectors[id], claim, _seedFor(_sectors[id].ticket, claim.key));
-    }
-
-    /// @notice A replica, what it is checked against once it is allocated, and the seed for checking its
-    /// sealing.
-    function replicaAt(uint64 id) external view returns (Replica memory replica, Sealing.Claim memory claim, bytes32 seed) {
-        replica = _replicas[id];
-        if (replica.file != 0) claim = _claimOf(id);
-        seed = _seedFor(replica.ticket, claim.key);
-    }
-
-    /// @notice A file, or all zeros.
-    function fileAt(uint64 id) external view returns (File memory) {
-        return _files[id < _files.length ? id : 0];
-    }
-
-    /// @notice A page of the sectors that an operator has registered with one prover. An empty page is the last.
-    function sectorsOf(address operator, address prover, uint256 skip) external view returns (uint64[] memory) {
-        return _page(_sectorsOf[operator][prover], skip);
-    }
-
-    /// @notice A page of the replicas that a sector holds or is receiving, in no order.
-    function replicasOf(uint32 sector, uint256 skip) external view returns (uint64[] memory) {
-        return _page(_contents[sector], skip);
-    }
-
-    /// @notice A page of a wallet's files.
-    function filesOf(address owner, uint256 skip) external view returns (uint64[] memory) {
-        return _page(_filesOf[owner], skip);
     }
 
     /// @dev Does one small piece of work. Returns whether there was any.
@@ -140,6 +63,8 @@ contract Insurance is Files {
         return true;
     }
 
+    // The equalities are of sectors and steps.
+    // slither-disable-next-line incorrect-equality
     function _allocate(Task memory task, uint32 step) private returns (bool isDone) {
         File storage file = _files[task.id];
         if (file.state != State.Pending) return true;
@@ -213,6 +138,8 @@ contract Insurance is Files {
 
     /// @dev Starts moving a replica if it must move, if chance picks it, or if it falls to the share of a
     /// sector that has just become active.
+    // The seed is as for `_draw`, and the equalities are of sectors and rounds.
+    // slither-disable-next-line weak-prng,incorrect-equality
     function _refresh(uint64 id, uint64 size, bool isDue) private {
         uint32 from = _replicas[id].sector;
         bytes32 seed = _seedFor(_roundTicket, bytes32(uint256(id)));
@@ -223,6 +150,8 @@ contract Insurance is Files {
     }
 
     /// @dev Pays the oldest claim, or as much of it as the pool holds.
+    // The gas stipend is too little to change any state.
+    // slither-disable-next-line reentrancy-benign,reentrancy-events
     function _pay() private returns (bool) {
         if (!_canPay()) return false;
         uint64 id = _claims[_claimsPaid];
@@ -236,21 +165,5 @@ contract Insurance is Files {
         if (!isPaid) credit[file.owner] += amount;
         emit Compensated(id, amount);
         return true;
-    }
-
-    function _canPay() private view returns (bool) {
-        return _owed != 0 && _pool != 0;
-    }
-
-    /// @dev When the next round may open, or 0. Rounds are held only while there is a live file, or a late
-    /// sector that must either prove itself or be confiscated.
-    function _nextRound() private view returns (uint64) {
-        return _value != 0 || _capacity > _weights.total ? _roundStart + _policy.period : 0;
-    }
-
-    function _page(uint64[] storage all, uint256 skip) private view returns (uint64[] memory page) {
-        uint256 rest = all.length > skip ? all.length - skip : 0;
-        page = new uint64[](rest < 4096 ? rest : 4096);
-        for (uint256 i = 0; i < page.length; ++i) page[i] = all[skip + i];
     }
 }

@@ -55,6 +55,8 @@ contract Sealing {
         (uint256 depth, uint64 place) = (_depth(claim), uint64(index % claim.words));
         bytes32 word = _open(claim.root, depth, index, proof);
         used = depth + 1;
+        // The first word has no parents, and zeros stand in for them.
+        // slither-disable-next-line uninitialized-local
         bytes32[PARENTS] memory parents;
         for (uint256 i = 0; place != 0 && i < PARENTS; ++i) {
             parents[i] = _open(claim.root, depth, index - _distance(place, i), proof[used:]);

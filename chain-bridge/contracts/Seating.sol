@@ -10,6 +10,8 @@ library Seating {
     /// @notice Divides the shards in proportion to `stakes`, which descend, by the largest remainder method.
     /// No node gets more than `f` shards, unless there are too few nodes for that.
     /// @return counts The shards of each node. They descend too, so those that are 0 come last.
+    // The cap is a whole number of shards.
+    // slither-disable-next-line divide-before-multiply
     function apportion(uint256[] memory stakes, uint256 shards) internal pure returns (uint16[] memory counts) {
         counts = new uint16[](stakes.length);
         uint256 cap = (shards + stakes.length - 1) / stakes.length;
@@ -46,19 +48,32 @@ library Seating {
     ) internal pure returns (bool moved) {
         uint256[] memory room = new uint256[](counts.length);
         for (uint256 i = 0; i < counts.length; ++i) room[i] = counts[i];
-        for (uint256 shard = 0; shard < owners.length; ++shard) {
-            uint256 next = successors[uint8(owners[shard])];
-            bool stays = next != 0 && room[next - 1] != 0;
-            if (stays) --room[next - 1];
-            else moved = true;
-            owners[shard] = stays ? bytes1(uint8(next - 1)) : bytes1(0xff);
-        }
-        uint256 seat = 0;
-        for (uint256 shard = 0; moved && shard < owners.length; ++shard) {
-            if (owners[shard] != 0xff) continue;
-            while (room[seat] == 0) ++seat;
-            --room[seat];
-            owners[shard] = bytes1(uint8(seat));
+        // With a bounds check on each access, 4,096 shards would take a third of a transaction's gas. Every
+        // owner is a place in `successors`, and the counts add up to the number of shards.
+        // solhint-disable-next-line no-inline-assembly
+        assembly ("memory-safe") {
+            let end := add(add(owners, 32), mload(owners))
+            // Each shard stays with its node if that has room, and is marked with 0xff otherwise.
+            for { let shard := add(owners, 32) } lt(shard, end) { shard := add(shard, 1) } {
+                let next := mload(add(add(successors, 32), shl(5, byte(0, mload(shard)))))
+                let left := add(room, shl(5, next))
+                if and(gt(next, 0), gt(mload(left), 0)) {
+                    mstore(left, sub(mload(left), 1))
+                    mstore8(shard, sub(next, 1))
+                    continue
+                }
+                mstore8(shard, 0xff)
+                moved := 1
+            }
+            // The marked shards fill the seats in order.
+            let seat := 0
+            for { let shard := add(owners, 32) } and(moved, lt(shard, end)) { shard := add(shard, 1) } {
+                if lt(byte(0, mload(shard)), 0xff) { continue }
+                let left := add(add(room, 32), shl(5, seat))
+                for {} iszero(mload(left)) { left := add(left, 32) } { seat := add(seat, 1) }
+                mstore(left, sub(mload(left), 1))
+                mstore8(shard, seat)
+            }
         }
     }
 

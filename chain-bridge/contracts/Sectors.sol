@@ -1,77 +1,13 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 pragma solidity ^0.8.39;
 
-import {TaskQueue} from "./TaskQueue.sol";
+import {InsuranceState} from "./InsuranceState.sol";
 import {Sealing} from "./Sealing.sol";
 import {Weights} from "./Weights.sol";
 
 /// @title The room that providers offer for insured files, and the deposits behind it
-abstract contract Sectors is TaskQueue {
+abstract contract Sectors is InsuranceState {
     using Weights for Weights.Tree;
-
-    struct Policy {
-        /// A file gets `copies` replicas for each `minValue` of its value.
-        uint96 minValue;
-        /// The deposit for a sector of the smallest size.
-        uint96 deposit;
-        /// The deposits divided by the most value that may be insured, in billionths.
-        uint64 ratio;
-        /// The rent for one byte and one round, in wei.
-        uint64 byteRent;
-        /// The price at which gas is prepaid, in wei.
-        uint64 gasPrice;
-        /// The size of a capacity replica, in bytes.
-        uint32 unit;
-        /// The largest size of a file's replica, in bytes.
-        uint32 sizeLimit;
-        /// The seconds from one round to the next.
-        uint32 period;
-        /// The seconds for which a round takes proofs.
-        uint32 window;
-        /// The mean number of rounds after which a replica moves.
-        uint32 refresh;
-        /// The most replicas in a sector, since its node has to prove them all within the window.
-        uint32 crowd;
-        /// No file is added while the total capacity is below this. Otherwise the first provider could insure
-        /// files of its own and lose them on purpose.
-        uint64 minCapacity;
-        uint16 copies;
-        uint16 delay;
-    }
-
-    enum Standing {
-        Sealing,
-        Active,
-        Disabled,
-        Closed,
-        Confiscated
-    }
-
-    // solhint-disable-next-line gas-struct-packing
-    struct Sector {
-        address operator;
-        uint96 deposit;
-        /// The wallet with which the sector's node confirms replicas.
-        address prover;
-        uint64 capacity;
-        /// A counter that rises with every change that the sector's node has to act on.
-        uint32 changes;
-        bytes32 peerKey;
-        /// The Merkle root over the sector's capacity replicas.
-        bytes32 root;
-        uint64 used;
-        uint32 ticket;
-        /// The number of capacity replicas that the sector must prove in this round.
-        uint32 owed;
-        /// The most that it must prove in the next round.
-        uint32 nextOwed;
-        /// The rounds of the sector's last proof, of its last fine, and in which it became active.
-        uint24 last;
-        uint24 fined;
-        uint24 joined;
-        Standing standing;
-        bool isDrawn;
-    }
 
     /// @dev A sector's capacity is a multiple of this many capacity replicas.
     uint64 internal constant UNITS = 16;
@@ -86,36 +22,6 @@ abstract contract Sectors is TaskQueue {
     /// @dev The most sectors that are drawn for one replica, in search of one with room.
     uint256 private constant DRAWS = 8;
 
-    Sealing internal immutable SEALING = new Sealing();
-
-    /// @notice What each wallet can withdraw: rent, fees, pay for running due tasks, and refunds.
-    mapping(address wallet => uint256) public credit;
-
-    Policy internal _policy;
-    /// @dev Entry 0 is a placeholder, so that the number 0 means no sector.
-    Sector[] internal _sectors;
-    mapping(address operator => mapping(address prover => uint64[] sectors)) internal _sectorsOf;
-    /// @dev The replicas that each sector holds or is receiving.
-    mapping(uint32 sector => uint64[] replicas) internal _contents;
-    mapping(uint32 sector => mapping(uint64 replica => uint256 place)) private _placeOf;
-    /// @dev The capacity of each sector that can be drawn. Those are the active ones that are not late.
-    Weights.Tree internal _weights;
-    /// @dev The total deposit of the active sectors.
-    uint128 internal _deposits;
-    /// @dev The total capacity of the active sectors.
-    uint128 internal _capacity;
-    /// @dev The total capacity of the active and the disabled sectors, which share the rent.
-    uint128 internal _serving;
-    /// @dev Fines and confiscated deposits, which pay for lost files.
-    uint128 internal _pool;
-    /// @dev Rent that has not been shared out.
-    uint128 internal _rent;
-    /// @dev `_rent` and `_serving` as they were when the current round opened.
-    uint128 internal _roundRent;
-    uint128 internal _roundServing;
-    /// @dev The last round in which a sector became active.
-    uint32 internal _joined;
-
     /// @notice A sector was registered.
     event SectorRegistered(uint32 indexed sector, address indexed operator);
     /// @notice A sector was late with a proof, or failed in a move.
@@ -123,23 +29,14 @@ abstract contract Sectors is TaskQueue {
     /// @notice A sector has lost its deposit and its replicas.
     event Confiscated(uint32 indexed sector, uint256 amount);
 
-    error BadPolicy();
     error BadCapacity(uint64 multipleOf);
     error WrongAmount(uint256 due);
-    error NotYours();
     error OutOfTurn();
     error NotPaid();
 
-    constructor(Policy memory policy) {
-        require(policy.minValue != 0 && policy.deposit != 0 && policy.ratio != 0 && policy.refresh != 0, BadPolicy());
-        require(policy.unit >= 64 && policy.unit & (policy.unit - 1) == 0 && policy.delay <= 256, BadPolicy());
-        require(policy.sizeLimit != 0 && policy.sizeLimit / 4 <= policy.unit && policy.copies != 0, BadPolicy());
-        require(policy.window != 0 && policy.window <= policy.period, BadPolicy());
-        _policy = policy;
-        _sectors.push().standing = Standing.Closed;
-    }
-
     /// @notice Registers a sector, with the value sent as its deposit. It takes files once it is sealed.
+    // The capacity is checked to be a multiple of the divisor.
+    // slither-disable-next-line divide-before-multiply
     function registerSector(bytes32 peerKey, address prover, uint64 capacity) external payable {
         uint64 least = UNITS * _policy.unit;
         require(capacity != 0 && capacity % least == 0 && capacity / least <= 1 << 16, BadCapacity(least));
@@ -165,7 +62,7 @@ abstract contract Sectors is TaskQueue {
         Sealing.Claim memory claim = _capacityOf(id);
         bytes32 seed = _seedFor(sector.ticket, claim.key);
         require(sector.standing == Standing.Sealing && seed != 0, OutOfTurn());
-        SEALING.checkSealed(claim, seed, proof);
+        _sealing.checkSealed(claim, seed, proof);
         (sector.standing, sector.last, sector.joined, _joined) = (Standing.Active, uint24(round), uint24(round), round);
         (sector.owed, sector.nextOwed) = (uint32(claim.units), uint32(claim.units));
         _deposits += sector.deposit;
@@ -181,7 +78,7 @@ abstract contract Sectors is TaskQueue {
         Sealing.Claim memory claim = _capacityOf(id);
         require(_isServing(sector) && sector.last < round, OutOfTurn());
         uint256 samples = sector.owed == 0 ? 0 : CAPACITY_SAMPLES;
-        SEALING.checkHeld(claim, sector.owed * claim.words, _roundSeedFor(claim.key), samples, proof);
+        _sealing.checkHeld(claim, sector.owed * claim.words, _roundSeedFor(claim.key), samples, proof);
         // A late sector may prove itself before this round's check has run. It must still pay its fine, and
         // must still be left out of draws whose seed is already known.
         _punishIfOverdue(id, sector.last);
@@ -286,17 +183,14 @@ abstract contract Sectors is TaskQueue {
     }
 
     /// @dev Draws a sector with room for `size` bytes, weighted by capacity. Returns 0 if it finds none.
+    // A block's producer can bias the seed. docs/insurance.md says what that gains it.
+    // slither-disable-next-line weak-prng
     function _draw(bytes32 seed, uint64 size) internal view returns (uint32) {
         for (uint256 i = 0; i < DRAWS && _weights.total != 0; ++i) {
             uint32 id = _weights.pick(uint256(keccak256(abi.encode(seed, i))) % _weights.total);
             if (_sectors[id].capacity - _sectors[id].used >= size && _contents[id].length < _policy.crowd) return id;
         }
         return 0;
-    }
-
-    function _capacityOf(uint32 id) internal view returns (Sealing.Claim memory) {
-        bytes32 key = keccak256(abi.encode(block.chainid, this, id));
-        return Sealing.Claim(key, _sectors[id].root, 0, _sectors[id].capacity / _policy.unit, _policy.unit / 32, _policy.delay);
     }
 
     /// @dev The current round's seed for `key`. Reverts unless the round is taking proofs.

@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 pragma solidity ^0.8.39;
 
+// The equalities here tell whether a block is the current one, and whether a seed is known.
+// slither-disable-start incorrect-equality
+
 /// @title Proof rounds, random seeds and the queues of pending tasks for insured storage
 /// @notice A seed is the hash of the block that requested it, which the sender could not know. Seeds are
 /// numbered in order, and a seed's number is called its ticket.
@@ -37,8 +40,8 @@ abstract contract TaskQueue {
     uint64 internal _roundStart;
     /// @dev The ticket of the current round's seed.
     uint64 internal _roundTicket;
-    /// @dev The ticket of the next seed.
-    uint64 internal _ticket = 1;
+    /// @dev The ticket of the next seed. The first is 1.
+    uint64 internal _ticket;
     /// @dev The block whose hash will be the next seed, or 0 if no seed has been requested.
     uint64 internal _seedBlock;
     mapping(uint64 ticket => bytes32) internal _seeds;
@@ -90,3 +93,4 @@ abstract contract TaskQueue {
         return _seeds[ticket] == 0 ? bytes32(0) : keccak256(abi.encode(_seeds[ticket], subject));
     }
 }
+// slither-disable-end incorrect-equality

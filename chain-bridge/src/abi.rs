@@ -1,4 +1,6 @@
 //! The compiled contracts.
+//!
+//! The bindings are those of version 2, which has every function and event of version 1.
 
 #![allow(unreachable_pub, clippy::too_many_arguments, reason = "generated code")]
 
@@ -42,7 +44,59 @@ pub(crate) mod sealing {
     );
 }
 
-/// The code that deploys the contracts, as hex digits. `Floe` needs the others' addresses.
-pub(crate) const FLOE_CODE: &str = include_str!("../artifacts/Floe.hex");
-pub(crate) const INSURANCE_CODE: &str = include_str!("../artifacts/Insurance.hex");
-pub(crate) const BLUEPRINT_CODE: &str = include_str!("../artifacts/Blueprint.hex");
+pub(crate) mod naming {
+    alloy::sol!(
+        #[derive(Debug)]
+        Names,
+        "artifacts/Names.abi.json"
+    );
+}
+
+pub(crate) mod governing {
+    alloy::sol!(
+        #[derive(Debug)]
+        Governance,
+        "artifacts/Governance.abi.json"
+    );
+}
+
+sol! {
+    /// The function of OpenZeppelin's `ProxyAdmin` that gives a proxy another implementation.
+    function upgradeAndCall(address proxy, address implementation, bytes data);
+
+    /// The errors that only version 1 has.
+    #[derive(Debug)]
+    interface Version1 {
+        error AlreadyCertified();
+    }
+}
+
+/// The code that deploys each contract, as hex digits.
+pub(crate) mod code {
+    macro_rules! artifacts {
+        ($($name:ident = $file:literal),* $(,)?) => {$(
+            pub(crate) const $name: &str = include_str!(concat!("../artifacts/", $file, ".hex"));
+        )*};
+    }
+
+    artifacts! {
+        FLOE = "Floe",
+        FLOE_VIEWS = "FloeViews",
+        STAKING = "Staking",
+        POOLS = "Pools",
+        CHALLENGES = "Challenges",
+        INSURANCE = "Insurance",
+        INSURANCE_VIEWS = "InsuranceViews",
+        NAMES = "Names",
+        GOVERNANCE = "Governance",
+        PROXY = "Proxy",
+        V1_FLOE = "v1/Floe",
+        V1_INSURANCE = "v1/Insurance",
+        V1_BLUEPRINT = "v1/Blueprint",
+    }
+
+    /// An artifact's code, followed by the encoded arguments of its constructor.
+    pub(crate) fn with_arguments(code: &str, arguments: &[u8]) -> Vec<u8> {
+        [&hex::decode(code.trim()).expect("the artifact is hex digits"), arguments].concat()
+    }
+}

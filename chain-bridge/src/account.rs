@@ -1,13 +1,21 @@
 //! The transactions of the contracts.
 
 use alloy::{
-    primitives::B256,
+    primitives::{B256, TxKind},
+    rpc::types::TransactionReceipt,
     sol_types::{SolCall, SolEvent as _},
 };
 use floe_codec::BlobId;
-use floe_proto::{Address, Certificate, Epoch, Invalidity, RegistrationId, U256, wire::Malformed};
+use floe_proto::{
+    Address, BatchCertificate, Certificate, Epoch, Invalidity, RegistrationId, U256,
+    wire::Malformed,
+};
 
-use crate::{Chain, ChainError, KeyScanner, Payment, Wallet, abi::Floe, send::send};
+use crate::{
+    Budget, Chain, ChainError, KeyScanner, Payment, Wallet,
+    abi::{Floe, FloeState, code},
+    send::{send, sweep},
+};
 
 /// A wallet on a network. Each call returns once its transaction has its
 /// [confirmations](crate::NetworkFile::confirmations).
@@ -16,17 +24,38 @@ use crate::{Chain, ChainError, KeyScanner, Payment, Wallet, abi::Floe, send::sen
 #[derive(Debug, Clone)]
 pub struct Account {
     chain: Chain,
-    pub(crate) wallet: Wallet,
+    wallet: Wallet,
+    budget: Budget,
 }
 
 impl Account {
-    /// The most blobs that one transaction registers.
+    /// The blobs that one transaction can register on every network. [`Rules`](crate::Rules) may allow more.
     #[doc(hidden)]
     pub const MAX_BATCH: usize = 24;
 
     /// Pays with `wallet` on `chain`.
     pub fn new(chain: Chain, wallet: Wallet) -> Self {
-        Self { chain, wallet }
+        Self { chain, wallet, budget: Budget::default() }
+    }
+
+    /// The same wallet, limited to sending `limit` wei in all, gas aside. Clones of the result share the limit.
+    /// A call that would go over it fails with [`ChainError::OverBudget`].
+    #[must_use]
+    pub fn with_max_cost(self, limit: U256) -> Self {
+        self.with_budget(Budget::new(limit))
+    }
+
+    /// The same wallet with another budget.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_budget(self, budget: Budget) -> Self {
+        Self { budget, ..self }
+    }
+
+    /// What it may still pay.
+    #[doc(hidden)]
+    pub fn budget(&self) -> &Budget {
+        &self.budget
     }
 
     /// The network.
@@ -50,6 +79,12 @@ impl Account {
         self.send(to, amount, Vec::new()).await
     }
 
+    /// Sends all that the wallet holds to another address, less the gas for that, and returns the amount.
+    pub async fn transfer_all(&self, to: Address) -> Result<U256, ChainError> {
+        self.budget.check(self.chain.balance(self.address()).await?)?;
+        sweep(&self.chain, &self.wallet, to).await
+    }
+
     /// Ends the epoch `current`, if that is [due](crate::EpochState::due). If there is stake to
     /// slash, a call only slashes some of it, and must be repeated.
     #[doc(hidden)]
@@ -57,7 +92,7 @@ impl Account {
         self.call(U256::ZERO, Floe::advanceEpochCall { current: current.0 }).await
     }
 
-    /// Registers up to [`Self::MAX_BATCH`] blobs of these lengths, all or none.
+    /// Registers [a batch](crate::Rules::max_batch) of blobs of these lengths, all or none.
     #[doc(hidden)]
     pub async fn register(
         &self,
@@ -66,8 +101,9 @@ impl Account {
         permanent: bool,
         payment: impl Into<Payment>,
     ) -> Result<(), ChainError> {
-        let order = |&(id, length): &(BlobId, u64)| Floe::Order { blobId: id.0.into(), length };
-        let (orders, payment): (Vec<Floe::Order>, Payment) =
+        let order =
+            |&(id, length): &(BlobId, u64)| FloeState::Order { blobId: id.0.into(), length };
+        let (orders, payment): (Vec<FloeState::Order>, Payment) =
             (blobs.iter().map(order).collect(), payment.into());
         let call = Floe::registerCall { orders, epochs, permanent, parts: payment.parts() };
         self.call(payment.coins(), call).await
@@ -85,18 +121,11 @@ impl Account {
         owner: Address,
     ) -> Result<RegistrationId, ChainError> {
         let (order, payment): (_, Payment) =
-            (Floe::Order { blobId: id.0.into(), length }, payment.into());
+            (FloeState::Order { blobId: id.0.into(), length }, payment.into());
         let call =
             Floe::registerAnewCall { order, epochs, permanent, parts: payment.parts(), owner };
         let contract = self.chain.parameters().await?.domain.contract;
-        let receipt = send(
-            &self.chain,
-            &self.wallet,
-            contract.into(),
-            payment.coins(),
-            call.abi_encode().into(),
-        )
-        .await?;
+        let receipt = self.transact(contract.into(), payment.coins(), call.abi_encode()).await?;
         let event = receipt
             .logs()
             .iter()
@@ -110,7 +139,8 @@ impl Account {
         self.certify_all(std::slice::from_ref(certificate)).await
     }
 
-    /// Puts certificates on the chain in one transaction, all or none.
+    /// Puts certificates on the chain in one transaction. Version 1 takes all or none, and later versions
+    /// pass over registrations that are certified already or have ended.
     #[doc(hidden)]
     pub async fn certify_all(&self, certificates: &[Certificate]) -> Result<(), ChainError> {
         let entry = |certificate: &Certificate| Floe::Certificate {
@@ -120,6 +150,18 @@ impl Account {
             signature: certificate.signature.to_evm().map(B256::from),
         };
         let call = Floe::certifyCall { certificates: certificates.iter().map(entry).collect() };
+        self.call(U256::ZERO, call).await
+    }
+
+    /// Certifies a batch of registrations with one signature.
+    #[doc(hidden)]
+    pub async fn certify_batch(&self, certificate: &BatchCertificate) -> Result<(), ChainError> {
+        let call = Floe::certifyBatchCall {
+            numbers: numbers(&certificate.registrations),
+            signedIn: certificate.epoch.0,
+            signers: certificate.signers.clone().into(),
+            signature: certificate.signature.to_evm().map(B256::from),
+        };
         self.call(U256::ZERO, call).await
     }
 
@@ -145,15 +187,53 @@ impl Account {
         permanent: bool,
         payment: impl Into<Payment>,
     ) -> Result<(), ChainError> {
-        let (number, payment): (u64, Payment) = (registration.0, payment.into());
-        let call = Floe::extendCall { number, endEpoch: end.0, permanent, parts: payment.parts() };
-        self.call(payment.coins(), call).await
+        self.extend_all(&[registration], end, permanent, payment.into()).await
+    }
+
+    /// Like [`Self::extend`], for [several](crate::Rules::max_changes) registrations, all or none.
+    #[doc(hidden)]
+    pub async fn extend_all(
+        &self,
+        registrations: &[RegistrationId],
+        end: Epoch,
+        permanent: bool,
+        payment: Payment,
+    ) -> Result<(), ChainError> {
+        let (coins, parts) = (payment.coins(), payment.parts());
+        match *registrations {
+            [RegistrationId(number)] => {
+                self.call(coins, Floe::extendCall { number, endEpoch: end.0, permanent, parts })
+                    .await
+            }
+            _ => {
+                let numbers = numbers(registrations);
+                self.call(
+                    coins,
+                    Floe::extendBatchCall { numbers, endEpoch: end.0, permanent, parts },
+                )
+                .await
+            }
+        }
     }
 
     /// Ends a registration early. The rest of its term becomes a resource of the wallet.
     #[doc(hidden)]
     pub async fn delete(&self, registration: RegistrationId) -> Result<(), ChainError> {
-        self.call(U256::ZERO, Floe::deleteBlobCall { number: registration.0 }).await
+        self.delete_all(&[registration]).await
+    }
+
+    /// Like [`Self::delete`], for [several](crate::Rules::max_changes) registrations, all or none.
+    #[doc(hidden)]
+    pub async fn delete_all(&self, registrations: &[RegistrationId]) -> Result<(), ChainError> {
+        match *registrations {
+            [RegistrationId(number)] => {
+                self.call(U256::ZERO, Floe::deleteBlobCall { number }).await
+            }
+            _ => {
+                self.call(U256::ZERO, Floe::deleteBatchCall { numbers: numbers(registrations) })
+                    .await
+            }
+        }
     }
 
     pub(crate) async fn call(&self, value: U256, call: impl SolCall) -> Result<(), ChainError> {
@@ -180,6 +260,50 @@ impl Account {
         value: U256,
         input: Vec<u8>,
     ) -> Result<(), ChainError> {
-        send(&self.chain, &self.wallet, to.into(), value, input.into()).await.map(drop)
+        self.transact(to.into(), value, input).await.map(drop)
     }
+
+    /// Deploys one of the artifacts with these encoded arguments, and returns its address.
+    pub(crate) async fn deploy(
+        &self,
+        artifact: &str,
+        arguments: &[u8],
+    ) -> Result<Address, ChainError> {
+        let input = code::with_arguments(artifact, arguments);
+        let receipt = self.transact(TxKind::Create, U256::ZERO, input).await?;
+        Ok(receipt.contract_address.ok_or(Malformed("receipt"))?)
+    }
+
+    pub(crate) async fn transact(
+        &self,
+        to: TxKind,
+        value: U256,
+        input: Vec<u8>,
+    ) -> Result<TransactionReceipt, ChainError> {
+        let reservation = self.budget.reserve(value)?;
+        let outcome = send(&self.chain, &self.wallet, to, value, input.into()).await;
+        reservation.settle(&outcome);
+        outcome
+    }
+
+    /// Sends a call that creates something, and returns its number. That is the first indexed field of the
+    /// event with the signature `event`.
+    pub(crate) async fn create(
+        &self,
+        to: Address,
+        value: U256,
+        call: impl SolCall,
+        event: B256,
+    ) -> Result<u64, ChainError> {
+        let receipt = self.transact(to.into(), value, call.abi_encode()).await?;
+        let number = receipt
+            .logs()
+            .iter()
+            .find_map(|log| log.topics().get(1).filter(|_| log.topic0() == Some(&event)));
+        Ok(U256::from_be_bytes(number.ok_or(Malformed("receipt"))?.0).saturating_to())
+    }
+}
+
+fn numbers(registrations: &[RegistrationId]) -> Vec<u64> {
+    registrations.iter().map(|id| id.0).collect()
 }

@@ -17,17 +17,20 @@ use floe_proto::{
     U256,
     wire::{Malformed, printable},
 };
+use futures::future::try_join_all;
 use serde::de::IgnoredAny;
 use tokio::sync::OnceCell;
 
 use crate::{
     BlobState, BlobStatus, ChainError, EpochState, NetworkFile, Observed, Parameters, Registration,
-    abi::{Floe, Staking},
+    Rules,
+    abi::{Floe, FloeViews, Pools, Staking},
     finality::FinalReads,
     head::HeadWatch,
     insurance::Policy,
     latest::LastSent,
     rpc::Transport,
+    rules::padded,
 };
 
 /// The age in seconds at which a server's newest block counts as stale, unless the network file
@@ -106,28 +109,44 @@ impl Chain {
         self.contract
     }
 
-    /// The settings that were fixed at deployment. They are read once and cached.
+    /// The network's settings. They are read once and cached, so see [`Self::current_parameters`] for those
+    /// that a vote can change.
     pub async fn parameters(&self) -> Result<&Parameters, ChainError> {
-        let read = || async {
-            let latest = self.reading(ReadAt::Latest);
-            let (chain_id, fixed) = tokio::try_join!(
-                self.request(self.provider.get_chain_id()),
-                latest.view(Floe::parametersCall {})
-            )?;
-            Ok(Parameters {
-                domain: Domain { chain_id, contract: self.contract },
-                shards: ShardCount::new(fixed.shards.into())
-                    .map_err(|_| Malformed("shard count"))?,
-                epoch_length: Duration::from_secs(fixed.epochSeconds),
-                min_stake: fixed.minStake,
-                max_epochs: fixed.maxEpochs,
-                sample: fixed.sample,
-                staking: fixed.staking,
-                challenges: fixed.challenges,
-                insurance: fixed.insurance,
-            })
-        };
-        self.parameters.get_or_try_init(read).await
+        self.parameters.get_or_try_init(|| self.current_parameters()).await
+    }
+
+    /// The network's settings as they are now.
+    pub async fn current_parameters(&self) -> Result<Parameters, ChainError> {
+        if let Some(fixed) = self.parameters.get().filter(|known| !known.rules.is_upgradeable) {
+            return Ok(fixed.clone());
+        }
+        let latest = self.reading(ReadAt::Latest);
+        let (chain_id, answer) = tokio::try_join!(
+            self.request(self.provider.get_chain_id()),
+            latest.view(Floe::parametersCall {})
+        )?;
+        let rules = Rules::of(answer.version);
+        Ok(Parameters {
+            domain: Domain { chain_id, contract: self.contract },
+            contract_version: rules.version,
+            rules,
+            shards: ShardCount::new(answer.shards.into()).map_err(|_| Malformed("shard count"))?,
+            epoch_length: Duration::from_secs(answer.epochSeconds),
+            min_stake: answer.minStake,
+            max_epochs: answer.maxEpochs,
+            sample: answer.sample,
+            staking: answer.staking,
+            challenges: answer.challenges,
+            insurance: answer.insurance,
+            names: answer.names,
+            governance: answer.governance,
+        })
+    }
+
+    /// What the network's contracts can do.
+    #[doc(hidden)]
+    pub async fn rules(&self) -> Result<Rules, ChainError> {
+        Ok(self.parameters().await?.rules)
     }
 
     /// The current epoch, its price and the chain's time.
@@ -150,12 +169,12 @@ impl Chain {
         let parameters = self.parameters().await?;
         let answer = self.view_staking(Staking::committeesCall {}).await?;
         let before = answer.current.checked_sub(1).ok_or(ChainError::NotStarted)?;
-        let member = |node: &Staking::Member| {
+        let member = |node: &Pools::Member| {
             let key =
                 PublicKey::from_evm(node.blsKey.map(|word| word.0)).ok_or(Malformed("BLS key"))?;
             Ok(Member { peer: PeerKey(node.peerKey.0), key, stake: node.stake })
         };
-        let committee = |epoch: u32, view: Staking::CommitteeView| {
+        let committee = |epoch: u32, view: Pools::CommitteeView| {
             if view.owners.len() != parameters.shards.get() {
                 return Err(Malformed("shard count"));
             }
@@ -191,7 +210,7 @@ impl Chain {
         statuses(ids.len(), self.views(ids).await?)
     }
 
-    async fn views(&self, ids: &[BlobId]) -> Result<Vec<Floe::BlobView>, ChainError> {
+    async fn views(&self, ids: &[BlobId]) -> Result<Vec<FloeViews::BlobView>, ChainError> {
         let ids: Vec<B256> = ids.iter().map(|id| id.0.into()).collect();
         match self.read_at {
             ReadAt::Final => Box::pin(self.final_views(ids)).await,
@@ -221,7 +240,7 @@ impl Chain {
     #[doc(hidden)]
     pub async fn blobs_to_keep(&self, ids: &[BlobId]) -> Result<Vec<BlobStatus>, ChainError> {
         let mut views = self.views(ids).await?;
-        let may_be_deleted = |view: &Floe::BlobView| {
+        let may_be_deleted = |view: &FloeViews::BlobView| {
             let state = BlobStatus::from(view.clone()).state;
             view.certifiedIn != 0 && matches!(state, BlobState::Deleted | BlobState::Registered)
         };
@@ -286,6 +305,26 @@ impl Chain {
         id: BlobId,
     ) -> Result<Observed, ChainError> {
         Ok(self.view(Floe::latestRegistrationCall { owner, blobId: id.0.into() }).await?.into())
+    }
+
+    /// Like [`Self::latest_registration`], for [a batch](Rules::max_batch) of blobs.
+    #[doc(hidden)]
+    pub async fn latest_registrations(
+        &self,
+        owner: Address,
+        ids: &[BlobId],
+    ) -> Result<Vec<Observed>, ChainError> {
+        if ids.len() == 1 || !self.rules().await?.has_batch_calls {
+            return try_join_all(ids.iter().map(|id| self.latest_registration(owner, *id))).await;
+        }
+        let call = Floe::latestRegistrationsCall {
+            owner,
+            blobIds: ids.iter().map(|id| id.0.into()).collect(),
+        };
+        match self.view(call).await? {
+            found if found.len() == ids.len() => Ok(found.into_iter().map(Into::into).collect()),
+            _ => Err(Malformed("list of registrations").into()),
+        }
     }
 
     /// Every registration of a wallet, oldest first.
@@ -380,10 +419,13 @@ impl Chain {
 }
 
 pub(crate) fn decode<C: SolCall>(answer: &[u8]) -> Result<C::Return, ChainError> {
-    C::abi_decode_returns(answer).map_err(|_| Malformed("answer").into())
+    C::abi_decode_returns(&padded::<C>(answer)).map_err(|_| Malformed("answer").into())
 }
 
-fn statuses(expected: usize, views: Vec<Floe::BlobView>) -> Result<Vec<BlobStatus>, ChainError> {
+fn statuses(
+    expected: usize,
+    views: Vec<FloeViews::BlobView>,
+) -> Result<Vec<BlobStatus>, ChainError> {
     if views.len() != expected {
         return Err(Malformed("list of blobs").into());
     }

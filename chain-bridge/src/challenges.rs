@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use crate::{
     Account, Chain, ChainError,
-    abi::{Floe, Staking, rounds::Challenges},
+    abi::{Floe, Pools, Staking, rounds::Challenges},
     send::pause,
 };
 
@@ -119,7 +119,7 @@ impl Chain {
         let round = state.round;
         let is_decided = round.counts && round.is_over() && round.epoch.0 == committees.current;
         let verdict =
-            |(seat, member): (u8, &Staking::Member)| match member.verdict.saturating_to::<u8>() {
+            |(seat, member): (u8, &Pools::Member)| match member.verdict.saturating_to::<u8>() {
                 _ if is_decided && round.passed.has(Seat(seat)) => Verdict::Passed,
                 _ if is_decided => Verdict::Failed,
                 0 => Verdict::None,

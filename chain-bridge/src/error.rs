@@ -57,6 +57,29 @@ pub enum ChainError {
         /// The payment and the most that gas may cost.
         needed: U256,
     },
+    /// A payment would go over the limit that the caller has set. It was not sent.
+    #[error(
+        "the cost of {} is above the limit of {}, so {}; raise the limit, or pay for less",
+        format_amount(*cost),
+        format_amount(*limit),
+        what_was_paid(*paid)
+    )]
+    OverBudget {
+        /// What would have been paid in all, with this payment.
+        cost: U256,
+        /// The limit.
+        limit: U256,
+        /// What earlier transactions have paid within the limit.
+        paid: U256,
+    },
+    /// The network's contracts are too old for this.
+    #[error(
+        "this network has version 1 of the contracts, which has no {feature}; use a network of version 2"
+    )]
+    Unsupported {
+        /// What they lack.
+        feature: &'static str,
+    },
     /// The contract reverted, and changed nothing. The text is for people; programs use
     /// [`Self::revert`].
     #[error("the contract refused: {0}")]
@@ -67,6 +90,13 @@ pub enum ChainError {
     /// The contract's answer makes no sense.
     #[error("the chain returned a {0}")]
     Malformed(#[from] Malformed),
+}
+
+fn what_was_paid(paid: U256) -> String {
+    match paid.is_zero() {
+        true => "nothing was paid".into(),
+        false => format!("it has stopped after paying {}", format_amount(paid)),
+    }
 }
 
 /// What to do about an unreachable server. One that answers with HTTP 4xx is running, and has

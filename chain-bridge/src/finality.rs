@@ -21,7 +21,7 @@ use tokio::time::Instant;
 
 use crate::{
     Chain, ChainError,
-    abi::Floe,
+    abi::{Floe, FloeViews},
     chain::{ReadAt, decode},
     head::Header,
 };
@@ -149,7 +149,9 @@ impl Chain {
 
     /// The cached epoch state of a final block. The blob view is there only to give that block's
     /// number of registrations.
-    async fn cached_epoch_state(&self) -> Result<(Floe::Clock, Floe::BlobView), ChainError> {
+    async fn cached_epoch_state(
+        &self,
+    ) -> Result<(FloeViews::Clock, FloeViews::BlobView), ChainError> {
         let any_blob = Floe::blobsCall { blobIds: vec![B256::ZERO] };
         let inputs = vec![Floe::clockCall {}.abi_encode().into(), any_blob.abi_encode().into()];
         let answers = self.cached_answers((self.contract(), inputs)).await?;
@@ -159,7 +161,7 @@ impl Chain {
     }
 
     /// The epoch state of a final block. Later reads of blobs come from this block or a newer one.
-    pub(crate) async fn final_epoch_state(&self) -> Result<Floe::Clock, ChainError> {
+    pub(crate) async fn final_epoch_state(&self) -> Result<FloeViews::Clock, ChainError> {
         let input = Floe::clockCall {}.abi_encode().into();
         match self.call_on_final_state(self.contract(), &input).await? {
             Some(answer) => decode::<Floe::clockCall>(&answer),
@@ -172,7 +174,7 @@ impl Chain {
     pub(crate) async fn final_views(
         &self,
         ids: Vec<B256>,
-    ) -> Result<Vec<Floe::BlobView>, ChainError> {
+    ) -> Result<Vec<FloeViews::BlobView>, ChainError> {
         let input = Floe::blobsCall { blobIds: ids.clone() }.abi_encode().into();
         match self.call_on_final_state(self.contract(), &input).await? {
             Some(answer) => decode::<Floe::blobsCall>(&answer),
@@ -199,7 +201,7 @@ impl Chain {
     /// A blob's life ends only when epochs pass or with an entry in the journal. So each blob is
     /// judged in the epoch of a final block, and counts as live if the journal has named it since
     /// that block.
-    async fn derived_views(&self, ids: Vec<B256>) -> Result<Vec<Floe::BlobView>, ChainError> {
+    async fn derived_views(&self, ids: Vec<B256>) -> Result<Vec<FloeViews::BlobView>, ChainError> {
         let (final_state, then) = self.cached_epoch_state().await?;
         let mut skip = final_state.journalLength;
         let newest = self.reading(ReadAt::Block(self.height().await?));

@@ -3,17 +3,21 @@
 use std::{num::NonZeroU32, time::Duration};
 
 use alloy::{
-    hex, primitives::TxKind, providers::Provider as _, rpc::types::TransactionRequest,
-    sol_types::SolConstructor as _,
+    primitives::Bytes,
+    providers::Provider as _,
+    rpc::types::TransactionRequest,
+    sol_types::{SolCall, SolValue as _},
 };
 use floe_codec::ShardCount;
-use floe_proto::{Address, U256, wire::Malformed};
+use floe_proto::{Address, U256};
 
 use crate::{
-    Chain, ChainError, Endpoint, NetworkFile, Wallet,
-    abi::{self, Floe},
+    Account, Chain, ChainError, Contract, Endpoint, NetworkFile, Rules, Settings, Wallet,
+    abi::{
+        Floe, Staking, code, governing::Governance, insured::Insurance, naming::Names,
+        rounds::Challenges,
+    },
     insurance::Policy,
-    send::send,
 };
 
 /// The address of the precompile that adds two points of G1, and the length of a point.
@@ -23,6 +27,8 @@ const G1_ADD: (u8, usize) = (0x0b, 128);
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Genesis {
+    /// The version of the contracts. Version 1 serves to test that its networks keep working.
+    pub version: u32,
     /// The number of shards.
     pub shards: ShardCount,
     /// The time from one epoch's end to the next, in whole seconds.
@@ -50,6 +56,7 @@ impl Genesis {
         let round_length =
             Some(round_length).filter(|length| *length >= Self::SHORTEST_ROUND).unwrap_or_default();
         Self {
+            version: Rules::NEWEST_VERSION,
             shards,
             epoch_length,
             min_stake: U256::from(10_u64.pow(18)),
@@ -75,28 +82,63 @@ impl Genesis {
             return Err(ChainError::NoPrecompiles);
         }
 
-        let create = async |code: &str, arguments: Vec<u8>| {
-            let code = hex::decode(code.trim()).expect("the artifact is hex digits");
-            let receipt = send(
-                &chain,
-                founder,
-                TxKind::Create,
-                U256::ZERO,
-                [code, arguments].concat().into(),
-            )
-            .await?;
-            Ok::<Address, ChainError>(receipt.contract_address.ok_or(Malformed("receipt"))?)
+        let founder = Account::new(chain, founder.clone());
+        network.contract = match Rules::of(self.version).is_upgradeable {
+            true => self.deploy_proxies(&founder).await?,
+            false => self.deploy_version_1(&founder).await?,
         };
-        let arguments = Floe::constructorCall {
-            shards: self.shards.get() as u16,
-            epochSeconds: self.epoch_length.as_secs(),
-            minStake: self.min_stake,
-            window: self.round_length.as_secs(),
-            sample: self.sample,
-            insurance: create(abi::INSURANCE_CODE, self.insurance.to_abi()).await?,
-            blueprint: create(abi::BLUEPRINT_CODE, Vec::new()).await?,
-        };
-        network.contract = create(abi::FLOE_CODE, arguments.abi_encode()).await?;
         Ok(network)
+    }
+
+    /// Each contract takes a transaction of its own, so that none comes near a chain's limits on gas or bytes.
+    async fn deploy_proxies(&self, founder: &Account) -> Result<Address, ChainError> {
+        let settings = Settings {
+            epoch_length: self.epoch_length,
+            min_stake: self.min_stake,
+            round_length: self.round_length,
+            sample: self.sample,
+        };
+        let first = settings.to_abi();
+        let governance = founder.deploy(code::GOVERNANCE, &first.epochSeconds.abi_encode()).await?;
+        // The timelock is the first contract that `Governance` creates.
+        let timelock = governance.create(1);
+        let proxy = async |contract: Contract, initializer: Vec<u8>| {
+            let implementation = founder.deploy_implementation(contract).await?;
+            let arguments = (implementation, timelock, Bytes::from(initializer));
+            founder.deploy(code::PROXY, &arguments.abi_encode_params()).await
+        };
+
+        let shards = self.shards.get() as u16;
+        let call = Staking::initializeCall { founder: founder.address(), timelock, shards, first };
+        let staking = proxy(Contract::Staking, call.abi_encode()).await?;
+        let call = Challenges::initializeCall { staking };
+        let challenges = proxy(Contract::Challenges, call.abi_encode()).await?;
+        let call = Insurance::initializeCall { rules: self.insurance.to_abi(), timelock };
+        let insurance = proxy(Contract::Insurance, call.abi_encode()).await?;
+        let names = proxy(Contract::Names, Names::initializeCall {}.abi_encode()).await?;
+        let call = Floe::initializeCall { staking, challenges, insurance, names, governance };
+        let floe = proxy(Contract::Floe, call.abi_encode()).await?;
+
+        let call = Governance::bindCall { pools: staking };
+        founder.send(governance, U256::ZERO, call.abi_encode()).await?;
+        founder.send(staking, U256::ZERO, Staking::bindCall { floe }.abi_encode()).await?;
+        Ok(floe)
+    }
+
+    async fn deploy_version_1(&self, founder: &Account) -> Result<Address, ChainError> {
+        let insurance =
+            founder.deploy(code::V1_INSURANCE, &self.insurance.to_abi().abi_encode()).await?;
+        let blueprint = founder.deploy(code::V1_BLUEPRINT, &[]).await?;
+        let (epoch, window) = (self.epoch_length.as_secs(), self.round_length.as_secs());
+        let arguments = (
+            self.shards.get() as u16,
+            epoch,
+            self.min_stake,
+            window,
+            self.sample,
+            blueprint,
+            insurance,
+        );
+        founder.deploy(code::V1_FLOE, &arguments.abi_encode_params()).await
     }
 }

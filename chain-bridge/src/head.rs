@@ -24,6 +24,7 @@ pub(crate) struct Header {
     number: U64,
     pub(crate) hash: B256,
     timestamp: U64,
+    gas_limit: Option<U64>,
     /// On Arbitrum, this is what a contract sees as `block.number`.
     l1_block_number: Option<U64>,
 }
@@ -35,6 +36,10 @@ impl Header {
 
     pub(crate) fn time(&self) -> u64 {
         self.timestamp.to()
+    }
+
+    pub(crate) fn gas_limit(&self) -> u64 {
+        self.gas_limit.map_or(u64::MAX, |limit| limit.to())
     }
 
     pub(crate) fn age(&self) -> Duration {

@@ -11,21 +11,25 @@ mod abi;
 mod account;
 mod amount;
 mod attributes;
+mod budget;
 mod chain;
 mod challenges;
 mod endpoint;
 mod error;
 mod finality;
 mod genesis;
+mod governance;
 mod head;
 pub mod insurance;
 mod latest;
 mod logs;
+mod names;
 mod network;
 mod records;
 mod resources;
 mod revert;
 mod rpc;
+mod rules;
 mod send;
 mod staking;
 mod wallet;
@@ -38,6 +42,7 @@ pub use error::ChainError;
 pub use floe_proto::{
     Address, Epoch, FileError, PeerAddress, PeerId, PeerKey, RegistrationId, U256,
 };
+pub use names::{Name, NameError, NameRecord, QualifiedName};
 pub use network::NetworkFile;
 pub use records::{BlobState, BlobStatus, EpochState, Parameters, Registration};
 pub use resources::{Resource, ResourceId};
@@ -54,10 +59,13 @@ pub type Terms = NodeTerms;
 
 #[doc(hidden)]
 pub use self::{
+    budget::{Budget, Reservation},
     challenges::Verdict,
     genesis::Genesis,
+    governance::{Change, Contract, InsuranceTerms, Proposal, ProposalState, Settings},
     head::StaleHead,
     records::{EventId, Observed},
     resources::Payment,
+    rules::Rules,
     wallet::{KeyScanner, hex_keys},
 };

@@ -5,15 +5,20 @@ use std::{fmt, time::Duration};
 use floe_codec::{BlobId, ShardCount};
 use floe_proto::{Address, Domain, Epoch, RegistrationId, Round, Seat, Seats, Timetable, U256};
 
-use crate::abi::Floe;
+use crate::{Rules, abi::FloeViews};
 
-/// The settings that were fixed when the network was deployed.
+/// A network's settings. From version 2 of the contracts on, a vote can change all but the shards.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Parameters {
     /// The chain and the contract.
     #[doc(hidden)]
     pub domain: Domain,
+    /// The version of the contracts.
+    pub contract_version: u32,
+    /// What that version can do.
+    #[doc(hidden)]
+    pub rules: Rules,
     /// The number of shards.
     pub shards: ShardCount,
     /// The time from one epoch's end to the next.
@@ -26,6 +31,8 @@ pub struct Parameters {
     pub sample: u32,
     pub(crate) staking: Address,
     pub(crate) challenges: Address,
+    pub(crate) names: Address,
+    pub(crate) governance: Address,
     /// The contract with insured storage.
     pub insurance: Address,
 }
@@ -38,8 +45,8 @@ pub struct EpochState {
     pub epoch: Epoch,
     /// When the epoch's time is up.
     pub epoch_end: u64,
-    /// When anyone may end the epoch. During a handover, that is one epoch's length after
-    /// `epoch_end`.
+    /// When anyone may end the epoch. While shards are being handed over, that is one epoch's length
+    /// after `epoch_end`.
     pub due: u64,
     /// The time of the newest block.
     pub time: u64,
@@ -50,6 +57,8 @@ pub struct EpochState {
     pub settled: Epoch,
     /// Wei for one stored byte and one epoch.
     pub price: U256,
+    /// Wei for writing one stored byte, on top of its price.
+    pub write_fee: U256,
     /// The stored bytes, over all shards, that can be sold.
     pub capacity: u64,
     /// The stored bytes that have been sold for the current epoch.
@@ -62,6 +71,13 @@ pub struct EpochState {
     #[doc(hidden)]
     pub round: Round,
     ready: U256,
+    present: U256,
+    /// From when members that are not ready should signal that they run, if the chain waits for that.
+    #[doc(hidden)]
+    pub presence_from: Option<u64>,
+    /// Whether the committee has come back after its successor failed to take over. Version 1 does not say.
+    #[doc(hidden)]
+    pub has_returned: bool,
 }
 
 impl EpochState {
@@ -81,6 +97,17 @@ impl EpochState {
         self.price.saturating_mul(U256::from(u128::from(stored_size) * u128::from(epochs)))
     }
 
+    /// The fee for writing a blob of `stored_size` bytes, in wei. An extension does not pay it.
+    pub fn write_cost(&self, stored_size: u64) -> U256 {
+        self.write_fee.saturating_mul(U256::from(stored_size))
+    }
+
+    /// Whether the chain waits for a sign that this seat's member runs.
+    #[doc(hidden)]
+    pub fn awaits_presence(&self, seat: Seat) -> bool {
+        self.presence_from.is_some() && !self.present.bit(seat.0.into())
+    }
+
     /// Whether a handover is under way, and this seat has not signalled that it is ready.
     #[doc(hidden)]
     pub fn awaits(&self, seat: Seat) -> bool {
@@ -88,8 +115,8 @@ impl EpochState {
     }
 }
 
-impl From<Floe::Clock> for EpochState {
-    fn from(view: Floe::Clock) -> Self {
+impl From<FloeViews::Clock> for EpochState {
+    fn from(view: FloeViews::Clock) -> Self {
         let round = view.round;
         Self {
             epoch: Epoch(view.epoch),
@@ -119,6 +146,10 @@ impl From<Floe::Clock> for EpochState {
                 counts: round.counts,
             },
             ready: view.ready,
+            present: view.present,
+            has_returned: view.hasReturned,
+            presence_from: Some(view.presenceFrom).filter(|time| *time != 0),
+            write_fee: U256::from(view.writeFee),
         }
     }
 }
@@ -188,9 +219,10 @@ pub struct BlobStatus {
     pub(crate) permanent_in: u64,
 }
 
-impl From<Floe::BlobView> for BlobStatus {
-    fn from(view: Floe::BlobView) -> Self {
-        // An uncertified registration stays open for one epoch past its term.
+impl From<FloeViews::BlobView> for BlobStatus {
+    fn from(view: FloeViews::BlobView) -> Self {
+        // `pendingUntil` is one more than the term's end, since version 1 keeps an uncertified
+        // registration open for that long.
         let pending_end = view.pendingUntil.saturating_sub(1);
         let (state, end) = if view.invalidIn != 0 {
             (BlobState::Invalid, None)
@@ -243,7 +275,12 @@ pub struct Registration {
 }
 
 impl Registration {
-    pub(crate) fn new(number: u64, entry: Floe::Registration, invalid: bool, epoch: u32) -> Self {
+    pub(crate) fn new(
+        number: u64,
+        entry: FloeViews::Registration,
+        invalid: bool,
+        epoch: u32,
+    ) -> Self {
         let state = match entry.certifiedAt {
             _ if invalid => BlobState::Invalid,
             _ if entry.deletedAt != 0 => BlobState::Deleted,
@@ -277,8 +314,8 @@ pub struct Observed {
     pub block: u64,
 }
 
-impl From<Floe::Observed> for Observed {
-    fn from(seen: Floe::Observed) -> Self {
+impl From<FloeViews::Observed> for Observed {
+    fn from(seen: FloeViews::Observed) -> Self {
         let exists = !seen.entry.owner.is_zero();
         Self {
             registration: exists

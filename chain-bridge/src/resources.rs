@@ -6,7 +6,7 @@ use floe_proto::{Address, Epoch, U256};
 
 use crate::{
     Account, Chain, ChainError,
-    abi::{Floe, Resources},
+    abi::{Floe, FloeState},
 };
 
 /// The most parts of resources in one payment, which bounds its gas.
@@ -43,9 +43,9 @@ impl Resource {
         u128::from(self.size) * u128::from(self.end.0.saturating_sub(self.start.0))
     }
 
-    pub(crate) fn to_abi(self) -> Resources::Resource {
+    pub(crate) fn to_abi(self) -> FloeState::Resource {
         let Self { id, size, start, end } = self;
-        Resources::Resource { number: id.0, size, startEpoch: start.0, endEpoch: end.0 }
+        FloeState::Resource { number: id.0, size, startEpoch: start.0, endEpoch: end.0 }
     }
 
     /// The largest part of this resource that a payment can use. `lacking` lists runs of epochs,
@@ -106,12 +106,18 @@ impl Payment {
         Self { coins: price.saturating_mul(U256::from(bought)), parts }
     }
 
+    /// The same payment, with a fee that only coins can pay.
+    #[must_use]
+    pub fn with_fee(self, fee: U256) -> Self {
+        Self { coins: self.coins.saturating_add(fee), ..self }
+    }
+
     /// The part that is paid in coins, in wei.
     pub fn coins(&self) -> U256 {
         self.coins
     }
 
-    pub(crate) fn parts(&self) -> Vec<Resources::Resource> {
+    pub(crate) fn parts(&self) -> Vec<FloeState::Resource> {
         self.parts.iter().map(|part| part.to_abi()).collect()
     }
 }

@@ -51,6 +51,10 @@ reverts! {
     Permanent, ReceiverRefused, RightlySealed, SignalNotDue, SoldOut, StakeTooLow,
     TooFewSectors, TooFewShards, UnknownNode, WrongAmount, WrongEpoch, WrongPayment,
     WronglySealed,
+    AlreadyStaker, BadName, BatchTooLarge, EmptyProposal, InvalidInitialization, KeysNotStored,
+    NoExtension, NoSuchName, NoSuchProposal, NotApproved, NotInitializing, NotMember, NotReady,
+    NotSuspended, NotTimelock, NothingToForfeit, ProposalClosed, SafeCastOverflowedIntDowncast,
+    WrongVersion,
 }
 
 impl Revert {
@@ -67,6 +71,7 @@ impl Revert {
                 | OutOfTurn
                 | NothingDue
                 | FileHasEnded
+                | NotSuspended
                 | FailedInBlock
         )
     }
@@ -103,7 +108,10 @@ impl ChainError {
             .or_else(|| describe(data, messages::explain_staking))
             .or_else(|| describe(data, messages::explain_challenges))
             .or_else(|| describe(data, messages::explain_insurance))
-            .or_else(|| describe(data, messages::explain_sealing));
+            .or_else(|| describe(data, messages::explain_sealing))
+            .or_else(|| describe(data, messages::explain_names))
+            .or_else(|| describe(data, messages::explain_governance))
+            .or_else(|| describe(data, messages::explain_version_1));
         Self::Reverted(known.unwrap_or_else(|| match decode_revert_reason(data) {
             // The quotes keep a foreign contract's text from ending like one of the names.
             Some(reason) if !reason.is_empty() => format!("\"{}\"", printable(&reason)),
@@ -121,7 +129,10 @@ mod tests {
     use alloy::sol_types::SolError as _;
 
     use super::*;
-    use crate::abi::{Floe, Staking, insured::Insurance, rounds::Challenges, sealing::Sealing};
+    use crate::abi::{
+        Floe, Staking, Version1, governing::Governance, insured::Insurance, naming::Names,
+        rounds::Challenges, sealing::Sealing,
+    };
 
     #[test]
     fn every_error_of_the_contracts_keeps_its_name_and_no_other_text_gets_one() {
@@ -139,7 +150,10 @@ mod tests {
             Staking::StakingErrors,
             Challenges::ChallengesErrors,
             Insurance::InsuranceErrors,
-            Sealing::SealingErrors
+            Sealing::SealingErrors,
+            Names::NamesErrors,
+            Governance::GovernanceErrors,
+            Version1::Version1Errors
         );
         assert_eq!(ChainError::failed_in_block().revert(), Some(Revert::FailedInBlock));
         let foreign = alloy::sol_types::Revert::from("no (NotDue)").abi_encode();

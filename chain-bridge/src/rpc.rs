@@ -43,9 +43,10 @@ const SEND_TRANSACTION: &str = "eth_sendRawTransaction";
 /// asked. Only a transaction goes to a single server, and then most errors are about the
 /// transaction, so only a missing method counts.
 fn is_refusal(answer: &ResponsePacket, servers: usize) -> bool {
-    const NO_SUCH_METHOD: i64 = -32601;
+    // The second code is the one that Hardhat gives.
+    const NO_SUCH_METHOD: [i64; 2] = [-32601, -32004];
     answer.as_error().is_some_and(|error| {
-        error.code == NO_SUCH_METHOD || servers > 1 && !error.message.contains("revert")
+        NO_SUCH_METHOD.contains(&error.code) || servers > 1 && !error.message.contains("revert")
     })
 }
 

@@ -29,6 +29,8 @@ use crate::{Chain, ChainError, Wallet};
 
 /// The limit of EIP-7825.
 const MAX_GAS: u64 = 1 << 24;
+/// The most bytes of input. Pools take 128 KiB for a whole transaction, and some rollups 95,000 bytes.
+const MAX_INPUT: usize = 90_000;
 /// Gas that is added to an estimate, on top of a quarter of it, for state that changes before the
 /// block.
 const SPARE_GAS: u64 = 100_000;
@@ -61,6 +63,14 @@ pub(crate) async fn pause(start: Instant) {
     sleep((start.elapsed() / 4).clamp(Duration::from_millis(10), Duration::from_secs(2))).await;
 }
 
+/// What a transaction sends with its call.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Value {
+    Exact(U256),
+    /// All that the wallet holds, less the gas.
+    All,
+}
+
 pub(crate) async fn send(
     chain: &Chain,
     wallet: &Wallet,
@@ -68,8 +78,32 @@ pub(crate) async fn send(
     value: U256,
     input: Bytes,
 ) -> Result<TransactionReceipt, ChainError> {
+    if input.len() > MAX_INPUT {
+        return Err(ChainError::Rejected(format!(
+            "it has {} bytes, which is too many",
+            input.len()
+        )));
+    }
+    Ok(send_value(chain, wallet, to, Value::Exact(value), input).await?.0)
+}
+
+/// Empties a wallet, and returns what the receiver got.
+pub(crate) async fn sweep(chain: &Chain, wallet: &Wallet, to: Address) -> Result<U256, ChainError> {
+    Ok(send_value(chain, wallet, to.into(), Value::All, Bytes::new()).await?.1)
+}
+
+/// Returns the receipt, and the value that was sent.
+async fn send_value(
+    chain: &Chain,
+    wallet: &Wallet,
+    to: TxKind,
+    value: Value,
+    input: Bytes,
+) -> Result<(TransactionReceipt, U256), ChainError> {
     let from = wallet.address();
-    let mut request = TransactionRequest::default().from(from).value(value).input(input.into());
+    // A receiver may need more gas to take coins than to take none.
+    let estimated = if let Value::Exact(value) = value { value } else { U256::from(1) };
+    let mut request = TransactionRequest::default().from(from).value(estimated).input(input.into());
     request.to = Some(to);
     for signing in 0..MAX_SIGNINGS {
         let guard = lock_key(from).await;
@@ -77,20 +111,19 @@ pub(crate) async fn send(
         if let Err(stale) = chain.check_head(head.time()).await {
             tracing::warn!("{stale}");
         }
-        let transaction = match prepare(chain, &request, nonce).await {
+        let prepare = || prepare(chain, &request, value, nonce, head.gas_limit());
+        let transaction = match prepare().await {
             Err(refusal @ ChainError::Reverted(_)) => {
-                chain.recheck_revert(&request, nonce, refusal).await?
+                chain.recheck_revert(&request, prepare, refusal).await?
             }
             prepared => prepared?,
         };
-        match PendingTransaction::new(chain, wallet, transaction, head.number())
-            .follow(guard)
-            .await?
-        {
-            Some(receipt) => {
+        let pending = PendingTransaction::new(chain, wallet, transaction, value, head.number());
+        match pending.follow(guard).await? {
+            Some((receipt, sent)) => {
                 chain.last_sent.set(receipt.block_number.unwrap_or_default());
                 if receipt.status() {
-                    return Ok(receipt);
+                    return Ok((receipt, sent));
                 }
                 // A receipt holds no revert reason, so run the same call again to get one.
                 chain.try_call(&request).await?;
@@ -138,10 +171,10 @@ impl Chain {
     /// caller gets the refusal once the block exists, and can then read what has changed. Just
     /// after a transaction, the estimate may also come from a server that lacks that transaction,
     /// so it is repeated.
-    async fn recheck_revert(
+    async fn recheck_revert<F: Future<Output = Result<TxEip1559, ChainError>>>(
         &self,
         request: &TransactionRequest,
-        nonce: u64,
+        prepare: impl Fn() -> F,
         refusal: ChainError,
     ) -> Result<TxEip1559, ChainError> {
         let (start, height) = (Instant::now(), self.height().await.ok());
@@ -152,7 +185,7 @@ impl Chain {
         {
             pause(start).await;
             if may_lag {
-                match prepare(self, request, nonce).await {
+                match prepare().await {
                     Err(ChainError::Reverted(_)) => {}
                     prepared => return prepared,
                 }
@@ -190,7 +223,9 @@ impl Chain {
 async fn prepare(
     chain: &Chain,
     request: &TransactionRequest,
+    value: Value,
     nonce: u64,
+    block_gas: u64,
 ) -> Result<TxEip1559, ChainError> {
     let (provider, from) = (&chain.provider, request.from.unwrap_or_default());
     let facts = async {
@@ -200,31 +235,66 @@ async fn prepare(
         tokio::join!(facts, chain.request(provider.estimate_gas(request.clone())));
     let (chain_id, (cap, tip), balance) = facts?;
 
-    let value = request.value.unwrap_or_default();
+    let least = request.value.unwrap_or_default();
     let short = |needed: U256| ChainError::InsufficientFunds { wallet: from, balance, needed };
     // Servers word an estimate's failure for lack of funds in many ways, so check the balance here.
-    let estimate = if balance < value { Err(short(value)) } else { estimate }?;
-    if estimate > MAX_GAS {
-        return Err(ChainError::Rejected(format!("it needs {estimate} gas, which is too much")));
-    }
-    let gas_limit = estimate.saturating_add(estimate / 4 + SPARE_GAS).min(MAX_GAS);
-    // If two processes signed the same call with the same nonce and fees, both would take the one
-    // transaction for their own. A few random wei on the fee cap, which is never charged, keep them
-    // apart.
-    let max_fee_per_gas = cap.saturating_add(rand::random_range(0..1 << 24));
-    let needed = value.saturating_add(U256::from(gas_limit) * U256::from(max_fee_per_gas));
-    if balance < needed {
-        return Err(short(needed));
-    }
-    Ok(TxEip1559 {
+    let estimate = if balance < least { Err(short(least)) } else { estimate }?;
+    let mut transaction = TxEip1559 {
         chain_id,
         nonce,
-        gas_limit,
-        max_fee_per_gas,
+        gas_limit: gas_limit(estimate, block_gas)?,
+        // If two processes signed the same call with the same nonce and fees, both would take the one
+        // transaction for their own. A few random wei on the fee cap, which is never charged, keep them
+        // apart.
+        max_fee_per_gas: cap.saturating_add(rand::random_range(0..1 << 24)),
         max_priority_fee_per_gas: tip,
         to: request.to.unwrap_or_default(),
-        value,
+        value: least,
         access_list: Default::default(),
         input: request.input.input().cloned().unwrap_or_default(),
-    })
+    };
+    if value == Value::All {
+        // Unused gas and the unused part of the fee cap would stay in the wallet. So the limit is the
+        // estimate itself, and the tip takes up the whole cap.
+        transaction.gas_limit = estimate;
+        transaction.max_priority_fee_per_gas = transaction.max_fee_per_gas;
+        transaction.value = balance.saturating_sub(most_for_gas(&transaction)).max(least);
+    }
+    match transaction.value.saturating_add(most_for_gas(&transaction)) {
+        needed if balance < needed => Err(short(needed)),
+        _ => Ok(transaction),
+    }
+}
+
+fn most_for_gas(transaction: &TxEip1559) -> U256 {
+    U256::from(transaction.gas_limit) * U256::from(transaction.max_fee_per_gas)
+}
+
+/// An estimate with a margin, within what the chain takes. If a server's estimate is above the limit of
+/// EIP-7825, its chain does not have that limit, and only that of a block holds.
+fn gas_limit(estimate: u64, block_gas: u64) -> Result<u64, ChainError> {
+    let most = if estimate > MAX_GAS { block_gas } else { block_gas.min(MAX_GAS) };
+    if estimate > most {
+        return Err(ChainError::Rejected(format!(
+            "it needs {estimate} gas, which is more than a block has"
+        )));
+    }
+    Ok(estimate.saturating_add(estimate / 4 + SPARE_GAS).min(most))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_gas_limit_follows_the_estimate_as_far_as_the_chain_allows() {
+        let limit = |estimate, block| gas_limit(estimate, block).ok();
+        assert_eq!(limit(400_000, 60_000_000), Some(600_000));
+        assert_eq!(limit(16_000_000, 60_000_000), Some(MAX_GAS));
+        assert_eq!(limit(40_000_000, 60_000_000), Some(50_100_000));
+        assert_eq!(
+            [limit(7_000_000, 8_000_000), limit(9_000_000, 8_000_000)],
+            [Some(8_000_000), None]
+        );
+    }
 }

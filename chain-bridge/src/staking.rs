@@ -47,7 +47,7 @@ pub struct Pool {
     pub id: NodeId,
     /// Its identity. The contract can't check this key, so two nodes may name the same one.
     pub peer: PeerKey,
-    /// The wallet that registered it.
+    /// The wallet that operates it.
     pub operator: Address,
     /// Its commission and votes.
     pub terms: NodeTerms,
@@ -69,12 +69,29 @@ pub struct Pool {
     pub locked: U256,
     /// What the wallet can withdraw: fees, released stake and, as the operator, commission.
     pub withdrawable: U256,
+    /// The wallet's fees for epochs whose challenge was void. They become withdrawable when the node next
+    /// passes one.
+    pub pending_fees: U256,
+    /// Its vote on the write fee, in wei for one stored byte.
+    pub write_fee: u128,
+    /// Whether it gets no seat until it shows that it runs, since it was silent during a failed handover.
+    pub is_suspended: bool,
+    /// The identity that it has from the next epoch on, if that changes.
+    pub next_peer: Option<PeerKey>,
+    /// The wallet that may take over as its operator.
+    pub next_operator: Option<Address>,
 }
 
 impl Pool {
     /// Whether the node has shards, or has yet to hand them over.
     pub fn is_seated(&self, state: &EpochState) -> bool {
-        self.seated_in.0 > 0 && self.seated_in >= state.settled
+        self.is_seated_in(state.settled)
+    }
+
+    /// Whether the node has a seat in `epoch`, or has had one since.
+    #[doc(hidden)]
+    pub fn is_seated_in(&self, epoch: Epoch) -> bool {
+        self.seated_in.0 > 0 && self.seated_in >= epoch
     }
 
     fn new(id: NodeId, node: Pools::Node, own: Pools::Position, wallet: Address) -> Self {
@@ -97,12 +114,28 @@ impl Pool {
             staked: U256::from(own.next),
             locked: U256::from(own.locked),
             withdrawable: U256::from(own.free) + commission,
+            pending_fees: U256::ZERO,
+            write_fee: 0,
+            is_suspended: false,
+            next_peer: None,
+            next_operator: None,
+        }
+    }
+
+    fn with_details(self, details: Pools::NodeDetails) -> Self {
+        Self {
+            pending_fees: U256::from(details.heldForStaker),
+            write_fee: details.writeFee,
+            is_suspended: details.suspended,
+            next_peer: (!details.nextPeerKey.is_zero()).then_some(PeerKey(details.nextPeerKey.0)),
+            next_operator: Some(details.nextOperator).filter(|wallet| !wallet.is_zero()),
+            ..self
         }
     }
 }
 
 impl Chain {
-    /// The node that has registered this key.
+    /// The node that has, had or is about to have this key.
     #[doc(hidden)]
     pub async fn node_with_key(&self, key: PublicKey) -> Result<Option<NodeId>, ChainError> {
         let call = Staking::nodeWithKeyCall { keyHash: keccak256(key.to_evm().as_flattened()) };
@@ -133,9 +166,19 @@ impl Chain {
         skip: u32,
         staker: Address,
     ) -> Result<impl Iterator<Item = Pool>, ChainError> {
-        let answer = self.view_staking(Staking::nodesCall { skip, staker }).await?;
-        let pool = move |(before, (node, own))| Pool::new(NodeId(before + 1), node, own, staker);
-        Ok((skip..u32::MAX).zip(answer.page.into_iter().zip(answer.positions)).map(pool))
+        let (page, positions, details) = if self.rules().await?.is_upgradeable {
+            let answer = self.view_staking(Staking::nodesWithDetailsCall { skip, staker }).await?;
+            (answer.page, answer.positions, answer.details)
+        } else {
+            let answer = self.view_staking(Staking::nodesCall { skip, staker }).await?;
+            (answer.page, answer.positions, Vec::new())
+        };
+        let mut details = details.into_iter();
+        let pool = move |(before, (node, own))| {
+            let pool = Pool::new(NodeId(before + 1), node, own, staker);
+            details.next().into_iter().fold(pool, Pool::with_details)
+        };
+        Ok((skip..u32::MAX).zip(page.into_iter().zip(positions)).map(pool))
     }
 }
 
@@ -161,7 +204,50 @@ impl Account {
 
     /// Changes the votes of a node that this wallet operates, from the next epoch on.
     pub async fn vote(&self, node: NodeId, price: u128, capacity: u64) -> Result<(), ChainError> {
-        self.call_staking(U256::ZERO, Staking::voteCall { number: node.0, price, capacity }).await
+        let call = Staking::voteCall { number: node.0, priceVote: price, capacityVote: capacity };
+        self.call_staking(U256::ZERO, call).await
+    }
+
+    /// Changes the vote on the write fee of a node that this wallet operates, from the next epoch on.
+    pub async fn vote_write_fee(&self, node: NodeId, fee: u128) -> Result<(), ChainError> {
+        self.chain().rules().await?.require("write fee")?;
+        self.call_staking(U256::ZERO, Staking::voteWriteFeeCall { number: node.0, fee }).await
+    }
+
+    /// Gives a node that this wallet operates other keys from the next epoch on. `proof` is as for
+    /// [`Self::register_node`].
+    #[doc(hidden)]
+    pub async fn rotate_keys(
+        &self,
+        node: NodeId,
+        (peer, key, proof): (PeerKey, PublicKey, Signature),
+    ) -> Result<(), ChainError> {
+        let call = Staking::rotateKeysCall {
+            number: node.0,
+            peerKey: peer.0.into(),
+            blsKey: key.to_evm().map(B256::from),
+            proof: proof.to_evm().map(B256::from),
+        };
+        self.call_staking(U256::ZERO, call).await
+    }
+
+    /// Names the wallet that may take over a node that this wallet operates.
+    #[doc(hidden)]
+    pub async fn offer_operator(&self, node: NodeId, successor: Address) -> Result<(), ChainError> {
+        self.call_staking(U256::ZERO, Staking::offerOperatorCall { number: node.0, successor })
+            .await
+    }
+
+    /// Takes over a node that was offered to this wallet, with the old operator's stake and earnings on it.
+    #[doc(hidden)]
+    pub async fn accept_operator(&self, node: NodeId) -> Result<(), ChainError> {
+        self.call_staking(U256::ZERO, Staking::acceptOperatorCall { number: node.0 }).await
+    }
+
+    /// Gives the held fees of a node that will pass no more challenges to the next epoch's committee.
+    #[doc(hidden)]
+    pub async fn forfeit(&self, node: NodeId) -> Result<(), ChainError> {
+        self.call_staking(U256::ZERO, Staking::forfeitCall { number: node.0 }).await
     }
 
     /// Gives up all future seats of a node that this wallet operates, and unstakes from it.
@@ -202,5 +288,25 @@ impl Account {
         let signature = signature.to_evm().map(B256::from);
         let call = Staking::signalReadyCall { current: epoch.0, seat: seat.0, signature };
         self.call_staking(U256::ZERO, call).await
+    }
+
+    /// Relays a member's signature over the statement that it runs in `epoch`.
+    #[doc(hidden)]
+    pub async fn signal_present(
+        &self,
+        epoch: Epoch,
+        seat: Seat,
+        signature: Signature,
+    ) -> Result<(), ChainError> {
+        let signature = signature.to_evm().map(B256::from);
+        let call = Staking::signalPresentCall { current: epoch.0, seat: seat.0, signature };
+        self.call_staking(U256::ZERO, call).await
+    }
+
+    /// Ends a node's suspension with its signature over the statement that it runs in the current epoch.
+    #[doc(hidden)]
+    pub async fn resume(&self, node: NodeId, signature: Signature) -> Result<(), ChainError> {
+        let signature = signature.to_evm().map(B256::from);
+        self.call_staking(U256::ZERO, Staking::resumeCall { number: node.0, signature }).await
     }
 }

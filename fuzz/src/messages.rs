@@ -4,8 +4,8 @@ use std::sync::{Arc, LazyLock};
 
 use floe_codec::{BlobId, ShardIndex};
 use floe_proto::{
-    Address, AddressRecord, Certificate, Committee, Committees, Domain, Epoch, Identity,
-    Invalidity, Member, RegistrationId, Seat, SecretKey, Statement, U256,
+    Address, AddressRecord, BatchEntry, Certificate, Committee, Committees, Domain, Epoch,
+    Identity, Invalidity, Member, RegistrationId, Seat, SecretKey, Statement, U256,
     audit::{Challenge, Nonce, Prover},
     wire::{self, gossip, request, response},
 };
@@ -71,6 +71,10 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         |kind: gossip::Kind| tagged(GOSSIP, &wire::Gossip { kind: Some(kind) }.encode_to_vec());
     vec![
         ask(request::Kind::Fetch(fetch)),
+        ask(request::Kind::Confirm(wire::Confirm {
+            epoch: 2,
+            entries: vec![(&BatchEntry { registration, blob: BLOB, length: 5 }).into()],
+        })),
         ask(request::Kind::Certificate((&stored).into())),
         reply(response::Kind::Directory(directory)),
         reply(response::Kind::Audited(answer)),
@@ -112,6 +116,11 @@ fn asked(kind: request::Kind) -> Option<()> {
             let set = wire::shard_set(COMMITTEE.shards(), &shards).ok()?;
             assert_eq!(wire::shard_set_bytes(COMMITTEE.shards(), &set), shards);
             wire::blob_id(&blob_id).and(wire::axis(part)).ok().map(drop)
+        }
+        request::Kind::Confirm(message) => {
+            let entries = BatchEntry::read_all(&message).ok()?;
+            assert_eq!(Vec::from_iter(entries.iter().map(wire::BatchEntry::from)), message.entries);
+            Some(())
         }
         request::Kind::Certificate(message) => {
             let certificate = Certificate::try_from(message).ok()?;

@@ -70,7 +70,10 @@ pub enum CertificateError {
     Signature,
 }
 
-fn join(committee: &Committee, signed: &BTreeMap<Seat, Signature>) -> Option<(Bytes, Signature)> {
+pub(crate) fn join(
+    committee: &Committee,
+    signed: &BTreeMap<Seat, Signature>,
+) -> Option<(Bytes, Signature)> {
     let seats = signed.keys().map(|seat| seat.0.into());
     Some((bitmap::write(committee.members().len(), seats), Signature::aggregate(signed.values())?))
 }

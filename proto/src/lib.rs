@@ -11,6 +11,7 @@
 mod address;
 #[doc(hidden)]
 pub mod audit;
+mod batch;
 mod bitmap;
 mod bls;
 mod certificate;
@@ -34,6 +35,7 @@ pub use multiaddr::Multiaddr;
 #[doc(hidden)]
 pub use self::{
     address::{AddressRecord, Identity, is_named_quic, is_quic},
+    batch::{BatchCertificate, BatchEntry},
     bls::{PublicKey, SecretKey, Signature},
     certificate::{Certificate, CertificateError, Invalidity, StorageCertificate},
     committee::{Committee, Committees, Member, Seat},

@@ -9,7 +9,8 @@ use floe_codec::BlobId;
 use prost::Message;
 
 use crate::{
-    Address, Domain, Epoch, Identity, PeerKey, RegistrationId, Seat, SecretKey, Statement, Topic,
+    Address, BatchEntry, Domain, Epoch, Identity, PeerKey, RegistrationId, Seat, SecretKey,
+    Statement, Topic,
     wire::{self, gossip, request, response},
 };
 
@@ -62,6 +63,10 @@ fn requests() -> Vec<Pin> {
         Repair(wire::Repair { blob_id: b(1), hashes: b(2), shards: b(3) }),
         Segment(300),
         Replica(wire::ReplicaRequest { replica: 1, own: 2 }),
+        Confirm(wire::Confirm {
+            epoch: 1,
+            entries: vec![wire::BatchEntry { registration: 2, blob_id: b(3), length: 4 }],
+        }),
     ];
     kinds.map(|kind| pin(wire::Request { kind: Some(kind) })).into()
 }
@@ -147,11 +152,15 @@ fn statements() -> Vec<Pin> {
     let (epoch, blob, [one, two, three]) =
         (Epoch(0x0e), BlobId([0xbb; 32]), [1, 2, 3].map(|byte| [byte; 32]));
     let addresses = ["/ip4/127.0.0.1/udp/1/quic-v1".parse().unwrap()];
+    let entries =
+        [7, 8].map(|number| BatchEntry { registration: RegistrationId(number), blob, length: 9 });
     let notice = |topic: Topic| Statement::notice(epoch, one, topic, b"payload");
     let all = [
         ("stored", Stored { epoch, registration: RegistrationId(7), blob }),
         ("invalid", Invalid { epoch, blob }),
         ("ready", Ready { epoch }),
+        ("batch", StoredBatch { epoch, entries: &entries }),
+        ("present", Present { epoch }),
         ("dealing", notice(Topic::Dealing)),
         ("complaint", notice(Topic::Complaint(Seat(9)))),
         ("acknowledgement", notice(Topic::Acknowledgement)),

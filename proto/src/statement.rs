@@ -4,7 +4,7 @@ use std::fmt;
 
 use floe_codec::BlobId;
 
-use crate::{Address, Epoch, Multiaddr, PeerKey, PublicKey, Seat, Topic};
+use crate::{Address, BatchEntry, Epoch, Multiaddr, PeerKey, PublicKey, Seat, Topic};
 
 /// One network: a contract on a chain.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -52,6 +52,19 @@ pub enum Statement<'a> {
         registration: RegistrationId,
         /// The blob.
         blob: BlobId,
+    },
+    /// "The slivers of all these blobs for all my shards are on my disk." It counts like [`Self::Stored`]
+    /// for each of them.
+    StoredBatch {
+        /// The epoch it counts in.
+        epoch: Epoch,
+        /// The registrations it counts for, in the order in which the contract is given them.
+        entries: &'a [BatchEntry],
+    },
+    /// "I am running."
+    Present {
+        /// The epoch it counts in.
+        epoch: Epoch,
     },
     /// "I have checked a proof that this blob is encoded inconsistently."
     Invalid {
@@ -145,6 +158,10 @@ impl Statement<'_> {
             Self::Stored { epoch, registration, blob } => {
                 ("floe/stored/1", epoch, [&registration.0.to_be_bytes()[..], &blob.0].concat())
             }
+            Self::StoredBatch { epoch, entries } => {
+                ("floe/batch/1", epoch, BatchEntry::digest(entries).into())
+            }
+            Self::Present { epoch } => ("floe/present/1", epoch, Vec::new()),
             Self::Invalid { epoch, blob } => ("floe/invalid/1", epoch, blob.0.to_vec()),
             Self::Ready { epoch } => ("floe/ready/1", epoch, Vec::new()),
             Self::Notice { epoch, basis, topic, hash } => {

@@ -1,16 +1,21 @@
 //! What the commands on single files take.
 
-use std::{ops::Range, path::PathBuf};
+use std::{ops::Range, path::PathBuf, time::Duration};
 
 use clap::{Args, Subcommand, ValueEnum, value_parser};
-use floe_light::{Address, AnyId, Client, PeerAddress, RegistrationId, StoreOptions};
+use floe_light::{
+    Address, AnyId, Client, PeerAddress, QualifiedName, RegistrationId, StoreOptions,
+};
 
-use super::values::{address, attribute, byte_range, media_type};
+use super::{
+    Global,
+    values::{address, attribute, byte_range, media_type, pause},
+};
 use crate::failure::Failure;
 
 #[derive(Debug, Args)]
 pub(crate) struct Id {
-    /// The ID that it was stored under, or the object ID of one registration
+    /// The ID that it was stored under, a name as OWNER/NAME, or the object ID of one registration
     #[arg(allow_hyphen_values = true)]
     id: String,
 }
@@ -23,7 +28,12 @@ pub(crate) enum Named {
 }
 
 impl Id {
-    pub(crate) fn parse(&self) -> Result<Named, Failure> {
+    /// Reads the argument. Only a name needs the network.
+    pub(crate) async fn resolve(&self, global: &Global) -> Result<Named, Failure> {
+        if self.id.trim_start().starts_with("0x") && self.id.contains('/') {
+            let name: QualifiedName = self.id.parse().map_err(Failure::usage)?;
+            return Ok(Named::Id(global.reader()?.resolve(&name).await?));
+        }
         match (self.id.parse(), RegistrationId::from_object_id(&self.id)) {
             (Ok(id), _) => Ok(Named::Id(id)),
             (_, Some(number)) => Ok(Named::Registration(number)),
@@ -37,8 +47,8 @@ impl Id {
     }
 
     /// What is paid for as one: a blob, a folder, a large file or a registration.
-    pub(crate) fn parse_whole(&self) -> Result<Named, Failure> {
-        match self.parse()? {
+    pub(crate) async fn resolve_whole(&self, global: &Global) -> Result<Named, Failure> {
+        match self.resolve(global).await? {
             Named::Id(AnyId::Patch(quilt, _)) => Err(Failure::usage(format_args!(
                 "that names one file of a quilt; give the quilt's ID, {quilt}"
             ))),
@@ -93,6 +103,22 @@ impl Term {
         options.permanent = self.permanent;
         options
     }
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct RenewArgs {
+    /// The term that every blob is to have left, the current epoch included
+    #[arg(long, value_name = "EPOCHS", value_parser = value_parser!(u32).range(1..))]
+    pub(crate) keep: u32,
+    /// Do it again after each such pause, such as 6h, until it is stopped
+    #[arg(long, value_name = "DURATION", value_parser = pause)]
+    pub(crate) every: Option<Duration>,
+    /// Only show the number of blobs and the cost
+    #[arg(long)]
+    pub(crate) dry_run: bool,
+    /// Also pay for blobs that other wallets have given to this one, which anyone can do
+    #[arg(long)]
+    pub(crate) gifts: bool,
 }
 
 #[derive(Debug, Args)]

@@ -3,10 +3,10 @@
 use std::{net::SocketAddr, path::PathBuf};
 
 use clap::{Args, Subcommand};
-use floe_proto::{Multiaddr, U256};
+use floe_proto::{Address, Multiaddr, U256};
 use floe_storage::Settings;
 
-use super::values::{amount, bytes, percent, price, socket_address};
+use super::values::{address, amount, bytes, percent, price, socket_address};
 
 #[derive(Debug, Args)]
 pub(crate) struct NodeDir {
@@ -40,6 +40,9 @@ pub(crate) struct Votes {
     /// The room that it has, such as 500GB or 4TiB [at first: 1TB]
     #[arg(long, value_name = "SIZE", value_parser = bytes)]
     pub(crate) capacity: Option<u64>,
+    /// What it asks for writing one stored byte, on top of the price [at first: the going fee]
+    #[arg(long, value_name = "AMOUNT", value_parser = price)]
+    pub(crate) write_fee: Option<u128>,
 }
 
 #[derive(Debug, Args)]
@@ -66,12 +69,28 @@ pub(crate) enum NodeCommand {
     },
     /// Register the node on the chain, with stake from the wallet
     Register(RegisterArgs),
-    /// Change the node's votes on the price and the capacity
+    /// Change the node's votes on the price, the capacity and the write fee
     Vote {
         #[command(flatten)]
         node: NodeDir,
         #[command(flatten)]
         votes: Votes,
+    },
+    /// Replace the node's BLS, identity and gas keys at the next epoch, keeping its stake, seat and data
+    RotateKeys {
+        #[command(flatten)]
+        node: NodeDir,
+        /// Fill the new gas wallet up to this
+        #[arg(long, default_value = "0.1eth", value_name = "AMOUNT", value_parser = amount)]
+        gas: U256,
+    },
+    /// Hand the node to another wallet: run it with the present operator's wallet, and then with the new one
+    SetOperator {
+        #[command(flatten)]
+        node: NodeDir,
+        /// The new operator, which also gets the present one's stake and earnings on the node
+        #[arg(value_name = "ADDRESS", value_parser = address)]
+        successor: Address,
     },
     /// Give up the node's seat for good at the next epoch, and unstake
     Leave(NodeDir),

@@ -31,6 +31,9 @@ pub(crate) enum TestnetCommand {
         /// Make blocks at a real chain's pace, such as 2s [default: one at once for each transaction]
         #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
         block_time: Option<Duration>,
+        /// The version of the contracts, to test with a network of an earlier release [default: 2]
+        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=2))]
+        contract_version: Option<u32>,
         /// Deploy to this chain with the wallet of --key, and run no chain of its own
         #[arg(long, value_name = "URL")]
         chain_rpc: Vec<Endpoint>,

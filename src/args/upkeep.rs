@@ -4,7 +4,7 @@ use std::{path::PathBuf, time::Duration};
 
 use clap::{Args, value_parser};
 
-use super::Filters;
+use super::{Filters, values::pause};
 
 #[derive(Debug, Args)]
 pub(crate) struct UpkeepArgs {
@@ -28,9 +28,4 @@ pub(crate) struct UpkeepArgs {
     pub(crate) tag: Vec<String>,
     #[command(flatten)]
     pub(crate) filters: Filters,
-}
-
-fn pause(text: &str) -> Result<Duration, String> {
-    let pause = humantime::parse_duration(text).map_err(|error| error.to_string())?;
-    Some(pause).filter(|pause| pause.as_secs() >= 1).ok_or_else(|| "give a second or more".into())
 }

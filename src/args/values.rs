@@ -131,3 +131,8 @@ pub(super) fn byte_range(text: &str) -> Result<Range<u64>, &'static str> {
     };
     parse().ok_or("give the first and the last byte, as in 0-1023")
 }
+
+pub(super) fn pause(text: &str) -> Result<Duration, String> {
+    let pause = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    Some(pause).filter(|pause| pause.as_secs() >= 1).ok_or_else(|| "give a second or more".into())
+}

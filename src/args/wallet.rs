@@ -5,6 +5,21 @@ use floe_proto::{Address, U256};
 
 use super::values::{address, amount, some_bytes};
 
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum SendAmount {
+    Exactly(U256),
+    All,
+}
+
+fn send_amount(text: &str) -> Result<SendAmount, String> {
+    match text.trim().eq_ignore_ascii_case("all") {
+        true => Ok(SendAmount::All),
+        false => {
+            amount(text).map(SendAmount::Exactly).map_err(|advice| format!("{advice}, or `all`"))
+        }
+    }
+}
+
 #[derive(Debug, Subcommand)]
 pub(crate) enum WalletCommand {
     /// Make a key file, at --key or ~/.floe/wallet.key
@@ -18,9 +33,9 @@ pub(crate) enum WalletCommand {
         /// The receiver
         #[arg(value_parser = address)]
         to: Address,
-        /// The amount, such as 2eth or 5gwei
-        #[arg(value_parser = amount)]
-        amount: U256,
+        /// The amount, such as 2eth or 5gwei, or `all` to empty the wallet
+        #[arg(value_parser = send_amount)]
+        amount: SendAmount,
     },
 }
 

@@ -15,7 +15,7 @@ use crate::{
 pub(super) async fn run(global: &Global, command: AttributeCommand) -> Outcome {
     match command {
         AttributeCommand::Get { id, owner } => {
-            let (named, client) = (id.parse_whole()?, global.reader()?);
+            let (named, client) = (id.resolve_whole(global).await?, global.reader()?);
             Ok(report(match named {
                 Named::Id(id) => {
                     let owner =
@@ -35,7 +35,8 @@ pub(super) async fn run(global: &Global, command: AttributeCommand) -> Outcome {
 }
 
 async fn change(global: &Global, id: Id, changes: Vec<(String, String)>) -> Outcome {
-    let (named, client, _bar) = (id.parse_whole()?, global.writer()?, Bar::new("Sending"));
+    let (named, client, _bar) =
+        (id.resolve_whole(global).await?, global.writer()?, Bar::new("Sending"));
     check_text(client.account()?, changes.iter().flat_map(|(key, value)| [key, value]))?;
     Ok(report(match named {
         Named::Id(id) => client.set_attributes(id.blob(), &changes).await?,

@@ -14,13 +14,16 @@ use crate::{
 };
 
 pub(super) async fn list(all: bool, global: &Global) -> Outcome {
-    let owned = Objects::new(global.writer()?).registrations(all).await?;
+    let objects = Objects::new(global.writer()?);
+    let (owned, expiry) =
+        (objects.registrations(all).await?, Expiry::read(objects.client().chain()?).await?);
     let entry = |(id, own): &(AnyId, Registration)| {
         json!({
             "id": id.to_string(),
             "size": own.length,
             "state": own.state.to_string(),
             "end_epoch": own.end_epoch.0,
+            "end_time": own.state.is_live().then(|| expiry.time_of(own.end_epoch)),
             "permanent": own.permanent,
             "object_id": own.id.object_id(),
         })
@@ -32,6 +35,7 @@ pub(super) async fn list(all: bool, global: &Global) -> Outcome {
             size(own.length),
             own.state.to_string(),
             own.end_epoch.to_string(),
+            if own.state.is_live() { expiry.date_of(own.end_epoch) } else { "-".into() },
             permanent.into(),
             format!("{:#x}", own.id.0),
         ]
@@ -39,24 +43,32 @@ pub(super) async fn list(all: bool, global: &Global) -> Outcome {
     let text = match owned[..] {
         [] => "This wallet has no blobs.".to_owned(),
         _ => table(
-            ["ID", "SIZE", "STATE", "END EPOCH", "PERMANENT", "OBJECT ID"],
+            ["ID", "SIZE", "STATE", "END EPOCH", "EXPIRES", "PERMANENT", "OBJECT ID"],
             owned.iter().map(row),
         ),
     };
     Ok(Report::new(owned.iter().map(entry).collect(), text))
 }
 
-pub(super) async fn extend(id: &Id, epochs: u32, global: &Global) -> Outcome {
-    let (named, client, _bar) = (id.parse_whole()?, global.writer()?, Bar::new("Paying"));
+pub(super) async fn extend(id: &Id, epochs: u32, is_dry_run: bool, global: &Global) -> Outcome {
+    let (named, client, _bar) =
+        (id.resolve_whole(global).await?, global.writer()?, Bar::new("Paying"));
     let (id, expiry) = tokio::try_join!(named.id(&client), Expiry::read(client.chain()?))?;
-    let extended = match named {
-        Named::Registration(number) => client.extend_registration(number, epochs).await?,
-        Named::Id(_) => Objects::new(client).extend(&id, epochs).await?,
+    let chosen = match named {
+        Named::Registration(number) => client.registration(number).await?,
+        Named::Id(_) => client.longest_registration(id.blob()).await?,
     };
+    let extended = client.extend_with_parts(chosen, &id, epochs, is_dry_run).await?;
+    let verb = if is_dry_run { "would be" } else { "is" };
     let (end, cost) = (extended.end_epoch, extended.cost);
     Ok(Report::new(
         json!({ "id": id.to_string(), "end_epoch": end.0, "end_time": expiry.time_of(end), "cost": cost.to_string() }),
-        format!("{id} is extended {} for {}", expiry.until(end), format_amount(cost)),
+        format!(
+            "{id} {verb} extended {} for {}; expires {}",
+            expiry.until(end),
+            format_amount(cost),
+            expiry.date_of(end)
+        ),
     ))
 }
 
@@ -77,7 +89,8 @@ async fn what_is_left(client: &Client, id: &AnyId) -> Result<String, Failure> {
 }
 
 pub(super) async fn delete(id: &Id, is_forced: bool, global: &Global) -> Outcome {
-    let (named, client, _bar) = (id.parse_whole()?, global.writer()?, Bar::new("Deleting"));
+    let (named, client, _bar) =
+        (id.resolve_whole(global).await?, global.writer()?, Bar::new("Deleting"));
     let (id, account) = (named.id(&client).await?, client.account()?);
     let before = storage::owned(account).await?;
     let state = match named {

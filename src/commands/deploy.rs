@@ -21,6 +21,21 @@ const SHORT_EPOCH: Duration = Duration::from_secs(3600);
 /// The contract's longest term.
 const MAX_EPOCHS: u32 = 365;
 
+pub(super) fn check_challenge_window(epoch: Duration, window: Duration) -> Result<(), Failure> {
+    let longest = (epoch.as_secs() / 8).min(1000);
+    if (1..Genesis::SHORTEST_ROUND.as_secs()).contains(&window.as_secs()) {
+        Err(Failure::usage(
+            "no node can answer that fast; raise --challenge-window, or give 0s for no challenges",
+        ))
+    } else if window.as_secs() > longest {
+        Err(Failure::usage(format_args!(
+            "with these epochs a challenge lasts at most {longest}s; lower --challenge-window"
+        )))
+    } else {
+        Ok(())
+    }
+}
+
 pub(super) async fn deploy(global: &Global, args: DeployArgs) -> Outcome {
     let (founder, path) = (global.wallet(None)?, &args.output);
     let shown = plain(path.display());
@@ -41,22 +56,11 @@ pub(super) async fn deploy(global: &Global, args: DeployArgs) -> Outcome {
     }
     let mut genesis = Genesis::new(args.shards, args.epoch);
     (genesis.min_stake, genesis.confirmations) = (args.min_stake, args.confirmations);
-    let longest = (args.epoch.as_secs() / 8).min(1000);
     genesis.round_length = args.challenge_window.unwrap_or(genesis.round_length);
-    if (1..Genesis::SHORTEST_ROUND.as_secs()).contains(&genesis.round_length.as_secs()) {
-        return Err(Failure::usage(
-            "no node can answer that fast; raise --challenge-window, or give 0s for no challenges",
-        ));
-    }
+    check_challenge_window(args.epoch, genesis.round_length)?;
     genesis.insurance = Policy::new(args.min_value, args.expected_sectors)
         .covering(args.expected_sectors, args.sector_load);
     genesis.sample = args.challenge_blobs;
-    if genesis.round_length.as_secs() > longest {
-        return Err(Failure::usage(format_args!(
-            "with these epochs a challenge lasts at most {longest}s; lower --challenge-window"
-        )));
-    }
-
     if args.epoch < SHORT_EPOCH {
         let challenges = if genesis.round_length.is_zero() {
             ", the network gets no storage challenges"
@@ -64,7 +68,7 @@ pub(super) async fn deploy(global: &Global, args: DeployArgs) -> Outcome {
             ""
         };
         terminal::warn(format_args!(
-            "with epochs of {}, each epoch change costs the nodes gas, a handover may not finish in time{challenges}, and no term can last over {}; this can't be changed later, so use it only for tests",
+            "with epochs of {}, each epoch change costs the nodes gas, a handover may not finish in time{challenges}, and no term can last over {}; only a vote of the stake can change that, so use it only for tests",
             humantime::format_duration(args.epoch),
             humantime::format_duration(MAX_EPOCHS * args.epoch)
         ));

@@ -7,7 +7,12 @@ use floe_light::{Outcome, Stored};
 use floe_proto::Epoch;
 use serde_json::Value;
 
-use crate::{args::Term, failure::Failure, report::count, terminal};
+use crate::{
+    args::Term,
+    failure::Failure,
+    report::{count, date},
+    terminal,
+};
 
 /// A term that ends within this many seconds, or within a tenth of an epoch, gets a warning.
 const SOON: u64 = 3600;
@@ -28,6 +33,10 @@ impl Expiry {
     /// When a term ends if no epoch is late, in seconds since 1970.
     pub(super) fn time_of(&self, end: Epoch) -> u64 {
         self.clock.start_of(end, self.epoch_length)
+    }
+
+    pub(super) fn date_of(&self, end: Epoch) -> String {
+        date(self.time_of(end))
     }
 
     fn seconds_until(&self, end: Epoch) -> u64 {
@@ -78,7 +87,8 @@ impl Expiry {
             0 => String::new(),
             shards => format!("; restored {}", count(shards, "lost shard")),
         };
-        (json, format!("{verb} {} for {}{restored}", self.until(end), format_amount(stored.cost)))
+        let (until, cost, date) = (self.until(end), format_amount(stored.cost), self.date_of(end));
+        (json, format!("{verb} {until} for {cost}{restored}; expires {date}"))
     }
 
     /// Counts a term for [`Self::warn_if_soon`].

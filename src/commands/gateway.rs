@@ -75,7 +75,9 @@ fn settings(args: &GatewayArgs) -> Result<Settings, Failure> {
 }
 
 pub(super) async fn run(global: &Global, args: &GatewayArgs) -> Outcome {
-    let (settings, mut signals) = (settings(args)?, Signals::catch()?);
+    let (mut settings, mut signals) = (settings(args)?, Signals::catch()?);
+    // Each upload gets a budget of this size, in place of the one that the client has.
+    settings.max_cost = global.max_cost;
     let client = if args.read_only { global.reader_through(&args.peer) } else { global.writer() }?;
     let gateway = Gateway::bind(args.bind, client, settings).await.map_err(refusal)?;
     limits::raise_open_files(gateway.max_open_files() as u64);

@@ -20,8 +20,9 @@ use crate::{
 pub(super) async fn info(global: &Global) -> Outcome {
     let client = global.reader()?;
     let chain = client.chain()?;
-    let (parameters, clock, committee, verdicts) = tokio::try_join!(
+    let (parameters, policy, clock, committee, verdicts) = tokio::try_join!(
         chain.parameters(),
+        chain.policy(),
         chain.clock(),
         chain.committee(),
         chain.last_challenges()
@@ -39,11 +40,15 @@ pub(super) async fn info(global: &Global) -> Outcome {
     };
     let node = |(peer, shards, stake, verdict): (String, usize, U256, String)| json!({ "peer_id": peer, "shards": shards, "stake": stake.to_string(), "last_challenge": verdict });
     let json = json!({
+        "contract_version": parameters.contract_version,
         "epoch": committee.epoch().0,
         "epoch_end": clock.epoch_end,
         "epoch_seconds": parameters.epoch_length.as_secs(),
         "shards": shards.get(),
         "price": clock.price.to_string(),
+        "write_fee": clock.write_fee.to_string(),
+        "min_stake": parameters.min_stake.to_string(),
+        "deposit_ratio": policy.ratio,
         "capacity": clock.capacity,
         "used": clock.used,
         "handover": clock.settled != clock.epoch,
@@ -72,7 +77,12 @@ pub(super) async fn info(global: &Global) -> Outcome {
             shards.quorum(),
             shards.threshold(Axis::Primary)
         ),
-        format!("Price   {} an epoch for each stored GiB", format_amount(clock.cost(1 << 30, 1))),
+        format!(
+            "Price   {} an epoch for each stored GiB, and {} for writing it",
+            format_amount(clock.cost(1 << 30, 1)),
+            format_amount(clock.write_cost(1 << 30))
+        ),
+        format!("Version {} of the contracts", parameters.contract_version),
         format!(
             "Blobs   up to {}; the smallest is billed as {}\n",
             size(shards.max_blob_len()),

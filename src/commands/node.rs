@@ -1,13 +1,14 @@
 //! `node`.
 
+mod keys;
 pub(super) mod seat;
 mod status;
 
-use std::path;
+use std::{mem, path};
 
 use floe_proto::PeerAddress;
-use floe_storage::{Node, NodeFolder, Settings};
-use floe_testnet::Misbehaviour;
+use floe_storage::{Node, NodeError, NodeFolder, Settings};
+use floe_testnet::{Misbehaviour, TestnetError};
 use serde_json::json;
 
 use super::Outcome;
@@ -34,6 +35,10 @@ pub(super) async fn run(global: &Global, command: NodeCommand) -> Outcome {
         }
         NodeCommand::Register(args) => seat::register(global, args).await,
         NodeCommand::Vote { node, votes } => seat::vote(global, &node.dir, votes).await,
+        NodeCommand::RotateKeys { node, gas } => keys::rotate(global, &node.dir, gas).await,
+        NodeCommand::SetOperator { node, successor } => {
+            keys::set_operator(global, &node.dir, successor).await
+        }
         NodeCommand::Leave(node) => seat::leave(global, &node.dir).await,
         NodeCommand::Run { node, public } => {
             let mut folder = NodeFolder::open(&node.dir)?;
@@ -68,7 +73,7 @@ fn made(folder: &NodeFolder, dir: String) -> Report {
 
 /// Runs a node, and reports as soon as it serves.
 pub(super) async fn serve(
-    folder: NodeFolder,
+    mut folder: NodeFolder,
     misbehaviour: Option<Misbehaviour>,
     json: bool,
 ) -> Outcome {
@@ -76,15 +81,26 @@ pub(super) async fn serve(
     signals::survive_file_size_limit()?;
     heap::keep_small();
     limits::raise_open_files(OPEN_FILES);
-    let node = signals.interrupt(Node::open(&folder)).await;
-    let node = node.ok_or_else(|| Failure::failed("the node was stopped before it served"))??;
-    let (address, metrics) =
-        (node.address().to_string(), format!("http://{}/metrics", node.metrics_address()));
-    let text = format!("Serving at {address}\nMetrics at {metrics}");
-    Report::new(json!({ "address": address, "metrics": metrics }), text).print(json)?;
-    match misbehaviour {
-        None => node.run(signals.next()).await?,
-        Some(misbehaviour) => misbehaviour.run(node, &folder, signals.next()).await?,
+    let mut has_reported = false;
+    loop {
+        let node = signals.interrupt(Node::open(&folder)).await;
+        let node =
+            node.ok_or_else(|| Failure::failed("the node was stopped before it served"))??;
+        let (address, metrics) =
+            (node.address().to_string(), format!("http://{}/metrics", node.metrics_address()));
+        if mem::replace(&mut has_reported, true) {
+            tracing::info!(address, "serving with new keys");
+        } else {
+            let text = format!("Serving at {address}\nMetrics at {metrics}");
+            Report::new(json!({ "address": address, "metrics": metrics }), text).print(json)?;
+        }
+        let outcome = match misbehaviour {
+            None => node.run(signals.next()).await.map_err(TestnetError::from),
+            Some(misbehaviour) => misbehaviour.run(node, &folder, signals.next()).await,
+        };
+        match outcome {
+            Err(TestnetError::Node(NodeError::KeysChanged)) => folder.reload_keys()?,
+            outcome => return Ok(outcome.map(|()| Report::default())?),
+        }
     }
-    Ok(Report::default())
 }

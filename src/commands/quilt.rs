@@ -74,7 +74,7 @@ async fn store(global: &Global, files: FileSet, term: &Term) -> Outcome {
 }
 
 async fn list(global: &Global, source: &Source) -> Result<(Client, Vec<FileEntry>), Failure> {
-    let (named, _bar) = (source.id.parse()?, Bar::new("Reading the index"));
+    let (named, _bar) = (source.id.resolve(global).await?, Bar::new("Reading the index"));
     let client = global.reader_through(&source.peer)?;
     let id = named.id(&client).await?;
     let files = Objects::new(client.clone()).list(&id).await.map_err(Failure::from_read_error)?;

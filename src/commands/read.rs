@@ -15,7 +15,7 @@ use crate::{
 };
 
 pub(super) async fn run(global: &Global, args: ReadArgs) -> Outcome {
-    let named = args.id.parse()?;
+    let named = args.id.resolve(global).await?;
     let mut output = Output::new(args.output.as_deref(), global.json)?;
     let client = global.reader_through(&args.peer)?;
     let id = named.id(&client).await?;

@@ -28,6 +28,11 @@ pub(super) fn entry(pool: &Pool) -> Value {
         "staked": pool.staked.to_string(),
         "locked": pool.locked.to_string(),
         "withdrawable": pool.withdrawable.to_string(),
+        "held_fees": pool.pending_fees.to_string(),
+        "write_fee": pool.write_fee.to_string(),
+        "suspended": pool.is_suspended,
+        "next_peer_id": pool.next_peer.map(|peer| peer.peer_id().to_string()),
+        "next_operator": pool.next_operator.map(|wallet| wallet.to_string()),
     })
 }
 
@@ -38,6 +43,7 @@ pub(super) async fn list(global: &Global) -> Outcome {
     let (pools, clock) = tokio::try_join!(client.chain()?.pools(wallet), client.chain()?.clock())?;
     let row = |pool: &Pool| {
         let state = match (pool.is_seated(&clock), pool.leaving) {
+            (_, false) if pool.is_suspended => "suspended",
             (true, false) => "serving",
             (true, true) => "leaving",
             (false, false) => "waiting",
@@ -53,6 +59,7 @@ pub(super) async fn list(global: &Global) -> Outcome {
             pool.misses.to_string(),
             format_amount(pool.staked),
             format_amount(pool.locked),
+            format_amount(pool.pending_fees),
             format_amount(pool.withdrawable),
         ]
     };
@@ -66,6 +73,7 @@ pub(super) async fn list(global: &Global) -> Outcome {
         "MISSES",
         "YOURS",
         "LOCKED",
+        "HELD",
         "FREE",
     ];
     Ok(Report::new(pools.iter().map(entry).collect(), table(heading, pools.iter().map(row))))
@@ -154,22 +162,28 @@ pub(super) async fn unstake(global: &Global, name: NodeName, amount: Option<U256
 
 pub(super) async fn withdraw(global: &Global) -> Outcome {
     let (account, _bar) = (global.account()?, Bar::new("Withdrawing"));
-    let (mut withdrawn, mut locked) = (account.withdraw_credit().await?, U256::ZERO);
+    let (mut withdrawn, mut locked, mut held) =
+        (account.withdraw_credit().await?, U256::ZERO, U256::ZERO);
     for pool in account.chain().pools(account.address()).await? {
         if !pool.withdrawable.is_zero() {
             account.withdraw(pool.id, account.address()).await?;
         }
         (withdrawn, locked) = (withdrawn + pool.withdrawable, locked + pool.locked);
+        held += pool.pending_fees;
     }
-    let rest = match locked.is_zero() {
+    let mut rest = match locked.is_zero() {
         true => String::new(),
         false => format!(
             ", and {} stays locked until the next committee has taken over",
             format_amount(locked)
         ),
     };
+    if !held.is_zero() {
+        rest +=
+            &format!("; {} of fees is held until its node passes a challenge", format_amount(held));
+    }
     Ok(Report::new(
-        json!({ "withdrawn": withdrawn.to_string(), "locked": locked.to_string() }),
+        json!({ "withdrawn": withdrawn.to_string(), "locked": locked.to_string(), "held_fees": held.to_string() }),
         format!("Withdrew {}{rest}", format_amount(withdrawn)),
     ))
 }

@@ -32,12 +32,14 @@ pub(super) async fn run(global: &Global, dir: Option<&Path>, command: TestnetCom
             stake,
             sector,
             block_time,
+            contract_version,
             chain_rpc,
             detach,
         } => {
             let mut shape = Shape::default();
             (shape.nodes, shape.shards, shape.epoch, shape.stake) = (nodes, shards, epoch, stake);
-            (shape.sector, shape.block_time) = (sector, block_time);
+            (shape.sector, shape.block_time, shape.contract_version) =
+                (sector, block_time, contract_version);
             if epoch.is_some_and(|epoch| epoch.as_secs() < 8 * Genesis::SHORTEST_ROUND.as_secs()) {
                 terminal::warn(
                     "epochs this short leave no time for a storage challenge, and terms end quickly",

@@ -4,15 +4,9 @@ mod findings;
 mod pass;
 mod subject;
 
-use tokio::time::sleep;
-
 use self::{findings::Findings, pass::Pass, subject::Subject};
-use super::{Outcome, expiry::Expiry};
-use crate::{
-    args::{Global, UpkeepArgs},
-    failure::Failure,
-    signals::Signals,
-};
+use super::{Outcome, expiry::Expiry, repeat};
+use crate::args::{Global, UpkeepArgs};
 
 pub(super) async fn run(global: &Global, args: &UpkeepArgs) -> Outcome {
     let subjects = Subject::all(args)?;
@@ -32,18 +26,8 @@ pub(super) async fn run(global: &Global, args: &UpkeepArgs) -> Outcome {
     if args.epochs == Some(1) {
         tracing::warn!("a term of one epoch lapses before it is renewed; give --epochs 2 or more");
     }
-    let mut signals = Signals::catch_interrupts()?;
-    let mut last: Outcome =
-        Err(Failure::failed("it was stopped before its first pass had ended; run it again"));
-    while let Some(outcome) = signals.interrupt(once()).await {
-        match &outcome {
-            Ok(_) => tracing::info!("no file is at risk"),
-            Err(failure) => tracing::warn!("{failure}"),
-        }
-        last = outcome;
-        if signals.interrupt(sleep(pause)).await.is_none() {
-            break;
-        }
-    }
-    last
+    repeat::until_stopped(pause, async || {
+        once().await.inspect(|_| tracing::info!("no file is at risk"))
+    })
+    .await
 }

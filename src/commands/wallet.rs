@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::Outcome;
 use crate::{
-    args::{Global, WalletCommand},
+    args::{Global, SendAmount, WalletCommand},
     report::{Report, plain},
     target::default_wallet,
 };
@@ -38,7 +38,13 @@ pub(super) async fn run(global: &Global, command: WalletCommand) -> Outcome {
             Ok(Report::new(json, format_amount(balance)))
         }
         WalletCommand::Send { to, amount } => {
-            global.account()?.transfer(to, amount).await?;
+            let account = global.account()?;
+            let amount = match amount {
+                SendAmount::Exactly(amount) => {
+                    account.transfer(to, amount).await.map(|()| amount)?
+                }
+                SendAmount::All => account.transfer_all(to).await?,
+            };
             let json = json!({ "to": to.to_string(), "amount": amount.to_string() });
             Ok(Report::new(json, format!("Sent {} to {to}", format_amount(amount))))
         }

@@ -101,7 +101,7 @@ fn a_freeloader_loses_its_fees_its_stake_and_its_seat_and_users_go_on() {
     home.ok("testnet next-epoch");
     assert_eq!(
         [3, 5].map(|index| wei(&pool(index)["stake"])),
-        [90, 100].map(|eth| U256::from(eth * ETH))
+        [9025, 9500].map(|hundredths| U256::from(hundredths * ETH / 100))
     );
     home.ok("testnet advance 1d");
     assert_eq!(verdicts(&home)[2..6], ["passed", "unseated", "passed", "passed"]);
@@ -239,7 +239,10 @@ fn with_too_few_nodes_or_no_chain_a_round_goes_void_and_reads_resume() {
     assert_eq!(home.ok("testnet challenge")["challenge"]["void"], true);
     home.assert_reads(&id, "", b"kept");
 
+    // No round is held in an epoch until a quorum has shown that it runs.
+    home.ok("testnet start 2 3");
     home.ok("testnet next-epoch");
+    home.ok("testnet stop 2 3");
     approach(&home, 0, &[0, 1], "paused");
     home.ok("testnet stop chain");
     Home::new().assert_reads(&id, &format!("--peer {}", home.address(0)), b"kept");

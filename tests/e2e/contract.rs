@@ -76,7 +76,7 @@ async fn only_a_full_fresh_and_true_certificate_counts() {
     assert_eq!(world.status().await.0, BlobState::Registered);
     full.verify(&committee).unwrap();
     world.stranger.certify(&full).await.unwrap();
-    assert_refused(world.stranger.certify(&full).await, "certified already");
+    assert_eq!(world.status().await.0, BlobState::Certified);
 
     let saved = world.certificate(second, &[0, 1, 2, 3]).await;
     world.next_epoch().await;
@@ -133,8 +133,10 @@ async fn a_blob_lives_until_its_last_registration_ends() {
 }
 
 #[tokio::test]
-async fn an_uncertified_registration_gets_one_epoch_back_once() {
+async fn a_term_that_is_bought_as_its_epoch_ends_begins_with_its_certificate() {
     let world = World::started().await;
+    let early = world.register_batch(0..1, 1).await[0];
+    world.move_to(world.clock().await.epoch_end - 60).await;
     let (caught, late) = (
         world.register(&world.founder, 1, false).await,
         world.register(&world.stranger, 1, false).await,
@@ -142,6 +144,10 @@ async fn an_uncertified_registration_gets_one_epoch_back_once() {
     world.next_epoch().await;
     world.founder.certify(&world.certificate(caught, &[0, 1, 2]).await).await.unwrap();
     assert_eq!(world.status().await, (BlobState::Certified, Some(3)));
+    assert_refused(
+        world.founder.certify(&world.certificate_of(early.blob, early.registration).await).await,
+        "has ended",
+    );
     world.next_epoch().await;
     assert_refused(
         world.founder.certify(&world.certificate(late, &[0, 1, 2]).await).await,

@@ -4,6 +4,7 @@ mod clients;
 mod details;
 mod folders;
 mod guards;
+mod names;
 mod publishing;
 mod reading;
 mod sharing;

@@ -178,6 +178,7 @@ fn a_write_that_a_new_committee_catches_pays_once() {
         home.ok("testnet add");
         home.ok(&format!("testnet remove {index}"));
     }
+    home.move_near_epoch_end();
     let (before, mut proxy) = (home.takings(), Proxy::start(&home));
     let client = home.start("store file --network proxy.toml");
     drop(proxy.next_transaction(&client));
@@ -247,10 +248,10 @@ fn an_operator_joins_earns_and_leaves_with_a_network_file_and_a_wallet() {
 
     assert_eq!(home.ok("testnet advance 2d")["epoch"], 4);
     eventually("it has let go of the blob", || home.ok("node status --dir mine")["blobs"] == 0);
-    // A fifth of one epoch's fees: half of that as commission, and a fiftieth of the rest.
+    // A fifth of what gas has left of one epoch's fees: half of that as commission, and a fiftieth of the rest.
     let info = home.ok("info");
     let fees = wei(&info["price"]) * U256::from(info["used"].as_u64().unwrap());
-    let due = U256::from(2 * 10_u128.pow(18)) + fees * U256::from(51) / U256::from(500);
+    let due = U256::from(2 * 10_u128.pow(18)) + fees * U256::from(3 * 51) / U256::from(4 * 500);
     assert_eq!(wei(&home.ok(&own("withdraw"))["withdrawn"]), due);
     assert_eq!(home.ok("nodes")[4]["leaving"], true);
 }

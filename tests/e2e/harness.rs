@@ -13,15 +13,15 @@ use std::{
     time::{Duration, Instant},
 };
 
-use floe_chain::{Account, Chain, NetworkFile, Wallet};
+use floe_chain::{Account, Chain, Contract, NetworkFile, Wallet};
 use floe_codec::BlobId;
 use floe_light::{Client, StoreOptions};
-use floe_proto::{PeerAddress, U256};
+use floe_proto::{Address, PeerAddress, U256};
 use floe_storage::{NodeFolder, NodeStatus};
 use futures::{StreamExt as _, stream};
 use rand::{Rng as _, SeedableRng as _, rngs::StdRng};
 use rustix::process::{Pid, Signal, kill_process, test_kill_process};
-use serde_json::Value;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
@@ -81,6 +81,19 @@ pub(crate) async fn post(url: &str, request: &Value) -> Value {
         .body(request.to_string())
         .send();
     serde_json::from_slice(&response.await.unwrap().bytes().await.unwrap()).unwrap()
+}
+
+/// All that the contract with the stake has repaid for gas.
+pub(crate) async fn gas_repaid(url: &str, staking: Address) -> U256 {
+    let topic = alloy::primitives::keccak256("GasRepaid(address,uint256)");
+    let filter =
+        json!({ "address": staking, "topics": [topic], "fromBlock": "0x0", "toBlock": "latest" });
+    let answer = post(
+        url,
+        &json!({ "jsonrpc": "2.0", "id": 1, "method": "eth_getLogs", "params": [filter] }),
+    )
+    .await;
+    answer["result"].as_array().unwrap().iter().map(|log| wei(&log["data"])).sum()
 }
 
 pub(crate) fn http() -> reqwest::Client {
@@ -363,16 +376,37 @@ impl Home {
         Account::new(Chain::new(&network).unwrap(), wallet)
     }
 
-    /// All that has been paid for storage: what both contracts hold beside the stake.
+    /// All that has been paid for storage: what both contracts hold beside the stake, and the gas that they
+    /// have repaid.
     pub(crate) fn takings(&self) -> U256 {
-        let (account, floe) = (self.account(), self.network().contract);
+        let (account, network) = (self.account(), self.network());
         let chain = account.chain();
         block_on(async {
-            let held =
-                chain.balance(floe).await.unwrap() + chain.balance(floe.create(1)).await.unwrap();
+            let staking = Contract::Staking.proxy(chain.parameters().await.unwrap());
+            let held = chain.balance(network.contract).await.unwrap()
+                + chain.balance(staking).await.unwrap();
             let nodes = chain.pools(account.address()).await.unwrap().len();
-            held - U256::from(nodes as u128 * 100 * 10_u128.pow(18))
+            held + gas_repaid(network.chain_rpc[0].as_str(), staking).await
+                - U256::from(nodes as u128 * 100 * 10_u128.pow(18))
         })
+    }
+
+    /// Moves the clock into the epoch's last hour, where its end may catch an upload.
+    pub(crate) fn move_near_epoch_end(&self) {
+        let chain = self.account().chain().clone();
+        block_on(async {
+            let clock = chain.clock().await.unwrap();
+            floe_testnet::DevChain::pass_time(&chain, clock.epoch_end - clock.now() - 3_500)
+                .await
+                .unwrap();
+        });
+    }
+
+    /// The number of transactions that the testnet's wallet has sent.
+    pub(crate) fn transactions(&self) -> u64 {
+        let params = json!([self.account().address(), "latest"]);
+        let request = json!({ "jsonrpc": "2.0", "id": 1, "method": "eth_getTransactionCount", "params": params });
+        wei(&block_on(post(self.network().chain_rpc[0].as_str(), &request))["result"]).to()
     }
 
     /// Makes a funded wallet in the key file `name`.

@@ -1,18 +1,24 @@
 //! End-to-end tests: the real binary, real node processes and the real contracts.
 
+mod absence;
 mod answers;
-mod anvil;
 mod audits;
+mod batches;
+mod chains;
 mod challenges;
 mod chaos;
 mod contract;
 mod counter;
+mod defects;
 mod disks;
+mod external;
 mod flood;
 mod floods;
 mod foreign;
 mod garbage;
+mod gas;
 mod gateway;
+mod governance;
 mod handover;
 mod harness;
 mod healing;
@@ -36,10 +42,12 @@ mod reads;
 mod refusals;
 mod released_api;
 mod resources;
+mod rotation;
 mod rounds;
 mod secrets;
 mod sectors;
 mod servers;
+mod spending;
 mod staking;
 mod testnets;
 mod tutorial;

@@ -6,7 +6,7 @@ use floe_proto::{Epoch, U256};
 use serde_json::{Value, json};
 
 use crate::{
-    harness::{Home, block_on, noise, post, text, wei},
+    harness::{Home, noise, text, wei},
     world::{BLOB, LENGTH, World, assert_refused},
 };
 
@@ -87,8 +87,8 @@ fn writes_use_owned_storage_first_and_a_delete_gives_the_rest_back() {
     assert_eq!(wei(&home.ok(&format!("extend {id} --epochs 2"))["cost"]), epoch);
 
     home.ok("testnet next-epoch");
-    assert_eq!(shapes(&home.ok(&format!("delete {id}"))["resources"]), [[size, 2, 6]]);
-    assert_eq!(costs("store 0 --epochs 5"), [1]);
+    assert_eq!(shapes(&home.ok(&format!("delete {id}"))["resources"]), [[size, 3, 6]]);
+    assert_eq!(costs("store 0 --epochs 5"), [2]);
     home.assert_reads(&id, "", &noise(0, 9_000));
 }
 
@@ -106,12 +106,10 @@ fn many_files_share_their_transactions() {
     let home = Home::with_testnet(4, 4);
     let names: Vec<String> = (0..30).map(|seed| format!("{seed}")).collect();
     (0..30).for_each(|seed| home.write(&names[seed], &noise(seed as u64, 100 * seed)));
-    let request = json!({ "id": 1, "method": "eth_getTransactionCount", "params": [home.account().address(), "latest"] });
-    let sent = || wei(&block_on(post(home.network().chain_rpc[0].as_str(), &request))["result"]);
     home.ok("testnet stop 3");
-    let before = sent();
+    let before = home.transactions();
     let results = home.ok(&format!("store {}", names.join(" ")));
-    assert_eq!(sent() - before, U256::from(4));
+    assert_eq!(home.transactions() - before, 2);
     for seed in [0, 23, 24, 29] {
         assert_eq!(results[seed]["outcome"], "stored");
         home.assert_reads(&text(&results[seed]["id"]), "", &noise(seed as u64, 100 * seed));
@@ -177,8 +175,8 @@ async fn only_the_owner_uses_a_resource_and_only_what_is_in_it() {
 }
 
 #[tokio::test]
-async fn the_epoch_that_a_late_certificate_gets_back_is_never_refunded() {
-    let world = World::started().await;
+async fn the_epoch_that_version_1_gives_a_late_certificate_is_never_refunded() {
+    let world = World::started_on(1).await;
     let founder = &world.founder;
     let number = world.register(founder, 2, false).await;
     world.next_epoch().await;

@@ -28,10 +28,6 @@ impl World {
         Post { topic, seat: Seat(seat), payload: payload.into(), signature }
     }
 
-    fn key_of(&self, committee: &floe_proto::Committee, seat: u8) -> &floe_proto::SecretKey {
-        self.keys.iter().find(|key| key.public() == committee.member(Seat(seat)).key).unwrap()
-    }
-
     async fn post(&self, seat: u8, topic: Topic) -> Result<(), floe_chain::ChainError> {
         self.stranger.post(&self.notice(seat, topic).await).await
     }
@@ -168,10 +164,10 @@ async fn a_round_is_void_with_no_quorum_a_late_one_or_a_handover() {
 }
 
 #[tokio::test]
-async fn one_miss_costs_the_fees_and_more_cost_stake_and_then_the_seat() {
+async fn a_miss_costs_the_fees_and_stake_and_three_in_a_row_cost_the_seat() {
     let world = World::new(20, &[100; 5]).await;
     let (operator, staker, chain) = (&world.founder, &world.stranger, world.founder.chain());
-    let (node, eth) = (NodeId(5), |tenths: u128| U256::from(tenths * ETH / 10));
+    let (node, milli) = (NodeId(5), |count: u128| U256::from(count * ETH / 1000));
     operator.start().await.unwrap();
     world.register(operator, 9, false).await;
     let own = async |wallet: Address| chain.pool(node, wallet).await.unwrap().unwrap();
@@ -181,30 +177,28 @@ async fn one_miss_costs_the_fees_and_more_cost_stake_and_then_the_seat() {
         own(operator.address()).await
     };
     let after = epoch(&[4]).await;
-    assert_eq!((after.misses, after.staked, after.withdrawable), (1, eth(1000), U256::ZERO));
-    assert_eq!(
-        chain.pool(NodeId(1), operator.address()).await.unwrap().unwrap().withdrawable,
-        world.cost(1).await / U256::from(5)
-    );
+    assert_eq!((after.misses, after.staked, after.withdrawable), (1, milli(95_000), U256::ZERO));
+    // A quarter of the fees has gone for gas.
+    assert_eq!(world.pool(1).await.withdrawable, world.cost(3).await / U256::from(4 * 5));
     let earned = epoch(&[]).await.withdrawable;
     assert!(earned > U256::ZERO);
-    assert_eq!(epoch(&[4]).await.staked, eth(1000));
 
     // Stake that is taken off in the epoch of the miss still answers for it.
-    staker.stake(node, eth(200)).await.unwrap();
-    staker.unstake(node, eth(100)).await.unwrap();
+    staker.stake(node, milli(20_000)).await.unwrap();
+    staker.unstake(node, milli(10_000)).await.unwrap();
     let after = epoch(&[4]).await;
     assert_eq!(
         (after.staked, after.stake, after.withdrawable, after.leaving),
-        (eth(900), eth(990), earned, false)
+        (milli(90_250), milli(99_750), earned, false)
     );
     let theirs = own(staker.address()).await;
-    assert_eq!((theirs.staked, theirs.withdrawable), (eth(90), eth(90)));
-    assert_eq!(chain.balance(Address::ZERO).await.unwrap(), eth(120));
+    assert_eq!((theirs.staked, theirs.withdrawable), (milli(9_500), milli(9_500)));
+    assert_eq!(world.balance(Address::ZERO).await, milli(10_750));
 
     let after = epoch(&[4]).await;
-    assert_eq!((after.staked, after.leaving, world.shards().await[4]), (eth(810), true, 0));
-    assert_eq!(own(staker.address()).await.withdrawable, eth(90));
+    assert_eq!((after.stake, after.leaving), (milli(189_525) / U256::from(2), false));
+    assert_eq!((epoch(&[4]).await.leaving, world.shards().await[4]), (true, 0));
+    assert_eq!(own(staker.address()).await.withdrawable, milli(9_500));
 }
 
 #[tokio::test]
@@ -215,7 +209,10 @@ async fn many_are_slashed_over_several_calls() {
         world.hold_round(&Vec::from_iter(27..40)).await;
         world.next_epoch().await;
     }
-    assert_eq!(world.founder.chain().balance(Address::ZERO).await.unwrap(), U256::from(13 * ETH));
+    assert_eq!(
+        world.founder.chain().balance(Address::ZERO).await.unwrap(),
+        U256::from(13 * 975 * ETH / 1000)
+    );
 }
 
 #[tokio::test]

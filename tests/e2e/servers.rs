@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 use tokio::{net::TcpListener, task::JoinHandle};
 
 use crate::{
-    anvil::Anvil,
+    external::{ExternalChain, Kind, Options},
     harness::{Home, RUNTIME, block_on, eventually, noise, post, text, wei},
     outages::move_to_network,
 };
@@ -207,7 +207,7 @@ fn log_of(home: &Home, index: usize) -> String {
 #[test]
 #[ignore = "needs anvil"]
 fn a_stuck_server_is_an_outage_and_another_takes_over() {
-    let (anvil, home) = Anvil::with_testnet("--block-time 0.5", 4);
+    let (anvil, home) = ExternalChain::with_testnet(Kind::Anvil.every(500), 4);
     let [first, second] = [(); 2].map(|()| Server::start(&home, Quirk::None));
     move_to_network(&home, &network_of(&home, &[&first, &second], Some(5)));
     let before = anvil.height();
@@ -241,12 +241,15 @@ fn a_stuck_server_is_an_outage_and_another_takes_over() {
 }
 
 #[test]
-#[ignore = "needs anvil"]
+#[ignore = "needs anvil and Hardhat"]
 fn a_chain_that_makes_blocks_only_for_transactions_is_not_stale() {
-    for (options, is_stale) in [("", false), ("--no-mining", true)] {
+    let kinds = [Kind::Anvil, Kind::Hardhat].into_iter();
+    for (options, is_stale) in
+        kinds.flat_map(|kind| [(kind.instant(), false), (kind.every(0), true)])
+    {
         let home = Home::new();
-        let anvil = Anvil::start(&home, &format!("--timestamp 1000000 {options}"));
-        let network = NetworkFile::new(vec![anvil.url.parse().unwrap()], Default::default());
+        let chain = ExternalChain::start(&home, Options { timestamp: Some(1_000_000), ..options });
+        let network = NetworkFile::new(vec![chain.url.parse().unwrap()], Default::default());
         assert_eq!(
             block_on(Chain::new(&network).unwrap().stale_head()).unwrap().is_some(),
             is_stale
@@ -267,7 +270,7 @@ fn the_embedded_chain_makes_a_block_when_it_is_idle() {
 #[test]
 #[ignore = "needs anvil"]
 fn a_write_waits_for_nodes_that_are_behind_and_says_so() {
-    let (anvil, home) = Anvil::with_testnet("", 4);
+    let (anvil, home) = ExternalChain::with_testnet(Kind::Anvil.instant(), 4);
     let server = Server::start(&home, Quirk::StuckAt(anvil.height()));
     move_to_network(&home, &network_of(&home, &[&server], None));
     home.write("file", b"data");
@@ -287,7 +290,7 @@ fn a_write_waits_for_nodes_that_are_behind_and_says_so() {
 #[test]
 #[ignore = "needs anvil"]
 fn a_pruned_server_is_reported_and_garbage_still_goes_once_it_is_final() {
-    let (anvil, home) = Anvil::with_testnet("", 4);
+    let (anvil, home) = ExternalChain::with_testnet(Kind::Anvil.instant(), 4);
     let server = Server::start(&home, Quirk::Pruned);
     let ids = home.store_many(0..3, 9_000, 9);
     let expiring = home.store(b"for one epoch", "");
@@ -316,7 +319,7 @@ fn a_pruned_server_is_reported_and_garbage_still_goes_once_it_is_final() {
     anvil.mine(70);
     assert_eq!(states(&chain), ["deleted", "certified", "certified"]);
     anvil.mine(70);
-    let height = anvil.height();
+    let checkpoint = anvil.checkpoint();
     home.ok(&format!("delete {}", ids[1]));
     for reader in [&chain, &Chain::new(&network).unwrap()] {
         assert_eq!(states(reader), ["deleted", "certified", "certified"]);
@@ -326,7 +329,7 @@ fn a_pruned_server_is_reported_and_garbage_still_goes_once_it_is_final() {
     eventually("the collectors have looked", || {
         server.requests("eth_getBlockByNumber") > asked + 20
     });
-    anvil.reorganise(height);
+    anvil.reorganise(checkpoint);
 
     home.ok("testnet next-epoch");
     until_each_has(2);
@@ -337,7 +340,7 @@ fn a_pruned_server_is_reported_and_garbage_still_goes_once_it_is_final() {
 #[test]
 #[ignore = "needs anvil"]
 fn a_pruned_server_that_goes_back_makes_no_live_blob_look_like_garbage() {
-    let (anvil, home) = Anvil::with_testnet("", 4);
+    let (anvil, home) = ExternalChain::with_testnet(Kind::Anvil.instant(), 4);
     let (server, before) = (Server::start(&home, Quirk::Pruned), anvil.height());
     let id = home.store_many(0..1, 100, 9)[0];
     home.ok("testnet next-epoch");
@@ -368,7 +371,7 @@ fn a_chain_with_no_final_blocks_is_reported_and_nodes_still_heal() {
 #[test]
 #[ignore = "needs anvil"]
 fn a_sender_sees_its_own_transaction_although_latest_is_late() {
-    let (_anvil, home) = Anvil::with_testnet("", 4);
+    let (_anvil, home) = ExternalChain::with_testnet(Kind::Anvil.instant(), 4);
     let server = Server::start(&home, Quirk::None);
     network_of(&home, &[&server], None);
     for (node, is_balanced) in [(5, false), (6, true)] {

@@ -97,11 +97,13 @@ async fn a_quorum_of_true_signals_ends_a_handover_and_nothing_else_does() {
 async fn stake_earns_while_it_has_duties_and_is_held_until_they_are_over() {
     let world = World::started().await;
     let (operator, staker, node) = (&world.founder, &world.stranger, NodeId(1));
-    let fees = world.cost(1).await;
+    // A quarter of the fees goes for gas.
+    let fees = world.cost(3).await / U256::from(4);
     world.register(operator, 9, false).await;
     // With three of ten shards, node 1 gets 30% of the fees, and its commission is a tenth of that.
     let percent = |count: u64| fees * U256::from(count) / U256::from(100);
     staker.stake(node, eth(6)).await.unwrap();
+    world.hold_round(&[]).await;
     world.next_epoch().await;
     assert_eq!(
         (pool(staker, 1).await.withdrawable, pool(operator, 1).await.withdrawable),
@@ -114,6 +116,7 @@ async fn stake_earns_while_it_has_duties_and_is_held_until_they_are_over() {
     assert_refused(staker.leave(node).await, "another operator");
     operator.leave(node).await.unwrap();
     assert_refused(staker.stake(node, eth(1)).await, "is leaving");
+    world.hold_round(&[]).await;
     world.begin_epoch().await;
     let own = pool(staker, 1).await;
     assert_eq!((own.locked, own.withdrawable), (eth(6), percent(18)));
@@ -128,7 +131,7 @@ async fn stake_earns_while_it_has_duties_and_is_held_until_they_are_over() {
 
 #[tokio::test]
 async fn price_and_capacity_are_what_two_thirds_of_the_stake_accept() {
-    let world = World::started().await;
+    let world = World::new(10, &[3, 3, 2, 2]).await;
     let size = world.size().await;
     // The stakes, and the shards, are 3, 3, 2 and 2.
     for (node, price, room) in
@@ -137,10 +140,13 @@ async fn price_and_capacity_are_what_two_thirds_of_the_stake_accept() {
         world.founder.vote(NodeId(node), price, room).await.unwrap();
     }
     assert_refused(world.stranger.vote(NodeId(1), 0, 0).await, "another operator");
-    let stale = world.cost(1).await;
-    world.next_epoch().await;
+    world.founder.start().await.unwrap();
     let clock = world.founder.chain().clock().await.unwrap();
     assert_eq!((clock.price, clock.capacity), (U256::from(7), size / 4 * 5));
+    world.founder.vote(NodeId(3), 1, size / 4).await.unwrap();
+    let stale = world.cost(1).await;
+    world.next_epoch().await;
+    assert_eq!(world.clock().await.price, U256::from(6));
     assert_refused(world.founder.register(&[(BLOB, LENGTH)], 1, false, stale).await, "exactly");
     world.register(&world.founder, 1, false).await;
     assert_refused(
@@ -205,6 +211,7 @@ async fn a_receiver_that_reverts_or_re_enters_blocks_and_drains_nothing() {
     assert!(relay(stakeCall { number: 1 }.abi_encode(), eth(5), true).await);
     world.next_epoch().await;
     assert!(relay(unstakeCall { number: 1, amount: 5 * ETH }.abi_encode(), U256::ZERO, true).await);
+    world.hold_round(&[]).await;
     world.next_epoch().await;
 
     let chain = world.founder.chain();

@@ -1,10 +1,13 @@
-//! Folders that an earlier floe wrote. Each archive stays as it is; a new format gets a new one.
+//! Folders and contracts of an earlier floe. Each archive stays as it is; a new format gets a new one.
 
 use std::{fs, process::Command};
 
 use redb::{Database, Key, TableDefinition, Value};
 
-use crate::harness::{Home, eventually};
+use crate::{
+    harness::{Home, eventually, noise, text, wei},
+    world::eth,
+};
 
 const SMALL: &str = "_c5NOtwf7VNhBRihYWn5492iN1DgZ9P7m7psUV6md_U";
 const LARGE: &str = "lpWLmn2OZgQkVTbgs5HJf-LXvyQ7Y3h82ND-RbTpG1kD";
@@ -80,4 +83,54 @@ fn a_newer_format_is_refused_and_left_as_it_is() {
     }
     home.ok("testnet up --detach");
     home.assert_reads(SMALL, "", b"kept since format 1");
+}
+
+#[test]
+fn a_network_on_version_1_of_the_contracts_keeps_working_and_names_what_it_lacks() {
+    let home = Home::new();
+    home.ok("testnet up --detach --nodes 4 --shards 8 --contract-version 1");
+    assert_eq!(home.ok("info")["contract_version"], 1);
+    (0..30).for_each(|seed| home.write(seed.to_string(), &noise(seed, 99)));
+    let stored = home.ok(&format!(
+        "store {} --epochs 2",
+        String::from_iter((0..30).map(|seed| format!("{seed} ")))
+    ));
+    let [first, second] = [0, 1].map(|at| text(&stored[at]["id"]));
+    assert_eq!(home.ok("renew --keep 5")["extended"], 30);
+    let node = "--dir .floe/testnet/node-0";
+    for line in [
+        &format!("extend {first} --epochs 1"),
+        &format!("attribute set {first} a=b"),
+        &format!("delete {second}"),
+        "storage buy --size 1MB",
+        "insure add 0 --value 1eth",
+        "stake 1 40eth",
+        &format!("node vote {node} --price 2000000"),
+        "testnet add",
+        "testnet remove 3",
+        "testnet next-epoch",
+        "testnet challenge",
+        "testnet next-epoch",
+        "upkeep 0",
+        "health",
+        "nodes",
+    ] {
+        home.ok(line);
+    }
+    home.assert_reads(&first, "--check strict", &noise(0, 99));
+    assert!(wei(&home.ok("withdraw")["withdrawn"]) > eth(100));
+
+    let before = home.transactions();
+    for line in [
+        &format!("name set site {first}"),
+        "name list",
+        "upgrade status",
+        "upgrade propose --code",
+        &format!("node rotate-keys {node}"),
+        &format!("node set-operator {node} {}", home.network().contract),
+        &format!("node vote {node} --price 1 --write-fee 1"),
+    ] {
+        assert!(home.fails(2, line).contains("version 1"), "{line}");
+    }
+    assert_eq!(home.transactions(), before);
 }

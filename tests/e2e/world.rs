@@ -1,21 +1,23 @@
 //! The contracts' bytecode on the embedded chain, with keys that the test holds.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, ops::Range, path::Path, time::Duration};
 
 use alloy::{
     network::TransactionBuilder as _,
+    primitives::keccak256,
     providers::{Provider as _, ProviderBuilder},
     rpc::types::{TransactionReceipt, TransactionRequest},
     signers::local::PrivateKeySigner,
     sol_types::SolCall,
 };
 use floe_chain::{
-    Account, BlobState, Chain, ChainError, Endpoint, EpochState, Genesis, NodeTerms, Wallet,
+    Account, BlobState, Chain, ChainError, Contract, Endpoint, EpochState, Genesis, NodeId,
+    NodeTerms, Pool, Registration, Rules, Wallet,
 };
 use floe_codec::{BlobId, Layout, ShardCount};
 use floe_proto::{
-    Address, Certificate, Committee, Domain, PeerKey, PublicKey, RegistrationId, Seat, SecretKey,
-    Signature, Statement, U256, files,
+    Address, BatchCertificate, BatchEntry, Certificate, Committee, Domain, PeerKey, PublicKey,
+    RegistrationId, Seat, SecretKey, Signature, Statement, U256, files,
 };
 use floe_testnet::DevChain as _;
 use floe_testnet::EmbeddedChain;
@@ -35,6 +37,7 @@ pub(crate) struct World {
     pub(crate) founder: Account,
     pub(crate) stranger: Account,
     pub(crate) domain: Domain,
+    staking: Address,
     pub(crate) keys: Vec<SecretKey>,
 }
 
@@ -53,7 +56,13 @@ pub(crate) fn assert_refused(result: Result<(), ChainError>, cause: &str) {
 impl World {
     /// Deployed, with one registered node for each stake in eth, and not yet started.
     pub(crate) async fn new(shards: u64, stakes: &[u128]) -> Self {
-        let genesis = Genesis::new(ShardCount::new(shards).unwrap(), Duration::from_secs(3600));
+        Self::on(Rules::NEWEST_VERSION, shards, stakes).await
+    }
+
+    /// The same, with this version of the contracts.
+    pub(crate) async fn on(version: u32, shards: u64, stakes: &[u128]) -> Self {
+        let mut genesis = Genesis::new(ShardCount::new(shards).unwrap(), Duration::from_secs(3600));
+        genesis.version = version;
         Self::of(genesis, Some(0), stakes).await
     }
 
@@ -74,9 +83,11 @@ impl World {
         let network = genesis.deploy(vec![endpoint.clone()], &wallet).await.unwrap();
         let founder = Account::new(Chain::new(&network).unwrap(), wallet);
         founder.transfer(other.address(), U256::from(500 * ETH)).await.unwrap();
-        let domain = founder.chain().parameters().await.unwrap().domain;
+        let parameters = founder.chain().parameters().await.unwrap();
+        let (domain, staking) = (parameters.domain, Contract::Staking.proxy(parameters));
         let stranger = Account::new(founder.chain().clone(), other);
-        let mut world = Self { folder, endpoint, stranger, founder, domain, keys: Vec::new() };
+        let mut world =
+            Self { folder, endpoint, stranger, founder, domain, staking, keys: Vec::new() };
         for stake in stakes {
             world.add_node(stake * ETH, NodeTerms::default()).await;
         }
@@ -85,15 +96,26 @@ impl World {
 
     /// Registers a node that the founder operates.
     pub(crate) async fn add_node(&mut self, stake: u128, terms: NodeTerms) {
+        self.add_node_of(&self.founder.clone(), stake, terms).await;
+    }
+
+    pub(crate) async fn add_node_of(&mut self, operator: &Account, stake: u128, terms: NodeTerms) {
         let mut seed = [0; 32];
         seed[..8].copy_from_slice(&self.keys.len().to_le_bytes());
-        let (key, founder) = (SecretKey::from_seed(&seed), &self.founder);
-        let claim = self.claim(key.public(), &key, founder.address());
-        founder.register_node(claim, U256::from(stake), terms).await.unwrap();
+        let key = SecretKey::from_seed(&seed);
+        let claim = self.claim(key.public(), &key, operator.address());
+        operator.register_node(claim, U256::from(stake), terms).await.unwrap();
         self.keys.push(key);
     }
 
-    fn claim(
+    /// A new wallet with 500 eth.
+    pub(crate) async fn wallet(&self, name: &str) -> Account {
+        let wallet = Wallet::create(&self.folder.path().join(name)).unwrap();
+        self.founder.transfer(wallet.address(), eth(500)).await.unwrap();
+        Account::new(self.founder.chain().clone(), wallet)
+    }
+
+    pub(crate) fn claim(
         &self,
         key: PublicKey,
         signer: &SecretKey,
@@ -105,9 +127,26 @@ impl World {
 
     /// Ten shards on four nodes: three, three, two and two.
     pub(crate) async fn started() -> Self {
-        let world = Self::new(10, &[3, 3, 2, 2]).await;
+        Self::started_on(Rules::NEWEST_VERSION).await
+    }
+
+    pub(crate) async fn started_on(version: u32) -> Self {
+        let world = Self::on(version, 10, &[3, 3, 2, 2]).await;
         world.founder.start().await.unwrap();
         world
+    }
+
+    pub(crate) async fn clock(&self) -> EpochState {
+        self.founder.chain().clock().await.unwrap()
+    }
+
+    /// A node, with the founder's stake and earnings in it.
+    pub(crate) async fn pool(&self, node: u32) -> Pool {
+        self.founder.chain().pool(NodeId(node), self.founder.address()).await.unwrap().unwrap()
+    }
+
+    pub(crate) async fn balance(&self, address: Address) -> U256 {
+        self.founder.chain().balance(address).await.unwrap()
     }
 
     pub(crate) async fn register_node(
@@ -170,7 +209,7 @@ impl World {
         self.signed(domain, BLOB, registration, seats).await
     }
 
-    async fn signed(
+    pub(crate) async fn signed(
         &self,
         domain: Domain,
         blob: BlobId,
@@ -180,7 +219,7 @@ impl World {
         let committee = self.committee().await;
         let statement = Statement::Stored { epoch: committee.epoch(), registration, blob };
         let sign =
-            |seat: &u8| (Seat(*seat), self.keys[usize::from(*seat)].sign(domain, &statement));
+            |seat: &u8| (Seat(*seat), self.key_of(&committee, *seat).sign(domain, &statement));
         Certificate::aggregate(
             &committee,
             blob,
@@ -207,6 +246,38 @@ impl World {
         self.signed(self.domain, blob, registration, &[0, 1, 2]).await
     }
 
+    /// Registers a blob for each of these numbers with the founder's coins, in one transaction.
+    pub(crate) async fn register_batch(&self, numbers: Range<u16>, epochs: u32) -> Vec<BatchEntry> {
+        let (founder, chain) = (&self.founder, self.founder.chain());
+        let ids = Vec::from_iter(numbers.map(|number| BlobId(keccak256(number.to_be_bytes()).0)));
+        let (blobs, cost) =
+            (Vec::from_iter(ids.iter().map(|id| (*id, LENGTH))), self.cost(epochs).await);
+        founder.register(&blobs, epochs, false, cost * U256::from(ids.len())).await.unwrap();
+        let found = chain.latest_registrations(founder.address(), &ids).await.unwrap().into_iter();
+        let entry = |own: Registration| BatchEntry {
+            registration: own.id,
+            blob: own.blob,
+            length: own.length,
+        };
+        found.map(|seen| entry(seen.registration.unwrap())).collect()
+    }
+
+    pub(crate) async fn batch_certificate(
+        &self,
+        entries: &[BatchEntry],
+        seats: &[u8],
+    ) -> BatchCertificate {
+        let committee = self.committee().await;
+        let statement = Statement::StoredBatch { epoch: committee.epoch(), entries };
+        let sign =
+            |seat: &u8| (Seat(*seat), self.key_of(&committee, *seat).sign(self.domain, &statement));
+        BatchCertificate::aggregate(&committee, entries, &seats.iter().map(sign).collect()).unwrap()
+    }
+
+    pub(crate) fn key_of(&self, committee: &Committee, seat: u8) -> &SecretKey {
+        self.keys.iter().find(|key| key.public() == committee.member(Seat(seat)).key).unwrap()
+    }
+
     pub(crate) async fn status(&self) -> (BlobState, Option<u32>) {
         let status = self.founder.chain().blob(BLOB).await.unwrap();
         (status.state, status.end_epoch.map(|end| end.0))
@@ -225,21 +296,25 @@ impl World {
     }
 
     pub(crate) async fn begin_epoch(&self) {
-        let clock = async || self.founder.chain().clock().await.unwrap();
-        let EpochState { epoch, epoch_end, .. } = clock().await;
-        self.move_to(epoch_end).await;
-        while clock().await.epoch == epoch {
+        let EpochState { epoch, due, .. } = self.clock().await;
+        self.move_to(due).await;
+        while self.clock().await.epoch == epoch {
             self.stranger.advance_epoch(epoch).await.unwrap();
         }
     }
 
     /// Signals for one member after the other, for as long as a handover waits.
     pub(crate) async fn hand_over(&self) {
+        self.hand_over_without(&[]).await;
+    }
+
+    /// The same, but the nodes at these places in `keys` stay silent.
+    pub(crate) async fn hand_over_without(&self, absent: &[usize]) {
         let committee = self.committee().await;
         let epoch = committee.epoch();
-        for key in &self.keys {
-            if let Some(seat) = committee.seat_of(key.public())
-                && self.founder.chain().clock().await.unwrap().awaits(seat)
+        for (node, key) in self.keys.iter().enumerate() {
+            if let Some(seat) = committee.seat_of(key.public()).filter(|_| !absent.contains(&node))
+                && self.clock().await.awaits(seat)
             {
                 let word = key.sign(self.domain, &Statement::Ready { epoch });
                 self.stranger.signal_ready(epoch, seat, word).await.unwrap();
@@ -252,9 +327,9 @@ impl World {
         self.hand_over().await;
     }
 
-    /// The contract that `Floe` deploys.
+    /// The contract with the stake.
     pub(crate) fn staking(&self) -> Address {
-        self.domain.contract.create(1)
+        self.staking
     }
 
     /// What a view that gives one number returns.
@@ -277,27 +352,33 @@ impl World {
     ) -> bool {
         let request =
             TransactionRequest::default().to(to).value(value).with_input(call.abi_encode());
-        self.send_foreign(key, request).await.status()
+        send_foreign(&self.endpoint, &self.folder.path().join(key), request).await.status()
     }
 
     pub(crate) async fn deploy_foreign(&self, code: Vec<u8>) -> Address {
-        let request = TransactionRequest::default().with_deploy_code(code);
-        self.send_foreign("stranger", request).await.contract_address.unwrap()
+        deploy_with(&self.endpoint, &self.folder.path().join("stranger"), code).await
     }
+}
 
-    /// Sends as another program would: with alloy's own provider, in a legacy transaction.
-    async fn send_foreign(&self, key: &str, request: TransactionRequest) -> TransactionReceipt {
-        let signer =
-            PrivateKeySigner::from_slice(&files::read_key(&self.folder.path().join(key)).unwrap())
-                .unwrap();
-        let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
-        let provider = ProviderBuilder::new()
-            .wallet(signer)
-            .connect_reqwest(client, self.endpoint.as_str().parse().unwrap());
-        let sent = provider
-            .send_transaction(request.gas_limit(1_000_000).with_gas_price(1_000_000_000))
-            .await
-            .unwrap();
-        provider.get_transaction_receipt(*sent.tx_hash()).await.unwrap().unwrap()
-    }
+pub(crate) async fn deploy_with(chain: &Endpoint, key: &Path, code: Vec<u8>) -> Address {
+    let request = TransactionRequest::default().with_deploy_code(code);
+    send_foreign(chain, key, request).await.contract_address.unwrap()
+}
+
+/// Sends as another program would: with alloy's own provider, in a legacy transaction.
+async fn send_foreign(
+    chain: &Endpoint,
+    key: &Path,
+    request: TransactionRequest,
+) -> TransactionReceipt {
+    let signer = PrivateKeySigner::from_slice(&files::read_key(key).unwrap()).unwrap();
+    let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
+    let provider = ProviderBuilder::new()
+        .wallet(signer)
+        .connect_reqwest(client, chain.as_str().parse().unwrap());
+    let sent = provider
+        .send_transaction(request.gas_limit(1_000_000).with_gas_price(1_000_000_000))
+        .await
+        .unwrap();
+    provider.get_transaction_receipt(*sent.tx_hash()).await.unwrap().unwrap()
 }

@@ -169,8 +169,18 @@ fn a_wallet_relies_only_on_its_own_and_on_permanent_registrations() {
 #[test]
 fn a_write_that_an_epoch_change_catches_keeps_its_term() {
     let home = Home::with_testnet(4, 4);
+    home.move_near_epoch_end();
+    assert_eq!(registrations_of_a_write_across_an_epoch_change(&home), 1);
+}
+
+#[test]
+fn a_write_that_outlasts_the_epoch_that_it_paid_for_pays_for_the_next() {
+    assert_eq!(registrations_of_a_write_across_an_epoch_change(&Home::with_testnet(4, 4)), 2);
+}
+
+fn registrations_of_a_write_across_an_epoch_change(home: &Home) -> usize {
     home.write("file", &noise(1, 9_000));
-    let mut proxy = Proxy::start(&home);
+    let mut proxy = Proxy::start(home);
     let client = home.start("store file --network proxy.toml");
     drop(proxy.next_transaction(&client));
     // The estimate for the certificate comes after the nodes have signed for epoch 1.
@@ -182,7 +192,7 @@ fn a_write_that_an_epoch_change_catches_keeps_its_term() {
     let stored = &client.json(0)[0];
     assert_eq!((&stored["outcome"], &stored["end_epoch"]), (&"stored".into(), &3.into()));
     assert_eq!(home.takings(), wei(&stored["cost"]));
-    assert_eq!(home.ok("list --all").as_array().unwrap().len(), 1);
+    home.ok("list --all").as_array().unwrap().len()
 }
 
 #[test]

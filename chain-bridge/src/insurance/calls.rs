@@ -5,10 +5,10 @@ use alloy::{
     sol_types::{SolCall, SolEvent as _},
 };
 use floe_codec::seal::Word;
-use floe_proto::{Address, PeerId, PeerKey, U256, wire::Malformed};
+use floe_proto::{Address, PeerId, PeerKey, U256};
 
 use super::{FileId, ReplicaId, SectorId, views::reader_hash};
-use crate::{Account, ChainError, abi::insured::Insurance, send::send};
+use crate::{Account, ChainError, abi::insured::Insurance};
 
 fn words(proof: &[Word]) -> Vec<B256> {
     proof.iter().copied().map(B256::from).collect()
@@ -19,22 +19,14 @@ impl Account {
         self.send(self.chain().parameters().await?.insurance, value, call.abi_encode()).await
     }
 
-    /// Sends a call that creates a sector or a file, and returns the new number. That is the first
-    /// indexed field of the event with the signature `event`.
-    async fn create(
+    /// Sends a call that creates a sector or a file, and returns the number that `event` names.
+    async fn create_insured(
         &self,
         value: U256,
         call: impl SolCall,
         event: B256,
     ) -> Result<u64, ChainError> {
-        let to = self.chain().parameters().await?.insurance;
-        let receipt =
-            send(self.chain(), &self.wallet, to.into(), value, call.abi_encode().into()).await?;
-        let number = receipt
-            .logs()
-            .iter()
-            .find_map(|log| log.topics().get(1).filter(|_| log.topic0() == Some(&event)));
-        Ok(U256::from_be_bytes(number.ok_or(Malformed("receipt"))?.0).saturating_to())
+        self.create(self.chain().parameters().await?.insurance, value, call, event).await
     }
 
     /// Registers a sector for the node with this identity and this gas wallet, and pays the deposit.
@@ -45,11 +37,32 @@ impl Account {
         prover: Address,
         capacity: u64,
     ) -> Result<SectorId, ChainError> {
-        let deposit = self.chain().policy().await?.deposit_for(capacity);
+        let deposit = self.chain().current_policy().await?.deposit_for(capacity);
         let call = Insurance::registerSectorCall { peerKey: peer.0.into(), prover, capacity };
         Ok(SectorId(
-            self.create(deposit, call, Insurance::SectorRegistered::SIGNATURE_HASH).await? as u32,
+            self.create_insured(deposit, call, Insurance::SectorRegistered::SIGNATURE_HASH).await?
+                as u32,
         ))
+    }
+
+    /// Names the operator, the gas wallet and the identity that one of the wallet's sectors is to have.
+    #[doc(hidden)]
+    pub async fn offer_sector(
+        &self,
+        id: SectorId,
+        operator: Address,
+        prover: Address,
+        peer: PeerKey,
+    ) -> Result<(), ChainError> {
+        let call =
+            Insurance::offerSectorCall { id: id.0, operator, prover, peerKey: peer.0.into() };
+        self.insurance(U256::ZERO, call).await
+    }
+
+    /// Takes a sector that was offered, as its new operator or, if that stays, as its new gas wallet.
+    #[doc(hidden)]
+    pub async fn accept_sector(&self, id: SectorId) -> Result<(), ChainError> {
+        self.insurance(U256::ZERO, Insurance::acceptSectorCall { id: id.0 }).await
     }
 
     /// Commits a sector to the Merkle root over its capacity replicas. Only its prover may.
@@ -88,7 +101,7 @@ impl Account {
         payment: U256,
     ) -> Result<FileId, ChainError> {
         let call = Insurance::addCall { roots: words(roots), size, value: value.saturating_to() };
-        self.create(payment, call, Insurance::FileChanged::SIGNATURE_HASH).await.map(FileId)
+        self.create_insured(payment, call, Insurance::FileChanged::SIGNATURE_HASH).await.map(FileId)
     }
 
     /// Prepays more rent for a file, which may be anyone's.

@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
-use alloy::sol_types::SolConstructor as _;
 use floe_proto::{U256, wire::Malformed};
 
-use crate::abi::insured::{Insurance, Sectors};
+use crate::abi::insured::InsuranceState;
 
 /// The fraction of all capacity that may fail at once.
 const LAMBDA: f64 = 0.5;
@@ -26,7 +25,7 @@ pub fn deposit_ratio(copies: u16, sectors: f64, load: f64) -> f64 {
     spread.max(5.0 * LAMBDA.powf(k - 1.0)).max(LAMBDA.powf(k / 2.0 - 1.0))
 }
 
-/// The rules of insured storage, which were fixed at deployment.
+/// The rules of insured storage. A vote of the stake can change the least value and the deposits.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct Policy {
@@ -119,6 +118,12 @@ impl Policy {
         }
     }
 
+    /// The load that [`Self::covering`] was given.
+    #[doc(hidden)]
+    pub fn load(&self) -> u32 {
+        (f64::from(self.deposit) / f64::from(self.min_value) / self.ratio).round().max(1.0) as u32
+    }
+
     /// The size of the smallest sector. Every sector's size is a multiple of it.
     pub fn smallest_sector(&self) -> u64 {
         16 * u64::from(self.unit)
@@ -141,10 +146,9 @@ impl Policy {
         U256::from((value * deposit_ratio(self.copies, sectors, load)) as u128)
     }
 
-    /// The constructor's arguments.
-    pub(crate) fn to_abi(self) -> Vec<u8> {
+    pub(crate) fn to_abi(self) -> InsuranceState::Policy {
         let seconds = |time: Duration| time.as_secs().try_into().unwrap_or(u32::MAX);
-        let rules = Sectors::Policy {
+        InsuranceState::Policy {
             minValue: self.min_value.saturating_to(),
             deposit: self.deposit.saturating_to(),
             ratio: (self.ratio * BILLION).round() as u64,
@@ -159,11 +163,10 @@ impl Policy {
             minCapacity: self.min_capacity,
             copies: self.copies,
             delay: self.delay,
-        };
-        Insurance::constructorCall { rules }.abi_encode()
+        }
     }
 
-    pub(super) fn from_abi(rules: Sectors::Policy) -> Result<Self, Malformed> {
+    pub(super) fn from_abi(rules: InsuranceState::Policy) -> Result<Self, Malformed> {
         let is_valid = rules.unit.is_power_of_two()
             && rules.unit >= 64
             && rules.sizeLimit / 4 <= rules.unit

@@ -1,5 +1,7 @@
 //! Reading the insurance contract.
 
+use std::collections::BTreeSet;
+
 use alloy::{
     primitives::{B256, keccak256},
     sol_types::SolCall,
@@ -14,7 +16,7 @@ use super::{
 };
 use crate::{
     Chain, ChainError,
-    abi::insured::{Files, Insurance},
+    abi::insured::{Insurance, InsuranceState},
 };
 
 /// The length of a full page of numbers, and the most pages that are read before a list counts as
@@ -39,12 +41,15 @@ impl Chain {
         self.call(self.parameters().await?.insurance, call).await
     }
 
-    /// The rules of insured storage. They are read once.
+    /// The rules of insured storage. They are read once, so see [`Self::current_policy`] for those that a
+    /// vote can change.
     pub async fn policy(&self) -> Result<&Policy, ChainError> {
-        let read = || async {
-            Ok(Policy::from_abi(self.view_insurance(Insurance::policyCall {}).await?)?)
-        };
-        self.policy.get_or_try_init(read).await
+        self.policy.get_or_try_init(|| self.current_policy()).await
+    }
+
+    /// The rules of insured storage as they are now.
+    pub async fn current_policy(&self) -> Result<Policy, ChainError> {
+        Ok(Policy::from_abi(self.view_insurance(Insurance::policyCall {}).await?)?)
     }
 
     /// The current status of insured storage.
@@ -158,7 +163,11 @@ impl Chain {
         }
     }
 
-    async fn describe(&self, id: FileId, file: Files::File) -> Result<InsuredFile, ChainError> {
+    async fn describe(
+        &self,
+        id: FileId,
+        file: InsuranceState::File,
+    ) -> Result<InsuredFile, ChainError> {
         use FileState::*;
         let price = self.view_insurance(Insurance::priceCall { file: file.clone() }).await?;
         let states = [Pending, Pending, Insured, Lost, Discarded, NotUploaded, NoRoom, OutOfRent];
@@ -217,11 +226,10 @@ impl Chain {
         operator: Address,
         prover: Address,
     ) -> Result<Vec<SectorId>, ChainError> {
-        self.pages(
-            |skip| Insurance::sectorsOfCall { operator, prover, skip },
-            |id| SectorId(id as u32),
-        )
-        .await
+        let call = |skip| Insurance::sectorsOfCall { operator, prover, skip };
+        // A sector is listed again each time that it is offered to the same wallets.
+        let listed = self.pages(call, |id| SectorId(id as u32)).await?;
+        Ok(BTreeSet::from_iter(listed).into_iter().collect())
     }
 
     /// The replicas that a sector has or is getting.

@@ -1,6 +1,9 @@
 //! What each error of the contracts means, in words for a user.
 
-use crate::abi::{Floe, Staking, insured, rounds, sealing};
+use crate::abi::{Floe, Staking, Version1, governing, insured, naming, rounds, sealing};
+
+const BAD_SETUP: &str = "the contract is set up already, or in the wrong way";
+const ONLY_BY_VOTE: &str = "only a vote of the stake can change that";
 
 pub(super) fn explain_floe(error: Floe::FloeErrors) -> String {
     use Floe::FloeErrors::*;
@@ -22,7 +25,9 @@ pub(super) fn explain_floe(error: Floe::FloeErrors) -> String {
         NotOwner(_) => "it belongs to another wallet".into(),
         AlreadyRegistered(_) => "this wallet has registered the blob already".into(),
         NotLive(_) => "the registration has ended, or never existed".into(),
-        AlreadyCertified(_) => "the registration is certified already".into(),
+        BatchTooLarge(error) => format!("a batch has at most {} blobs", error.most),
+        SafeCastOverflowedIntDowncast(_) => "the amount is more than any chain has".into(),
+        InvalidInitialization(_) | NotInitializing(_) | NoExtension(_) => BAD_SETUP.into(),
         NotCertified(_) => "the registration is not certified".into(),
         WrongEpoch(error) => format!("the signatures are not from epoch {}", error.current),
         AlreadyExtended(_) => "the term is that long already".into(),
@@ -35,6 +40,13 @@ pub(super) fn explain_staking(error: Staking::StakingErrors) -> String {
     use Staking::StakingErrors::*;
     match error {
         BadParameters(_) => "the network's parameters are out of range".into(),
+        BadRound(_) => "the challenge's parameters are out of range".into(),
+        InvalidInitialization(_) | NotInitializing(_) | NoExtension(_) => BAD_SETUP.into(),
+        NotTimelock(_) => ONLY_BY_VOTE.into(),
+        KeysNotStored(_) => "the keys could not be stored".into(),
+        NotSuspended(_) => "the node is not suspended".into(),
+        NothingToForfeit(_) => "the node has no held fees, or may still earn them".into(),
+        AlreadyStaker(_) => "the new operator has stake or earnings on the node; withdraw them first, or use another wallet".into(),
         StakeTooLow(error) => format!("a node stakes at least {} wei", error.minimum),
         KeyTaken(error) => format!("node {} has this key already", error.node),
         BadProofOfPossession(_) => "the proof of possession is wrong".into(),
@@ -65,7 +77,7 @@ pub(super) fn explain_staking(error: Staking::StakingErrors) -> String {
 pub(super) fn explain_challenges(error: rounds::Challenges::ChallengesErrors) -> String {
     use rounds::Challenges::ChallengesErrors::*;
     match error {
-        BadRound(_) => "the challenge's parameters are out of range".into(),
+        InvalidInitialization(_) | NotInitializing(_) => BAD_SETUP.into(),
         NotDue(_) => "the round does not wait for this".into(),
         BadNotice(_) => "the notice has the wrong form".into(),
     }
@@ -88,6 +100,8 @@ pub(super) fn explain_insurance(error: insured::Insurance::InsuranceErrors) -> S
         FileHasEnded(_) => "the file's cover has ended; add it again".into(),
         RightlySealed(_) => "that word is sealed rightly".into(),
         NothingDue(_) => "no task is due".into(),
+        InvalidInitialization(_) | NotInitializing(_) | NoExtension(_) => BAD_SETUP.into(),
+        NotTimelock(_) => ONLY_BY_VOTE.into(),
     }
 }
 
@@ -96,5 +110,40 @@ pub(super) fn explain_sealing(error: sealing::Sealing::SealingErrors) -> String 
     match error {
         BadOpening(_) => "a sample does not match the root".into(),
         WronglySealed(_) => "a sample is sealed wrongly".into(),
+    }
+}
+
+pub(super) fn explain_names(error: naming::Names::NamesErrors) -> String {
+    use naming::Names::NamesErrors::*;
+    match error {
+        BadName(error) => {
+            format!("a name has 1 to {} bytes, and an ID 1 to {}", error.maxName, error.maxId)
+        }
+        WrongVersion(error) => {
+            format!("the name has version {} now; look at it, and try again", error.current)
+        }
+        NoSuchName(_) => "the wallet has no such name".into(),
+        InvalidInitialization(_) | NotInitializing(_) => BAD_SETUP.into(),
+    }
+}
+
+pub(super) fn explain_governance(error: governing::Governance::GovernanceErrors) -> String {
+    use governing::Governance::GovernanceErrors::*;
+    match error {
+        NotFounder(_) => BAD_SETUP.into(),
+        NotMember(_) => "the wallet operates no member of the committee; use one that does".into(),
+        NoSuchProposal(_) => "there is no such proposal".into(),
+        EmptyProposal(_) => "the proposal changes nothing".into(),
+        NotApproved(_) => "the proposal lacks the approval of more than two thirds of the stake; wait for more votes".into(),
+        NotReady(_) => "the proposal's delay is not over; try again when it is".into(),
+        ProposalClosed(_) => "the proposal has been applied, or has expired; make a new one".into(),
+    }
+}
+
+pub(super) fn explain_version_1(error: Version1::Version1Errors) -> String {
+    match error {
+        Version1::Version1Errors::AlreadyCertified(_) => {
+            "the registration is certified already".into()
+        }
     }
 }

@@ -133,6 +133,12 @@ impl Server {
             reason if reason.is_empty() => format!("HTTP {status}"),
             reason => format!("HTTP {status}: {reason}"),
         };
+        if status == StatusCode::PAYLOAD_TOO_LARGE {
+            // The fault is in the request, and its sender may split it.
+            let id = serde_json::from_str::<Value>(request).unwrap_or_default()["id"].take();
+            let refusal = json!({ "jsonrpc": "2.0", "id": id, "error": { "code": -32000, "message": cause } });
+            return serde_json::from_str(&refusal.to_string()).map_err(ServerError::permanent);
+        }
         let is_transient = status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error();
         Err(ServerError { cause, is_transient })
     }

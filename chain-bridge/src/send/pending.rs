@@ -9,13 +9,13 @@ use alloy::{
     consensus::{SignableTransaction as _, TxEip1559, TxEnvelope},
     eips::Encodable2718 as _,
     network::TxSignerSync as _,
-    primitives::{B256, U64},
+    primitives::{B256, U64, U256},
     providers::Provider as _,
     rpc::types::TransactionReceipt,
 };
 use tokio::time::Instant;
 
-use super::{KeyGuard, pause};
+use super::{KeyGuard, Value, most_for_gas, pause};
 use crate::{Chain, ChainError, Wallet};
 
 /// Fees rise by a quarter once this many blocks and this much time have passed without the
@@ -36,8 +36,8 @@ const OUTAGE: Duration = Duration::from_secs(30);
 const RECEIPT_LAG: Duration = Duration::from_secs(3);
 
 enum TransactionState {
-    /// In a block, with this many confirmations.
-    Mined(Box<TransactionReceipt>, u64),
+    /// In a block, with the value that this version sent, and its number of confirmations.
+    Mined(Box<TransactionReceipt>, U256, u64),
     Waiting,
     /// Another transaction has the nonce.
     Displaced,
@@ -47,9 +47,11 @@ pub(super) struct PendingTransaction<'a> {
     chain: &'a Chain,
     wallet: &'a Wallet,
     transaction: TxEip1559,
-    /// The hashes of all versions that were sent. Rejected ones count too, since a proxy may have
+    value: Value,
+    /// The hash and the value of each version that was sent.
+    /// Rejected ones count too, since a proxy may have
     /// forwarded one twice and returned the second answer.
-    versions: Vec<B256>,
+    versions: Vec<(B256, U256)>,
     /// Whether any version may have reached a pool.
     may_be_sent: bool,
     /// Whether the newest version is taken to be in the pool.
@@ -76,6 +78,7 @@ impl<'a> PendingTransaction<'a> {
         chain: &'a Chain,
         wallet: &'a Wallet,
         transaction: TxEip1559,
+        value: Value,
         height: u64,
     ) -> Self {
         let earliest = height.saturating_sub(chain.confirmations.into());
@@ -83,6 +86,7 @@ impl<'a> PendingTransaction<'a> {
             chain,
             wallet,
             transaction,
+            value,
             versions: Vec::new(),
             may_be_sent: false,
             is_pooled: false,
@@ -94,21 +98,21 @@ impl<'a> PendingTransaction<'a> {
         }
     }
 
-    /// Sends the transaction and waits for its confirmations. Returns its receipt, or `None` if it
+    /// Sends the transaction and waits for its confirmations. Returns its receipt and value, or `None` if it
     /// can never run. The key is unlocked as soon as the transaction is in a block.
     pub(super) async fn follow(
         mut self,
         guard: KeyGuard,
-    ) -> Result<Option<TransactionReceipt>, ChainError> {
+    ) -> Result<Option<(TransactionReceipt, U256)>, ChainError> {
         let (needed, start) = (u64::from(self.chain.confirmations), Instant::now());
         let (mut guard, mut answered, mut deepest) = (Some(guard), start, (0, start));
         let mut has_warned = false;
         loop {
             match self.poll().await {
-                Ok(TransactionState::Mined(receipt, depth)) if depth >= needed => {
-                    return Ok(Some(*receipt));
+                Ok(TransactionState::Mined(receipt, value, depth)) if depth >= needed => {
+                    return Ok(Some((*receipt, value)));
                 }
-                Ok(TransactionState::Mined(_, depth)) => {
+                Ok(TransactionState::Mined(.., depth)) => {
                     if guard.take_if(|_| depth > 0).is_some() {
                         self.chain.inclusions.notify_waiters();
                     }
@@ -147,7 +151,7 @@ impl<'a> PendingTransaction<'a> {
 
     fn unsettled(&self, cause: String) -> ChainError {
         match self.versions.last().filter(|_| self.may_be_sent) {
-            Some(hash) => ChainError::Unsettled { transaction: hash.to_string(), cause },
+            Some((hash, _)) => ChainError::Unsettled { transaction: hash.to_string(), cause },
             None => self.chain.unreachable(cause),
         }
     }
@@ -157,7 +161,7 @@ impl<'a> PendingTransaction<'a> {
             self.broadcast().await?;
         }
         let chain = self.chain;
-        for hash in self.versions.clone().into_iter().rev() {
+        for (hash, value) in self.versions.clone().into_iter().rev() {
             let receipt = chain.request(chain.provider.get_transaction_receipt(hash)).await?;
             // Some servers make up a receipt for the block that they are building.
             let Some((block, receipt)) =
@@ -168,7 +172,7 @@ impl<'a> PendingTransaction<'a> {
             // A receipt can come before `latest` has its block, and then has no confirmation yet.
             let depth = chain.height().await?.saturating_add(1).saturating_sub(block);
             (self.may_be_sent, self.waiting) = (true, None);
-            return Ok(TransactionState::Mined(receipt.into(), depth));
+            return Ok(TransactionState::Mined(receipt.into(), value, depth));
         }
 
         let nonce = self.transaction.nonce;
@@ -208,11 +212,15 @@ impl<'a> PendingTransaction<'a> {
             let block =
                 provider.raw_request("eth_getBlockByNumber".into(), (U64::from(number), false));
             let block: Block = self.chain.request(block).await?;
-            if block.transactions.iter().any(|hash| self.versions.contains(hash)) {
+            if block.transactions.iter().any(|hash| self.has_version(hash)) {
                 return Ok(false);
             }
         }
         Ok(true)
+    }
+
+    fn has_version(&self, hash: &B256) -> bool {
+        self.versions.iter().any(|(known, _)| known == hash)
     }
 
     async fn broadcast(&mut self) -> Result<(), ChainError> {
@@ -220,8 +228,8 @@ impl<'a> PendingTransaction<'a> {
             .map_err(|error| ChainError::Rejected(error.to_string()))?;
         let signed: TxEnvelope = self.transaction.clone().into_signed(signature).into();
         let raw = signed.encoded_2718();
-        if !self.versions.contains(signed.tx_hash()) {
-            self.versions.push(*signed.tx_hash());
+        if !self.has_version(signed.tx_hash()) {
+            self.versions.push((*signed.tx_hash(), self.transaction.value));
         }
         match self.chain.request(self.chain.provider.send_raw_transaction(&raw)).await {
             Err(error) if error.is_transient() || mentions(&error, &UNSURE) => {
@@ -242,8 +250,13 @@ impl<'a> PendingTransaction<'a> {
             let (cap, tip) = self.chain.fees().await?;
             let raise =
                 |fee: &mut u128, going: u128| *fee = going.max(fee.saturating_add(*fee / 4 + 1));
+            let funds = self.transaction.value.saturating_add(most_for_gas(&self.transaction));
             raise(&mut self.transaction.max_fee_per_gas, cap);
             raise(&mut self.transaction.max_priority_fee_per_gas, tip);
+            if self.value == Value::All {
+                self.transaction.max_priority_fee_per_gas = self.transaction.max_fee_per_gas;
+                self.transaction.value = funds.saturating_sub(most_for_gas(&self.transaction));
+            }
             (self.is_pooled, self.waiting, self.raises) = (false, None, self.raises + 1);
         }
         Ok(())

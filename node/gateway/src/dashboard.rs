@@ -101,7 +101,7 @@ async fn survey(shared: &Shared) -> Result<Value, ApiError> {
 }
 
 async fn chain_facts(chain: &Chain) -> Result<Value, ChainError> {
-    let (parameters, clock) = tokio::try_join!(chain.parameters(), chain.clock())?;
+    let (parameters, clock) = tokio::try_join!(chain.current_parameters(), chain.clock())?;
     let journal = chain.journal(clock.journal_len.saturating_sub(RECENT)).await?;
     let mut seen: HashSet<BlobId> = HashSet::new();
     let blob = |(id, status): (BlobId, BlobStatus)| {

@@ -7,7 +7,7 @@ use axum::{
     http::{HeaderValue, StatusCode, header},
     response::{IntoResponse, Response},
 };
-use floe_chain::ChainError;
+use floe_chain::{ChainError, format_amount};
 use floe_codec::SpillError;
 use floe_light::{Error, objects::ObjectErrorKind};
 use serde_json::json;
@@ -98,6 +98,13 @@ impl From<Error> for ApiError {
                 return Cause::NoChain.because("this gateway has no chain; ask by blob ID");
             }
             Error::NotFound { .. } | Error::Invalid { .. } => NO_BLOB,
+            Error::NoName(_) | Error::Chain(ChainError::Unsupported { .. }) => {
+                Cause::NotFound("NAME_NOT_FOUND")
+            }
+            Error::Chain(ChainError::OverBudget { cost, limit, .. }) => {
+                let [cost, limit] = [*cost, *limit].map(format_amount);
+                return Cause::Denied("COST_TOO_HIGH").because(format_args!("the upload costs {cost}, and this gateway pays at most {limit} for one; store less, or for fewer epochs"));
+            }
             Error::Unfinished { .. } => Cause::Unconfirmed,
             Error::NoQuilt { .. } => NO_PATCH,
             Error::NoFolder(_) | Error::NoFile(_) | Error::BadTerm { .. } => Cause::Malformed,

@@ -28,6 +28,7 @@ mod ids;
 mod jwt;
 mod metrics;
 mod min_rate;
+mod names;
 mod openapi;
 mod origins;
 mod pages;

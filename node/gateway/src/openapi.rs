@@ -8,6 +8,7 @@ use axum::{
     http::{HeaderMap, header},
     response::{IntoResponse as _, Response},
 };
+use floe_chain::format_amount;
 use serde_json::Value;
 
 use crate::{Limit, Settings, pages::document, routes::Shared};
@@ -107,6 +108,10 @@ fn limits(settings: &Settings, publishes: bool) -> String {
         ),
         ("A blob's body", &bytes(settings.max_body)),
         ("A quilt's form", &bytes(settings.max_quilt_body)),
+        (
+            "The cost of one upload",
+            &settings.max_cost.map_or("any".into(), |wei| format!("up to {}", format_amount(wei))),
+        ),
         ("Reads", &queue(settings.reads)),
         ("One read", &settings.max_read.map_or("of any size".into(), bytes)),
         ("Attributes as headers", &allowed),

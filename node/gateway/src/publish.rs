@@ -14,6 +14,7 @@ use axum::{
     http::{header, request::Parts},
 };
 use floe_codec::{AnyId, BlobId, Content, SpillError, Spool, quilt::Entry};
+use floe_light::Client;
 use floe_p2p::compute;
 use mime::Mime;
 use serde_json::{Value, json};
@@ -107,7 +108,12 @@ impl Upload {
             shared.blocklist.check(blob.id()).await?;
             let attempt =
                 attempt.insert(shared.repeats.begin(blob.id(), &order, idempotency_key).await?);
-            let result = order.execute(&shared.client, &blob, attempt).await?;
+            let client = shared
+                .settings
+                .max_cost
+                .into_iter()
+                .fold(shared.client.clone(), Client::with_max_cost);
+            let result = order.execute(&client, &blob, attempt).await?;
             shared.content_types.forget(blob.id()).await;
             shared.metrics.stored_bytes.inc_by(len);
             Ok((blob.id(), result))

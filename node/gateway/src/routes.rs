@@ -21,7 +21,7 @@ use crate::{
     dashboard::{self, Overview},
     error::Cause,
     metrics::{self, Metrics},
-    openapi, pages, publish,
+    names, openapi, pages, publish,
     read::{self, ContentTypes},
 };
 
@@ -98,11 +98,14 @@ pub(crate) fn router(shared: Arc<Shared>) -> Router {
         .fallback(async || {
             Cause::NotFound("ROUTE_NOT_FOUND").because("there is no such route; see /v1/api")
         })
+        .layer(middleware::from_fn(names::refuse_unresolved))
         .layer(middleware::from_fn(answer_preflight))
         .layer(middleware::from_fn_with_state(shared.clone(), metrics::observe))
-        .with_state(shared);
-    let router =
-        Router::new().fallback_service(routes).layer(middleware::map_response(json_errors));
+        .with_state(shared.clone());
+    let router = Router::new()
+        .fallback_service(routes)
+        .layer(middleware::from_fn_with_state(shared, names::resolve_in_path))
+        .layer(middleware::map_response(json_errors));
     DEFAULT_HEADERS.into_iter().fold(router, |router, (name, value)| {
         router.layer(SetResponseHeaderLayer::if_not_present(name, HeaderValue::from_static(value)))
     })

@@ -3,7 +3,7 @@
 use std::{collections::HashSet, io, net::SocketAddr, path::PathBuf};
 
 use floe_codec::BlobId;
-use floe_proto::FileError;
+use floe_proto::{FileError, U256};
 
 use crate::Jwt;
 
@@ -26,6 +26,8 @@ pub struct Settings {
     pub max_quilt_body: u64,
     /// The most bytes that one read may ask for.
     pub max_read: Option<u64>,
+    /// The most that one upload may cost, in wei and without gas.
+    pub max_cost: Option<U256>,
     /// The limit on uploads.
     pub uploads: Limit,
     /// The uploads of blobs up to 256 KiB that may run beside those.
@@ -58,6 +60,7 @@ impl Default for Settings {
             max_body: 10 << 20,
             max_quilt_body: 100 << 20,
             max_read: None,
+            max_cost: None,
             uploads: Limit { running: 8, queued: 32 },
             small_uploads: 88,
             reads: Limit { running: 256, queued: 320 },

@@ -1,13 +1,13 @@
-//! Storing, extending and deleting the blobs of a large file or a folder as one thing.
+//! Storing and deleting the blobs of a large file or a folder as one thing.
 //!
 //! The manifest goes last, so a call that fails halfway can be repeated.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, mem};
 
 use floe_chain::{BlobState, Registration};
 use floe_codec::{AnyId, BlobId, Content, Encoding, Folder, LargeFile, Metadata};
 use floe_p2p::compute;
-use floe_proto::{Epoch, RegistrationId, U256};
+use floe_proto::{Epoch, RegistrationId};
 
 use crate::{
     Client, Error, Outcome, Progress, StoreOptions, Stored,
@@ -104,11 +104,14 @@ impl BlobGroup {
         let now = self.client.chain()?.clock().await?.epoch;
         let last = self.results.last().map_or(now, |last| last.end_epoch);
         let end = last.min(Epoch(now.0.saturating_add(self.options.epochs)));
-        for ((blob, _), result) in self.blobs.iter().zip(&mut self.results) {
-            result.cost += match self.client.keep_until(*blob, end).await {
-                Err(Error::NotFound { .. } | Error::NotOwner(_)) => Err(Error::Outlasted),
-                cost => cost,
-            }?;
+        let blobs = self.blobs.iter().map(|(blob, _)| *blob).collect();
+        let short = match self.client.ending_before(blobs, end).await {
+            Err(Error::NotFound { .. } | Error::NotOwner(_)) => Err(Error::Outlasted),
+            short => short,
+        }?;
+        let mut cost = self.client.extend_to(&short, end).await?;
+        for result in &mut self.results {
+            result.cost += mem::take(&mut cost);
             result.end_epoch = result.end_epoch.max(end);
         }
         Ok(())
@@ -159,7 +162,7 @@ impl Client {
 
     /// Notes on one of the wallet's registrations what kind of manifest its blob is, if it is one. Every
     /// registration that may outlive the others needs this, or a deletion would take its parts for unused.
-    async fn mark(&self, own: Registration, id: &AnyId) -> Result<(), Error> {
+    pub(crate) async fn mark(&self, own: Registration, id: &AnyId) -> Result<(), Error> {
         if let Some(kind) = kind_of(id)
             && self.full_id(&own).await? != *id
         {
@@ -169,62 +172,9 @@ impl Client {
     }
 
     /// The wallet's registration for an ID, and the ID that it was stored under.
-    async fn resolve_own(&self, id: &AnyId) -> Result<(Registration, AnyId), Error> {
+    pub(crate) async fn resolve_own(&self, id: &AnyId) -> Result<(Registration, AnyId), Error> {
         let own = self.live_registration(self.account()?.address(), id.blob()).await?;
         Ok((own, if kind_of(id).is_some() { id.clone() } else { self.full_id(&own).await? }))
-    }
-
-    /// Adds `epochs` to the wallet's term for all blobs of an ID. The cost is for all of them.
-    pub async fn extend_all(&self, id: &AnyId, epochs: u32) -> Result<Stored, Error> {
-        self.extend_with_parts(self.longest_registration(id.blob()).await?, id, epochs).await
-    }
-
-    /// Adds `epochs` to one registration, which may be any wallet's. If it is this wallet's and a
-    /// manifest, the parts are extended with it.
-    pub async fn extend_registration(
-        &self,
-        id: RegistrationId,
-        epochs: u32,
-    ) -> Result<Stored, Error> {
-        let chosen = self.registration(id).await?;
-        if chosen.owner != self.account()?.address() {
-            return self.extend_one(chosen, epochs).await;
-        }
-        self.extend_with_parts(chosen, &self.full_id(&chosen).await?, epochs).await
-    }
-
-    async fn extend_with_parts(
-        &self,
-        own: Registration,
-        id: &AnyId,
-        epochs: u32,
-    ) -> Result<Stored, Error> {
-        let (first, id) = self.resolve_own(id).await?;
-        let parts = if first.state == BlobState::Certified {
-            self.parts_of(&id).await?
-        } else {
-            Vec::new()
-        };
-        let (end, mut cost) = (Epoch(own.end_epoch.0.saturating_add(epochs)), U256::ZERO);
-        // Nothing is paid for a file that has lost a part.
-        for part in &parts {
-            self.live_registration(own.owner, *part).await?;
-        }
-        for part in parts {
-            cost += self.keep_until(part, end).await?;
-        }
-        self.mark(own, &id).await?;
-        let extended = self.extend_one(own, epochs).await?;
-        Ok(Stored { cost: cost + extended.cost, ..extended })
-    }
-
-    /// Extends the wallet's term for a blob as far as that is needed, and returns the cost.
-    async fn keep_until(&self, id: BlobId, end: Epoch) -> Result<U256, Error> {
-        let own = self.longest_registration(id).await?;
-        Ok(match end.0.saturating_sub(own.end_epoch.0) {
-            0 => U256::ZERO,
-            lacking => self.extend_one(own, lacking).await?.cost,
-        })
     }
 
     /// Ends one of the wallet's registrations, and returns where its blob then stands. If the wallet
@@ -282,9 +232,8 @@ impl Client {
                 parts.remove(&shared);
             }
         }
-        for part in live.iter().filter(|part| !part.permanent && parts.contains(&part.blob)) {
-            self.account()?.delete(part.id).await?;
-        }
+        live.retain(|part| !part.permanent && parts.contains(&part.blob));
+        self.writer()?.delete(live).await?;
         self.delete(id.blob()).await
     }
 }

@@ -2,9 +2,10 @@
 
 use std::{fmt, sync::Arc};
 
-use floe_chain::{Account, Chain, NetworkFile, Wallet};
+use floe_chain::{Account, Budget, Chain, NetworkFile, QualifiedName, Wallet};
+use floe_codec::AnyId;
 use floe_p2p::{Network, Traffic};
-use floe_proto::{Identity, PeerAddress};
+use floe_proto::{Identity, PeerAddress, U256};
 
 use crate::{Error, writer::Writer};
 
@@ -53,6 +54,7 @@ pub struct Client {
     pub(crate) identity: Arc<Identity>,
     chain: Option<Chain>,
     writer: Option<Writer>,
+    budget: Budget,
     pub(crate) progress: Arc<dyn Fn(Progress) + Send + Sync>,
 }
 
@@ -77,16 +79,38 @@ impl Client {
             identity: Identity::from_seed(&rand::random()).into(),
             chain: None,
             writer: None,
+            budget: Budget::default(),
             progress: Arc::new(drop),
         }
     }
 
     /// Pays with `wallet`. Writes of this client and its clones share transactions when they overlap.
     pub fn with_wallet(self, wallet: Wallet) -> Self {
+        let writer = |chain: Chain| {
+            Writer::new(
+                Account::new(chain, wallet).with_budget(self.budget.clone()),
+                self.network.clone(),
+            )
+        };
+        Self { writer: self.chain.clone().map(writer), ..self }
+    }
+
+    /// Limits what the result and its clones pay together to `limit` wei, gas aside. A call that would go over
+    /// it fails with [`ChainError::OverBudget`](crate::ChainError::OverBudget), and no transaction pays more,
+    /// whatever the price has become by the time of its block.
+    #[must_use]
+    pub fn with_max_cost(self, limit: U256) -> Self {
+        let budget = Budget::new(limit);
         Self {
-            writer: self.chain.clone().map(|chain| Writer::new(Account::new(chain, wallet))),
+            writer: self.writer.map(|writer| writer.with_budget(budget.clone())),
+            budget,
             ..self
         }
+    }
+
+    /// The ID that a name stands for now.
+    pub async fn resolve(&self, name: &QualifiedName) -> Result<AnyId, Error> {
+        self.chain()?.name(name).await?.id.ok_or_else(|| Error::NoName(name.clone()))
     }
 
     /// Reports the progress of this clone's calls. `report` should return quickly.

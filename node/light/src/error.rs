@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use floe_chain::{BlobState, BlobStatus, ChainError, insurance::FileId};
+use floe_chain::{BlobState, BlobStatus, ChainError, QualifiedName, insurance::FileId};
 use floe_codec::{AnyId, BlobId, EncodeError, GeometryError, SpillError, quilt::QuiltError};
 use floe_p2p::PeerError;
 use floe_proto::{
@@ -83,6 +83,9 @@ pub enum Error {
     /// No registration has this number, or it has ended.
     #[error("no live registration has the object ID {}; `floe list` shows the wallet's", .0.object_id())]
     NoRegistration(RegistrationId),
+    /// The name is not set.
+    #[error("the name {0} is not set; `floe name list` shows a wallet's names")]
+    NoName(QualifiedName),
     /// The blob is no quilt, or has no patch in those columns.
     #[error(
         "blob {id} does not read as a quilt ({cause}); check the ID, or read it as a plain blob"
@@ -140,7 +143,7 @@ pub enum Error {
     Overtaken,
     /// A registration that was [made anew](crate::Client::store_anew) could not be certified.
     #[error(
-        "blob {id} was paid for and is not certified, as {}; deleting it gives its owner the storage back",
+        "blob {id} was paid for and is not certified, as {}; deleting it gives its owner the rest of its term back",
         cause.as_ref().map_or("the chain has changed".into(), |cause| cause.to_string().replace("; ", ": "))
     )]
     Unfinished {

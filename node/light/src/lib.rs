@@ -38,6 +38,7 @@ mod blob_group;
 mod client;
 mod directory;
 mod error;
+mod extend;
 mod insure;
 mod manifests;
 #[doc(hidden)]
@@ -46,6 +47,7 @@ pub mod objects;
 mod owned;
 mod quilts;
 mod read;
+mod renew;
 mod retry;
 mod store;
 mod survey;
@@ -59,7 +61,8 @@ pub use blob_group::BlobGroup;
 pub use client::{Client, Progress};
 pub use error::{Error, NodeFailure};
 pub use floe_chain::{
-    Account, BlobState, BlobStatus, Chain, ChainError, NetworkFile, Registration, Wallet, insurance,
+    Account, BlobState, BlobStatus, Chain, ChainError, Name, NetworkFile, QualifiedName,
+    Registration, Wallet, insurance,
 };
 pub use floe_codec::{
     AnyId, BlobId, Check, Content, CopyError, Cut, Encoding, Folder, LargeFile, Parts, ShardCount,
@@ -71,6 +74,7 @@ pub use insure::InsuranceQuote;
 #[doc(no_inline)]
 pub use objects::{Objects, Source};
 pub use read::BlobSlice;
+pub use renew::{RenewOptions, Renewal};
 #[doc(hidden)]
 pub use store::Receipt;
 pub use store::{Outcome, StoreOptions, Stored};

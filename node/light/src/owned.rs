@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use floe_chain::{BlobState, Registration};
-use floe_codec::{BlobId, Layout};
-use floe_proto::{Address, Epoch, RegistrationId};
+use floe_codec::BlobId;
+use floe_proto::{Address, RegistrationId};
 
-use crate::{Client, Error, Outcome, Stored};
+use crate::{Client, Error};
 
 pub(crate) fn is_deletable(own: &Registration) -> bool {
     !own.permanent || own.state != BlobState::Certified
@@ -30,34 +30,6 @@ impl Client {
         Ok(account.chain().registrations_of(account.address()).await?)
     }
 
-    /// Adds `epochs` to the wallet's term for a blob, out of its own storage first. Of several
-    /// registrations it takes the one that lasts longest.
-    pub async fn extend(&self, id: BlobId, epochs: u32) -> Result<Stored, Error> {
-        self.extend_one(self.longest_registration(id).await?, epochs).await
-    }
-
-    pub(crate) async fn extend_one(&self, own: Registration, epochs: u32) -> Result<Stored, Error> {
-        let account = self.account()?;
-        let parameters = account.chain().parameters().await?;
-        if own.state != BlobState::Certified {
-            return Err(Error::NotFound { id: own.blob, state: own.state });
-        }
-        let now = account.chain().clock().await?.epoch;
-        let end_epoch = Epoch(own.end_epoch.0.saturating_add(epochs));
-        if epochs == 0 || end_epoch.0.saturating_sub(now.0) > parameters.max_epochs {
-            return Err(Error::BadTerm { max: parameters.max_epochs });
-        }
-        let layout = Layout::new(parameters.shards, own.length)?;
-        let cost = self.writer()?.extend(own, end_epoch, false).await?;
-        Ok(Stored {
-            outcome: Outcome::Extended,
-            end_epoch,
-            cost,
-            stored_size: layout.stored_size(),
-            shards_restored: 0,
-        })
-    }
-
     /// Ends the wallet's terms for a blob, and returns where the blob then stands: a permanent
     /// registration or another wallet may keep it alive. The rest of the term is the wallet's to use again.
     pub async fn delete(&self, id: BlobId) -> Result<BlobState, Error> {
@@ -72,9 +44,7 @@ impl Client {
             if further.is_empty() && !is_deletable(&own) {
                 return Err(Error::Permanent { id, end: own.end_epoch });
             }
-            for other in further {
-                account.delete(other.id).await?;
-            }
+            self.writer()?.delete(further).await?;
         }
         Ok(account.chain().blob(id).await?.state)
     }

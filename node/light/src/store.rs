@@ -12,7 +12,7 @@ pub use self::receipt::Receipt;
 
 use std::{collections::HashMap, slice, time::Duration};
 
-use floe_chain::{Account, Registration};
+use floe_chain::Registration;
 use floe_codec::{BlobId, Content, Encoding};
 use floe_p2p::compute;
 use floe_proto::{Address, Epoch, U256};
@@ -137,7 +137,7 @@ impl Client {
         Ok(self.store_all(slice::from_ref(blob), options).await?[0])
     }
 
-    /// Stores many blobs, and registers and certifies [`Account::MAX_BATCH`] in one transaction.
+    /// Stores many blobs, and registers and certifies up to 256 in one transaction.
     /// After a failure some may be stored; repeat the call, which pays for nothing twice.
     pub async fn store_all(
         &self,
@@ -145,10 +145,11 @@ impl Client {
         options: StoreOptions,
     ) -> Result<Vec<Stored>, Error> {
         self.check_write(blobs, options).await?;
+        self.check_cost(blobs, options).await?;
         self.dial_bootstrap().await;
         let (blobs, places) = distinct(blobs, Encoding::id);
         let mut results: Vec<Stored> = Vec::new();
-        for group in blobs.chunks(Account::MAX_BATCH) {
+        for group in blobs.chunks(self.chain()?.rules().await?.max_batch) {
             results.extend(Batch::new(self, group, options)?.run().await?);
         }
         Ok(with_repeats(&results, places))

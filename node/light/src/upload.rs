@@ -122,6 +122,9 @@ impl Client {
             progress: Arc::default(),
             lagging_since: OnceLock::new(),
         });
+        let lengths = BTreeMap::from_iter(
+            blobs.iter().map(|(blob, id, _)| (*id, blob.metadata().layout().blob_len())),
+        );
         let uploads = stream::iter(blobs).map(|blob| Driver::upload(shared.clone(), blob));
         let outcomes: Vec<_> = uploads.buffer_unordered(CONCURRENT_UPLOADS).collect().await;
         let failure: Option<Error> =
@@ -131,7 +134,9 @@ impl Client {
         let (certificates, stragglers): (Vec<Certificate>, Vec<JoinSet<()>>) =
             outcomes.into_iter().flatten().unzip();
         let stragglers = join_all(stragglers.into_iter().map(JoinSet::join_all));
-        tokio::join!(writer.certify(certificates.clone()), stragglers).0?;
+        let signed =
+            certificates.iter().map(|signed| (signed.clone(), lengths[&signed.registration]));
+        tokio::join!(writer.certify(signed.collect(), &committee), stragglers).0?;
         join_all(certificates.iter().map(|certificate| self.announce(&committee, certificate)))
             .await;
         failure.map_or(Ok(()), Err)

@@ -2,33 +2,33 @@
 //!
 //! A wallet has one transaction under way at a time. What arrives meanwhile goes into the next one
 //! together, so a write never waits for others while the wallet is idle. If the contract refuses a
-//! group, its halves are tried apart, and so one write that fails does not fail the others.
+//! group, its halves are tried apart, and so one write that fails does not fail the others. A call
+//! that takes more gas or bytes than the chain allows is halved in the same way.
 
+mod certify;
 mod group;
+mod payment;
 
 use std::{
     collections::VecDeque,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use floe_chain::{Account, ChainError, EpochState, Payment, Registration, Resource};
-use floe_codec::Layout;
-use floe_proto::{Certificate, Epoch, RegistrationId, U256};
+use floe_chain::{Account, Budget, ChainError, Registration, Revert, Rules};
+use floe_p2p::Network;
+use floe_proto::{Certificate, Committee, Epoch, RegistrationId, U256};
 use futures::future::join_all;
 use tokio::sync::oneshot;
 
-use self::group::Call;
-pub(crate) use self::group::{Order, Purchase};
+use self::group::{Call, Extension};
+pub(crate) use self::{
+    group::{Order, Purchase},
+    payment::{plan_extension, plan_write, price_and_storage},
+};
 use crate::Error;
 
-/// The most storage resources that a payment looks through. Anyone can give a wallet more of them.
-const MAX_RESOURCES: usize = 1024;
-/// The most times that a payment is planned again, because another process with the same wallet has taken
-/// the storage that it meant to use.
-const MAX_REPLANS: usize = 100;
-
 /// What a call has paid in coins for one blob.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Paid {
     pub(crate) cost: U256,
     /// The number of a registration that was made anew. Any other is the wallet's latest of its blob.
@@ -39,7 +39,10 @@ type Reply = Result<Vec<Paid>, Error>;
 
 struct Job {
     call: Call,
-    /// Gets an entry for each blob that the call has paid for.
+    /// What the caller may pay. Jobs that share a transaction may have different budgets.
+    budget: Budget,
+    rules: Rules,
+    /// Gets an entry for each blob that is done. Those are the call's first ones, and at least one.
     reply: oneshot::Sender<Reply>,
 }
 
@@ -47,26 +50,9 @@ struct Job {
 #[derive(Clone)]
 pub(crate) struct Writer {
     account: Account,
+    network: Network,
     /// This is `None` while no task is working through the queue.
     waiting: Arc<Mutex<Option<VecDeque<Job>>>>,
-}
-
-/// Reads the current price and the wallet's storage.
-pub(crate) async fn price_and_storage(
-    account: &Account,
-) -> Result<(EpochState, Vec<Resource>), ChainError> {
-    let chain = account.chain();
-    tokio::try_join!(chain.clock(), chain.resources_of(account.address(), MAX_RESOURCES))
-}
-
-/// Divides what was paid in coins among blobs that would cost `full` each. Owned storage goes to
-/// the first.
-pub(crate) fn split_cost(mut coins: U256, mut full: Vec<U256>) -> Vec<U256> {
-    for share in full.iter_mut().rev() {
-        *share = coins.min(*share);
-        coins -= *share;
-    }
-    full
 }
 
 /// Waits for the reply to a job. There is none if the queue's task was dropped, and the call may then be repeated.
@@ -76,11 +62,19 @@ async fn answer(reply: oneshot::Receiver<Reply>) -> Reply {
 
 /// Whether a smaller group might succeed, since this failure may be due to one call or to their number.
 fn may_succeed_apart(error: &Error) -> bool {
-    // An estimate that runs out of gas is reverted by some servers and rejected by others.
+    use ChainError::*;
     error.is_revert()
+        || matches!(error, Error::Chain(Rejected(_) | InsufficientFunds { .. } | OverBudget { .. }))
+}
+
+/// Whether a transaction may have had too many bytes, or needed too much gas. Some servers reject an estimate
+/// that runs out of gas, and others report a revert without a reason.
+fn may_be_too_large(error: &Error) -> bool {
+    let Error::Chain(error) = error else { return false };
+    matches!(error, ChainError::Rejected(_))
         || matches!(
-            error,
-            Error::Chain(ChainError::Rejected(_) | ChainError::InsufficientFunds { .. })
+            error.revert(),
+            Some(Revert::Other | Revert::FailedInBlock | Revert::BatchTooLarge)
         )
 }
 
@@ -99,54 +93,98 @@ impl Drop for WorkerGuard {
 }
 
 impl Writer {
-    pub(crate) fn new(account: Account) -> Self {
-        Self { account, waiting: Arc::default() }
+    pub(crate) fn new(account: Account, network: Network) -> Self {
+        Self { account, network, waiting: Arc::default() }
+    }
+
+    /// A writer on the same queue, whose calls are paid out of another budget.
+    pub(crate) fn with_budget(self, budget: Budget) -> Self {
+        Self { account: self.account.with_budget(budget), ..self }
     }
 
     pub(crate) fn account(&self) -> &Account {
         &self.account
     }
 
-    /// Registers up to [`Account::MAX_BATCH`] distinct blobs, all or none.
+    /// Registers distinct blobs, and gives `on_paid` the position and the payment of each as that is made.
     pub(crate) async fn register(
         &self,
         orders: Vec<Order>,
         purchase: Purchase,
-    ) -> Result<Vec<Paid>, Error> {
-        self.submit(Call::Register(orders, purchase)).await
+        on_paid: impl FnMut(usize, Paid),
+    ) -> Result<(), Error> {
+        self.submit(Call::Register(orders, purchase), on_paid).await
     }
 
     /// Each certificate is a call of its own, so one that the contract refuses keeps no other off the chain.
-    pub(crate) async fn certify(&self, certificates: Vec<Certificate>) -> Result<(), Error> {
-        let calls = certificates.into_iter().map(|certificate| Call::Certify(vec![certificate]));
-        let results = join_all(self.enqueue(calls).into_iter().map(answer)).await;
+    /// It comes with the length of its blob.
+    pub(crate) async fn certify(
+        &self,
+        certificates: Vec<(Certificate, u64)>,
+        committee: &Arc<Committee>,
+    ) -> Result<(), Error> {
+        let rules = self.account.chain().rules().await?;
+        let calls =
+            certificates.into_iter().map(|signed| Call::Certify(vec![signed], committee.clone()));
+        let results = join_all(self.enqueue(calls, rules).into_iter().map(answer)).await;
         results.into_iter().try_for_each(|result| result.map(drop))
     }
 
-    /// Moves a registration's end, makes it permanent, or both. Returns the cost in coins.
+    /// Moves the ends of distinct registrations on to `end`, makes them permanent, or both. Neighbours that end
+    /// together share their transactions. `on_paid` is as for [`Self::register`].
     pub(crate) async fn extend(
         &self,
-        own: Registration,
+        all: &[Registration],
         end: Epoch,
         permanent: bool,
-    ) -> Result<U256, Error> {
-        Ok(self.submit(Call::Extend { own, end, permanent }).await?[0].cost)
+        mut on_paid: impl FnMut(usize, Paid),
+    ) -> Result<(), Error> {
+        let mut first = 0;
+        for run in Vec::from_iter(all.chunk_by(|one, next| one.end_epoch == next.end_epoch)) {
+            let from = run[0].end_epoch;
+            let call = Call::Extend(run.to_vec(), Extension { from, to: end.max(from), permanent });
+            self.submit(call, |index, paid| on_paid(first + index, paid)).await?;
+            first += run.len();
+        }
+        Ok(())
+    }
+
+    /// Ends registrations of the wallet early.
+    pub(crate) async fn delete(&self, mut all: Vec<Registration>) -> Result<(), Error> {
+        // Neighbours that end together give back one resource, which takes less gas.
+        all.sort_by_key(|own| own.end_epoch);
+        self.submit(Call::Delete(all.iter().map(|own| own.id).collect()), |_, _| ()).await
     }
 
     fn waiting(&self) -> MutexGuard<'_, Option<VecDeque<Job>>> {
         self.waiting.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    async fn submit(&self, call: Call) -> Reply {
-        answer(self.enqueue([call]).remove(0)).await
+    /// Makes a call in as many transactions as it takes.
+    async fn submit(&self, call: Call, mut on_paid: impl FnMut(usize, Paid)) -> Result<(), Error> {
+        let rules = self.account.chain().rules().await?;
+        let (mut done, mut most) = (0, call.max_len(rules));
+        while done < call.len() {
+            let part = call.slice(done..call.len().min(done + most));
+            let payments = answer(self.enqueue([part], rules).remove(0)).await?;
+            // If the chain took only some, it won't take more the next time.
+            most = payments.len();
+            (done..).zip(payments).for_each(|(index, paid)| on_paid(index, paid));
+            done += most;
+        }
+        Ok(())
     }
 
     /// Queues all calls at once, so that they can share a transaction. A call is not made if its receiver is
     /// dropped before its turn, but one that has begun is finished.
-    fn enqueue(&self, calls: impl IntoIterator<Item = Call>) -> Vec<oneshot::Receiver<Reply>> {
+    fn enqueue(
+        &self,
+        calls: impl IntoIterator<Item = Call>,
+        rules: Rules,
+    ) -> Vec<oneshot::Receiver<Reply>> {
         let job = |call: Call| {
             let (reply, receiver) = oneshot::channel();
-            (Job { call, reply }, receiver)
+            (Job { call, budget: self.account.budget().clone(), rules, reply }, receiver)
         };
         let (jobs, receivers): (Vec<Job>, _) = calls.into_iter().map(job).unzip();
         let mut waiting = self.waiting();
@@ -154,7 +192,9 @@ impl Writer {
         waiting.get_or_insert_default().extend(jobs);
         drop(waiting);
         if was_idle {
-            tokio::spawn(Self::work(WorkerGuard { writer: self.clone(), is_finished: false }));
+            // The task sends everyone's jobs, so it must not be held to the budget of the first.
+            let writer = self.clone().with_budget(Budget::default());
+            tokio::spawn(Self::work(WorkerGuard { writer, is_finished: false }));
         }
         receivers
     }
@@ -180,7 +220,7 @@ impl Writer {
         jobs.retain(|job| !job.reply.is_closed());
         let (mut group, mut rest) = (vec![jobs.pop_front()?], VecDeque::new());
         for job in jobs {
-            match job.call.can_join(group.iter().map(|member| &member.call)) {
+            match job.call.can_join(group.iter().map(|member| &member.call), job.rules) {
                 true => group.push(job),
                 false => rest.push_back(job),
             }
@@ -192,18 +232,21 @@ impl Writer {
     async fn send_group(&self, group: Vec<Job>) {
         let mut left = vec![group];
         while let Some(mut jobs) = left.pop() {
-            let merged = Call::merged(jobs.iter().map(|job| &job.call));
-            match self.send(&merged).await {
+            match self.send(&jobs).await {
                 Err(error) if jobs.len() > 1 && may_succeed_apart(&error) => {
                     let later = jobs.split_off(jobs.len() / 2);
                     left.extend([later, jobs]);
+                }
+                Err(error) if jobs[0].call.len() > 1 && may_be_too_large(&error) => {
+                    jobs[0].call = jobs[0].call.slice(0..jobs[0].call.len() / 2);
+                    left.push(jobs);
                 }
                 Err(error) => {
                     jobs.into_iter().for_each(|job| drop(job.reply.send(Err(error.clone()))))
                 }
                 Ok(paid) => {
                     let mut paid = paid.into_iter();
-                    for Job { call, reply } in jobs {
+                    for Job { call, reply, .. } in jobs {
                         let _ = reply.send(Ok(paid.by_ref().take(call.len()).collect()));
                     }
                 }
@@ -211,90 +254,21 @@ impl Writer {
         }
     }
 
-    /// Sends one transaction.
-    async fn send(&self, call: &Call) -> Reply {
-        match *call {
-            Call::Register(ref orders, purchase) => {
-                let pay = |state, owned| self.pay_for_blobs(orders, purchase, state, owned);
-                self.with_replanning(purchase.uses_storage, pay).await
+    /// Sends one transaction for all of these jobs, and returns an entry for each of their blobs.
+    async fn send(&self, jobs: &[Job]) -> Reply {
+        let call = Call::merged(jobs.iter().map(|job| &job.call));
+        match &call {
+            Call::Register(orders, purchase) => {
+                return self.pay_for_blobs(jobs, orders, *purchase).await;
             }
-            Call::Extend { own, end, permanent } => {
-                let pay = |state, owned| self.pay_for_extension(own, end, permanent, state, owned);
-                self.with_replanning(true, pay).await
+            Call::Extend(all, extension) => {
+                return self.pay_for_extension(jobs, all, *extension).await;
             }
-            Call::Certify(ref certificates) => {
-                self.account.certify_all(certificates).await?;
-                Ok(Vec::new())
+            Call::Certify(certificates, committee) => {
+                self.certify_together(certificates, committee).await?
             }
+            Call::Delete(all) => self.account.delete_all(all).await?,
         }
-    }
-
-    /// Calls `pay` with the current price and the wallet's storage. If the contract refuses, and either has
-    /// changed meanwhile, it calls it again.
-    async fn with_replanning<F: Future<Output = Reply>>(
-        &self,
-        uses_storage: bool,
-        pay: impl Fn(EpochState, Vec<Resource>) -> F,
-    ) -> Reply {
-        let read = || async move {
-            match uses_storage {
-                true => price_and_storage(&self.account).await,
-                false => Ok((self.account.chain().clock().await?, Vec::new())),
-            }
-        };
-        let (mut state, mut owned) = read().await?;
-        for _ in 0..MAX_REPLANS {
-            match pay(state, owned.clone()).await {
-                Err(refusal) if refusal.is_revert() => {
-                    let before = (state.price, owned);
-                    (state, owned) = read().await?;
-                    if (before.0, &before.1) == (state.price, &owned) {
-                        return Err(refusal);
-                    }
-                }
-                outcome => return outcome,
-            }
-        }
-        Err(Error::Overtaken)
-    }
-
-    async fn pay_for_extension(
-        &self,
-        own: Registration,
-        end: Epoch,
-        permanent: bool,
-        state: EpochState,
-        mut owned: Vec<Resource>,
-    ) -> Reply {
-        let shards = self.account.chain().parameters().await?.shards;
-        let size = Layout::new(shards, own.length)?.stored_size();
-        let payment = Payment::plan(&mut owned, state.price, size, own.end_epoch..end);
-        let paid = Paid { cost: payment.coins(), registration: None };
-        self.account.extend(own.id, end, permanent, payment).await?;
-        Ok(vec![paid])
-    }
-
-    async fn pay_for_blobs(
-        &self,
-        orders: &[Order],
-        Purchase { epochs, permanent, anew_for, .. }: Purchase,
-        state: EpochState,
-        mut owned: Vec<Resource>,
-    ) -> Reply {
-        let sizes = Vec::from_iter(orders.iter().map(|order| order.layout.stored_size()));
-        let term = state.epoch..Epoch(state.epoch.0.saturating_add(epochs));
-        let payment = Payment::plan(&mut owned, state.price, sizes.iter().sum(), term);
-        let full_costs = sizes.into_iter().map(|size| state.cost(size, epochs)).collect();
-        let costs = split_cost(payment.coins(), full_costs);
-        let blobs =
-            Vec::from_iter(orders.iter().map(|order| (order.blob, order.layout.blob_len())));
-        let account = &self.account;
-        let registration = match anew_for {
-            Some(owner) => {
-                Some(account.register_anew(blobs[0], epochs, permanent, payment, owner).await?)
-            }
-            None => account.register(&blobs, epochs, permanent, payment).await.map(|()| None)?,
-        };
-        Ok(costs.into_iter().map(|cost| Paid { cost, registration }).collect())
+        Ok(vec![Paid::default(); call.len()])
     }
 }

@@ -5,7 +5,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use floe_codec::{Axis, BlobId, Content, ShardCount, ShardIndex};
 use floe_proto::{
-    AddressRecord, Certificate, Committees, DkgMessage, Epoch, PeerId, PeerKey, Signature,
+    AddressRecord, BatchEntry, Certificate, Committees, DkgMessage, Epoch, PeerId, PeerKey,
+    Signature,
     wire::{self, Malformed, Part, request, response},
 };
 
@@ -103,6 +104,18 @@ impl Network {
         on_sent: impl Fn(usize) + Send + 'static,
     ) -> Result<Signature, PeerError> {
         signature(self.offer(peer, shards, request::Kind::Store(offer), body, on_sent).await?)
+    }
+
+    /// Asks a node for one signature over blobs that it has stored in `epoch`, and returns that unchecked.
+    pub async fn confirm(
+        &self,
+        peer: PeerId,
+        epoch: Epoch,
+        entries: &[BatchEntry],
+    ) -> Result<Signature, PeerError> {
+        let request =
+            wire::Confirm { epoch: epoch.0, entries: entries.iter().map(Into::into).collect() };
+        signature(self.call(peer, request::Kind::Confirm(request)).await?)
     }
 
     /// Sends a node slivers of a certified blob, in the same way as [`Self::store`].

@@ -37,6 +37,15 @@ pub enum NodeError {
     /// A worker has ended, and the node has stopped.
     #[error("worker `{0}` has ended and can't be restarted; see the log, and start the node again")]
     Worker(&'static str),
+    /// The node has stopped because its keys have been replaced, and has to be opened again.
+    #[error("the node's keys have been replaced; start it again")]
+    KeysChanged,
+    /// The folder's keys are not those that the chain has for the node.
+    #[error("the chain has other keys for this node than those in {}; run the node so that it changes to its .next.key files, or remove those if they were never used, or use the folder of the last rotation", .0.display())]
+    StaleKeys(PathBuf),
+    /// The node is between two sets of keys.
+    #[error("the node's keys are being replaced; try again once it runs with the new ones")]
+    RotationUnderWay,
     /// The database can't be used.
     #[error("{}: {problem}", path.display())]
     Database {

@@ -39,7 +39,7 @@ mod workers;
 #[doc(hidden)]
 pub use self::{
     error::NodeError,
-    node::{Node, NodeFolder, NodeStatus, Settings},
+    node::{NextKeys, Node, NodeFolder, NodeStatus, Settings},
     runtime::supervisor::{WorkerState, WorkerStatus},
     service::Service,
     store::offline::OfflineStore,

@@ -2,10 +2,14 @@
 
 mod folder;
 mod http;
+mod key_change;
+mod keys;
+mod rotation;
 mod status;
 
 use std::{
     net::{self, SocketAddr},
+    path::PathBuf,
     sync::Arc,
 };
 
@@ -20,11 +24,12 @@ use tokio::{
     sync::{Mutex, Notify, watch},
 };
 
-use self::status::Reporter;
 pub use self::{
     folder::{NodeFolder, Settings},
+    rotation::NextKeys,
     status::NodeStatus,
 };
+use self::{key_change::KeyChanger, status::Reporter};
 use crate::{
     NodeError, Service,
     index::{Index, first_committees},
@@ -38,7 +43,7 @@ use crate::{
         epochs, gas,
         gossip::GossipListener,
         handover::HandoverDriver,
-        heal::Healer,
+        heal::{Healer, Losses},
         members, reachability,
         reconciler::Reconciler,
         scrubber::Scrubber,
@@ -51,7 +56,9 @@ use crate::{
 pub struct Node {
     backend: Arc<Backend>,
     account: Account,
+    folder: PathBuf,
     sources: Arc<Sources>,
+    losses: Arc<Losses>,
     payloads: watch::Sender<Payloads>,
     inbox: Inbox,
     address: PeerAddress,
@@ -72,7 +79,7 @@ impl Node {
     /// Opens the database and listens. A node's first start waits for the chain; later ones don't.
     pub async fn open(folder: &NodeFolder) -> Result<Self, NodeError> {
         let (settings, mut file) = (folder.settings(), folder.network()?);
-        let store = Store::open(folder.peer_id(), folder.disks()).await?;
+        let store = Store::open(folder.owner(), folder.disks()).await?;
         // A node sends a call again if the chain loses it, so it need not wait for confirmations.
         file.confirmations = None;
         let chain = Chain::new(&file)?;
@@ -134,7 +141,9 @@ impl Node {
         Ok(Self {
             backend: backend.into(),
             account,
+            folder: folder.path().to_owned(),
             sources,
+            losses: Arc::default(),
             payloads,
             inbox,
             address: PeerAddress { peer: folder.peer_id(), address },
@@ -168,6 +177,7 @@ impl Node {
             store: store.clone(),
             network: network.clone(),
             sources: self.sources.clone(),
+            losses: self.losses.clone(),
             peer: self.address.peer,
             key: key.clone(),
             account: self.account.clone(),
@@ -176,7 +186,7 @@ impl Node {
     }
 
     /// Serves until `stop` ends, then closes its connections and its database. It does so sooner, and
-    /// fails, if a worker ends that can't be restarted.
+    /// fails, if a worker ends that can't be restarted, or with [`NodeError::KeysChanged`].
     pub async fn run(self, stop: impl Future<Output = ()>) -> Result<(), NodeError> {
         self.run_behind(Service::serve, stop).await
     }
@@ -196,11 +206,28 @@ impl Node {
             Supervisor::new(metrics.workers.clone(), move |panic| reporter.note_outage(panic));
         self.spawn_chain_workers(&mut workers);
         self.spawn_storage_workers(&mut workers);
+        let changer = KeyChanger {
+            index: index.clone(),
+            folder: self.folder.clone(),
+            peer: backend.identity.public(),
+            account: self.account.clone(),
+            metrics: metrics.clone(),
+            changed: Arc::default(),
+        };
+        workers.spawn("keys", &changer, KeyChanger::run);
         self.spawn_network_workers(&mut workers, front);
+        let mut has_new_keys = false;
+        let stop = async {
+            tokio::select! {
+                () = stop => {}
+                () = changer.changed.notified() => has_new_keys = true,
+            }
+        };
         let outcome = workers.run_until(stop).await;
         tokio::join!(network.close(), store.close(), index.close());
         tracing::info!("stopped");
-        outcome.map_err(NodeError::Worker)
+        outcome.map_err(NodeError::Worker)?;
+        if has_new_keys { Err(NodeError::KeysChanged) } else { Ok(()) }
     }
 
     /// Starts the workers that follow the chain, and those that make its routine calls.
@@ -214,6 +241,11 @@ impl Node {
         workers.spawn("epochs", &(index(), account(), metrics()), epochs::run);
         workers.spawn("gas", &(index(), self.account.address(), metrics()), gas::run);
         workers.spawn("seat", &(index(), metrics()), seat::run);
+        workers.spawn(
+            "suspension",
+            &(index(), account(), self.backend.key.clone(), metrics()),
+            seat::resume,
+        );
         let provider = Provider {
             index: index(),
             files: self.backend.replicas.clone(),
@@ -266,6 +298,7 @@ impl Node {
             store: store(),
             account,
             key,
+            losses: self.losses.clone(),
             metrics: metrics(),
             reconciled,
         };

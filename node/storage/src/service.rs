@@ -252,6 +252,7 @@ impl Service {
             }
             request::Kind::Health(_) => response::Kind::Health(backend.health().await?),
             request::Kind::Store(offer) => signed(store::receive(self, offer, channel).await?),
+            request::Kind::Confirm(batch) => signed(store::confirm(backend, &batch).await?),
             request::Kind::Repair(offer) => {
                 store::repair(self, offer, channel).await.map(|()| done)?
             }
@@ -362,5 +363,6 @@ fn name(request: &request::Kind) -> &'static str {
         request::Kind::Segment(_) => "segment",
         request::Kind::Replica(_) => "replica",
         request::Kind::Repair(_) => "repair",
+        request::Kind::Confirm(_) => "confirm",
     }
 }

@@ -25,7 +25,6 @@ use std::{collections::BTreeSet, ops::Bound, path::PathBuf, sync::Arc};
 
 use floe_codec::BlobId;
 use floe_p2p::compute;
-use floe_proto::PeerId;
 use futures::future::{join_all, try_join_all};
 use redb::{Database, ReadableDatabase as _, ReadableTable, ReadableTableMetadata as _};
 use tokio::sync::{Notify, Semaphore};
@@ -34,7 +33,7 @@ pub(crate) use self::{
     candidates::Milestone,
     db::DbError,
     holding::{GcWatermark, Holding},
-    meta::{Checkpoint, SavedTimetable},
+    meta::{Checkpoint, Owner, SavedTimetable},
     queue::{Job, Priority},
     slivers::Piece,
 };
@@ -116,7 +115,7 @@ fn ids_after<V: redb::Value + 'static>(
 
 impl Store {
     /// `disks` are the data folder, and then any further folders.
-    pub(crate) async fn open(owner: PeerId, disks: Vec<PathBuf>) -> Result<Self, NodeError> {
+    pub(crate) async fn open(owner: Owner, disks: Vec<PathBuf>) -> Result<Self, NodeError> {
         compute(move || Volumes::open(owner, disks, FILE_BYTES)).await.map(Self::on)
     }
 

@@ -34,8 +34,7 @@ pub(in crate::commands) fn operator(
     global: &Global,
     folder: &NodeFolder,
 ) -> Result<Account, Failure> {
-    let network = network(global, folder)?;
-    Ok(Account::new(Chain::new(&network)?, global.wallet(Some(&network))?))
+    global.account_on(&network(global, folder)?)
 }
 
 /// The node's registration, if this wallet made it.
@@ -55,8 +54,7 @@ pub(in crate::commands) async fn operated(
 
 /// The sectors for which the node still has to send proofs.
 async fn open_sectors(operator: &Account, folder: &NodeFolder) -> Result<Vec<SectorId>, Failure> {
-    let sectors = operator.chain().sectors(folder.sectors(operator).await?).await?.into_iter();
-    Ok(sectors.filter(|sector| sector.standing.is_open()).map(|sector| sector.id).collect())
+    Ok(folder.open_sectors(operator).await?.iter().map(|sector| sector.id).collect())
 }
 
 /// What a node can expect of the next epoch.
@@ -116,8 +114,15 @@ async fn enrol(
     if balance < needed {
         return Err(ChainError::InsufficientFunds { wallet, balance, needed }.into());
     }
+    operator.budget().check(needed)?;
+    if args.votes.write_fee.is_some() {
+        parameters.rules.require("write fee")?;
+    }
     folder.register(operator, stake, terms, args.gas).await?;
     let pool = operated(operator, folder).await?;
+    if let Some(fee) = args.votes.write_fee {
+        operator.vote_write_fee(pool.id, fee).await?;
+    }
     let done = format!(
         "is registered with {}. {}\nNext: floe node run --dir {}",
         format_amount(stake),
@@ -142,8 +147,12 @@ async fn refill(
         ));
     }
     folder.register(operator, U256::ZERO, pool.terms, args.gas).await?;
-    let RegisterArgs { stake, commission, votes: Votes { price, capacity }, .. } = args;
-    if stake.is_some() || commission.is_some() || price.is_some() || capacity.is_some() {
+    let RegisterArgs { stake, commission, votes: Votes { price, capacity, write_fee }, .. } = args;
+    if stake.is_some()
+        || commission.is_some()
+        || price.or(*write_fee).is_some()
+        || capacity.is_some()
+    {
         tracing::warn!(
             "only --gas counts for a node that is registered; use `floe stake` and `floe node vote`"
         );
@@ -154,9 +163,10 @@ async fn refill(
 }
 
 pub(super) async fn vote(global: &Global, dir: &Path, votes: Votes) -> Outcome {
-    if votes.price.is_none() && votes.capacity.is_none() {
+    let changes_terms = votes.price.is_some() || votes.capacity.is_some();
+    if !changes_terms && votes.write_fee.is_none() {
         return Err(Failure::usage(
-            "there is nothing to vote on; give --price, --capacity or both",
+            "there is nothing to vote on; give --price, --capacity or --write-fee",
         ));
     }
     let (folder, _bar) = (NodeFolder::open(dir)?, Bar::new("Voting"));
@@ -164,9 +174,16 @@ pub(super) async fn vote(global: &Global, dir: &Path, votes: Votes) -> Outcome {
     let Pool { id, terms, .. } = operated(&operator, &folder).await?;
     let (price, capacity) =
         (votes.price.unwrap_or(terms.price), votes.capacity.unwrap_or(terms.capacity));
-    operator.vote(id, price, capacity).await?;
+    if let Some(fee) = votes.write_fee {
+        operator.vote_write_fee(id, fee).await?;
+    }
+    if changes_terms {
+        operator.vote(id, price, capacity).await?;
+    }
+    let fee =
+        votes.write_fee.map(|fee| format!(" and {fee} wei for writing a byte")).unwrap_or_default();
     let text = format!(
-        "From the next epoch, node {id} asks {price} wei a byte and epoch, and offers {}",
+        "From the next epoch, node {id} asks {price} wei a byte and epoch{fee}, and offers {}",
         size(capacity)
     );
     Ok(Report::new(stake::entry(&operated(&operator, &folder).await?), text))

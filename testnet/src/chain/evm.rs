@@ -126,12 +126,10 @@ pub(super) fn call(state: &Snapshot, request: &TransactionRequest) -> Result<Byt
 pub(super) fn estimate(state: &Snapshot, request: &TransactionRequest) -> Result<u64, Failure> {
     let header = pending(state)?;
     let mut gas = simulate(state, &header, request, TRANSACTION_GAS)?.1;
-    loop {
+    while gas < TRANSACTION_GAS && simulate(state, &header, request, gas).is_err() {
         gas = TRANSACTION_GAS.min(gas + gas / 16);
-        if gas == TRANSACTION_GAS || simulate(state, &header, request, gas).is_ok() {
-            return Ok(gas);
-        }
     }
+    Ok(gas)
 }
 
 /// A transaction whose signature has been checked.

@@ -2,7 +2,7 @@
 
 use alloy::{
     eips::BlockNumberOrTag,
-    primitives::{Bytes, U64},
+    primitives::{B256, Bytes, U64},
     rpc::types::{Filter, Log, TransactionReceipt},
 };
 use revm::DatabaseRef as _;
@@ -107,6 +107,9 @@ fn dispatch(miner: &Miner, method: &str, params: &Value) -> Result<Option<Value>
         }
         "eth_getTransactionCount" => json!(U64::from(account()?.nonce)),
         "eth_getCode" => json!(state.code_by_hash_ref(account()?.code_hash)?.original_bytes()),
+        "eth_getStorageAt" => {
+            json!(B256::from(state.storage_ref(param(params, 0)?, param(params, 1)?)?))
+        }
         "eth_getTransactionReceipt" => json!(state.receipt(param(params, 0)?)?),
         "eth_call" => json!(evm::call(&state, &param(params, 0)?)?),
         "eth_estimateGas" => json!(U64::from(evm::estimate(&state, &param(params, 0)?)?)),

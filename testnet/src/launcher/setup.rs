@@ -50,6 +50,8 @@ pub struct Shape {
     pub sector: Option<u64>,
     /// The time from one block of the embedded chain to the next. By default each transaction gets one at once.
     pub block_time: Option<Duration>,
+    /// The version of the contracts that a new testnet gets. By default it is the newest.
+    pub contract_version: Option<u32>,
     /// The servers of another chain to deploy to, and the key file of a wallet that is funded there.
     pub chain: Option<(Vec<Endpoint>, PathBuf)>,
 }
@@ -272,7 +274,9 @@ impl Testnet {
                 }
             };
             let founder = Wallet::load(&self.folder.join(&key))?;
-            let mut network = plan.genesis()?.deploy(servers, &founder).await?;
+            let mut genesis = plan.genesis()?;
+            genesis.version = shape.contract_version.unwrap_or(genesis.version);
+            let mut network = genesis.deploy(servers, &founder).await?;
             network.wallet = Some(key);
             network.save(&self.network_file())?;
         } else if !plan.external_chain {
@@ -280,6 +284,12 @@ impl Testnet {
         }
 
         let founder = self.founder()?;
+        let version = founder.chain().parameters().await?.contract_version;
+        if shape.contract_version.is_some_and(|wanted| wanted != version) {
+            return Err(TestnetError::Usage(format!(
+                "this testnet has version {version} of the contracts; leave --contract-version out, or choose another --dir"
+            )));
+        }
         if founder.chain().clock().await?.epoch.0 == 0 {
             for index in 0..plan.nodes {
                 self.enrol(plan, index, &founder, plan.stake).await?;
@@ -310,7 +320,8 @@ async fn check_funds(plan: Plan, servers: &[Endpoint], founder: &Wallet) -> Resu
     let (chain, wallet) =
         (Chain::new(&NetworkFile::new(servers.to_vec(), Address::ZERO))?, founder.address());
     let (balance, reserve) = tokio::try_join!(chain.balance(wallet), chain.gas_reserve())?;
-    let needed = reserve.saturating_add(
+    // The contracts take about twice the most gas of one transaction.
+    let needed = reserve.saturating_mul(U256::from(3)).saturating_add(
         U256::from(plan.nodes)
             * (plan.stake + plan.gas_money() + plan.policy().deposit_for(plan.sector_bytes)),
     );

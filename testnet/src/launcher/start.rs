@@ -80,22 +80,53 @@ impl Testnet {
                 join_all(group.iter().map(|index| self.spawn_node(*index, misbehaviour))).await;
             let mut network = self.stored_network()?;
             for address in outcomes.iter().flatten() {
-                network.bootstrap.retain(|known| known.peer != address.peer);
+                // A node that has rotated its keys has another peer ID at the same address.
+                network
+                    .bootstrap
+                    .retain(|known| known.peer != address.peer && known.address != address.address);
                 network.bootstrap.push(address.clone());
             }
             network.save(&self.network_file())?;
             started.extend(outcomes.into_iter().collect::<Result<Vec<PeerAddress>, _>>()?);
         }
-        // It knows only the addresses that the network file had when it started.
+        self.update_gateway(&before, is_due(Part::Gateway)).await?;
+        if misbehaviour != Some(Misbehaviour::Silent) {
+            self.wait_for_meeting(started).await;
+        }
+        Ok(())
+    }
+
+    /// Puts the new peer IDs of nodes that have rotated their keys into the network file.
+    pub(super) async fn refresh_bootstrap(&self) -> Result<(), TestnetError> {
+        let before = self.stored_network()?;
+        let mut network = before.clone();
+        for node in self.running_folders()? {
+            let entries = network
+                .bootstrap
+                .iter_mut()
+                .filter(|known| known.address == node.settings().listen);
+            entries.for_each(|known| known.peer = node.peer_id());
+        }
+        if network != before {
+            network.save(&self.network_file())?;
+            self.update_gateway(&before, false).await?;
+        }
+        Ok(())
+    }
+
+    /// Starts the gateway if it `is_due`, or if it runs and has lost the network. It knows only the addresses
+    /// that the network file had when it started.
+    async fn update_gateway(
+        &self,
+        before: &floe_chain::NetworkFile,
+        is_due: bool,
+    ) -> Result<(), TestnetError> {
         let now = self.stored_network()?;
         let is_lost = now.chain_rpc != before.chain_rpc
             || !now.bootstrap.iter().any(|peer| before.bootstrap.contains(peer));
-        if is_due(Part::Gateway) || (is_lost && self.process(Part::Gateway).pid().is_some()) {
+        if is_due || (is_lost && self.process(Part::Gateway).pid().is_some()) {
             self.process(Part::Gateway).terminate().await?;
             self.spawn_gateway().await?;
-        }
-        if misbehaviour != Some(Misbehaviour::Silent) {
-            self.wait_for_meeting(started).await;
         }
         Ok(())
     }

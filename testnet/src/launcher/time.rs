@@ -17,6 +17,9 @@ const DEADLINE: Duration = Duration::from_secs(900);
 pub(super) const STRAGGLERS: Duration = Duration::from_secs(5);
 /// A node goes on reading the chain when the request for that is given up.
 const SYNC_TIMEOUT: Duration = Duration::from_secs(1);
+/// The seconds that a node waits at most before it signals that it runs, and how long that signal may take.
+const SIGNAL_DELAY: u64 = 3;
+const SIGNAL_DEADLINE: Duration = Duration::from_secs(30);
 pub(super) const POLL: Duration = Duration::from_millis(100);
 
 async fn jump_to(chain: &Chain, time: u64) -> Result<(), ChainError> {
@@ -41,7 +44,7 @@ impl Testnet {
     }
 
     /// The folders of the nodes whose processes run.
-    fn running_folders(&self) -> Result<Vec<NodeFolder>, TestnetError> {
+    pub(super) fn running_folders(&self) -> Result<Vec<NodeFolder>, TestnetError> {
         let running = (0..self.plan()?.nodes)
             .map(Part::Node)
             .filter(|node| self.process(*node).pid().is_some());
@@ -57,10 +60,11 @@ impl Testnet {
     }
 
     /// Moves to the end of the epoch, and returns when the next committee has taken over.
-    /// It passes over the epoch's challenge, which is then void.
+    /// It passes over the epoch's challenge, which is then void. If no quorum runs, it returns as soon as the
+    /// next epoch has begun, and another call ends that one without the members that are gone.
     pub async fn next_epoch(&self) -> Result<(), TestnetError> {
         let chain = self.movable_chain().await?;
-        let clock = self.until_settled(&chain, Epoch(0)).await?;
+        let clock = self.until_settled_or_stalled(&chain, Epoch(0)).await?;
         self.end_epoch(&chain, clock).await
     }
 
@@ -69,14 +73,14 @@ impl Testnet {
         let chain = self.movable_chain().await?;
         let goal = chain.clock().await?.time.saturating_add(time.as_secs());
         loop {
-            let clock = self.until_settled(&chain, Epoch(0)).await?;
+            let clock = self.until_settled_or_stalled(&chain, Epoch(0)).await?;
             if !clock.round.is_over() && goal >= clock.round.timetable.dealing_time(2) {
                 self.deal_coin(&chain).await?;
                 if goal >= clock.round.timetable.start {
                     self.hold_round(&chain).await?;
                 }
             }
-            if clock.epoch_end > goal {
+            if clock.due > goal {
                 return self.move_to(&chain, goal).await;
             }
             // Time has to pass for lost files even when every node is gone.
@@ -92,15 +96,70 @@ impl Testnet {
         chain: &Chain,
         clock: EpochState,
     ) -> Result<(), TestnetError> {
-        self.move_to(chain, clock.epoch_end).await?;
-        let epoch = self.until_settled(chain, Epoch(clock.epoch.0 + 1)).await?.epoch;
+        let was_stalled = clock.settled != clock.epoch;
+        if was_stalled {
+            self.outwait_absent_members(chain, clock).await?;
+        } else {
+            self.move_to(chain, clock.epoch_end).await?;
+        }
+        let next = self.until_settled_or_stalled(chain, Epoch(clock.epoch.0 + 1)).await?;
+        if next.settled != next.epoch {
+            // A handover that moves shards gets an epoch more than a liveness check does.
+            let length = chain.current_parameters().await?.epoch_length.as_secs();
+            if !was_stalled && next.due >= next.epoch_end.saturating_add(length) {
+                self.until_settled(chain, next.epoch).await?;
+            }
+            return Ok(());
+        }
+        let epoch = next.epoch;
         let are_ready = |nodes: Vec<NodeStatus>| nodes.iter().all(|node| node.ready_in >= epoch.0);
         let _ = timeout(
             STRAGGLERS,
             wait_until(STRAGGLERS, async || self.answering().await.is_ok_and(are_ready)),
         )
         .await;
-        Ok(())
+        self.refresh_bootstrap().await
+    }
+
+    /// Moves the clock to the end of a handover that lacks a quorum, once the members that run have said so.
+    async fn outwait_absent_members(
+        &self,
+        chain: &Chain,
+        clock: EpochState,
+    ) -> Result<(), TestnetError> {
+        self.move_to(chain, clock.presence_from.unwrap_or(clock.time).saturating_add(SIGNAL_DELAY))
+            .await?;
+        let committee = chain.committee().await?;
+        let running = self.running_folders()?.into_iter();
+        let seats =
+            Vec::from_iter(running.filter_map(|node| committee.seat_of(node.key().public())));
+        let have_signalled = |now: EpochState| seats.iter().all(|seat| !now.awaits_presence(*seat));
+        let _ = wait_until(SIGNAL_DEADLINE, async || chain.clock().await.is_ok_and(have_signalled))
+            .await;
+        match chain.clock().await? {
+            now if now.epoch == clock.epoch => self.move_to(chain, now.due).await,
+            _ => Ok(()),
+        }
+    }
+
+    /// Like [`Self::until_settled`], but also returns during a handover that lacks a quorum, if the contracts
+    /// can go on without the members that are gone.
+    async fn until_settled_or_stalled(
+        &self,
+        chain: &Chain,
+        epoch: Epoch,
+    ) -> Result<EpochState, TestnetError> {
+        let (can_go_on, start) = (chain.rules().await?.drops_absent_members, Instant::now());
+        loop {
+            let outcome = self.until_settled(chain, epoch).await;
+            let Err(TestnetError::NoQuorum { available, .. }) = outcome else { return outcome };
+            match chain.clock().await? {
+                clock if can_go_on && clock.epoch >= epoch => return Ok(clock),
+                // The nodes that run have yet to end the stalled epoch.
+                _ if can_go_on && available > 0 && start.elapsed() < DEADLINE => sleep(POLL).await,
+                _ => return outcome,
+            }
+        }
     }
 
     /// How the nodes are that run and are not frozen.

@@ -41,6 +41,7 @@ fn each_option_of_a_store_does_what_it_does_for_walrus() {
             && shared["blobObject"]["id"] != object
     );
     assert_eq!(home.ok(&format!("delete {id}"))["state"], "deleted", "both registrations end");
+    home.ok("storage buy --size 10MB");
     let reused = &put("reuse_resources=true")["newlyCreated"];
     assert!(reused["cost"] == 0 && reused["resourceOperation"]["reuseStorage"].is_object());
 

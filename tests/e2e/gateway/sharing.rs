@@ -71,19 +71,15 @@ fn certificates_that_are_too_dear_for_one_transaction_take_several() {
 
 #[test]
 fn a_write_that_fails_does_not_fail_those_that_share_its_transaction() {
-    let home = Home::with_testnet(4, 10);
-    for index in 0..4 {
-        home.ok(&format!("node vote --dir .floe/testnet/node-{index} --price 1gwei"));
-    }
-    home.ok("testnet next-epoch");
+    let home = Home::with_testnet(4, 19);
     let address = text(&home.ok("wallet new --key poor.key")["address"]);
-    home.ok(&format!("wallet send {address} 0.5eth"));
+    home.ok(&format!("wallet send {address} 0.006eth"));
     let wallet = floe_light::Wallet::load(&home.path("poor.key")).unwrap();
     let (client, before) = (home.client().with_wallet(wallet), home.takings());
     let results = block_on(async {
         // The wallet has enough for gas and the small ones, and not for the large one.
         let mut blobs = Vec::new();
-        for (seed, len) in (0..).zip([10, 10, 10, 1_500_000, 10, 10]) {
+        for (seed, len) in (0..).zip([10, 10, 10, 5_500_000, 10, 10]) {
             blobs.push(client.encode(noise(seed, len).into()).await.unwrap());
         }
         join_all(blobs.iter().map(|blob| client.store(blob, StoreOptions::for_epochs(365)))).await

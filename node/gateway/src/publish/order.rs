@@ -3,7 +3,7 @@
 use std::slice;
 
 use axum::http::header;
-use floe_chain::{BlobState, ChainError, Registration};
+use floe_chain::{BlobState, ChainError, EpochState, Registration};
 use floe_codec::Encoding;
 use floe_light::{Client, Error, Outcome, StoreOptions};
 use floe_proto::{Address, U256};
@@ -145,14 +145,16 @@ impl Order {
                 ("reuseAndExtendNonCertified", added)
             }
             (_, Some(_)) => ("reuseRegistration", None),
-            _ if stored.cost
-                < chain.clock().await?.cost(stored.stored_size, self.options.epochs) =>
-            {
+            _ if stored.cost < self.full_cost(chain.clock().await?, stored.stored_size) => {
                 ("reuseStorage", None)
             }
             _ => ("registerFromScratch", Some(("epochsAhead", self.options.epochs))),
         };
         self.created(client, blob, own, stored.cost, operation).await
+    }
+
+    fn full_cost(&self, clock: EpochState, stored_size: u64) -> U256 {
+        clock.cost(stored_size, self.options.epochs).saturating_add(clock.write_cost(stored_size))
     }
 
     async fn created(

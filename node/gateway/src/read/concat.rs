@@ -12,6 +12,7 @@ use super::{Answer, Entity, Read};
 use crate::{
     error::{ApiError, Cause, NO_BLOB},
     ids::parse_object_id,
+    names,
     publish::body,
     query,
 };
@@ -47,6 +48,14 @@ pub(crate) async fn by_body(read: Read, json: Body) -> Answer {
 }
 
 impl Read {
+    async fn resolve_name(&self, id: &str) -> Result<String, ApiError> {
+        Ok(if id.contains('/') {
+            names::resolve(&self.shared, id).await?.to_string()
+        } else {
+            id.to_owned()
+        })
+    }
+
     async fn item(&self, id: &str) -> Result<(Span, HeaderMap), ApiError> {
         let unresolved = |error: ApiError| {
             error.replace_cause(NO_BLOB, Cause::NotFound("OBJECT_ID_RESOLUTION_FAILED"))
@@ -70,6 +79,9 @@ impl Read {
                 Cause::Malformed.because(format_args!("`ids` must list 1 to {MAX_IDS} IDs"))
             );
         }
+        let has_names = ids.iter().any(|id| id.contains('/'));
+        let ids = Vec::from_iter(ids.into_iter().map(|id| self.resolve_name(id)));
+        let ids: Vec<String> = stream::iter(ids).buffered(CONCURRENT_LOOKUPS).try_collect().await?;
         let items = Vec::from_iter(ids.iter().map(|id| self.item(id)));
         let items: Vec<(Span, HeaderMap)> =
             stream::iter(items).buffered(CONCURRENT_LOOKUPS).try_collect().await?;
@@ -77,6 +89,11 @@ impl Read {
             (URL_SAFE_NO_PAD.encode(Sha256::digest(ids.join(","))), items[0].1.clone());
         let spans = items.into_iter().map(|(span, _)| span).collect();
         let entity = Entity::new(tag, self.shared.objects.concatenate(spans));
-        self.answer(Entity { check, headers, hides_length: true, ..entity }).await
+        let mut response =
+            self.answer(Entity { check, headers, hides_length: true, ..entity }).await?;
+        if has_names {
+            names::require_revalidation(&mut response);
+        }
+        Ok(response)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use floe_chain::Account;
+use floe_chain::Rules;
 use floe_codec::Layout;
 use floe_proto::audit::Challenge;
 
@@ -17,8 +17,8 @@ pub struct BlobBatch<T> {
 
 impl<T> BlobBatch<T> {
     /// A batch whose blobs are registered in one transaction.
-    pub(super) fn for_storing() -> Self {
-        Self::new(Account::MAX_BATCH, 128 << 20)
+    pub(super) fn for_storing(rules: Rules) -> Self {
+        Self::new(rules.max_batch, 128 << 20)
     }
 
     /// A batch whose blobs are audited with one challenge.

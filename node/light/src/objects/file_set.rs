@@ -24,7 +24,7 @@ use crate::{Error, names};
 const MAX_PADDING_FACTOR: u64 = 4;
 const PADDING_ALLOWANCE: u64 = 32 << 20;
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct NamedFile {
     pub(super) name: String,
     pub(super) tags: Tags,
@@ -40,7 +40,7 @@ pub(super) fn quilt_error(error: QuiltError) -> Error {
 }
 
 /// Files that are to be stored together as a folder. It converts into a [`Source`](super::Source).
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct FileSet {
     /// They are sorted by name.
     pub(super) files: Vec<NamedFile>,

@@ -9,7 +9,7 @@ use floe_codec::{AnyId, Content, Encoding, Metadata, ShardCount};
 use floe_p2p::compute;
 
 use super::{BlobBatch, FileEntry, Input, KeyGuard, Objects, Source, Splitter, source::SourceKind};
-use crate::{BlobGroup, Client, Error, Progress, StoreOptions, Stored};
+use crate::{BlobGroup, Client, Error, Progress, StoreOptions, Stored, U256};
 
 /// An object that has been stored.
 #[derive(Debug, Clone)]
@@ -104,20 +104,36 @@ impl Objects {
             Ok::<_, Error>(sources)
         };
         let sources = compute(check).await?;
-        Ok(Put {
+        let (guard, rules) =
+            (self.check_for_keys(&sources).await?, self.client.chain()?.rules().await?);
+        let begin = |sources: Vec<Source>, guard: KeyGuard, is_dry_run: bool| Put {
             client: self.client.clone(),
             shards,
             options,
             is_dry_run,
-            guard: self.check_for_keys(&sources).await?,
+            guard,
             has_several_sources: sources.len() > 1,
             sources: sources.into_iter(),
             postponed: None,
-            batch: BlobBatch::for_storing(),
+            batch: BlobBatch::for_storing(rules),
             results: VecDeque::new(),
             failed_inputs: None,
-        })
+        };
+        let budget = self.client.account()?.budget();
+        if budget.is_limited() && !is_dry_run && !is_one_payment(&sources, shards) {
+            // A pipe can be read only once, so each of its parts is held to the limit as it is paid for.
+            let copies = sources.iter().filter_map(Source::reopen).collect();
+            budget
+                .check(begin(copies, self.check_for_keys(&[]).await?, true).total_cost().await?)?;
+        }
+        Ok(begin(sources, guard, is_dry_run))
     }
+}
+
+fn is_one_payment(sources: &[Source], shards: ShardCount) -> bool {
+    let is_one_blob =
+        |input: &Input| input.known_size().is_some_and(|size| size <= shards.max_blob_len());
+    matches!(sources, [Source(SourceKind::Single(input))] if is_one_blob(input))
 }
 
 fn warn_of_likely_secrets(names: Vec<String>) -> Result<(), Error> {
@@ -175,6 +191,14 @@ impl Put {
             }
         }
         Ok(self.results.pop_front().transpose()?)
+    }
+
+    async fn total_cost(mut self) -> Result<U256, Error> {
+        let mut total = U256::ZERO;
+        while let Some(object) = self.next(|_| Ok::<(), Error>(())).await? {
+            total = total.saturating_add(object.stored.cost);
+        }
+        Ok(total)
     }
 
     async fn next_source(&mut self) -> Result<Option<Splitter>, Error> {

@@ -23,9 +23,19 @@ use self::scanner::{Candidate, NODE_KEY, Scanner, refusal};
 use super::{CONCURRENT_LOOKUPS, Input, ObjectErrorKind, Objects, Source, source::SourceKind};
 use crate::Error;
 
-/// The settings and the key files in a storage node's folder.
+/// The settings and the key files in a storage node's folder. Only the first three keys are always there.
 const NODE_SETTINGS: &str = "node.toml";
-const NODE_KEY_FILES: [&str; 3] = ["identity.key", "bls.key", "gas.key"];
+const NODE_KEY_FILES: [&str; 9] = [
+    "identity.key",
+    "bls.key",
+    "gas.key",
+    "identity.next.key",
+    "bls.next.key",
+    "gas.next.key",
+    "identity.old.key",
+    "bls.old.key",
+    "gas.old.key",
+];
 
 /// Fails if one of these tags or attributes has the wallet's key. They are as public as files.
 pub fn check_text<'a>(
@@ -44,7 +54,8 @@ pub fn check_text<'a>(
 /// The keys in a folder, if it is a node's.
 fn node_keys_in(folder: &Path) -> Vec<[u8; 32]> {
     let paths = NODE_KEY_FILES.map(|name| folder.join(name));
-    let is_node = folder.join(NODE_SETTINGS).exists() || paths.iter().all(|path| path.exists());
+    let is_node =
+        folder.join(NODE_SETTINGS).exists() || paths[..3].iter().all(|path| path.exists());
     let paths = paths.iter().filter(|path| is_node && path.is_file());
     paths.filter_map(|path| files::read_key(path).ok()).collect()
 }

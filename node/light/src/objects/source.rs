@@ -34,6 +34,14 @@ impl Source {
         FileSet::new(&[path], &Filters::default()).map(Self::from)
     }
 
+    /// A second source with the same data, unless that can be read only once.
+    pub(super) fn reopen(&self) -> Option<Self> {
+        match &self.0 {
+            SourceKind::Single(input) => input.known_size().map(|_| input.clone().into()),
+            SourceKind::Files(set) => Some(set.clone().into()),
+        }
+    }
+
     /// Everything that has to be read to store it.
     pub(super) fn inputs(&self) -> Vec<Input> {
         match &self.0 {

@@ -22,6 +22,8 @@ struct Write<'a> {
     /// This is set once the write has registered the blob. It holds the wallet's latest registration of the
     /// blob from before that, if there was one.
     registered_after: Option<Option<RegistrationId>>,
+    /// Whether it has paid a second time, because an epoch change ended its first term during the upload.
+    has_paid_again: bool,
     /// Whether a quorum has shown that it holds the blob, by a proof or by signing for it.
     is_held: bool,
 }
@@ -58,6 +60,7 @@ impl<'a> Batch<'a> {
                 shards_restored: 0,
             },
             registered_after: None,
+            has_paid_again: false,
             is_held: options.is_audited,
         };
         let writes = blobs.iter().map(write).collect();
@@ -181,9 +184,7 @@ impl<'a> Batch<'a> {
                 .map(|&(index, id, block)| (self.writes[index].blob.clone(), id, block));
             self.client.upload(blobs.collect()).await?;
         } else if !extensions.is_empty() {
-            for (index, own) in extensions {
-                self.extend(index, own, end.max(own.end_epoch)).await?;
-            }
+            self.extend(extensions, end).await?;
         } else {
             return Ok(true);
         }
@@ -207,10 +208,13 @@ impl<'a> Batch<'a> {
     /// which it can't use.
     async fn register(&mut self, new: Vec<(usize, Option<Registration>)>) -> Result<(), Error> {
         // If this write has paid before and that registration has ended, the caller has to decide whether
-        // to pay again. If the registration is gone, a reorganisation has undone the payment too.
+        // to pay again, unless it never had the chance to be certified. If the registration is gone, a
+        // reorganisation has undone the payment too.
         let has_run_out = |&(index, seen): &(usize, Option<Registration>)| {
-            let before = self.writes[index].registered_after;
-            before.is_some_and(|before| self.anew.is_some() || before != seen.map(|seen| seen.id))
+            let write = &self.writes[index];
+            let has_ended = |before| self.anew.is_some() || before != seen.map(|seen| seen.id);
+            write.registered_after.is_some_and(has_ended)
+                && (write.has_paid_again || !seen.is_some_and(has_lapsed))
         };
         if new.iter().any(has_run_out) {
             return Err(Error::Overtaken);
@@ -221,35 +225,54 @@ impl<'a> Batch<'a> {
         (self.client.progress)(Progress::Paying);
         // A wallet's first live registration of a blob is a new one too, and can share its transaction.
         let anew_for = self.anew.as_ref().filter(|anew| {
-            let is_taken = new[0].1.is_some_and(|latest| latest.state.is_live());
+            let is_taken =
+                new[0].1.is_some_and(|latest| latest.state.is_live() || has_lapsed(latest));
             anew.owner != account.address() || is_taken
         });
         let anew_for = anew_for.map(|anew| anew.owner);
         let purchase = Purchase { epochs, permanent, uses_storage: self.anew.is_none(), anew_for };
         let order = |blob: &Encoding| Order { blob: blob.id(), layout: blob.metadata().layout() };
         let orders = new.iter().map(|(index, _)| order(self.writes[*index].blob)).collect();
-        let payments = self.writer.register(orders, purchase).await;
-        if let (Err(Error::Chain(ChainError::Unsettled { .. })), Some(anew)) =
-            (&payments, &mut self.anew)
-        {
-            anew.receipt.is_unsettled = true;
-        }
-        for ((index, seen), paid) in new.into_iter().zip(payments?) {
+        let on_paid = |position: usize, paid: Paid| {
+            let (index, seen) = new[position];
             let write = &mut self.writes[index];
+            write.has_paid_again = write.registered_after.is_some() && seen.is_some_and(has_lapsed);
+            let earlier = if write.has_paid_again { write.result.cost } else { U256::ZERO };
+            let paid = Paid { cost: earlier.saturating_add(paid.cost), ..paid };
             (write.result.cost, write.registered_after) =
                 (paid.cost, Some(seen.map(|seen| seen.id)));
             self.anew.iter_mut().for_each(|anew| anew.receipt.paid = Some(paid));
+        };
+        let outcome = self.writer.register(orders, purchase, on_paid).await;
+        if let (Err(Error::Chain(ChainError::Unsettled { .. })), Some(anew)) =
+            (&outcome, &mut self.anew)
+        {
+            anew.receipt.is_unsettled = true;
         }
-        Ok(())
+        outcome
     }
 
-    async fn extend(&mut self, index: usize, own: Registration, end: Epoch) -> Result<(), Error> {
+    /// Extends the registrations of the writes at these positions.
+    async fn extend(
+        &mut self,
+        mut extensions: Vec<(usize, Registration)>,
+        end: Epoch,
+    ) -> Result<(), Error> {
         (self.client.progress)(Progress::Paying);
-        let result = &mut self.writes[index].result;
-        result.cost += self.writer.extend(own, end, self.options.permanent).await?;
-        if result.outcome != Outcome::Stored {
-            result.outcome = Outcome::Extended;
-        }
-        Ok(())
+        extensions.sort_by_key(|(_, own)| own.end_epoch);
+        let (positions, all): (Vec<usize>, Vec<Registration>) = extensions.into_iter().unzip();
+        let on_paid = |index: usize, paid: Paid| {
+            let result = &mut self.writes[positions[index]].result;
+            result.cost += paid.cost;
+            if result.outcome != Outcome::Stored {
+                result.outcome = Outcome::Extended;
+            }
+        };
+        self.writer.extend(&all, end, self.options.permanent, on_paid).await
     }
+}
+
+/// Whether a term of one epoch has just ended before it was certified. The chain then reports it as empty.
+fn has_lapsed(own: Registration) -> bool {
+    own.state == BlobState::Expired && own.end_epoch <= own.start_epoch
 }

@@ -1,9 +1,8 @@
 //! What the chain says of a blob and a wallet, and which step of a write follows from that.
 
-use floe_chain::{Account, BlobState, Observed, Registration};
+use floe_chain::{Account, BlobState, BlobStatus, Observed, Registration};
 use floe_codec::BlobId;
 use floe_proto::{Epoch, RegistrationId};
-use futures::future::try_join_all;
 
 use super::StoreOptions;
 use crate::Error;
@@ -32,9 +31,9 @@ impl ChainState {
         options: StoreOptions,
     ) -> Result<Vec<Self>, Error> {
         let (chain, wallet) = (account.chain(), account.address());
-        let read = async |id: BlobId| {
-            let (seen, status) =
-                tokio::try_join!(chain.latest_registration(wallet, id), chain.blob(id))?;
+        let (latest, statuses) =
+            tokio::try_join!(chain.latest_registrations(wallet, &ids), chain.blobs(&ids))?;
+        let read = |(id, (seen, status)): (BlobId, (Observed, BlobStatus))| {
             if status.state == BlobState::Invalid {
                 return Err(Error::absent(id, status));
             }
@@ -46,7 +45,8 @@ impl ChainState {
             let state = Self { seen, others: Vec::new(), permanent_until: status.permanent_until };
             Ok((state, has_more.then_some(id)))
         };
-        let mut all = try_join_all(ids.into_iter().map(read)).await?;
+        let all = ids.into_iter().zip(latest.into_iter().zip(statuses)).map(read);
+        let mut all: Vec<(Self, Option<BlobId>)> = all.collect::<Result<_, _>>()?;
         // The contract lists registrations only by wallet, so this reads all that the wallet has.
         if all.iter().any(|(_, id)| id.is_some()) {
             let mut owned = chain.registrations_of(wallet).await?;

@@ -1,13 +1,15 @@
 //! What a write would cost.
 
-use floe_chain::{Account, Payment};
-use floe_codec::{BlobId, Layout};
+use std::slice;
+
+use floe_chain::Registration;
+use floe_codec::{BlobId, Encoding, Layout};
 use floe_proto::{Epoch, U256};
 
 use super::{ChainState, Outcome, Step, StoreOptions, Stored, distinct, with_repeats};
 use crate::{
     Client, Error,
-    writer::{price_and_storage, split_cost},
+    writer::{plan_extension, plan_write, price_and_storage},
 };
 
 impl Client {
@@ -25,20 +27,23 @@ impl Client {
         let end = Epoch(clock.epoch.0.saturating_add(options.epochs));
         let (blobs, places) = distinct(blobs, |blob| blob.0);
         let mut results: Vec<Stored> = Vec::new();
-        for group in blobs.chunks(Account::MAX_BATCH) {
+        for group in blobs.chunks(account.chain().rules().await?.max_batch) {
             let states =
                 ChainState::of_all(account, group.iter().map(|blob| blob.0).collect(), options);
-            let (mut new, mut extensions): (Vec<usize>, Vec<(usize, Epoch)>) = Default::default();
+            let (mut new, mut extensions): (Vec<usize>, Vec<(usize, Registration)>) =
+                Default::default();
             for (blob, state) in group.iter().zip(states.await?) {
-                let (outcome, paid_until) = match state.next_step(end, options) {
+                let step = state.next_step(end, options);
+                let (outcome, paid_until) = match step {
                     Step::Register => (Outcome::Stored, None),
                     Step::Upload(own) => (Outcome::Stored, Some(own.end_epoch)),
                     Step::Extend(own) => (Outcome::Extended, Some(own.end_epoch)),
                     Step::Done(end) => (Outcome::AlreadyStored, Some(end)),
                 };
-                match paid_until {
-                    None => new.push(results.len()),
-                    Some(from) => extensions.push((results.len(), from)),
+                match step {
+                    Step::Register => new.push(results.len()),
+                    Step::Upload(own) | Step::Extend(own) => extensions.push((results.len(), own)),
+                    Step::Done(_) => {}
                 }
                 results.push(Stored {
                     outcome,
@@ -49,19 +54,34 @@ impl Client {
                 });
             }
 
-            let sizes = new.iter().map(|index| results[*index].stored_size);
-            let payment =
-                Payment::plan(&mut owned, clock.price, sizes.clone().sum(), clock.epoch..end);
-            let full = sizes.map(|size| clock.cost(size, options.epochs)).collect();
-            for (index, cost) in new.into_iter().zip(split_cost(payment.coins(), full)) {
-                results[index].cost = cost;
-            }
-            for (index, from) in extensions {
-                let size = results[index].stored_size;
+            let sizes = Vec::from_iter(new.iter().map(|index| results[*index].stored_size));
+            let (_, costs) = plan_write(&clock, &mut owned, &sizes, options.epochs);
+            new.into_iter().zip(costs).for_each(|(index, cost)| results[index].cost = cost);
+            for (index, own) in extensions {
                 results[index].cost =
-                    Payment::plan(&mut owned, clock.price, size, from..end).coins();
+                    plan_extension(&clock, &mut owned, shards, slice::from_ref(&own), end)?
+                        .0
+                        .coins();
             }
         }
         Ok(with_repeats(&results, places))
+    }
+
+    /// Fails if the blobs together cost more than the client's limit, so that none of them is paid for. One blob
+    /// takes one payment, which checks that by itself.
+    pub(super) async fn check_cost(
+        &self,
+        blobs: &[Encoding],
+        options: StoreOptions,
+    ) -> Result<(), Error> {
+        let budget = self.account()?.budget();
+        if budget.is_limited() && blobs.len() > 1 {
+            let sizes = Vec::from_iter(
+                blobs.iter().map(|blob| (blob.id(), blob.metadata().layout().blob_len())),
+            );
+            let costs = self.quote(&sizes, options).await?.into_iter().map(|blob| blob.cost);
+            budget.check(costs.fold(U256::ZERO, U256::saturating_add))?;
+        }
+        Ok(())
     }
 }

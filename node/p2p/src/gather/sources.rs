@@ -75,14 +75,16 @@ impl Sources {
         good.into_iter().chain(penalised).collect()
     }
 
-    /// Adds to each blob's count the shards of which other members say that they have a sliver.
+    /// Adds to each blob's count the shards of which other members say that they have a sliver. Returns
+    /// the number of shards whose members have answered.
     ///
     /// Members with a penalty are waited for only while some blob has too few shards to be healed.
     /// Members refuse a census of more than [`MAX_CENSUS`](floe_proto::wire::MAX_CENSUS) blobs.
-    pub async fn census(&self, committee: &Committee, blobs: &mut [(BlobId, usize)]) {
+    pub async fn census(&self, committee: &Committee, blobs: &mut [(BlobId, usize)]) -> usize {
         if blobs.is_empty() {
-            return;
+            return 0;
         }
+        let mut answered = 0;
         let ids: Vec<BlobId> = blobs.iter().map(|(id, _)| *id).collect();
         let (mut awaited, penalised) = self.split_by_penalty(committee, &Fault::ALL);
         let ask =
@@ -102,11 +104,13 @@ impl Sources {
                 break;
             };
             awaited.remove(&seat);
+            answered += committee.weight(counts.is_ok().then_some(seat));
             for ((_, total), count) in blobs.iter_mut().zip(counts.unwrap_or_default()) {
                 *total += count.min(committee.weight([seat]));
             }
         }
         awaited.into_iter().for_each(|seat| self.penalise(committee.peer_id(seat), Fault::Late));
+        answered
     }
 
     /// Recovers a blob's metadata from the node's own headers and those of others.

@@ -87,11 +87,11 @@ impl Index {
 
     /// The most blobs on which one node is challenged.
     pub(crate) async fn sample_size(&self) -> Result<u32, ChainError> {
-        Ok(self.chain.parameters().await?.sample)
+        Ok(self.chain.current_parameters().await?.sample)
     }
 
     pub(crate) async fn min_stake(&self) -> Result<U256, ChainError> {
-        Ok(self.chain.parameters().await?.min_stake)
+        Ok(self.chain.current_parameters().await?.min_stake)
     }
 
     /// This node's staking pool, if it is registered.

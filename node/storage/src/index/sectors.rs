@@ -18,6 +18,8 @@ pub(crate) struct OwnSectors {
     pub(crate) status: InsuranceStatus,
     /// The node's open sectors, each with the replicas that it has or is getting.
     pub(crate) sectors: Vec<(Sector, Arc<[Replica]>)>,
+    /// Open sectors that the operator has offered to the node's present keys, and that still have its old ones.
+    pub(crate) offered: Vec<SectorId>,
 }
 
 impl OwnSectors {
@@ -54,7 +56,6 @@ impl OwnSectors {
 /// What was read is kept for one round at most, which also mends what a reorganisation has changed.
 #[derive(Default)]
 pub(super) struct SectorReader {
-    operator: Option<Address>,
     /// The open sectors, with the round and the number of all sectors when they were read.
     open: Option<((u32, u32), Vec<SectorId>)>,
     /// The replicas of each sector, with the sector's count of changes when they were read.
@@ -75,12 +76,15 @@ impl SectorReader {
             Some((_, ids)) => ids,
             None => {
                 self.replicas.clear();
-                self.registered(index, gas_wallet).await?
+                Self::registered(index, gas_wallet).await?
             }
         };
         let mut sectors: Vec<(Sector, Arc<[Replica]>)> = Vec::new();
+        let mut offered: Vec<SectorId> = Vec::new();
         for sector in chain.sectors(ids).await? {
-            if sector.standing.is_open() && sector.peer == peer {
+            if sector.standing.is_open() && sector.peer != peer {
+                offered.push(sector.id);
+            } else if sector.standing.is_open() {
                 let is_current = |(changes, known): &&(u32, Arc<[Replica]>)| {
                     *changes == sector.changes
                         && known.iter().all(|replica| replica.commitment != Some(None))
@@ -93,21 +97,17 @@ impl SectorReader {
                 sectors.push((sector, replicas));
             }
         }
-        self.open = Some((stamp, sectors.iter().map(|(sector, _)| sector.id).collect()));
-        Ok(OwnSectors { policy, status, sectors })
+        self.open = Some((
+            stamp,
+            sectors.iter().map(|(sector, _)| sector.id).chain(offered.clone()).collect(),
+        ));
+        Ok(OwnSectors { policy, status, sectors, offered })
     }
 
     /// Only the sectors of the node's own operator count. Otherwise anyone could fill its disk.
-    async fn registered(
-        &mut self,
-        index: &Index,
-        gas_wallet: Address,
-    ) -> Result<Vec<SectorId>, ChainError> {
-        if self.operator.is_none() {
-            self.operator = index.own_pool().await?.map(|pool| pool.operator);
-        }
-        match self.operator {
-            Some(operator) => index.chain.sectors_of(operator, gas_wallet).await,
+    async fn registered(index: &Index, gas_wallet: Address) -> Result<Vec<SectorId>, ChainError> {
+        match index.own_pool().await? {
+            Some(pool) => index.chain.sectors_of(pool.operator, gas_wallet).await,
             None => Ok(Vec::new()),
         }
     }
@@ -158,11 +158,13 @@ impl Index {
         Ok(self.chain.credit(wallet).await? > self.chain.gas_reserve().await?)
     }
 
-    /// Whether a final block confirms that the node with the key `peer` no longer needs a sealed file.
+    /// Whether a final block confirms that the node with the key `peer` no longer needs a sealed file. The
+    /// `offered` sectors count as its own.
     pub(crate) async fn is_given_up(
         &self,
         name: SealedName,
         peer: PeerKey,
+        offered: &[SectorId],
     ) -> Result<bool, ChainError> {
         let (newest, finalized) = (&self.chain, self.chain.finalized());
         let sector = match name {
@@ -177,8 +179,10 @@ impl Index {
                 };
                 let holders = [now.sector, now.next, then.sector, then.next].into_iter().flatten();
                 let holders = finalized.sectors(holders.collect()).await?;
-                let is_own =
-                    holders.iter().any(|sector| sector.standing.is_open() && sector.peer == peer);
+                let is_own = holders.iter().any(|sector| {
+                    sector.standing.is_open()
+                        && (sector.peer == peer || offered.contains(&sector.id))
+                });
                 return Ok(SealedName::of(&then) != name || !is_own);
             }
         };

@@ -9,19 +9,19 @@ use std::{
 
 use floe_chain::{Account, NetworkFile, NodeTerms, Pool, Wallet, insurance::SectorId};
 use floe_proto::{
-    Address, Identity, Multiaddr, PeerId, SecretKey, Statement, U256,
+    Address, Identity, Multiaddr, PeerId, SecretKey, U256,
     files::{self, FileError},
     is_named_quic, is_quic,
 };
 use serde::{Deserialize, Deserializer, Serialize, de::Error as _};
 
-use crate::{NodeError, OfflineStore};
+use super::{
+    keys::{self, KeySet},
+    rotation::fill_up,
+};
+use crate::{NodeError, OfflineStore, store::Owner};
 
 const SETTINGS: &str = "node.toml";
-const IDENTITY_KEY: &str = "identity.key";
-const BLS_KEY: &str = "bls.key";
-/// Pays for the node's own transactions, so that the wallet with the stake can stay offline.
-const GAS_KEY: &str = "gas.key";
 /// In the data folder: where the node serves metrics, if the system chose the port.
 const METRICS_ADDRESS: &str = "metrics-address";
 
@@ -122,11 +122,7 @@ impl NodeFolder {
         if path.join(SETTINGS).exists() {
             return Err(NodeError::Exists(path.to_owned()));
         }
-        for key in [IDENTITY_KEY, BLS_KEY, GAS_KEY].map(|name| path.join(name)) {
-            if !key.exists() {
-                files::create_key(&key)?;
-            }
-        }
+        KeySet::Current.create(path)?;
         files::write_settings(&path.join(SETTINGS), settings)?;
         Self::open(path)
     }
@@ -139,9 +135,9 @@ impl NodeFolder {
         Ok(Self {
             path: path.to_owned(),
             settings: files::read_settings(&path.join(SETTINGS))?,
-            identity: Identity::from_seed(&files::read_key(&path.join(IDENTITY_KEY))?),
-            key: SecretKey::from_seed(&files::read_key(&path.join(BLS_KEY))?),
-            gas_wallet: Wallet::load(&path.join(GAS_KEY))?,
+            identity: KeySet::Current.identity(path)?,
+            key: KeySet::Current.bls_key(path)?,
+            gas_wallet: KeySet::Current.gas_wallet(path)?,
         })
     }
 
@@ -194,7 +190,27 @@ impl NodeFolder {
 
     /// Opens the node's slivers. It fails while the node runs.
     pub async fn open_store(&self) -> Result<OfflineStore, NodeError> {
-        OfflineStore::open(self.peer_id(), self.disks()).await
+        OfflineStore::open(self.owner(), self.disks()).await
+    }
+
+    /// The identities that its databases may be marked with.
+    pub(crate) fn owner(&self) -> Owner {
+        // If a change of keys was undone, those that it last ran with are the next ones again.
+        let former = KeySet::Old
+            .identity(&self.path)
+            .or_else(|_| KeySet::Next.identity(&self.path))
+            .ok()
+            .map(|old| old.public().peer_id());
+        Owner { current: self.peer_id(), former }
+    }
+
+    /// Reads the keys and the settings again, after the keys have been replaced. It keeps what it
+    /// [announces](Self::announce).
+    pub fn reload_keys(&mut self) -> Result<(), NodeError> {
+        let mut reloaded = Self::open(&self.path)?;
+        reloaded.announce(self.settings.announce.clone());
+        *self = reloaded;
+        Ok(())
     }
 
     /// The folder with all that the node can get back from the network.
@@ -248,7 +264,10 @@ impl NodeFolder {
         operator: &Account,
         capacity: u64,
     ) -> Result<SectorId, NodeError> {
-        Ok(operator.register_sector(self.identity.public(), self.gas_address(), capacity).await?)
+        let id =
+            operator.register_sector(self.identity.public(), self.gas_address(), capacity).await?;
+        self.offer_to_next_keys(operator, id).await?;
+        Ok(id)
     }
 
     /// Registers the node with `stake` from `operator`, and fills its gas wallet up to `gas`.
@@ -261,17 +280,17 @@ impl NodeFolder {
         gas: U256,
     ) -> Result<bool, NodeError> {
         let chain = operator.chain();
-        let (peer, key) = (self.identity.public(), self.key.public());
-        let is_new = chain.node_with_key(key).await?.is_none();
+        let is_new = chain.node_with_key(self.key.public()).await?.is_none();
         if is_new {
-            let statement = Statement::Possession { operator: operator.address(), peer, key };
-            let proof = self.key.sign(chain.parameters().await?.domain, &statement);
-            operator.register_node((peer, key, proof), stake, terms).await?;
+            let claim = keys::claim(
+                &self.identity,
+                &self.key,
+                chain.parameters().await?.domain,
+                operator.address(),
+            );
+            operator.register_node(claim, stake, terms).await?;
         }
-        let lacking = gas.saturating_sub(chain.balance(self.gas_address()).await?);
-        if !lacking.is_zero() {
-            operator.transfer(self.gas_address(), lacking).await?;
-        }
+        fill_up(operator, self.gas_address(), gas).await?;
         Ok(is_new)
     }
 }

@@ -8,7 +8,7 @@ use floe_codec::{
 };
 use floe_p2p::{Channel, FairLimiter, compute};
 use floe_proto::{
-    Committee, Epoch, RegistrationId, Signature, Statement,
+    BatchEntry, Committee, Epoch, RegistrationId, Signature, Statement,
     wire::{self, Reason, response},
 };
 use tokio::task::JoinSet;
@@ -50,6 +50,29 @@ pub(super) async fn receive(
     tracing::debug!(%id, shards = lacking.len(), "stored a blob");
     let statement = Statement::Stored { epoch, registration: mark.registration, blob: id };
     Ok(backend.key.sign(committee.domain(), &statement))
+}
+
+/// Signs once for many blobs that the node has stored in this epoch.
+///
+/// It need not ask the chain. The contract checks each number against the blob and the length that are
+/// signed with it, and a watermark at or above the number keeps the slivers for as long as that can count.
+pub(super) async fn confirm(backend: &Backend, batch: &wire::Confirm) -> Result<Signature, Stop> {
+    let (entries, epoch) = (BatchEntry::read_all(batch)?, Epoch(batch.epoch));
+    let committee = committee_in(backend, epoch, backend.index.committee().epoch()).await?;
+    let own = backend.index.own_shards(&committee);
+    let holdings = backend.store.holdings(entries.iter().map(|entry| entry.blob).collect()).await?;
+    let is_stored = |(entry, holding): (&BatchEntry, Option<Holding>)| {
+        holding.is_some_and(|held| {
+            held.mark.epoch >= epoch
+                && held.mark.registration >= entry.registration
+                && held.layout.blob_len() == entry.length
+                && held.lacking(Axis::Primary, own).is_empty()
+        })
+    };
+    if own.is_empty() || !entries.iter().zip(holdings).all(is_stored) {
+        return Err(refuse(Reason::TryAgain, "it has not stored all of these blobs in this epoch"));
+    }
+    Ok(backend.key.sign(committee.domain(), &Statement::StoredBatch { epoch, entries: &entries }))
 }
 
 /// Takes slivers from anyone who repairs a blob. It also takes those that the node seems to have, because

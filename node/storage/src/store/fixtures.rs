@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use floe_codec::{EncodedBlob, ShardIndex};
-use floe_proto::{Epoch, Identity, PeerId, RegistrationId};
+use floe_proto::{Epoch, Identity, RegistrationId};
 
 use super::{GcWatermark, Piece, Store};
 use crate::{NodeError, store::DbError};
@@ -11,8 +11,8 @@ use crate::{NodeError, store::DbError};
 pub(crate) const MARK: GcWatermark =
     GcWatermark { epoch: Epoch(1), registration: RegistrationId(1) };
 
-pub(crate) fn owner(seed: u8) -> PeerId {
-    Identity::from_seed(&[seed; 32]).public().peer_id()
+pub(crate) fn owner(seed: u8) -> super::Owner {
+    super::Owner { current: Identity::from_seed(&[seed; 32]).public().peer_id(), former: None }
 }
 
 pub(crate) async fn open(folder: &Path) -> Result<Store, NodeError> {

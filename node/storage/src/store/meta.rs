@@ -33,6 +33,14 @@ pub(crate) struct Checkpoint {
     pub(crate) files: u32,
 }
 
+/// The node that a store's files belong to.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Owner {
+    pub(crate) current: PeerId,
+    /// Its identity before its keys were last replaced.
+    pub(crate) former: Option<PeerId>,
+}
+
 /// What the gate needs after a restart.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct SavedTimetable {
@@ -79,10 +87,11 @@ pub(super) fn stored(transaction: &ReadTransaction) -> Result<u64, DbError> {
 }
 
 /// Marks a file as this node's, unless it is another's. It blocks.
-pub(super) fn claim(db: &Db, owner: PeerId) -> Result<(), DbError> {
-    match db.read_now(|transaction| load(&transaction.open_table(META)?, OWNER))? {
-        None => db.write_now(move |transaction| save(transaction, OWNER, owner.to_bytes())),
-        Some(known) if known == owner.to_bytes() => Ok(()),
+pub(super) fn claim(db: &Db, Owner { current, former }: Owner) -> Result<(), DbError> {
+    let known = db.read_now(|transaction| load(&transaction.open_table(META)?, OWNER))?;
+    match known.filter(|known| former.is_none_or(|former| *known != former.to_bytes())) {
+        None => db.write_now(move |transaction| save(transaction, OWNER, current.to_bytes())),
+        Some(known) if known == current.to_bytes() => Ok(()),
         Some(_) => Err(DbError::Failed(
             "it is another node's; give each node a folder of its own in `disks`".into(),
         )),

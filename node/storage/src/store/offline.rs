@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use floe_codec::{BlobId, EncodedBlob, ShardIndex};
-use floe_proto::{Epoch, PeerId, RegistrationId};
+use floe_proto::{Epoch, RegistrationId};
 
-use super::{DbError, GcWatermark, Piece, Store, chunks::CHUNKS, record::Record};
+use super::{DbError, GcWatermark, Owner, Piece, Store, chunks::CHUNKS, record::Record};
 use crate::NodeError;
 
 const PAGE: usize = 256;
@@ -14,7 +14,7 @@ const PAGE: usize = 256;
 pub struct OfflineStore(Store);
 
 impl OfflineStore {
-    pub(crate) async fn open(owner: PeerId, disks: Vec<PathBuf>) -> Result<Self, NodeError> {
+    pub(crate) async fn open(owner: Owner, disks: Vec<PathBuf>) -> Result<Self, NodeError> {
         Store::open(owner, disks).await.map(Self)
     }
 

@@ -16,11 +16,10 @@ use std::{
 
 use floe_codec::BlobId;
 use floe_p2p::compute;
-use floe_proto::PeerId;
 use redb::{ReadTransaction, ReadableTable as _};
 use tokio::sync::OnceCell;
 
-use super::{Holding, holding::BLOBS, meta, prepare, room::Room};
+use super::{Holding, Owner, holding::BLOBS, meta, prepare, room::Room};
 use crate::{
     NodeError,
     store::db::{Db, DbError},
@@ -43,7 +42,7 @@ pub(super) struct Volume {
 pub(super) type Placement = Arc<OnceCell<Arc<Volume>>>;
 
 pub(super) struct Volumes {
-    owner: PeerId,
+    owner: Owner,
     /// The data folder, and then the further disks.
     pub(super) disks: Vec<PathBuf>,
     file_bytes: u64,
@@ -73,7 +72,7 @@ impl Volumes {
     /// It blocks. The folder of each further disk must exist. If the node created it for a disk that is not
     /// mounted, it would fill the wrong disk.
     pub(super) fn open(
-        owner: PeerId,
+        owner: Owner,
         disks: Vec<PathBuf>,
         file_bytes: u64,
     ) -> Result<Self, NodeError> {

@@ -121,6 +121,13 @@ impl Collector {
             holding.as_ref().is_some_and(|held| !held.beyond(own).is_empty())
         };
         if reached == Milestone::handover_of(epoch) {
+            // A node that runs with other keys than the chain has for it finds no seat, and still has its shards.
+            if own.is_empty()
+                && holdings.iter().any(has_surplus)
+                && self.index.own_pool().await?.is_none_or(|pool| pool.is_seated_in(epoch))
+            {
+                return Ok(false);
+            }
             // A later watermark means that this view of the chain is behind one that the node has had.
             let may_trim = |held: &Option<Holding>| {
                 has_surplus(held) && held.as_ref().is_some_and(|held| held.mark.epoch <= epoch)

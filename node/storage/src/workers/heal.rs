@@ -8,26 +8,29 @@ mod blob;
 mod budget;
 mod decoding;
 mod error;
+mod losses;
 mod plan;
 mod recovering;
 mod scheduler;
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::{collections::HashMap, collections::HashSet, sync::Arc, time::Duration};
 
 use floe_chain::Account;
 use floe_challenge::Stage;
 use floe_codec::{Axis, BlobId};
 use floe_p2p::{Network, Sources};
-use floe_proto::{Committees, PeerId, SecretKey, wire::MAX_CENSUS};
+use floe_proto::{Committees, Epoch, PeerId, SecretKey, wire::MAX_CENSUS};
 use tokio::{
     task::JoinSet,
     time::{Instant, sleep, sleep_until, timeout},
 };
 use tracing::Instrument as _;
 
+pub(crate) use self::losses::{Loss, Losses};
 use self::{
     budget::Budget,
     error::HealError,
+    losses::Count,
     scheduler::{Scheduler, WIDTH},
 };
 use crate::{
@@ -53,6 +56,7 @@ pub struct Healer {
     pub(crate) store: Store,
     pub(crate) network: Network,
     pub(crate) sources: Arc<Sources>,
+    pub(crate) losses: Arc<Losses>,
     pub(crate) peer: PeerId,
     /// The key and the account are for having an inconsistent blob marked invalid.
     pub(crate) key: SecretKey,
@@ -133,42 +137,64 @@ impl Healer {
         Ok(scheduler.start(Instant::now(), self.store.ready_jobs(WIDTH).await?, self.has_clients()))
     }
 
-    /// For each blob, the most shards of one committee that can be reached and hold a sliver of it.
-    async fn census(&self, committees: &Committees, ids: &[BlobId]) -> Result<Vec<usize>, DbError> {
+    /// For each blob, what the committees say of it. The second is asked only if the first has too little.
+    async fn census(
+        &self,
+        committees: &Committees,
+        ids: &[BlobId],
+    ) -> Result<Vec<Vec<Count>>, DbError> {
         let holdings = self.store.holdings(ids.to_vec()).await?.into_iter();
         let own: Vec<usize> =
             holdings.map(|holding| holding.map_or(0, |held| held.with(None).len())).collect();
-        let (mut most, needed) =
-            (vec![0; ids.len()], committees.current.shards().threshold(Axis::Primary));
+        let (mut all, needed): (Vec<Vec<Count>>, usize) =
+            (vec![Vec::new(); ids.len()], committees.current.shards().threshold(Axis::Primary));
         for committee in committees.holding(None) {
-            let open: Vec<usize> = (0..ids.len()).filter(|at| most[*at] < needed).collect();
+            let open: Vec<usize> = (0..ids.len())
+                .filter(|at| all[*at].iter().all(|count| count.held < needed))
+                .collect();
             let mut counts: Vec<(BlobId, usize)> =
                 open.iter().map(|at| (ids[*at], own[*at])).collect();
-            self.sources.census(committee, &mut counts).await;
+            let answered = self.sources.census(committee, &mut counts).await
+                + self.index.own_shards(committee).len();
             open.into_iter()
                 .zip(counts)
-                .for_each(|(at, (_, count))| most[at] = count.max(most[at]));
+                .for_each(|(at, (_, held))| all[at].push(Count { held, answered }));
         }
-        Ok(most)
+        Ok(all)
     }
 
     /// Makes due jobs ready. Those whose blob is gone end, and those that too few shards hold wait.
     async fn rank(&self, jobs: Vec<Job>) -> Result<(), DbError> {
         let ids_of = |jobs: &[Job]| Vec::from_iter(jobs.iter().map(|job| job.id));
-        let mut records = self.index.blobs(ids_of(&jobs)).await?.into_iter();
-        let (live, others): (Vec<Job>, Vec<Job>) = jobs
-            .into_iter()
-            .partition(|_| records.next().flatten().is_some_and(|record| record.live.is_some()));
+        let records = jobs.iter().zip(self.index.blobs(ids_of(&jobs)).await?);
+        let certified_in: HashMap<BlobId, Epoch> = records
+            .filter_map(|(job, record)| Some((job.id, record?.live?.certified_in)))
+            .collect();
+        let (live, others): (Vec<Job>, Vec<Job>) =
+            jobs.into_iter().partition(|job| certified_in.contains_key(&job.id));
         let wait = |job: Job| {
             (job.waits < WAITS_FOR_INDEX).then(|| self.retry(job, &HealError::NotIndexed))
         };
+        others.iter().for_each(|job| self.losses.forget(job.id));
         let mut moves: Vec<(Job, Option<Job>)> =
             others.into_iter().map(|job| (job, wait(job))).collect();
         let committees = self.index.committees();
+        let clock =
+            self.index.clock().borrow().filter(|clock| clock.epoch == committees.current.epoch());
         let counts = self.census(&committees, &ids_of(&live)).await?;
         let (needed, mut scarce) =
             (committees.current.shards().threshold(Axis::Primary), Vec::new());
-        for (job, held) in live.into_iter().zip(counts) {
+        for (job, counts) in live.into_iter().zip(counts) {
+            // A committee that never took over has only the blobs of its own epoch that this one lacks.
+            let is_only_here = clock
+                .is_some_and(|clock| clock.has_returned && certified_in[&job.id] <= clock.settled);
+            let telling = if is_only_here { &counts[counts.len() - 1..] } else { &counts[..] };
+            self.losses.set(
+                job.id,
+                losses::judge(job, telling, committees.current.shards()),
+                self.index.now(),
+            );
+            let held = counts.iter().map(|count| count.held).max().unwrap_or(0);
             let next = scheduler::rank(job, held, needed).unwrap_or_else(|error| {
                 // The others may have dropped the blob because it has ended without the index knowing.
                 scarce.push(job.id);
@@ -195,6 +221,9 @@ impl Healer {
         let next =
             outcome.unwrap_or(Err(HealError::Panicked)).err().map(|error| self.retry(job, &error));
         drop(healing);
+        if next.is_none() {
+            self.losses.forget(job.id);
+        }
         let is_saved = self.store.settle(vec![(job, next)]).await.is_ok();
         self.metrics.finished_jobs.inc_by((is_saved && next.is_none()).into());
         (job.id, is_saved)

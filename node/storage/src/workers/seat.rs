@@ -1,9 +1,10 @@
-//! Finding out why the node has no seat, so that its operator knows what to do.
+//! Finding out why the node has no seat, so that its operator knows what to do, and ending a suspension.
 
 use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 
-use floe_chain::{ChainError, format_amount};
-use tokio::time::{Instant, timeout_at};
+use floe_chain::{Account, ChainError, format_amount};
+use floe_proto::{SecretKey, Statement};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::{
     index::{Index, PollSchedule},
@@ -37,6 +38,36 @@ pub(crate) async fn run((index, metrics): (Arc<Index>, Arc<Metrics>)) {
     }
 }
 
+/// Tells the chain that the node runs, if it is suspended. Only a failed handover suspends a node, so this
+/// looks once after a start and once in each epoch.
+pub(crate) async fn resume(
+    (index, account, key, metrics): (Arc<Index>, Account, SecretKey, Arc<Metrics>),
+) {
+    let (mut ticks, mut checked) = (index.clock(), None);
+    while ticks.changed().await.is_ok() {
+        let Some(clock) = ticks.borrow().filter(|clock| Some(clock.seating) != checked) else {
+            continue;
+        };
+        let attempt = async {
+            let Some(pool) =
+                index.own_pool().await?.filter(|pool| pool.is_suspended && !pool.leaving)
+            else {
+                return Ok(());
+            };
+            let signature =
+                key.sign(index.committee().domain(), &Statement::Present { epoch: clock.epoch });
+            account.resume(pool.id, signature).await
+        };
+        match attempt.await {
+            Err(error) if !error.is_out_of_turn() => {
+                metrics.note_error(format_args!("can't end a suspension: {error}"));
+                sleep(*PAUSES.start()).await;
+            }
+            _ => checked = Some(clock.seating),
+        }
+    }
+}
+
 /// Returns `None` if the node has a seat.
 async fn why_no_seat(index: &Index) -> Result<Option<String>, ChainError> {
     if index.seat(&index.committee()).is_some() {
@@ -47,6 +78,12 @@ async fn why_no_seat(index: &Index) -> Result<Option<String>, ChainError> {
         None => "it is not registered; run `floe node register`".into(),
         Some(pool) if pool.leaving => {
             "it has left the network for good; `floe node leave` says when it can be stopped".into()
+        }
+        Some(pool) if pool.is_suspended => {
+            "it was silent during a failed handover, and has yet to tell the chain that it runs; see that it has gas".into()
+        }
+        Some(pool) if pool.is_seated_in(index.committee().epoch()) => {
+            "its keys have been replaced; copy the new ones from the folder in which `floe node rotate-keys` ran".into()
         }
         Some(pool) if pool.stake < least => format!(
             "its stake of {} is below the minimum of {}; add more with `floe stake {}`",

@@ -68,7 +68,17 @@ pub(crate) struct Provider {
 impl Provider {
     /// What the contract wants of the node now.
     async fn read_state(&self) -> Result<OwnSectors, ChainError> {
-        let state = self.index.own_sectors(self.peer, self.account.address()).await?;
+        let read = || self.index.own_sectors(self.peer, self.account.address());
+        let mut state = read().await?;
+        for sector in state.offered.clone() {
+            match self.account.accept_sector(sector).await {
+                Ok(()) => state = read().await?,
+                Err(error) if is_outdated(&error) => {}
+                Err(error) => self.metrics.note_error(format_args!(
+                    "can't move sector {sector} to the new keys: {error}"
+                )),
+            }
+        }
         self.status.send_replace(Some(state.status));
         Ok(state)
     }

@@ -10,6 +10,8 @@ pub(super) enum Action {
     CheckQueue { after: Option<BlobId> },
     /// Tell the chain that the node is ready, and report that to [`Handover::handle_signal_sent`].
     Signal { epoch: Epoch, seat: Seat },
+    /// Tell the chain that the node runs although it is not ready, and report that in the same way.
+    SignalPresence { epoch: Epoch, seat: Seat },
 }
 
 /// What a page of the healing queue held.
@@ -31,6 +33,8 @@ pub(super) struct Observation {
     pub(super) seating: [u8; 32],
     /// The node's seat, if the chain is waiting for its signal.
     pub(super) awaited: Option<Seat>,
+    /// Whether the chain should also be told now that the node runs.
+    pub(super) is_presence_awaited: bool,
     /// Whether every live blob of this seating is either whole or in the healing queue.
     pub(super) is_reconciled: bool,
     /// The count of disruptions and damaged records. Each may have queued a blob behind the cursor.
@@ -49,11 +53,18 @@ pub(super) struct Handover {
     state: State,
     /// Whether nothing more can be done until the next observation.
     is_waiting: bool,
+    /// Whether a signal has been sent since the last observation.
+    has_signalled: bool,
 }
 
 impl Handover {
     pub(super) fn new() -> Self {
-        Self { seen: None, state: State::Checking { after: None }, is_waiting: true }
+        Self {
+            seen: None,
+            state: State::Checking { after: None },
+            is_waiting: true,
+            has_signalled: false,
+        }
     }
 
     pub(super) fn handle_observation(&mut self, now: Observation) {
@@ -66,7 +77,7 @@ impl Handover {
         if is_new || (is_disturbed && self.state != State::Ready) {
             self.state = State::Checking { after: None };
         }
-        (self.seen, self.is_waiting) = (Some(now), false);
+        (self.seen, self.is_waiting, self.has_signalled) = (Some(now), false, false);
     }
 
     pub(super) fn handle_page(&mut self, page: Page) {
@@ -79,14 +90,21 @@ impl Handover {
 
     /// The signal is sent again if the next observation shows that the chain still waits for it.
     pub(super) fn handle_signal_sent(&mut self) {
-        self.is_waiting = true;
+        self.has_signalled = true;
     }
 
     pub(super) fn poll_action(&self) -> Option<Action> {
-        let seen = self.seen.filter(|_| !self.is_waiting)?;
+        let seen = self.seen.filter(|_| !self.has_signalled)?;
+        let epoch = seen.epoch;
         match self.state {
-            State::Checking { after } => seen.is_reconciled.then_some(Action::CheckQueue { after }),
-            State::Ready => seen.awaited.map(|seat| Action::Signal { epoch: seen.epoch, seat }),
+            State::Ready => seen.awaited.map(|seat| Action::Signal { epoch, seat }),
+            State::Checking { after } if seen.is_reconciled && !self.is_waiting => {
+                Some(Action::CheckQueue { after })
+            }
+            State::Checking { .. } => seen
+                .awaited
+                .filter(|_| seen.is_presence_awaited)
+                .map(|seat| Action::SignalPresence { epoch, seat }),
         }
     }
 
@@ -104,6 +122,7 @@ mod tests {
         epoch: Epoch(2),
         seating: [2; 32],
         awaited: Some(Seat(1)),
+        is_presence_awaited: false,
         is_reconciled: true,
         faults: 0,
     };
@@ -149,6 +168,23 @@ mod tests {
         assert_eq!(handover.poll_action(), SIGNAL);
         handover.handle_observation(Observation { seating: [3; 32], ..SEEN });
         assert_eq!((handover.poll_action(), handover.ready_in()), (FROM_THE_START, None));
+    }
+
+    #[test]
+    fn a_node_signals_that_it_runs_only_if_it_is_asked_and_not_ready() {
+        let (mut handover, asked) =
+            (Handover::new(), Observation { is_presence_awaited: true, ..SEEN });
+        handover.handle_observation(asked);
+        handover.handle_page(Page::Blocking);
+        assert_eq!(
+            handover.poll_action(),
+            Some(Action::SignalPresence { epoch: Epoch(2), seat: Seat(1) })
+        );
+        handover.handle_signal_sent();
+        assert_eq!(handover.poll_action(), None);
+        handover.handle_observation(asked);
+        handover.handle_page(Page::End);
+        assert_eq!(handover.poll_action(), SIGNAL);
     }
 
     #[test]

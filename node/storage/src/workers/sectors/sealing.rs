@@ -199,11 +199,13 @@ async fn attempt(provider: &Provider, state: &OwnSectors, job: Job) -> Result<()
         Job::Clear(name @ SealedName::Capacity(sector, _)) if state.owns(Some(sector)) => {
             compute(move || files.remove(name)).await
         }
-        Job::Clear(name) => match provider.index.is_given_up(name, provider.peer).await {
-            Ok(true) => compute(move || files.remove(name)).await,
-            Ok(false) | Err(ChainError::NotFinal) => {}
-            Err(error) => return Err(error.into()),
-        },
+        Job::Clear(name) => {
+            match provider.index.is_given_up(name, provider.peer, &state.offered).await {
+                Ok(true) => compute(move || files.remove(name)).await,
+                Ok(false) | Err(ChainError::NotFinal) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
         Job::Seal(sector, unit) => compute(move || capacity::seal(&files, &sector, unit)).await?,
         Job::GatherRoots(sector) => {
             compute(move || capacity::gather_roots(&files, &sector)).await?

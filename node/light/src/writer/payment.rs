@@ -1,0 +1,168 @@
+//! Working out what a transaction pays with storage and with coins, and keeping each caller within its budget.
+
+use std::ops::Range;
+
+use floe_chain::{Account, ChainError, EpochState, Payment, Registration, Reservation, Resource};
+use floe_codec::{Layout, ShardCount};
+use floe_proto::{Epoch, RegistrationId, U256};
+
+use super::{Extension, Job, Order, Paid, Purchase, Reply, Writer};
+use crate::Error;
+
+/// The most storage resources that a payment looks through. Anyone can give a wallet more of them.
+const MAX_RESOURCES: usize = 1024;
+/// The most times that a payment is planned again, because another process with the same wallet has taken
+/// the storage that it meant to use.
+const MAX_REPLANS: usize = 100;
+
+/// A payment, and each blob's part of its coins.
+type Plan = (Payment, Vec<U256>);
+
+/// Reads the current price and the wallet's storage.
+pub(crate) async fn price_and_storage(
+    account: &Account,
+) -> Result<(EpochState, Vec<Resource>), ChainError> {
+    let chain = account.chain();
+    tokio::try_join!(chain.clock(), chain.resources_of(account.address(), MAX_RESOURCES))
+}
+
+/// Plans the payment for keeping blobs of these stored sizes during `term`. Owned storage goes to the first.
+fn plan_storage(
+    state: &EpochState,
+    owned: &mut Vec<Resource>,
+    sizes: &[u64],
+    term: Range<Epoch>,
+) -> Plan {
+    let epochs = term.end.0.saturating_sub(term.start.0);
+    let payment = Payment::plan(owned, state.price, sizes.iter().sum(), term);
+    let (mut coins, mut costs) = (payment.coins(), vec![U256::ZERO; sizes.len()]);
+    for (cost, size) in costs.iter_mut().zip(sizes).rev() {
+        *cost = coins.min(state.cost(*size, epochs));
+        coins -= *cost;
+    }
+    (payment, costs)
+}
+
+/// Plans the payment for registering blobs of these stored sizes, and leaves in `owned` what it does not use.
+pub(crate) fn plan_write(
+    state: &EpochState,
+    owned: &mut Vec<Resource>,
+    sizes: &[u64],
+    epochs: u32,
+) -> Plan {
+    let term = state.epoch..Epoch(state.epoch.0.saturating_add(epochs));
+    let (payment, costs) = plan_storage(state, owned, sizes, term);
+    let with_fee = |(cost, size): (U256, &u64)| cost.saturating_add(state.write_cost(*size));
+    (
+        payment.with_fee(state.write_cost(sizes.iter().sum())),
+        costs.into_iter().zip(sizes).map(with_fee).collect(),
+    )
+}
+
+/// Like [`plan_write`], for extending registrations that end together until `end`.
+pub(crate) fn plan_extension(
+    state: &EpochState,
+    owned: &mut Vec<Resource>,
+    shards: ShardCount,
+    all: &[Registration],
+    end: Epoch,
+) -> Result<Plan, Error> {
+    let size =
+        |own: &Registration| Layout::new(shards, own.length).map(|layout| layout.stored_size());
+    let sizes: Vec<u64> = all.iter().map(size).collect::<Result<_, _>>()?;
+    Ok(plan_storage(state, owned, &sizes, all.first().map_or(end, |own| own.end_epoch)..end))
+}
+
+/// Sets each job's part of `costs` aside in its budget.
+fn reserve(jobs: &[Job], costs: &[U256]) -> Result<Vec<Reservation>, ChainError> {
+    let mut costs = costs.iter().copied();
+    let reserve = |job: &Job| {
+        job.budget
+            .reserve(costs.by_ref().take(job.call.len()).fold(U256::ZERO, U256::saturating_add))
+    };
+    jobs.iter().map(reserve).collect()
+}
+
+impl Writer {
+    pub(super) async fn pay_for_blobs(
+        &self,
+        jobs: &[Job],
+        orders: &[Order],
+        purchase: Purchase,
+    ) -> Reply {
+        let (account, Purchase { epochs, permanent, uses_storage, anew_for }) =
+            (&self.account, purchase);
+        let sizes = Vec::from_iter(orders.iter().map(|order| order.layout.stored_size()));
+        let blobs =
+            &Vec::from_iter(orders.iter().map(|order| (order.blob, order.layout.blob_len())));
+        let plan = |state: &EpochState, owned: &mut Vec<Resource>| {
+            Ok(plan_write(state, owned, &sizes, epochs))
+        };
+        let send = |payment: Payment| async move {
+            match anew_for {
+                Some(owner) => account
+                    .register_anew(blobs[0], epochs, permanent, payment, owner)
+                    .await
+                    .map(Some),
+                None => account.register(blobs, epochs, permanent, payment).await.map(|()| None),
+            }
+        };
+        self.pay(jobs, uses_storage, plan, send).await
+    }
+
+    pub(super) async fn pay_for_extension(
+        &self,
+        jobs: &[Job],
+        all: &[Registration],
+        extension: Extension,
+    ) -> Reply {
+        let (shards, Extension { to, permanent, .. }) =
+            (self.account.chain().parameters().await?.shards, extension);
+        let numbers = &Vec::from_iter(all.iter().map(|own| own.id));
+        let plan = |state: &EpochState, owned: &mut Vec<Resource>| {
+            plan_extension(state, owned, shards, all, to)
+        };
+        let send = |payment: Payment| async move {
+            self.account.extend_all(numbers, to, permanent, payment).await.map(|()| None)
+        };
+        self.pay(jobs, true, plan, send).await
+    }
+
+    /// Plans a payment with the current prices and the wallet's storage, and sends it. If the contract refuses,
+    /// and any of those has changed meanwhile, it plans again. Every plan must fit the budgets.
+    async fn pay<F: Future<Output = Result<Option<RegistrationId>, ChainError>>>(
+        &self,
+        jobs: &[Job],
+        uses_storage: bool,
+        plan: impl Fn(&EpochState, &mut Vec<Resource>) -> Result<Plan, Error>,
+        send: impl Fn(Payment) -> F,
+    ) -> Reply {
+        let read = || async move {
+            match uses_storage {
+                true => price_and_storage(&self.account).await,
+                false => Ok((self.account.chain().clock().await?, Vec::new())),
+            }
+        };
+        let (mut state, mut owned) = read().await?;
+        for _ in 0..MAX_REPLANS {
+            let (payment, costs) = plan(&state, &mut owned.clone())?;
+            let reservations = reserve(jobs, &costs)?;
+            let outcome = send(payment).await;
+            reservations.into_iter().for_each(|reservation| reservation.settle(&outcome));
+            match outcome {
+                Ok(registration) => {
+                    return Ok(costs.into_iter().map(|cost| Paid { cost, registration }).collect());
+                }
+                Err(refusal) if refusal.revert().is_some() => {
+                    let before = (state.price, state.write_fee, owned);
+                    (state, owned) = read().await?;
+                    if (before.0, before.1, &before.2) == (state.price, state.write_fee, &owned) {
+                        return Err(refusal.into());
+                    }
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Err(Error::Overtaken)
+    }
+}
