@@ -68,6 +68,9 @@ pub(crate) async fn run(Cli { global, command }: Cli) -> Outcome {
         Command::Withdraw => stake::withdraw(&global).await,
         Command::Wallet(command) => wallet::run(&global, command).await,
         Command::Node(command) => node::run(&global, command).await,
+        Command::Testnet { .. } if global.max_cost.is_some() => Err(Failure::usage(
+            "a testnet can't be held to --max-cost; leave that out, and lower --stake to pay less",
+        )),
         Command::Testnet { dir, command } => testnet::run(&global, dir.as_deref(), command).await,
     }
 }

@@ -23,7 +23,8 @@ contract Floe is Registrations, Extensible {
         bytes32[8] signature;
     }
 
-    /// What one transaction has done so far with its certificates.
+    /// What one transaction has done so far with its certificates. It is never in storage.
+    // solhint-disable-next-line gas-struct-packing
     struct Certifying {
         uint32 epoch;
         /// The first `count` of these are the registrations that it has certified.

@@ -29,6 +29,8 @@ use crate::{Chain, ChainError, Wallet};
 
 /// The limit of EIP-7825.
 const MAX_GAS: u64 = 1 << 24;
+/// What a transfer to a wallet takes.
+const TRANSFER_GAS: u64 = 21_000;
 /// The most bytes of input. Pools take 128 KiB for a whole transaction, and some rollups 95,000 bytes.
 const MAX_INPUT: usize = 90_000;
 /// Gas that is added to an estimate, on top of a quarter of it, for state that changes before the
@@ -256,7 +258,8 @@ async fn prepare(
     if value == Value::All {
         // Unused gas and the unused part of the fee cap would stay in the wallet. So the limit is the
         // estimate itself, and the tip takes up the whole cap.
-        transaction.gas_limit = estimate;
+        // Hardhat estimates one gas too much for a plain transfer.
+        transaction.gas_limit = if estimate == TRANSFER_GAS + 1 { TRANSFER_GAS } else { estimate };
         transaction.max_priority_fee_per_gas = transaction.max_fee_per_gas;
         transaction.value = balance.saturating_sub(most_for_gas(&transaction)).max(least);
     }

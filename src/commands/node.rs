@@ -4,12 +4,13 @@ mod keys;
 pub(super) mod seat;
 mod status;
 
-use std::{mem, path};
+use std::{mem, path, time::Duration};
 
 use floe_proto::PeerAddress;
 use floe_storage::{Node, NodeError, NodeFolder, Settings};
 use floe_testnet::{Misbehaviour, TestnetError};
 use serde_json::json;
+use tokio::time::{Instant, sleep};
 
 use super::Outcome;
 use crate::{
@@ -23,6 +24,8 @@ use crate::{
 /// A node keeps a file open for each 64 GiB that it stores, and more for sealed replicas, for large
 /// blobs that it heals and for its connections to the chain.
 const OPEN_FILES: u64 = 4096;
+/// After a change of keys, the ports stay in use until the old connections have closed.
+const REOPENING: Duration = Duration::from_secs(60);
 
 pub(super) async fn run(global: &Global, command: NodeCommand) -> Outcome {
     match command {
@@ -71,6 +74,20 @@ fn made(folder: &NodeFolder, dir: String) -> Report {
     )
 }
 
+/// Opens a node, and tries again for this long if that fails.
+async fn open(folder: &NodeFolder, patience: Duration) -> Result<Node, NodeError> {
+    let start = Instant::now();
+    loop {
+        match Node::open(folder).await {
+            Err(error) if start.elapsed() < patience => {
+                tracing::debug!(%error, "can't open the node yet")
+            }
+            outcome => return outcome,
+        }
+        sleep(Duration::from_millis(100)).await;
+    }
+}
+
 /// Runs a node, and reports as soon as it serves.
 pub(super) async fn serve(
     mut folder: NodeFolder,
@@ -83,7 +100,9 @@ pub(super) async fn serve(
     limits::raise_open_files(OPEN_FILES);
     let mut has_reported = false;
     loop {
-        let node = signals.interrupt(Node::open(&folder)).await;
+        let node = signals
+            .interrupt(open(&folder, if has_reported { REOPENING } else { Duration::ZERO }))
+            .await;
         let node =
             node.ok_or_else(|| Failure::failed("the node was stopped before it served"))??;
         let (address, metrics) =

@@ -180,9 +180,11 @@ fn a_term_says_when_it_ends_and_warns_if_that_is_soon() {
     let epoch_end = home.ok("info")["epoch_end"].as_u64().unwrap();
     let (stored, warned) = home.ok_and_warned("store file --epochs 2 --dry-run");
     assert_eq!((&stored[0]["end_time"], &*warned), (&(epoch_end + 86_400).into(), ""));
+    // The epoch may have begun in this very second.
+    block_on(home.account().chain().pass_time(60)).unwrap();
     assert!(said(&home, "store file --dry-run").contains("until epoch 2 (in 23 hours)"));
 
-    block_on(home.account().chain().pass_time(86_400 - 1_200)).unwrap();
+    block_on(home.account().chain().pass_time(86_400 - 1_260)).unwrap();
     for line in ["store file", "quilt store file", "upkeep file"] {
         let warned = home.ok_and_warned(line).1;
         assert!(warned.contains("the term ends in 1") && warned.contains(" minutes"), "{warned}");

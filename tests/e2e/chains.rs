@@ -105,10 +105,7 @@ fn a_reorganisation_undoes_a_delete(kind: Kind) {
     chain.reorganise(checkpoint);
     chain.mine(70);
     home.assert_reads(&second, "--check strict", &noise(1, 30_000));
-    assert_eq!(
-        (home.shards_held(&second), home.ok("storage list").as_array().unwrap().len()),
-        (8, 1)
-    );
+    assert_eq!((home.shards_held(&second), home.ok("list").as_array().unwrap().len()), (8, 1));
 }
 
 fn a_handover_takes_along_a_blob_whose_delete_is_not_final(kind: Kind) {

@@ -257,8 +257,9 @@ fn an_operator_joins_earns_and_leaves_with_a_network_file_and_a_wallet() {
 }
 
 #[test]
-fn a_committee_that_never_takes_over_hands_back_and_nothing_is_lost() {
-    let home = Home::with_testnet(4, 8);
+fn on_version_1_a_committee_that_never_takes_over_hands_back_and_nothing_is_lost() {
+    let home = Home::new();
+    home.ok("testnet up --detach --nodes 4 --shards 8 --sector 0 --contract-version 1");
     let (data, chain) = (noise(1, LEN), home.account().chain().clone());
     let id = home.store(&data, "--epochs 9");
     for index in 0..2 {

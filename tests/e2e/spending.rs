@@ -126,6 +126,7 @@ fn above_its_limit_a_command_pays_nothing() {
     ] {
         home.start(&format!("{line} --max-cost 1gwei")).json(6);
     }
+    home.fails(2, "testnet add --max-cost 1gwei");
     assert_eq!(home.transactions(), before);
 }
 

@@ -191,7 +191,11 @@ impl<'a> PendingTransaction<'a> {
         if pooled <= nonce {
             // The pool has dropped it, or a reorganisation has.
             self.is_pooled = false;
-            if let Some(rejection) = self.rejection.take_if(|_| !self.may_be_sent) {
+            // Some servers don't count a transaction that pays too little, and yet it has to be outbid.
+            let is_final = |rejection: &mut ChainError| {
+                !self.may_be_sent && !mentions(rejection, &["replacement"])
+            };
+            if let Some(rejection) = self.rejection.take_if(is_final) {
                 return Err(rejection);
             }
         }
