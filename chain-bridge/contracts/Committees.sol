@@ -29,13 +29,17 @@ abstract contract Committees is StakingState {
             (next, moved) = _choose(before);
             _current = 1 - _current;
             _committees[_current] = next;
-        } else if (_isViableMinority()) {
+        } else if (_isViableMinority() && !(hasReturned && _failedWithQuorum)) {
             // Too many members are gone for a quorum, and the others have enough shards to rebuild what they hold.
             // They keep their shards and divide the rest, while the same old committee goes on handing over.
             (next, moved) = (_withoutAbsent(before), true);
+            // If the old committee is the current one, they take the place of the one that failed. That had no
+            // quorum, and so has no blobs of its own.
+            if (hasReturned) (_current, hasReturned) = (1 - _current, false);
             _committees[_current] = next;
         } else {
-            // Too few members run to go on, or enough run and can't take over. The old committee comes back.
+            // Too few members run to go on, or enough run and can't take over. The other committee comes back.
+            _failedWithQuorum = _presentShards >= _quorum();
             _current = 1 - _current;
             (next, moved, hasReturned) = (_committees[_current], true, !hasReturned);
         }

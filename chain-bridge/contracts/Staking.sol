@@ -203,7 +203,7 @@ contract Staking is Committees, Fees, Extensible {
     function _notePresence(uint8 seat, uint16 count) private {
         if ((present >> seat) & 1 == 0) {
             present |= 1 << seat;
-            if (_presentShards <= _shards - _quorum()) _viableAt = uint64(block.timestamp);
+            if (_presentShards < _readThreshold()) _viableAt = uint64(block.timestamp);
             _presentShards += count;
             _setSuspended(_committees[_current].nodes[seat], false);
         }

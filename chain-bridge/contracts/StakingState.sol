@@ -157,11 +157,13 @@ abstract contract StakingState is Initializable {
     bool internal _isPaidOut;
     /// @dev The latest epoch in which a node's keys change.
     uint32 internal _lastRotation;
-    /// @dev When the members that have signalled in this epoch came to own more than `f` shards.
+    /// @dev When the members that have signalled in this epoch came to own enough shards to rebuild a blob.
     uint64 internal _viableAt;
     /// @notice Whether the current committee has come back after its successor failed to take over. Its members
     /// then have every blob that was certified up to the epoch `settled`.
     bool public hasReturned;
+    /// @dev Whether a quorum ran in the last committee that failed to take over, which could then certify blobs.
+    bool internal _failedWithQuorum;
     /// @notice A hash that identifies this epoch's start and committee. It changes if a reorganisation
     /// replaces them.
     bytes32 public seating;
@@ -226,9 +228,14 @@ abstract contract StakingState is Initializable {
         return _shards - (_shards - 1) / 3;
     }
 
-    /// @dev Whether the members that have signalled own more than `f` shards, and are no quorum.
+    /// @dev The shards that rebuild a blob.
+    function _readThreshold() internal view returns (uint256) {
+        return 2 * _quorum() - _shards;
+    }
+
+    /// @dev Whether the members that have signalled own enough shards to rebuild a blob, and are no quorum.
     function _isViableMinority() internal view returns (bool) {
-        return _presentShards > _shards - _quorum() && _presentShards < _quorum();
+        return _presentShards >= _readThreshold() && _presentShards < _quorum();
     }
 
     /// @dev Every signed message names its purpose, the chain, the contract and the epoch.

@@ -80,6 +80,7 @@ pub struct Pool {
     pub next_peer: Option<PeerKey>,
     /// The wallet that may take over as its operator.
     pub next_operator: Option<Address>,
+    key: [B256; 4],
 }
 
 impl Pool {
@@ -92,6 +93,12 @@ impl Pool {
     #[doc(hidden)]
     pub fn is_seated_in(&self, epoch: Epoch) -> bool {
         self.seated_in.0 > 0 && self.seated_in >= epoch
+    }
+
+    /// Whether this is its BLS key in the current epoch.
+    #[doc(hidden)]
+    pub fn has_key(&self, key: PublicKey) -> bool {
+        self.key == key.to_evm().map(B256::from)
     }
 
     fn new(id: NodeId, node: Pools::Node, own: Pools::Position, wallet: Address) -> Self {
@@ -119,6 +126,7 @@ impl Pool {
             is_suspended: false,
             next_peer: None,
             next_operator: None,
+            key: node.blsKey,
         }
     }
 

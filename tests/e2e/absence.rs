@@ -74,8 +74,8 @@ fn a_committee_with_a_lost_blob_comes_back_when_its_successor_never_runs() {
     block_on(chain.pass_time(49 * 3600)).unwrap();
     eventually("the old committee is back", || block_on(chain.clock()).unwrap().settled.0 == 3);
     home.assert_reads(&kept, "", &noise(1, LEN));
-home.store(b"writes work again", "");
-assert_eq!(home.ok("withdraw")["locked"], "0");
+    home.store(b"writes work again", "");
+    assert_eq!(home.ok("withdraw")["locked"], "0");
 }
 
 #[test]

@@ -222,3 +222,37 @@ async fn a_receiver_that_reverts_or_re_enters_blocks_and_drains_nothing() {
     assert!(relay(withdraw(), U256::ZERO, false).await);
     assert_eq!(chain.balance(hostile).await.unwrap(), due);
 }
+
+#[tokio::test]
+async fn the_last_committee_that_settled_stays_on_record_until_another_does() {
+    let mut world = World::new(28, &[1; 7]).await;
+    world.founder.start().await.unwrap();
+    for node in 1..=7 {
+        world.founder.leave(NodeId(node)).await.unwrap();
+        world.add_node(ETH, NodeTerms::default()).await;
+    }
+    let first = owners(&world.committee().await);
+    // Its successor never runs, and when it comes back, three of its seven members are gone.
+    world.begin_epoch().await;
+    world.begin_epoch().await;
+    world.hand_over_without(&[4, 5, 6]).await;
+    world.begin_epoch().await;
+    let committees = world.founder.chain().committees().await.unwrap();
+    assert_eq!(
+        (owners(&committees.previous.unwrap()), &world.shards().await[..5]),
+        (first, &[7, 7, 7, 7, 0][..])
+    );
+}
+
+#[tokio::test]
+async fn members_that_could_not_rebuild_a_blob_do_not_take_over() {
+    // Of six shards, `f` is one, and four rebuild a blob.
+    for (absent, seats) in [(&[3, 4, 5][..], 6), (&[4, 5], 4)] {
+        let world = World::new(6, &[1; 6]).await;
+        world.founder.start().await.unwrap();
+        world.begin_epoch().await;
+        world.hand_over_without(absent).await;
+        world.begin_epoch().await;
+        assert_eq!(world.committee().await.members().len(), seats);
+    }
+}

@@ -151,9 +151,12 @@ impl Testnet {
     ) -> Result<EpochState, TestnetError> {
         let (can_go_on, start) = (chain.rules().await?.drops_absent_members, Instant::now());
         loop {
+            let before = chain.clock().await?.epoch;
             let outcome = self.until_settled(chain, epoch).await;
             let Err(TestnetError::NoQuorum { available, .. }) = outcome else { return outcome };
             match chain.clock().await? {
+                // The quorum may have been lacking only in the epoch before.
+                clock if can_go_on && clock.epoch != before => {}
                 clock if can_go_on && clock.epoch >= epoch => return Ok(clock),
                 // The nodes that run have yet to end the stalled epoch.
                 _ if can_go_on && available > 0 && start.elapsed() < DEADLINE => sleep(POLL).await,

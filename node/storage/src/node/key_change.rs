@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
-use floe_chain::{Account, Chain, ChainError};
+use floe_chain::{Account, Chain, ChainError, Pool};
 use floe_proto::{Address, PeerKey, PublicKey};
 use tokio::{sync::Notify, time::sleep};
 
@@ -47,9 +47,9 @@ impl KeyChanger {
 
     /// Returns whether nothing is left to do in this epoch.
     async fn follow_chain(&self) -> Result<bool, NodeError> {
-        // The old keys come back if a reorganisation has undone the change.
+        // The old keys come back if a reorganisation has undone the change, unless that would overwrite newer ones.
         for (from, to) in [(KeySet::Next, KeySet::Old), (KeySet::Old, KeySet::Next)] {
-            if self.is_in_use(from).await? {
+            if self.is_in_use(from).await? && (to == KeySet::Old || !self.has_newer_keys()?) {
                 keys::replace_current(&self.folder, from, to)?;
                 self.changed.notify_one();
                 return Ok(false);
@@ -67,11 +67,13 @@ impl KeyChanger {
         if !set.exists(&self.folder) {
             return Ok(false);
         }
-        // If an earlier change was cut short, the set's identity has become the current one already.
-        let identity =
-            set.identity(&self.folder).or_else(|_| KeySet::Current.identity(&self.folder))?;
-        Ok(peer_of(self.account.chain(), set.bls_key(&self.folder)?.public()).await?
-            == Some(identity.public()))
+        let key = set.bls_key(&self.folder)?.public();
+        Ok(pool_of(self.account.chain(), key).await?.is_some_and(|pool| pool.has_key(key)))
+    }
+
+    fn has_newer_keys(&self) -> Result<bool, NodeError> {
+        let key = |set: KeySet| set.bls_key(&self.folder).map(|key| key.public());
+        Ok(KeySet::Next.exists(&self.folder) && key(KeySet::Next)? != key(KeySet::Current)?)
     }
 
     /// Moves what the old gas wallet has, with its pay from insured storage, to the present one. Returns false
@@ -87,7 +89,10 @@ impl KeyChanger {
         if old.address() == self.account.address() || chain.balance(old.address()).await?.is_zero()
         {
             return Ok(true);
-        } else if peer_of(&chain.finalized(), key.public()).await? != Some(self.peer) {
+        } else if pool_of(&chain.finalized(), key.public())
+            .await?
+            .is_none_or(|pool| pool.peer != self.peer)
+        {
             return Ok(false);
         }
         old.withdraw_credit().await?;
@@ -95,8 +100,8 @@ impl KeyChanger {
     }
 }
 
-/// The identity of the node that has or had this key.
-async fn peer_of(chain: &Chain, key: PublicKey) -> Result<Option<PeerKey>, ChainError> {
+/// The node that has, had or is about to have this key.
+async fn pool_of(chain: &Chain, key: PublicKey) -> Result<Option<Pool>, ChainError> {
     let Some(id) = chain.node_with_key(key).await? else { return Ok(None) };
-    Ok(chain.pool(id, Address::ZERO).await?.map(|pool| pool.peer))
+    chain.pool(id, Address::ZERO).await
 }

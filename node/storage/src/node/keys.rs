@@ -76,27 +76,25 @@ pub(crate) fn claim(
     (peer, public, key.sign(domain, &Statement::Possession { operator, peer, key: public }))
 }
 
-/// Makes the keys of `from` the current ones, and keeps those as `to`. A crash leaves every current file in
-/// place, and calling this again does the rest.
+/// Makes the keys of `from` the current ones, and keeps those as `to`. After a crash, every key is in one of
+/// the sets, and calling this again in either direction gives whole sets.
 pub(crate) fn replace_current(folder: &Path, from: KeySet, to: KeySet) -> Result<(), FileError> {
-    for name in ALL {
-        let [kept, current, new] = [to, KeySet::Current, from].map(|set| set.path(folder, name));
-        let replace = || -> io::Result<()> {
-            fs::copy(&current, &kept)?;
-            File::open(&kept)?.sync_all()?;
-            fs::rename(&new, &current)?;
-            File::open(folder)?.sync_all()
-        };
-        if new.exists() {
-            replace().map_err(|error| {
-                FileError::new(
-                    &current,
-                    format!("it can't be replaced ({error}); make its folder writable"),
-                )
-            })?;
+    let paths = ALL.map(|name| [to, KeySet::Current, from].map(|set| set.path(folder, name)));
+    let due = Vec::from_iter(paths.iter().filter(|[.., new]| new.exists()));
+    let replace = || -> io::Result<()> {
+        for [kept, current, new] in &due {
+            if fs::read(current)? != fs::read(new)? {
+                fs::copy(current, kept)?;
+                File::open(kept)?.sync_all()?;
+            }
         }
-    }
-    Ok(())
+        File::open(folder)?.sync_all()?;
+        due.iter().try_for_each(|[_, current, new]| fs::rename(new, current))?;
+        File::open(folder)?.sync_all()
+    };
+    replace().map_err(|error| {
+        FileError::new(folder, format!("its keys can't be replaced ({error}); make it writable"))
+    })
 }
 
 #[cfg(test)]
@@ -120,5 +118,13 @@ mod tests {
         replace_current(path, KeySet::Next, KeySet::Old).unwrap();
         assert_eq!([KeySet::Old, KeySet::Current].map(read), before);
         assert!(!KeySet::Next.exists(path));
+
+        // Going back is cut short after its first rename, and the chain then wants the newer keys again.
+        for name in ALL {
+            fs::copy(KeySet::Current.path(path, name), KeySet::Next.path(path, name)).unwrap();
+        }
+        fs::rename(KeySet::Old.path(path, IDENTITY), KeySet::Current.path(path, IDENTITY)).unwrap();
+        replace_current(path, KeySet::Next, KeySet::Old).unwrap();
+        assert_eq!([KeySet::Old, KeySet::Current].map(read), before);
     }
 }

@@ -139,7 +139,7 @@ impl HandoverDriver {
                     .and_then(|record| record.live)
                     .is_some_and(|live| live.certified_in < committee.epoch());
                 is_older
-                    && self.losses.get(id, cutoff).is_none_or(|loss| loss < enough)
+                    && self.losses.get(id, clock.epoch, cutoff).is_none_or(|loss| loss < enough)
                     && holding.is_none_or(|held| !held.lacking(Axis::Primary, own).is_empty())
             });
         Ok(if is_blocking { Page::Blocking } else { Page::Clear(last) })

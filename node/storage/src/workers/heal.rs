@@ -192,6 +192,7 @@ impl Healer {
             self.losses.set(
                 job.id,
                 losses::judge(job, telling, committees.current.shards()),
+                committees.current.epoch(),
                 self.index.now(),
             );
             let held = counts.iter().map(|count| count.held).max().unwrap_or(0);

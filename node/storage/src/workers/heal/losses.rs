@@ -9,6 +9,7 @@ use std::{
 };
 
 use floe_codec::{Axis, BlobId, ShardCount};
+use floe_proto::Epoch;
 
 use crate::store::Job;
 
@@ -51,28 +52,40 @@ pub(super) fn judge(job: Job, counts: &[Count], shards: ShardCount) -> Option<Lo
     }
 }
 
-/// The healer's latest verdicts, each with the chain's time at which it was reached. The handover reads them.
+#[derive(Debug)]
+struct Verdict {
+    loss: Loss,
+    /// It holds only for the committees of this epoch.
+    epoch: Epoch,
+    /// The chain's time at which the first verdict of that epoch was reached.
+    since: u64,
+}
+
+/// The healer's latest verdicts, which the handover reads.
 #[derive(Debug, Default)]
-pub(crate) struct Losses(Mutex<HashMap<BlobId, (Loss, u64)>>);
+pub(crate) struct Losses(Mutex<HashMap<BlobId, Verdict>>);
 
 impl Losses {
     /// A blob that has not been served since before `cutoff` counts as likely lost.
-    pub(crate) fn get(&self, id: BlobId, cutoff: u64) -> Option<Loss> {
-        self.lock()
-            .get(&id)
-            .map(|&(loss, since)| if since < cutoff { loss.max(Loss::Likely) } else { loss })
+    pub(crate) fn get(&self, id: BlobId, epoch: Epoch, cutoff: u64) -> Option<Loss> {
+        let all = self.lock();
+        let known = all.get(&id).filter(|known| known.epoch == epoch)?;
+        Some(if known.since < cutoff { known.loss.max(Loss::Likely) } else { known.loss })
     }
 
-    pub(super) fn set(&self, id: BlobId, verdict: Option<Loss>, now: u64) {
+    pub(super) fn set(&self, id: BlobId, verdict: Option<Loss>, epoch: Epoch, now: u64) {
         let Some(loss) = verdict else { return self.forget(id) };
-        self.lock().entry(id).or_insert((loss, now)).0 = loss;
+        let mut all = self.lock();
+        let since =
+            all.get(&id).filter(|known| known.epoch == epoch).map_or(now, |known| known.since);
+        all.insert(id, Verdict { loss, epoch, since });
     }
 
     pub(super) fn forget(&self, id: BlobId) {
         self.lock().remove(&id);
     }
 
-    fn lock(&self) -> MutexGuard<'_, HashMap<BlobId, (Loss, u64)>> {
+    fn lock(&self) -> MutexGuard<'_, HashMap<BlobId, Verdict>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -106,11 +119,12 @@ mod tests {
     fn claims_that_lead_to_no_slivers_for_long_make_a_loss_likely() {
         let (losses, id) = (Losses::default(), BlobId([0; 32]));
         for (misses, now) in [(3, 10), (4, 20), (5, 30)] {
-            losses.set(id, verdict(9, misses, &[(4, 10)]), now);
+            losses.set(id, verdict(9, misses, &[(4, 10)]), Epoch(2), now);
         }
         assert_eq!(
-            [20, 21].map(|cutoff| losses.get(id, cutoff)),
+            [20, 21].map(|cutoff| losses.get(id, Epoch(2), cutoff)),
             [Some(Loss::Unserved), Some(Loss::Likely)]
         );
+        assert_eq!(losses.get(id, Epoch(3), 21), None);
     }
 }
