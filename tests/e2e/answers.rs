@@ -184,7 +184,7 @@ fn a_term_says_when_it_ends_and_warns_if_that_is_soon() {
     block_on(home.account().chain().pass_time(60)).unwrap();
     assert!(said(&home, "store file --dry-run").contains("until epoch 2 (in 23 hours)"));
 
-    block_on(home.account().chain().pass_time(86_400 - 1_260)).unwrap();
+    block_on(home.account().chain().pass_time(86_400 - 1_230)).unwrap();
     for line in ["store file", "quilt store file", "upkeep file"] {
         let warned = home.ok_and_warned(line).1;
         assert!(warned.contains("the term ends in 1") && warned.contains(" minutes"), "{warned}");
