@@ -1,7 +1,7 @@
 //! The transactions of the contracts.
 
 use alloy::{
-    primitives::{B256, TxKind},
+    primitives::{B256, Bytes, TxKind},
     rpc::types::TransactionReceipt,
     sol_types::{SolCall, SolEvent as _},
 };
@@ -12,9 +12,10 @@ use floe_proto::{
 };
 
 use crate::{
-    Budget, Chain, ChainError, KeyScanner, Payment, Wallet,
+    Budget, Chain, ChainError, KeyScanner, Observed, Payment, Wallet,
     abi::{Floe, FloeState, code},
-    send::{send, sweep},
+    chain::decode,
+    send::{Sent, send, sweep},
 };
 
 /// A wallet on a network. Each call returns once its transaction has its
@@ -101,12 +102,43 @@ impl Account {
         permanent: bool,
         payment: impl Into<Payment>,
     ) -> Result<(), ChainError> {
-        let order =
-            |&(id, length): &(BlobId, u64)| FloeState::Order { blobId: id.0.into(), length };
-        let (orders, payment): (Vec<FloeState::Order>, Payment) =
-            (blobs.iter().map(order).collect(), payment.into());
-        let call = Floe::registerCall { orders, epochs, permanent, parts: payment.parts() };
-        self.call(payment.coins(), call).await
+        let payment: Payment = payment.into();
+        self.call(payment.coins(), register_call(blobs, epochs, permanent, &payment)).await
+    }
+
+    /// Like [`Self::register`]. If the chain makes a block at once, it may also return the wallet's
+    /// [latest registrations](Chain::latest_registrations) of the blobs, which then take no round trip of
+    /// their own. They may have been read just before the transaction.
+    #[doc(hidden)]
+    pub async fn register_and_observe(
+        &self,
+        blobs: &[(BlobId, u64)],
+        epochs: u32,
+        permanent: bool,
+        payment: Payment,
+    ) -> Result<Option<Vec<Observed>>, ChainError> {
+        let (parameters, owner) = (self.chain.parameters().await?, self.address());
+        let ids: Vec<B256> = blobs.iter().map(|(id, _)| id.0.into()).collect();
+        let view = match ids[..] {
+            [id] => Some(Floe::latestRegistrationCall { owner, blobId: id }.abi_encode()),
+            _ => (parameters.rules.has_batch_calls)
+                .then(|| Floe::latestRegistrationsCall { owner, blobIds: ids }.abi_encode()),
+        };
+        let input = register_call(blobs, epochs, permanent, &payment).abi_encode();
+        let to = parameters.domain.contract.into();
+        let sent = self.transact_and_view(to, payment.coins(), input, view.map(Into::into)).await?;
+        let found = sent.view.and_then(|answer| match blobs {
+            [_] => decode::<Floe::latestRegistrationCall>(&answer).ok().map(|seen| vec![seen]),
+            _ => decode::<Floe::latestRegistrationsCall>(&answer).ok(),
+        });
+        let found = found.filter(|found| found.len() == blobs.len());
+        Ok(found.map(|found| found.into_iter().map(Into::into).collect()))
+    }
+
+    /// Learns the wallet's nonce ahead, which saves its first transaction a round trip.
+    #[doc(hidden)]
+    pub async fn look_up_nonce(&self) -> Result<(), ChainError> {
+        self.chain.look_up_nonce(self.address()).await
     }
 
     /// Registers a blob of this length for any `owner`, even if it is registered already. Every
@@ -280,8 +312,18 @@ impl Account {
         value: U256,
         input: Vec<u8>,
     ) -> Result<TransactionReceipt, ChainError> {
+        Ok(self.transact_and_view(to, value, input, None).await?.receipt)
+    }
+
+    async fn transact_and_view(
+        &self,
+        to: TxKind,
+        value: U256,
+        input: Vec<u8>,
+        view: Option<Bytes>,
+    ) -> Result<Sent, ChainError> {
         let reservation = self.budget.reserve(value)?;
-        let outcome = send(&self.chain, &self.wallet, to, value, input.into()).await;
+        let outcome = send(&self.chain, &self.wallet, to, value, input.into(), view).await;
         reservation.settle(&outcome);
         outcome
     }
@@ -302,6 +344,17 @@ impl Account {
             .find_map(|log| log.topics().get(1).filter(|_| log.topic0() == Some(&event)));
         Ok(U256::from_be_bytes(number.ok_or(Malformed("receipt"))?.0).saturating_to())
     }
+}
+
+fn register_call(
+    blobs: &[(BlobId, u64)],
+    epochs: u32,
+    permanent: bool,
+    payment: &Payment,
+) -> Floe::registerCall {
+    let order = |&(id, length): &(BlobId, u64)| FloeState::Order { blobId: id.0.into(), length };
+    let orders = blobs.iter().map(order).collect();
+    Floe::registerCall { orders, epochs, permanent, parts: payment.parts() }
 }
 
 fn numbers(registrations: &[RegistrationId]) -> Vec<u64> {

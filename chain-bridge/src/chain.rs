@@ -1,6 +1,14 @@
 //! Reading the contracts.
 
-use std::{fmt::Display, num::NonZeroU32, sync::Arc, time::Duration};
+use std::{
+    fmt::Display,
+    num::NonZeroU32,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use alloy::{
     eips::BlockId,
@@ -31,6 +39,7 @@ use crate::{
     latest::LastSent,
     rpc::Transport,
     rules::padded,
+    send::SendHints,
 };
 
 /// The age in seconds at which a server's newest block counts as stale, unless the network file
@@ -58,6 +67,9 @@ pub struct Chain {
     pub(crate) max_block_age: Option<Duration>,
     read_at: ReadAt,
     pub(crate) last_sent: Arc<LastSent>,
+    /// The height that the servers last gave.
+    pub(crate) last_height: Arc<AtomicU64>,
+    pub(crate) send_hints: Arc<SendHints>,
     pub(crate) inclusions: Arc<tokio::sync::Notify>,
     pub(crate) head_watch: Arc<HeadWatch>,
     pub(crate) final_reads: Arc<FinalReads>,
@@ -85,6 +97,8 @@ impl Chain {
             max_block_age,
             read_at: ReadAt::Latest,
             last_sent: Arc::default(),
+            last_height: Arc::default(),
+            send_hints: Arc::default(),
             inclusions: Arc::default(),
             head_watch: Arc::default(),
             final_reads: Arc::default(),
@@ -355,7 +369,9 @@ impl Chain {
     }
 
     pub(crate) async fn height(&self) -> Result<u64, ChainError> {
-        self.request(self.provider.get_block_number()).await
+        let height = self.request(self.provider.get_block_number()).await?;
+        self.last_height.store(height, Relaxed);
+        Ok(height)
     }
 
     /// Awaits an RPC request, and turns its failure into the matching [`ChainError`].

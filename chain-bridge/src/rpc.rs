@@ -2,6 +2,7 @@
 //!
 //! A request goes to the server that last answered. If that fails or is slow, the next is asked too.
 
+mod batch;
 mod heights;
 mod server;
 
@@ -29,7 +30,7 @@ use tokio::{
 
 use self::{
     heights::{Height, LastComparison},
-    server::{Server, ServerError, TIMEOUT},
+    server::{Call, Server, ServerError, TIMEOUT},
 };
 use crate::Endpoint;
 
@@ -37,7 +38,6 @@ use crate::Endpoint;
 const HEAD_START: Duration = Duration::from_millis(1500);
 /// The pauses before a request is retried on servers that are busy, in milliseconds.
 const RETRIES: [u64; 4] = [100, 300, 900, 2000];
-const SEND_TRANSACTION: &str = "eth_sendRawTransaction";
 
 /// Whether an answer is an error that another server might not give. `servers` is how many are
 /// asked. Only a transaction goes to a single server, and then most errors are about the
@@ -51,7 +51,7 @@ fn is_refusal(answer: &ResponsePacket, servers: usize) -> bool {
 }
 
 struct Servers {
-    all: Vec<Server>,
+    all: Vec<Arc<Server>>,
     preferred: AtomicUsize,
     /// The chain ID of the first server to answer, which all others must match.
     chain_id: OnceLock<u64>,
@@ -66,7 +66,7 @@ struct Servers {
 impl Servers {
     /// The server at `index`, once it is known to be on the same chain as the others. On another
     /// chain the same address may hold another network, where every blob is unknown.
-    async fn checked(&self, index: usize) -> Result<&Server, ServerError> {
+    async fn checked(&self, index: usize) -> Result<&Arc<Server>, ServerError> {
         let server = &self.all[index];
         if self.all.len() > 1 {
             let ask = async || server.get::<U64>("eth_chainId", json!([])).await.map(|id| id.to());
@@ -81,17 +81,28 @@ impl Servers {
         Ok(server)
     }
 
+    /// Asks one server. A read goes out along with the check of the server's chain, and its answer
+    /// counts only if that passes.
+    async fn ask(&self, index: usize, call: &Call) -> Result<ResponsePacket, ServerError> {
+        if call.is_transaction() || self.chain_ids[index].initialized() {
+            return self.checked(index).await?.call(call).await;
+        }
+        Ok(tokio::try_join!(biased; self.checked(index), self.all[index].call(call))?.1)
+    }
+
     /// Asks up to `count` servers, starting with the preferred one. Returns the first answer and
     /// the index of the server that gave it.
-    async fn race(&self, body: &str, count: usize) -> Result<(usize, ResponsePacket), ServerError> {
+    async fn race(
+        &self,
+        call: &Call,
+        count: usize,
+    ) -> Result<(usize, ResponsePacket), ServerError> {
         let (first, heights) = (self.preferred.load(Relaxed), self.heights().clone());
         let mut order = Vec::from_iter((first..self.all.len()).chain(0..first));
         order.sort_by_key(|index| heights[*index].is_behind);
         let next_preferred = order[count % order.len()];
         let mut waiting = order.into_iter().take(count).peekable();
-        let ask = async |index: usize| {
-            (index, async { self.checked(index).await?.post(body).await }.await)
-        };
+        let ask = async |index: usize| (index, self.ask(index, call).await);
         let (mut asked, mut errors) = (FuturesUnordered::new(), Vec::new());
         let mut refusal: Option<(usize, ResponsePacket)> = None;
         loop {
@@ -127,23 +138,24 @@ impl Servers {
     }
 
     async fn answer(self: Arc<Self>, packet: RequestPacket) -> Result<ResponsePacket, ServerError> {
-        let body = serde_json::to_string(&packet).map_err(ServerError::permanent)?;
+        let request = packet.as_single().ok_or_else(|| ServerError::permanent("it got a batch"))?;
+        let call = Call::from(request);
         // A transaction goes to one server and is not retried here. The sender must know whether an
         // earlier attempt may have arrived before one was turned down.
-        if packet.method_names().any(|method| method == SEND_TRANSACTION) {
-            return Ok(self.race(&body, 1).await?.1);
+        if call.is_transaction() {
+            return Ok(self.race(&call, 1).await?.1);
         }
-        let (index, answer) = self.race_with_retries(&body).await?;
+        let (index, answer) = self.race_with_retries(&call).await?;
         if self.is_behind(index).await {
-            return Ok(self.race_with_retries(&body).await?.1);
+            return Ok(self.race_with_retries(&call).await?.1);
         }
         Ok(answer)
     }
 
-    async fn race_with_retries(&self, body: &str) -> Result<(usize, ResponsePacket), ServerError> {
+    async fn race_with_retries(&self, call: &Call) -> Result<(usize, ResponsePacket), ServerError> {
         let (start, mut pauses) = (Instant::now(), RETRIES.into_iter());
         loop {
-            match (self.race(body, self.all.len()).await, pauses.next()) {
+            match (self.race(call, self.all.len()).await, pauses.next()) {
                 (Err(error), Some(pause)) if error.is_transient && start.elapsed() < TIMEOUT => {
                     sleep(Duration::from_millis(pause)).await;
                 }
@@ -169,7 +181,7 @@ impl Transport {
         max_block_age: Option<Duration>,
     ) -> Result<Self, String> {
         let all: Result<Vec<Server>, ServerError> = endpoints.iter().map(Server::new).collect();
-        let all = all.map_err(|error| error.cause)?;
+        let all = Vec::from_iter(all.map_err(|error| error.cause)?.into_iter().map(Arc::new));
         if all.is_empty() {
             return Err("it has no URL".into());
         }

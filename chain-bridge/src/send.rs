@@ -4,6 +4,7 @@
 //! transaction of another process is seen in the pool and waited for. So each call is simulated on
 //! the state that it will run on, and no transaction is ever stuck behind another.
 
+mod hints;
 mod pending;
 
 use std::{
@@ -19,11 +20,13 @@ use alloy::{
     rpc::types::{TransactionReceipt, TransactionRequest},
 };
 use floe_proto::{Address, U256};
+use futures::{FutureExt as _, future::OptionFuture};
 use tokio::{
     sync::{self, OwnedMutexGuard},
     time::{Instant, sleep},
 };
 
+pub(crate) use self::hints::SendHints;
 use self::pending::PendingTransaction;
 use crate::{Chain, ChainError, Wallet};
 
@@ -73,35 +76,47 @@ enum Value {
     All,
 }
 
+/// A transaction that has its confirmations.
+pub(crate) struct Sent {
+    pub(crate) receipt: TransactionReceipt,
+    /// The coins that it has sent.
+    value: U256,
+    /// The answer to the sender's view, if that came along with the receipt. The server may have run the
+    /// view before the transaction, so the answer itself has to show that it is recent.
+    pub(crate) view: Option<Bytes>,
+}
+
+/// `view` is the input of a read of the same contract that the caller will want afterwards.
 pub(crate) async fn send(
     chain: &Chain,
     wallet: &Wallet,
     to: TxKind,
     value: U256,
     input: Bytes,
-) -> Result<TransactionReceipt, ChainError> {
+    view: Option<Bytes>,
+) -> Result<Sent, ChainError> {
     if input.len() > MAX_INPUT {
         return Err(ChainError::Rejected(format!(
             "it has {} bytes, which is too many",
             input.len()
         )));
     }
-    Ok(send_value(chain, wallet, to, Value::Exact(value), input).await?.0)
+    Box::pin(send_value(chain, wallet, to, Value::Exact(value), input, view)).await
 }
 
 /// Empties a wallet, and returns what the receiver got.
 pub(crate) async fn sweep(chain: &Chain, wallet: &Wallet, to: Address) -> Result<U256, ChainError> {
-    Ok(send_value(chain, wallet, to.into(), Value::All, Bytes::new()).await?.1)
+    Ok(Box::pin(send_value(chain, wallet, to.into(), Value::All, Bytes::new(), None)).await?.value)
 }
 
-/// Returns the receipt, and the value that was sent.
 async fn send_value(
     chain: &Chain,
     wallet: &Wallet,
     to: TxKind,
     value: Value,
     input: Bytes,
-) -> Result<(TransactionReceipt, U256), ChainError> {
+    view: Option<Bytes>,
+) -> Result<Sent, ChainError> {
     let from = wallet.address();
     // A receiver may need more gas to take coins than to take none.
     let estimated = if let Value::Exact(value) = value { value } else { U256::from(1) };
@@ -109,23 +124,33 @@ async fn send_value(
     request.to = Some(to);
     for signing in 0..MAX_SIGNINGS {
         let guard = lock_key(from).await;
-        let (nonce, head) = tokio::try_join!(chain.free_nonce(from), chain.head())?;
+        // A simulation must see all of the key's earlier transactions. So it can go out along with the
+        // question for the nonce only if that nonce had been reached before, and is still the next.
+        let expected = chain.send_hints.nonce(from);
+        let early = OptionFuture::from(expected.map(|_| simulate(chain, &request)));
+        let ((nonce, has_waited), head, early) =
+            tokio::try_join!(chain.free_nonce(from), chain.head(), early.map(Ok))?;
         if let Err(stale) = chain.check_head(head.time()).await {
             tracing::warn!("{stale}");
         }
-        let prepare = || prepare(chain, &request, value, nonce, head.gas_limit());
-        let transaction = match prepare().await {
+        let complete = |found| complete(found, &request, value, nonce, head.gas_limit());
+        let prepare = || async { complete(simulate(chain, &request).await?) };
+        let prepared = match early.filter(|_| expected == Some(nonce) && !has_waited) {
+            Some(simulation) => complete(simulation?),
+            None => prepare().await,
+        };
+        let transaction = match prepared {
             Err(refusal @ ChainError::Reverted(_)) => {
                 chain.recheck_revert(&request, prepare, refusal).await?
             }
             prepared => prepared?,
         };
         let pending = PendingTransaction::new(chain, wallet, transaction, value, head.number());
-        match pending.follow(guard).await? {
-            Some((receipt, sent)) => {
-                chain.last_sent.set(receipt.block_number.unwrap_or_default());
-                if receipt.status() {
-                    return Ok((receipt, sent));
+        match pending.follow(guard, view.clone()).await? {
+            Some(sent) => {
+                chain.last_sent.set(sent.receipt.block_number.unwrap_or_default());
+                if sent.receipt.status() {
+                    return Ok(sent);
                 }
                 // A receipt holds no revert reason, so run the same call again to get one.
                 chain.try_call(&request).await?;
@@ -199,44 +224,68 @@ impl Chain {
     /// The number of a key's transactions in blocks, and that number including those in the pool.
     async fn nonces(&self, key: Address) -> Result<(u64, u64), ChainError> {
         let count = || self.provider.get_transaction_count(key);
-        tokio::try_join!(self.request(count().latest()), self.request(count().pending()))
+        let (used, pooled) =
+            tokio::try_join!(self.request(count().latest()), self.request(count().pending()))?;
+        self.send_hints.set_nonce(key, used);
+        Ok((used, pooled))
     }
 
-    /// The key's next nonce, once no other transaction is under way with it.
-    async fn free_nonce(&self, key: Address) -> Result<u64, ChainError> {
+    /// Learns a key's nonce, unless an earlier answer has given it.
+    pub(crate) async fn look_up_nonce(&self, key: Address) -> Result<(), ChainError> {
+        if self.send_hints.nonce(key).is_none() {
+            let used = self.request(self.provider.get_transaction_count(key).latest()).await?;
+            self.send_hints.set_nonce(key, used);
+        }
+        Ok(())
+    }
+
+    /// The key's next nonce, once no other transaction is under way with it, and whether there was one.
+    async fn free_nonce(&self, key: Address) -> Result<(u64, bool), ChainError> {
         let mut waiting: Option<(u64, u64, Instant)> = None;
         loop {
             let (nonce, pooled) = self.nonces(key).await?;
             if pooled <= nonce {
-                return Ok(nonce);
+                return Ok((nonce, waiting.is_some()));
             }
             let height = self.height().await?;
             waiting.take_if(|(awaited, ..)| *awaited != nonce);
             let (_, since, start) = *waiting.get_or_insert((nonce, height, Instant::now()));
             if height.saturating_sub(since) >= ABANDONED.0 || start.elapsed() > ABANDONED.1 {
-                return Ok(nonce);
+                return Ok((nonce, true));
             }
             pause(start).await;
         }
     }
 }
 
+/// What the chain says about a call and its sender.
+struct Simulation {
+    chain_id: u64,
+    fees: (u128, u128),
+    balance: U256,
+    estimate: Result<u64, ChainError>,
+}
+
+async fn simulate(chain: &Chain, request: &TransactionRequest) -> Result<Simulation, ChainError> {
+    let (provider, from) = (&chain.provider, request.from.unwrap_or_default());
+    let (chain_id, fees, balance, estimate) = tokio::try_join!(
+        chain.request(provider.get_chain_id()),
+        chain.fees(),
+        chain.balance(from),
+        chain.request(provider.estimate_gas(request.clone())).map(Ok),
+    )?;
+    Ok(Simulation { chain_id, fees, balance, estimate })
+}
+
 /// Fills in gas and fees, and checks that the call succeeds and that the wallet can pay.
-async fn prepare(
-    chain: &Chain,
+fn complete(
+    Simulation { chain_id, fees: (cap, tip), balance, estimate }: Simulation,
     request: &TransactionRequest,
     value: Value,
     nonce: u64,
     block_gas: u64,
 ) -> Result<TxEip1559, ChainError> {
-    let (provider, from) = (&chain.provider, request.from.unwrap_or_default());
-    let facts = async {
-        tokio::try_join!(chain.request(provider.get_chain_id()), chain.fees(), chain.balance(from))
-    };
-    let (facts, estimate) =
-        tokio::join!(facts, chain.request(provider.estimate_gas(request.clone())));
-    let (chain_id, (cap, tip), balance) = facts?;
-
+    let from = request.from.unwrap_or_default();
     let least = request.value.unwrap_or_default();
     let short = |needed: U256| ChainError::InsufficientFunds { wallet: from, balance, needed };
     // Servers word an estimate's failure for lack of funds in many ways, so check the balance here.

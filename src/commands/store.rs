@@ -67,6 +67,9 @@ pub(super) async fn store(global: &Global, args: &StoreArgs) -> Outcome {
         args.files.iter().map(|file| sources::input(file)).collect::<Result<_, _>>()?;
     sources::check_stdin_once(&args.files)?;
     let (client, term) = (global.writer()?, &args.term);
+    if !term.dry_run {
+        client.prepare_to_write().await;
+    }
     let mut expiry = Expiry::read(client.chain()?).await?;
     let options = if args.content_type.is_some() { term.options().owned() } else { term.options() };
     let sources = inputs.iter().cloned().map(Source::from).collect();

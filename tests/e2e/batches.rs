@@ -11,6 +11,7 @@ use tokio::net::TcpListener;
 use crate::{
     gas,
     harness::{Home, RUNTIME, block_on, noise, post, text, wei},
+    relay::each_call,
     world::{World, assert_refused},
 };
 
@@ -84,7 +85,7 @@ async fn gas_stays_within_its_targets() {
 fn limit_transactions(home: &Home, bytes: usize, gas: u64) {
     let mut network = home.network();
     let chain: Arc<str> = network.chain_rpc[0].as_str().into();
-    let relay = async move |Json(request): Json<Value>| {
+    let answer = move |chain: Arc<str>, request: Value| async move {
         let refusal = |message: &str| {
             Json(
                 json!({ "jsonrpc": "2.0", "id": request["id"], "error": { "code": -32000, "message": message } }),
@@ -105,6 +106,9 @@ fn limit_transactions(home: &Home, bytes: usize, gas: u64) {
             }
             answer => Json(answer),
         }
+    };
+    let relay = move |Json(request): Json<Value>| {
+        each_call(request, move |call| answer(chain.clone(), call))
     };
     let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
     network.chain_rpc[0] = format!("http://{}", listener.local_addr().unwrap()).parse().unwrap();

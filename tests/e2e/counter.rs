@@ -40,7 +40,9 @@ impl Counter {
         let (mut network, calls) = (home.network(), Arc::<Mutex<Calls>>::default());
         let (chain, counted): (Arc<str>, _) = (network.chain_rpc[0].as_str().into(), calls.clone());
         let relay = async move |Json(request): Json<Value>| {
-            *counted.lock().unwrap().entry(name_of(&request)).or_default() += 1;
+            for call in request.as_array().map_or(std::slice::from_ref(&request), Vec::as_slice) {
+                *counted.lock().unwrap().entry(name_of(call)).or_default() += 1;
+            }
             Json(harness::post(&chain, &request).await)
         };
         let routes = Router::new().route("/", post(relay));

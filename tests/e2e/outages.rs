@@ -27,6 +27,7 @@ use tokio::{
 
 use crate::{
     harness::{self, Home, RUNTIME, block_on, eventually, noise, text, wei},
+    relay::each_call,
     world::ETH,
 };
 
@@ -122,7 +123,9 @@ impl Server {
         let chain: Arc<str> = home.network().chain_rpc[0].as_str().into();
         let state = Arc::new(Mutex::new(State { fault, ..State::default() }));
         let shared = state.clone();
-        let relay = async move |Json(request): Json<Value>| answer(&chain, &shared, request).await;
+        let relay = async move |Json(request): Json<Value>| {
+            each_call(request, |call| answer(&chain, &shared, call)).await
+        };
         let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap()).parse().unwrap();
         let routes = Router::new().route("/", post(relay));

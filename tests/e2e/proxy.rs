@@ -9,9 +9,12 @@ use axum::{Json, Router, routing::post};
 use serde_json::Value;
 use tokio::{net::TcpListener, sync::oneshot, task::JoinHandle};
 
-use crate::harness::{self, Home, RUNTIME, Running, block_on, eventually, is_alive};
+use crate::{
+    harness::{self, Home, RUNTIME, Running, block_on, eventually, is_alive},
+    relay::each_call,
+};
 
-/// A request that the chain has carried out. Its answer is held back until this is dropped.
+/// A call that the chain has carried out. Its answer is held back until this is dropped.
 pub(crate) struct Held {
     pub(crate) method: String,
     _release: oneshot::Sender<()>,
@@ -28,7 +31,7 @@ impl Proxy {
         let mut network = home.network();
         let chain: Arc<str> = network.chain_rpc[0].as_str().into();
         let (sender, requests) = mpsc::channel();
-        let relay = move |Json(request): Json<Value>| {
+        let hold = move |request: Value| {
             let (chain, sender) = (chain.clone(), sender.clone());
             async move {
                 let answer = harness::post(&chain, &request).await;
@@ -38,6 +41,7 @@ impl Proxy {
                 Json(answer)
             }
         };
+        let relay = move |Json(request): Json<Value>| each_call(request, hold);
         let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         network.chain_rpc[0] =
             format!("http://{}", listener.local_addr().unwrap()).parse().unwrap();

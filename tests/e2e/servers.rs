@@ -20,6 +20,7 @@ use crate::{
     external::{ExternalChain, Kind, Options},
     harness::{Home, RUNTIME, block_on, eventually, noise, post, text, wei},
     outages::move_to_network,
+    relay::each_call,
 };
 
 const API_KEY: &str = "s3cr3t-api-key";
@@ -163,7 +164,7 @@ impl Server {
         let state = Arc::new(Mutex::new(State { quirk, ..State::default() }));
         let shared = state.clone();
         let relay = async move |uri: Uri, Json(request): Json<Value>| {
-            answer(&chain, &shared, uri.path(), request).await
+            each_call(request, |call| answer(&chain, &shared, uri.path(), call)).await
         };
         let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         let url =

@@ -1,12 +1,17 @@
 //! One JSON-RPC server over HTTP, with a limit on the size and the time of each answer.
 
-use std::{error::Error, time::Duration};
+use std::{
+    error::Error,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
-use alloy::rpc::json_rpc::{ResponsePacket, ResponsePayload};
+use alloy::rpc::json_rpc::{self, ResponsePacket, ResponsePayload, SerializedRequest};
 use reqwest::{Client, Response, StatusCode, header::CONTENT_TYPE};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use super::batch::Queue;
 use crate::Endpoint;
 
 pub(super) const TIMEOUT: Duration = Duration::from_secs(10);
@@ -16,7 +21,39 @@ const MAX_ANSWER: usize = 4 << 20;
 const MAX_EXPLANATION: usize = 16 << 10;
 const NO_CHAIN: &str = "its answer is not that of an EVM chain";
 
+/// A JSON-RPC method with its parameters, both as JSON.
+#[derive(Clone)]
+pub(super) struct Call {
+    method: Value,
+    params: Option<Arc<str>>,
+}
+
+impl From<&SerializedRequest> for Call {
+    fn from(request: &SerializedRequest) -> Self {
+        Self {
+            method: request.method().into(),
+            params: request.params().map(|raw| raw.get().into()),
+        }
+    }
+}
+
+impl Call {
+    pub(super) fn is_transaction(&self) -> bool {
+        self.method == "eth_sendRawTransaction"
+    }
+
+    pub(super) fn is_height(&self) -> bool {
+        self.method == "eth_blockNumber"
+    }
+
+    pub(super) fn body(&self, id: usize) -> String {
+        let (method, params) = (&self.method, self.params.as_deref().unwrap_or("[]"));
+        format!(r#"{{"jsonrpc":"2.0","id":{id},"method":{method},"params":{params}}}"#)
+    }
+}
+
 /// Why a server gave no answer.
+#[derive(Clone)]
 pub(super) struct ServerError {
     pub(super) cause: String,
     /// Whether the server is there, and may answer in a moment.
@@ -26,6 +63,10 @@ pub(super) struct ServerError {
 impl ServerError {
     pub(super) fn permanent(cause: impl ToString) -> Self {
         Self { cause: cause.to_string(), is_transient: false }
+    }
+
+    pub(super) fn transient(cause: impl ToString) -> Self {
+        Self { cause: cause.to_string(), is_transient: true }
     }
 }
 
@@ -74,6 +115,7 @@ fn explanation(body: &[u8]) -> String {
 pub(super) struct Server {
     client: Client,
     pub(super) endpoint: Endpoint,
+    pub(super) queue: Mutex<Queue>,
 }
 
 impl Server {
@@ -86,27 +128,62 @@ impl Server {
             // Loading the system's certificates is slow, and fails where there are none.
             builder = builder.tls_certs_only([]);
         }
-        Ok(Self { client: builder.build()?, endpoint: endpoint.clone() })
+        Ok(Self { client: builder.build()?, endpoint: endpoint.clone(), queue: Mutex::default() })
     }
 
-    /// Sends a request. The API key in the URL is removed from any error message of the server.
-    pub(super) async fn post(&self, request: &str) -> Result<ResponsePacket, ServerError> {
-        let builder = self.client.post(self.endpoint.0.clone()).body(request.to_owned());
-        let response = builder.header(CONTENT_TYPE, "application/json").send().await?;
-        let mut packet = if response.status().is_success() {
+    async fn send(&self, body: String) -> Result<Response, ServerError> {
+        let builder = self.client.post(self.endpoint.0.clone()).body(body);
+        Ok(builder.header(CONTENT_TYPE, "application/json").send().await?)
+    }
+
+    /// Sends a call in a request of its own.
+    pub(super) async fn post(&self, call: &Call) -> Result<ResponsePacket, ServerError> {
+        let response = self.send(call.body(0)).await?;
+        let packet = if response.status().is_success() {
             let answer = body(response, MAX_ANSWER).await?;
             let answer = answer.ok_or_else(|| ServerError::permanent("its answer is too large"))?;
             serde_json::from_slice(&answer).map_err(|_| ServerError::permanent(NO_CHAIN))?
         } else {
-            self.read_http_error(request, response).await?
+            self.read_http_error(call, response).await?
         };
+        self.checked_answer(packet)
+    }
+
+    /// Sends calls as a batch, and returns the responses. There are none if the server has turned
+    /// the batch down, which servers do in many ways.
+    pub(super) async fn post_batch(
+        &self,
+        calls: &[String],
+    ) -> Result<Vec<json_rpc::Response>, ServerError> {
+        let response = self.send(format!("[{}]", calls.join(","))).await?;
+        let status = response.status();
+        let answer = body(response, MAX_ANSWER).await?;
+        let answer = answer.ok_or_else(|| ServerError::transient("its answer is too large"))?;
+        let responses: Vec<json_rpc::Response> =
+            serde_json::from_slice(&answer).unwrap_or_default();
+        // An HTTP error with no result in it may be a fault of the server, such as a quota that ran
+        // out. Single calls tell that from errors of the calls themselves.
+        if status.is_success() || responses.iter().any(json_rpc::Response::is_success) {
+            Ok(responses)
+        } else if status.is_server_error() {
+            Err(ServerError::transient(format_args!("HTTP {status}")))
+        } else {
+            Ok(Vec::new())
+        }
+    }
+
+    /// Removes the API key in the URL from an error message, and fails if that says that the server is busy.
+    pub(super) fn checked_answer(
+        &self,
+        mut packet: ResponsePacket,
+    ) -> Result<ResponsePacket, ServerError> {
         if let ResponsePacket::Single(answer) = &mut packet
             && let ResponsePayload::Failure(error) = &mut answer.payload
         {
             let is_busy = error.is_retry_err();
             error.message = self.endpoint.redact(&error.message).into();
             if is_busy {
-                return Err(ServerError { cause: error.message.to_string(), is_transient: true });
+                return Err(ServerError::transient(&error.message));
             }
         }
         Ok(packet)
@@ -117,7 +194,7 @@ impl Server {
     /// error is a fault of the server, such as a quota that ran out.
     async fn read_http_error(
         &self,
-        request: &str,
+        call: &Call,
         response: Response,
     ) -> Result<ResponsePacket, ServerError> {
         let status = response.status();
@@ -125,7 +202,7 @@ impl Server {
         if status == StatusCode::BAD_REQUEST
             && let Ok(packet) = serde_json::from_slice::<ResponsePacket>(&body)
             && let Some(error) = packet.as_error()
-            && (error.message.contains("revert") || request.contains(super::SEND_TRANSACTION))
+            && (error.message.contains("revert") || call.is_transaction())
         {
             return Ok(packet);
         }
@@ -135,8 +212,8 @@ impl Server {
         };
         if status == StatusCode::PAYLOAD_TOO_LARGE {
             // The fault is in the request, and its sender may split it.
-            let id = serde_json::from_str::<Value>(request).unwrap_or_default()["id"].take();
-            let refusal = json!({ "jsonrpc": "2.0", "id": id, "error": { "code": -32000, "message": cause } });
+            let refusal =
+                json!({ "jsonrpc": "2.0", "id": 0, "error": { "code": -32000, "message": cause } });
             return serde_json::from_str(&refusal.to_string()).map_err(ServerError::permanent);
         }
         let is_transient = status == StatusCode::TOO_MANY_REQUESTS || status.is_server_error();
@@ -145,12 +222,12 @@ impl Server {
 
     /// Calls a method on this server alone.
     pub(super) async fn get<T: DeserializeOwned>(
-        &self,
+        self: &Arc<Self>,
         method: &str,
         params: Value,
     ) -> Result<T, ServerError> {
-        let request = json!({ "jsonrpc": "2.0", "id": 0, "method": method, "params": params });
-        let answer = self.post(&request.to_string()).await?;
+        let call = Call { method: method.into(), params: Some(params.to_string().into()) };
+        let answer = self.call(&call).await?;
         if let Some(error) = answer.as_error() {
             return Err(ServerError::permanent(&error.message));
         }

@@ -7,15 +7,16 @@ use std::{mem, time::Duration};
 
 use alloy::{
     consensus::{SignableTransaction as _, TxEip1559, TxEnvelope},
-    eips::Encodable2718 as _,
+    eips::{BlockId, Encodable2718 as _},
     network::TxSignerSync as _,
-    primitives::{B256, U64, U256},
+    primitives::{B256, Bytes, U64, U256},
     providers::Provider as _,
     rpc::types::TransactionReceipt,
 };
+use futures::future::OptionFuture;
 use tokio::time::Instant;
 
-use super::{KeyGuard, Value, most_for_gas, pause};
+use super::{KeyGuard, Sent, Value, most_for_gas, pause};
 use crate::{Chain, ChainError, Wallet};
 
 /// Fees rise by a quarter once this many blocks and this much time have passed without the
@@ -36,8 +37,8 @@ const OUTAGE: Duration = Duration::from_secs(30);
 const RECEIPT_LAG: Duration = Duration::from_secs(3);
 
 enum TransactionState {
-    /// In a block, with the value that this version sent, and its number of confirmations.
-    Mined(Box<TransactionReceipt>, U256, u64),
+    /// In a block, with its number of confirmations.
+    Mined(Box<Sent>, u64),
     Waiting,
     /// Another transaction has the nonce.
     Displaced,
@@ -98,19 +99,21 @@ impl<'a> PendingTransaction<'a> {
         }
     }
 
-    /// Sends the transaction and waits for its confirmations. Returns its receipt and value, or `None` if it
-    /// can never run. The key is unlocked as soon as the transaction is in a block.
+    /// Sends the transaction and waits for its confirmations. Returns `None` if it can never run.
+    /// The key is unlocked as soon as the transaction is in a block.
     pub(super) async fn follow(
         mut self,
         guard: KeyGuard,
-    ) -> Result<Option<(TransactionReceipt, U256)>, ChainError> {
+        view: Option<Bytes>,
+    ) -> Result<Option<Sent>, ChainError> {
         let (needed, start) = (u64::from(self.chain.confirmations), Instant::now());
         let (mut guard, mut answered, mut deepest) = (Some(guard), start, (0, start));
         let mut has_warned = false;
+        let mut state = self.begin(view).await;
         loop {
-            match self.poll().await {
-                Ok(TransactionState::Mined(receipt, value, depth)) if depth >= needed => {
-                    return Ok(Some((*receipt, value)));
+            match state {
+                Ok(TransactionState::Mined(sent, depth)) if depth >= needed => {
+                    return Ok(Some(*sent));
                 }
                 Ok(TransactionState::Mined(.., depth)) => {
                     if guard.take_if(|_| depth > 0).is_some() {
@@ -138,6 +141,7 @@ impl<'a> PendingTransaction<'a> {
                 tracing::warn!("still waiting for a transaction: {}", self.delay_reason(depth));
             }
             pause(start).await;
+            state = self.poll().await;
         }
     }
 
@@ -156,23 +160,65 @@ impl<'a> PendingTransaction<'a> {
         }
     }
 
+    /// Sends the transaction for the first time. If the chain may put it into a block at once, the
+    /// questions for its receipt and for `view` go out along with it.
+    async fn begin(&mut self, view: Option<Bytes>) -> Result<TransactionState, ChainError> {
+        let chain = self.chain;
+        if chain.confirmations > 1 || !chain.send_hints.may_mine_at_once() {
+            return self.poll().await;
+        }
+        let (raw, version) = self.sign()?;
+        let view = (view.zip(self.transaction.to.to().copied()))
+            .map(|(input, to)| async move { chain.call_at(to, &input, BlockId::latest()).await });
+        let ((), receipt, height, view) = tokio::join!(
+            biased;
+            self.broadcast(&raw),
+            receipt_of(chain, version.0),
+            chain.height(),
+            OptionFuture::from(view),
+        );
+        if let (Ok(Some(receipt)), Ok(height)) = (receipt, height) {
+            let sent = Sent { receipt, value: version.1, view: view.and_then(Result::ok) };
+            return Ok(self.mined(sent, height));
+        }
+        if self.is_pooled {
+            chain.send_hints.note_block_time();
+        }
+        self.look_up().await
+    }
+
     async fn poll(&mut self) -> Result<TransactionState, ChainError> {
         if !self.is_pooled {
-            self.broadcast().await?;
+            let (raw, _) = self.sign()?;
+            self.broadcast(&raw).await;
         }
+        self.look_up().await
+    }
+
+    fn mined(&mut self, sent: Sent, height: u64) -> TransactionState {
+        // A receipt can come before `latest` has its block, and then has no confirmation yet.
+        let block = sent.receipt.block_number.unwrap_or(u64::MAX);
+        let depth = height.saturating_add(1).saturating_sub(block);
+        (self.may_be_sent, self.waiting) = (true, None);
+        let next_nonce = self.transaction.nonce.saturating_add(1);
+        self.chain.send_hints.set_nonce(self.wallet.address(), next_nonce);
+        TransactionState::Mined(sent.into(), depth)
+    }
+
+    /// Finds out what has become of the versions that were sent.
+    async fn look_up(&mut self) -> Result<TransactionState, ChainError> {
         let chain = self.chain;
-        for (hash, value) in self.versions.clone().into_iter().rev() {
-            let receipt = chain.request(chain.provider.get_transaction_receipt(hash)).await?;
-            // Some servers make up a receipt for the block that they are building.
-            let Some((block, receipt)) =
-                receipt.and_then(|found| Some((found.block_number?, found)))
-            else {
-                continue;
-            };
-            // A receipt can come before `latest` has its block, and then has no confirmation yet.
-            let depth = chain.height().await?.saturating_add(1).saturating_sub(block);
-            (self.may_be_sent, self.waiting) = (true, None);
-            return Ok(TransactionState::Mined(receipt.into(), value, depth));
+        let newest_mined = async {
+            for &(hash, value) in self.versions.iter().rev() {
+                if let Some(receipt) = receipt_of(chain, hash).await? {
+                    return Ok(Some(Sent { receipt, value, view: None }));
+                }
+            }
+            Ok(None)
+        };
+        let (sent, height) = tokio::try_join!(biased; newest_mined, chain.height())?;
+        if let Some(sent) = sent {
+            return Ok(self.mined(sent, height));
         }
 
         let nonce = self.transaction.nonce;
@@ -199,7 +245,7 @@ impl<'a> PendingTransaction<'a> {
                 return Err(rejection);
             }
         }
-        self.raise_if_due().await?;
+        self.raise_if_due(height).await?;
         Ok(TransactionState::Waiting)
     }
 
@@ -227,26 +273,29 @@ impl<'a> PendingTransaction<'a> {
         self.versions.iter().any(|(known, _)| known == hash)
     }
 
-    async fn broadcast(&mut self) -> Result<(), ChainError> {
+    /// Signs the newest version, and returns its bytes and its entry in `versions`.
+    fn sign(&mut self) -> Result<(Vec<u8>, (B256, U256)), ChainError> {
         let signature = (self.wallet.signer.sign_transaction_sync(&mut self.transaction))
             .map_err(|error| ChainError::Rejected(error.to_string()))?;
         let signed: TxEnvelope = self.transaction.clone().into_signed(signature).into();
-        let raw = signed.encoded_2718();
-        if !self.has_version(signed.tx_hash()) {
-            self.versions.push((*signed.tx_hash(), self.transaction.value));
+        let version = (*signed.tx_hash(), self.transaction.value);
+        if !self.has_version(&version.0) {
+            self.versions.push(version);
         }
-        match self.chain.request(self.chain.provider.send_raw_transaction(&raw)).await {
+        Ok((signed.encoded_2718(), version))
+    }
+
+    async fn broadcast(&mut self, raw: &[u8]) {
+        match self.chain.request(self.chain.provider.send_raw_transaction(raw)).await {
             Err(error) if error.is_transient() || mentions(&error, &UNSURE) => {
                 (self.may_be_sent, self.rejection) = (true, Some(error));
             }
             Err(error) if !mentions(&error, &KNOWN) => self.rejection = Some(error),
             _ => (self.may_be_sent, self.is_pooled, self.rejection) = (true, true, None),
         }
-        Ok(())
     }
 
-    async fn raise_if_due(&mut self) -> Result<(), ChainError> {
-        let height = self.chain.height().await?;
+    async fn raise_if_due(&mut self, height: u64) -> Result<(), ChainError> {
         let (since, start) = *self.waiting.get_or_insert((height, Instant::now()));
         let is_passed_by =
             height.saturating_sub(since) >= RAISE_AFTER.0 && start.elapsed() > RAISE_AFTER.1;
@@ -265,6 +314,13 @@ impl<'a> PendingTransaction<'a> {
         }
         Ok(())
     }
+}
+
+/// The receipt of a transaction that is in a block. Some servers make one up for the block that they
+/// are building.
+async fn receipt_of(chain: &Chain, hash: B256) -> Result<Option<TransactionReceipt>, ChainError> {
+    let receipt = chain.request(chain.provider.get_transaction_receipt(hash)).await?;
+    Ok(receipt.filter(|receipt| receipt.block_number.is_some()))
 }
 
 /// Phrases by which servers say that they have a transaction already.

@@ -130,6 +130,12 @@ impl Client {
         Ok(compute(move || Encoding::new(shards, &data)).await?)
     }
 
+    /// Starts the handshakes with the first nodes, so that they overlap whatever comes before a write.
+    #[doc(hidden)]
+    pub async fn prepare_to_write(&self) {
+        self.dial_bootstrap().await;
+    }
+
     /// Makes sure that the network keeps a blob for the term, and pays only for what is missing:
     /// with storage that the wallet owns, and then with coins. A blob that is certified already is
     /// audited and repaired first.

@@ -109,12 +109,16 @@ impl Client {
 
     /// Uploads blobs, each with its registration and a block that has it, and certifies them.
     /// Those that have their quorum are certified even if another fails.
-    pub(crate) async fn upload(
+    ///
+    /// If all succeed, it returns the result of `then`, which runs while the certificates are announced.
+    pub(crate) async fn upload<T>(
         &self,
+        committee: Committee,
         blobs: Vec<(Encoding, RegistrationId, u64)>,
-    ) -> Result<(), Error> {
+        then: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
         let writer = self.writer()?;
-        let committee = Arc::new(self.chain()?.committee().await?);
+        let committee = Arc::new(committee);
         self.locate(&committee).await?;
         let shared = Arc::new(Shared {
             client: self.clone(),
@@ -137,9 +141,12 @@ impl Client {
         let signed =
             certificates.iter().map(|signed| (signed.clone(), lengths[&signed.registration]));
         tokio::join!(writer.certify(signed.collect(), &committee), stragglers).0?;
-        join_all(certificates.iter().map(|certificate| self.announce(&committee, certificate)))
-            .await;
-        failure.map_or(Ok(()), Err)
+        let announcements = certificates.iter().map(|signed| self.announce(&committee, signed));
+        let outcome = async {
+            failure.map_or(Ok(()), Err)?;
+            then.await
+        };
+        tokio::join!(join_all(announcements), outcome).1
     }
 
     async fn announce(&self, committee: &Committee, certificate: &Certificate) {

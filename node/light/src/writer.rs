@@ -11,10 +11,13 @@ mod payment;
 
 use std::{
     collections::VecDeque,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
 };
 
-use floe_chain::{Account, Budget, ChainError, Registration, Revert, Rules};
+use floe_chain::{Account, Budget, ChainError, Observed, Registration, Revert, Rules};
 use floe_p2p::Network;
 use floe_proto::{Certificate, Committee, Epoch, RegistrationId, U256};
 use futures::future::join_all;
@@ -23,7 +26,7 @@ use tokio::sync::oneshot;
 use self::group::{Call, Extension};
 pub(crate) use self::{
     group::{Order, Purchase},
-    payment::{plan_extension, plan_write, price_and_storage},
+    payment::{Market, plan_extension, plan_write, price_and_storage},
 };
 use crate::Error;
 
@@ -35,13 +38,16 @@ pub(crate) struct Paid {
     pub(crate) registration: Option<RegistrationId>,
 }
 
-type Reply = Result<Vec<Paid>, Error>;
+/// For each blob, its payment, and the wallet's latest registration of it if that was read along with the
+/// transaction.
+type Reply = Result<Vec<(Paid, Option<Observed>)>, Error>;
 
 struct Job {
     call: Call,
     /// What the caller may pay. Jobs that share a transaction may have different budgets.
     budget: Budget,
     rules: Rules,
+    market: Option<Market>,
     /// Gets an entry for each blob that is done. Those are the call's first ones, and at least one.
     reply: oneshot::Sender<Reply>,
 }
@@ -53,6 +59,8 @@ pub(crate) struct Writer {
     network: Network,
     /// This is `None` while no task is working through the queue.
     waiting: Arc<Mutex<Option<VecDeque<Job>>>>,
+    /// The groups that have reached a block or have failed.
+    groups_sent: Arc<AtomicU64>,
 }
 
 /// Waits for the reply to a job. There is none if the queue's task was dropped, and the call may then be repeated.
@@ -94,7 +102,7 @@ impl Drop for WorkerGuard {
 
 impl Writer {
     pub(crate) fn new(account: Account, network: Network) -> Self {
-        Self { account, network, waiting: Arc::default() }
+        Self { account, network, waiting: Arc::default(), groups_sent: Arc::default() }
     }
 
     /// A writer on the same queue, whose calls are paid out of another budget.
@@ -107,13 +115,15 @@ impl Writer {
     }
 
     /// Registers distinct blobs, and gives `on_paid` the position and the payment of each as that is made.
+    /// It may also give the wallet's latest registration of the blob, from just before or after the payment.
     pub(crate) async fn register(
         &self,
         orders: Vec<Order>,
         purchase: Purchase,
-        on_paid: impl FnMut(usize, Paid),
+        market: Option<Market>,
+        on_paid: impl FnMut(usize, Paid, Option<Observed>),
     ) -> Result<(), Error> {
-        self.submit(Call::Register(orders, purchase), on_paid).await
+        self.submit(Call::Register(orders, purchase), market, on_paid).await
     }
 
     /// Each certificate is a call of its own, so one that the contract refuses keeps no other off the chain.
@@ -126,12 +136,12 @@ impl Writer {
         let rules = self.account.chain().rules().await?;
         let calls =
             certificates.into_iter().map(|signed| Call::Certify(vec![signed], committee.clone()));
-        let results = join_all(self.enqueue(calls, rules).into_iter().map(answer)).await;
+        let results = join_all(self.enqueue(calls, rules, None).into_iter().map(answer)).await;
         results.into_iter().try_for_each(|result| result.map(drop))
     }
 
     /// Moves the ends of distinct registrations on to `end`, makes them permanent, or both. Neighbours that end
-    /// together share their transactions. `on_paid` is as for [`Self::register`].
+    /// together share their transactions. `on_paid` gets the position and the payment of each.
     pub(crate) async fn extend(
         &self,
         all: &[Registration],
@@ -143,7 +153,7 @@ impl Writer {
         for run in Vec::from_iter(all.chunk_by(|one, next| one.end_epoch == next.end_epoch)) {
             let from = run[0].end_epoch;
             let call = Call::Extend(run.to_vec(), Extension { from, to: end.max(from), permanent });
-            self.submit(call, |index, paid| on_paid(first + index, paid)).await?;
+            self.submit(call, None, |index, paid, _| on_paid(first + index, paid)).await?;
             first += run.len();
         }
         Ok(())
@@ -153,7 +163,7 @@ impl Writer {
     pub(crate) async fn delete(&self, mut all: Vec<Registration>) -> Result<(), Error> {
         // Neighbours that end together give back one resource, which takes less gas.
         all.sort_by_key(|own| own.end_epoch);
-        self.submit(Call::Delete(all.iter().map(|own| own.id).collect()), |_, _| ()).await
+        self.submit(Call::Delete(all.iter().map(|own| own.id).collect()), None, |_, _, _| ()).await
     }
 
     fn waiting(&self) -> MutexGuard<'_, Option<VecDeque<Job>>> {
@@ -161,15 +171,20 @@ impl Writer {
     }
 
     /// Makes a call in as many transactions as it takes.
-    async fn submit(&self, call: Call, mut on_paid: impl FnMut(usize, Paid)) -> Result<(), Error> {
+    async fn submit(
+        &self,
+        call: Call,
+        mut market: Option<Market>,
+        mut on_paid: impl FnMut(usize, Paid, Option<Observed>),
+    ) -> Result<(), Error> {
         let rules = self.account.chain().rules().await?;
         let (mut done, mut most) = (0, call.max_len(rules));
         while done < call.len() {
             let part = call.slice(done..call.len().min(done + most));
-            let payments = answer(self.enqueue([part], rules).remove(0)).await?;
+            let payments = answer(self.enqueue([part], rules, market.take()).remove(0)).await?;
             // If the chain took only some, it won't take more the next time.
             most = payments.len();
-            (done..).zip(payments).for_each(|(index, paid)| on_paid(index, paid));
+            (done..).zip(payments).for_each(|(index, (paid, seen))| on_paid(index, paid, seen));
             done += most;
         }
         Ok(())
@@ -181,10 +196,12 @@ impl Writer {
         &self,
         calls: impl IntoIterator<Item = Call>,
         rules: Rules,
+        mut market: Option<Market>,
     ) -> Vec<oneshot::Receiver<Reply>> {
         let job = |call: Call| {
             let (reply, receiver) = oneshot::channel();
-            (Job { call, budget: self.account.budget().clone(), rules, reply }, receiver)
+            let budget = self.account.budget().clone();
+            (Job { call, budget, rules, market: market.take(), reply }, receiver)
         };
         let (jobs, receivers): (Vec<Job>, _) = calls.into_iter().map(job).unzip();
         let mut waiting = self.waiting();
@@ -208,6 +225,7 @@ impl Writer {
                 _ = tokio::spawn(async move { writer.send_group(group).await }) => {}
                 () = in_block => {}
             }
+            guard.writer.groups_sent.fetch_add(1, Relaxed);
         }
         // The queue is marked as idle already, and another task may have begun since.
         guard.is_finished = true;
@@ -229,10 +247,11 @@ impl Writer {
         Some(group)
     }
 
-    async fn send_group(&self, group: Vec<Job>) {
+    async fn send_group(&self, mut group: Vec<Job>) {
+        let mut market = group[0].market.take().filter(|market| self.is_current(market));
         let mut left = vec![group];
         while let Some(mut jobs) = left.pop() {
-            match self.send(&jobs).await {
+            match self.send(&jobs, market.take()).await {
                 Err(error) if jobs.len() > 1 && may_succeed_apart(&error) => {
                     let later = jobs.split_off(jobs.len() / 2);
                     left.extend([later, jobs]);
@@ -255,11 +274,11 @@ impl Writer {
     }
 
     /// Sends one transaction for all of these jobs, and returns an entry for each of their blobs.
-    async fn send(&self, jobs: &[Job]) -> Reply {
+    async fn send(&self, jobs: &[Job], market: Option<Market>) -> Reply {
         let call = Call::merged(jobs.iter().map(|job| &job.call));
         match &call {
             Call::Register(orders, purchase) => {
-                return self.pay_for_blobs(jobs, orders, *purchase).await;
+                return self.pay_for_blobs(jobs, orders, *purchase, market).await;
             }
             Call::Extend(all, extension) => {
                 return self.pay_for_extension(jobs, all, *extension).await;
@@ -269,6 +288,6 @@ impl Writer {
             }
             Call::Delete(all) => self.account.delete_all(all).await?,
         }
-        Ok(vec![Paid::default(); call.len()])
+        Ok(vec![(Paid::default(), None); call.len()])
     }
 }

@@ -90,6 +90,9 @@ impl Objects {
         is_dry_run: bool,
     ) -> Result<Put, Error> {
         self.client.account()?;
+        if !is_dry_run {
+            self.client.prepare_to_write().await;
+        }
         self.client.check_term(options.epochs).await?;
         let shards = self.client.chain()?.parameters().await?.shards;
         let check = move || {

@@ -1,8 +1,9 @@
 //! The rounds of a write. Each round reads the chain, and takes the first step that any blob lacks.
 
-use floe_chain::{BlobState, ChainError, Registration};
+use floe_chain::{BlobState, ChainError, Observed, Registration};
 use floe_codec::Encoding;
-use floe_proto::{Address, Epoch, RegistrationId, U256};
+use floe_proto::{Address, Committee, Epoch, RegistrationId, U256};
+use futures::future::OptionFuture;
 
 use super::{
     ChainState, Outcome, Receipt, Step, StoreOptions, Stored,
@@ -10,7 +11,7 @@ use super::{
 };
 use crate::{
     Client, Error, Progress,
-    writer::{Order, Paid, Purchase, Writer},
+    writer::{Market, Order, Paid, Purchase, Writer},
 };
 
 /// A write takes four rounds at most, and one more whenever an epoch change or another writer gets in its way.
@@ -34,6 +35,24 @@ struct NewRegistration {
     receipt: Receipt,
     /// That registration, as it was last seen.
     own: Option<Registration>,
+}
+
+/// What the chain says at the start of a round.
+struct Reading {
+    states: Vec<ChainState>,
+    /// These are read along with the states if the round is likely to need them.
+    committee: Option<Committee>,
+    market: Option<Market>,
+}
+
+/// How a round has ended.
+enum Next {
+    /// All blobs were done already.
+    Finish,
+    /// The next round has to read the chain.
+    Read,
+    /// The round has read the chain for the next one, in a round trip that it made anyway.
+    Round(Box<Reading>),
 }
 
 pub(super) struct Batch<'a> {
@@ -83,8 +102,13 @@ impl<'a> Batch<'a> {
     pub(super) async fn run(&mut self) -> Result<Vec<Stored>, Error> {
         let mut term_end: Option<Epoch> = None;
         let mut refused: Option<(Vec<ChainState>, Error)> = None;
-        for _ in 0..MAX_ROUNDS {
-            let states = self.states().await?;
+        let mut ahead: Option<Reading> = None;
+        for round in 0..MAX_ROUNDS {
+            let reading = match ahead.take() {
+                Some(reading) => reading,
+                None => self.read(round == 0).await?,
+            };
+            let states = reading.states.clone();
             // A refusal is final, unless the chain's state has changed since the refused round.
             let facts = |state: &ChainState| {
                 (state.seen.registration, state.others.clone(), state.seen.epoch)
@@ -96,9 +120,12 @@ impl<'a> Batch<'a> {
             }
             let now = states[0].seen.epoch;
             let end = *term_end.get_or_insert(Epoch(now.0.saturating_add(self.options.epochs)));
-            match self.round(&states, end).await {
-                Ok(true) => return Ok(self.writes.iter().map(|write| write.result).collect()),
-                Ok(false) => {}
+            match self.round(reading, end).await {
+                Ok(Next::Finish) => {
+                    return Ok(self.writes.iter().map(|write| write.result).collect());
+                }
+                Ok(Next::Read) => {}
+                Ok(Next::Round(reading)) => ahead = Some(*reading),
                 Err(error) if error.is_revert() || matches!(error, Error::Unavailable { .. }) => {
                     refused = Some((states, error));
                 }
@@ -106,6 +133,35 @@ impl<'a> Batch<'a> {
             }
         }
         Err(Error::Overtaken)
+    }
+
+    /// Reads the states, and along with them what the next step probably needs.
+    async fn read(&self, is_first: bool) -> Result<Reading, Error> {
+        let needs_nodes = self.writes.iter().any(|write| !write.is_held);
+        let chain = self.writer.account().chain();
+        // A step that does need one of these reads it again, and so reports its failure.
+        let extras = async {
+            Ok(tokio::join!(
+                OptionFuture::from(needs_nodes.then(|| chain.committee())),
+                OptionFuture::from((needs_nodes && is_first).then(|| self.writer.read_ahead())),
+            ))
+        };
+        let (states, (committee, market)) = tokio::try_join!(self.states(), extras)?;
+        Ok(Reading { states, committee: committee.and_then(Result::ok), market: market.flatten() })
+    }
+
+    /// The committee that was read along with the states, unless an epoch began between those reads.
+    async fn committee(
+        &self,
+        known: Option<Committee>,
+        states: &[ChainState],
+    ) -> Result<Committee, Error> {
+        let is_current =
+            |known: &Committee| states.iter().all(|state| state.seen.epoch == known.epoch());
+        match known.filter(is_current) {
+            Some(committee) => Ok(committee),
+            None => Ok(self.writer.account().chain().committee().await?),
+        }
     }
 
     async fn states(&self) -> Result<Vec<ChainState>, Error> {
@@ -153,8 +209,9 @@ impl<'a> Batch<'a> {
         }
     }
 
-    /// Takes the first step that any blob lacks, for all that lack it. Returns whether all were done already.
-    async fn round(&mut self, states: &[ChainState], end: Epoch) -> Result<bool, Error> {
+    /// Takes the first step that any blob lacks, for all that lack it.
+    async fn round(&mut self, reading: Reading, end: Epoch) -> Result<Next, Error> {
+        let Reading { mut states, mut committee, market } = reading;
         let (mut new, mut uploads, mut extensions) = (Vec::new(), Vec::new(), Vec::new());
         let mut unchecked: Vec<usize> = Vec::new();
         for (index, state) in states.iter().enumerate() {
@@ -171,10 +228,19 @@ impl<'a> Batch<'a> {
         }
         if !unchecked.is_empty() {
             self.repair(unchecked).await?;
+            // A repair can take long.
+            committee = None;
         }
         if !new.is_empty() {
-            self.register(new).await?;
+            let committee = self.committee(committee, &states).await?;
+            let seen = self.register(&new, &committee, market).await?;
+            if seen.len() < new.len() {
+                return Ok(Next::Read);
+            }
+            seen.into_iter().for_each(|(index, seen)| states[index].seen = seen);
+            Ok(Next::Round(Box::new(Reading { states, committee: Some(committee), market: None })))
         } else if !uploads.is_empty() {
+            let committee = self.committee(committee, &states).await?;
             for (index, ..) in &uploads {
                 let write = &mut self.writes[*index];
                 (write.result.outcome, write.is_held) = (Outcome::Stored, true);
@@ -182,13 +248,13 @@ impl<'a> Batch<'a> {
             let blobs = uploads
                 .iter()
                 .map(|&(index, id, block)| (self.writes[index].blob.clone(), id, block));
-            self.client.upload(blobs.collect()).await?;
+            let reading = self.client.upload(committee, blobs.collect(), self.read(false)).await?;
+            Ok(Next::Round(Box::new(reading)))
         } else if !extensions.is_empty() {
-            self.extend(extensions, end).await?;
+            self.extend(extensions, end).await.map(|()| Next::Read)
         } else {
-            return Ok(true);
+            Ok(Next::Finish)
         }
-        Ok(false)
     }
 
     /// Audits and repairs blobs that the chain says are certified, since the nodes may have lost them.
@@ -205,8 +271,13 @@ impl<'a> Batch<'a> {
     }
 
     /// Registers the writes at these positions. Each comes with the wallet's latest registration of its blob,
-    /// which it can't use.
-    async fn register(&mut self, new: Vec<(usize, Option<Registration>)>) -> Result<(), Error> {
+    /// which it can't use. Returns those of the new registrations that were seen on the chain meanwhile.
+    async fn register(
+        &mut self,
+        new: &[(usize, Option<Registration>)],
+        committee: &Committee,
+        market: Option<Market>,
+    ) -> Result<Vec<(usize, Observed)>, Error> {
         // If this write has paid before and that registration has ended, the caller has to decide whether
         // to pay again, unless it never had the chance to be certified. If the registration is gone, a
         // reorganisation has undone the payment too.
@@ -221,7 +292,7 @@ impl<'a> Batch<'a> {
         }
         let (account, StoreOptions { epochs, permanent, .. }) =
             (self.writer.account(), self.options);
-        self.client.reach_quorum(&account.chain().committee().await?).await?;
+        self.client.reach_quorum(committee).await?;
         (self.client.progress)(Progress::Paying);
         // A wallet's first live registration of a blob is a new one too, and can share its transaction.
         let anew_for = self.anew.as_ref().filter(|anew| {
@@ -233,8 +304,15 @@ impl<'a> Batch<'a> {
         let purchase = Purchase { epochs, permanent, uses_storage: self.anew.is_none(), anew_for };
         let order = |blob: &Encoding| Order { blob: blob.id(), layout: blob.metadata().layout() };
         let orders = new.iter().map(|(index, _)| order(self.writes[*index].blob)).collect();
-        let on_paid = |position: usize, paid: Paid| {
+        let mut observed: Vec<(usize, Observed)> = Vec::new();
+        let on_paid = |position: usize, paid: Paid, after: Option<Observed>| {
             let (index, seen) = new[position];
+            // A read that the server ran before the transaction shows no new registration.
+            let is_new = |own: Registration| {
+                own.state == BlobState::Registered && Some(own.id) > seen.map(|seen| seen.id)
+            };
+            let after = after.filter(|after| after.registration.is_some_and(is_new));
+            observed.extend(after.map(|after| (index, after)));
             let write = &mut self.writes[index];
             write.has_paid_again = write.registered_after.is_some() && seen.is_some_and(has_lapsed);
             let earlier = if write.has_paid_again { write.result.cost } else { U256::ZERO };
@@ -243,13 +321,13 @@ impl<'a> Batch<'a> {
                 (paid.cost, Some(seen.map(|seen| seen.id)));
             self.anew.iter_mut().for_each(|anew| anew.receipt.paid = Some(paid));
         };
-        let outcome = self.writer.register(orders, purchase, on_paid).await;
+        let outcome = self.writer.register(orders, purchase, market, on_paid).await;
         if let (Err(Error::Chain(ChainError::Unsettled { .. })), Some(anew)) =
             (&outcome, &mut self.anew)
         {
             anew.receipt.is_unsettled = true;
         }
-        outcome
+        outcome.map(|()| observed)
     }
 
     /// Extends the registrations of the writes at these positions.

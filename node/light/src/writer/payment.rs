@@ -1,10 +1,13 @@
 //! Working out what a transaction pays with storage and with coins, and keeping each caller within its budget.
 
-use std::ops::Range;
+use std::{ops::Range, sync::atomic::Ordering::Relaxed, time::Duration};
 
-use floe_chain::{Account, ChainError, EpochState, Payment, Registration, Reservation, Resource};
+use floe_chain::{
+    Account, ChainError, EpochState, Observed, Payment, Registration, Reservation, Resource,
+};
 use floe_codec::{Layout, ShardCount};
 use floe_proto::{Epoch, RegistrationId, U256};
+use tokio::time::Instant;
 
 use super::{Extension, Job, Order, Paid, Purchase, Reply, Writer};
 use crate::Error;
@@ -14,6 +17,25 @@ const MAX_RESOURCES: usize = 1024;
 /// The most times that a payment is planned again, because another process with the same wallet has taken
 /// the storage that it meant to use.
 const MAX_REPLANS: usize = 100;
+
+/// How long a price that was read ahead may be used for a first plan.
+const MAX_PRICE_AGE: Duration = Duration::from_secs(2);
+
+/// The price and the wallet's storage, as they were read ahead of a payment.
+pub(crate) struct Market {
+    state: EpochState,
+    owned: Vec<Resource>,
+    /// When the read began, and how many groups the writer had sent by then.
+    read_at: (Instant, u64),
+}
+
+/// What a transaction has made known about its registrations.
+#[derive(Default)]
+struct Made {
+    /// The number of a registration that was made anew.
+    number: Option<RegistrationId>,
+    seen: Option<Vec<Observed>>,
+}
 
 /// A payment, and each blob's part of its coins.
 type Plan = (Payment, Vec<U256>);
@@ -84,11 +106,29 @@ fn reserve(jobs: &[Job], costs: &[U256]) -> Result<Vec<Reservation>, ChainError>
 }
 
 impl Writer {
+    /// Reads what a payment will need, so that this can share a round trip with the caller's other reads. It
+    /// returns `None` while a transaction is under way, which would outdate the answer, or if a read fails.
+    pub(crate) async fn read_ahead(&self) -> Option<Market> {
+        let read_at = (Instant::now(), self.groups_sent.load(Relaxed));
+        if self.waiting().is_some() {
+            return None;
+        }
+        let read = tokio::try_join!(price_and_storage(&self.account), self.account.look_up_nonce());
+        read.ok().map(|((state, owned), ())| Market { state, owned, read_at })
+    }
+
+    /// Whether it is recent, and no transaction of this writer can have changed the wallet's storage since.
+    pub(super) fn is_current(&self, market: &Market) -> bool {
+        let (time, groups_sent) = market.read_at;
+        time.elapsed() < MAX_PRICE_AGE && groups_sent == self.groups_sent.load(Relaxed)
+    }
+
     pub(super) async fn pay_for_blobs(
         &self,
         jobs: &[Job],
         orders: &[Order],
         purchase: Purchase,
+        market: Option<Market>,
     ) -> Reply {
         let (account, Purchase { epochs, permanent, uses_storage, anew_for }) =
             (&self.account, purchase);
@@ -103,11 +143,14 @@ impl Writer {
                 Some(owner) => account
                     .register_anew(blobs[0], epochs, permanent, payment, owner)
                     .await
-                    .map(Some),
-                None => account.register(blobs, epochs, permanent, payment).await.map(|()| None),
+                    .map(|number| Made { number: Some(number), seen: None }),
+                None => account
+                    .register_and_observe(blobs, epochs, permanent, payment)
+                    .await
+                    .map(|seen| Made { number: None, seen }),
             }
         };
-        self.pay(jobs, uses_storage, plan, send).await
+        self.pay(jobs, uses_storage, market, plan, send).await
     }
 
     pub(super) async fn pay_for_extension(
@@ -123,17 +166,18 @@ impl Writer {
             plan_extension(state, owned, shards, all, to)
         };
         let send = |payment: Payment| async move {
-            self.account.extend_all(numbers, to, permanent, payment).await.map(|()| None)
+            self.account.extend_all(numbers, to, permanent, payment).await.map(|()| Made::default())
         };
-        self.pay(jobs, true, plan, send).await
+        self.pay(jobs, true, None, plan, send).await
     }
 
     /// Plans a payment with the current prices and the wallet's storage, and sends it. If the contract refuses,
     /// and any of those has changed meanwhile, it plans again. Every plan must fit the budgets.
-    async fn pay<F: Future<Output = Result<Option<RegistrationId>, ChainError>>>(
+    async fn pay<F: Future<Output = Result<Made, ChainError>>>(
         &self,
         jobs: &[Job],
         uses_storage: bool,
+        market: Option<Market>,
         plan: impl Fn(&EpochState, &mut Vec<Resource>) -> Result<Plan, Error>,
         send: impl Fn(Payment) -> F,
     ) -> Reply {
@@ -143,15 +187,22 @@ impl Writer {
                 false => Ok((self.account.chain().clock().await?, Vec::new())),
             }
         };
-        let (mut state, mut owned) = read().await?;
+        let (mut state, mut owned) = match market {
+            Some(Market { state, owned, .. }) => {
+                (state, if uses_storage { owned } else { Vec::new() })
+            }
+            None => read().await?,
+        };
         for _ in 0..MAX_REPLANS {
             let (payment, costs) = plan(&state, &mut owned.clone())?;
             let reservations = reserve(jobs, &costs)?;
             let outcome = send(payment).await;
             reservations.into_iter().for_each(|reservation| reservation.settle(&outcome));
             match outcome {
-                Ok(registration) => {
-                    return Ok(costs.into_iter().map(|cost| Paid { cost, registration }).collect());
+                Ok(Made { number, seen }) => {
+                    let mut seen = seen.into_iter().flatten();
+                    let paid = |cost| (Paid { cost, registration: number }, seen.next());
+                    return Ok(costs.into_iter().map(paid).collect());
                 }
                 Err(refusal) if refusal.revert().is_some() => {
                     let before = (state.price, state.write_fee, owned);
