@@ -1,5 +1,7 @@
 //! Large buffers, and the ways to cut them up.
 
+use std::{cell::RefCell, mem};
+
 use bytes::Bytes;
 use memmap2::MmapMut;
 use rayon::prelude::*;
@@ -50,6 +52,43 @@ impl Buffer {
             Self::Heap(vec) => vec.into(),
             Self::Mapped(map) => Bytes::from_owner(map),
         }
+    }
+}
+
+/// The most memory that a thread keeps for its next [`Reused`] buffers.
+const MAX_KEPT: usize = 4 << 20;
+
+thread_local! {
+    static KEPT: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Working memory that its thread keeps for the next task. Checking a few slivers takes less time than
+/// allocating and clearing the coder's memory would.
+pub(crate) struct Reused(Vec<u8>);
+
+impl Reused {
+    pub(crate) fn new() -> Self {
+        Self(KEPT.with_borrow_mut(Vec::pop).unwrap_or_default())
+    }
+
+    /// Its first `len` bytes, with whatever an earlier use has left in them.
+    pub(crate) fn first(&mut self, len: usize) -> &mut [u8] {
+        if self.0.len() < len {
+            self.0 = vec![0; len];
+        }
+        &mut self.0[..len]
+    }
+}
+
+impl Drop for Reused {
+    fn drop(&mut self) {
+        KEPT.with_borrow_mut(|kept| {
+            if !self.0.is_empty()
+                && kept.iter().map(Vec::len).sum::<usize>() + self.0.len() <= MAX_KEPT
+            {
+                kept.push(mem::take(&mut self.0));
+            }
+        });
     }
 }
 

@@ -1,34 +1,25 @@
 //! Bytes of any size, in memory or in temporary files.
 
+mod spool;
+mod storage;
+
 use std::{
-    env, fmt,
+    fmt,
     fs::File,
-    io::{self, Read, Write},
+    io::{self, Write},
     ops::Range,
-    os::unix::fs::FileExt as _,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
 };
 
 use bytes::Bytes;
 
+use self::storage::InputFile;
+pub(crate) use self::storage::Storage;
+pub use self::{spool::Spool, storage::SpillError};
 use crate::buffer::Buffer;
 
 /// The bytes that are copied at a time between a stream and a temporary file.
 const COPY_LEN: u64 = 1 << 20;
-
-/// A temporary file could not be made, written or read.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[error(
-    "a temporary file in {folder} failed ({0}); make room there, or set TMPDIR to another folder",
-    folder = env::temp_dir().display()
-)]
-pub struct SpillError(io::ErrorKind);
-
-impl SpillError {
-    fn new(error: io::Error) -> Self {
-        Self(error.kind())
-    }
-}
 
 /// A copy between a stream and [`Content`] failed.
 #[derive(Debug, thiserror::Error)]
@@ -44,8 +35,8 @@ pub enum CopyError {
 #[derive(Clone)]
 enum Piece {
     Memory(Bytes),
-    /// A file, and the offset of the piece's first byte in it.
-    File(Arc<File>, u64),
+    /// Where the bytes are, and the offset of the piece's first byte there.
+    Stored(Arc<dyn Storage>, u64),
     Zeros,
 }
 
@@ -64,6 +55,19 @@ pub struct Content {
 impl Content {
     fn of(piece: Piece, len: u64) -> Self {
         Self { pieces: Arc::new([(len, piece)]), range: 0..len }
+    }
+
+    pub(crate) fn stored(storage: Arc<dyn Storage>, range: Range<u64>) -> Self {
+        Self::of(Piece::Stored(storage, range.start), range.end - range.start)
+    }
+
+    /// The bytes of a regular file, which are read where they are and not copied. Once the file has been
+    /// written to, reading them fails.
+    #[doc(hidden)]
+    pub fn of_file(file: File) -> io::Result<Self> {
+        let file = InputFile::new(file)?;
+        let len = file.len();
+        Ok(Self::stored(Arc::new(file), 0..len))
     }
 
     pub(crate) fn zeros(len: u64) -> Self {
@@ -100,7 +104,7 @@ impl Content {
     /// Whether no part of it is in a file.
     #[doc(hidden)]
     pub fn is_in_memory(&self) -> bool {
-        self.parts().all(|(piece, _)| !matches!(piece, Piece::File(..)))
+        self.parts().all(|(piece, _)| !matches!(piece, Piece::Stored(..)))
     }
 
     /// All of it in one piece of memory.
@@ -111,16 +115,34 @@ impl Content {
             return Ok(bytes);
         }
         let mut buffer = Buffer::zeroed(self.len() as usize);
-        let mut rest = buffer.bytes_mut();
-        for (piece, len) in self.parts() {
+        self.read_at(0, buffer.bytes_mut())?;
+        self.check_unchanged()?;
+        Ok(buffer.freeze())
+    }
+
+    /// Fills `out` with the bytes from `offset` on, and with zeros past the end. Call
+    /// [`Self::check_unchanged`] before relying on them.
+    pub(crate) fn read_at(&self, offset: u64, out: &mut [u8]) -> Result<(), SpillError> {
+        let (mut rest, past_end) =
+            out.split_at_mut(self.len().saturating_sub(offset).min(out.len() as u64) as usize);
+        past_end.fill(0);
+        for (piece, skip, len) in self.overlap(offset..offset + rest.len() as u64) {
             let out = rest.split_off_mut(..len as usize).expect("the parts add up");
             match piece {
-                Piece::Memory(bytes) => out.copy_from_slice(&bytes),
-                Piece::File(file, at) => file.read_exact_at(out, at).map_err(SpillError::new)?,
-                Piece::Zeros => {}
+                Piece::Memory(bytes) => out.copy_from_slice(&bytes[skip as usize..][..out.len()]),
+                Piece::Stored(storage, at) => storage.read_at(at + skip, out)?,
+                Piece::Zeros => out.fill(0),
             }
         }
-        Ok(buffer.freeze())
+        Ok(())
+    }
+
+    /// Fails if a part of it is in a user's file that has been written to.
+    pub(crate) fn check_unchanged(&self) -> Result<(), SpillError> {
+        self.overlap(0..self.len()).try_for_each(|(piece, ..)| match piece {
+            Piece::Stored(storage, _) => storage.check_unchanged(),
+            _ => Ok(()),
+        })
     }
 
     /// Writes all of it, a little at a time.
@@ -128,20 +150,24 @@ impl Content {
         self.chunks(COPY_LEN).try_for_each(|chunk| Ok(out.write_all(&chunk.to_bytes()?)?))
     }
 
-    /// The pieces that overlap its range, each cut to that range and with its length.
-    fn parts(&self) -> impl Iterator<Item = (Piece, u64)> {
-        let first = self.pieces.partition_point(|(end, _)| *end <= self.range.start);
-        (first..self.pieces.len()).map_while(|index| {
+    /// The pieces that overlap a range of it, each with the start and the length of the overlap.
+    fn overlap(&self, range: Range<u64>) -> impl Iterator<Item = (&Piece, u64, u64)> {
+        let range = self.range.start + range.start..self.range.start + range.end;
+        let first = self.pieces.partition_point(|(end, _)| *end <= range.start);
+        (first..self.pieces.len()).map_while(move |index| {
             let start = index.checked_sub(1).map_or(0, |before| self.pieces[before].0);
             let (end, piece) = &self.pieces[index];
-            let part = self.range.start.max(start)..self.range.end.min(*end);
-            let (skip, len) = (part.start - start, part.end.checked_sub(part.start)?);
-            let piece = match piece {
-                Piece::Memory(bytes) => bytes.slice(skip as usize..(skip + len) as usize).into(),
-                Piece::File(file, at) => Piece::File(file.clone(), at + skip),
-                Piece::Zeros => Piece::Zeros,
-            };
-            (len > 0).then_some((piece, len))
+            let part = range.start.max(start)..range.end.min(*end);
+            (part.start < part.end).then(|| (piece, part.start - start, part.end - part.start))
+        })
+    }
+
+    /// Its pieces, each cut to its range and with its length.
+    fn parts(&self) -> impl Iterator<Item = (Piece, u64)> {
+        self.overlap(0..self.len()).map(|(piece, skip, len)| match piece {
+            Piece::Memory(bytes) => (bytes.slice(skip as usize..(skip + len) as usize).into(), len),
+            Piece::Stored(storage, at) => (Piece::Stored(storage.clone(), at + skip), len),
+            Piece::Zeros => (Piece::Zeros, len),
         })
     }
 }
@@ -187,84 +213,5 @@ impl From<&'static str> for Content {
 impl fmt::Debug for Content {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Content({} bytes)", self.len())
-    }
-}
-
-/// Stores bytes as [`Content`]: in memory at first, and then in a file under `TMPDIR`. Clones share
-/// the memory limit and the file.
-///
-/// The file has no name, so it is gone however the process ends.
-#[derive(Debug, Clone)]
-pub struct Spool(Arc<Mutex<SpoolState>>);
-
-#[derive(Debug)]
-struct SpoolState {
-    memory_left: u64,
-    file: Option<Arc<File>>,
-    file_len: u64,
-}
-
-/// A spool with room in memory for the slivers of the largest blob that is coded in memory.
-impl Default for Spool {
-    fn default() -> Self {
-        Self::with_memory(40 << 20)
-    }
-}
-
-impl Spool {
-    /// A spool that keeps up to this many bytes in memory. The limit is a total over its whole
-    /// life.
-    pub fn with_memory(bytes: u64) -> Self {
-        Self(Arc::new(SpoolState { memory_left: bytes, file: None, file_len: 0 }.into()))
-    }
-
-    fn state(&self) -> MutexGuard<'_, SpoolState> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// How many more bytes it would keep in memory. For more than that, [`Self::keep`] writes to
-    /// the file and blocks.
-    #[doc(hidden)]
-    pub fn memory_left(&self) -> u64 {
-        self.state().memory_left
-    }
-
-    /// Stores some bytes.
-    pub fn keep(&self, bytes: Bytes) -> Result<Content, SpillError> {
-        let (mut state, len) = (self.state(), bytes.len() as u64);
-        if len <= state.memory_left {
-            state.memory_left -= len;
-            return Ok(bytes.into());
-        }
-        let file = match &state.file {
-            Some(file) => file.clone(),
-            None => Arc::new(tempfile::tempfile().map_err(SpillError::new)?),
-        };
-        let at = state.file_len;
-        (state.file, state.file_len) = (Some(file.clone()), at + len);
-        drop(state);
-        file.write_all_at(&bytes, at).map_err(SpillError::new)?;
-        Ok(Content::of(Piece::File(file, at), len))
-    }
-
-    /// Stores a copy of `content`. The copy shares no memory or files with it, so those can be
-    /// freed.
-    pub fn copy(&self, content: &Content) -> Result<Content, SpillError> {
-        let copy = |chunk: Content| self.keep(Bytes::copy_from_slice(&chunk.to_bytes()?));
-        content.chunks(COPY_LEN).map(copy).collect()
-    }
-
-    /// Reads `source` to its end, and stores the bytes.
-    pub fn read_from(&self, mut source: impl Read) -> Result<Content, CopyError> {
-        let mut parts: Vec<Content> = Vec::new();
-        loop {
-            let mut chunk: Vec<u8> = Vec::with_capacity(COPY_LEN as usize);
-            let len = source.by_ref().take(COPY_LEN).read_to_end(&mut chunk)? as u64;
-            chunk.shrink_to_fit();
-            parts.push(self.keep(chunk.into())?);
-            if len < COPY_LEN {
-                return Ok(parts.into_iter().collect());
-            }
-        }
     }
 }

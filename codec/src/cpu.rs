@@ -1,6 +1,6 @@
-//! Whether Floe's own SIMD kernels may run.
+//! Which of Floe's own SIMD kernels may run.
 
-/// `FLOE_PORTABLE=1` leaves hashing and coding to the libraries, as on a CPU without AVX-512.
-pub(crate) fn allows_kernels() -> bool {
+/// `FLOE_PORTABLE=1` picks the kernels of a CPU without AVX-512.
+pub(crate) fn allows_avx512() -> bool {
     std::env::var_os("FLOE_PORTABLE").is_none_or(|value| value.is_empty() || value == "0")
 }

@@ -1,16 +1,19 @@
 //! From a blob to its slivers and metadata.
 
 use bytes::Bytes;
-use rayon::prelude::*;
 
 use crate::{
-    Axis, BlobId, GeometryError, Layout, Metadata, PairIndex, ShardCount, Sliver,
+    Axis, BlobId, GeometryError, Layout, Metadata, PairIndex, ShardCount, Sliver, SpillError,
     buffer::{self, Buffer},
     hash::Hash,
     merkle::Forest,
+    rows::{Buffers, ExtendedRows},
     sliver::{Leaves, lines_per_task},
-    wide::{Code, Extender},
+    wide::{Code, Lines},
+    workers::{self, Threads},
 };
+
+const IN_MEMORY: &str = "a blob in memory needs no file";
 
 /// A blob with all its slivers. Clones share them.
 #[derive(Debug, Clone)]
@@ -50,19 +53,34 @@ impl EncodedBlob {
 /// Encodes a blob. The result shares `blob`'s memory and takes 3.5 times as much again.
 pub fn encode(shards: ShardCount, blob: Bytes) -> Result<EncodedBlob, GeometryError> {
     let layout = Layout::new(shards, blob.len() as u64)?;
-    let row_len = layout.sliver_len(Axis::Primary);
+    let [row_len, column_len] =
+        [Axis::Primary, Axis::Secondary].map(|axis| layout.sliver_len(axis));
     let mut rows = source_rows(layout, &blob);
+    let extended = ExtendedRows::new(layout, blob.into(), false).expect(IN_MEMORY);
     let mut repair_rows = Buffer::for_strips((shards.get() - rows.len()) * row_len);
-    let (metadata, columns) = extend(layout, &rows, repair_rows.bytes_mut());
+    let mut columns = Buffer::zeroed(shards.get() * column_len);
+    let metadata =
+        extend_columns(&extended, repair_rows.bytes_mut(), columns.bytes_mut()).expect(IN_MEMORY);
     rows.extend(buffer::rows(&repair_rows.freeze(), row_len));
-    Ok(EncodedBlob { metadata, rows, columns })
+    Ok(EncodedBlob {
+        metadata,
+        rows,
+        columns: buffer::rows(&columns.freeze(), column_len).collect(),
+    })
 }
 
 impl Metadata {
-    /// The metadata, and so the ID, that [`encode`] gives, in less than half the memory.
+    /// The metadata, and so the ID, that [`encode`] gives. It takes only half the blob's size in memory.
     pub fn of(shards: ShardCount, blob: &Bytes) -> Result<Self, GeometryError> {
         let layout = Layout::new(shards, blob.len() as u64)?;
-        Ok(extend(layout, &source_rows(layout, blob), &mut []).0)
+        let rows = ExtendedRows::new(layout, blob.clone().into(), false);
+        Ok(rows.and_then(|rows| rows.metadata()).expect(IN_MEMORY))
+    }
+}
+
+impl ExtendedRows {
+    pub(crate) fn metadata(&self) -> Result<Metadata, SpillError> {
+        extend_columns(self, &mut [], &mut [])
     }
 }
 
@@ -76,88 +94,62 @@ fn source_rows(layout: Layout, blob: &Bytes) -> Vec<Bytes> {
     rows
 }
 
-/// The metadata and every secondary sliver. Writes the primary slivers beyond the source rows to
-/// `repair_rows`, unless that is empty.
-fn extend(layout: Layout, rows: &[Bytes], repair_rows: &mut [u8]) -> (Metadata, Vec<Bytes>) {
-    let columns: Vec<Bytes> =
-        buffer::rows(&extend_rows(layout, rows), layout.sliver_len(Axis::Secondary)).collect();
-    let task = lines_per_task(columns.len());
-    let row_len = layout.sliver_len(Axis::Primary);
-    let pieces = buffer::vertical_strips(repair_rows, row_len, task * layout.symbol_size());
-    let (column_roots, row_subtrees) = extend_columns(layout, &columns, task, pieces);
-    (metadata_from(layout, column_roots, &row_subtrees), columns)
-}
-
-/// Extends source rows, and returns their symbols column by column.
-pub(crate) fn extend_rows(layout: Layout, rows: &[Bytes]) -> Bytes {
-    let code = Code::along(layout, Axis::Primary);
-    let column_len = rows.len() * code.size;
-    let rows: Vec<&[u8]> = rows.iter().map(|row| &row[..]).collect();
-    let mut columns = Buffer::for_strips(code.total * column_len);
-    buffer::vertical_strips(columns.bytes_mut(), column_len, code.strip_lines() * code.size)
-        .into_par_iter()
-        .zip(rows.par_chunks(code.strip_lines()))
-        .for_each_init(
-            || Extender::new(code),
-            |extender, (mut pieces, rows)| {
-                let (source, repair) = pieces.split_at_mut(code.source);
-                for (position, piece) in source.iter_mut().enumerate() {
-                    buffer::transpose(rows, position, code.size, piece);
-                }
-                extender.extend(rows, |strip| {
-                    for (piece, symbols) in repair.iter_mut().zip(&strip.repair) {
-                        piece.copy_from_slice(symbols);
-                    }
-                });
-            },
-        );
-    columns.freeze()
-}
-
-/// Extends columns, and hashes each symbol once for both its column and its row. Returns the
-/// columns' roots, and for each task one subtree of every row. `task_columns` must be a power of
-/// two, so that a task's columns make a whole subtree.
+/// The second pass of encoding. It extends the columns, and hashes each symbol once for both its column
+/// and its row.
 ///
-/// `pieces` receives the repair rows: for each of the first tasks, it has that task's part of every
-/// row beyond the source rows.
-pub(crate) fn extend_columns(
-    layout: Layout,
-    columns: &[Bytes],
-    task_columns: usize,
-    mut pieces: Vec<Vec<&mut [u8]>>,
-) -> (Vec<Hash>, Vec<Hash>) {
-    let code = Code::along(layout, Axis::Secondary);
-    let columns: Vec<&[u8]> = columns.iter().map(|column| &column[..]).collect();
-    pieces.resize_with(columns.len().div_ceil(task_columns), Vec::new);
-
-    let (column_roots, row_subtrees): (Vec<Vec<Hash>>, Vec<Vec<Hash>>) = columns
-        .par_chunks(task_columns)
-        .zip(pieces)
-        .map_init(
-            || Extender::new(code),
-            |extender, (columns, mut pieces)| {
-                let leaves = Leaves::of(extender, columns, |first, strip| {
-                    for (piece, symbols) in pieces.iter_mut().zip(&strip.repair) {
+/// It writes the primary slivers beyond the source rows to `repair_rows`, and all secondary slivers to
+/// `columns`. Either may be empty.
+fn extend_columns(
+    rows: &ExtendedRows,
+    repair_rows: &mut [u8],
+    columns: &mut [u8],
+) -> Result<Metadata, SpillError> {
+    let (layout, code) = (rows.layout, Code::along(rows.layout, Axis::Secondary));
+    let Code { total, size, .. } = code;
+    // The columns of a task are a power of two, so that they make a whole subtree of every row.
+    let width = lines_per_task(total);
+    let (step, column_len) =
+        (rows.columns_at_a_time().min(width), layout.sliver_len(Axis::Secondary));
+    let mut row_pieces =
+        buffer::vertical_strips(repair_rows, layout.sliver_len(Axis::Primary), width * size)
+            .into_iter();
+    let mut column_pieces = columns.chunks_mut(width * column_len);
+    let tasks = (0..total)
+        .step_by(width)
+        .map(|start| (start, row_pieces.next().unwrap_or_default(), column_pieces.next()));
+    let results =
+        workers::run(Threads::Pool, tasks, Buffers::for_lines(code, step), |own, task| {
+            let ((start, mut row_pieces, mut columns), mut leaves) =
+                (task, Leaves::with_capacity(code, width));
+            let own_width = width.min(total - start);
+            for first in (0..own_width).step_by(step) {
+                let count = step.min(own_width - first);
+                let bytes = rows.load(start + first..start + first + count, &mut own.input)?;
+                if let Some(columns) = &mut columns {
+                    let out = &mut columns[first * column_len..][..count * column_len];
+                    buffer::transpose(
+                        &Vec::from_iter(bytes.chunks_exact(count * size)),
+                        0,
+                        size,
+                        out,
+                    );
+                }
+                let lines = Lines::Crossing { bytes, stride: count * size, count };
+                leaves.push(&mut own.extender, lines, |line, strip| {
+                    for (index, piece) in row_pieces.iter_mut().enumerate() {
                         // A primary sliver ends with the source columns, perhaps inside this strip.
-                        let rest = piece.get_mut(first * code.size..).unwrap_or_default();
-                        let len = rest.len().min(symbols.len());
-                        rest[..len].copy_from_slice(&symbols[..len]);
+                        let rest = piece.get_mut((first + line) * size..).unwrap_or_default();
+                        let len = rest.len().min(strip.len() * size);
+                        rest[..len].copy_from_slice(&strip.repair(index)[..len]);
                     }
                 });
-                (leaves.line_roots(), leaves.crossing_subtrees(task_columns.ilog2() as usize))
-            },
-        )
-        .unzip();
-    (column_roots.concat(), row_subtrees.concat())
-}
-
-pub(crate) fn metadata_from(
-    layout: Layout,
-    column_roots: Vec<Hash>,
-    row_subtrees: &[Hash],
-) -> Metadata {
-    let row_roots = Forest::of_columns(row_subtrees, layout.shards().get()).roots();
-    let pairs = row_roots.into_iter().zip(column_roots.into_iter().rev());
+            }
+            Ok((leaves.line_roots(), leaves.crossing_subtrees(width.ilog2() as usize)))
+        });
+    let (column_roots, row_subtrees): (Vec<Vec<Hash>>, Vec<Vec<Hash>>) =
+        results?.into_iter().unzip();
+    let row_roots = Forest::of_columns(&row_subtrees.concat(), total).roots();
+    let pairs = row_roots.into_iter().zip(column_roots.concat().into_iter().rev());
     let hashes: Vec<u8> = pairs.flat_map(|(row, column)| [row, column]).flatten().collect();
-    Metadata::from_hashes(layout, hashes.into())
+    Ok(Metadata::from_hashes(layout, hashes.into()))
 }

@@ -1,19 +1,14 @@
-//! Encoding a blob of any size in bounded memory: a few rows at a time, then a few columns.
+//! Encoding a blob of any size in bounded memory, and with little room in temporary files.
+
+mod repair_rows;
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-
+pub use self::repair_rows::ReadPlan;
+use self::repair_rows::RepairRows;
 use crate::{
     Axis, BlobId, Content, EncodedBlob, GeometryError, Layout, Metadata, PairIndex, ShardCount,
-    Sliver, SpillError,
-    buffer::{self, Buffer},
-    encode,
-    encode::{extend_columns, extend_rows, metadata_from},
-    hash::Hash,
-    merkle::Forest,
-    scratch::{Blocks, Scratch, load},
-    sliver::lines_per_task,
+    ShardIndex, Sliver, SpillError, content::Storage, encode, rows::ExtendedRows, scratch::Scratch,
 };
 
 /// Why content could not be encoded.
@@ -27,23 +22,18 @@ pub enum EncodeError {
     Spill(#[from] SpillError),
 }
 
-/// A blob with all its slivers, which are in a temporary file if the blob has more than 32 MiB.
-/// They take 3.5 times its size, on top of the blob itself. Clones share them.
+/// A blob with all its slivers. Clones share them.
+///
+/// The slivers of a blob of up to 32 MiB are in memory, and take 3.5 times its size on top of the blob.
+/// Those of a larger one are computed as they are read, within 1.1 times its size in temporary files.
+/// That is fastest in the order of the pairs. Reading them in no order takes up to 2.5 times its size.
 #[derive(Debug, Clone)]
 pub struct Encoding(Arc<Slivers>);
 
 #[derive(Debug)]
 enum Slivers {
     Memory(EncodedBlob),
-    Spilled(Spilled),
-}
-
-#[derive(Debug)]
-struct Spilled {
-    metadata: Metadata,
-    source_rows: Vec<Content>,
-    repair_rows: Blocks,
-    columns: Blocks,
+    OnDemand { metadata: Metadata, rows: Arc<ExtendedRows>, repair_rows: Arc<RepairRows> },
 }
 
 impl From<EncodedBlob> for Encoding {
@@ -55,11 +45,13 @@ impl From<EncodedBlob> for Encoding {
 impl Encoding {
     /// Encodes a blob. The slivers are the same as those of [`encode`].
     pub fn new(shards: ShardCount, blob: &Content) -> Result<Self, EncodeError> {
-        let (layout, scratch) = (Layout::new(shards, blob.len())?, Scratch::for_len(blob.len()));
-        Ok(match scratch.spills() {
-            true => Self(Arc::new(Slivers::Spilled(Spilled::new(layout, blob, &scratch, true)?))),
-            false => encode(shards, blob.to_bytes()?)?.into(),
-        })
+        let layout = Layout::new(shards, blob.len())?;
+        if !Scratch::for_len(blob.len()).spills() {
+            return Ok(encode(shards, blob.to_bytes()?)?.into());
+        }
+        let rows = Arc::new(ExtendedRows::new(layout, blob.clone(), true)?);
+        let (metadata, repair_rows) = (rows.metadata()?, RepairRows::new(rows.clone()).into());
+        Ok(Self(Arc::new(Slivers::OnDemand { metadata, rows, repair_rows })))
     }
 
     /// The blob's ID.
@@ -71,7 +63,7 @@ impl Encoding {
     pub fn metadata(&self) -> &Metadata {
         match &*self.0 {
             Slivers::Memory(blob) => blob.metadata(),
-            Slivers::Spilled(blob) => &blob.metadata,
+            Slivers::OnDemand { metadata, .. } => metadata,
         }
     }
 
@@ -83,22 +75,41 @@ impl Encoding {
     pub fn sliver(&self, axis: Axis, pair: PairIndex) -> Sliver<Content> {
         let layout = self.metadata().layout();
         let position = layout.shards().position(axis, pair);
+        let line = |storage: Arc<dyn Storage>, index: usize| {
+            let len = layout.sliver_len(axis) as u64;
+            Content::stored(storage, index as u64 * len..(index as u64 + 1) * len)
+        };
         let data: Content = match (&*self.0, axis) {
             (Slivers::Memory(blob), _) => blob.sliver(axis, pair).data.into(),
-            (Slivers::Spilled(blob), Axis::Secondary) => blob.columns.line(position),
-            (Slivers::Spilled(blob), Axis::Primary) => {
-                match position.checked_sub(blob.source_rows.len()) {
-                    None => blob.source_rows[position].clone(),
-                    Some(repair) => blob.repair_rows.line(repair),
+            (Slivers::OnDemand { rows, .. }, Axis::Secondary) => line(rows.clone(), position),
+            (Slivers::OnDemand { rows, repair_rows, .. }, Axis::Primary) => {
+                match self.repair_row(pair) {
+                    None => rows.source_row(position),
+                    Some(index) => line(repair_rows.clone(), index),
                 }
             }
         };
         Sliver { id: self.id(), layout, axis, pair, data }
     }
+
+    /// Says that the slivers of these shards will be read in this order. Readers that run at the same
+    /// time then share the work of computing them. It holds until the result is dropped.
+    #[doc(hidden)]
+    pub fn plan_reads(&self, shards: &[ShardIndex]) -> Option<ReadPlan> {
+        let Slivers::OnDemand { repair_rows, metadata, .. } = &*self.0 else { return None };
+        let pairs =
+            shards.iter().map(|shard| metadata.layout().shards().pair_on(&self.id(), *shard));
+        Some(repair_rows.plan(pairs.filter_map(|pair| self.repair_row(pair)).collect()))
+    }
+
+    /// The index of a pair's primary sliver among the rows beyond the source rows.
+    fn repair_row(&self, pair: PairIndex) -> Option<usize> {
+        pair.get().checked_sub(self.metadata().layout().shards().threshold(Axis::Primary))
+    }
 }
 
 impl Metadata {
-    /// Like [`Self::of`], in bounded memory. A large blob takes 1.5 times its size in a temporary file.
+    /// Like [`Self::of`], in bounded memory. A blob above 256 MiB takes half its size in a temporary file.
     pub fn of_content(shards: ShardCount, blob: &Content) -> Result<Self, EncodeError> {
         Self::within(&Scratch::for_len(blob.len()), shards, blob)
     }
@@ -108,58 +119,7 @@ impl Metadata {
         shards: ShardCount,
         blob: &Content,
     ) -> Result<Self, EncodeError> {
-        Ok(match scratch.spills() {
-            true => Spilled::new(Layout::new(shards, blob.len())?, blob, scratch, false)?.metadata,
-            false => Self::of(shards, &blob.to_bytes()?)?,
-        })
-    }
-}
-
-impl Spilled {
-    fn new(
-        layout: Layout,
-        blob: &Content,
-        scratch: &Scratch,
-        keeps_rows: bool,
-    ) -> Result<Self, SpillError> {
-        let (total, size) = (layout.shards().get(), layout.symbol_size());
-        let [height, width] =
-            [Axis::Primary, Axis::Secondary].map(|axis| layout.shards().threshold(axis));
-        let padding = Content::zeros((height * width * size) as u64 - blob.len());
-        let padded = Content::from_iter([blob.clone(), padding]);
-        let source_rows: Vec<Content> = padded.chunks((width * size) as u64).collect();
-        let step = scratch.step(total, total * size);
-
-        let mut columns = Blocks::of(total);
-        for rows in source_rows.chunks(step) {
-            columns.blocks.push(scratch.keep(extend_rows(layout, &load(rows, 0..usize::MAX)?))?);
-        }
-
-        // These counts are powers of two, so that the steps add up to whole subtrees of every row.
-        let subtree = lines_per_task(total);
-        let step: usize = subtree.min(1 << step.ilog2());
-        let task = lines_per_task(step);
-        let mut repair_rows = Blocks::of(total - height);
-        let (mut column_roots, mut row_subtrees): (Vec<Hash>, Vec<Hash>) = Default::default();
-        for start in (0..total).step_by(subtree) {
-            let mut lower: Vec<Hash> = Vec::new();
-            for first in (start..total.min(start + subtree)).step_by(step) {
-                let lines =
-                    Vec::from_iter((first..total.min(first + step)).map(|at| columns.line(at)));
-                let lines: Vec<Bytes> = load(&lines, 0..usize::MAX)?;
-                let kept = if keeps_rows { width.saturating_sub(first).min(step) } else { 0 };
-                let mut block = Buffer::for_strips(repair_rows.lines * kept * size);
-                let pieces =
-                    buffer::vertical_strips(block.bytes_mut(), (kept * size).max(1), task * size);
-                let (roots, subtrees) = extend_columns(layout, &lines, task, pieces);
-                column_roots.extend(roots);
-                lower.extend(subtrees);
-                repair_rows.blocks.push(scratch.keep(block.freeze())?);
-            }
-            row_subtrees
-                .extend(Forest::of_columns(&lower, total).climb((subtree / task).ilog2() as usize));
-        }
-        let metadata = metadata_from(layout, column_roots, &row_subtrees);
-        Ok(Self { metadata, source_rows, repair_rows, columns })
+        let layout = Layout::new(shards, blob.len())?;
+        Ok(ExtendedRows::new(layout, blob.clone(), scratch.spills())?.metadata()?)
     }
 }

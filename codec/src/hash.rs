@@ -1,7 +1,11 @@
 //! Blake2b-256 over one prefix byte and some data, alone or many at a time.
 
 #[cfg(target_arch = "x86_64")]
+mod avx2;
+#[cfg(target_arch = "x86_64")]
 mod avx512;
+#[cfg(target_arch = "x86_64")]
+mod constants;
 
 use std::sync::LazyLock;
 
@@ -15,12 +19,15 @@ pub(crate) type Hash = [u8; 32];
 /// How many inputs are hashed together. It is a multiple of every kernel's number of lanes.
 const BATCH: usize = 16;
 
-static KERNEL: LazyLock<Kernel> = LazyLock::new(Kernel::fastest);
+static KERNEL: LazyLock<Kernel> =
+    LazyLock::new(|| Kernel::available().next().unwrap_or(Kernel::Library));
 
 #[derive(Clone, Copy)]
 enum Kernel {
-    /// `blake2b_simd`, which has four lanes with AVX2, and works on any CPU.
+    /// `blake2b_simd`, which works on any CPU.
     Library,
+    #[cfg(target_arch = "x86_64")]
+    Avx2(avx2::Avx2),
     #[cfg(target_arch = "x86_64")]
     Avx512(avx512::Avx512),
 }
@@ -44,12 +51,16 @@ pub(crate) fn one(prefix: u8, parts: &[&[u8]]) -> Hash {
 }
 
 impl Kernel {
-    fn fastest() -> Self {
+    /// The kernels that may run on this CPU, fastest first.
+    fn available() -> impl Iterator<Item = Self> {
         #[cfg(target_arch = "x86_64")]
-        if let Some(cpu) = avx512::Avx512::detect().filter(|_| crate::cpu::allows_kernels()) {
-            return Self::Avx512(cpu);
-        }
-        Self::Library
+        let own = [
+            avx512::Avx512::detect().filter(|_| crate::cpu::allows_avx512()).map(Self::Avx512),
+            avx2::Avx2::detect().map(Self::Avx2),
+        ];
+        #[cfg(not(target_arch = "x86_64"))]
+        let own: [Option<Self>; 0] = [];
+        own.into_iter().flatten().chain([Self::Library])
     }
 
     /// Fills `out` with the hashes of `prefix` and the first `inputs`, which all have one length.
@@ -57,12 +68,9 @@ impl Kernel {
     fn hash(self, prefix: u8, inputs: &[&[u8]; BATCH], out: &mut [Hash], stage: &mut Vec<u8>) {
         match self {
             #[cfg(target_arch = "x86_64")]
-            Self::Avx512(cpu) => {
-                for (inputs, out) in inputs.as_chunks().0.iter().zip(out.chunks_mut(avx512::LANES))
-                {
-                    out.copy_from_slice(&cpu.hash(prefix, inputs)[..out.len()]);
-                }
-            }
+            Self::Avx2(cpu) => by_lanes(inputs, out, |inputs| cpu.hash(prefix, inputs)),
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx512(cpu) => by_lanes(inputs, out, |inputs| cpu.hash(prefix, inputs)),
             Self::Library => {
                 let (params, stride) = (params(), inputs[0].len() + 1);
                 stage.resize(BATCH * stride, prefix);
@@ -78,6 +86,23 @@ impl Kernel {
                 }
             }
         }
+    }
+}
+
+/// Fills `out` by a kernel that hashes `LANES` inputs at a time.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+fn by_lanes<const LANES: usize>(
+    inputs: &[&[u8]; BATCH],
+    out: &mut [Hash],
+    hash: impl Fn(&[&[u8]; LANES]) -> [Hash; LANES],
+) {
+    let (inputs, (whole, rest)) = (inputs.as_chunks().0, out.as_chunks_mut());
+    for (out, inputs) in whole.iter_mut().zip(inputs) {
+        *out = hash(inputs);
+    }
+    if !rest.is_empty() {
+        rest.copy_from_slice(&hash(&inputs[whole.len()])[..rest.len()]);
     }
 }
 
@@ -135,7 +160,9 @@ mod tests {
     fn every_kernel_gives_the_hashes_of_single_inputs() {
         let mut data = vec![0; BATCH * 700];
         StdRng::seed_from_u64(1).fill_bytes(&mut data);
-        for (len, kernel) in (0..700).flat_map(|len| [(len, Kernel::Library), (len, *KERNEL)]) {
+        for (len, kernel) in
+            (0..700).flat_map(|len| Kernel::available().map(move |kernel| (len, kernel)))
+        {
             let inputs: [&[u8]; BATCH] = std::array::from_fn(|i| &data[i * len..][..len]);
             let (prefix, mut out) = (len as u8, vec![Hash::default(); len % BATCH + 1]);
             kernel.hash(prefix, &inputs, &mut out, &mut Vec::new());

@@ -11,8 +11,7 @@ const MAGIC: &[u8; 16] = b"floe/file/1\0\0\0\0\0";
 /// The length of a manifest's head: the magic, the file's length and the length of a part.
 const HEAD_LEN: usize = MAGIC.len() + size_of::<u64>() + size_of::<u32>();
 const ID_LEN: usize = size_of::<BlobId>();
-/// The largest part. It bounds temporary files, which hold one part at a time at 4.5 times its
-/// size.
+/// The largest part. It bounds temporary files, which hold one part at a time.
 const MAX_PART_LEN: u64 = 1 << 30;
 const MAX_PARTS: usize = 1 << 18;
 
@@ -135,6 +134,17 @@ pub fn cut<R: Read>(shards: ShardCount, mut source: R, size: u64) -> Result<Cut<
     Ok(Cut::Parts(Parts { ahead, source: Some(source), part_len: part_len(shards) }))
 }
 
+impl<R> Cut<R> {
+    /// Like [`cut`], for bytes that need no reading. The parts share them.
+    #[doc(hidden)]
+    pub fn of_content(shards: ShardCount, data: Content) -> Self {
+        match data.len() <= shards.max_blob_len() {
+            true => Self::Blob(data),
+            false => Self::Parts(Parts { ahead: data, source: None, part_len: part_len(shards) }),
+        }
+    }
+}
+
 /// The parts of a large file. Each is read when it is asked for, which blocks.
 #[derive(Debug)]
 pub struct Parts<R> {
@@ -148,15 +158,20 @@ impl<R: Read> Iterator for Parts<R> {
     type Item = Result<Content, CopyError>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let mut source = self.source.take()?;
         let known = self.ahead.slice(0..self.part_len);
         // Joining drops the pieces outside the slice, which frees the temporary file once all of it
         // has been used.
         self.ahead = Content::from_iter([self.ahead.slice(self.part_len..u64::MAX)]);
+        let Some(mut source) = self.source.take() else {
+            return (!known.is_empty()).then_some(Ok(known));
+        };
         let part =
             match Spool::default().read_from(source.by_ref().take(self.part_len - known.len())) {
                 Ok(rest) => Content::from_iter([known, rest]),
-                Err(error) => return Some(Err(error)),
+                Err(error) => {
+                    self.ahead = Content::default();
+                    return Some(Err(error));
+                }
             };
         self.source = (part.len() == self.part_len).then_some(source);
         (!part.is_empty()).then_some(Ok(part))

@@ -43,17 +43,21 @@ mod metadata;
 mod packing;
 pub mod quilt;
 mod recovery;
+mod rows;
 mod scratch;
 #[doc(hidden)]
 pub mod seal;
 mod sliver;
 mod transform;
 mod wide;
+mod workers;
 
 pub use any_id::AnyId;
 pub use content::{Content, CopyError, SpillError, Spool};
 pub use decode::{Check, DecodeError, decode, decode_content};
 pub use encode::{EncodedBlob, encode};
+#[doc(hidden)]
+pub use encoding::ReadPlan;
 pub use encoding::{EncodeError, Encoding};
 pub use folder::Folder;
 pub use geometry::{Axis, GeometryError, Layout, PairIndex, ShardCount, ShardIndex};

@@ -82,6 +82,12 @@ impl<'a> Forest<'a> {
                 let children = |tree| Children([left[tree], *right.get(tree).unwrap_or(&PADDING)]);
                 hash::many(INNER, (0..self.trees).map(children), parents);
             }
+        } else if self.width.is_multiple_of(2) {
+            hash::many(
+                INNER,
+                self.nodes.as_flattened().as_chunks::<{ size_of::<Children>() }>().0.iter(),
+                &mut nodes,
+            );
         } else {
             let pairs = self.nodes.chunks_exact(self.width).flat_map(|tree| tree.chunks(2));
             let children = |pair: &[Hash]| Children([pair[0], *pair.get(1).unwrap_or(&PADDING)]);

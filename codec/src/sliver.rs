@@ -7,7 +7,7 @@ use crate::{
     Axis, BlobId, Content, Layout, PairHeader, PairIndex, SpillError, VerifyError,
     hash::Hash,
     merkle::{self, Forest, Tree},
-    wide::{Code, Extender, Strip},
+    wide::{Code, Extender, Lines, Strip},
 };
 
 /// A sliver that is known to be the one its blob's ID commits to.
@@ -128,21 +128,34 @@ impl Leaves {
     pub(crate) fn of(
         extender: &mut Extender,
         lines: &[&[u8]],
-        mut each_strip: impl FnMut(usize, &Strip<'_>),
+        each_strip: impl FnMut(usize, &Strip<'_>),
     ) -> Self {
-        let code = extender.code();
-        let strip_lines = code.strip_lines();
-        let mut hashes = vec![Hash::default(); lines.len() * code.total];
-        let strips = lines.chunks(strip_lines).zip(hashes.chunks_mut(strip_lines * code.total));
-        for (number, (lines, hashes)) in strips.enumerate() {
-            extender.extend(lines, |strip| {
-                for (line, hashes) in hashes.chunks_exact_mut(code.total).enumerate() {
-                    merkle::hash_leaves(strip.line(line), code.size, hashes);
-                }
-                each_strip(number * strip_lines, strip);
-            });
-        }
-        Self { positions: code.total, hashes }
+        let mut leaves = Self::with_capacity(extender.code(), lines.len());
+        leaves.push(extender, Lines::Whole(lines), each_strip);
+        leaves
+    }
+
+    /// No leaves yet, and room for those of this many lines.
+    pub(crate) fn with_capacity(code: Code, lines: usize) -> Self {
+        Self { positions: code.total, hashes: Vec::with_capacity(lines * code.total) }
+    }
+
+    /// Adds the leaves of further lines, in the way of [`Self::of`].
+    pub(crate) fn push(
+        &mut self,
+        extender: &mut Extender,
+        lines: Lines<'_>,
+        mut each_strip: impl FnMut(usize, &Strip<'_>),
+    ) {
+        let size = extender.code().size;
+        extender.extend(lines, |first, strip| {
+            for line in 0..strip.len() {
+                let start = self.hashes.len();
+                self.hashes.resize(start + self.positions, Hash::default());
+                merkle::hash_leaves(strip.line(line), size, &mut self.hashes[start..]);
+            }
+            each_strip(first, strip);
+        });
     }
 
     pub(crate) fn line_roots(&self) -> Vec<Hash> {

@@ -6,7 +6,10 @@
 
 use reed_solomon_simd::engine::{GF_MODULUS, GF_ORDER, utils::eval_poly};
 
-use crate::field::{Block, Field, Span};
+use crate::{
+    buffer::Reused,
+    field::{Block, Field, Span},
+};
 
 /// The size of one thread's work area, which leaves half of an L2 cache for the symbols.
 const WORK_BYTES: usize = 512 << 10;
@@ -98,20 +101,19 @@ impl Erasures {
 /// Memory for transforms, which is kept from one to the next.
 pub(crate) struct Work {
     field: &'static Field,
-    bytes: Vec<u8>,
+    bytes: Reused,
 }
 
 impl Work {
     pub(crate) fn new(field: &'static Field) -> Self {
-        Self { field, bytes: Vec::new() }
+        Self { field, bytes: Reused::new() }
     }
 
     /// `count` blocks of the work area, each aligned to a cache line.
     fn blocks(&mut self, count: usize) -> &mut [Block] {
-        let len = (count + 1) * size_of::<Block>();
-        self.bytes.resize(self.bytes.len().max(len), 0);
-        let skip = self.bytes.as_ptr().addr().wrapping_neg() % size_of::<Block>();
-        &mut self.bytes[skip..].as_chunks_mut().0[..count]
+        let bytes = self.bytes.first((count + 1) * size_of::<Block>());
+        let skip = bytes.as_ptr().addr().wrapping_neg() % size_of::<Block>();
+        &mut bytes[skip..].as_chunks_mut().0[..count]
     }
 
     /// The repair shards, one after the other. `fill` writes the shard of a source position.
@@ -199,18 +201,17 @@ mod tests {
     use std::sync::LazyLock;
 
     use rand::{Rng as _, SeedableRng as _, rngs::StdRng, seq::index::sample};
-    use reed_solomon_simd::engine::DefaultEngine;
 
     use super::*;
-    use crate::{Axis, ShardCount, field::FIELD};
+    use crate::{Axis, ShardCount};
 
-    static LIBRARY: LazyLock<Field> = LazyLock::new(|| Field::Library(DefaultEngine::new()));
+    static ENGINES: LazyLock<Vec<Field>> = LazyLock::new(|| Field::available().collect());
 
     #[test]
     fn every_engine_extends_as_the_library_does_and_restores_the_source() {
         let mut rng = StdRng::seed_from_u64(3);
         // One area serves all codes, so nothing may depend on what is left in it.
-        let mut areas = [Work::new(&LIBRARY), Work::new(&FIELD)];
+        let mut areas = Vec::from_iter(ENGINES.iter().map(Work::new));
         let totals = (4..=200).chain([383, 384, 385, 768, 769, 770, 1000, 1537, 3073, 4096]);
         for (total, axis) in totals.flat_map(|n| [(n, Axis::Primary), (n, Axis::Secondary)]) {
             let source = ShardCount::new(total as u64).unwrap().threshold(axis);

@@ -8,7 +8,8 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use crate::{
-    Axis, Layout, buffer,
+    Axis, Layout,
+    buffer::{self, Reused},
     field::FIELD,
     packing::{BLOCK, Packing},
     transform::{Erasures, Points, Work},
@@ -104,12 +105,51 @@ impl Code {
     }
 }
 
+/// The source symbols of some lines.
+#[derive(Clone, Copy)]
+pub(crate) enum Lines<'a> {
+    /// Each line in one piece.
+    Whole(&'a [&'a [u8]]),
+    /// For each position the symbols of `count` lines, side by side. Positions are `stride` bytes apart.
+    Crossing { bytes: &'a [u8], stride: usize, count: usize },
+}
+
+impl<'a> Lines<'a> {
+    pub(crate) fn len(self) -> usize {
+        match self {
+            Self::Whole(lines) => lines.len(),
+            Self::Crossing { count, .. } => count,
+        }
+    }
+
+    #[inline(always)]
+    fn symbol(self, line: usize, position: usize, size: usize) -> &'a [u8] {
+        match self {
+            Self::Whole(lines) => &lines[line][position * size..][..size],
+            Self::Crossing { bytes, stride, .. } => {
+                &bytes[position * stride + line * size..][..size]
+            }
+        }
+    }
+
+    /// At most `most` lines from `first` on.
+    fn some(self, first: usize, most: usize, size: usize) -> Self {
+        let count = most.min(self.len() - first);
+        match self {
+            Self::Whole(lines) => Self::Whole(&lines[first..][..count]),
+            Self::Crossing { bytes, stride, .. } => {
+                Self::Crossing { bytes: &bytes[first * size..], stride, count }
+            }
+        }
+    }
+}
+
 /// Some lines with their extension.
 pub(crate) struct Strip<'a> {
-    size: usize,
-    lines: &'a [&'a [u8]],
+    code: Code,
+    lines: Lines<'a>,
     /// For each position past the source, its symbol of every line.
-    pub(crate) repair: Vec<&'a [u8]>,
+    repair: &'a [u8],
 }
 
 impl Strip<'_> {
@@ -118,17 +158,24 @@ impl Strip<'_> {
         self.lines.len()
     }
 
+    /// The symbols of all lines at the repair position with this index.
+    pub(crate) fn repair(&self, index: usize) -> &[u8] {
+        let len = self.len() * self.code.size;
+        &self.repair[index * len..][..len]
+    }
+
+    #[inline(always)]
     pub(crate) fn symbol(&self, line: usize, position: usize) -> &[u8] {
-        match position.checked_sub(self.lines[line].len() / self.size) {
-            None => &self.lines[line][position * self.size..][..self.size],
-            Some(index) => &self.repair[index][line * self.size..][..self.size],
+        let size = self.code.size;
+        match position.checked_sub(self.code.source) {
+            None => self.lines.symbol(line, position, size),
+            Some(index) => &self.repair[(index * self.len() + line) * size..][..size],
         }
     }
 
     /// Every symbol of one line.
     pub(crate) fn line(&self, line: usize) -> impl Iterator<Item = &[u8]> {
-        let repair = self.repair.iter().map(move |all| &all[line * self.size..][..self.size]);
-        self.lines[line].chunks_exact(self.size).chain(repair)
+        (0..self.code.total).map(move |position| self.symbol(line, position))
     }
 }
 
@@ -136,40 +183,51 @@ impl Strip<'_> {
 pub(crate) struct Extender {
     code: Code,
     work: Work,
-    unpacked: Vec<u8>,
+    unpacked: Reused,
 }
 
 impl Extender {
     pub(crate) fn new(code: Code) -> Self {
-        Self { code, work: Work::new(&FIELD), unpacked: Vec::new() }
+        Self { code, work: Work::new(&FIELD), unpacked: Reused::new() }
     }
 
     pub(crate) fn code(&self) -> Code {
         self.code
     }
 
-    /// Extends `lines`, given by their source symbols, and calls `then` with the result.
-    pub(crate) fn extend<T>(&mut self, lines: &[&[u8]], then: impl FnOnce(&Strip<'_>) -> T) -> T {
-        let Code { source, total, size } = self.code;
-        let (points, position_len) = (self.code.points(), lines.len() * size);
-        self.unpacked.resize((total - source) * position_len, 0);
-        for part in parts(size, if lines.len() == 1 { points.shard_bytes() } else { size }) {
-            let mut packing = Packing::new(lines.len(), part.len());
-            let shard_len = packing.shard_len();
-            let repair = self.work.extend(points, shard_len, |position, shard| {
-                let bytes = position * size + part.start..position * size + part.end;
-                packing.pack(lines.iter().map(|line| &line[bytes.clone()]), shard);
-            });
-            let positions = self.unpacked.chunks_exact_mut(position_len);
-            for (shard, symbols) in repair.chunks_exact(shard_len).zip(positions) {
-                packing.unpack(shard, &mut symbols[part.start..][..lines.len() * part.len()]);
-            }
+    /// Extends `lines`. `each_strip` is called with the index of a strip's first line, and the strip.
+    pub(crate) fn extend(
+        &mut self,
+        lines: Lines<'_>,
+        mut each_strip: impl FnMut(usize, &Strip<'_>),
+    ) {
+        let step = self.code.strip_lines();
+        for first in (0..lines.len()).step_by(step) {
+            each_strip(first, &self.strip(lines.some(first, step, self.code.size)));
         }
-        then(&Strip { size, lines, repair: self.unpacked.chunks_exact(position_len).collect() })
     }
 
     /// All symbols of one line, one after the other.
     pub(crate) fn extend_one(&mut self, line: &[u8]) -> Vec<u8> {
-        self.extend(&[line], |strip| Vec::from_iter(strip.line(0)).concat())
+        [line, self.strip(Lines::Whole(&[line])).repair].concat()
+    }
+
+    fn strip<'a>(&'a mut self, lines: Lines<'a>) -> Strip<'a> {
+        let Code { source, total, size } = self.code;
+        let (points, position_len) = (self.code.points(), lines.len() * size);
+        let unpacked = self.unpacked.first((total - source) * position_len);
+        for part in parts(size, if lines.len() == 1 { points.shard_bytes() } else { size }) {
+            let mut packing = Packing::new(lines.len(), part.len());
+            let shard_len = packing.shard_len();
+            let repair = self.work.extend(points, shard_len, |position, shard| {
+                let symbol = |line: usize| &lines.symbol(line, position, size)[part.clone()];
+                packing.pack((0..lines.len()).map(symbol), shard);
+            });
+            let positions = unpacked.chunks_exact_mut(position_len);
+            for (shard, symbols) in repair.chunks_exact(shard_len).zip(positions) {
+                packing.unpack(shard, &mut symbols[part.start..][..lines.len() * part.len()]);
+            }
+        }
+        Strip { code: self.code, lines, repair: unpacked }
     }
 }

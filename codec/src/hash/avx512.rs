@@ -1,26 +1,16 @@
-//! Blake2b-256 of eight inputs of one length at once, one in each 64-bit lane. See RFC 7693.
+//! Blake2b-256 of eight inputs of one length at once, one in each 64-bit lane.
 
 #![allow(unsafe_code, reason = "vector loads, and the call into code for a CPU that was checked")]
 
 use std::arch::x86_64::*;
 
-use super::Hash;
+use super::{
+    Hash,
+    constants::{BLOCK, IV, PARAMETERS, with_schedule},
+};
 
 pub(super) const LANES: usize = 8;
-const BLOCK: usize = 128;
 const HALF: usize = BLOCK / 2;
-/// The first word of the parameter block: a digest of 32 bytes, no key, and no tree.
-const PARAMETERS: u64 = 0x0101_0020;
-const IV: [u64; 8] = [
-    0x6a09_e667_f3bc_c908,
-    0xbb67_ae85_84ca_a73b,
-    0x3c6e_f372_fe94_f82b,
-    0xa54f_f53a_5f1d_36f1,
-    0x510e_527f_ade6_82d1,
-    0x9b05_688c_2b3e_6c1f,
-    0x1f83_d9ab_fb41_bd6b,
-    0x5be0_cd19_137e_2179,
-];
 
 /// The same word of every input.
 type Words = __m512i;
@@ -154,20 +144,7 @@ fn compress(state: &mut [Words; 8], message: &[Words], count: u64, is_last: bool
                 mix!(3 4 9 14, $p, 16 63);
             )*};
         }
-        rounds! {
-            [0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15]
-            [14 10 4 8 9 15 13 6 1 12 0 2 11 7 5 3]
-            [11 8 12 0 5 2 15 13 10 14 3 6 7 1 9 4]
-            [7 9 3 1 13 12 11 14 2 6 5 10 4 0 15 8]
-            [9 0 5 7 2 4 10 15 14 1 11 12 6 8 3 13]
-            [2 12 6 10 0 11 8 3 4 13 7 5 15 14 1 9]
-            [12 5 1 15 14 13 4 10 0 7 6 3 9 2 8 11]
-            [13 11 7 14 12 1 3 9 5 0 15 4 8 6 2 10]
-            [6 15 14 9 11 3 0 8 12 2 13 7 1 4 10 5]
-            [10 2 8 4 7 6 1 5 15 11 9 14 3 12 13 0]
-            [0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15]
-            [14 10 4 8 9 15 13 6 1 12 0 2 11 7 5 3]
-        }
+        with_schedule!(rounds);
         for at in 0..8 {
             state[at] = _mm512_xor_si512(state[at], _mm512_xor_si512(v[at], v[at + 8]));
         }

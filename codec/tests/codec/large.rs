@@ -1,5 +1,7 @@
 //! Coding in bounded memory gives what coding in memory gives, and larger files are cut up.
 
+use std::{fs::File, os::unix::fs::FileExt as _, time::SystemTime};
+
 use bytes::Bytes;
 use floe_codec::{
     AnyId, Axis, BlobId, Check, Content, Cut, DecodeError, Encoding, LargeFile, Layout, Metadata,
@@ -86,6 +88,27 @@ fn strips_give_the_same_slivers_and_decode_from_either_kind() {
 }
 
 #[test]
+fn a_file_is_encoded_where_it_lies_until_it_is_written_to() {
+    let (shards, data) = (ShardCount::new(67).unwrap(), noise((32 << 20) + 1));
+    let changes: [fn(&File); 2] =
+        [|file| file.set_len(1000).unwrap(), |file| file.write_all_at(b"other", 5).unwrap()];
+    for change in changes {
+        let file = tempfile::tempfile().unwrap();
+        file.write_all_at(&data, 0).unwrap();
+        file.set_modified(SystemTime::UNIX_EPOCH).unwrap();
+        let content = Content::of_file(file.try_clone().unwrap()).unwrap();
+        let blob = Encoding::new(shards, &content).unwrap();
+        assert_eq!(*blob.metadata(), Metadata::of(shards, &data).unwrap());
+        change(&file);
+        for (axis, pair) in [(Axis::Primary, 0), (Axis::Primary, 66), (Axis::Secondary, 66)] {
+            let error = blob.sliver(axis, PairIndex(pair)).load().unwrap_err();
+            assert!(error.to_string().contains("changed while it was being read"), "{error}");
+        }
+        assert!(Metadata::of_content(shards, &content).is_err());
+    }
+}
+
+#[test]
 fn a_large_quilt_is_packed_and_read_in_strips() {
     let (shards, data) = (ShardCount::new(100).unwrap(), noise(55_000_000));
     let patch =
@@ -105,8 +128,9 @@ fn a_file_is_cut_the_same_way_whether_or_not_its_size_is_known() {
     let max = shards.max_blob_len() as usize;
     for (len, count) in [(0, 0), (max, 0), (max + 1, 2), (3 * max, 3), (3 * max + 5, 4)] {
         let data = noise(len);
-        for size in [0, len as u64] {
-            match cut(shards, &data[..], size).unwrap() {
+        let read = |size: u64| cut(shards, &data[..], size).unwrap();
+        for cut in [read(0), read(len as u64), Cut::of_content(shards, data.clone().into())] {
+            match cut {
                 Cut::Blob(blob) => assert!(count == 0 && blob.to_bytes().unwrap() == data),
                 Cut::Parts(parts) => {
                     let parts = Vec::from_iter(parts.map(|part| part.unwrap().to_bytes().unwrap()));

@@ -15,6 +15,9 @@ use crate::Error;
 
 pub(super) type Reader = Box<dyn Read + Send + Sync>;
 
+/// A regular file of more than this is read where it lies. A smaller one is copied into memory.
+const MAX_COPIED: u64 = 32 << 20;
+
 /// A file's length, inode and times, one of which changes when it is written or replaced.
 type FileVersion = [i128; 4];
 
@@ -112,13 +115,30 @@ impl Input {
     pub(super) fn open(&mut self) -> Result<(Reader, u64), Error> {
         match &self.origin {
             Origin::Path(path) => {
-                let opened = File::open(path).and_then(|file| Ok((file.metadata()?, file)));
-                let (metadata, file) = opened.map_err(|error| self.unreadable(&error))?;
-                self.version = version_of(&metadata);
-                Ok((Box::new(file), metadata.len()))
+                let (file, size) = self.open_file(&path.clone())?;
+                Ok((Box::new(file), size))
             }
             Origin::Stdin => Ok((Box::new(io::stdin()), 0)),
             Origin::Bytes(data) => Ok((Box::new(ContentReader(data.clone())), data.len())),
+        }
+    }
+
+    fn open_file(&mut self, path: &Path) -> Result<(File, u64), Error> {
+        let opened = File::open(path).and_then(|file| Ok((file.metadata()?, file)));
+        let (metadata, file) = opened.map_err(|error| self.unreadable(&error))?;
+        self.version = version_of(&metadata);
+        Ok((file, metadata.len()))
+    }
+
+    /// Its bytes, if they are at hand or in a large regular file, and so need no copy.
+    fn in_place(&mut self) -> Result<Option<Content>, Error> {
+        match self.origin.clone() {
+            Origin::Bytes(data) => Ok(Some(data)),
+            Origin::Path(path) if self.known_size().is_some_and(|size| size > MAX_COPIED) => {
+                let data = Content::of_file(self.open_file(&path)?.0);
+                data.map(Some).map_err(|error| self.unreadable(&error))
+            }
+            _ => Ok(None),
         }
     }
 
@@ -133,13 +153,12 @@ impl Input {
         self.checked(Spool::default().read_from(reader.take(limit)))
     }
 
-    /// Reads all of it if it fits in one blob. Otherwise it returns the parts unread, and the caller has to
+    /// Returns all of it if it fits in one blob. Otherwise it returns the parts unread, and the caller has to
     /// pass each through [`Self::checked`].
     pub(super) fn cut(&mut self, shards: ShardCount) -> Result<Cut<Reader>, Error> {
-        if let Origin::Bytes(data) = &self.origin
-            && data.len() <= shards.max_blob_len()
-        {
-            return Ok(Cut::Blob(data.clone()));
+        if let Some(data) = self.in_place()? {
+            self.check_size(shards, data.len())?;
+            return Ok(Cut::of_content(shards, data));
         }
         let (reader, size) = self.open()?;
         self.check_size(shards, size)?;

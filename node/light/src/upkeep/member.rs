@@ -157,6 +157,7 @@ impl MemberAudit<'_> {
             let was_offered = wanted.iter().all(|shard| lost.binary_search(shard).is_ok());
             was_offered.then(|| body_of(blob, wanted)).ok_or(Malformed("set of shards"))
         };
+        let _plan = blob.plan_reads(&lost);
         let (network, peer) = (&self.client.network, self.committee.peer_id(self.seat));
         let attempt =
             || network.repair(peer, shards, offer.clone(), body, self.sent.reporter(self.client));
@@ -171,6 +172,12 @@ impl MemberAudit<'_> {
         }
         let nonce = Nonce::committing_to(&rand::random());
         let (originals, wanted) = (self.originals.clone(), records.to_vec());
+        let plan = |run: &[Record]| {
+            originals[run[0].0]
+                .blob
+                .plan_reads(&Vec::from_iter(run.iter().map(|(_, shard)| *shard)))
+        };
+        let _plans = Vec::from_iter(records.chunk_by(|a, b| a.0 == b.0).map(plan));
         let prove = move || {
             wanted.iter().map(|(blob, shard)| originals[*blob].prove(nonce, *shard)).collect()
         };
