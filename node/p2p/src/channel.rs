@@ -1,5 +1,7 @@
 //! One exchange: length-prefixed messages and chunked bodies on a stream.
 
+mod body;
+
 use std::{
     fmt, io,
     sync::{
@@ -9,8 +11,7 @@ use std::{
     time::Duration,
 };
 
-use bytes::{Bytes, BytesMut};
-use floe_codec::{Content, Spool};
+use bytes::Bytes;
 use floe_proto::{
     PeerId,
     wire::{self, Malformed, request, response},
@@ -18,18 +19,12 @@ use floe_proto::{
 use prost::Message;
 use tokio::io::{AsyncRead, AsyncReadExt as _, AsyncWrite, AsyncWriteExt as _, BufReader};
 
-use crate::{
-    PeerError, Requester, keep, load,
-    quic::{Direction, StrangerConnection},
-};
+use crate::{PeerError, Requester, quic::StrangerConnection};
 
 /// The largest frame. It has room for the largest message, which is a blob's metadata at the most
 /// shards.
 const MAX_FRAME: usize = 512 << 10;
 const CHUNK: usize = 64 << 10;
-/// How many bytes are in memory at a time, of a body that comes from a temporary file or goes to
-/// one.
-const PIECE: usize = 16 * CHUNK;
 /// The time allowed for one frame. Bodies go in chunks, so this sets a minimum rate and not a limit
 /// on a whole transfer.
 const FRAME_TIMEOUT: Duration = Duration::from_secs(10);
@@ -82,6 +77,20 @@ async fn within<T>(
     result.map_err(|_| PeerError::Closed)
 }
 
+/// Reads the length that starts a frame. Returns `None` if it is past the limit.
+async fn read_frame_len(io: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<usize>> {
+    let mut len: usize = 0;
+    // Three bytes of a varint are enough for any length within the limit.
+    for shift in [0, 7, 14] {
+        let byte = io.read_u8().await?;
+        len |= usize::from(byte & 0x7f) << shift;
+        if byte < 0x80 {
+            return Ok((len <= MAX_FRAME).then_some(len));
+        }
+    }
+    Ok(None)
+}
+
 impl Channel {
     pub(crate) fn new(
         io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
@@ -111,13 +120,6 @@ impl Channel {
         Requester::new(self.stranger.as_deref().map(StrangerConnection::host), Some(peer))
     }
 
-    fn widen_window_for(&self, direction: Direction, body_len: usize) {
-        self.stranger
-            .iter()
-            .filter(|_| body_len > CHUNK)
-            .for_each(|stranger| stranger.widen(direction));
-    }
-
     pub(crate) fn set_frame_timeout(&mut self, frame_timeout: Duration) {
         self.frame_timeout = frame_timeout;
     }
@@ -132,31 +134,24 @@ impl Channel {
         let mut bytes: Vec<u8> = Vec::with_capacity(frame.len() + 10);
         prost::encoding::encode_varint(frame.len() as u64, &mut bytes);
         bytes.extend_from_slice(frame);
-        self.write(&bytes).await
+        self.write(&[&bytes]).await
     }
 
     /// Receives one frame, and allocates only for a length within the limit.
     pub async fn receive_frame(&mut self) -> Result<Bytes, PeerError> {
         let io = &mut self.io;
         let read = async {
-            let mut len: usize = 0;
-            // Three bytes of a varint are enough for any length within the limit.
-            for prefix in 1..=3 {
-                let byte = io.read_u8().await?;
-                len |= usize::from(byte & 0x7f) << (7 * (prefix - 1));
-                if byte < 0x80 && len <= MAX_FRAME {
-                    let mut frame = vec![0; len];
-                    io.read_exact(&mut frame).await?;
-                    return Ok(Some((prefix, frame)));
-                } else if byte < 0x80 {
-                    break;
-                }
-            }
-            Ok(None)
+            let Some(len) = read_frame_len(io).await? else { return Ok(None) };
+            let mut frame = vec![0; len];
+            io.read_exact(&mut frame).await.map(|_| Some(frame))
         };
-        let (prefix, frame) = within(self.frame_timeout, read).await?.ok_or(PeerError::TooLarge)?;
-        self.traffic.received.fetch_add((prefix + frame.len()) as u64, Relaxed);
+        let frame = within(self.frame_timeout, read).await?.ok_or(PeerError::TooLarge)?;
+        self.count_frame(frame.len());
         Ok(frame.into())
+    }
+
+    fn count_frame(&self, len: usize) {
+        self.traffic.received.fetch_add((prost::length_delimiter_len(len) + len) as u64, Relaxed);
     }
 
     /// Sends the request that starts an exchange.
@@ -182,80 +177,9 @@ impl Channel {
         }
     }
 
-    /// Sends `pieces`, one after the other, as a body or as part of one.
-    pub async fn send_body(&mut self, pieces: &[Bytes]) -> Result<(), PeerError> {
-        self.widen_window_for(Direction::Out, pieces.iter().map(Bytes::len).sum());
-        let mut chunk = BytesMut::new();
-        for mut piece in pieces.iter().cloned() {
-            while !piece.is_empty() {
-                let part = piece.split_to(piece.len().min(CHUNK - chunk.len()));
-                if part.len() == CHUNK {
-                    self.send_chunk(part).await?;
-                    continue;
-                }
-                chunk.extend_from_slice(&part);
-                if chunk.len() == CHUNK {
-                    self.send_chunk(chunk.split().freeze()).await?;
-                }
-            }
-        }
-        if chunk.is_empty() { Ok(()) } else { self.send_chunk(chunk.freeze()).await }
-    }
-
-    pub(crate) async fn send_content(&mut self, body: &Content) -> Result<(), PeerError> {
-        for piece in body.chunks(PIECE as u64) {
-            self.send_body(&[load(piece).await?]).await?;
-        }
-        Ok(())
-    }
-
-    pub(crate) async fn receive_content(
-        &mut self,
-        mut len: usize,
-        spool: &Spool,
-    ) -> Result<Content, PeerError> {
-        let step = if len as u64 <= spool.memory_left() { len } else { PIECE };
-        let mut pieces: Vec<Content> = Vec::new();
-        while len > 0 {
-            let piece = self.receive_body(len.min(step)).await?;
-            len -= piece.len();
-            pieces.push(keep(spool, piece).await?);
-        }
-        Ok(pieces.into_iter().collect())
-    }
-
-    /// Receives the next `len` bytes of a body. The caller bounds `len`.
-    pub async fn receive_body(&mut self, len: usize) -> Result<Bytes, PeerError> {
-        if len <= self.unread.len() {
-            return Ok(self.unread.split_to(len));
-        }
-        self.widen_window_for(Direction::In, len);
-        let mut body: Vec<u8> = Vec::with_capacity(len);
-        loop {
-            body.extend_from_slice(&self.unread.split_to(self.unread.len().min(len - body.len())));
-            if body.len() == len {
-                return Ok(body.into());
-            }
-            self.unread = self.receive::<wire::Chunk>().await?.data;
-            // Reject tiny chunks. They would let a peer keep the stream for ever without timing
-            // out.
-            if self.unread.len() < (len - body.len()).min(CHUNK / 16) {
-                return Err(Malformed("chunk").into());
-            }
-            self.on_chunk.iter().for_each(|report| report(self.unread.len()));
-        }
-    }
-
-    async fn send_chunk(&mut self, data: Bytes) -> Result<(), PeerError> {
-        let len = data.len();
-        self.send(&wire::Chunk { data }).await?;
-        self.on_chunk.iter().for_each(|report| report(len));
-        Ok(())
-    }
-
     /// Sends a message as one frame.
     pub async fn send(&mut self, message: &impl Message) -> Result<(), PeerError> {
-        self.write(&message.encode_length_delimited_to_vec()).await
+        self.write(&[&message.encode_length_delimited_to_vec()]).await
     }
 
     /// Receives one frame as a message.
@@ -263,11 +187,16 @@ impl Channel {
         Ok(M::decode(self.receive_frame().await?).map_err(|_| Malformed("message"))?)
     }
 
-    async fn write(&mut self, bytes: &[u8]) -> Result<(), PeerError> {
+    async fn write(&mut self, parts: &[&[u8]]) -> Result<(), PeerError> {
         let io = &mut self.io;
-        within(self.frame_timeout, async { io.write_all(bytes).await.and(io.flush().await) })
-            .await?;
-        self.traffic.sent.fetch_add(bytes.len() as u64, Relaxed);
+        let write = async {
+            for part in parts {
+                io.write_all(part).await?;
+            }
+            io.flush().await
+        };
+        within(self.frame_timeout, write).await?;
+        self.traffic.sent.fetch_add(parts.iter().map(|part| part.len() as u64).sum(), Relaxed);
         Ok(())
     }
 }
@@ -277,43 +206,13 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_body_is_read_in_other_pieces_than_it_was_sent_in() {
-        let data: Bytes = (0..3 * CHUNK + 77).map(|i| (i % 251) as u8).collect();
-        let pieces = [
-            data.slice(..5),
-            data.slice(5..5),
-            data.slice(5..2 * CHUNK + 9),
-            data.slice(2 * CHUNK + 9..),
-        ];
-        let (mut near, mut far) = Channel::pair();
-        let receive = async {
-            let mut got = Vec::new();
-            for len in [1, 0, CHUNK, 3, 2 * CHUNK + 73] {
-                got.extend(far.receive_body(len).await.unwrap());
-            }
-            got
-        };
-        let (sent, got) = tokio::join!(near.send_body(&pieces), receive);
-        sent.unwrap();
-        assert_eq!(got, data);
-        assert_eq!(near.traffic.sent(), far.traffic.received());
-    }
-
-    #[tokio::test]
     async fn lengths_past_the_limit_are_refused_before_their_bytes_arrive() {
         for len in [MAX_FRAME as u64 + 1, 1 << 21, u64::MAX] {
             let (mut near, mut far) = Channel::pair();
             let mut prefix = Vec::new();
             prost::encoding::encode_varint(len, &mut prefix);
-            near.write(&prefix).await.unwrap();
+            near.write(&[&prefix]).await.unwrap();
             assert_eq!(far.receive_frame().await, Err(PeerError::TooLarge));
         }
-    }
-
-    #[tokio::test]
-    async fn a_trickle_of_tiny_chunks_is_refused() {
-        let (mut near, mut far) = Channel::pair();
-        near.send_chunk(vec![1; 10].into()).await.unwrap();
-        assert_eq!(far.receive_body(CHUNK).await, Err(Malformed("chunk").into()));
     }
 }

@@ -153,6 +153,13 @@ impl Network {
         self.links.bytes_sent(peer)
     }
 
+    /// The shortest round trip on the current connection to `peer`. Unlike the latest, it does not grow
+    /// with the queue of a slow link.
+    #[doc(hidden)]
+    pub fn min_round_trip(&self, peer: PeerId) -> std::time::Duration {
+        self.links.min_round_trip(peer)
+    }
+
     /// Dials `peer` unless it is connected.
     pub async fn connect(&self, peer: PeerId) -> Result<(), PeerError> {
         self.ask(|reply| Command::Connect(peer, reply)).await.unwrap_or(Err(PeerError::Unreachable))

@@ -52,6 +52,10 @@ impl Links {
         self.all().get(&peer).map_or(0, |(link, _)| link.stats().udp_tx.bytes)
     }
 
+    pub(crate) fn min_round_trip(&self, peer: PeerId) -> std::time::Duration {
+        self.all().get(&peer).map(|(link, _)| link.stats().path.min_rtt).unwrap_or_default()
+    }
+
     pub(crate) fn stranger(&self, peer: PeerId) -> Option<Arc<StrangerConnection>> {
         self.all().get(&peer)?.1.clone()
     }
