@@ -140,12 +140,15 @@ impl Driver {
         };
         self.counters(seat).has_answered.store(false, Relaxed);
         self.counters(seat).queued.fetch_add(offer.hashes.len() as u64, Relaxed);
+        // All offers make their plans before the first answer comes, so that they share the first pass too.
+        let mut plan = blob.plan_reads(committee.shards_of(seat));
         let body = |lacking: &[ShardIndex]| {
             self.counters(seat).has_answered.store(true, Relaxed);
             if lacking.iter().any(|shard| committee.owner(*shard) != seat) {
                 return Err(Malformed("set of shards"));
             }
             progress.expect(blob, lacking);
+            plan = blob.plan_reads(lacking);
             Ok(body_of(blob, lacking))
         };
         let (report, driver) = (progress.reporter(client), self.clone());
@@ -168,6 +171,7 @@ impl Driver {
             total: (committee.weight([seat]) * self.blob.metadata().layout().pair_len()) as u64,
             queued: counters.queued.load(Relaxed),
             on_wire: client.network.bytes_on_wire(peer).saturating_sub(counters.on_wire_before),
+            min_round_trip: client.network.min_round_trip(peer),
         }
     }
 

@@ -148,6 +148,8 @@ impl Upload {
         match response.map(|signature| self.signatures.add_if_valid(seat, &statement, signature)) {
             Ok(true) => {}
             Ok(false) => drop(self.failures.insert(seat, Malformed("signature").into())),
+            // This machine can't read the slivers, which is no fault of the member.
+            Err(PeerError::Spill(error)) => return self.fail(error.into()),
             Err(error) => drop(self.failures.insert(seat, error)),
         }
         self.advance(now);

@@ -10,8 +10,10 @@ const GRACE_TO_ANSWER: Duration = Duration::from_secs(1);
 const GRACE_TO_FINISH: Duration = Duration::from_secs(3);
 /// A link is too slow if the node's slivers would take this many times as long as the quorum took.
 const MAX_SLOWDOWN: f64 = 4.0;
-/// A link's speed is not judged before it has been measured for this long.
-const MIN_MEASURING_TIME: Duration = Duration::from_millis(250);
+/// A link's speed is not judged before it has been measured for this long, and for some round trips.
+const MIN_MEASURING_TIME: Duration = Duration::from_millis(100);
+/// QUIC needs that many to speed up.
+const MIN_ROUND_TRIPS: u32 = 4;
 
 /// How far the transfer of one blob to one node has come.
 #[derive(Debug, Clone, Copy, Default)]
@@ -25,6 +27,7 @@ pub(super) struct Transfer {
     pub(super) queued: u64,
     /// The bytes that have left this machine.
     pub(super) on_wire: u64,
+    pub(super) min_round_trip: Duration,
 }
 
 impl Transfer {
@@ -35,10 +38,11 @@ impl Transfer {
             (false, false) => GRACE_TO_CONNECT,
         };
         let elapsed = quorum_took + since_quorum;
+        let measuring_time = MIN_MEASURING_TIME.max(MIN_ROUND_TRIPS * self.min_round_trip);
         let waits_for_link =
-            self.is_connected && self.on_wire < self.queued && elapsed >= MIN_MEASURING_TIME;
+            self.is_connected && self.on_wire < self.queued && elapsed >= measuring_time;
         let would_take = elapsed.as_secs_f64() * self.total as f64 / self.on_wire.max(1) as f64;
-        let is_slow = would_take > MAX_SLOWDOWN * quorum_took.max(MIN_MEASURING_TIME).as_secs_f64();
+        let is_slow = would_take > MAX_SLOWDOWN * quorum_took.max(measuring_time).as_secs_f64();
         since_quorum >= grace || (waits_for_link && is_slow)
     }
 }
@@ -56,11 +60,14 @@ mod tests {
             total: 20 << 20,
             queued: 14 << 20,
             on_wire: 10 << 20,
+            min_round_trip: Duration::ZERO,
         };
         assert!(!sending.should_give_up(second, Duration::ZERO));
         let slow = Transfer { queued: 4 << 20, on_wire: 125_000, ..sending };
         assert!(slow.should_give_up(second, Duration::ZERO));
-        assert!(!slow.should_give_up(Duration::from_millis(100), Duration::ZERO));
+        assert!(!slow.should_give_up(Duration::from_millis(50), Duration::ZERO));
+        let distant = Transfer { min_round_trip: Duration::from_millis(300), ..slow };
+        assert!(!distant.should_give_up(second, Duration::ZERO));
 
         let committing = Transfer { queued: 20 << 20, on_wire: 21 << 20, ..sending };
         assert!(!committing.should_give_up(second, later));
