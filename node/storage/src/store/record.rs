@@ -50,12 +50,25 @@ impl Record {
         first: usize,
         parts: &[&Bytes],
     ) -> Result<(), DbError> {
-        let sums = Vec::from_iter(
-            (first..).zip(parts).map(|(part, data)| checksum::of(&self.label(part), data)),
-        );
-        let closed =
-            Vec::from_iter(parts.iter().zip(&sums).flat_map(|(data, sum)| [&data[..], sum]));
-        chunks::write(table, self.id, self.bounds[first]..self.bounds[PRIMARY + 1], &closed)
+        Self::write_run(table, &[(*self, first, parts)])
+    }
+
+    /// Does that for several records in one go, which is much faster for small ones. The parts of each
+    /// must start where those of the one before end.
+    pub(super) fn write_run(
+        table: &mut Chunks<'_>,
+        run: &[(Self, usize, &[&Bytes])],
+    ) -> Result<(), DbError> {
+        let (Some((head, first, _)), Some((last, ..))) = (run.first(), run.last()) else {
+            return Ok(());
+        };
+        let summed = Vec::from_iter(run.iter().flat_map(|(record, first, parts)| {
+            (*first..)
+                .zip(*parts)
+                .map(|(part, data)| (data, checksum::of(&record.label(part), data)))
+        }));
+        let closed = Vec::from_iter(summed.iter().flat_map(|(data, sum)| [&data[..], sum]));
+        chunks::write(table, head.id, head.bounds[*first]..last.bounds[PRIMARY + 1], &closed)
     }
 
     /// Lets `change` alter each part in place. The old checksums stay, unless `fix_checksums` is set.

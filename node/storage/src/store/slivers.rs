@@ -58,40 +58,58 @@ impl Piece {
         blob.metadata().headers(pairs).into_iter().map(piece).collect()
     }
 
-    fn write(
-        &self,
+    fn shard(&self, id: BlobId, layout: Layout) -> ShardIndex {
+        let (Self::Pair { primary: sliver, .. }
+        | Self::Secondary(_, sliver)
+        | Self::Primary(sliver)) = self;
+        layout.shards().shard_of(&id, sliver.pair())
+    }
+
+    /// Writes pieces in their order. The pairs of neighbouring shards go in one run.
+    fn write_all(
+        pieces: &[Self],
         table: &mut chunks::Chunks<'_>,
         id: BlobId,
         holding: &mut Holding,
     ) -> Result<(), DbError> {
-        let (Self::Pair { primary: sliver, .. }
-        | Self::Secondary(_, sliver)
-        | Self::Primary(sliver)) = self;
-        let shard = holding.layout.shards().shard_of(&id, sliver.pair());
-        let record = Record::new(id, holding.layout, shard);
-        match self {
-            Self::Pair { header, secondary, primary } => record.write(
+        let layout = holding.layout;
+        let is_run = |a: &Self, b: &Self| {
+            matches!((a, b), (Self::Pair { .. }, Self::Pair { .. }))
+                && a.shard(id, layout).0 + 1 == b.shard(id, layout).0
+        };
+        for run in pieces.chunk_by(is_run) {
+            let mut pairs: Vec<(Record, [&Bytes; 3])> = Vec::new();
+            for piece in run {
+                let shard = piece.shard(id, layout);
+                let record = Record::new(id, layout, shard);
+                match piece {
+                    Self::Pair { header, secondary, primary } => {
+                        pairs.push((record, [secondary.data(), header.bytes(), primary.data()]))
+                    }
+                    Self::Secondary(header, secondary) if !holding.has(None, shard) => {
+                        record.write(table, SECONDARY, &[secondary.data(), header.bytes()])?;
+                        holding.partial.insert(shard);
+                        continue;
+                    }
+                    Self::Primary(primary) if holding.partial.contains(&shard) => {
+                        let is_short = layout.pair_len() < SHORT_RECORD;
+                        let front =
+                            if is_short { record.read(table, SECONDARY..PRIMARY)? } else { None };
+                        let front: Vec<Bytes> = front.unwrap_or_default();
+                        let parts = Vec::from_iter(front.iter().chain([primary.data()]));
+                        record.write(table, PRIMARY - front.len(), &parts)?;
+                    }
+                    _ => continue,
+                }
+                holding.partial.remove(&shard);
+                holding.whole.insert(shard);
+            }
+            Record::write_run(
                 table,
-                SECONDARY,
-                &[secondary.data(), header.bytes(), primary.data()],
-            )?,
-            Self::Secondary(header, secondary) if !holding.has(None, shard) => {
-                record.write(table, SECONDARY, &[secondary.data(), header.bytes()])?
-            }
-            Self::Primary(primary) if holding.partial.contains(&shard) => {
-                let is_short = holding.layout.pair_len() < SHORT_RECORD;
-                let front = if is_short { record.read(table, SECONDARY..PRIMARY)? } else { None };
-                let front: Vec<Bytes> = front.unwrap_or_default();
-                let parts = Vec::from_iter(front.iter().chain([primary.data()]));
-                record.write(table, PRIMARY - front.len(), &parts)?
-            }
-            _ => return Ok(()),
-        }
-        if sliver.axis() == Axis::Primary {
-            holding.partial.remove(&shard);
-            holding.whole.insert(shard);
-        } else {
-            holding.partial.insert(shard);
+                &Vec::from_iter(
+                    pairs.iter().map(|(record, parts)| (*record, SECONDARY, &parts[..])),
+                ),
+            )?;
         }
         Ok(())
     }
@@ -118,7 +136,7 @@ impl Store {
                 holding.mark.epoch = holding.mark.epoch.max(mark.epoch);
                 holding.mark.registration = holding.mark.registration.max(mark.registration);
                 let mut table = transaction.open_table(CHUNKS)?;
-                pieces.iter().try_for_each(|piece| piece.write(&mut table, id, holding))?;
+                Piece::write_all(&pieces, &mut table, id, holding)?;
                 Ok(holding.clone())
             })
         });
