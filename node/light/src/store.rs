@@ -122,8 +122,7 @@ fn with_repeats(results: &[Stored], places: Vec<(usize, bool)>) -> Vec<Stored> {
 }
 
 impl Client {
-    /// Encodes data for this network, which gives its ID. It takes 4.5 times the data's size: in
-    /// memory up to 32 MiB, and in temporary files above.
+    /// Encodes data for this network, which gives its ID. [`Encoding`] says how much room that takes.
     pub async fn encode(&self, data: Content) -> Result<Encoding, Error> {
         let shards = self.chain()?.parameters().await?.shards;
         (self.progress)(Progress::Encoding);

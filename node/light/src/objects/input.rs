@@ -194,6 +194,15 @@ impl Input {
         )))
     }
 
+    /// A large file is read again while it is encoded and sent. If that has failed because the file has
+    /// changed, this returns an error that names it. `effect` is as for [`Self::check_unchanged`].
+    pub(super) fn explain(&self, error: Error, effect: &str) -> Error {
+        match error {
+            Error::Spill(_) => self.check_unchanged(effect).err().unwrap_or(error),
+            error => error,
+        }
+    }
+
     pub(super) fn unreadable(&self, error: &io::Error) -> Error {
         ObjectErrorKind::Unreadable.because(match error.kind() {
             io::ErrorKind::NotFound if self.path().is_some_and(Path::is_symlink) => {

@@ -11,6 +11,11 @@ use floe_p2p::compute;
 use super::{BlobBatch, FileEntry, Input, KeyGuard, Objects, Source, Splitter, source::SourceKind};
 use crate::{BlobGroup, Client, Error, Progress, StoreOptions, Stored, U256};
 
+/// What follows for a file that changes before the payment, and after it.
+const UNPAID: &str = ", so nothing was paid for it";
+const UNFINISHED: &str =
+    " for the upload, and `floe list` shows what was paid for and can be deleted";
+
 /// An object that has been stored.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -173,7 +178,8 @@ impl Put {
             };
             if let Some((input, data)) = splitter.as_single_blob() {
                 review(self.check_pipe(input, data, true).await?)?;
-                self.add_to_batch(input.clone(), data.clone()).await?;
+                let added = self.add_to_batch(input.clone(), data.clone()).await;
+                added.map_err(|error| input.explain(error, UNPAID))?;
                 drop(splitter);
                 // A dry run quotes all blobs together, because the wallet's storage pays for only some.
                 if self.batch.is_full() && !self.is_dry_run {
@@ -243,7 +249,7 @@ impl Put {
     async fn store_batch(&mut self) -> Result<(), Error> {
         let batch = self.batch.take();
         for blob in &batch {
-            blob.input.check_unchanged(", so nothing was paid for it")?;
+            blob.input.check_unchanged(UNPAID)?;
         }
         let sizes = Vec::from_iter(
             batch.iter().map(|blob| (blob.metadata.id(), blob.metadata.layout().blob_len())),
@@ -252,13 +258,18 @@ impl Put {
             self.client.quote(&sizes, self.options).await?
         } else {
             let encodings = Vec::from_iter(batch.iter().filter_map(|blob| blob.encoding.clone()));
-            self.client.store_all(&encodings, self.options).await.inspect_err(|_| {
-                self.failed_inputs = match &batch[..] {
-                    [first, .., last] => Some(format!("{} to {}", first.input, last.input)),
-                    [only] if self.has_several_sources => Some(only.input.to_string()),
-                    _ => None,
-                };
-            })?
+            let explain = |error: Error| {
+                batch.iter().fold(error, |error, blob| blob.input.explain(error, UNFINISHED))
+            };
+            self.client.store_all(&encodings, self.options).await.map_err(explain).inspect_err(
+                |_| {
+                    self.failed_inputs = match &batch[..] {
+                        [first, .., last] => Some(format!("{} to {}", first.input, last.input)),
+                        [only] if self.has_several_sources => Some(only.input.to_string()),
+                        _ => None,
+                    };
+                },
+            )?
         };
         for ((blob, (id, size)), stored) in batch.into_iter().zip(sizes).zip(results) {
             let effect = format!(" and stored, so blob {id} is what it held before");
@@ -282,7 +293,10 @@ impl Put {
             if let Some(input) = splitter.input() {
                 review(self.check_pipe(input, &data, is_start).await?)?;
             }
-            let added = group.add(data).await;
+            let added = group.add(data).await.map_err(|error| match splitter.input() {
+                Some(input) => input.explain(error, ""),
+                None => error,
+            });
             splitter.record(added.inspect_err(|_| self.failed_inputs = name.clone())?);
             is_start = false;
         }

@@ -167,7 +167,9 @@ fn pack(shards: ShardCount, files: Vec<NamedFile>) -> Result<(Content, Vec<Entry
 pub async fn identify(source: Source, shards: ShardCount) -> Result<(AnyId, u64), Error> {
     let mut splitter = Splitter::open(source, shards).await?;
     while let Some(data) = splitter.next_blob().await? {
-        splitter.record(compute(move || Metadata::of_content(shards, &data)).await?.id());
+        let metadata = compute(move || Metadata::of_content(shards, &data)).await;
+        splitter.input().map_or(Ok(()), |input| input.check_unchanged(""))?;
+        splitter.record(metadata?.id());
     }
     Ok((splitter.id(), splitter.size()))
 }
