@@ -6,6 +6,7 @@ mod folders;
 mod guards;
 mod names;
 mod publishing;
+mod ranges;
 mod reading;
 mod sharing;
 

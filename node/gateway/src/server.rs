@@ -78,8 +78,10 @@ impl Gateway {
     /// The most files, sockets included, that it has open within its limits.
     pub fn max_open_files(&self) -> usize {
         // A request may have a few temporary files beside its socket, and the cache has its own.
+        // A read that runs may have those of its next piece too.
         IDLE_CONNECTIONS
             + 4 * (self.shared.reads.places() + self.shared.uploads.places())
+            + 2 * usize::from(self.shared.settings.reads.running)
             + MAX_CACHED_FILES
     }
 

@@ -34,7 +34,7 @@ pub struct Settings {
     pub small_uploads: u16,
     /// The limit on reads.
     pub reads: Limit,
-    /// The bytes of verified blobs that it keeps.
+    /// The bytes of verified blobs and slivers that it keeps.
     pub cache_size: u64,
     /// The attributes and tags that become headers.
     pub allowed_headers: Vec<String>,

@@ -27,6 +27,7 @@
 mod atomic_file;
 mod batch;
 mod cache;
+mod download;
 mod error;
 mod file_set;
 mod find;
@@ -44,7 +45,7 @@ mod walk;
 use std::{fmt, path::PathBuf, sync::Arc};
 
 use floe_chain::{BlobState, Registration};
-use floe_codec::{AnyId, BlobId, Check, Span};
+use floe_codec::{AnyId, BlobId, Check, Folder, LargeFile, Span};
 use futures::future::BoxFuture;
 
 #[doc(hidden)]
@@ -60,9 +61,9 @@ pub use self::{
 };
 use self::{cache::Cache, error::wrong_kind};
 pub use self::{
+    download::Download,
     error::{ObjectError, ObjectErrorKind},
     file_set::FileSet,
-    get::Download,
     list::FileEntry,
     put::StoredObject,
     source::Source,
@@ -117,6 +118,8 @@ impl Objects {
 
     /// Keeps up to `size` bytes of what was read lately in temporary files, and bounds the memory of
     /// all concurrent reads together. Each read still asks the network whether the object is stored.
+    ///
+    /// Ranges share the slivers that hold them, and ranges that follow one another are read ahead.
     pub fn with_cache(self, size: u64) -> Self {
         Self { cache: Some(Arc::new(Cache::new(size))), ..self }
     }
@@ -174,24 +177,32 @@ impl Objects {
     /// the network each time, whatever the cache has.
     #[doc(hidden)]
     pub async fn locate(&self, blob: BlobId) -> Result<Span, Error> {
-        if let Some(filter) = &self.filter {
-            filter(blob).await?;
-        }
+        self.check_allowed(blob).await?;
         let blob_len = self.client.size(blob).await?;
         Ok(Span { blob, blob_len, range: 0..blob_len })
     }
 
-    /// Awaits `read`, which reads a manifest, within the cache's budget of memory if there is a cache.
-    async fn read_manifest<T>(
-        &self,
-        manifest: BlobId,
-        read: impl Future<Output = Result<T, Error>>,
-    ) -> Result<T, Error> {
-        let _memory = match &self.cache {
-            Some(cache) => Some(cache.reserve(self.locate(manifest).await?.blob_len).await),
-            None => None,
-        };
-        read.await
+    async fn read_folder(&self, manifest: BlobId) -> Result<Folder, Error> {
+        let Some(cache) = &self.cache else { return self.client.read_folder(manifest).await };
+        let span = self.locate(manifest).await?;
+        let folder = cache.manifest(&self.client, &span, Folder::has_len, Folder::parse).await?;
+        folder.ok_or(Error::NoFolder(manifest))
+    }
+
+    async fn read_large_file(&self, manifest: BlobId) -> Result<LargeFile, Error> {
+        let Some(cache) = &self.cache else { return self.client.read_large_file(manifest).await };
+        let span = self.locate(manifest).await?;
+        let file =
+            cache.manifest(&self.client, &span, LargeFile::has_len, LargeFile::parse).await?;
+        file.ok_or(Error::NoFile(manifest))
+    }
+
+    /// Fails for a blob that must not be served.
+    async fn check_allowed(&self, blob: BlobId) -> Result<(), Error> {
+        match &self.filter {
+            Some(filter) => filter(blob).await,
+            None => Ok(()),
+        }
     }
 }
 

@@ -15,7 +15,7 @@ use floe_proto::{Committee, Committees, Epoch, Seat, wire::Reason};
 use tokio::time::{Instant, sleep, timeout};
 
 pub use self::part::BlobSlice;
-pub(crate) use self::part::Part;
+pub(crate) use self::part::{Part, RowRequest};
 use crate::{Client, Error, NodeFailure, Progress};
 
 /// A read needs no chain, so it doesn't wait long for one.

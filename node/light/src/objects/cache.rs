@@ -2,121 +2,62 @@
 //!
 //! The cache never says whether a blob is still stored. Its callers ask the network for that.
 
-use std::{hash::Hash, ops::Range, slice, sync::Arc};
+mod entries;
+mod memory;
+mod read_ahead;
+mod rows;
+mod segments;
 
-use floe_codec::{
-    BlobId, Check, Content, Span, Spool,
-    quilt::{Patch, Tags},
+use std::{ops::Range, slice, sync::Arc};
+
+use floe_codec::{BlobId, Check, Content, Span, quilt::Patch};
+use floe_p2p::load;
+use futures::future::OptionFuture;
+use moka::future;
+
+pub use self::entries::MAX_CACHED_FILES;
+use self::{
+    entries::{Entries, Entry, Key, compact, data_cache, get_or_fetch, index_cache},
+    memory::{MemoryBudget, Reservation},
+    read_ahead::ReadAhead,
+    rows::RowCache,
+    segments::Segments,
 };
-use floe_p2p::compute;
-use moka::{future, policy::EvictionPolicy};
-use tokio::sync::{Semaphore, SemaphorePermit};
-
 use super::{
-    get::{WINDOW, is_streamed, read_window},
-    list::{Index, entry_size},
+    get::{WINDOW, is_streamed},
+    list::Index,
 };
 use crate::{Client, Error};
 
-/// The most blobs and patches in a cache. Each may keep a temporary file open.
-pub const MAX_CACHED_FILES: usize = 256;
-/// The memory that indexes may take, unless the whole cache is smaller.
-const MAX_INDEX_BYTES: u64 = 64 << 20;
-/// The memory that all fetches under way may take, in MiB.
-const MEMORY_BUDGET: usize = 512;
-/// The most fetches of more than a window at a time. They take long, and more would use up the budget.
-const LONG_FETCHES: usize = 2;
 /// A sliver is taken to be at most this fraction of its blob. With fewer shards, all blobs are small.
 const SLIVERS_PER_BLOB: u64 = 128;
-/// Anything larger is moved to a temporary file while it waits for its reader or stays in the cache.
-const MAX_IN_MEMORY: u64 = 256 << 10;
-
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
-enum Key {
-    /// A blob that was read with no check is never cached.
-    Blob {
-        id: BlobId,
-        is_strict: bool,
-    },
-    Patch(BlobId, Range<u16>),
-}
 
 pub(super) struct Cache {
-    /// A whole blob is kept as a patch with no name and no tags.
-    data: future::Cache<Key, Patch>,
+    size: u64,
+    /// Whole blobs, patches and segments of rows, which share one bound.
+    entries: Entries,
     indexes: future::Cache<BlobId, Index>,
-    memory: Semaphore,
-    long_fetches: Semaphore,
+    rows: Arc<RowCache>,
+    read_ahead: ReadAhead,
+    memory: MemoryBudget,
 }
 
-/// A cache of at most `size` bytes and [`MAX_CACHED_FILES`] entries. moka has one bound, on the sum of
-/// weights, so an entry weighs its share of the size and at least its share of the count.
-fn data_cache(size: u64) -> future::Cache<Key, Patch> {
-    const CAPACITY: u64 = 1 << 30;
-    let weigh = move |_: &Key, entry: &Patch| {
-        let share =
-            (u128::from(entry.data.len()) * u128::from(CAPACITY)).div_ceil(size.max(1).into());
-        u32::try_from(share).unwrap_or(u32::MAX).max(CAPACITY as u32 / MAX_CACHED_FILES as u32)
-    };
-    let builder = future::Cache::builder().eviction_policy(EvictionPolicy::lru());
-    builder.max_capacity(if size == 0 { 0 } else { CAPACITY }).weigher(weigh).build()
+/// The keys under which a blob may be that will do for a reader with this check.
+fn blob_keys(id: BlobId, check: Check) -> impl Iterator<Item = Key> {
+    let suffices = move |is_strict: &bool| *is_strict || check != Check::Strict;
+    [false, true].into_iter().filter(suffices).map(move |is_strict| Key::Blob { id, is_strict })
 }
 
-fn index_cache(size: u64) -> future::Cache<BlobId, Index> {
-    let weigh = |_: &BlobId, index: &Index| {
-        let entries: usize = index.iter().map(|entry| entry_size(&entry.name, &entry.tags)).sum();
-        u32::try_from(256 + entries).unwrap_or(u32::MAX)
-    };
-    let builder = future::Cache::builder().eviction_policy(EvictionPolicy::lru());
-    builder.max_capacity(size.min(MAX_INDEX_BYTES)).weigher(weigh).build()
-}
-
-/// Returns the cached value, or awaits `fetch` once for all callers who want the key at that time.
-async fn get_or_fetch<K, V>(
-    cache: &future::Cache<K, V>,
-    key: K,
-    fetch: impl Future<Output = Result<V, Error>>,
-) -> Result<V, Error>
-where
-    K: Clone + Hash + Eq + Send + Sync + 'static,
-    V: Clone + Send + Sync + 'static,
-{
-    let (mut own_fetch, mut may_retry) = (Some(Box::pin(fetch)), true);
-    let entry = loop {
-        let fetch = async { own_fetch.take().expect("it is not asked for twice").await };
-        match cache.entry(key.clone()).or_try_insert_with(fetch).await {
-            // That was another caller's failure, which need not repeat. One more try bounds the wait.
-            Err(_) if own_fetch.is_some() && may_retry => may_retry = false,
-            entry => break entry.map_err(Arc::unwrap_or_clone)?,
-        }
-    };
-    if entry.is_fresh() {
-        // Left to itself moka evicts only now and then, and entries may be large.
-        cache.run_pending_tasks().await;
-    }
-    Ok(entry.into_value())
-}
-
-/// Copies data, so that it no longer keeps whole slivers alive and takes little memory.
-async fn compact(data: Content) -> Result<Content, Error> {
-    let spool = Spool::with_memory(if data.len() <= MAX_IN_MEMORY { MAX_IN_MEMORY } else { 0 });
-    Ok(compute(move || spool.copy(&data)).await?)
+fn is_whole(span: &Span) -> bool {
+    span.range == (0..span.blob_len)
 }
 
 impl Cache {
     pub(super) fn new(size: u64) -> Self {
-        Self {
-            data: data_cache(size),
-            indexes: index_cache(size),
-            memory: Semaphore::new(MEMORY_BUDGET),
-            long_fetches: Semaphore::new(LONG_FETCHES),
-        }
-    }
-
-    /// Waits until there is memory for the slivers of `len` bytes, for the result and for the metadata.
-    pub(super) async fn reserve(&self, len: u64) -> [Option<SemaphorePermit<'_>>; 2] {
-        let long = if len > WINDOW { self.long_fetches.acquire().await.ok() } else { None };
-        [long, self.memory.acquire_many(2 + 3 * (len.min(WINDOW) >> 20) as u32).await.ok()]
+        let (entries, memory) = (data_cache(size), MemoryBudget::default());
+        let rows = Arc::new(RowCache::new(Segments::new(entries.clone(), size), memory.clone()));
+        let read_ahead = ReadAhead::new(rows.clone(), size);
+        Self { size, entries, indexes: index_cache(size), rows, read_ahead, memory }
     }
 
     /// Returns the first bytes of a span, or all of them.
@@ -126,31 +67,98 @@ impl Cache {
         span: &Span,
         check: Check,
     ) -> Result<Content, Error> {
-        let key = Key::Blob { id: span.blob, is_strict: check == Check::Strict };
-        if let Some(whole) = self.data.get(&key).await {
-            return Ok(whole.data.slice(span.range.clone()));
-        }
-        if is_streamed(span, check) {
-            let _memory = self.reserve(WINDOW).await;
-            if let Some(window) = read_window(client, span).await? {
-                return compact(window).await;
+        for key in blob_keys(span.blob, check) {
+            if let Some(Entry::Blob(whole)) = self.entries.get(&key).await {
+                return Ok(whole.slice(span.range.clone()));
             }
         }
-        let all = Span { range: 0..span.blob_len, ..span.clone() };
-        if check == Check::Skip || (check == Check::Default && *span != all) {
-            return self.fetch(client, span, check).await;
+        if check == Check::Strict {
+            return Ok(self.whole(client, span, check).await?.slice(span.range.clone()));
         }
-        let fetch = async {
-            let data = self.fetch(client, &all, check).await?;
-            Ok(Patch { name: String::new(), tags: Tags::new(), data })
-        };
-        Ok(get_or_fetch(&self.data, key, fetch).await?.data.slice(span.range.clone()))
+        if is_streamed(span, check) {
+            // Rebuilding makes every node read its slivers, so it is not done for each window.
+            let range = span.range.start..span.range.start + WINDOW;
+            if let Some(window) = self.rows.read(client, span, range, false).await? {
+                return Ok(window);
+            }
+        }
+        // A download of a whole blob can turn to any node, so it is better unless some rows are at hand.
+        let is_by_rows = !is_whole(span) || (span.blob_len <= WINDOW && self.rows.has_any(span));
+        if is_by_rows
+            && let Some(start) = self.rows.read(client, span, span.range.clone(), true).await?
+        {
+            return Ok(start);
+        }
+        // A range is always checked, so the blob that has to be decoded for one can be kept.
+        let check = if is_whole(span) { check } else { Check::Default };
+        let whole = self.whole(client, span, check).await?;
+        if check == Check::Default && whole.len() > self.size {
+            self.rows.keep_part_of(client, span, &whole).await?;
+        }
+        Ok(whole.slice(span.range.clone()))
     }
 
-    async fn fetch(&self, client: &Client, span: &Span, check: Check) -> Result<Content, Error> {
-        let with_last_sliver = span.range.end - span.range.start + span.blob_len / SLIVERS_PER_BLOB;
-        let _memory = self.reserve(span.blob_len.min(with_last_sliver)).await;
-        compact(client.read_span(span, check).await?).await
+    /// Takes note of a read of a span. If it follows another, the next rows are fetched in the background.
+    pub(super) async fn read_ahead(&self, client: &Client, span: &Span) {
+        let is_one_download = is_whole(span) && span.blob_len <= WINDOW;
+        if !is_one_download && !self.has_whole(span.blob, Check::Default) {
+            self.read_ahead.record(client, span, self.memory.is_half_free()).await;
+        }
+    }
+
+    fn has_whole(&self, blob: BlobId, check: Check) -> bool {
+        blob_keys(blob, check).any(|key| self.entries.contains_key(&key))
+    }
+
+    /// Memory for downloading a blob before its length is known. There is none if the cache may have
+    /// some of the blob, or if the memory is better left to other reads.
+    pub(super) fn reserve_early(&self, blob: BlobId, check: Check) -> Option<Reservation> {
+        let is_known = self.has_whole(blob, check) || self.read_ahead.has_seen(blob);
+        if is_known { None } else { self.memory.reserve_spare() }
+    }
+
+    /// All of the blob that a span lies in.
+    async fn whole(&self, client: &Client, span: &Span, check: Check) -> Result<Content, Error> {
+        let whole = self.download(client, span.blob, check, Some(span.blob_len)).await?;
+        (whole.len() == span.blob_len).then_some(whole).ok_or(Error::NoFile(span.blob))
+    }
+
+    /// A whole blob, which is kept if it was checked. Without a `len`, the caller must have reserved memory.
+    pub(super) async fn download(
+        &self,
+        client: &Client,
+        id: BlobId,
+        check: Check,
+        len: Option<u64>,
+    ) -> Result<Content, Error> {
+        let fetch = async {
+            let _memory = OptionFuture::from(len.map(|len| self.memory.reserve(len))).await;
+            compact(client.download(id, check).await?).await
+        };
+        if check == Check::Skip {
+            return fetch.await;
+        }
+        let key = Key::Blob { id, is_strict: check == Check::Strict };
+        match get_or_fetch(&self.entries, key, async { fetch.await.map(Entry::Blob) }).await? {
+            Entry::Blob(whole) => Ok(whole),
+            _ => unreachable!("the key is that of a blob"),
+        }
+    }
+
+    /// Parses a blob as a manifest, unless its length shows that it is none.
+    pub(super) async fn manifest<T>(
+        &self,
+        client: &Client,
+        span: &Span,
+        has_len: fn(u64) -> bool,
+        parse: fn(&[u8]) -> Option<T>,
+    ) -> Result<Option<T>, Error> {
+        if !has_len(span.blob_len) {
+            return Ok(None);
+        }
+        let manifest = self.whole(client, span, Check::Default).await?;
+        let _memory = self.memory.reserve(span.blob_len).await;
+        Ok(parse(&load(manifest).await?))
     }
 
     pub(super) async fn patch(
@@ -161,16 +169,19 @@ impl Cache {
     ) -> Result<Patch, Error> {
         let fetch = async {
             let len = quilt.blob_len / SLIVERS_PER_BLOB * columns.len() as u64;
-            let _memory = self.reserve(quilt.blob_len.min(len)).await;
+            let _memory = self.memory.reserve(quilt.blob_len.min(len)).await;
             let patch = client.read_patches(quilt.blob, slice::from_ref(&columns)).await?.remove(0);
-            Ok(Patch { data: compact(patch.data).await?, ..patch })
+            Ok(Entry::Patch(Patch { data: compact(patch.data).await?, ..patch }))
         };
-        get_or_fetch(&self.data, Key::Patch(quilt.blob, columns.clone()), fetch).await
+        match get_or_fetch(&self.entries, Key::Patch(quilt.blob, columns.clone()), fetch).await? {
+            Entry::Patch(patch) => Ok(patch),
+            _ => unreachable!("the key is that of a patch"),
+        }
     }
 
     pub(super) async fn index(&self, client: &Client, quilt: &Span) -> Result<Index, Error> {
         let fetch = async {
-            let _memory = self.reserve(quilt.blob_len / SLIVERS_PER_BLOB).await;
+            let _memory = self.memory.reserve(quilt.blob_len / SLIVERS_PER_BLOB).await;
             Ok(client.list_quilt(quilt.blob).await?.into())
         };
         get_or_fetch(&self.indexes, quilt.blob, fetch).await
@@ -178,52 +189,5 @@ impl Cache {
 
     pub(super) async fn cached_index(&self, quilt: BlobId) -> Option<Index> {
         self.indexes.get(&quilt).await
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn key(number: u16) -> Key {
-        Key::Patch(BlobId([0; 32]), number..number + 1)
-    }
-
-    async fn insert(cache: &future::Cache<Key, Patch>, number: u16, len: usize) {
-        let patch = Patch { name: String::new(), tags: Tags::new(), data: vec![0; len].into() };
-        let found = get_or_fetch(cache, key(number), async { Ok(patch) }).await.unwrap();
-        assert_eq!(found.data.len(), len as u64);
-    }
-
-    #[tokio::test]
-    async fn both_the_bytes_and_the_number_of_entries_are_bounded() {
-        let cache = data_cache(10_000);
-        for number in 0..300 {
-            insert(&cache, number, 1).await;
-        }
-        assert_eq!(cache.entry_count(), MAX_CACHED_FILES as u64);
-        for (number, len) in [(300, 6_000), (301, 6_000), (302, 10_001)] {
-            insert(&cache, number, len).await;
-        }
-        assert_eq!(
-            [300, 301, 302].map(|number| cache.contains_key(&key(number))),
-            [false, true, false]
-        );
-
-        let disabled = data_cache(0);
-        insert(&disabled, 0, 0).await;
-        assert!(!disabled.contains_key(&key(0)));
-    }
-
-    #[tokio::test]
-    async fn a_reader_that_waited_for_a_failed_fetch_makes_its_own() {
-        let (cache, (fail, failing)) = (future::Cache::new(9), tokio::sync::oneshot::channel());
-        let mut first = Box::pin(get_or_fetch(&cache, 0, async { Err(failing.await.unwrap()) }));
-        let mut second = Box::pin(get_or_fetch(&cache, 0, async { Ok(7) }));
-        assert!(
-            futures::poll!(&mut first).is_pending() && futures::poll!(&mut second).is_pending()
-        );
-        fail.send(crate::objects::error::unsuitable("a passing failure")).unwrap();
-        assert_eq!((first.await.ok(), second.await.ok()), (None, Some(7)));
     }
 }

@@ -1,24 +1,22 @@
-//! Reading the bytes of an object, all of them or a range, a piece at a time.
+//! Reading the bytes of an object, all of them or a range.
 
 use std::{
-    collections::VecDeque,
-    mem,
     ops::{Bound, Range, RangeBounds},
     slice,
 };
 
-use bytes::Bytes;
 use floe_codec::{AnyId, BlobId, Check, Content, Span, quilt::Patch};
-use floe_p2p::load;
-use futures::{Stream, StreamExt as _, TryStreamExt as _, stream};
+use tokio::sync::oneshot;
 
-use super::{CONCURRENT_LOOKUPS, Objects, error::wrong_kind};
+use super::{
+    Download, Objects,
+    download::{Fetch, spawn_fetch},
+    error::wrong_kind,
+};
 use crate::{Client, Error};
 
 /// A longer read is passed on as its slivers arrive, about this many bytes at a time.
 pub(super) const WINDOW: u64 = 32 << 20;
-/// The most bytes in one chunk of a download.
-const CHUNK: u64 = 128 << 10;
 
 /// Whether a span is read window by window. The strict check needs all of a blob at once.
 pub(super) fn is_streamed(span: &Span, check: Check) -> bool {
@@ -26,7 +24,7 @@ pub(super) fn is_streamed(span: &Span, check: Check) -> bool {
 }
 
 /// Reads the start of a span straight from the owners of its slivers. `None` if the first of them fails.
-pub(super) async fn read_window(client: &Client, span: &Span) -> Result<Option<Content>, Error> {
+async fn read_window(client: &Client, span: &Span) -> Result<Option<Content>, Error> {
     let Range { start, end } = span.range;
     let window = client.read_ahead(span.blob, start..start + WINDOW).await?;
     Ok((!window.is_empty()).then(|| window.slice(0..end - start)))
@@ -46,21 +44,6 @@ fn to_range(bounds: impl RangeBounds<u64>) -> Range<u64> {
     start..end.max(start)
 }
 
-/// The bytes of an object, which are fetched as they are taken. Each has been checked against the ID.
-///
-/// A failure does not skip anything, so the call that has failed can be repeated.
-#[derive(Debug)]
-pub struct Download {
-    objects: Objects,
-    object_size: u64,
-    /// The next bytes, which have been fetched already.
-    fetched: Content,
-    /// Where the bytes after those are.
-    spans: VecDeque<Span>,
-    /// A manifest may lie about the length of a part, until that has been compared with the network's word.
-    are_lengths_verified: bool,
-}
-
 impl Objects {
     /// Reads a blob, a large file or one file of a folder. Give `..` for all of it. Of a range it returns
     /// the bytes that the object has, and fetches only the slivers that hold them.
@@ -70,44 +53,68 @@ impl Objects {
             AnyId::Blob(blob) if self.reads_whole_blobs => {
                 if self.check != Check::Strict && range != (0..u64::MAX) {
                     let part = self.client.read_range(blob, range).await?;
-                    return Ok(Download { object_size: part.blob_len, ..self.serve(part.data) });
+                    return Ok(self.serve(part.data).with_object_size(part.blob_len));
                 }
                 self.serve(self.client.download(blob, self.check).await?)
             }
+            AnyId::Blob(blob) if range == (0..u64::MAX) => self.get_whole(blob).await?,
+            _ => self.open(id).await?,
+        };
+        download.narrow(range);
+        Ok(download)
+    }
+
+    /// Like [`Self::get`] of a whole object, for a caller who may go on to take only a range or nothing.
+    /// It fetches none of the bytes of a blob or a large file yet.
+    #[doc(hidden)]
+    pub async fn open(&self, id: &AnyId) -> Result<Download, Error> {
+        Ok(match *id {
             AnyId::Blob(blob) => self.concatenate(vec![self.locate(blob).await?]),
             AnyId::File(manifest) => {
-                let file = self.read_manifest(manifest, self.client.read_large_file(manifest));
-                let spans = file.await?.into_spans(0..u64::MAX).collect();
-                Download { are_lengths_verified: false, ..self.concatenate(spans) }
+                let spans = self.read_large_file(manifest).await?.into_spans(0..u64::MAX);
+                self.concatenate(spans.collect()).with_unverified_lengths()
             }
             AnyId::Patch(quilt, ref columns) => {
                 self.check_quilt(quilt).await?;
                 self.serve(self.read_patch(quilt, columns.clone()).await?.data)
             }
             _ => return Err(wrong_kind(id)),
+        })
+    }
+
+    /// Asks for a blob's length and for its bytes at the same time, which saves a round trip. The fetch
+    /// is dropped if the blob turns out not to be stored, or to be longer than a window.
+    async fn get_whole(&self, blob: BlobId) -> Result<Download, Error> {
+        self.check_allowed(blob).await?;
+        let (tell_len, len) = oneshot::channel();
+        let fetch = self.fetch_early(blob, len);
+        let blob_len = self.client.size(blob).await?;
+        let fetch = fetch.filter(|_| (1..=WINDOW).contains(&blob_len));
+        let _ = tell_len.send(blob_len);
+        Ok(self.concatenate(vec![Span { blob, blob_len, range: 0..blob_len }]).with_fetch(fetch))
+    }
+
+    /// Starts to fetch a blob whose length is yet to come, unless the cache has a reason to wait for it.
+    fn fetch_early(&self, blob: BlobId, len: oneshot::Receiver<u64>) -> Option<Fetch> {
+        let memory = match &self.cache {
+            Some(cache) => Some(cache.reserve_early(blob, self.check)?),
+            None => None,
         };
-        download.narrow(range);
-        Ok(download)
-    }
-
-    /// A download of these spans, one after the other. They must come from [`Self::locate`].
-    #[doc(hidden)]
-    pub fn concatenate(&self, mut spans: Vec<Span>) -> Download {
-        spans.retain(|span| !span.range.is_empty());
-        let object_size = spans.iter().map(|span| span.range.end - span.range.start).sum();
-        Download { object_size, spans: spans.into(), ..self.serve(Content::default()) }
-    }
-
-    /// A download of bytes that are at hand.
-    #[doc(hidden)]
-    pub fn serve(&self, data: Content) -> Download {
-        Download {
-            objects: self.clone(),
-            object_size: data.len(),
-            fetched: data,
-            spans: VecDeque::new(),
-            are_lengths_verified: true,
-        }
+        let (client, cache, check) = (self.client.clone(), self.cache.clone(), self.check);
+        Some(spawn_fetch(async move {
+            let download = async {
+                match cache {
+                    Some(cache) => cache.download(&client, blob, check, None).await,
+                    None => client.download(blob, check).await,
+                }
+            };
+            let resize = async {
+                let len = len.await.ok();
+                Ok((len, memory.zip(len).map(|(memory, len)| memory.shrunk_to(len))))
+            };
+            let (data, (len, _memory)) = tokio::try_join!(download, resize)?;
+            (Some(data.len()) == len).then_some(data).ok_or(Error::NoFile(blob))
+        }))
     }
 
     /// One file of a quilt, with its name and its tags.
@@ -127,7 +134,7 @@ impl Objects {
         Ok(())
     }
 
-    async fn verify_length(&self, span: &Span) -> Result<(), Error> {
+    pub(super) async fn verify_length(&self, span: &Span) -> Result<(), Error> {
         match self.locate(span.blob).await?.blob_len == span.blob_len {
             true => Ok(()),
             false => Err(Error::NoFile(span.blob)),
@@ -135,7 +142,7 @@ impl Objects {
     }
 
     /// Returns the first bytes of a span, or all of them.
-    async fn read_start(&self, span: &Span) -> Result<Content, Error> {
+    pub(super) async fn read_start(&self, span: &Span) -> Result<Content, Error> {
         if let Some(cache) = &self.cache {
             return cache.read(&self.client, span, self.check).await;
         }
@@ -147,113 +154,11 @@ impl Objects {
         }
         self.client.read_span(span, self.check).await
     }
-}
 
-impl Download {
-    /// The size of the whole object in bytes, whatever range is being read.
-    pub fn object_size(&self) -> u64 {
-        self.object_size
-    }
-
-    /// The number of bytes that have not been taken yet.
-    pub fn remaining(&self) -> u64 {
-        let spans = self.spans.iter().map(|span| span.range.end - span.range.start);
-        self.fetched.len() + spans.sum::<u64>()
-    }
-
-    /// Takes the next few bytes, or returns `None` after the last.
-    pub async fn chunk(&mut self) -> Result<Option<Bytes>, Error> {
-        self.prefetch().await?;
-        let chunk = load(self.fetched.slice(0..CHUNK)).await?;
-        // Even an empty slice would keep its temporary file open.
-        self.fetched = match self.fetched.slice(CHUNK..u64::MAX) {
-            rest if rest.is_empty() => Content::default(),
-            rest => rest,
-        };
-        Ok((!chunk.is_empty()).then_some(chunk))
-    }
-
-    /// Takes all the remaining bytes into memory. For an ID from a stranger, look at
-    /// [`remaining`](Self::remaining) first.
-    pub async fn bytes(mut self) -> Result<Bytes, Error> {
-        let mut pieces = Vec::new();
-        while let Some(piece) = self.next_piece().await? {
-            pieces.push(piece);
+    /// Tells the cache of a read of a span, so that it can fetch what a sequential reader will want next.
+    pub(super) async fn read_ahead(&self, span: &Span) {
+        if let Some(cache) = self.cache.as_ref().filter(|_| self.check != Check::Strict) {
+            cache.read_ahead(&self.client, span).await;
         }
-        Ok(load(pieces.into_iter().collect()).await?)
-    }
-
-    /// The remaining chunks as a stream, which ends after its first error.
-    pub fn into_stream(self) -> impl Stream<Item = Result<Bytes, Error>> + Send + Unpin + 'static {
-        let next = |mut download: Self| async move {
-            Ok(download.chunk().await?.map(|chunk| (chunk, download)))
-        };
-        stream::try_unfold(self, next).boxed()
-    }
-
-    /// Takes all that one fetch gives, which may be in temporary files, or returns `None` after the last.
-    #[doc(hidden)]
-    pub async fn next_piece(&mut self) -> Result<Option<Content>, Error> {
-        self.prefetch().await?;
-        Ok(Some(mem::take(&mut self.fetched)).filter(|piece| !piece.is_empty()))
-    }
-
-    /// Fetches the next bytes, unless some are at hand or none are left.
-    #[doc(hidden)]
-    pub async fn prefetch(&mut self) -> Result<(), Error> {
-        let Some(span) = self.spans.front_mut().filter(|_| self.fetched.is_empty()) else {
-            return Ok(());
-        };
-        // Reading a whole span verifies its length anyway.
-        if !self.are_lengths_verified && !self.objects.reads_whole_blobs {
-            self.objects.verify_length(span).await?;
-        }
-        self.fetched = self.objects.read_start(span).await?;
-        if self.fetched.is_empty() {
-            return Err(Error::NoFile(span.blob));
-        }
-        span.range.start += self.fetched.len();
-        if span.range.is_empty() {
-            self.spans.pop_front();
-        }
-        Ok(())
-    }
-
-    /// Keeps only this range of the remaining bytes.
-    #[doc(hidden)]
-    pub fn narrow(&mut self, range: Range<u64>) {
-        let mut offset = self.fetched.len();
-        self.fetched = self.fetched.slice(range.clone());
-        self.spans.retain_mut(|span| {
-            let (first, len) = (span.range.start, span.range.end - span.range.start);
-            let [start, end] =
-                [range.start, range.end].map(|at| first + at.saturating_sub(offset).min(len));
-            (span.range, offset) = (start..end, offset + len);
-            start < end
-        });
-    }
-
-    /// Applies this check to the bytes that have not been fetched yet.
-    #[doc(hidden)]
-    pub fn set_check(&mut self, check: Check) {
-        self.objects.check = check;
-    }
-
-    /// The number of blobs that are still to be fetched.
-    #[doc(hidden)]
-    pub fn blob_count(&self) -> usize {
-        self.spans.len()
-    }
-
-    /// Makes sure now that each of those blobs is stored, may be served and has the length that it should.
-    #[doc(hidden)]
-    pub async fn verify_blobs(&mut self) -> Result<(), Error> {
-        if !self.are_lengths_verified {
-            let checks =
-                Vec::from_iter(self.spans.iter().map(|span| self.objects.verify_length(span)));
-            stream::iter(checks).buffered(CONCURRENT_LOOKUPS).try_collect::<()>().await?;
-        }
-        self.are_lengths_verified = true;
-        Ok(())
     }
 }

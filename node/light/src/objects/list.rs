@@ -73,10 +73,7 @@ impl Objects {
     pub async fn quilts_of(&self, id: &AnyId) -> Result<Vec<BlobId>, Error> {
         match *id {
             AnyId::Blob(quilt) => Ok(vec![quilt]),
-            AnyId::Folder(manifest) => {
-                let folder = self.read_manifest(manifest, self.client.read_folder(manifest));
-                Ok(folder.await?.quilts().to_vec())
-            }
+            AnyId::Folder(manifest) => Ok(self.read_folder(manifest).await?.quilts().to_vec()),
             _ => Err(wrong_kind(id)),
         }
     }

@@ -3,7 +3,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use floe_codec::{Axis, BlobId, Content, Layout, PairIndex, Recovery, Spool};
+use floe_codec::{Axis, BlobId, Content, Layout, PairHeader, PairIndex, Recovery, Sliver, Spool};
 use floe_proto::Committee;
 
 use super::{
@@ -38,6 +38,43 @@ impl Network {
         axis: Axis,
         pairs: &[PairIndex],
     ) -> Vec<(PairIndex, Content)> {
+        let found = self.ask_owners(committee, id, axis, pairs).await;
+        found.iter().map(|(_, sliver)| (sliver.pair(), sliver.data().clone())).collect()
+    }
+
+    /// The primary slivers of these distinct pairs, in no order, as far as they can be had. There are
+    /// none unless the blob has this layout. With `rebuilds`, those that the owners don't deliver are
+    /// rebuilt as by [`Self::chosen_slivers`], and the shortfall says why that has failed.
+    pub async fn available_rows(
+        &self,
+        committee: &Committee,
+        (id, layout): (BlobId, Layout),
+        mut pairs: Vec<PairIndex>,
+        rebuilds: bool,
+    ) -> (Vec<(PairIndex, Content)>, Option<Shortfall>) {
+        let found = self.ask_owners(committee, id, Axis::Primary, &pairs).await;
+        if found.iter().any(|(header, _)| header.layout() != layout) {
+            return (Vec::new(), None);
+        }
+        let mut rows =
+            Vec::from_iter(found.iter().map(|(_, row)| (row.pair(), row.data().clone())));
+        pairs.retain(|pair| rows.iter().all(|(found, _)| found != pair));
+        if rebuilds && !pairs.is_empty() {
+            match self.rebuild(committee, id, Axis::Primary, &pairs).await {
+                Ok((actual, rebuilt)) if actual == layout => rows.extend(rebuilt),
+                other => return (rows, other.err()),
+            }
+        }
+        (rows, None)
+    }
+
+    async fn ask_owners(
+        &self,
+        committee: &Committee,
+        id: BlobId,
+        axis: Axis,
+        pairs: &[PairIndex],
+    ) -> Vec<(PairHeader, Sliver<Content>)> {
         let order = pairs.iter().map(|pair| committee.shards().shard_of(&id, *pair)).collect();
         let owners = Wanted::new(order, pairs.len());
         let wanted = Wanted {
@@ -47,9 +84,7 @@ impl Network {
             gives_up_on_slow: true,
             ..owners
         };
-        let found =
-            self.gather(committee, wanted, Slivers(id, axis, Spool::default()), |_| ()).await;
-        found.items.iter().map(|(_, sliver)| (sliver.pair(), sliver.data().clone())).collect()
+        self.gather(committee, wanted, Slivers(id, axis, Spool::default()), |_| ()).await.items
     }
 
     /// The slivers of all these pairs. Those that the owners don't deliver are rebuilt and checked
@@ -62,30 +97,40 @@ impl Network {
         axis: Axis,
         mut pairs: Vec<PairIndex>,
     ) -> Result<Vec<(PairIndex, Content)>, Shortfall> {
-        let shards = committee.shards();
         let mut slivers = self.delivered_slivers(committee, id, axis, &pairs).await;
         pairs.retain(|pair| slivers.iter().all(|(found, _)| found != pair));
-        if pairs.is_empty() {
-            return Ok(slivers);
+        if !pairs.is_empty() {
+            slivers.extend(self.rebuild(committee, id, axis, &pairs).await?.1);
         }
+        Ok(slivers)
+    }
 
+    /// Rebuilds slivers from the symbols of other nodes, and returns them with the blob's layout.
+    async fn rebuild(
+        &self,
+        committee: &Committee,
+        id: BlobId,
+        axis: Axis,
+        pairs: &[PairIndex],
+    ) -> Result<(Layout, Vec<(PairIndex, Content)>), Shortfall> {
+        let shards = committee.shards();
         let enough =
             |axis: Axis| Wanted::new(shards.source_first(&id, axis), shards.threshold(axis));
         let gather = |wanted: Wanted| self.gather(committee, wanted, Headers(id), |_| ());
         let (metadata, _) =
             super::metadata::recover((id, shards), Vec::new(), enough(Axis::Primary), gather)
                 .await?;
-        if pairs.len() > (REBUILD_BYTES / metadata.layout().sliver_len(axis)).max(1) {
+        let layout = metadata.layout();
+        if pairs.len() > (REBUILD_BYTES / layout.sliver_len(axis)).max(1) {
             return Err(Shortfall::default());
         }
-        let recovery = Arc::new(Recovery::new(metadata, axis, &pairs));
+        let recovery = Arc::new(Recovery::new(metadata, axis, pairs));
         let symbols = self
             .gather(committee, enough(axis.crossing()), SymbolsFor(recovery.clone()), |_| ())
             .await
             .enough()?;
         let rebuilt =
             compute(move || recovery.finish(&symbols)).await.map_err(|_| Shortfall::default())?;
-        slivers.extend(rebuilt.iter().map(|one| (one.pair(), one.data().clone().into())));
-        Ok(slivers)
+        Ok((layout, rebuilt.iter().map(|one| (one.pair(), one.data().clone().into())).collect()))
     }
 }
