@@ -50,7 +50,7 @@ impl Encoding {
             return Ok(encode(shards, blob.to_bytes()?)?.into());
         }
         let rows = Arc::new(ExtendedRows::new(layout, blob.clone(), true)?);
-        let (metadata, repair_rows) = (rows.metadata()?, RepairRows::new(rows.clone()).into());
+        let (repair_rows, metadata) = (RepairRows::new(rows.clone())?.into(), rows.metadata()?);
         Ok(Self(Arc::new(Slivers::OnDemand { metadata, rows, repair_rows })))
     }
 

@@ -142,6 +142,26 @@ fn a_file_that_changes_while_it_is_stored_is_reported() {
 }
 
 #[test]
+fn a_large_file_that_changes_after_the_payment_is_not_sent_and_can_be_deleted() {
+    let home = Home::with_testnet(4, 100);
+    home.write("file", &vec![1; 33 << 20]);
+    let id = text(&home.ok("blob-id file --shards 100")["id"]);
+    let mut proxy = Proxy::start(&home);
+    let client = home.start("store file --network proxy.toml");
+    let payment = proxy.next_transaction(&client);
+    home.write("file", &vec![2; 33 << 20]);
+    proxy.open();
+    drop(payment);
+    let message = text(&client.json(1)["error"]["message"]);
+    assert!(
+        message.starts_with("file changed while") && message.contains("floe list"),
+        "{message}"
+    );
+    assert_eq!(home.ok(&format!("status {id}"))["state"], "registered");
+    assert_eq!(home.ok(&format!("delete {id}"))["state"], "deleted");
+}
+
+#[test]
 fn completions_and_man_pages_cover_the_commands() {
     let home = Home::new();
     home.write("floe.bash", text(&home.ok("completions bash")["script"]).as_bytes());

@@ -27,7 +27,9 @@ fn a_blob_whose_slivers_exceed_the_memory_is_stored_and_read() {
         Running::start(home.limited("-f 20000", "store file --json").stdin(Stdio::null())).json(1);
     assert!(text(&full["error"]["message"]).contains("set TMPDIR") && home.takings().is_zero());
 
-    let id = text(&capped(&home, "store file", 0)[0]["id"]);
+    // No temporary file may grow past 1.1 times the file. The limit counts blocks of 512 bytes.
+    let limit = format!("-f {} && ulimit -d 400000", data.len() * 11 / 10 / 512);
+    let id = text(&Running::start(&mut home.limited(&limit, "store file --json")).json(0)[0]["id"]);
     let whole = floe_codec::Metadata::of(ShardCount::new(200).unwrap(), &data.clone().into());
     assert_eq!(id, whole.unwrap().id().to_string());
     home.until_all_whole(1);

@@ -11,6 +11,11 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
 };
 
+use rustix::{
+    fs::{FallocateFlags, fallocate},
+    io::Errno,
+};
+
 use crate::{
     Axis, SpillError,
     content::Storage,
@@ -34,14 +39,16 @@ pub struct ReadPlan(#[expect(dead_code, reason = "it only keeps the rows wanted"
 #[derive(Debug)]
 pub(super) struct RepairRows {
     rows: Arc<ExtendedRows>,
+    /// The number of rows that the cache has room for.
+    capacity: usize,
     /// These have a lock of their own, so that adding a plan never waits for a pass.
     plans: Mutex<Vec<Weak<Wanted>>>,
     cache: Mutex<Cache>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct Cache {
-    file: Option<File>,
+    file: File,
     /// The place in the file of each row that is there, counted in rows.
     slots: BTreeMap<usize, usize>,
     passes: usize,
@@ -52,8 +59,18 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl RepairRows {
-    pub(super) fn new(rows: Arc<ExtendedRows>) -> Self {
-        Self { rows, plans: Mutex::default(), cache: Mutex::default() }
+    /// This reserves the cache's room on the disk, so that a lack of it shows before anything is paid.
+    pub(super) fn new(rows: Arc<ExtendedRows>) -> Result<Self, SpillError> {
+        let row_len = rows.layout.sliver_len(Axis::Primary) as u64;
+        let capacity =
+            (rows.layout.blob_len() * MAX_SPILLED_PERCENT / 100 - rows.spilled_len()) / row_len;
+        let file = tempfile::tempfile().map_err(SpillError::new)?;
+        match fallocate(&file, FallocateFlags::empty(), 0, capacity * row_len) {
+            Ok(()) | Err(Errno::OPNOTSUPP | Errno::INTR) => {}
+            Err(error) => return Err(SpillError::new(error.into())),
+        }
+        let cache = Cache { file, slots: BTreeMap::new(), passes: 0 }.into();
+        Ok(Self { rows, capacity: capacity as usize, plans: Mutex::default(), cache })
     }
 
     pub(super) fn plan(&self, rows: VecDeque<usize>) -> ReadPlan {
@@ -76,8 +93,7 @@ impl RepairRows {
     fn choose(&self, missed: usize, passes: usize) -> BTreeSet<usize> {
         let layout = self.rows.layout;
         let count = layout.shards().get() - layout.shards().threshold(Axis::Primary);
-        let room = layout.blob_len() * MAX_SPILLED_PERCENT / 100 - self.rows.spilled_len();
-        let capacity = if passes < MAX_PASSES { (room / self.row_len()) as usize } else { count };
+        let capacity = if passes < MAX_PASSES { self.capacity } else { count };
         let plans = Vec::from_iter(self.live_plans().iter().map(|plan| lock(plan).clone()));
         let is_planned = plans.iter().any(|plan| plan.contains(&missed));
         let mut chosen = BTreeSet::from([missed]);
@@ -101,10 +117,6 @@ impl RepairRows {
         let taken = BTreeSet::from_iter(cache.slots.values().copied());
         let new =
             Vec::from_iter(chosen.into_iter().zip((0..).filter(|slot| !taken.contains(slot))));
-        let file = match &mut cache.file {
-            Some(file) => file,
-            none => none.insert(tempfile::tempfile().map_err(SpillError::new)?),
-        };
         let (code, step) =
             (Code::along(self.rows.layout, Axis::Secondary), self.rows.columns_at_a_time());
         let (width, size) = (self.rows.layout.shards().threshold(Axis::Secondary), code.size);
@@ -125,7 +137,7 @@ impl RepairRows {
                 });
                 new.iter().zip(pieces.chunks_exact(stride)).try_for_each(|((_, slot), piece)| {
                     let offset = *slot as u64 * self.row_len() + (first * size) as u64;
-                    file.write_all_at(piece, offset).map_err(SpillError::new)
+                    cache.file.write_all_at(piece, offset).map_err(SpillError::new)
                 })
             },
         )?;
@@ -149,8 +161,7 @@ impl Storage for RepairRows {
         if !cache.slots.contains_key(&row) {
             self.refill(&mut cache, row)?;
         }
-        let file = cache.file.as_ref().expect("a pass has made it");
-        Storage::read_at(file, cache.slots[&row] as u64 * self.row_len() + skip, out)?;
+        Storage::read_at(&cache.file, cache.slots[&row] as u64 * self.row_len() + skip, out)?;
         if skip + out.len() as u64 == self.row_len() {
             self.finish(row);
         }
@@ -171,7 +182,7 @@ mod tests {
         StdRng::seed_from_u64(1).fill_bytes(&mut data);
         let layout = Layout::new(shards, data.len() as u64).unwrap();
         let rows = ExtendedRows::new(layout, data.clone().into(), true).unwrap();
-        (encode(shards, data.into()).unwrap(), RepairRows::new(rows.into()))
+        (encode(shards, data.into()).unwrap(), RepairRows::new(rows.into()).unwrap())
     }
 
     /// Checks each row, and returns the number of passes and the rows that the file has room for.
@@ -191,7 +202,7 @@ mod tests {
             );
         }
         let cache = lock(&rows.cache);
-        (cache.passes, cache.file.as_ref().unwrap().metadata().unwrap().len() / rows.row_len())
+        (cache.passes, cache.file.metadata().unwrap().len() / rows.row_len())
     }
 
     #[test]
