@@ -21,7 +21,7 @@ use alloy::{
     rpc::json_rpc::{RequestPacket, ResponsePacket},
     transports::{TransportError, TransportErrorKind, TransportFut},
 };
-use futures::{StreamExt as _, stream::FuturesUnordered};
+use futures::{FutureExt as _, StreamExt as _, stream::FuturesUnordered};
 use serde_json::json;
 use tokio::{
     sync::{self, OnceCell},
@@ -145,8 +145,8 @@ impl Servers {
         if call.is_transaction() {
             return Ok(self.race(&call, 1).await?.1);
         }
-        let (index, answer) = self.race_with_retries(&call).await?;
-        if self.is_behind(index).await {
+        let ((index, answer), head) = tokio::try_join!(biased; self.race_with_retries(&call), self.head_after_pause().map(Ok))?;
+        if self.is_behind(index, head).await {
             return Ok(self.race_with_retries(&call).await?.1);
         }
         Ok(answer)

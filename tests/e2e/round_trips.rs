@@ -152,6 +152,21 @@ fn a_write_takes_seven_requests_to_the_chain_and_a_lookup_one_or_two() {
 }
 
 #[test]
+fn with_several_servers_the_checks_of_one_share_its_first_request() {
+    let home = Home::with_testnet(1, 4);
+    let server = Server::start(&home);
+    let mut network = server.network.clone();
+    network.chain_rpc.extend(home.network().chain_rpc);
+    let chain = Chain::new(&network).unwrap();
+    let requests = server.requests_of(Batches::InOrder, || {
+        block_on(chain.clock()).unwrap();
+    });
+    assert_eq!(requests[0], ["eth_chainId", "eth_call", "eth_getBlockByNumber"]);
+    // Only the comparison of heights follows, which nothing waits for.
+    assert!(requests[1..].iter().all(|methods| methods == &["eth_blockNumber"]), "{requests:?}");
+}
+
+#[test]
 fn a_write_pays_once_whatever_a_server_does_with_batches() {
     let home = Home::with_testnet(1, 4);
     let server = Server::start(&home);

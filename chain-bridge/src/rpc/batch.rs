@@ -79,8 +79,8 @@ impl Server {
         let mut calls: Vec<Call> = Vec::new();
         let mut callers = Vec::new();
         for Waiting(call, sender) in waiting.into_iter().filter(|waiting| !waiting.1.is_closed()) {
-            // Reads that run side by side each ask for the height, and one answer serves them all.
-            let same = calls.iter().position(|known| call.is_height() && known.is_height());
+            // Reads that run side by side each ask for the newest block, and one answer serves them all.
+            let same = calls.iter().position(|known| call.is_about_block() && *known == call);
             callers.push((same.unwrap_or(calls.len()), sender));
             calls.extend(same.is_none().then_some(call));
         }

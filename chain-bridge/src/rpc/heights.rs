@@ -40,26 +40,49 @@ pub(super) struct LastComparison {
     requests: u32,
 }
 
+fn is_after_pause(last: Option<LastComparison>) -> bool {
+    last.is_none_or(|last| last.request.elapsed() > 3 * PERIOD)
+}
+
 impl Servers {
     pub(super) fn heights(&self) -> MutexGuard<'_, Vec<Height>> {
         self.heights.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// After a pause, asks the preferred server ahead what [`Self::is_behind`] will want to know. Returns its
+    /// index, and whether its newest block is old.
+    pub(super) async fn head_after_pause(&self) -> Option<(usize, bool)> {
+        if self.all.len() == 1 || !is_after_pause(*self.compared.try_lock().ok()?) {
+            return None;
+        }
+        let index = self.preferred.load(Relaxed);
+        Some((index, self.has_old_head(index).await?))
     }
 
     /// Whether the server that has just answered is behind, so that another should be asked.
     ///
     /// Heights are compared in the background. The first request after a pause can't rely on that,
     /// so it looks at the age of the server's newest block, and waits for a comparison if that is old.
-    pub(super) async fn is_behind(self: &Arc<Self>, index: usize) -> bool {
+    pub(super) async fn is_behind(
+        self: &Arc<Self>,
+        index: usize,
+        head: Option<(usize, bool)>,
+    ) -> bool {
         if self.all.len() == 1 {
             return false;
         }
         let mut last = self.compared.lock().await;
-        let is_after_pause = last.is_none_or(|last| last.request.elapsed() > 3 * PERIOD);
+        let is_after_pause = is_after_pause(*last);
         let now = Instant::now();
         let last = last.get_or_insert(LastComparison { at: now, request: now, requests: 0 });
         (last.request, last.requests) = (now, last.requests.saturating_add(1));
         if is_after_pause || (last.at.elapsed() > PERIOD && last.requests >= MIN_REQUESTS) {
-            if is_after_pause && self.has_old_head(index).await {
+            let has_old_head = match head {
+                _ if !is_after_pause => false,
+                Some((asked, is_old)) if asked == index => is_old,
+                _ => self.has_old_head(index).await == Some(true),
+            };
+            if has_old_head {
                 self.compare(Some(index)).await;
             } else {
                 let servers = self.clone();
@@ -70,10 +93,11 @@ impl Servers {
         self.heights()[index].is_behind
     }
 
-    async fn has_old_head(&self, index: usize) -> bool {
-        let Some(limit) = self.max_block_age else { return false };
+    /// Returns `None` if the server does not say.
+    async fn has_old_head(&self, index: usize) -> Option<bool> {
+        let Some(limit) = self.max_block_age else { return Some(false) };
         let head = self.all[index].get::<Header>("eth_getBlockByNumber", json!(["latest", false]));
-        matches!(timeout(HEAD_START, head).await, Ok(Ok(head)) if head.age() > limit)
+        Some(timeout(HEAD_START, head).await.ok()?.ok()?.age() > limit)
     }
 
     /// Asks every server for its height, and marks those that are behind. `stalled` is a server

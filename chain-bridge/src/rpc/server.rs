@@ -22,7 +22,7 @@ const MAX_EXPLANATION: usize = 16 << 10;
 const NO_CHAIN: &str = "its answer is not that of an EVM chain";
 
 /// A JSON-RPC method with its parameters, both as JSON.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 pub(super) struct Call {
     method: Value,
     params: Option<Arc<str>>,
@@ -42,8 +42,8 @@ impl Call {
         self.method == "eth_sendRawTransaction"
     }
 
-    pub(super) fn is_height(&self) -> bool {
-        self.method == "eth_blockNumber"
+    pub(super) fn is_about_block(&self) -> bool {
+        self.method == "eth_blockNumber" || self.method == "eth_getBlockByNumber"
     }
 
     pub(super) fn body(&self, id: usize) -> String {
