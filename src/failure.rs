@@ -76,9 +76,12 @@ impl Failure {
     /// for good, so this adds advice that would be wrong for a write.
     pub(crate) fn from_read_error(error: floe_light::Error) -> Self {
         let may_be_lost = matches!(error, floe_light::Error::Unavailable { .. });
+        let is_late = matches!(error, floe_light::Error::TimedOut { .. });
         let mut failure = Self::from(error);
         if may_be_lost {
             failure.message += ", or restore it from your own copy with `floe upkeep FILE`";
+        } else if is_late {
+            failure.message += ", or allow more time with `floe read --timeout DURATION`";
         }
         failure
     }
@@ -152,6 +155,7 @@ impl From<floe_light::Error> for Failure {
             NotFound { .. } | NoRegistration(_) | NoName(_) | NotInsured(_) => Kind::NotFound,
             NoPeers(_)
             | Unavailable { .. }
+            | TimedOut { .. }
             | Overtaken
             | Outlasted
             | UnreadableManifest(_)

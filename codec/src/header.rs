@@ -115,6 +115,19 @@ impl PairHeader {
         &self.bytes
     }
 
+    /// The length of every share of the metadata in a network.
+    #[doc(hidden)]
+    pub fn share_len(shards: ShardCount) -> usize {
+        share_code(shards).size
+    }
+
+    /// The share of the metadata in the bytes of a header, or `None` if they have the wrong length.
+    #[doc(hidden)]
+    pub fn share_in(shards: ShardCount, header: &Bytes) -> Option<Bytes> {
+        (header.len() == Self::byte_len(shards))
+            .then(|| header.slice_ref(Fields::of(shards, header).share))
+    }
+
     pub(crate) fn sliver_hash(&self, axis: Axis) -> Hash {
         hash_of(axis, self.fields().hashes)
     }
@@ -152,6 +165,27 @@ impl Metadata {
         };
         pairs.into_iter().map(header).collect()
     }
+
+    /// Rebuilds metadata from the `R` shares of the lowest pairs, and checks it against the ID. Returns
+    /// `None` if there are too few, or if one of those is false.
+    #[doc(hidden)]
+    pub fn from_shares(
+        id: BlobId,
+        layout: Layout,
+        shares: &BTreeMap<PairIndex, impl AsRef<[u8]>>,
+    ) -> Option<Self> {
+        let code = share_code(layout.shards());
+        let shares = shares.iter().map(|(pair, share)| (pair.get(), share.as_ref()));
+        let is_usable = |(at, share): &(usize, &[u8])| *at < code.total && share.len() == code.size;
+        let known = Vec::from_iter(shares.filter(is_usable).take(code.source));
+        if known.len() < code.source {
+            return None;
+        }
+        let mut hashes = vec![0; code.source * code.size];
+        code.restore(&known, &mut hashes);
+        hashes.truncate(code.total * PAIR_HASHES_LEN);
+        Self::verify(id, layout, hashes.into()).ok()
+    }
 }
 
 /// Rebuilds a blob's metadata from its headers, if `R` of them have true shares.
@@ -160,18 +194,11 @@ impl Metadata {
 /// wrong shares cost no search.
 pub fn recover_metadata(headers: &[PairHeader]) -> Option<Metadata> {
     let PairHeader { id, layout, .. } = *headers.first()?;
-    let code = share_code(layout.shards());
-    let mut groups: BTreeMap<Option<Hash>, BTreeMap<usize, &[u8]>> = BTreeMap::new();
+    let mut groups: BTreeMap<Option<Hash>, BTreeMap<PairIndex, &[u8]>> = BTreeMap::new();
     for header in headers.iter().filter(|header| header.id == id && header.layout == layout) {
         let Fields { share, share_path, .. } = header.fields();
         let root = root_over(layout.shards(), header.pair, share, share_path);
-        groups.entry(root).or_default().insert(header.pair.get(), share);
+        groups.entry(root).or_default().insert(header.pair, share);
     }
-    groups.into_values().filter(|shares| shares.len() >= code.source).find_map(|shares| {
-        let known: Vec<(usize, &[u8])> = shares.into_iter().take(code.source).collect();
-        let mut hashes = vec![0; code.source * code.size];
-        code.restore(&known, &mut hashes);
-        hashes.truncate(code.total * PAIR_HASHES_LEN);
-        Metadata::verify(id, layout, hashes.into()).ok()
-    })
+    groups.values().find_map(|shares| Metadata::from_shares(id, layout, shares))
 }

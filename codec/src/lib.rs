@@ -41,6 +41,7 @@ mod large;
 mod merkle;
 mod metadata;
 mod packing;
+mod padding;
 pub mod quilt;
 mod recovery;
 mod rows;

@@ -60,7 +60,12 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         records: vec![(&AddressRecord::sign(&identity(0), DOMAIN, 1, vec![address])).into()],
         previous: Some(wire::Committee { epoch: 1, ..committee.into() }),
     };
-    let fetch = wire::Fetch { blob_id: wire::blob_id_bytes(BLOB), part: 1, shards: vec![5].into() };
+    let fetch = wire::Fetch {
+        blob_id: wire::blob_id_bytes(BLOB),
+        part: 1,
+        shards: vec![5].into(),
+        ..Default::default()
+    };
     let answer = Prover::new(&challenge()).finish(&identity(0), committee);
     let ask =
         |kind: request::Kind| tagged(REQUEST, &wire::Request { kind: Some(kind) }.encode_to_vec());
@@ -112,7 +117,7 @@ pub(crate) fn run(input: &[u8]) -> bool {
 
 fn asked(kind: request::Kind) -> Option<()> {
     match kind {
-        request::Kind::Fetch(wire::Fetch { blob_id, part, shards }) => {
+        request::Kind::Fetch(wire::Fetch { blob_id, part, shards, .. }) => {
             let set = wire::shard_set(COMMITTEE.shards(), &shards).ok()?;
             assert_eq!(wire::shard_set_bytes(COMMITTEE.shards(), &set), shards);
             wire::blob_id(&blob_id).and(wire::axis(part)).ok().map(drop)

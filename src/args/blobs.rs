@@ -137,6 +137,9 @@ pub(crate) struct ReadArgs {
     /// Read through this node, with no network file, chain or wallet
     #[arg(long, value_name = "MULTIADDR")]
     pub(crate) peer: Vec<PeerAddress>,
+    /// Give up after this long, such as 30s; by default a minute, and one more for each MiB received
+    #[arg(long, value_name = "DURATION", value_parser = pause)]
+    pub(crate) timeout: Option<Duration>,
 }
 
 #[derive(Debug, Clone, Copy, ValueEnum)]

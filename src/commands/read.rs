@@ -1,15 +1,16 @@
 //! `read`.
 
-use std::ops::Range;
+use std::{ops::Range, time::Duration};
 
-use floe_light::{AnyId, Check, Objects};
+use floe_light::{AnyId, Check, Client, Objects};
 use serde_json::json;
+use tokio::time::timeout;
 
 use super::Outcome;
 use crate::{
     args::{self, Global, ReadArgs},
     bars::Bar,
-    failure::Failure,
+    failure::{Failure, Kind},
     output::Output,
     report::{Report, plain, size},
 };
@@ -18,7 +19,7 @@ pub(super) async fn run(global: &Global, args: ReadArgs) -> Outcome {
     let named = args.id.resolve(global).await?;
     let mut output = Output::new(args.output.as_deref(), global.json)?;
     let client = global.reader_through(&args.peer)?;
-    let id = named.id(&client).await?;
+    let client = args.timeout.into_iter().fold(client, Client::with_read_timeout);
     let check = match args.check {
         args::Check::Default => Check::Default,
         args::Check::Strict => Check::Strict,
@@ -26,7 +27,16 @@ pub(super) async fn run(global: &Global, args: ReadArgs) -> Outcome {
     };
     let bar = Bar::new("Finding nodes");
     let objects = Objects::new(bar.follow(&client)).with_check(check).reading_whole_blobs();
-    let len = copy(&objects, &id, args.range, &mut output).await?;
+    let read = async {
+        let id = named.id(&client).await?;
+        let len = copy(&objects, &id, args.range, &mut output).await?;
+        Ok::<_, Failure>((id, len))
+    };
+    let (id, len) = match args.timeout {
+        // The client limits the time for each blob, and a large file has many.
+        Some(limit) => timeout(limit, read).await.map_err(|_| timed_out(limit))??,
+        None => read.await?,
+    };
     drop(bar);
 
     let (received, path) = (client.traffic().received(), plain(output.path().display()));
@@ -34,6 +44,16 @@ pub(super) async fn run(global: &Global, args: ReadArgs) -> Outcome {
         json!({ "id": id.to_string(), "size": len, "bytes_received": received }),
         format!("Wrote {} to {path}, after downloading {}", size(len), size(received)),
     ))
+}
+
+fn timed_out(limit: Duration) -> Failure {
+    let limit = humantime::format_duration(limit);
+    Failure::new(
+        Kind::Unavailable,
+        format_args!(
+            "the read timed out after {limit}; try again later, or give a longer --timeout"
+        ),
+    )
 }
 
 /// Writes an object or a range of it to `output`, and returns the number of bytes.

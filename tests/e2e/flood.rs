@@ -65,6 +65,7 @@ impl Abuse {
                         shards,
                         &Vec::from_iter(shards.pairs().map(|pair| ShardIndex(pair.0))),
                     ),
+                    ..Default::default()
                 }));
                 ("/floe/1", wire::Request { kind }.encode_length_delimited_to_vec())
             }

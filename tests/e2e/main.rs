@@ -38,6 +38,7 @@ mod outputs;
 mod partitions;
 mod parts;
 mod proxy;
+mod read_paths;
 mod reads;
 mod refusals;
 mod relay;

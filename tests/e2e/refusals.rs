@@ -64,7 +64,12 @@ fn a_node_refuses_oversized_and_senseless_frames_and_carries_on() {
     let frame = |kind| wire::Request { kind: Some(kind) }.encode_to_vec();
     let fetch = |part, shards: &[u8]| {
         let shards = shards.to_vec().into();
-        frame(request::Kind::Fetch(wire::Fetch { blob_id: blob_id(), part, shards }))
+        frame(request::Kind::Fetch(wire::Fetch {
+            blob_id: blob_id(),
+            part,
+            shards,
+            ..Default::default()
+        }))
     };
     let symbols = |part, targets: &[u8]| {
         let (shards, targets) = (vec![0xf].into(), targets.to_vec().into());

@@ -39,6 +39,7 @@ pub(crate) enum Cause {
     NoChain,
     Unavailable,
     Unconfirmed,
+    TimedOut,
 }
 
 impl Cause {
@@ -69,6 +70,7 @@ impl Cause {
             Self::NoChain => (501, "UNIMPLEMENTED", "NO_CHAIN", DAEMON),
             Self::Unavailable => (503, "UNAVAILABLE", "BLOB_UNAVAILABLE", DAEMON),
             Self::Unconfirmed => (504, "DEADLINE_EXCEEDED", "INSUFFICIENT_CONFIRMATIONS", DAEMON),
+            Self::TimedOut => (504, "DEADLINE_EXCEEDED", "READ_TIMED_OUT", DAEMON),
         }
     }
 }
@@ -106,6 +108,7 @@ impl From<Error> for ApiError {
                 return Cause::Denied("COST_TOO_HIGH").because(format_args!("the upload costs {cost}, and this gateway pays at most {limit} for one; store less, or for fewer epochs"));
             }
             Error::Unfinished { .. } => Cause::Unconfirmed,
+            Error::TimedOut { .. } => Cause::TimedOut,
             Error::NoQuilt { .. } => NO_PATCH,
             Error::NoFolder(_) | Error::NoFile(_) | Error::BadTerm { .. } => Cause::Malformed,
             Error::Blocked(_) => Cause::Blocked,

@@ -212,8 +212,10 @@ impl Client {
     #[doc(hidden)]
     pub async fn delete_with_parts(&self, id: &AnyId, is_forced: bool) -> Result<BlobState, Error> {
         let parts_of = async |whole: &AnyId| match self.parts_of(whole).await {
-            Err(Error::Unavailable { .. }) if is_forced => Ok(Vec::new()),
-            Err(Error::Unavailable { .. }) => Err(Error::UnreadableManifest(whole.clone())),
+            Err(Error::Unavailable { .. } | Error::TimedOut { .. }) if is_forced => Ok(Vec::new()),
+            Err(Error::Unavailable { .. } | Error::TimedOut { .. }) => {
+                Err(Error::UnreadableManifest(whole.clone()))
+            }
             parts => parts,
         };
         let (own, id) = self.resolve_own(id).await?;

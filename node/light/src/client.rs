@@ -1,13 +1,13 @@
 //! The client and what it is made from.
 
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::Duration};
 
 use floe_chain::{Account, Budget, Chain, NetworkFile, QualifiedName, Wallet};
 use floe_codec::AnyId;
 use floe_p2p::{Network, Traffic};
 use floe_proto::{Identity, PeerAddress, U256};
 
-use crate::{Error, writer::Writer};
+use crate::{Error, read::LastCommittees, writer::Writer};
 
 /// How far a call has come.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -56,6 +56,8 @@ pub struct Client {
     writer: Option<Writer>,
     budget: Budget,
     pub(crate) progress: Arc<dyn Fn(Progress) + Send + Sync>,
+    pub(crate) last_committees: LastCommittees,
+    pub(crate) read_timeout: Option<Duration>,
 }
 
 impl fmt::Debug for Client {
@@ -81,6 +83,8 @@ impl Client {
             writer: None,
             budget: Budget::default(),
             progress: Arc::new(drop),
+            last_committees: LastCommittees::default(),
+            read_timeout: None,
         }
     }
 
@@ -106,6 +110,16 @@ impl Client {
             budget,
             ..self
         }
+    }
+
+    /// Ends each read of a blob, or of a part of one, with [`Error::TimedOut`] after `timeout`, even during
+    /// a storage challenge.
+    ///
+    /// Without it a committee gets one minute, and one more for each MiB that it has sent. The wait for a
+    /// storage challenge does not count towards that.
+    #[must_use]
+    pub fn with_read_timeout(self, timeout: Duration) -> Self {
+        Self { read_timeout: Some(timeout), ..self }
     }
 
     /// The ID that a name stands for now.

@@ -7,7 +7,7 @@ use futures::{StreamExt as _, stream};
 use rand::seq::{IndexedRandom as _, SliceRandom as _};
 use tokio::{
     sync::mpsc,
-    time::{Instant, timeout_at},
+    time::{Instant, sleep, timeout_at},
 };
 
 use crate::{Client, Error, NodeFailure};
@@ -16,6 +16,8 @@ use crate::{Client, Error, NodeFailure};
 const PARALLEL: usize = 16;
 /// How long to wait for further answers when the first leaves a member's address out.
 const FURTHER_ANSWERS_TIMEOUT: Duration = Duration::from_millis(300);
+/// How long a reader tries the addresses that it has, before it asks whether a member has moved.
+const REFRESH_DELAY: Duration = Duration::from_millis(300);
 
 pub(crate) async fn first_answer(
     answers: &mut mpsc::Receiver<Result<Committees, NodeFailure>>,
@@ -94,6 +96,42 @@ impl Client {
         {}
         self.dial_all(committee);
         Ok(())
+    }
+
+    /// Like [`Self::locate`], for a reader, who can do without some members. If every member's address is
+    /// known, it waits only for the first connection, and looks for newer addresses in the background.
+    pub(crate) async fn locate_for_read(&self, committee: &Committee) -> Result<(), Error> {
+        let members: BTreeSet<PeerId> = committee.peer_ids().collect();
+        let mut unknown = members.clone();
+        unknown.retain(|peer| !self.network.is_connected(*peer));
+        if unknown.is_empty() {
+            return Ok(());
+        }
+        for address in self.bootstrap.iter().filter(|address| members.contains(&address.peer)) {
+            unknown.remove(&address.peer);
+            self.network.add_address(address.clone()).await;
+        }
+        if self.network.records(unknown.iter().copied().collect()).await.len() < unknown.len() {
+            return self.locate(committee).await;
+        }
+        self.dial_all(committee);
+        let (client, committee) = (self.clone(), committee.clone());
+        let refresh = tokio::spawn(async move {
+            sleep(REFRESH_DELAY).await;
+            client.locate(&committee).await
+        });
+        let mut connected = self.network.connected();
+        tokio::select! {
+            _ = connected.wait_for(|peers| members.iter().any(|peer| peers.contains(peer))) => Ok(()),
+            located = refresh => located.unwrap_or(Ok(())),
+        }
+    }
+
+    /// The committees according to the first peer that is connected, which may be false.
+    pub(crate) async fn first_hint(&self) -> Option<Committees> {
+        let mut connected = self.network.connected();
+        let peer = *connected.wait_for(|peers| !peers.is_empty()).await.ok()?.iter().next()?;
+        self.network.directory(peer, &[]).await.ok()
     }
 
     /// Connects to a node that may have no seat.

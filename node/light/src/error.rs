@@ -1,6 +1,6 @@
 //! Why a client's call failed.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 use floe_chain::{BlobState, BlobStatus, ChainError, QualifiedName, insurance::FileId};
 use floe_codec::{AnyId, BlobId, EncodeError, GeometryError, SpillError, quilt::QuiltError};
@@ -215,6 +215,14 @@ pub enum Error {
     #[doc(hidden)]
     #[error("this gateway has yet to read a folder on its blocklist; try again later")]
     BlocklistIncomplete,
+    /// A read has passed its [deadline](crate::Client::with_read_timeout). The same call may succeed later.
+    #[error("the read of blob {id} timed out after {after:.1?}; try again later")]
+    TimedOut {
+        /// The blob.
+        id: BlobId,
+        /// The time that the read was given.
+        after: Duration,
+    },
 }
 
 impl From<EncodeError> for Error {

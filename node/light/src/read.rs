@@ -1,21 +1,30 @@
 //! Reading a blob.
 
+mod deadline;
 mod part;
+mod speculation;
+mod whole;
 
-use std::{collections::BTreeMap, ops::Range, time::Duration};
+use std::{
+    ops::Range,
+    sync::{Arc, atomic::AtomicU64},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use floe_chain::{BlobState, BlobStatus, Chain, ChainError};
-use floe_codec::{
-    Axis, BlobId, Check, Content, DecodeError, PairHeader, ShardCount, ShardIndex, Sliver,
-    decode_content, recover_metadata,
-};
-use floe_p2p::{PeerError, Shortfall, Wanted, compute, load};
-use floe_proto::{Committee, Committees, Epoch, Seat, wire::Reason};
+use floe_codec::{BlobId, Check, Content, ShardCount};
+use floe_p2p::load;
+use floe_proto::{Committee, Committees, Epoch, wire::Reason};
+use futures::future::BoxFuture;
 use tokio::time::{Instant, sleep, timeout};
 
 pub use self::part::BlobSlice;
-pub(crate) use self::part::{Part, RowRequest};
+use self::speculation::Speculation;
+pub(crate) use self::{
+    part::{Part, RowRequest},
+    speculation::LastCommittees,
+};
 use crate::{Client, Error, NodeFailure, Progress};
 
 /// A read needs no chain, so it doesn't wait long for one.
@@ -28,10 +37,12 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1200);
 const RETRY: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(3));
 
 type Outcome = Result<(ShardCount, BlobSlice), Error>;
+/// One try to read from one committee.
+type Attempt<'a> = BoxFuture<'a, Result<BlobSlice, Error>>;
 
 /// Whether other nodes might have done better.
 fn is_unavailable(outcome: &Outcome) -> bool {
-    matches!(outcome, Err(Error::Unavailable { .. }))
+    matches!(outcome, Err(Error::Unavailable { .. } | Error::TimedOut { .. }))
 }
 
 /// Returns whether `result` ends the read. It is put into `kept` if it does, or if it is the first failure.
@@ -50,6 +61,7 @@ impl Client {
     /// Reads a blob into memory. The bytes always match the ID; `check` guards against a dishonest writer.
     ///
     /// If a storage challenge has paused the blob, it waits: mostly for seconds, at most 20 minutes.
+    /// Nodes that send too slowly make it [time out](Self::with_read_timeout).
     pub async fn read(&self, id: BlobId, check: Check) -> Result<Bytes, Error> {
         Ok(load(self.download(id, check).await?).await?)
     }
@@ -85,12 +97,21 @@ impl Client {
     }
 
     pub(crate) async fn fetch(&self, id: BlobId, part: &Part) -> Outcome {
+        let read = self.follow_committees(id, part);
+        match self.read_timeout {
+            Some(after) => timeout(after, read).await.map_err(|_| Error::TimedOut { id, after })?,
+            None => read.await,
+        }
+    }
+
+    /// Reads from the committees that hold the blob, and starts again if they change meanwhile.
+    async fn follow_committees(&self, id: BlobId, part: &Part) -> Outcome {
         self.dial_bootstrap().await;
         let mut tried: Vec<Committees> = Vec::new();
-        let mut outcome = self.read_once(id, part, &mut tried).await;
+        let mut outcome = self.read_once(id, part, self.speculate(id, part), &mut tried).await;
         // A handover may end during a read, and the old owners then drop their slivers.
         while outcome.as_ref().is_some_and(is_unavailable) && tried.len() < MAX_COMMITTEE_GUESSES {
-            match self.read_once(id, part, &mut tried).await {
+            match self.read_once(id, part, Speculation::default(), &mut tried).await {
                 None => break,
                 again => outcome = again,
             }
@@ -104,29 +125,41 @@ impl Client {
         &self,
         id: BlobId,
         part: &Part,
+        mut speculation: Speculation<'_>,
         tried: &mut Vec<Committees>,
     ) -> Option<Outcome> {
-        let Ok(chain) = self.chain() else { return self.read_by_hints(id, part, tried).await };
-        match timeout(CHAIN_TIMEOUT, committees_holding(chain, id)).await {
-            Ok(Ok(Some((committees, _)))) if tried.contains(&committees) => None,
-            Ok(Ok(Some((committees, certified_in)))) => {
-                tried.push(committees.clone());
-                let mut outcome: Option<Outcome> = None;
-                for committee in committees.holding(Some(certified_in)) {
-                    let read = async {
-                        self.locate(committee).await?;
-                        self.read_from(committee, id, part).await
-                    };
-                    if is_final(&mut outcome, read.await) {
-                        break;
-                    }
+        let (committees, certified_in) = match speculation.during(self.ask_chain(id)).await {
+            Ok(Some(answer)) => answer,
+            Ok(None) => return self.read_by_hints(id, part, speculation, tried).await,
+            Err(error) => return Some(Err(error)),
+        };
+        if tried.contains(&committees) {
+            return None;
+        }
+        self.last_committees.set(&committees);
+        tried.push(committees.clone());
+        let mut outcome: Option<Outcome> = None;
+        for committee in committees.holding(Some(certified_in)) {
+            let read = async {
+                let begun = speculation.take_for(committee);
+                if begun.is_none() {
+                    self.locate_for_read(committee).await?;
                 }
-                outcome
+                self.read_from(committee, id, part, begun).await
+            };
+            if is_final(&mut outcome, read.await) {
+                break;
             }
-            Ok(Ok(None) | Err(Error::Chain(ChainError::Unreachable { .. }))) | Err(_) => {
-                self.read_by_hints(id, part, tried).await
-            }
-            Ok(Err(error)) => Some(Err(error)),
+        }
+        outcome
+    }
+
+    /// The committees and the epoch of the blob's certification, or `None` if the chain can't tell in time.
+    async fn ask_chain(&self, id: BlobId) -> Result<Option<(Committees, Epoch)>, Error> {
+        let Ok(chain) = self.chain() else { return Ok(None) };
+        match timeout(CHAIN_TIMEOUT, committees_holding(chain, id)).await {
+            Ok(Err(Error::Chain(ChainError::Unreachable { .. }))) | Err(_) => Ok(None),
+            Ok(answer) => answer,
         }
     }
 
@@ -135,11 +168,12 @@ impl Client {
         &self,
         id: BlobId,
         part: &Part,
+        mut speculation: Speculation<'_>,
         tried: &mut Vec<Committees>,
     ) -> Option<Outcome> {
         let (is_first, mut answers) = (tried.is_empty(), self.directories(Vec::new()).await);
         let (mut failures, mut outcome) = (Vec::new(), None);
-        while let Some(answer) = answers.recv().await {
+        while let Some(answer) = speculation.during(answers.recv()).await {
             match answer {
                 Err(failure) => failures.push(failure),
                 // One answer is enough to tell whether anything has changed.
@@ -148,7 +182,10 @@ impl Client {
                 Ok(committees) => {
                     for committee in committees.holding(None) {
                         self.dial_all(committee);
-                        if is_final(&mut outcome, self.read_from(committee, id, part).await) {
+                        let begun = speculation.take_for(committee);
+                        if is_final(&mut outcome, self.read_from(committee, id, part, begun).await)
+                        {
+                            self.last_committees.set(&committees);
                             return outcome;
                         }
                     }
@@ -159,14 +196,25 @@ impl Client {
         outcome.or_else(|| is_first.then_some(Err(Error::NoPeers(failures))))
     }
 
-    /// Reads from one committee, and waits while a storage challenge has paused the blob.
+    /// Reads from one committee, and waits while a storage challenge has paused the blob. The first try may
+    /// have `begun` already.
     ///
     /// This is no backon loop, since each pause follows from the time that has passed, slow tries included.
-    async fn read_from(&self, committee: &Committee, id: BlobId, part: &Part) -> Outcome {
+    async fn read_from(
+        &self,
+        committee: &Committee,
+        id: BlobId,
+        part: &Part,
+        mut begun: Option<Attempt<'_>>,
+    ) -> Outcome {
         let mut paused: Option<Instant> = None;
         loop {
             let tried = Instant::now();
-            match self.read_part(committee, id, part).await {
+            let result = match begun.take() {
+                Some(attempt) => attempt.await,
+                None => self.attempt(committee, id, part).await,
+            };
+            match result {
                 Err(error)
                     if error.is_caused_by(committee, is_paused)
                         && paused.is_none_or(|since| tried < since + LONGEST_PAUSE) =>
@@ -180,83 +228,19 @@ impl Client {
         }
     }
 
-    async fn read_whole(
-        &self,
-        committee: &Committee,
-        id: BlobId,
-        check: Check,
-    ) -> Result<Content, Error> {
-        let (headers, slivers) = self.gather(committee, id).await?;
-        (self.progress)(Progress::Decoding);
-        let decoded = compute(move || {
-            let metadata = (check == Check::Default).then(|| recover_metadata(&headers)).flatten();
-            decode_content(&slivers, metadata.as_ref(), check)
-        });
-        decoded.await.map_err(|error| match error {
-            DecodeError::Spill(error) => error.into(),
-            // There are enough slivers, all of one blob, so nothing else can be wrong.
-            _ => Error::Inconsistent(id),
-        })
-    }
-
-    /// Fetches enough primary slivers if they can be had, or else enough secondary ones.
-    async fn gather(
-        &self,
-        committee: &Committee,
-        id: BlobId,
-    ) -> Result<(Vec<PairHeader>, Vec<Sliver<Content>>), Error> {
-        let needed = committee.shards().threshold(Axis::Primary);
-        let mut shortfall =
-            match self.gather_axis(committee, id, Axis::Primary, &BTreeMap::new(), true).await {
-                Ok(found) => return Ok(found),
-                Err(shortfall) => shortfall,
-            };
-        if let Some(error) = definite_failure(committee, id, &shortfall.failures) {
-            return Err(error);
-        }
-        let mut broken = shortfall.failures.clone();
-        broken.retain(|_, error| !error.is_withheld());
-        match self.gather_axis(committee, id, Axis::Secondary, &broken, false).await {
-            Ok(found) => return Ok(found),
-            Err(second) => definite_failure(committee, id, &second.failures).map_or(Ok(()), Err)?,
-        }
-        // The first attempt gave up on slow nodes that would have sufficed.
-        if shortfall.available >= needed {
-            match self.gather_axis(committee, id, Axis::Primary, &shortfall.failures, false).await {
-                Ok(found) => return Ok(found),
-                Err(mut last) => {
-                    definite_failure(committee, id, &last.failures).map_or(Ok(()), Err)?;
-                    last.failures.append(&mut shortfall.failures);
-                    shortfall = last;
+    /// Makes one try to read from one committee, within the default deadline unless a timeout replaces that.
+    fn attempt<'a>(&'a self, committee: &'a Committee, id: BlobId, part: &'a Part) -> Attempt<'a> {
+        Box::pin(async move {
+            let (mut client, received) = (self.clone(), Arc::new(AtomicU64::new(0)));
+            client.network = self.network.counting_gathered(received.clone());
+            tokio::select! {
+                biased;
+                result = client.read_part(committee, id, part) => result,
+                after = deadline::passed(&received), if self.read_timeout.is_none() => {
+                    Err(Error::TimedOut { id, after })
                 }
             }
-        }
-        let slow = shortfall.slow.into_iter().map(|seat| (seat, PeerError::Silent));
-        let nodes = NodeFailure::list(committee, shortfall.failures.into_iter().chain(slow));
-        Err(Error::Unavailable { needed, available: shortfall.available, nodes })
-    }
-
-    async fn gather_axis(
-        &self,
-        committee: &Committee,
-        id: BlobId,
-        axis: Axis,
-        excluded: &BTreeMap<Seat, PeerError>,
-        has_fallback: bool,
-    ) -> Result<(Vec<PairHeader>, Vec<Sliver<Content>>), Shortfall> {
-        let mut order: Vec<ShardIndex> = committee.shards().source_first(&id, axis);
-        order.retain(|shard| !excluded.contains_key(&committee.owner(*shard)));
-        let need = committee.shards().threshold(axis);
-        let mut wanted = Wanted::new(order, need);
-        wanted.has_fallback = has_fallback;
-        let mut arrived: usize = 0;
-        let report = |header: &PairHeader| {
-            arrived = need.min(arrived + 1);
-            let [done, total] =
-                [arrived, need].map(|count| (count * header.layout().sliver_len(axis)) as u64);
-            (self.progress)(Progress::Receiving { done, total });
-        };
-        self.network.gather_slivers(committee, id, axis, wanted, report).await
+        })
     }
 }
 
@@ -287,28 +271,4 @@ async fn committees_holding(
     let committees = async { Ok(chain.committees().await?) };
     let (status, committees) = tokio::try_join!(certified(chain, id), committees)?;
     Ok(status.and_then(|status| status.certified_in).map(|epoch| (committees, epoch)))
-}
-
-/// Finds a failure that asking other nodes would not cure. Either this machine has failed, or more than
-/// `f` shards, and so an honest one, say that the blob is not stored or is invalid.
-fn definite_failure(
-    committee: &Committee,
-    id: BlobId,
-    failures: &BTreeMap<Seat, PeerError>,
-) -> Option<Error> {
-    let mut weights: BTreeMap<(Reason, u64), usize> = BTreeMap::new();
-    for (seat, error) in failures {
-        if let PeerError::Spill(error) = error {
-            return Some((*error).into());
-        } else if let PeerError::Refused(refusal) = error {
-            *weights.entry((refusal.reason(), refusal.evidence_block)).or_default() +=
-                committee.weight([*seat]);
-        }
-    }
-    weights.retain(|_, weight| *weight > committee.shards().faulty());
-    weights.into_keys().find_map(|(reason, evidence_block)| match reason {
-        Reason::NotFound => Some(Error::NotFound { id, state: BlobState::Unknown }),
-        Reason::Invalid => Some(Error::Invalid { id, evidence_block }),
-        _ => None,
-    })
 }

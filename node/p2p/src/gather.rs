@@ -1,6 +1,7 @@
 //! Fetching one item from each of enough shards, and working around nodes that are slow or send
 //! wrong data.
 
+mod blob;
 mod chosen;
 mod metadata;
 mod slivers;
@@ -9,7 +10,7 @@ mod symbols;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
@@ -24,7 +25,7 @@ use tokio::{
     time::timeout_at,
 };
 
-pub use self::sources::Sources;
+pub use self::{blob::Decodable, sources::Sources};
 use crate::{
     Channel, Network, PeerError, compute,
     exchange::UNEXPECTED,
@@ -47,7 +48,7 @@ pub struct Wanted {
     pub stall: Duration,
     /// Set on a reader's first attempt, when it can still turn to the other kind of sliver. The
     /// fetch then gives up if some nodes refuse and only slow ones are left. It also hedges: a
-    /// small request that lags is soon sent to another node too.
+    /// request that lags is soon sent to another node too.
     pub has_fallback: bool,
     /// Keep fetching what is available, even when that will be too little.
     accepts_partial: bool,
@@ -117,6 +118,8 @@ struct Source<T> {
     events: mpsc::UnboundedSender<(usize, Event<T>)>,
     checks: JoinSet<Option<PeerError>>,
     checking: Arc<Semaphore>,
+    /// Items that have no check of their own. They count once all others of the request have passed theirs.
+    unchecked: Vec<(ShardIndex, T)>,
 }
 
 impl<T: Send + 'static> Source<T> {
@@ -126,19 +129,26 @@ impl<T: Send + 'static> Source<T> {
 
     /// The shards that the next body is about, or `None` at the end.
     async fn next_batch(&mut self) -> Result<Option<Vec<ShardIndex>>, PeerError> {
+        match self.next_response().await? {
+            response::Kind::Done(_) => Ok(None),
+            response::Kind::Shards(set) => Ok(Some(self.answered(&set)?)),
+            _ => Err(UNEXPECTED),
+        }
+    }
+
+    /// The node's next response, unless an earlier batch has failed its check.
+    async fn next_response(&mut self) -> Result<response::Kind, PeerError> {
         while let Some(verdict) = self.checks.try_join_next() {
             verdict.expect("checks don't panic").map_or(Ok(()), Err)?;
         }
-        match self.channel.receive_response().await? {
-            response::Kind::Done(_) => Ok(None),
-            response::Kind::Shards(set) => {
-                let batch = wire::shard_set(self.shards, &set)?;
-                let fresh =
-                    !batch.is_empty() && batch.iter().all(|shard| self.unanswered.remove(shard));
-                Ok(Some(fresh.then_some(batch).ok_or(Malformed("set of shards"))?))
-            }
-            _ => Err(UNEXPECTED),
-        }
+        self.channel.receive_response().await
+    }
+
+    /// Reads a set of shards, each of which must have been asked for and not be answered yet.
+    fn answered(&mut self, set: &[u8]) -> Result<Vec<ShardIndex>, Malformed> {
+        let batch = wire::shard_set(self.shards, set)?;
+        let fresh = !batch.is_empty() && batch.iter().all(|shard| self.unanswered.remove(shard));
+        fresh.then_some(batch).ok_or(Malformed("set of shards"))
     }
 
     /// Checks a batch of `len` bytes on another thread while the next one arrives.
@@ -214,7 +224,10 @@ impl Network {
             let mut next = timeout_at(wake.into(), events.recv()).await.ok().flatten();
             while let Some((request, event)) = next {
                 match event {
-                    Event::Bytes(len) => plan.handle_bytes(Instant::now(), request, len),
+                    Event::Bytes(len) => {
+                        self.gathered.fetch_add(len as u64, Relaxed);
+                        plan.handle_bytes(Instant::now(), request, len);
+                    }
                     Event::Transferred => plan.handle_transferred(Instant::now(), request),
                     Event::Items(batch) => {
                         let expected = batch
@@ -262,10 +275,20 @@ impl Network {
                     events,
                     checks: JoinSet::new(),
                     checking,
+                    unchecked: Vec::new(),
                 };
                 let transfer = fetch.run(&mut source).await;
                 let _ = source.events.send((request, Event::Transferred));
-                source.checks.join_all().await.into_iter().flatten().next().map_or(transfer, Err)
+                source
+                    .checks
+                    .join_all()
+                    .await
+                    .into_iter()
+                    .flatten()
+                    .next()
+                    .map_or(transfer, Err)?;
+                let _ = source.events.send((request, Event::Items(source.unchecked)));
+                Ok(())
             };
             let _ = report.send((request, Event::End(exchange.await)));
         }

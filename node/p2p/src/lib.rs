@@ -34,7 +34,7 @@ pub use self::{
     compute::{compute, keep, load},
     dns::resolve,
     error::ListenError,
-    gather::{Shortfall, Sources, Wanted},
+    gather::{Decodable, Shortfall, Sources, Wanted},
     limiter::{FairLimiter, Permit, Requester},
     network::{GossipMessage, Inbox, Network, NodeOptions, Verdict},
     replicas::transfer_time,

@@ -1,6 +1,9 @@
 //! The handle to the task that owns the swarm.
 
-use std::{collections::HashSet, sync::Arc};
+use std::{
+    collections::HashSet,
+    sync::{Arc, atomic::AtomicU64},
+};
 
 use floe_proto::{AddressRecord, Domain, Identity, Multiaddr, PeerAddress, PeerId, wire};
 use libp2p::{
@@ -75,6 +78,8 @@ pub struct Network {
     pub(crate) commands: mpsc::Sender<Command>,
     pub(crate) connected: watch::Receiver<HashSet<PeerId>>,
     pub(crate) traffic: Arc<Traffic>,
+    /// The bytes of headers, slivers and symbols that this handle and its clones have gathered.
+    pub(crate) gathered: Arc<AtomicU64>,
     pub(crate) links: Links,
     pub(crate) peer: PeerId,
 }
@@ -109,6 +114,11 @@ impl Network {
     /// opens.
     pub fn metered(&self) -> Self {
         Self { traffic: Arc::default(), ..self.clone() }
+    }
+
+    /// A handle to the same connections, which adds the bytes that it gathers to `count`.
+    pub fn counting_gathered(&self, count: Arc<AtomicU64>) -> Self {
+        Self { gathered: count, ..self.clone() }
     }
 
     /// Adds an address that the user gave.

@@ -96,6 +96,7 @@ impl Worker {
             connected,
             links,
             traffic: worker.traffic.clone(),
+            gathered: Arc::default(),
             peer: *worker.swarm.local_peer_id(),
         };
         (worker, network)

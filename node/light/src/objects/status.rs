@@ -33,6 +33,7 @@ impl Objects {
             Ok(parts) => parts,
             Err(
                 Error::Unavailable { .. }
+                | Error::TimedOut { .. }
                 | Error::NoPeers(_)
                 | Error::NotFound { .. }
                 | Error::Inconsistent(_),

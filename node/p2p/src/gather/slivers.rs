@@ -13,13 +13,42 @@ use crate::{Network, PeerError};
 const PART_BYTES: usize = 4 << 20;
 
 impl<T: Send + 'static> Source<T> {
-    async fn ask_for(&mut self, id: BlobId, part: Part) -> Result<(), PeerError> {
-        let fetch = wire::Fetch {
+    /// A request for all the shards that this source is to deliver.
+    pub(super) fn request_for(&self, id: BlobId, part: Part) -> wire::Fetch {
+        wire::Fetch {
             blob_id: wire::blob_id_bytes(id),
             part: part.into(),
             shards: self.asked(),
-        };
+            ..Default::default()
+        }
+    }
+
+    async fn ask_for(&mut self, id: BlobId, part: Part) -> Result<(), PeerError> {
+        let fetch = self.request_for(id, part);
         self.channel.send_request(request::Kind::Fetch(fetch)).await
+    }
+
+    /// Receives the body of a batch and starts its checks.
+    pub(super) async fn receive_slivers(
+        &mut self,
+        Slivers(id, axis, spool): &Slivers,
+        batch: Vec<ShardIndex>,
+    ) -> Result<(), PeerError>
+    where
+        T: From<(PairHeader, Sliver<Content>)>,
+    {
+        let (mut received, last, axis) = (Vec::<Received>::new(), batch.last().copied(), *axis);
+        for shard in batch {
+            // The header ties the sliver's length to the ID before any of it is read.
+            let header = self.receive_header(*id, shard).await?;
+            let len = header.layout().sliver_len(axis);
+            received.push((shard, header, self.channel.receive_content(len, spool).await?));
+            if received.len() * len >= PART_BYTES || Some(shard) == last {
+                let part = std::mem::take(&mut received);
+                self.check(part.len() * len, move || check(axis, part));
+            }
+        }
+        Ok(())
     }
 
     async fn receive_header(
@@ -58,20 +87,9 @@ impl Fetch for Slivers {
     type Item = (PairHeader, Sliver<Content>);
 
     async fn run(&self, source: &mut Source<Self::Item>) -> Result<(), PeerError> {
-        let Self(id, axis, ref spool) = *self;
-        source.ask_for(id, axis.into()).await?;
+        source.ask_for(self.0, self.1.into()).await?;
         while let Some(batch) = source.next_batch().await? {
-            let (mut received, last): (Vec<Received>, _) = (Vec::new(), batch.last().copied());
-            for shard in batch {
-                // The header ties the sliver's length to the ID before any of it is read.
-                let header = source.receive_header(id, shard).await?;
-                let len = header.layout().sliver_len(axis);
-                received.push((shard, header, source.channel.receive_content(len, spool).await?));
-                if received.len() * len >= PART_BYTES || Some(shard) == last {
-                    let part = std::mem::take(&mut received);
-                    source.check(part.len() * len, move || check(axis, part));
-                }
-            }
+            source.receive_slivers(self, batch).await?;
         }
         Ok(())
     }
@@ -79,7 +97,10 @@ impl Fetch for Slivers {
 
 type Received = (ShardIndex, PairHeader, Content);
 
-fn check(axis: Axis, received: Vec<Received>) -> Checked<(PairHeader, Sliver<Content>)> {
+fn check<T: From<(PairHeader, Sliver<Content>)>>(
+    axis: Axis,
+    received: Vec<Received>,
+) -> Checked<T> {
     let candidates: Vec<(&PairHeader, Content)> =
         received.iter().map(|(_, header, data)| (header, data.clone())).collect();
     let verdicts = match verify_contents(axis, &candidates) {
@@ -88,7 +109,7 @@ fn check(axis: Axis, received: Vec<Received>) -> Checked<(PairHeader, Sliver<Con
     };
     let error = verdicts.iter().find_map(|verdict| verdict.clone().err());
     let pair = |((shard, header, _), verdict): (_, Result<Sliver<Content>, _>)| {
-        Some((shard, (header, verdict.ok()?)))
+        Some((shard, T::from((header, verdict.ok()?))))
     };
     (received.into_iter().zip(verdicts).filter_map(pair).collect(), error.map(Into::into))
 }

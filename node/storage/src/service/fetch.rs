@@ -24,6 +24,10 @@ pub(super) async fn send_slivers(
     let Some((layout, asked)) = servable(service, id, axis, &wanted.shards).await? else {
         return Ok(());
     };
+    let (asked, omitted) = match axis {
+        Some(Axis::Primary) if wanted.omits_padding => split_off_padding(id, layout, asked),
+        _ => (asked, Vec::new()),
+    };
     let each =
         PairHeader::byte_len(layout.shards()) + axis.map_or(0, |axis| layout.sliver_len(axis));
     for batch in batches(&asked, each, BATCH_BYTES) {
@@ -34,6 +38,45 @@ pub(super) async fn send_slivers(
             found.into_iter().flat_map(|stored| [stored.header, stored.sliver]).collect();
         check_gate()?;
         send_batch(channel, layout.shards(), &set, &body).await?;
+    }
+    send_shares(service, id, layout.shards(), &omitted, channel).await
+}
+
+/// Splits shards into those whose row a reader may need, and the others. The reader knows the padding
+/// rows, so it needs only as many repair rows as there are rows with data.
+fn split_off_padding(
+    id: BlobId,
+    layout: Layout,
+    asked: Vec<ShardIndex>,
+) -> (Vec<ShardIndex>, Vec<ShardIndex>) {
+    let (padding, mut repair_rows) = (layout.padding_rows(), 0);
+    asked.into_iter().partition(|shard| {
+        let pair = layout.shards().pair_on(&id, *shard);
+        repair_rows += u16::from(pair >= padding.end);
+        pair < padding.start || (pair >= padding.end && repair_rows <= padding.start.0)
+    })
+}
+
+/// Sends the metadata shares of these shards. No challenge withholds them, as it withholds no header.
+async fn send_shares(
+    service: &Service,
+    id: BlobId,
+    shards: ShardCount,
+    asked: &[ShardIndex],
+    channel: &mut Channel,
+) -> Result<(), Stop> {
+    let each = PairHeader::byte_len(shards);
+    for batch in batches(asked, each, BATCH_BYTES) {
+        let _room = service.reserve(batch.len() * each).await;
+        let found = service.backend.store.get(id, None, batch).await?;
+        let (set, body): (Vec<ShardIndex>, Vec<Bytes>) = (found.iter())
+            .filter_map(|one| Some((one.shard, PairHeader::share_in(shards, &one.header)?)))
+            .unzip();
+        if !set.is_empty() {
+            let set = wire::shard_set_bytes(shards, &set);
+            channel.send_response(response::Kind::Shares(set)).await?;
+            channel.send_body(&body).await?;
+        }
     }
     Ok(())
 }
