@@ -18,6 +18,11 @@ const LAG: f64 = 4.0;
 const MAX_HEDGE_BYTES: usize = 256 << 10;
 /// The finished requests count as having taken at least this long.
 const MIN_HEDGE_TIME: Duration = Duration::from_millis(10);
+/// Hedging of any size: once a quarter of the shards have arrived, a request is behind if the leading
+/// one had this many times its bytes by then.
+const BEHIND: usize = 8;
+/// A request may catch up for as long as the others' first bytes took, and for at least this long.
+const MIN_CATCH_UP: Duration = Duration::from_millis(3);
 /// The time over which a plan that depends on slow nodes must keep up its minimum rate.
 const STUCK_WINDOW: Duration = Duration::from_secs(10);
 /// The assumed time to a first byte, until one has been measured.
@@ -35,6 +40,8 @@ struct Request {
     seat: Seat,
     outstanding: BTreeSet<ShardIndex>,
     started: Instant,
+    /// The time to its first byte.
+    latency: Option<Duration>,
     last_progress: Instant,
     bytes: usize,
     /// True until all its bytes have arrived. The time for checking them does not count against the
@@ -49,6 +56,11 @@ impl Request {
         self.bytes as f64 / (now - self.started).as_secs_f64().max(1e-6)
     }
 
+    /// Whether it is under way, and has yet to deliver this many bytes.
+    fn is_short_of(&self, bytes: usize) -> bool {
+        self.transferring && !self.outstanding.is_empty() && self.bytes < bytes
+    }
+
     fn hedge_at(&self, (time, shard_bytes): (Duration, usize)) -> Option<Instant> {
         let is_open = self.transferring && !self.slow && !self.outstanding.is_empty();
         let is_cheap = self.outstanding.len() * shard_bytes <= MAX_HEDGE_BYTES;
@@ -56,7 +68,16 @@ impl Request {
     }
 }
 
+/// The progress that is expected of every request, going by the leading one.
+#[derive(Clone, Copy)]
+struct Pace {
+    bytes: usize,
+    /// The time from a request's start.
+    within: Duration,
+}
+
 pub(crate) struct Plan {
+    need: usize,
     lacking: usize,
     stall: Duration,
     /// The rate in bytes a second below which a request is slow, even with no other to compare it
@@ -73,6 +94,9 @@ pub(crate) struct Plan {
     /// Set once two thirds of the requests have finished: the time that took, and the bytes for one
     /// shard.
     usual: Option<(Duration, usize)>,
+    /// Set once a quarter of the shards have arrived. The other requests then still have most of their
+    /// work ahead, so a replacement for a slow one delays the result little.
+    pace: Option<Pace>,
     /// Seats that left out shards they were asked for.
     incomplete: BTreeSet<Seat>,
 }
@@ -80,6 +104,7 @@ pub(crate) struct Plan {
 impl Plan {
     pub(crate) fn new(order: Vec<(ShardIndex, Seat)>, need: usize, stall: Duration) -> Self {
         Self {
+            need,
             lacking: need,
             stall,
             min_rate: 0.0,
@@ -90,6 +115,7 @@ impl Plan {
             rates: Vec::new(),
             hedges: false,
             usual: None,
+            pace: None,
             incomplete: BTreeSet::new(),
         }
     }
@@ -104,7 +130,36 @@ impl Plan {
 
     /// When the next request is due to be hedged.
     pub(crate) fn next_hedge(&self) -> Option<Instant> {
-        self.requests.iter().filter_map(|request| request.hedge_at(self.usual?)).min()
+        let small = self.requests.iter().filter_map(|request| request.hedge_at(self.usual?));
+        small.chain(self.behind().into_iter().map(|(_, due)| due)).min()
+    }
+
+    /// The requests that are behind the pace, each with the time at which it will count as slow.
+    fn behind(&self) -> Vec<(usize, Instant)> {
+        let Some(pace) = self.pace.filter(|pace| self.is_typical(pace.bytes)) else {
+            return Vec::new();
+        };
+        (self.requests.iter().enumerate())
+            .filter(|(_, request)| request.is_short_of(pace.bytes) && !request.slow)
+            .map(|(index, request)| (index, request.started + pace.within))
+            .collect()
+    }
+
+    /// Whether at least half of the requests have come this far. If not, the leading node is the unusual one.
+    fn is_typical(&self, bytes: usize) -> bool {
+        let short = self.requests.iter().filter(|request| request.is_short_of(bytes));
+        2 * short.count() <= self.requests.len()
+    }
+
+    fn measure_pace(&self, now: Instant) -> Option<Pace> {
+        let leader = self.requests.iter().max_by_key(|request| request.bytes)?;
+        let bytes = leader.bytes / BEHIND;
+        if !self.hedges || 4 * self.lacking > 3 * self.need || !self.is_typical(bytes) {
+            return None;
+        }
+        let ahead = self.requests.iter().filter(|request| !request.is_short_of(bytes));
+        let latency = ahead.filter_map(|request| request.latency).max()?;
+        Some(Pace { bytes, within: now - leader.started + latency.max(MIN_CATCH_UP) })
     }
 
     /// Whether the plan has depended on slow nodes for a whole window, and they have sent less than
@@ -152,6 +207,7 @@ impl Plan {
     pub(crate) fn handle_bytes(&mut self, now: Instant, request: usize, bytes: usize) {
         let request = &mut self.requests[request];
         self.latency.get_or_insert(now - request.started);
+        request.latency.get_or_insert(now - request.started);
         request.bytes += bytes;
         request.last_progress = now;
     }
@@ -198,6 +254,10 @@ impl Plan {
                 self.usual.and_then(|usual| request.hedge_at(usual)).is_some_and(|at| at <= now);
             request.slow |= lags || is_hedged || now - request.last_progress > time_limit;
         }
+        self.pace = self.pace.or_else(|| self.measure_pace(now));
+        for (request, due) in self.behind() {
+            self.requests[request].slow = due <= now;
+        }
         let slow = self.slow_seats();
         let short = self.lacking.saturating_sub(self.outstanding(|request| !request.slow));
         if short > 0 && !self.requests.is_empty() {
@@ -223,6 +283,7 @@ impl Plan {
                 seat,
                 outstanding: shards.iter().copied().collect(),
                 started: now,
+                latency: None,
                 last_progress: now,
                 bytes: 0,
                 transferring: true,
@@ -336,6 +397,53 @@ mod tests {
             assert_eq!(plan.poll(now + ms(39), |_| true), []);
             assert_eq!(plan.poll(now + ms(40), |_| true).len(), usize::from(is_due));
         }
+    }
+
+    /// Three nodes with four shards of 1 MB each. After 30 ms the first has delivered three, which are
+    /// a quarter of all, and the others have sent `bytes`. First bytes take 5 ms.
+    fn under_way(bytes: [usize; 2], hedges: bool) -> (Plan, Instant) {
+        let order = (0..36).map(|shard| (ShardIndex(shard), Seat(shard as u8 / 4))).collect();
+        let (mut plan, now) = (Plan::new(order, 12, STALL).with_hedging(hedges), Instant::now());
+        plan.poll(now, |_| true);
+        plan.handle_bytes(now + ms(5), 0, 3_000_000);
+        for (request, bytes) in (1..).zip(bytes).filter(|(_, bytes)| *bytes > 0) {
+            plan.handle_bytes(now + ms(5), request, bytes);
+        }
+        assert_eq!(plan.poll(now + ms(29), |_| true), []);
+        assert!((0..3).all(|shard| plan.handle_shard(0, ShardIndex(shard))));
+        assert_eq!(plan.poll(now + ms(30), |_| true), []);
+        (plan, now)
+    }
+
+    #[test]
+    fn a_node_far_behind_the_others_is_replaced_while_they_are_still_busy() {
+        let (mut plan, now) = under_way([2_000_000, 4_000], true);
+        assert_eq!(plan.next_hedge(), Some(now + ms(35)));
+        assert_eq!(seats(&plan.poll(now + ms(35), |_| true)), [3]);
+        // The replacement gets as long to show its pace as the others had.
+        assert_eq!(plan.next_hedge(), Some(now + ms(70)));
+        assert_eq!(plan.poll(now + ms(69), |_| true), []);
+        plan.handle_bytes(now + ms(69), 3, 400_000);
+        assert_eq!(plan.poll(now + ms(200), |_| true), []);
+    }
+
+    #[test]
+    fn uneven_nodes_and_one_very_fast_node_cause_no_extra_requests() {
+        for (bytes, hedges) in
+            [([2_000_000, 400_000], true), ([0, 0], true), ([2_000_000, 0], false)]
+        {
+            let (mut plan, now) = under_way(bytes, hedges);
+            assert_eq!(plan.next_hedge(), None);
+            assert_eq!(plan.poll(now + ms(200), |_| true), []);
+        }
+    }
+
+    #[test]
+    fn a_distant_node_is_compared_with_other_distant_ones() {
+        let (mut plan, now) = under_way([0, 0], true);
+        plan.handle_bytes(now + ms(100), 1, 400_000);
+        assert_eq!(plan.poll(now + ms(100), |_| true), []);
+        assert_eq!(plan.next_hedge(), Some(now + ms(200)));
     }
 
     #[test]
