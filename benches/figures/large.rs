@@ -1,89 +1,146 @@
-//! Time and memory for large files.
+//! Time, memory and temporary files for large files.
 
 use std::{
     fs::{self, File},
-    io::{self, Write as _},
+    io,
+    path::Path,
     process::{Command, Stdio},
     thread,
     time::{Duration, Instant},
 };
 
 use crate::{
-    harness::{Home, noise},
-    measure::memory,
+    files::{assert_same, check_and_remove, write_random},
+    harness::Home,
+    measure::{median, memory, open_file_bytes, print_header},
+    round_trip::NODES,
 };
 
-const NODES: usize = 7;
+const SAMPLE_INTERVAL: Duration = Duration::from_millis(10);
 
-/// Runs `command` to its end, and gives its seconds and its peak memory.
-fn measure(mut command: Command) -> String {
-    let (start, mut child, mut peak) = (Instant::now(), command.spawn().unwrap(), 0);
-    drop(command);
-    while child.try_wait().unwrap().is_none() {
-        peak = memory(child.id().into(), "VmHWM").unwrap_or(peak);
-        thread::sleep(Duration::from_millis(5));
-    }
-    assert!(child.wait().unwrap().success());
-    format!("{:.1} s, {peak} MiB", start.elapsed().as_secs_f64())
+#[derive(Clone, Copy)]
+struct Input {
+    name: &'static str,
+    len: usize,
+    is_piped: bool,
 }
 
-fn assert_is_file(mut copy: impl io::BufRead, mebibytes: u64) {
-    let mut piece = vec![0; 1 << 20];
-    for seed in 0..mebibytes {
-        copy.read_exact(&mut piece).unwrap();
-        assert!(piece == noise(seed, 1 << 20));
-    }
-    assert!(copy.fill_buf().unwrap().is_empty());
+/// The others' time for each byte is compared with this one's.
+const BASE: Input = Input { name: "a file of 256 MiB", len: 256 << 20, is_piped: false };
+const LARGEST: [Input; 2] = [
+    Input { name: "a file of 2 GiB", len: 2 << 30, is_piped: false },
+    Input { name: "a pipe of 2 GiB", len: 2 << 30, is_piped: true },
+];
+
+#[derive(Clone, Copy, Default)]
+struct Usage {
+    seconds: f64,
+    /// The peak resident size in MiB.
+    memory: u64,
+    /// The most bytes that temporary files took at one time.
+    temporary: u64,
 }
 
-fn round_trip(mebibytes: u64, is_piped: bool) {
+impl Usage {
+    /// Runs `command` to its end, with its temporary files in `folder`.
+    fn of(mut command: Command, folder: &Path) -> Self {
+        command.env("TMPDIR", folder);
+        let (start, mut child) = (Instant::now(), command.spawn().unwrap());
+        // This closes the ends of pipes that the child has been given.
+        drop(command);
+        let (pid, mut usage) = (child.id().into(), Self::default());
+        while child.try_wait().unwrap().is_none() {
+            usage.memory = memory(pid, "VmHWM").unwrap_or(usage.memory);
+            usage.temporary = usage.temporary.max(open_file_bytes(pid, folder));
+            thread::sleep(SAMPLE_INTERVAL);
+        }
+        assert!(child.wait().unwrap().success());
+        Self { seconds: start.elapsed().as_secs_f64(), ..usage }
+    }
+
+    /// The median time of several runs, and the highest peaks.
+    fn summary(runs: &[Self]) -> Self {
+        Self {
+            seconds: median(runs.iter().map(|run| run.seconds)),
+            memory: runs.iter().map(|run| run.memory).max().unwrap(),
+            temporary: runs.iter().map(|run| run.temporary).max().unwrap(),
+        }
+    }
+}
+
+struct Figures {
+    /// For storing, for reading, and for reading with four nodes down.
+    steps: [Usage; 3],
+    /// The peak resident size of the largest node, in MiB.
+    node_memory: u64,
+}
+
+fn round_trip(Input { len, is_piped, .. }: Input) -> Figures {
     let home = Home::with_testnet(NODES, 1000);
-    let mut file = File::create(home.path("file")).unwrap();
-    (0..mebibytes).for_each(|seed| file.write_all(&noise(seed, 1 << 20)).unwrap());
+    let (file, temporary) = (home.path("file"), home.path("temporary"));
+    fs::create_dir(&temporary).unwrap();
+    write_random(&file, len);
     let mut store = home.command(if is_piped { "store -" } else { "store file" });
     store.stdout(File::create(home.path("id")).unwrap());
     if is_piped {
-        let ((reader, mut writer), mut file) =
-            (io::pipe().unwrap(), File::open(home.path("file")).unwrap());
+        let ((reader, mut writer), mut file) = (io::pipe().unwrap(), File::open(&file).unwrap());
         thread::spawn(move || io::copy(&mut file, &mut writer).unwrap());
         store.stdin(reader);
     }
-    let storing = measure(store);
+    let storing = Usage::of(store, &temporary);
     let id = fs::read_to_string(home.path("id")).unwrap()[..43].to_owned();
     home.until_all_whole(1);
 
     let read = || {
         let mut read = home.command(&format!("read {id}"));
         if is_piped {
-            let (reader, writer) = io::pipe().unwrap();
-            let checking =
-                thread::spawn(move || assert_is_file(io::BufReader::new(reader), mebibytes));
+            let ((reader, writer), file) = (io::pipe().unwrap(), file.clone());
+            let checking = thread::spawn(move || assert_same(reader, &file));
             read.stdout(writer);
-            (measure(read), checking.join().unwrap()).0
+            (Usage::of(read, &temporary), checking.join().unwrap()).0
         } else {
             read.args(["-o", "copy"]).stdout(Stdio::null());
-            let reading = measure(read);
-            assert_is_file(io::BufReader::new(File::open(home.path("copy")).unwrap()), mebibytes);
-            fs::remove_file(home.path("copy")).unwrap();
-            reading
+            (Usage::of(read, &temporary), check_and_remove(&home.path("copy"), &file)).0
         }
     };
-    let reading = read();
-    let nodes = (0..NODES).map(|node| memory(home.pid(node), "VmHWM").unwrap()).max();
+    let reading = if is_piped { read() } else { Usage::summary(&[read(), read(), read()]) };
+    let nodes = (0..NODES).map(|node| memory(home.pid(node), "VmHWM").unwrap());
+    let node_memory = nodes.max().unwrap();
     home.ok("testnet stop 0 2 4 6");
-    let from = if is_piped { "pipe" } else { "file" };
-    println!(
-        "| {mebibytes} MiB | {from} | {storing} | {reading} | {} | {} MiB |",
-        read(),
-        nodes.unwrap()
-    );
+    Figures { steps: [storing, reading, read()], node_memory }
 }
 
 pub(crate) fn run() {
-    println!(
-        "| Size | Through a | Store | Read | Read with 4 nodes down | Largest node |\n|---|---|---|---|---|---|"
-    );
-    for (mebibytes, is_piped) in [(200, false), (640, false), (2048, false), (2048, true)] {
-        round_trip(mebibytes, is_piped);
+    // The base runs before, between and after the others.
+    let mut base_runs = vec![round_trip(BASE)];
+    let largest = LARGEST.map(|input| {
+        let figures = round_trip(input);
+        base_runs.push(round_trip(BASE));
+        (input, figures)
+    });
+    let step = |at: usize| Vec::from_iter(base_runs.iter().map(|run| run.steps[at]));
+    let steps = [0, 1, 2].map(|at| Usage::summary(&step(at)));
+    let node_memory = base_runs.iter().map(|run| run.node_memory).max().unwrap();
+    let base_rates = steps.map(|usage| usage.seconds / BASE.len as f64);
+
+    print_header([
+        "Input",
+        "Store",
+        "Read",
+        "Read with 4 nodes down",
+        "Time for each byte over the first row's: store, read",
+        "A store's temporary files over the input",
+        "The largest node",
+    ]);
+    for (input, figures) in [(BASE, Figures { steps, node_memory })].into_iter().chain(largest) {
+        let (Figures { steps, node_memory }, len) = (figures, input.len as f64);
+        let cells = steps.map(|usage| format!("{:.1} s, {} MiB", usage.seconds, usage.memory));
+        let [store, read] = [0, 1].map(|at| steps[at].seconds / len / base_rates[at]);
+        println!(
+            "| {} | {} | {store:.2}, {read:.2} | {:.2} | {node_memory} MiB |",
+            input.name,
+            cells.join(" | "),
+            steps[0].temporary as f64 / len
+        );
     }
 }

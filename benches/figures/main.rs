@@ -1,21 +1,22 @@
 //! Measures every figure of `docs/performance.md`, prints its tables and draws its plots.
 //!
 //! Arguments choose among the benchmarks; without any, all run. `--peer NAME=COMMAND` adds another
-//! encoder to `codec`.
+//! encoder to `codec`, and `--released PATH` adds the `floe` binary of a release to `small`.
 
-mod bare;
+mod arguments;
 mod challenge;
 mod codec;
-mod contestant;
 mod costs;
 #[path = "../../tests/e2e/counter.rs"]
 mod counter;
+mod files;
 #[allow(dead_code, reason = "shared with the tests, which use the rest")]
 #[path = "../../tests/e2e/flood.rs"]
 mod flood;
 mod floods;
 #[path = "../../tests/e2e/gas.rs"]
 mod gas;
+mod gateway;
 mod handover;
 #[allow(dead_code, reason = "shared with the tests, which use the rest")]
 #[path = "../../tests/e2e/harness.rs"]
@@ -31,10 +32,12 @@ mod market;
 mod measure;
 #[path = "../../tests/e2e/namespace.rs"]
 mod namespace;
+mod peers;
 mod plot;
 mod range;
 mod round_trip;
 mod scale;
+mod small;
 mod upkeep;
 mod uploads;
 #[allow(dead_code, reason = "shared with the tests, which use the rest")]
@@ -46,9 +49,9 @@ mod writer;
 
 const BENCHMARKS: [(&str, fn()); 22] = [
     ("codec", codec::run),
+    ("peers", peers::run),
     ("round-trip", round_trip::sizes),
-    ("beside-quinn", round_trip::beside_quinn),
-    ("small", round_trip::small),
+    ("small", small::run),
     ("uploads", uploads::run),
     ("throttled", links::throttled),
     ("far", links::far),
@@ -70,24 +73,15 @@ const BENCHMARKS: [(&str, fn()); 22] = [
 ];
 
 fn main() {
-    let words: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
-    match &Vec::from_iter(words.iter().map(String::as_str))[..] {
-        ["--contestant", shards, len] => {
-            contestant::run(shards.parse().unwrap(), len.parse().unwrap())
-        }
-        words => {
-            let is_name = |word: &&&str| **word != "--peer" && !word.contains('=');
-            let chosen: Vec<&str> = words.iter().filter(is_name).copied().collect();
-            let names = BENCHMARKS.map(|(name, _)| name);
-            assert!(chosen.iter().all(|word| names.contains(word)), "choose among {names:?}");
-            for (name, run) in BENCHMARKS {
-                if chosen.is_empty() || chosen.contains(&name) {
-                    if !namespace::is_inside() {
-                        println!("\n{name}\n");
-                    }
-                    run();
-                }
+    let chosen = Vec::from_iter(arguments::ARGUMENTS.chosen.iter().map(String::as_str));
+    let names = BENCHMARKS.map(|(name, _)| name);
+    assert!(chosen.iter().all(|word| names.contains(word)), "choose among {names:?}");
+    for (name, run) in BENCHMARKS {
+        if chosen.is_empty() || chosen.contains(&name) {
+            if !namespace::is_inside() {
+                println!("\n{name}\n");
             }
+            run();
         }
     }
 }

@@ -1,6 +1,9 @@
 //! Times, and what processes use.
 
-use std::{fs, hint::black_box, process::Command, time::Instant};
+use std::{
+    collections::HashMap, fs, hint::black_box, os::unix::fs::MetadataExt as _, path::Path,
+    process::Command, time::Instant,
+};
 
 use serde_json::Value;
 
@@ -10,13 +13,38 @@ pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     values[values.len() / 2]
 }
 
-/// The seconds that a `floe` command takes, however many, and its report.
-pub(crate) fn timed(mut command: Command) -> (f64, Value) {
+/// Prints the first two lines of a Markdown table.
+pub(crate) fn print_header<'a>(titles: impl IntoIterator<Item = &'a str>) {
+    let titles = Vec::from_iter(titles);
+    println!("| {} |\n|{}", titles.join(" | "), "---|".repeat(titles.len()));
+}
+
+/// The seconds that a command takes, however many, and what it prints. It must succeed.
+pub(crate) fn timed_output(mut command: Command) -> (f64, String) {
     let start = Instant::now();
-    let output = command.arg("--json").output().unwrap();
+    let output = command.output();
     let seconds = start.elapsed().as_secs_f64();
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stdout));
-    (seconds, serde_json::from_slice(&output.stdout).unwrap())
+    let output = output.unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    let [out, err] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
+    assert!(output.status.success(), "{command:?}: {out}{err}");
+    (seconds, out.trim().to_owned())
+}
+
+/// The seconds that a `floe` command takes, and its report.
+pub(crate) fn timed(mut command: Command) -> (f64, Value) {
+    command.arg("--json");
+    let (seconds, report) = timed_output(command);
+    (seconds, serde_json::from_str(&report).unwrap())
+}
+
+/// curl, as the last argument of `outer` if that is not empty. It ignores the user's settings and proxies,
+/// and fails if its request does.
+pub(crate) fn curl(outer: &[&str]) -> Command {
+    let words = [outer, &["curl"]].concat();
+    let mut command = Command::new(words[0]);
+    command.args(&words[1..]);
+    command.args(["--disable", "--noproxy", "*", "--silent", "--show-error", "--fail-with-body"]);
+    command
 }
 
 /// A virtual machine may have given its free memory back to the host, and getting it again can take
@@ -30,6 +58,19 @@ pub(crate) fn memory(pid: u64, name: &str) -> Option<u64> {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     let line = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?;
     Some(line.trim().strip_suffix(" kB")?.parse::<u64>().ok()? >> 10)
+}
+
+/// The disk space of the files under `folder` that a process has open, also of those that have no name.
+pub(crate) fn open_file_bytes(pid: u64, folder: &Path) -> u64 {
+    let folder = folder.canonicalize().unwrap();
+    let descriptors = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
+    let files = descriptors
+        .map(|descriptor| descriptor.path())
+        .filter(|link| fs::read_link(link).is_ok_and(|target| target.starts_with(&folder)))
+        .filter_map(|link| fs::metadata(link).ok());
+    // A file that is open twice counts once.
+    let sizes: HashMap<u64, u64> = files.map(|file| (file.ino(), file.blocks() * 512)).collect();
+    sizes.values().sum()
 }
 
 /// The processor time that a process has had.

@@ -44,7 +44,7 @@ pub(crate) fn nodes() {
         let (seconds, stored) = store(&home, |line| floe(&format!("{line} --epochs 5")), len);
         row(&format!("store {name}"), seconds);
         home.until_all_whole(blobs);
-        row(&format!("read {name}"), read(floe, &stored).0);
+        row(&format!("read {name}"), read(&home, floe, &stored).0);
         billed += stored["stored_size"].as_f64().unwrap();
     }
     let share = billed * f64::from(home.status(1).shards) / 1000.0;
