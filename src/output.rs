@@ -10,7 +10,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use floe_codec::{Content, CopyError};
+use floe_codec::{BlobId, Content, CopyError, OutputFile};
 use floe_light::objects::AtomicFile;
 use rustix::io::{FdFlags, fcntl_getfd};
 
@@ -31,6 +31,8 @@ pub(crate) struct Output {
     given: PathBuf,
     sink: Sink,
     is_stdout: bool,
+    /// The file again, if a blob is read straight into it, and the bytes that have been written.
+    direct: Option<(OutputFile, u64)>,
 }
 
 /// The number of the file descriptor that a path such as `/dev/stdout` or `/dev/fd/3` stands for.
@@ -119,7 +121,7 @@ impl Output {
         } else if !is_stdout && stream.is_some_and(|found| is_same(&found, io::stderr())) {
             terminal::silence();
         }
-        Ok(Self { given, sink, is_stdout })
+        Ok(Self { given, sink, is_stdout, direct: None })
     }
 
     /// What was named, for a report.
@@ -127,11 +129,25 @@ impl Output {
         &self.given
     }
 
+    /// Lets a read write the rows of a blob ahead of [`Self::write`], unless the output is a stream. That
+    /// blob must be all that is written.
+    pub(crate) fn for_blob(&mut self, id: BlobId) -> Option<OutputFile> {
+        let Sink::File(atomic) = &self.sink else { return None };
+        let file = OutputFile::new(id, atomic.file.try_clone().ok()?);
+        self.direct = Some((file.clone(), 0));
+        Some(file)
+    }
+
     /// Writes data, and returns whether more is wanted. A reader of standard output may stop early, as `head` does.
     pub(crate) fn write(&mut self, data: &Content) -> Result<bool, Failure> {
         let written = match &self.sink {
             Sink::Stream(file) => data.write_to(file),
-            Sink::File(atomic) => data.write_to(&atomic.file),
+            Sink::File(atomic) => match &mut self.direct {
+                Some((file, written)) => {
+                    file.write_at(*written, data).map(|()| *written += data.len())
+                }
+                None => data.write_to(&atomic.file),
+            },
             Sink::Unopened => {
                 let file = File::options().write(true).open(&self.given);
                 self.sink = Sink::Stream(file.map_err(|error| unwritable(&self.given, &error))?);

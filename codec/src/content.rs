@@ -1,5 +1,6 @@
 //! Bytes of any size, in memory or in temporary files.
 
+mod output;
 mod spool;
 mod storage;
 
@@ -15,7 +16,7 @@ use bytes::Bytes;
 
 use self::storage::InputFile;
 pub(crate) use self::storage::Storage;
-pub use self::{spool::Spool, storage::SpillError};
+pub use self::{output::OutputFile, spool::Spool, storage::SpillError};
 use crate::buffer::Buffer;
 
 /// The bytes that are copied at a time between a stream and a temporary file.

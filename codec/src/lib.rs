@@ -54,6 +54,8 @@ mod wide;
 mod workers;
 
 pub use any_id::AnyId;
+#[doc(hidden)]
+pub use content::OutputFile;
 pub use content::{Content, CopyError, SpillError, Spool};
 pub use decode::{Check, DecodeError, decode, decode_content};
 pub use encode::{EncodedBlob, encode};

@@ -26,9 +26,15 @@ pub(super) async fn run(global: &Global, args: ReadArgs) -> Outcome {
         args::Check::Skip => Check::Skip,
     };
     let bar = Bar::new("Finding nodes");
-    let objects = Objects::new(bar.follow(&client)).with_check(check).reading_whole_blobs();
+
     let read = async {
         let id = named.id(&client).await?;
+        // With no check, the rows that arrive may differ from the bytes that are decoded.
+        let is_whole_blob =
+            matches!(id, AnyId::Blob(_)) && args.range.is_none() && check != Check::Skip;
+        let file = is_whole_blob.then(|| output.for_blob(id.blob())).flatten();
+        let reader = file.into_iter().fold(bar.follow(&client), Client::with_output);
+        let objects = Objects::new(reader).with_check(check).reading_whole_blobs();
         let len = copy(&objects, &id, args.range, &mut output).await?;
         Ok::<_, Failure>((id, len))
     };

@@ -39,6 +39,11 @@ fn a_blob_whose_slivers_exceed_the_memory_is_stored_and_read() {
     assert!(text(&full["error"]["message"]).contains("set TMPDIR"));
     assert_eq!(fs::read(home.path("copy")).unwrap(), b"kept");
 
+    // The rows go straight to the output, so that this needs no temporary file.
+    let mut direct = home.command(&format!("read {id} -o copy --json"));
+    Running::start(direct.env("TMPDIR", home.path("nowhere"))).json(0);
+    assert!(fs::read(home.path("copy")).unwrap() == data);
+
     home.ok("testnet stop 0 2");
     capped(&home, &format!("read {id} -o copy"), 0);
     assert!(fs::read(home.path("copy")).unwrap() == data);

@@ -3,7 +3,7 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use floe_chain::{Account, Budget, Chain, NetworkFile, QualifiedName, Wallet};
-use floe_codec::AnyId;
+use floe_codec::{AnyId, OutputFile};
 use floe_p2p::{Network, Traffic};
 use floe_proto::{Identity, PeerAddress, U256};
 
@@ -58,6 +58,7 @@ pub struct Client {
     pub(crate) progress: Arc<dyn Fn(Progress) + Send + Sync>,
     pub(crate) last_committees: LastCommittees,
     pub(crate) read_timeout: Option<Duration>,
+    pub(crate) output: Option<OutputFile>,
 }
 
 impl fmt::Debug for Client {
@@ -85,6 +86,7 @@ impl Client {
             progress: Arc::new(drop),
             last_committees: LastCommittees::default(),
             read_timeout: None,
+            output: None,
         }
     }
 
@@ -120,6 +122,13 @@ impl Client {
     #[must_use]
     pub fn with_read_timeout(self, timeout: Duration) -> Self {
         Self { read_timeout: Some(timeout), ..self }
+    }
+
+    /// Has a read of the whole blob of `output` put its rows there as they arrive.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_output(self, output: OutputFile) -> Self {
+        Self { output: Some(output), ..self }
     }
 
     /// The ID that a name stands for now.

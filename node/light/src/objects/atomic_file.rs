@@ -29,7 +29,7 @@ pub struct AtomicFile {
 
 #[cfg(target_os = "linux")]
 fn open_unnamed(folder: &OwnedFd) -> Option<OwnedFd> {
-    let flags = OFlags::WRONLY | OFlags::TMPFILE | OFlags::CLOEXEC;
+    let flags = OFlags::RDWR | OFlags::TMPFILE | OFlags::CLOEXEC;
     openat(folder, ".", flags, MODE).ok().filter(|_| std::path::Path::new("/proc/self/fd").exists())
 }
 
@@ -44,7 +44,7 @@ impl AtomicFile {
     pub fn new(folder: OwnedFd, target: &OsStr) -> io::Result<Self> {
         let (temporary_name, file) =
             (format!(".floe-{:016x}", rand::random::<u64>()), open_unnamed(&folder));
-        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         let is_named = file.is_none();
         let file: File =
             file.map_or_else(|| openat(&folder, &temporary_name, flags, MODE), Ok)?.into();

@@ -94,7 +94,7 @@ impl Client {
                 [arrived, all].map(|count| (count * layout.sliver_len(axis)) as u64);
             (self.progress)(Progress::Receiving { done, total });
         };
-        self.network.gather_blob(committee, id, axis, wanted, report).await
+        self.network.gather_blob(committee, id, axis, wanted, self.output.clone(), report).await
     }
 }
 

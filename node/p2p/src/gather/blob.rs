@@ -6,13 +6,18 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use floe_codec::{Axis, BlobId, Content, Metadata, PairHeader, PairIndex, Sliver, Spool};
+use floe_codec::{
+    Axis, BlobId, Content, Metadata, OutputFile, PairHeader, PairIndex, Sliver, Spool,
+};
 use floe_proto::{
     Committee,
     wire::{self, request, response},
 };
 
-use super::{Fetch, Shortfall, Source, Wanted, slivers::Slivers};
+use super::{
+    Fetch, Shortfall, Source, Wanted,
+    slivers::{Output, Slivers},
+};
 use crate::{Network, PeerError, compute, exchange::UNEXPECTED};
 
 /// Enough slivers of one kind to decode a blob, each checked against its ID.
@@ -42,6 +47,7 @@ impl From<(PairHeader, Sliver<Content>)> for Item {
 #[derive(Clone)]
 struct SliversOrShares {
     slivers: Slivers,
+    output: Option<Output>,
     omits_padding: bool,
 }
 
@@ -60,7 +66,7 @@ impl Fetch for SliversOrShares {
                 response::Kind::Done(_) => return Ok(()),
                 response::Kind::Shards(set) => {
                     let batch = source.answered(&set)?;
-                    source.receive_slivers(&self.slivers, batch).await?;
+                    source.receive_slivers(&self.slivers, self.output.as_ref(), batch).await?;
                 }
                 response::Kind::Shares(set) if self.omits_padding => {
                     let (batch, each) = (source.answered(&set)?, PairHeader::share_len(shards));
@@ -112,13 +118,14 @@ impl Decodable {
 
 impl Network {
     /// Gets enough slivers of one kind to decode a blob. `on_sliver` sees each one that is downloaded, as
-    /// it passes its check.
+    /// it passes its check. Source rows go to their place in `output`, and not to a temporary file.
     pub async fn gather_blob(
         &self,
         committee: &Committee,
         id: BlobId,
         axis: Axis,
         mut wanted: Wanted,
+        output: Option<OutputFile>,
         mut on_sliver: impl FnMut(&PairHeader),
     ) -> Result<Decodable, Shortfall> {
         let mut report = |item: &Item| {
@@ -127,7 +134,11 @@ impl Network {
             }
         };
         let slivers = Slivers(id, axis, Spool::default());
-        let fetch = SliversOrShares { slivers, omits_padding: axis == Axis::Primary };
+        let fetch = SliversOrShares {
+            slivers,
+            output: output.map(Output::new),
+            omits_padding: axis == Axis::Primary,
+        };
         let first = self.gather(committee, wanted.clone(), fetch.clone(), &mut report).await;
         let (mut failures, mut found) = (first.report.failures.clone(), Decodable::default());
         let shares = found.add(first.enough()?);

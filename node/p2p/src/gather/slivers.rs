@@ -1,9 +1,18 @@
 //! Gathering headers and slivers, each checked against the blob's ID.
 
-use floe_codec::{Axis, BlobId, Content, PairHeader, ShardIndex, Sliver, Spool, verify_contents};
+use std::{sync::Arc, time::Duration};
+
+use floe_codec::{
+    Axis, BlobId, Content, OutputFile, PairHeader, ShardIndex, Sliver, Spool, verify_contents,
+};
 use floe_proto::{
     Committee,
     wire::{self, Part, request},
+};
+
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::timeout,
 };
 
 use super::{Checked, Fetch, Shortfall, Source, Wanted};
@@ -11,6 +20,32 @@ use crate::{Network, PeerError};
 
 /// A node may make its batches as large as it likes, so they are checked in parts of about this size.
 const PART_BYTES: usize = 4 << 20;
+
+/// The memory of the rows that are on their way to an output file.
+const OUTPUT_BYTES: usize = 48 << 20;
+/// How long a row waits for that memory. Checks free it soon, but a slow node may hold it for long.
+const OUTPUT_WAIT: Duration = Duration::from_millis(50);
+
+/// The file that a blob's rows go to once they have passed their check.
+#[derive(Clone)]
+pub(super) struct Output {
+    file: OutputFile,
+    memory: Arc<Semaphore>,
+}
+
+impl Output {
+    pub(super) fn new(file: OutputFile) -> Self {
+        Self { file, memory: Semaphore::new(OUTPUT_BYTES).into() }
+    }
+
+    /// Memory for a sliver, if it has a place in the file. Any other goes to a spool.
+    async fn reserve(&self, header: &PairHeader, axis: Axis) -> Option<OwnedSemaphorePermit> {
+        let len = header.layout().sliver_len(axis);
+        (len <= OUTPUT_BYTES && self.file.takes(header.id(), header.layout(), axis, header.pair()))
+            .then_some(())?;
+        timeout(OUTPUT_WAIT, self.memory.clone().acquire_many_owned(len as u32)).await.ok()?.ok()
+    }
+}
 
 impl<T: Send + 'static> Source<T> {
     /// A request for all the shards that this source is to deliver.
@@ -32,6 +67,7 @@ impl<T: Send + 'static> Source<T> {
     pub(super) async fn receive_slivers(
         &mut self,
         Slivers(id, axis, spool): &Slivers,
+        output: Option<&Output>,
         batch: Vec<ShardIndex>,
     ) -> Result<(), PeerError>
     where
@@ -42,10 +78,19 @@ impl<T: Send + 'static> Source<T> {
             // The header ties the sliver's length to the ID before any of it is read.
             let header = self.receive_header(*id, shard).await?;
             let len = header.layout().sliver_len(axis);
-            received.push((shard, header, self.channel.receive_content(len, spool).await?));
+            let memory = match output {
+                Some(output) => output.reserve(&header, axis).await,
+                None => None,
+            };
+            let data = match memory {
+                Some(_) => self.channel.receive_body(len).await?.into(),
+                None => self.channel.receive_content(len, spool).await?,
+            };
+            received.push(Received { shard, header, data, memory });
             if received.len() * len >= PART_BYTES || Some(shard) == last {
                 let part = std::mem::take(&mut received);
-                self.check(part.len() * len, move || check(axis, part));
+                let (file, spool) = (output.map(|output| output.file.clone()), spool.clone());
+                self.check(part.len() * len, move || check(axis, part, file, &spool));
             }
         }
         Ok(())
@@ -89,29 +134,47 @@ impl Fetch for Slivers {
     async fn run(&self, source: &mut Source<Self::Item>) -> Result<(), PeerError> {
         source.ask_for(self.0, self.1.into()).await?;
         while let Some(batch) = source.next_batch().await? {
-            source.receive_slivers(self, batch).await?;
+            source.receive_slivers(self, None, batch).await?;
         }
         Ok(())
     }
 }
 
-type Received = (ShardIndex, PairHeader, Content);
+struct Received {
+    shard: ShardIndex,
+    header: PairHeader,
+    data: Content,
+    /// With this, the data is in memory and has to move on after its check.
+    memory: Option<OwnedSemaphorePermit>,
+}
 
 fn check<T: From<(PairHeader, Sliver<Content>)>>(
     axis: Axis,
     received: Vec<Received>,
+    output: Option<OutputFile>,
+    spool: &Spool,
 ) -> Checked<T> {
     let candidates: Vec<(&PairHeader, Content)> =
-        received.iter().map(|(_, header, data)| (header, data.clone())).collect();
+        received.iter().map(|one| (&one.header, one.data.clone())).collect();
     let verdicts = match verify_contents(axis, &candidates) {
         Ok(verdicts) => verdicts,
         Err(error) => return (Vec::new(), Some(error.into())),
     };
-    let error = verdicts.iter().find_map(|verdict| verdict.clone().err());
-    let pair = |((shard, header, _), verdict): (_, Result<Sliver<Content>, _>)| {
-        Some((shard, T::from((header, verdict.ok()?))))
-    };
-    (received.into_iter().zip(verdicts).filter_map(pair).collect(), error.map(Into::into))
+    let mut error: Option<PeerError> =
+        verdicts.iter().find_map(|verdict| verdict.clone().err()).map(Into::into);
+    let mut items = Vec::new();
+    for (Received { shard, header, memory, .. }, verdict) in received.into_iter().zip(verdicts) {
+        let Ok(sliver) = verdict else { continue };
+        let kept = match output.as_ref().filter(|_| memory.is_some()) {
+            Some(output) => output.place(&sliver).map_or_else(|| sliver.copied_to(spool), Ok),
+            None => Ok(sliver),
+        };
+        match kept {
+            Ok(sliver) => items.push((shard, T::from((header, sliver)))),
+            Err(spill) => error = Some(spill.into()),
+        }
+    }
+    (items, error)
 }
 
 impl Network {
