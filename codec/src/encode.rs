@@ -109,7 +109,7 @@ fn extend_columns(
     // The columns of a task are a power of two, so that they make a whole subtree of every row.
     let width = lines_per_task(total);
     let (step, column_len) =
-        (rows.columns_at_a_time().min(width), layout.sliver_len(Axis::Secondary));
+        (rows.columns_at_a_time(1).min(width), layout.sliver_len(Axis::Secondary));
     let mut row_pieces =
         buffer::vertical_strips(repair_rows, layout.sliver_len(Axis::Primary), width * size)
             .into_iter();

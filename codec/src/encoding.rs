@@ -1,11 +1,12 @@
 //! Encoding a blob of any size in bounded memory, and with little room in temporary files.
 
+mod columns;
 mod repair_rows;
 
 use std::sync::Arc;
 
 pub use self::repair_rows::ReadPlan;
-use self::repair_rows::RepairRows;
+use self::{columns::Columns, repair_rows::RepairRows};
 use crate::{
     Axis, BlobId, Content, EncodedBlob, GeometryError, Layout, Metadata, PairIndex, ShardCount,
     ShardIndex, Sliver, SpillError, content::Storage, encode, rows::ExtendedRows, scratch::Scratch,
@@ -33,7 +34,12 @@ pub struct Encoding(Arc<Slivers>);
 #[derive(Debug)]
 enum Slivers {
     Memory(EncodedBlob),
-    OnDemand { metadata: Metadata, rows: Arc<ExtendedRows>, repair_rows: Arc<RepairRows> },
+    OnDemand {
+        metadata: Metadata,
+        rows: Arc<ExtendedRows>,
+        columns: Arc<Columns>,
+        repair_rows: Arc<RepairRows>,
+    },
 }
 
 impl From<EncodedBlob> for Encoding {
@@ -51,7 +57,8 @@ impl Encoding {
         }
         let rows = Arc::new(ExtendedRows::new(layout, blob.clone(), true)?);
         let (repair_rows, metadata) = (RepairRows::new(rows.clone())?.into(), rows.metadata()?);
-        Ok(Self(Arc::new(Slivers::OnDemand { metadata, rows, repair_rows })))
+        let columns = Columns::new(rows.clone()).into();
+        Ok(Self(Arc::new(Slivers::OnDemand { metadata, rows, columns, repair_rows })))
     }
 
     /// The blob's ID.
@@ -81,7 +88,7 @@ impl Encoding {
         };
         let data: Content = match (&*self.0, axis) {
             (Slivers::Memory(blob), _) => blob.sliver(axis, pair).data.into(),
-            (Slivers::OnDemand { rows, .. }, Axis::Secondary) => line(rows.clone(), position),
+            (Slivers::OnDemand { columns, .. }, Axis::Secondary) => line(columns.clone(), position),
             (Slivers::OnDemand { rows, repair_rows, .. }, Axis::Primary) => {
                 match self.repair_row(pair) {
                     None => rows.source_row(position),

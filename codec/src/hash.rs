@@ -106,6 +106,18 @@ fn by_lanes<const LANES: usize>(
     }
 }
 
+/// Compares inputs of one length. The inner nodes of trees need no call of `memcmp`, and nor do inputs
+/// whose first bytes differ, as they nearly always do.
+#[inline(always)]
+fn is_same(one: &[u8], other: &[u8]) -> bool {
+    const NODE: usize = 2 * size_of::<Hash>();
+    one.first() == other.first()
+        && match one.len() {
+            NODE => one.iter().zip(&other[..NODE]).fold(0, |bits, (a, b)| bits | (a ^ b)) == 0,
+            _ => one == other,
+        }
+}
+
 /// Sets each of `out` to the hash of `prefix` and the next of `inputs`, which all have one length.
 ///
 /// An input that equals the one before is not hashed again. That saves hashing the zeros that pad a
@@ -135,8 +147,7 @@ pub(crate) fn many<T: AsRef<[u8]> + Copy>(
     };
     inputs.for_each(|(index, input)| {
         let (this, last) = (input.as_ref(), batch[count - 1].as_ref());
-        // The first byte nearly always differs, which saves a call of `memcmp`.
-        if this.first() != last.first() || this != last {
+        if !is_same(this, last) {
             if count == BATCH {
                 starts[BATCH] = index;
                 flush(&batch, &starts);

@@ -2,7 +2,12 @@
 
 use std::{borrow::Cow, sync::LazyLock};
 
-use crate::hash::{self, Hash};
+use bytes::Bytes;
+
+use crate::{
+    buffer::Buffer,
+    hash::{self, Hash},
+};
 
 const LEAF: u8 = 0;
 const INNER: u8 = 1;
@@ -20,10 +25,11 @@ pub(crate) fn hash_leaf(data: &[u8]) -> Hash {
 
 /// The precomputed hash of every possible two-byte leaf. Even a small blob has many more leaves
 /// than these 65,536.
-static SHORTEST_LEAVES: LazyLock<Vec<Hash>> = LazyLock::new(|| {
-    let mut hashes = vec![PADDING; 1 << u16::BITS];
-    hash::many(LEAF, (0..=u16::MAX).map(u16::to_le_bytes), &mut hashes);
-    hashes
+static SHORTEST_LEAVES: LazyLock<Bytes> = LazyLock::new(|| {
+    // Lookups go all over the table, which is much faster if it is one huge page.
+    let mut table = Buffer::zeroed(size_of::<Hash>() << u16::BITS);
+    hash::many(LEAF, (0..=u16::MAX).map(u16::to_le_bytes), table.bytes_mut().as_chunks_mut().0);
+    table.freeze()
 });
 
 /// Sets each of `out` to the hash of the next of `leaves`, which have `size` bytes each.
@@ -35,10 +41,12 @@ pub(crate) fn hash_leaves<'a>(
     if size != size_of::<u16>() {
         return hash::many(LEAF, leaves, out);
     }
-    let known: &[Hash] = &SHORTEST_LEAVES;
-    for (hash, leaf) in out.iter_mut().zip(leaves) {
-        *hash = known[usize::from(u16::from_le_bytes([leaf[0], leaf[1]]))];
-    }
+    let (known, mut out): (&[Hash], _) = (SHORTEST_LEAVES.as_chunks().0, out.iter_mut());
+    leaves.for_each(|leaf| {
+        if let Some(hash) = out.next() {
+            *hash = known[usize::from(u16::from_le_bytes([leaf[0], leaf[1]]))];
+        }
+    });
 }
 
 /// Two nodes side by side.
@@ -49,6 +57,15 @@ impl AsRef<[u8]> for Children {
     fn as_ref(&self) -> &[u8] {
         self.0.as_flattened()
     }
+}
+
+/// Sets each of `parents` to the hash of the next two of `children`.
+fn hash_children(children: &[Hash], parents: &mut [Hash]) {
+    hash::many(
+        INNER,
+        children.as_flattened().as_chunks::<{ size_of::<Children>() }>().0.iter(),
+        parents,
+    );
 }
 
 /// One level of several trees of equal width, so that even the top levels fill the SIMD lanes.
@@ -83,15 +100,13 @@ impl<'a> Forest<'a> {
                 hash::many(INNER, (0..self.trees).map(children), parents);
             }
         } else if self.width.is_multiple_of(2) {
-            hash::many(
-                INNER,
-                self.nodes.as_flattened().as_chunks::<{ size_of::<Children>() }>().0.iter(),
-                &mut nodes,
-            );
+            hash_children(&self.nodes, &mut nodes);
         } else {
-            let pairs = self.nodes.chunks_exact(self.width).flat_map(|tree| tree.chunks(2));
-            let children = |pair: &[Hash]| Children([pair[0], *pair.get(1).unwrap_or(&PADDING)]);
-            hash::many(INNER, pairs.map(children), &mut nodes);
+            // Each tree gets its padding in a copy, so that all children lie side by side.
+            let trees = Vec::from_iter(
+                self.nodes.chunks_exact(self.width).flat_map(|tree| [tree, &[PADDING]]),
+            );
+            hash_children(&trees.concat(), &mut nodes);
         }
         Self { width, nodes: nodes.into(), ..*self }
     }

@@ -8,7 +8,6 @@ use std::ops::Range;
 use crate::{
     Axis, Content, Layout, SpillError, Spool,
     buffer::{self, Buffer, Reused},
-    content::Storage,
     wide::{Code, Extender, Lines},
     workers::{self, Threads},
 };
@@ -115,9 +114,9 @@ impl ExtendedRows {
         if self.repair.is_in_memory() { 0 } else { self.repair.len() }
     }
 
-    /// How many columns a worker should load at a time. It is a power of two.
-    pub(crate) fn columns_at_a_time(&self) -> usize {
-        lines_within(Code::along(self.layout, Axis::Secondary), COLUMN_BYTES)
+    /// How many columns a worker should load at a time, to have `scale` times the usual bytes. It is a power of two.
+    pub(crate) fn columns_at_a_time(&self, scale: usize) -> usize {
+        lines_within(Code::along(self.layout, Axis::Secondary), scale * COLUMN_BYTES)
     }
 
     /// Loads some columns into `buffer`, row by row.
@@ -126,18 +125,36 @@ impl ExtendedRows {
         columns: Range<usize>,
         buffer: &'a mut Reused,
     ) -> Result<&'a [u8], SpillError> {
-        let (size, height) =
-            (self.layout.symbol_size(), self.layout.shards().threshold(Axis::Primary));
-        let block = buffer.first(height * columns.len() * size);
-        for (row, out) in block.chunks_exact_mut(columns.len() * size).enumerate() {
-            self.read_row(row, columns.start * size, out)?;
-        }
-        self.source.check_unchanged()?;
+        let block = buffer.first(columns.len() * self.layout.sliver_len(Axis::Secondary));
+        self.read_columns(columns, block)?;
         Ok(block)
     }
 
+    /// Fills `block` with some columns, row by row.
+    pub(crate) fn read_columns(
+        &self,
+        columns: Range<usize>,
+        block: &mut [u8],
+    ) -> Result<(), SpillError> {
+        let size = self.layout.symbol_size();
+        for (row, out) in block.chunks_exact_mut(columns.len() * size).enumerate() {
+            self.read_row(row, columns.start * size, out)?;
+        }
+        self.check_unchanged()
+    }
+
+    /// Fails if the blob is in a user's file that has been written to.
+    pub(crate) fn check_unchanged(&self) -> Result<(), SpillError> {
+        self.source.check_unchanged()
+    }
+
     /// Fills `out` with the bytes of an extended row from `start` on.
-    fn read_row(&self, row: usize, start: usize, out: &mut [u8]) -> Result<(), SpillError> {
+    pub(crate) fn read_row(
+        &self,
+        row: usize,
+        start: usize,
+        out: &mut [u8],
+    ) -> Result<(), SpillError> {
         let source_len = self.layout.sliver_len(Axis::Primary);
         let repair_len = self.layout.shards().get() * self.layout.symbol_size() - source_len;
         let (source, repair) = out.split_at_mut(source_len.saturating_sub(start).min(out.len()));
@@ -149,24 +166,5 @@ impl ExtendedRows {
             self.repair.read_at(offset(repair_len, start.saturating_sub(source_len)), repair)?;
         }
         Ok(())
-    }
-}
-
-/// As storage, it is the secondary slivers, one after the other.
-impl Storage for ExtendedRows {
-    fn read_at(&self, mut offset: u64, mut out: &mut [u8]) -> Result<(), SpillError> {
-        let (size, height) =
-            (self.layout.symbol_size(), self.layout.shards().threshold(Axis::Primary));
-        while !out.is_empty() {
-            let (symbol, skip) = ((offset / size as u64) as usize, (offset % size as u64) as usize);
-            let part = out.split_off_mut(..out.len().min(size - skip)).expect("it is that long");
-            self.read_row(symbol % height, symbol / height * size + skip, part)?;
-            offset += part.len() as u64;
-        }
-        Ok(())
-    }
-
-    fn check_unchanged(&self) -> Result<(), SpillError> {
-        self.source.check_unchanged()
     }
 }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use rayon::prelude::*;
 
 use crate::{
-    Axis, BlobId, Content, Layout, PairHeader, PairIndex, SpillError, VerifyError,
+    Axis, BlobId, Content, Layout, PairHeader, PairIndex, SpillError, Spool, VerifyError,
     hash::Hash,
     merkle::{self, Forest, Tree},
     wide::{Code, Extender, Lines, Strip},
@@ -56,6 +56,12 @@ impl Sliver<Content> {
     pub fn load(&self) -> Result<Sliver, SpillError> {
         Ok(self.with(self.data.to_bytes()?))
     }
+
+    /// The same sliver with a copy of its bytes in `spool`.
+    #[doc(hidden)]
+    pub fn copied_to(&self, spool: &Spool) -> Result<Self, SpillError> {
+        Ok(self.with(spool.copy(&self.data)?))
+    }
 }
 
 /// Like [`verify_slivers`], for [`Content`]. All candidates are loaded into memory while it runs,
@@ -101,14 +107,18 @@ pub fn verify_slivers(
 /// The hash of each sliver: the Merkle root over its extended line.
 pub(crate) fn sliver_hashes(layout: Layout, axis: Axis, slivers: &[&[u8]]) -> Vec<Hash> {
     let code = Code::along(layout, axis);
-    slivers
-        .par_chunks(lines_per_task(slivers.len()))
+    // The slivers that are only padding lie side by side, and are hashed once.
+    let runs = Vec::from_iter(slivers.chunk_by(|one, next| one == next));
+    let distinct = Vec::from_iter(runs.iter().map(|run| run[0]));
+    let hashes: Vec<Hash> = distinct
+        .par_chunks(lines_per_task(distinct.len()))
         .map_init(
             || Extender::new(code),
             |extender, lines| Leaves::of(extender, lines, |_, _| ()).line_roots(),
         )
         .flatten_iter()
-        .collect()
+        .collect();
+    runs.iter().zip(hashes).flat_map(|(run, hash)| std::iter::repeat_n(hash, run.len())).collect()
 }
 
 /// How many of `lines` lines one task takes: a power of two that leaves every thread several

@@ -122,13 +122,11 @@ impl<'a> Lines<'a> {
         }
     }
 
-    #[inline(always)]
-    fn symbol(self, line: usize, position: usize, size: usize) -> &'a [u8] {
+    /// The bytes from a line's first symbol on, and the distance from one symbol to the next.
+    fn line(self, line: usize, size: usize) -> (&'a [u8], usize) {
         match self {
-            Self::Whole(lines) => &lines[line][position * size..][..size],
-            Self::Crossing { bytes, stride, .. } => {
-                &bytes[position * stride + line * size..][..size]
-            }
+            Self::Whole(lines) => (lines[line], size),
+            Self::Crossing { bytes, stride, .. } => (&bytes[line * size..], stride),
         }
     }
 
@@ -164,18 +162,26 @@ impl Strip<'_> {
         &self.repair[index * len..][..len]
     }
 
-    #[inline(always)]
     pub(crate) fn symbol(&self, line: usize, position: usize) -> &[u8] {
         let size = self.code.size;
         match position.checked_sub(self.code.source) {
-            None => self.lines.symbol(line, position, size),
+            None => {
+                let (bytes, stride) = self.lines.line(line, size);
+                &bytes[position * stride..][..size]
+            }
             Some(index) => &self.repair[(index * self.len() + line) * size..][..size],
         }
     }
 
     /// Every symbol of one line.
     pub(crate) fn line(&self, line: usize) -> impl Iterator<Item = &[u8]> {
-        (0..self.code.total).map(move |position| self.symbol(line, position))
+        let Code { source, size, .. } = self.code;
+        let ((bytes, stride), repair) = (self.lines.line(line, size), &self.repair[line * size..]);
+        bytes
+            .chunks(stride)
+            .take(source)
+            .chain(repair.chunks(self.len() * size))
+            .map(move |rest| &rest[..size])
     }
 }
 
@@ -220,8 +226,18 @@ impl Extender {
             let mut packing = Packing::new(lines.len(), part.len());
             let shard_len = packing.shard_len();
             let repair = self.work.extend(points, shard_len, |position, shard| {
-                let symbol = |line: usize| &lines.symbol(line, position, size)[part.clone()];
-                packing.pack((0..lines.len()).map(symbol), shard);
+                let bytes = position * size + part.start..position * size + part.end;
+                match lines {
+                    Lines::Whole(lines) => {
+                        packing.pack(lines.iter().map(|line| &line[bytes.clone()]), shard)
+                    }
+                    Lines::Crossing { bytes, stride, .. } => {
+                        // Symbols are cut into parts only when a strip has just one, so these bytes are contiguous.
+                        let symbols =
+                            &bytes[position * stride + part.start..][..lines.len() * part.len()];
+                        packing.pack(symbols.chunks_exact(part.len()), shard);
+                    }
+                }
             });
             let positions = unpacked.chunks_exact_mut(position_len);
             for (shard, symbols) in repair.chunks_exact(shard_len).zip(positions) {

@@ -117,8 +117,9 @@ impl RepairRows {
         let taken = BTreeSet::from_iter(cache.slots.values().copied());
         let new =
             Vec::from_iter(chosen.into_iter().zip((0..).filter(|slot| !taken.contains(slot))));
+        // Each step makes a write for every row, so it takes more columns than other passes do.
         let (code, step) =
-            (Code::along(self.rows.layout, Axis::Secondary), self.rows.columns_at_a_time());
+            (Code::along(self.rows.layout, Axis::Secondary), self.rows.columns_at_a_time(2));
         let (width, size) = (self.rows.layout.shards().threshold(Axis::Secondary), code.size);
         workers::run(
             Threads::New,
