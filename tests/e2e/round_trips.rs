@@ -29,6 +29,8 @@ enum Batches {
     Limited,
     /// It runs a batch with a transaction, and leaves out the answer to that.
     LosesTransactionAnswer,
+    /// It runs a batch with a transaction, and then answers with a page and the status 200.
+    GarblesAfterTransaction,
     /// It runs a batch with a transaction, and then fails.
     FailsAfterTransaction,
 }
@@ -70,6 +72,7 @@ async fn answer(chain: &str, batches: Batches, request: Value) -> Response {
         (Batches::LosesTransactionAnswer, Some(at)) => {
             answers.as_array_mut().unwrap().remove(at);
         }
+        (Batches::GarblesAfterTransaction, Some(_)) => return "<html>".into_response(),
         (Batches::FailsAfterTransaction, Some(_)) => {
             return StatusCode::BAD_GATEWAY.into_response();
         }
@@ -173,7 +176,11 @@ fn a_write_pays_once_whatever_a_server_does_with_batches() {
     let kinds = [Batches::Reversed, Batches::ViewsFirst, Batches::Limited]
         .into_iter()
         .chain([200, 400, 413, 429, 500].map(Batches::Refused))
-        .chain([Batches::LosesTransactionAnswer, Batches::FailsAfterTransaction]);
+        .chain([
+            Batches::LosesTransactionAnswer,
+            Batches::GarblesAfterTransaction,
+            Batches::FailsAfterTransaction,
+        ]);
     for (seed, batches) in (0..).zip(kinds) {
         home.write("file", &noise(seed, 100));
         let (takings, transactions) = (home.takings(), home.transactions());

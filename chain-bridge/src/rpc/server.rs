@@ -161,6 +161,12 @@ impl Server {
         let answer = answer.ok_or_else(|| ServerError::transient("its answer is too large"))?;
         let responses: Vec<json_rpc::Response> =
             serde_json::from_slice(&answer).unwrap_or_default();
+        let is_refusal =
+            || serde_json::from_slice::<Value>(&answer).is_ok_and(|one| one.get("error").is_some());
+        if status.is_success() && responses.is_empty() && !is_refusal() {
+            // The server may have run the calls, and a transaction's sender has to know that.
+            return Err(ServerError::transient(NO_CHAIN));
+        }
         // An HTTP error with no result in it may be a fault of the server, such as a quota that ran
         // out. Single calls tell that from errors of the calls themselves.
         if status.is_success() || responses.iter().any(json_rpc::Response::is_success) {
