@@ -11,7 +11,7 @@ const MAGIC: &[u8; 16] = b"floe/file/1\0\0\0\0\0";
 /// The length of a manifest's head: the magic, the file's length and the length of a part.
 const HEAD_LEN: usize = MAGIC.len() + size_of::<u64>() + size_of::<u32>();
 const ID_LEN: usize = size_of::<BlobId>();
-/// The largest part. It bounds temporary files, which hold one part at a time.
+/// The largest part. It bounds temporary files, which hold one or two parts at a time.
 const MAX_PART_LEN: u64 = 1 << 30;
 const MAX_PARTS: usize = 1 << 18;
 

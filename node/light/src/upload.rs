@@ -15,7 +15,7 @@ use std::{
     time::Duration,
 };
 
-use floe_codec::{Axis, Content, Encoding, ShardIndex};
+use floe_codec::{Axis, Content, Encoding, ShardIndex, SpillError};
 use floe_p2p::PeerError;
 use floe_proto::{Certificate, Committee, Quorum, RegistrationId, Seat};
 use futures::{
@@ -56,6 +56,12 @@ pub(crate) fn body_of(blob: &Encoding, shards: &[ShardIndex]) -> Content {
         [Axis::Primary, Axis::Secondary].map(|axis| blob.sliver(axis, pair).data().clone())
     };
     shards.iter().flat_map(pair).collect()
+}
+
+/// Computes the first slivers of a large blob for these shards. That may take a pass over the whole
+/// file, which a node would not wait for on an open stream.
+pub(crate) async fn prepare_body(blob: &Encoding, shards: &[ShardIndex]) -> Result<(), SpillError> {
+    floe_p2p::load(body_of(blob, &shards[..shards.len().min(1)]).slice(0..1)).await.map(drop)
 }
 
 /// The bytes that a write has sent, and those that nodes have asked for.

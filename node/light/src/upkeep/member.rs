@@ -16,7 +16,7 @@ use super::NodeAudit;
 use crate::{
     Client,
     retry::retry,
-    upload::{SendProgress, body_of},
+    upload::{SendProgress, body_of, prepare_body},
 };
 
 /// After a wrong answer, the records are challenged again in this many groups. The records of the groups
@@ -158,6 +158,9 @@ impl MemberAudit<'_> {
             was_offered.then(|| body_of(blob, wanted)).ok_or(Malformed("set of shards"))
         };
         let _plan = blob.plan_reads(&lost);
+        if let Err(error) = prepare_body(blob, &lost).await {
+            return (records[0].0, Err(error.into()));
+        }
         let (network, peer) = (&self.client.network, self.committee.peer_id(self.seat));
         let attempt =
             || network.repair(peer, shards, offer.clone(), body, self.sent.reporter(self.client));

@@ -10,7 +10,7 @@ use std::{
     time::Instant,
 };
 
-use floe_codec::{Encoding, ShardIndex};
+use floe_codec::{Encoding, ReadPlan, ShardIndex};
 use floe_p2p::PeerError;
 use floe_proto::{
     Certificate, Committee, RegistrationId, Seat, Signature,
@@ -26,6 +26,7 @@ use tokio::{
 use super::{
     SendProgress, body_of,
     machine::{Action, MAX_CATCH_UP, Upload},
+    prepare_body,
     straggler::Transfer,
 };
 use crate::{Client, Error, Progress};
@@ -85,11 +86,17 @@ impl Driver {
         let mut upload = Upload::new(Instant::now(), committee, self.blob.id(), self.registration);
         let (mut offers, mut reply) = (JoinSet::new(), Some(reply));
         let mut handles: HashMap<Seat, AbortHandle> = HashMap::new();
+        // All plans are made before the first offer starts, so that the offers share their first pass too.
+        let plan = |seat: Seat| self.blob.plan_reads(self.shared.committee.shards_of(seat));
+        let mut plans: HashMap<Seat, _> =
+            self.shared.committee.seats().map(|seat| (seat, plan(seat))).collect();
         loop {
             while let Some(action) = upload.poll_action() {
                 match action {
                     Action::Offer(seat) => {
-                        let offer = self.clone().offer(seat);
+                        let offer = self
+                            .clone()
+                            .offer(seat, plans.remove(&seat).unwrap_or_else(|| plan(seat)));
                         handles.insert(seat, offers.spawn(async move { (seat, offer.await) }));
                     }
                     Action::Cancel(seat) => handles.get(&seat).map_or((), AbortHandle::abort),
@@ -128,7 +135,11 @@ impl Driver {
         &self.counters[usize::from(seat.0)]
     }
 
-    async fn offer(self: Arc<Self>, seat: Seat) -> Result<Signature, PeerError> {
+    async fn offer(
+        self: Arc<Self>,
+        seat: Seat,
+        mut plan: Option<ReadPlan>,
+    ) -> Result<Signature, PeerError> {
         let (Shared { client, committee, progress, .. }, blob) = (&*self.shared, &self.blob);
         let offer = wire::Store {
             blob_id: wire::blob_id_bytes(blob.id()),
@@ -140,8 +151,7 @@ impl Driver {
         };
         self.counters(seat).has_answered.store(false, Relaxed);
         self.counters(seat).queued.fetch_add(offer.hashes.len() as u64, Relaxed);
-        // All offers make their plans before the first answer comes, so that they share the first pass too.
-        let mut plan = blob.plan_reads(committee.shards_of(seat));
+        prepare_body(blob, committee.shards_of(seat)).await?;
         let body = |lacking: &[ShardIndex]| {
             self.counters(seat).has_answered.store(true, Relaxed);
             if lacking.iter().any(|shard| committee.owner(*shard) != seat) {
