@@ -106,7 +106,7 @@ impl<'a> Batch<'a> {
         for round in 0..MAX_ROUNDS {
             let reading = match ahead.take() {
                 Some(reading) => reading,
-                None => self.read(round == 0).await?,
+                None => Box::pin(self.read(round == 0)).await?,
             };
             let states = reading.states.clone();
             // A refusal is final, unless the chain's state has changed since the refused round.
@@ -120,7 +120,8 @@ impl<'a> Batch<'a> {
             }
             let now = states[0].seen.epoch;
             let end = *term_end.get_or_insert(Epoch(now.0.saturating_add(self.options.epochs)));
-            match self.round(reading, end).await {
+            // Boxing keeps these large futures out of every caller's stack frame.
+            match Box::pin(self.round(reading, end)).await {
                 Ok(Next::Finish) => {
                     return Ok(self.writes.iter().map(|write| write.result).collect());
                 }
