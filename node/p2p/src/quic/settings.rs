@@ -1,4 +1,5 @@
-//! QUIC's buffer sizes and timeouts. `docs/performance.md` has the measurements behind them.
+//! QUIC's buffer sizes and timeouts. The larger datagrams and buffers make quinn about twice as fast on
+//! loopback as its defaults do.
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
