@@ -97,17 +97,12 @@ pub(crate) fn rows(matrix: &Bytes, row_len: usize) -> impl Iterator<Item = Bytes
     matrix.chunks_exact(row_len).map(|row| matrix.slice_ref(row))
 }
 
-/// Cuts every row of `matrix` into pieces of `piece_len` bytes, and groups the pieces that lie
-/// above one another, so that each group can go to a thread.
-pub(crate) fn vertical_strips(
-    matrix: &mut [u8],
-    row_len: usize,
-    piece_len: usize,
-) -> Vec<Vec<&mut [u8]>> {
-    let height = matrix.len() / row_len;
-    let mut strips: Vec<Vec<&mut [u8]>> =
-        (0..row_len.div_ceil(piece_len)).map(|_| Vec::with_capacity(height)).collect();
-    for row in matrix.chunks_exact_mut(row_len) {
+/// Cuts rows of one length into pieces of `piece_len` bytes, and groups the pieces that lie above one
+/// another, so that each group can go to a thread.
+pub(crate) fn vertical_strips(rows: Vec<&mut [u8]>, piece_len: usize) -> Vec<Vec<&mut [u8]>> {
+    let count = rows.first().map_or(0, |row| row.len().div_ceil(piece_len));
+    let mut strips = Vec::from_iter((0..count).map(|_| Vec::with_capacity(rows.len())));
+    for row in rows {
         for (strip, piece) in strips.iter_mut().zip(row.chunks_mut(piece_len)) {
             strip.push(piece);
         }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use crate::{
     Axis, Content, EncodeError, Metadata, PairIndex, Sliver, SpillError,
     buffer::Buffer,
-    scratch::{Blocks, Scratch, load},
+    scratch::{Scratch, load},
     sliver::sliver_hashes,
     wide::Code,
 };
@@ -127,21 +127,29 @@ fn restore(
     positions: &[usize],
     lines: Vec<Content>,
 ) -> Result<Content, SpillError> {
-    if positions.iter().all(|position| *position < code.source) {
+    let missing = code.missing(positions.iter().copied());
+    if missing.is_empty() {
         return Ok(lines.into_iter().collect());
     }
     let line_len = lines[0].len() as usize;
     let step = scratch.step(line_len / code.size, code.total * code.size) * code.size;
-    let mut source = Blocks::of(code.source);
+    // Each step gives a piece of every missing line. The other source lines stay where they are.
+    let mut restored: Vec<Vec<Content>> = vec![Vec::new(); missing.len()];
     for first in (0..line_len).step_by(step) {
         let pieces = load(&lines, first..first + step)?;
         let known =
             Vec::from_iter(positions.iter().copied().zip(pieces.iter().map(|piece| &piece[..])));
-        let mut block = Buffer::for_strips(code.source * pieces[0].len());
-        code.restore(&known, block.bytes_mut());
-        source.blocks.push(scratch.keep(block.freeze())?);
+        let piece_len = pieces[0].len();
+        let mut block = Buffer::for_strips(missing.len() * piece_len);
+        code.restore_missing(&known, block.bytes_mut().chunks_exact_mut(piece_len).collect());
+        let block = scratch.keep(block.freeze())?;
+        for (line, piece) in restored.iter_mut().zip(block.chunks(piece_len as u64)) {
+            line.push(piece);
+        }
     }
-    Ok(source.joined())
+    let mut all = BTreeMap::from_iter(positions.iter().copied().zip(lines));
+    all.extend(missing.into_iter().zip(restored.into_iter().map(Content::from_iter)));
+    Ok(all.into_values().take(code.source).collect())
 }
 
 /// As many items as `code` needs to decode, at the lowest distinct positions and in order.

@@ -5,10 +5,11 @@ use bytes::Bytes;
 use crate::{
     Axis, BlobId, GeometryError, Layout, Metadata, PairIndex, ShardCount, Sliver, SpillError,
     buffer::{self, Buffer},
+    column_cache::{self, Lookups},
     hash::Hash,
-    merkle::Forest,
+    merkle::{self, CrossingSubtrees, LineRoots},
     rows::{Buffers, ExtendedRows},
-    sliver::{Leaves, lines_per_task},
+    sliver::{hash_lines, lines_per_task},
     wide::{Code, Lines},
     workers::{self, Threads},
 };
@@ -110,17 +111,17 @@ fn extend_columns(
     let width = lines_per_task(total);
     let (step, column_len) =
         (rows.columns_at_a_time(1).min(width), layout.sliver_len(Axis::Secondary));
-    let mut row_pieces =
-        buffer::vertical_strips(repair_rows, layout.sliver_len(Axis::Primary), width * size)
-            .into_iter();
+    let repair_rows = repair_rows.chunks_exact_mut(layout.sliver_len(Axis::Primary)).collect();
+    let mut row_pieces = buffer::vertical_strips(repair_rows, width * size).into_iter();
     let mut column_pieces = columns.chunks_mut(width * column_len);
     let tasks = (0..total)
         .step_by(width)
         .map(|start| (start, row_pieces.next().unwrap_or_default(), column_pieces.next()));
     let results =
         workers::run(Threads::Pool, tasks, Buffers::for_lines(code, step), |own, task| {
-            let ((start, mut row_pieces, mut columns), mut leaves) =
-                (task, Leaves::with_capacity(code, width));
+            let (start, mut row_pieces, mut columns) = task;
+            let (mut roots, mut subtrees) = (LineRoots::new(total), CrossingSubtrees::default());
+            let mut lookups = Lookups::new(layout.shards());
             let own_width = width.min(total - start);
             for first in (0..own_width).step_by(step) {
                 let count = step.min(own_width - first);
@@ -135,7 +136,14 @@ fn extend_columns(
                     );
                 }
                 let lines = Lines::Crossing { bytes, stride: count * size, count };
-                leaves.push(&mut own.extender, lines, |line, strip| {
+                own.extender.extend(lines, |line, strip| {
+                    hash_lines(strip, |line, leaves| {
+                        if lookups.misses(column_cache::key_of_first(layout, strip.symbol(line, 0)))
+                        {
+                            roots.push(leaves);
+                        }
+                        subtrees.push(leaves);
+                    });
                     for (index, piece) in row_pieces.iter_mut().enumerate() {
                         // A primary sliver ends with the source columns, perhaps inside this strip.
                         let rest = piece.get_mut((first + line) * size..).unwrap_or_default();
@@ -144,11 +152,13 @@ fn extend_columns(
                     }
                 });
             }
-            Ok((leaves.line_roots(), leaves.crossing_subtrees(width.ilog2() as usize)))
+            Ok((lookups.complete(roots.finish()), subtrees.finish(width.ilog2() as usize)))
         });
     let (column_roots, row_subtrees): (Vec<Vec<Hash>>, Vec<Vec<Hash>>) =
         results?.into_iter().unzip();
-    let row_roots = Forest::of_columns(&row_subtrees.concat(), total).roots();
+    let mut row_trees = CrossingSubtrees::default();
+    row_subtrees.iter().for_each(|nodes| row_trees.push(nodes));
+    let row_roots = row_trees.finish(merkle::depth(row_subtrees.len()));
     let pairs = row_roots.into_iter().zip(column_roots.concat().into_iter().rev());
     let hashes: Vec<u8> = pairs.flat_map(|(row, column)| [row, column]).flatten().collect();
     Ok(Metadata::from_hashes(layout, hashes.into()))

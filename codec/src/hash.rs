@@ -145,18 +145,21 @@ pub(crate) fn many<T: AsRef<[u8]> + Copy>(
             out[run[0]..run[1]].fill(hash);
         }
     };
-    inputs.for_each(|(index, input)| {
-        let (this, last) = (input.as_ref(), batch[count - 1].as_ref());
-        if !is_same(this, last) {
-            if count == BATCH {
-                starts[BATCH] = index;
-                flush(&batch, &starts);
-                count = 0;
+    inputs.for_each(
+        #[inline(always)]
+        |(index, input)| {
+            let (this, last) = (input.as_ref(), batch[count - 1].as_ref());
+            if !is_same(this, last) {
+                if count == BATCH {
+                    starts[BATCH] = index;
+                    flush(&batch, &starts);
+                    count = 0;
+                }
+                (batch[count], starts[count]) = (input, index);
+                count += 1;
             }
-            (batch[count], starts[count]) = (input, index);
-            count += 1;
-        }
-    });
+        },
+    );
     starts[count] = len;
     flush(&batch, &starts[..=count]);
 }

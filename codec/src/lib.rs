@@ -24,6 +24,7 @@
 
 mod any_id;
 mod buffer;
+mod column_cache;
 mod content;
 #[cfg(target_arch = "x86_64")]
 mod cpu;

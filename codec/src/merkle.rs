@@ -1,9 +1,12 @@
 //! Merkle trees: many of one shape built together, and single ones with proofs.
 
+mod streaming;
+
 use std::{borrow::Cow, sync::LazyLock};
 
 use bytes::Bytes;
 
+pub(crate) use self::streaming::{CrossingSubtrees, LineRoots};
 use crate::{
     buffer::Buffer,
     hash::{self, Hash},
@@ -49,21 +52,11 @@ pub(crate) fn hash_leaves<'a>(
     });
 }
 
-/// Two nodes side by side.
-#[derive(Clone, Copy)]
-struct Children([Hash; 2]);
-
-impl AsRef<[u8]> for Children {
-    fn as_ref(&self) -> &[u8] {
-        self.0.as_flattened()
-    }
-}
-
 /// Sets each of `parents` to the hash of the next two of `children`.
 fn hash_children(children: &[Hash], parents: &mut [Hash]) {
     hash::many(
         INNER,
-        children.as_flattened().as_chunks::<{ size_of::<Children>() }>().0.iter(),
+        children.as_flattened().as_chunks::<{ 2 * size_of::<Hash>() }>().0.iter(),
         parents,
     );
 }
@@ -72,34 +65,21 @@ fn hash_children(children: &[Hash], parents: &mut [Hash]) {
 pub(crate) struct Forest<'a> {
     trees: usize,
     width: usize,
-    /// Whether the nodes go index by index, rather than tree by tree.
-    interleaved: bool,
+    /// They go tree by tree.
     nodes: Cow<'a, [Hash]>,
 }
 
 impl<'a> Forest<'a> {
     /// Trees that lie one after the other.
     pub(crate) fn of_rows(nodes: &'a [Hash], width: usize) -> Self {
-        Self { trees: nodes.len() / width, width, interleaved: false, nodes: nodes.into() }
-    }
-
-    /// Trees that each have one node in every row of `trees` nodes.
-    pub(crate) fn of_columns(nodes: &'a [Hash], trees: usize) -> Self {
-        Self { trees, width: nodes.len() / trees, interleaved: true, nodes: nodes.into() }
+        Self { trees: nodes.len() / width, width, nodes: nodes.into() }
     }
 
     /// The level above. A lone node is padded like any odd level: it may be part of a wider tree.
     fn parents(&self) -> Self {
         let width = self.width.div_ceil(2);
         let mut nodes = vec![PADDING; self.trees * width];
-        if self.interleaved {
-            let levels = self.nodes.chunks(2 * self.trees);
-            for (level, parents) in levels.zip(nodes.chunks_mut(self.trees)) {
-                let (left, right) = level.split_at(self.trees);
-                let children = |tree| Children([left[tree], *right.get(tree).unwrap_or(&PADDING)]);
-                hash::many(INNER, (0..self.trees).map(children), parents);
-            }
-        } else if self.width.is_multiple_of(2) {
+        if self.width.is_multiple_of(2) {
             hash_children(&self.nodes, &mut nodes);
         } else {
             // Each tree gets its padding in a copy, so that all children lie side by side.
@@ -138,8 +118,7 @@ impl Tree {
 
     /// The tree over leaves that are hashed already.
     pub(crate) fn over(nodes: Vec<Hash>) -> Self {
-        let leaves =
-            Forest { trees: 1, width: nodes.len(), interleaved: false, nodes: nodes.into() };
+        let leaves = Forest { trees: 1, width: nodes.len(), nodes: nodes.into() };
         let above = |level: &Forest<'static>| (level.width > 1).then(|| level.parents());
         Self { levels: std::iter::successors(Some(leaves), above).collect() }
     }

@@ -78,6 +78,25 @@ impl Packing {
     }
 }
 
+/// Where the high bytes of a symbol's tail start: in the symbol, and in a shard with that symbol alone.
+fn high_bytes(size: usize) -> (usize, usize) {
+    let tail = size % BLOCK / 2;
+    (size - tail, size.next_multiple_of(BLOCK).saturating_sub(HALF).max(size - tail))
+}
+
+/// Packs one symbol by itself. The elements past its tail keep whatever they were, and affect no others.
+pub(crate) fn pack_one(symbol: &[u8], shard: &mut [u8]) {
+    let (from, to) = high_bytes(symbol.len());
+    shard[..from].copy_from_slice(&symbol[..from]);
+    shard[to..][..symbol.len() - from].copy_from_slice(&symbol[from..]);
+}
+
+/// Undoes [`pack_one`] in place, so that the shard starts with its symbol of `size` bytes.
+pub(crate) fn unpack_one(shard: &mut [u8], size: usize) {
+    let (to, from) = high_bytes(size);
+    shard.copy_within(from..from + size - to, to);
+}
+
 /// Calls `copy(tail)`, with a constant for the shortest tails, where calls to `memcpy` would
 /// cost more than the coding.
 #[inline(always)]

@@ -1,4 +1,4 @@
-//! The source rows past a blob's end. They are all zeros, so a reader need not download them.
+//! The source rows past a blob's end. They are all zeros, so they need not be sent.
 
 use std::ops::Range;
 
@@ -13,6 +13,16 @@ impl Layout {
     pub fn padding_rows(self) -> Range<PairIndex> {
         let first = self.blob_len().max(1).div_ceil(self.sliver_len(Axis::Primary) as u64);
         PairIndex(first as u16)..PairIndex(self.shards().threshold(Axis::Primary) as u16)
+    }
+
+    /// The length of a sliver without its symbols in the padding rows, which are at its end or are all of it.
+    #[doc(hidden)]
+    pub fn unpadded_len(self, axis: Axis, pair: PairIndex) -> usize {
+        match (axis, self.padding_rows()) {
+            (Axis::Secondary, padding) => padding.start.get() * self.symbol_size(),
+            (Axis::Primary, padding) if padding.contains(&pair) => 0,
+            (Axis::Primary, _) => self.sliver_len(axis),
+        }
     }
 }
 

@@ -10,8 +10,8 @@ use crate::{
     decode::lowest,
     hash::Hash,
     merkle::{self, Tree},
-    sliver::{Leaves, lines_per_task, sliver_hashes},
-    wide::{Code, Extender},
+    sliver::{hash_lines, lines_per_task, sliver_hashes},
+    wide::{Code, Extender, Lines},
 };
 
 /// The targets of kind `axis` in the order in which a crossing sliver has their symbols.
@@ -64,17 +64,17 @@ pub fn recovery_symbols(
 
 /// Each line's Merkle root, and its symbols at `positions` followed by their proof.
 fn prove(extender: &mut Extender, lines: &[&[u8]], positions: &[usize]) -> Vec<(Hash, Bytes)> {
-    let mut answers: Vec<Vec<u8>> = Vec::with_capacity(lines.len());
-    let leaves = Leaves::of(extender, lines, |_, strip| {
-        answers.extend((0..strip.len()).map(|line| {
-            Vec::from_iter(positions.iter().map(|at| strip.symbol(line, *at))).concat()
-        }));
+    let mut answers: Vec<(Hash, Bytes)> = Vec::with_capacity(lines.len());
+    extender.extend(Lines::Whole(lines), |_, strip| {
+        hash_lines(strip, |line, leaves| {
+            let tree = Tree::over(leaves.to_vec());
+            let mut answer =
+                Vec::from_iter(positions.iter().map(|at| strip.symbol(line, *at))).concat();
+            answer.extend_from_slice(tree.prove(positions).as_flattened());
+            answers.push((tree.root(), answer.into()));
+        });
     });
-    let finish = |(tree, mut answer): (Tree, Vec<u8>)| {
-        answer.extend_from_slice(tree.prove(positions).as_flattened());
-        (tree.root(), answer.into())
-    };
-    leaves.line_trees().zip(answers).map(finish).collect()
+    answers
 }
 
 /// The Merkle root that symbols and their proof lead to. `each_join` is called for every two nodes

@@ -37,15 +37,17 @@ pub(crate) struct Buffers {
 }
 
 impl Buffers {
-    /// What makes them, and their size when a worker takes this many lines at a time.
+    /// What makes them, and their size when a worker takes this many lines at a time. Its input and its
+    /// output together have at most the symbols of those lines.
     pub(crate) fn for_lines(code: Code, lines: usize) -> (impl Fn() -> Self + Sync, usize) {
-        const CODER_AND_LEAVES: usize = 2 << 20;
+        const LEAST: usize = 1 << 20;
         let new = move || Self {
             extender: Extender::new(code),
             input: Reused::new(),
             output: Reused::new(),
         };
-        (new, lines * code.total * code.size + CODER_AND_LEAVES)
+        // The coder takes about one line more.
+        (new, (lines + 1) * code.total * code.size + LEAST)
     }
 }
 

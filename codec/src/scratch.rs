@@ -78,32 +78,3 @@ pub(crate) fn load(lines: &[Content], bytes: Range<usize>) -> Result<Vec<Bytes>,
         .map(|line| line.slice(bytes.start as u64..bytes.end as u64).to_bytes())
         .collect()
 }
-
-/// A matrix that was made a few positions at a time. Each block has a piece of every line.
-#[derive(Debug)]
-pub(crate) struct Blocks {
-    pub(crate) lines: usize,
-    pub(crate) blocks: Vec<Content>,
-}
-
-impl Blocks {
-    pub(crate) fn of(lines: usize) -> Self {
-        Self { lines, blocks: Vec::new() }
-    }
-
-    pub(crate) fn line(&self, line: usize) -> Content {
-        let piece = |block: &Content| {
-            let len = block.len() / self.lines as u64;
-            block.slice(line as u64 * len..(line as u64 + 1) * len)
-        };
-        self.blocks.iter().map(piece).collect()
-    }
-
-    /// The whole matrix, one line after the other.
-    pub(crate) fn joined(&self) -> Content {
-        match &self.blocks[..] {
-            [only] => only.clone(),
-            _ => (0..self.lines).map(|line| self.line(line)).collect(),
-        }
-    }
-}

@@ -5,8 +5,10 @@ use rayon::prelude::*;
 
 use crate::{
     Axis, BlobId, Content, Layout, PairHeader, PairIndex, SpillError, Spool, VerifyError,
+    buffer::Reused,
+    column_cache::{self, Lookups},
     hash::Hash,
-    merkle::{self, Forest, Tree},
+    merkle::{self, LineRoots},
     wide::{Code, Extender, Lines, Strip},
 };
 
@@ -109,76 +111,42 @@ pub(crate) fn sliver_hashes(layout: Layout, axis: Axis, slivers: &[&[u8]]) -> Ve
     let code = Code::along(layout, axis);
     // The slivers that are only padding lie side by side, and are hashed once.
     let runs = Vec::from_iter(slivers.chunk_by(|one, next| one == next));
-    let distinct = Vec::from_iter(runs.iter().map(|run| run[0]));
+    let key = |sliver: &[u8]| {
+        (axis == Axis::Secondary).then(|| column_cache::key_of_sliver(layout, sliver))?
+    };
+    let mut lookups = Lookups::new(layout.shards());
+    let distinct =
+        Vec::from_iter(runs.iter().map(|run| run[0]).filter(|sliver| lookups.misses(key(sliver))));
     let hashes: Vec<Hash> = distinct
         .par_chunks(lines_per_task(distinct.len()))
         .map_init(
             || Extender::new(code),
-            |extender, lines| Leaves::of(extender, lines, |_, _| ()).line_roots(),
+            |extender, lines| {
+                let mut roots = LineRoots::new(code.total);
+                extender.extend(Lines::Whole(lines), |_, strip| {
+                    hash_lines(strip, |_, leaves| roots.push(leaves));
+                });
+                roots.finish()
+            },
         )
         .flatten_iter()
         .collect();
+    let hashes = lookups.complete(hashes);
     runs.iter().zip(hashes).flat_map(|(run, hash)| std::iter::repeat_n(hash, run.len())).collect()
 }
 
 /// How many of `lines` lines one task takes: a power of two that leaves every thread several
-/// tasks, and whose leaf hashes fit the L2 cache at a thousand shards.
+/// tasks. The shortest symbols of 32 lines fill a block of the coder.
 pub(crate) fn lines_per_task(lines: usize) -> usize {
     1 << (lines / (2 * rayon::current_num_threads())).clamp(1, 32).ilog2()
 }
 
-/// The leaf hashes of some extended lines, line by line.
-pub(crate) struct Leaves {
-    positions: usize,
-    hashes: Vec<Hash>,
-}
-
-impl Leaves {
-    /// Extends and hashes `lines`. `each_strip` sees the index of a strip's first line, and the strip.
-    pub(crate) fn of(
-        extender: &mut Extender,
-        lines: &[&[u8]],
-        each_strip: impl FnMut(usize, &Strip<'_>),
-    ) -> Self {
-        let mut leaves = Self::with_capacity(extender.code(), lines.len());
-        leaves.push(extender, Lines::Whole(lines), each_strip);
-        leaves
-    }
-
-    /// No leaves yet, and room for those of this many lines.
-    pub(crate) fn with_capacity(code: Code, lines: usize) -> Self {
-        Self { positions: code.total, hashes: Vec::with_capacity(lines * code.total) }
-    }
-
-    /// Adds the leaves of further lines, in the way of [`Self::of`].
-    pub(crate) fn push(
-        &mut self,
-        extender: &mut Extender,
-        lines: Lines<'_>,
-        mut each_strip: impl FnMut(usize, &Strip<'_>),
-    ) {
-        let size = extender.code().size;
-        extender.extend(lines, |first, strip| {
-            for line in 0..strip.len() {
-                let start = self.hashes.len();
-                self.hashes.resize(start + self.positions, Hash::default());
-                merkle::hash_leaves(strip.line(line), size, &mut self.hashes[start..]);
-            }
-            each_strip(first, strip);
-        });
-    }
-
-    pub(crate) fn line_roots(&self) -> Vec<Hash> {
-        Forest::of_rows(&self.hashes, self.positions).roots()
-    }
-
-    pub(crate) fn line_trees(&self) -> impl Iterator<Item = Tree> {
-        self.hashes.chunks_exact(self.positions).map(|leaves| Tree::over(leaves.to_vec()))
-    }
-
-    /// For each crossing line, the Merkle node `levels` levels above the leaves that it shares with
-    /// these lines.
-    pub(crate) fn crossing_subtrees(&self, levels: usize) -> Vec<Hash> {
-        Forest::of_columns(&self.hashes, self.positions).climb(levels)
+/// Calls `each_line` with the index of each line in a strip, and the leaf hashes of all its symbols.
+pub(crate) fn hash_lines(strip: &Strip<'_>, mut each_line: impl FnMut(usize, &[Hash])) {
+    let (Code { total, size, .. }, mut memory) = (strip.code(), Reused::new());
+    let leaves: &mut [Hash] = memory.first(total * size_of::<Hash>()).as_chunks_mut().0;
+    for line in 0..strip.len() {
+        merkle::hash_leaves(strip.line(line), size, leaves);
+        each_line(line, leaves);
     }
 }

@@ -73,11 +73,15 @@ pub(crate) struct Erasures {
 impl Erasures {
     /// `positions` must be distinct, and as many as there are source positions.
     pub(crate) fn new(points: Points, positions: impl Iterator<Item = usize>) -> Self {
-        let end = points.chunk + points.later();
-        let mut known: Vec<Option<usize>> = vec![None; end];
+        let mut known: Vec<Option<usize>> = vec![None; points.chunk + points.later()];
         positions
             .enumerate()
             .for_each(|(place, position)| known[points.of(position)] = Some(place));
+        // The erased repair positions at the end are left out, which often halves the transforms.
+        if points.is_source_first {
+            let last = known.iter().rposition(Option::is_some).unwrap_or(0);
+            known.truncate(points.chunk.max(last) + 1);
+        }
         // A point with no position counts as a known zero if it follows the source positions, and
         // as erased if it follows the repair positions.
         let mut locator = vec![u16::from(points.is_source_first); GF_ORDER];
@@ -88,7 +92,7 @@ impl Erasures {
             locator[points.source..points.chunk].fill(0);
         }
         eval_poly(locator.as_mut_slice().try_into().expect("it has that length"), GF_ORDER);
-        locator.truncate(end);
+        locator.truncate(known.len());
         Self { points, known, locator }
     }
 
@@ -122,7 +126,7 @@ impl Work {
         points: Points,
         len: usize,
         mut fill: impl FnMut(usize, &mut [u8]),
-    ) -> &[u8] {
+    ) -> &mut [u8] {
         let Points { source, repair, chunk, is_source_first } = points;
         let (field, width) = (self.field, len / size_of::<Block>());
         let blocks = self.blocks(points.later().next_multiple_of(chunk) * width);
@@ -151,11 +155,11 @@ impl Work {
             }
             field.evaluate(head, span(0, repair));
         }
-        blocks[..repair * width].as_flattened()
+        blocks[..repair * width].as_flattened_mut()
     }
 
-    /// Calls `take` with each source position that is not known, and its shard. `fill` writes the
-    /// shard of the known position with a given index.
+    /// Calls `take` with the shard of each source position that is not known, and its index among those.
+    /// `fill` writes the shard of the known position with a given index.
     pub(crate) fn restore(
         &mut self,
         Erasures { points, known, locator }: &Erasures,
@@ -186,12 +190,11 @@ impl Work {
             field.add(&mut lower[..len], &upper[..len]);
         }
         field.evaluate(&mut blocks[..kept * width], Span { width, first: 0, used });
-        for position in (0..points.source).filter(|position| known[points.of(*position)].is_none())
-        {
-            let point = points.of(position);
+        let source = (0..points.source).map(|position| points.of(position));
+        for (index, point) in source.filter(|point| known[*point].is_none()).enumerate() {
             let shard = &mut blocks[point * width..][..width];
             field.scale(shard, GF_MODULUS - locator[point]);
-            take(position, shard.as_flattened());
+            take(index, shard.as_flattened());
         }
     }
 }
@@ -200,7 +203,7 @@ impl Work {
 mod tests {
     use std::sync::LazyLock;
 
-    use rand::{Rng as _, SeedableRng as _, rngs::StdRng, seq::index::sample};
+    use rand::{Rng as _, RngExt as _, SeedableRng as _, rngs::StdRng, seq::index::sample};
 
     use super::*;
     use crate::{Axis, ShardCount};
@@ -225,18 +228,20 @@ mod tests {
                 let repair = work.extend(points, len, |at, out| out.copy_from_slice(shard(at)));
                 assert!(repair == &all[data.len()..], "{source} of {total}");
 
-                let known = sample(&mut rng, total, source).into_vec();
-                let mut restored = data.clone();
-                for lost in (0..source).filter(|position| !known.contains(position)) {
-                    restored[lost * len..][..len].fill(0);
+                // A reader mostly has low positions, which take a shorter transform.
+                for end in [total, rng.random_range(source..=total)] {
+                    let known = sample(&mut rng, end, source).into_vec();
+                    let lost = Vec::from_iter((0..source).filter(|at| !known.contains(at)));
+                    let mut restored = vec![0; lost.len() * len];
+                    work.restore(
+                        &Erasures::new(points, known.iter().copied()),
+                        len,
+                        |place, out| out.copy_from_slice(shard(known[place])),
+                        |at, shard| restored[at * len..][..len].copy_from_slice(shard),
+                    );
+                    let expected = Vec::from_iter(lost.into_iter().map(shard)).concat();
+                    assert!(restored == expected, "{source} of {total} from {known:?}");
                 }
-                work.restore(
-                    &Erasures::new(points, known.iter().copied()),
-                    len,
-                    |place, out| out.copy_from_slice(shard(known[place])),
-                    |at, shard| restored[at * len..][..len].copy_from_slice(shard),
-                );
-                assert!(restored == data, "{source} of {total} from {known:?}");
             }
         }
     }

@@ -3,7 +3,10 @@
 //! A line is a row or a column. Lines of one kind share their code, so a strip of them is coded
 //! together: the symbols at one position of all its lines make up one shard.
 
-use std::ops::Range;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+};
 
 use rayon::prelude::*;
 
@@ -11,12 +14,15 @@ use crate::{
     Axis, Layout,
     buffer::{self, Reused},
     field::FIELD,
-    packing::{BLOCK, Packing},
+    packing::{self, BLOCK, Packing},
     transform::{Erasures, Points, Work},
 };
 
 /// The most bytes of each position that one task restores, unless a symbol is larger.
 const TASK_BYTES: usize = 8192;
+/// A symbol of up to this size is extended as one shard, and its result is used where it is. That saves a copy,
+/// but takes a work area of about a whole line, so larger symbols are coded in parts.
+const MAX_WHOLE_SYMBOL: usize = 12 << 10;
 
 /// Cuts a symbol into parts of at most `most` bytes, at block boundaries. Each part is coded by
 /// itself.
@@ -53,30 +59,42 @@ impl Code {
         1 << (self.points().shard_bytes() / self.size).clamp(1, 64).ilog2()
     }
 
+    /// The source positions that are not among `known`, in ascending order.
+    pub(crate) fn missing(self, known: impl Iterator<Item = usize>) -> Vec<usize> {
+        let known = BTreeSet::from_iter(known);
+        (0..self.source).filter(|position| !known.contains(position)).collect()
+    }
+
     /// Restores the source positions of some lines.
     ///
     /// `known` has `self.source` distinct positions, each with its symbol of every line. `out`
     /// gets the same for the positions `0..self.source`, one after the other.
     pub(crate) fn restore(self, known: &[(usize, &[u8])], out: &mut [u8]) {
-        let (size, position_len) = (self.size, out.len() / self.source);
-        let erasures = (known.iter().any(|(position, _)| *position >= self.source))
-            .then(|| Erasures::new(self.points(), known.iter().map(|(position, _)| *position)));
-        let most = erasures.as_ref().map_or(TASK_BYTES, Erasures::shard_bytes);
+        let mut missing: Vec<&mut [u8]> = Vec::new();
+        let given = BTreeMap::from_iter(known.iter().copied());
+        for (position, out) in out.chunks_exact_mut(out.len() / self.source).enumerate() {
+            match given.get(&position) {
+                Some(symbols) => out.copy_from_slice(symbols),
+                None => missing.push(out),
+            }
+        }
+        self.restore_missing(known, missing);
+    }
+
+    /// Like [`Self::restore`], for just the [missing](Self::missing) positions. `out` has a place for each.
+    pub(crate) fn restore_missing(self, known: &[(usize, &[u8])], out: Vec<&mut [u8]>) {
+        let Some(position_len) = out.first().map(|first| first.len()) else { return };
+        let erasures = Erasures::new(self.points(), known.iter().map(|(position, _)| *position));
+        let (size, most) = (self.size, erasures.shard_bytes());
         let strip_len = (most / size).max(1) * size;
         let share = position_len / (4 * rayon::current_num_threads());
         let task_len = (share.min(TASK_BYTES) / strip_len).max(1) * strip_len;
-        let tasks = buffer::vertical_strips(out, position_len, task_len).into_par_iter();
+        let tasks = buffer::vertical_strips(out, task_len).into_par_iter();
         tasks.enumerate().for_each_init(
             || Work::new(&FIELD),
             |work, (number, mut task)| {
                 let len = task[0].len();
                 let given = |place: usize| &known[place].1[number * task_len..][..len];
-                for (place, (position, _)) in known.iter().enumerate() {
-                    if let Some(symbols) = task.get_mut(*position) {
-                        symbols.copy_from_slice(given(place));
-                    }
-                }
-                let Some(erasures) = &erasures else { return };
                 for start in (0..len).step_by(strip_len) {
                     let count = strip_len.min(len - start) / size;
                     for part in parts(size, most) {
@@ -86,7 +104,7 @@ impl Code {
                         let [mut packing, mut unpacking] =
                             [(); 2].map(|()| Packing::new(count, part.len()));
                         work.restore(
-                            erasures,
+                            &erasures,
                             packing.shard_len(),
                             |place, shard| {
                                 packing.pack(
@@ -94,9 +112,7 @@ impl Code {
                                     shard,
                                 )
                             },
-                            |position, shard| {
-                                unpacking.unpack(shard, &mut task[position][bytes.clone()])
-                            },
+                            |index, shard| unpacking.unpack(shard, &mut task[index][bytes.clone()]),
                         );
                     }
                 }
@@ -148,9 +164,15 @@ pub(crate) struct Strip<'a> {
     lines: Lines<'a>,
     /// For each position past the source, its symbol of every line.
     repair: &'a [u8],
+    /// The distance from one of those positions to the next.
+    stride: usize,
 }
 
 impl Strip<'_> {
+    pub(crate) fn code(&self) -> Code {
+        self.code
+    }
+
     /// The number of lines.
     pub(crate) fn len(&self) -> usize {
         self.lines.len()
@@ -158,8 +180,7 @@ impl Strip<'_> {
 
     /// The symbols of all lines at the repair position with this index.
     pub(crate) fn repair(&self, index: usize) -> &[u8] {
-        let len = self.len() * self.code.size;
-        &self.repair[index * len..][..len]
+        &self.repair[index * self.stride..][..self.len() * self.code.size]
     }
 
     pub(crate) fn symbol(&self, line: usize, position: usize) -> &[u8] {
@@ -169,7 +190,7 @@ impl Strip<'_> {
                 let (bytes, stride) = self.lines.line(line, size);
                 &bytes[position * stride..][..size]
             }
-            Some(index) => &self.repair[(index * self.len() + line) * size..][..size],
+            Some(index) => &self.repair(index)[line * size..][..size],
         }
     }
 
@@ -180,7 +201,7 @@ impl Strip<'_> {
         bytes
             .chunks(stride)
             .take(source)
-            .chain(repair.chunks(self.len() * size))
+            .chain(repair.chunks(self.stride))
             .map(move |rest| &rest[..size])
     }
 }
@@ -197,10 +218,6 @@ impl Extender {
         Self { code, work: Work::new(&FIELD), unpacked: Reused::new() }
     }
 
-    pub(crate) fn code(&self) -> Code {
-        self.code
-    }
-
     /// Extends `lines`. `each_strip` is called with the index of a strip's first line, and the strip.
     pub(crate) fn extend(
         &mut self,
@@ -215,35 +232,64 @@ impl Extender {
 
     /// All symbols of one line, one after the other.
     pub(crate) fn extend_one(&mut self, line: &[u8]) -> Vec<u8> {
-        [line, self.strip(Lines::Whole(&[line])).repair].concat()
+        let lines = [line];
+        Vec::from_iter(self.strip(Lines::Whole(&lines)).line(0)).concat()
     }
 
     fn strip<'a>(&'a mut self, lines: Lines<'a>) -> Strip<'a> {
-        let Code { source, total, size } = self.code;
-        let (points, position_len) = (self.code.points(), lines.len() * size);
-        let unpacked = self.unpacked.first((total - source) * position_len);
-        for part in parts(size, if lines.len() == 1 { points.shard_bytes() } else { size }) {
-            let mut packing = Packing::new(lines.len(), part.len());
-            let shard_len = packing.shard_len();
-            let repair = self.work.extend(points, shard_len, |position, shard| {
-                let bytes = position * size + part.start..position * size + part.end;
-                match lines {
-                    Lines::Whole(lines) => {
-                        packing.pack(lines.iter().map(|line| &line[bytes.clone()]), shard)
-                    }
-                    Lines::Crossing { bytes, stride, .. } => {
-                        // Symbols are cut into parts only when a strip has just one, so these bytes are contiguous.
-                        let symbols =
-                            &bytes[position * stride + part.start..][..lines.len() * part.len()];
-                        packing.pack(symbols.chunks_exact(part.len()), shard);
-                    }
-                }
+        if lines.len() == 1 { self.lone_line(lines) } else { self.packed_lines(lines) }
+    }
+
+    fn lone_line<'a>(&'a mut self, lines: Lines<'a>) -> Strip<'a> {
+        let (code, Code { size, .. }) = (self.code, self.code);
+        let (bytes, step) = lines.line(0, size);
+        // This gives the repair shards for some bytes of every symbol. Each shard starts with those bytes.
+        fn extend<'a>(
+            work: &'a mut Work,
+            code: Code,
+            bytes: &[u8],
+            step: usize,
+            len: usize,
+        ) -> &'a [u8] {
+            let shard_len = len.next_multiple_of(BLOCK);
+            let repair = work.extend(code.points(), shard_len, |position, shard| {
+                packing::pack_one(&bytes[position * step..][..len], shard);
             });
-            let positions = unpacked.chunks_exact_mut(position_len);
-            for (shard, symbols) in repair.chunks_exact(shard_len).zip(positions) {
-                packing.unpack(shard, &mut symbols[part.start..][..lines.len() * part.len()]);
+            repair.chunks_exact_mut(shard_len).for_each(|shard| packing::unpack_one(shard, len));
+            repair
+        }
+        if size <= MAX_WHOLE_SYMBOL {
+            let repair = extend(&mut self.work, code, bytes, step, size);
+            return Strip { code, lines, repair, stride: size.next_multiple_of(BLOCK) };
+        }
+        let repair = self.unpacked.first((code.total - code.source) * size);
+        for part in parts(size, code.points().shard_bytes()) {
+            let shards = extend(&mut self.work, code, &bytes[part.start..], step, part.len());
+            let shards = shards.chunks_exact(part.len().next_multiple_of(BLOCK));
+            for (shard, symbol) in shards.zip(repair.chunks_exact_mut(size)) {
+                symbol[part.clone()].copy_from_slice(&shard[..part.len()]);
             }
         }
-        Strip { code: self.code, lines, repair: unpacked }
+        Strip { code, lines, repair, stride: size }
+    }
+
+    fn packed_lines<'a>(&'a mut self, lines: Lines<'a>) -> Strip<'a> {
+        let (code, Code { size, .. }) = (self.code, self.code);
+        let (mut packing, stride) = (Packing::new(lines.len(), size), lines.len() * size);
+        let shard_len = packing.shard_len();
+        let packed = self.work.extend(code.points(), shard_len, |position, shard| match lines {
+            Lines::Whole(lines) => {
+                packing.pack(lines.iter().map(|line| &line[position * size..][..size]), shard);
+            }
+            Lines::Crossing { bytes, stride: step, .. } => {
+                packing.pack(bytes[position * step..][..stride].chunks_exact(size), shard);
+            }
+        });
+        let repair = self.unpacked.first((code.total - code.source) * stride);
+        for (shard, symbols) in packed.chunks_exact(shard_len).zip(repair.chunks_exact_mut(stride))
+        {
+            packing.unpack(shard, symbols);
+        }
+        Strip { code, lines, repair, stride }
     }
 }

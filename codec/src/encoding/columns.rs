@@ -12,7 +12,7 @@ use std::{
 use crate::{Axis, SpillError, content::Storage, rows::ExtendedRows};
 
 /// The most bytes in one block of columns.
-const BLOCK_BYTES: usize = 3 << 20;
+const BLOCK_BYTES: usize = 2 << 20;
 /// The most blocks that are kept. With more readers, each still makes no more reads than without blocks.
 const BLOCKS: usize = 8;
 /// The most columns in a block, which bounds what such a reader copies in vain.

@@ -19,7 +19,7 @@ pub(crate) fn for_cases(seeds: u64, check: impl Fn(&mut StdRng, ShardCount, Byte
         let shards = ShardCount::new(rng.random_range(4..=most)).unwrap();
         let symbols = shards.threshold(Axis::Primary) * shards.threshold(Axis::Secondary);
         // Symbols below, around and well beyond the coder's block and the strip sizes.
-        let symbol = [1, 10, 140, 5000][rng.random_range(0..4)];
+        let symbol = [1, 10, 140, 5000, 40_000][rng.random_range(0..5)];
         let mut blob = vec![0; rng.random_range(0..=(symbols * symbol).min(400_000))];
         rng.fill(&mut blob[..]);
         println!("seed {seed}: {shards} shards, {} bytes", blob.len());

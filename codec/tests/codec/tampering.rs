@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 use floe_codec::{
-    Axis, Check, DecodeError, Layout, Metadata, PairHeader, PairIndex, VerifyError, decode, encode,
-    verify_slivers,
+    Axis, Check, DecodeError, Layout, Metadata, PairHeader, PairIndex, ShardCount, VerifyError,
+    decode, encode, verify_slivers,
 };
 use rand::{RngExt, rngs::StdRng};
 
@@ -119,5 +119,23 @@ fn bytes_hidden_in_the_padding_fail_the_default_check() {
             decode(slivers, Some(&writer.metadata()), Check::Default),
             Err(DecodeError::Inconsistent)
         );
+    }
+}
+
+#[test]
+fn remembered_columns_serve_only_the_same_column_at_the_same_shard_count() {
+    // These blobs fit in one row, and have most of their symbols in common.
+    for (count, text) in [(10, "abcdabef"), (10, "efabcd"), (13, "efabcd"), (10, "cdcdab")] {
+        let (shards, axis) = (ShardCount::new(count).unwrap(), Axis::Secondary);
+        let blob = encode(shards, text.into()).unwrap();
+        assert_eq!(blob.metadata(), &Reference::encode(shards.get(), text.as_bytes()).metadata());
+        for header in blob.metadata().headers(shards.pairs()) {
+            let true_bytes = blob.sliver(axis, header.pair()).data().clone();
+            let mut altered = true_bytes.to_vec();
+            *altered.last_mut().unwrap() = 1;
+            let candidates = [altered.clone().into(), true_bytes, altered.into()];
+            let verdicts = verify_slivers(axis, &candidates.map(|bytes| (&header, bytes)));
+            assert_eq!(Vec::from_iter(verdicts.iter().map(Result::is_ok)), [false, true, false]);
+        }
     }
 }
