@@ -1,13 +1,37 @@
-//! Gives a server's freed memory back to the system.
+//! Settings for glibc's allocator, whose defaults waste memory and time on buffers of a few MiB.
 //!
-//! glibc keeps whatever lies below a live allocation, so a node would stay as large as it was in
-//! its busiest minute. Other C libraries return it by themselves.
+//! Other C libraries need none of this.
 
-use std::time::Duration;
+use std::{thread::available_parallelism, time::Duration};
 
 const EVERY: Duration = Duration::from_secs(10);
 
-/// Trims the heap now and then, for as long as the runtime lives.
+/// Sets the allocator up. This has to come before any thread is started.
+///
+/// By default each thread has an arena of its own, and none reuses what another has freed. That adds over
+/// 100 MiB to a large upload. By default it also gives large buffers back at once, and faults them in
+/// again for the next batch.
+#[allow(unsafe_code, reason = "no safe crate wraps this call")]
+pub(crate) fn configure(is_server: bool) {
+    const LARGEST_FROM_HEAP: i32 = 8 << 20;
+    const MOST_KEPT_FREE: i32 = 16 << 20;
+    let cores = available_parallelism().map_or(1, |cores| cores.get());
+    let arenas = if is_server { i32::try_from(cores).unwrap_or(1) } else { 1 };
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: it takes no pointer, and no other thread is allocating.
+    unsafe {
+        if std::env::var_os("MALLOC_ARENA_MAX").is_none() {
+            libc::mallopt(libc::M_ARENA_MAX, arenas);
+        }
+        libc::mallopt(libc::M_MMAP_THRESHOLD, LARGEST_FROM_HEAP);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, MOST_KEPT_FREE);
+    }
+    #[cfg(not(all(target_os = "linux", target_env = "gnu")))]
+    let _ = (arenas, LARGEST_FROM_HEAP, MOST_KEPT_FREE);
+}
+
+/// Trims the heap now and then, for as long as the runtime lives. glibc keeps whatever lies below a live
+/// allocation, so a server would otherwise stay as large as it was in its busiest minute.
 pub(crate) fn keep_small() {
     tokio::spawn(async {
         loop {
