@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 
 use alloy::{
+    eips::BlockNumberOrTag,
     primitives::B256,
     providers::Provider as _,
     rpc::types::{Filter, Log},
@@ -13,9 +14,9 @@ use floe_proto::RegistrationId;
 
 use crate::{BlobStatus, Chain, ChainError, EventId, abi::Floe};
 
-/// How many of the newest blocks to search for a blob's events, in the order in which they are
-/// tried. The first span is the whole chain, and the others are for servers that limit the range.
-const SPANS: [u64; 3] = [u64::MAX, 10_000, 500];
+/// How many of the newest blocks to search for a blob's events if a server won't search the whole chain,
+/// in the order in which they are tried.
+const SPANS: [u64; 2] = [10_000, 500];
 /// The most requests for logs in one search of the blocks that are not final.
 const MAX_SEARCHES: usize = 40;
 
@@ -106,9 +107,13 @@ impl Chain {
         let number = |log: &Log| {
             Some(RegistrationId(Floe::Certified::decode_log_data(log.data()).ok()?.registration))
         };
+        // Any failure leads to a shorter search, since some providers turn a wide range down with an HTTP error.
+        let whole_chain = filter.clone().from_block(0).to_block(BlockNumberOrTag::Latest);
+        if let Ok(logs) = self.request(self.provider.get_logs(&whole_chain)).await {
+            return Ok(logs.iter().filter_map(number).collect());
+        }
         let head = self.height().await?;
         for span in SPANS {
-            // Some providers turn a wide range down with an HTTP error.
             if let Ok(Some(logs)) = self.logs(&filter, head.saturating_sub(span - 1)..=head).await {
                 return Ok(logs.iter().filter_map(number).collect());
             }

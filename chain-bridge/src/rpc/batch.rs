@@ -59,7 +59,8 @@ impl Server {
     /// Makes a call, together with those that its task makes before it next waits. No timer is
     /// involved, so a lone call is not delayed.
     pub(super) async fn call(self: &Arc<Self>, call: &Call) -> Result<ResponsePacket, ServerError> {
-        if lock(&self.queue).takes_batches() {
+        // A search goes alone, since a server may take long over it, or refuse its whole request.
+        if !call.is_search() && lock(&self.queue).takes_batches() {
             let (sender, receiver) = oneshot::channel();
             lock(&self.queue).waiting.push(Waiting(call.clone(), sender));
             yield_now().await;

@@ -42,6 +42,10 @@ impl Call {
         self.method == "eth_sendRawTransaction"
     }
 
+    pub(super) fn is_search(&self) -> bool {
+        self.method == "eth_getLogs"
+    }
+
     pub(super) fn is_about_block(&self) -> bool {
         self.method == "eth_blockNumber" || self.method == "eth_getBlockByNumber"
     }

@@ -3,7 +3,11 @@
 //! A type is an attribute of a registration, and anyone can register any blob again. So only one
 //! wallet decides: the gateway's own if it has the blob, and otherwise the first that stored it.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use floe_chain::{BlobState, Chain, ChainError, Registration};
 use floe_codec::BlobId;
@@ -44,24 +48,37 @@ impl ContentTypes {
         id: BlobId,
     ) -> Result<Option<String>, ChainError> {
         let Ok(chain) = client.chain() else { return Ok(None) };
-        let lookup = Box::pin(deciding_registrations(client, chain, id));
+        let mut just_read: Option<Vec<Option<String>>> = None;
+        let lookup = Box::pin(async {
+            let (registrations, types) =
+                deciding_registrations(client, chain, id).await?.into_iter().unzip();
+            just_read = Some(types);
+            Ok::<_, ChainError>(registrations)
+        });
         let registrations = self.0.try_get_with(id, lookup).await.map_err(Arc::unwrap_or_clone)?;
-        for registration in registrations {
-            if let Some(kind) = type_in(&chain.attributes(registration).await?) {
-                return Ok(Some(kind.to_owned()));
+        if let Some(types) = just_read {
+            return Ok(types.into_iter().flatten().next());
+        }
+        for number in registrations {
+            if let Some(kind) = type_of(chain, number).await? {
+                return Ok(Some(kind));
             }
         }
         Ok(None)
     }
 }
 
-/// The certified registrations of the wallet that decides, oldest first. All users of a gateway
-/// share its wallet, and the oldest type keeps a later upload from changing that of an earlier one.
+async fn type_of(chain: &Chain, number: RegistrationId) -> Result<Option<String>, ChainError> {
+    Ok(type_in(&chain.attributes(number).await?).map(str::to_owned))
+}
+
+/// The certified registrations of the wallet that decides, oldest first and each with its type. All users of a
+/// gateway share its wallet, and the oldest type keeps a later upload from changing that of an earlier one.
 async fn deciding_registrations(
     client: &Client,
     chain: &Chain,
     id: BlobId,
-) -> Result<Vec<RegistrationId>, ChainError> {
+) -> Result<Vec<(RegistrationId, Option<String>)>, ChainError> {
     let wallet = client.account().ok().map(|account| account.address());
     let own = async {
         let Some(wallet) = wallet else { return Ok(None) };
@@ -71,13 +88,23 @@ async fn deciding_registrations(
     if logged.len() > 2 * EXAMINED {
         logged.drain(EXAMINED..logged.len() - EXAMINED);
     }
-    logged.retain(|number| own.is_none_or(|own| own.id != *number));
-    let others = try_join_all(logged.into_iter().map(|number| chain.registration(number))).await?;
-    let mut all: Vec<Registration> =
-        others.into_iter().filter_map(|seen| seen.registration).chain(own).collect();
-    all.retain(|found| found.blob == id && found.state == BlobState::Certified);
-    all.sort_by_key(|found| found.id);
-    let decides = all.iter().find(|found| Some(found.owner) == wallet).or(all.first());
-    let owner = decides.map(|found| found.owner);
-    Ok(all.iter().filter(|found| Some(found.owner) == owner).map(|found| found.id).collect())
+    logged.extend(own.map(|own| own.id));
+    // The types are read along with the registrations, which saves a round trip.
+    let read = |number: RegistrationId| async move {
+        let registration = async {
+            match own.filter(|own| own.id == number) {
+                Some(own) => Ok(Some(own)),
+                None => Ok(chain.registration(number).await?.registration),
+            }
+        };
+        let (registration, kind) = tokio::try_join!(registration, type_of(chain, number))?;
+        Ok::<_, ChainError>(registration.map(|found| (found, kind)))
+    };
+    let all = try_join_all(BTreeSet::from_iter(logged).into_iter().map(read)).await?;
+    let mut all: Vec<(Registration, Option<String>)> = all.into_iter().flatten().collect();
+    all.retain(|(found, _)| found.blob == id && found.state == BlobState::Certified);
+    let decides = all.iter().find(|(found, _)| Some(found.owner) == wallet).or(all.first());
+    let owner = decides.map(|(found, _)| found.owner);
+    all.retain(|(found, _)| Some(found.owner) == owner);
+    Ok(all.into_iter().map(|(found, kind)| (found.id, kind)).collect())
 }
