@@ -46,7 +46,7 @@ enum Place {
 #[derive(Clone, Copy)]
 struct KnownShards {
     count: ShardCount,
-    /// Whether rows have passed their check with it. Until then it is a peer's word, and each fetch asks again.
+    /// Whether the last fetch with it has given rows. If not, it is a peer's word, and the next fetch asks again.
     is_verified: bool,
 }
 
@@ -238,10 +238,12 @@ impl RowCache {
             };
             let keep = async {
                 let rows = rows?;
-                if !rows.is_empty() {
-                    *cache.shards() =
-                        Some(KnownShards { count: blob.layout.shards(), is_verified: true });
-                }
+                // An ID does not fix the shard count, so a lying node can make a false one pass. That then gives
+                // no rows from the true committee, and the next fetch asks for the count again.
+                *cache.shards() = Some(KnownShards {
+                    count: blob.layout.shards(),
+                    is_verified: !rows.is_empty(),
+                });
                 cache.segments.keep(blob, rows).await
             };
             let _ = sender.send(keep.await);
