@@ -22,7 +22,7 @@ use crate::{Network, PeerError};
 const PART_BYTES: usize = 4 << 20;
 
 /// The memory of the rows that are on their way to an output file.
-const OUTPUT_BYTES: usize = 48 << 20;
+const OUTPUT_BYTES: usize = 32 << 20;
 /// How long a row waits for that memory. Checks free it soon, but a slow node may hold it for long.
 const OUTPUT_WAIT: Duration = Duration::from_millis(50);
 
