@@ -15,7 +15,7 @@ use crate::{
     Budget, Chain, ChainError, KeyScanner, Observed, Payment, Wallet,
     abi::{Floe, FloeState, code},
     chain::decode,
-    send::{Sent, send, sweep},
+    send::{Sent, send, simulate_ahead, sweep},
 };
 
 /// A wallet on a network. Each call returns once its transaction has its
@@ -135,6 +135,21 @@ impl Account {
         Ok(found.map(|found| found.into_iter().map(Into::into).collect()))
     }
 
+    /// Simulates a registration without sending it. If the same one is sent right afterwards, that saves it a
+    /// round trip. The wallet's nonce must have been [looked up](Self::look_up_nonce).
+    #[doc(hidden)]
+    pub async fn simulate_register(
+        &self,
+        blobs: &[(BlobId, u64)],
+        epochs: u32,
+        permanent: bool,
+        payment: &Payment,
+    ) {
+        let input = register_call(blobs, epochs, permanent, payment).abi_encode().into();
+        simulate_ahead(&self.chain, self.address(), self.chain.contract(), payment.coins(), input)
+            .await;
+    }
+
     /// Learns the wallet's nonce ahead, which saves its first transaction a round trip.
     #[doc(hidden)]
     pub async fn look_up_nonce(&self) -> Result<(), ChainError> {
@@ -175,6 +190,15 @@ impl Account {
     /// pass over registrations that are certified already or have ended.
     #[doc(hidden)]
     pub async fn certify_all(&self, certificates: &[Certificate]) -> Result<(), ChainError> {
+        self.certify_each(certificates).await.map(drop)
+    }
+
+    /// Like [`Self::certify_all`], and returns the registrations that the transaction has certified.
+    #[doc(hidden)]
+    pub async fn certify_each(
+        &self,
+        certificates: &[Certificate],
+    ) -> Result<Vec<RegistrationId>, ChainError> {
         let entry = |certificate: &Certificate| Floe::Certificate {
             number: certificate.registration.0,
             signedIn: certificate.epoch.0,
@@ -182,19 +206,33 @@ impl Account {
             signature: certificate.signature.to_evm().map(B256::from),
         };
         let call = Floe::certifyCall { certificates: certificates.iter().map(entry).collect() };
-        self.call(U256::ZERO, call).await
+        self.send_certification(call).await
     }
 
-    /// Certifies a batch of registrations with one signature.
+    /// Certifies a batch of registrations with one signature, and returns those that were not passed over.
     #[doc(hidden)]
-    pub async fn certify_batch(&self, certificate: &BatchCertificate) -> Result<(), ChainError> {
+    pub async fn certify_batch(
+        &self,
+        certificate: &BatchCertificate,
+    ) -> Result<Vec<RegistrationId>, ChainError> {
         let call = Floe::certifyBatchCall {
             numbers: numbers(&certificate.registrations),
             signedIn: certificate.epoch.0,
             signers: certificate.signers.clone().into(),
             signature: certificate.signature.to_evm().map(B256::from),
         };
-        self.call(U256::ZERO, call).await
+        self.send_certification(call).await
+    }
+
+    async fn send_certification(
+        &self,
+        call: impl SolCall,
+    ) -> Result<Vec<RegistrationId>, ChainError> {
+        let contract = self.chain.parameters().await?.domain.contract;
+        let receipt = self.transact(contract.into(), U256::ZERO, call.abi_encode()).await?;
+        let logs = receipt.logs().iter().filter(|log| log.address() == contract);
+        let events = logs.filter_map(|log| Floe::Certified::decode_log_data(log.data()).ok());
+        Ok(events.map(|event| RegistrationId(event.registration)).collect())
     }
 
     /// Marks a blob invalid.

@@ -157,6 +157,14 @@ impl Chain {
         })
     }
 
+    /// The chain's ID, which needs no contract.
+    pub(crate) async fn id(&self) -> Result<u64, ChainError> {
+        match self.parameters.get() {
+            Some(known) => Ok(known.domain.chain_id),
+            None => self.request(self.provider.get_chain_id()).await,
+        }
+    }
+
     /// What the network's contracts can do.
     #[doc(hidden)]
     pub async fn rules(&self) -> Result<Rules, ChainError> {

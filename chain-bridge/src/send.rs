@@ -27,6 +27,7 @@ use tokio::{
 };
 
 pub(crate) use self::hints::SendHints;
+use self::hints::SimulatedAhead;
 use self::pending::PendingTransaction;
 use crate::{Chain, ChainError, Wallet};
 
@@ -109,6 +110,32 @@ pub(crate) async fn sweep(chain: &Chain, wallet: &Wallet, to: Address) -> Result
     Ok(Box::pin(send_value(chain, wallet, to.into(), Value::All, Bytes::new(), None)).await?.value)
 }
 
+fn request_of(from: Address, to: TxKind, value: U256, input: Bytes) -> TransactionRequest {
+    let mut request = TransactionRequest::default().from(from).value(value).input(input.into());
+    request.to = Some(to);
+    request
+}
+
+/// Asks all that [`send`] asks before it signs, for a call that may follow at once. It sends nothing, and
+/// keeps only answers that [`send`] would have gone on with.
+pub(crate) async fn simulate_ahead(
+    chain: &Chain,
+    from: Address,
+    to: Address,
+    value: U256,
+    input: Bytes,
+) {
+    let Some(nonce) = chain.send_hints.nonce(from) else { return };
+    let request = request_of(from, to.into(), value, input);
+    let answers = tokio::try_join!(chain.nonces(from), chain.head(), simulate(chain, &request));
+    if let Ok(((used, pooled), head, simulation)) = answers
+        && (used, pooled) == (nonce, nonce)
+        && simulation.estimate.is_ok()
+    {
+        chain.send_hints.keep_simulation(request, SimulatedAhead { nonce, head, simulation });
+    }
+}
+
 async fn send_value(
     chain: &Chain,
     wallet: &Wallet,
@@ -120,22 +147,27 @@ async fn send_value(
     let from = wallet.address();
     // A receiver may need more gas to take coins than to take none.
     let estimated = if let Value::Exact(value) = value { value } else { U256::from(1) };
-    let mut request = TransactionRequest::default().from(from).value(estimated).input(input.into());
-    request.to = Some(to);
+    let request = request_of(from, to, estimated, input);
     for signing in 0..MAX_SIGNINGS {
         let guard = lock_key(from).await;
-        // A simulation must see all of the key's earlier transactions. So it can go out along with the
-        // question for the nonce only if that nonce had been reached before, and is still the next.
-        let expected = chain.send_hints.nonce(from);
-        let early = OptionFuture::from(expected.map(|_| simulate(chain, &request)));
-        let ((nonce, has_waited), head, early) =
-            tokio::try_join!(chain.free_nonce(from), chain.head(), early.map(Ok))?;
+        let (nonce, head, early) = match chain.send_hints.take_simulation(&request) {
+            Some(ahead) => (ahead.nonce, ahead.head, Some(Ok(ahead.simulation))),
+            None => {
+                // A simulation must see all of the key's earlier transactions. So it can go out along with the
+                // question for the nonce only if that nonce had been reached before, and is still the next.
+                let expected = chain.send_hints.nonce(from);
+                let early = OptionFuture::from(expected.map(|_| simulate(chain, &request)));
+                let ((nonce, has_waited), head, early) =
+                    tokio::try_join!(chain.free_nonce(from), chain.head(), early.map(Ok))?;
+                (nonce, head, early.filter(|_| expected == Some(nonce) && !has_waited))
+            }
+        };
         if let Err(stale) = chain.check_head(head.time()).await {
             tracing::warn!("{stale}");
         }
         let complete = |found| complete(found, &request, value, nonce, head.gas_limit());
         let prepare = || async { complete(simulate(chain, &request).await?) };
-        let prepared = match early.filter(|_| expected == Some(nonce) && !has_waited) {
+        let prepared = match early {
             Some(simulation) => complete(simulation?),
             None => prepare().await,
         };
@@ -167,6 +199,12 @@ impl Chain {
     #[doc(hidden)]
     pub async fn gas_reserve(&self) -> Result<U256, ChainError> {
         Ok(U256::from(self.fees().await?.0) * U256::from(MAX_GAS))
+    }
+
+    /// Whether a transaction may be done as soon as the server has taken it, going by those so far.
+    #[doc(hidden)]
+    pub fn may_mine_at_once(&self) -> bool {
+        self.confirmations == 1 && self.send_hints.may_mine_at_once()
     }
 
     /// Completes when the next transaction that was sent through this handle is in a block, and
@@ -259,6 +297,7 @@ impl Chain {
 }
 
 /// What the chain says about a call and its sender.
+#[derive(Debug)]
 struct Simulation {
     chain_id: u64,
     fees: (u128, u128),
@@ -269,7 +308,7 @@ struct Simulation {
 async fn simulate(chain: &Chain, request: &TransactionRequest) -> Result<Simulation, ChainError> {
     let (provider, from) = (&chain.provider, request.from.unwrap_or_default());
     let (chain_id, fees, balance, estimate) = tokio::try_join!(
-        chain.request(provider.get_chain_id()),
+        chain.id(),
         chain.fees(),
         chain.balance(from),
         chain.request(provider.estimate_gas(request.clone())).map(Ok),

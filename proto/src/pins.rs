@@ -48,6 +48,7 @@ fn requests() -> Vec<Pin> {
             block: 4,
             length: 5,
             hashes: b(6),
+            omits_padding: false,
         }),
         Fetch(wire::Fetch { blob_id: b(1), part: 2, shards: b(3), omits_padding: false }),
         Holdings(b(1)),
@@ -110,6 +111,7 @@ fn responses() -> Vec<Pin> {
         Working(wire::Empty {}),
         Audited(wire::AuditAnswer { held: b(1), proofs: b(2), signature: b(3) }),
         Shares(b(1)),
+        Unpadded(b(1)),
     ];
     kinds.map(|kind| pin(wire::Response { kind: Some(kind) })).into()
 }
@@ -136,6 +138,7 @@ fn other_messages() -> Vec<Pin> {
             wire::Health { chain_stale: true, ..Default::default() }.encode_to_vec(),
         ),
         pin(wire::Fetch { omits_padding: true, ..Default::default() }),
+        pin(wire::Store { omits_padding: true, ..Default::default() }),
         pin(wire::AuditChallenge { nonce: b(1), blobs, groups: 3, signer: b(4), signature: b(5) }),
     ];
     pins.extend(kinds.map(|kind| pin(wire::Gossip { kind: Some(kind) })));

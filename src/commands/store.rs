@@ -70,7 +70,12 @@ pub(super) async fn store(global: &Global, args: &StoreArgs) -> Outcome {
     if !term.dry_run {
         client.prepare_to_write().await;
     }
-    let mut expiry = Expiry::read(client.chain()?).await?;
+    let price = async {
+        if !term.dry_run {
+            client.read_price_ahead().await;
+        }
+    };
+    let mut expiry = tokio::join!(Expiry::read(client.chain()?), price).0?;
     let options = if args.content_type.is_some() { term.options().owned() } else { term.options() };
     let sources = inputs.iter().cloned().map(Source::from).collect();
 

@@ -34,8 +34,12 @@ pub(crate) async fn for_each_blob(nodes: usize, count: u16) -> [u64; 4] {
         world.batch_certificate(&entries, &seats).await,
     );
     let certify = async {
-        if count == 1 { owner.certify(&one).await } else { owner.certify_batch(&all).await }
-            .unwrap()
+        if count == 1 {
+            owner.certify(&one).await
+        } else {
+            owner.certify_batch(&all).await.map(drop)
+        }
+        .unwrap()
     };
     let certify = gas_of(owner, U256::ZERO, certify).await;
 

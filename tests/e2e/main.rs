@@ -12,6 +12,7 @@ mod counter;
 mod defects;
 mod disks;
 mod external;
+mod filtered;
 mod flood;
 mod floods;
 mod foreign;

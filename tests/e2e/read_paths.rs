@@ -14,44 +14,15 @@ use floe_codec::{Axis, BlobId, Check, Layout, Metadata, PairHeader, PairIndex};
 use floe_light::{Client, Error, Progress};
 use floe_p2p::{Channel, PeerError};
 use floe_proto::wire::{self, request, response};
-use floe_storage::{Node, NodeFolder, Service};
+use floe_storage::Service;
 use futures::future::pending;
-use tokio::{sync::oneshot, task::JoinHandle};
 
 use crate::{
+    filtered::Filtered,
     harness::{Home, RUNTIME, block_on, eventually, noise},
     proxy::Proxy,
     writer::{Blob, Writer},
 };
-
-/// Nodes of a testnet that run in this process, behind a filter, until this is dropped.
-struct Filtered(Vec<(oneshot::Sender<()>, JoinHandle<()>)>);
-
-impl Filtered {
-    fn start<F: Future<Output = ()> + Send + 'static>(
-        home: &Home,
-        nodes: impl IntoIterator<Item = usize>,
-        filter: impl Fn(Service, request::Kind, Channel) -> F + Clone + Send + 'static,
-    ) -> Self {
-        let start = |index: usize| {
-            home.ok(&format!("testnet stop {index}"));
-            let node = block_on(Node::open(&NodeFolder::open(&home.folder(index)).unwrap()));
-            let (stop, stopped) = oneshot::channel::<()>();
-            let running = node.unwrap().run_behind(filter.clone(), async { _ = stopped.await });
-            (stop, RUNTIME.spawn(async { running.await.unwrap() }))
-        };
-        Self(nodes.into_iter().map(start).collect())
-    }
-}
-
-impl Drop for Filtered {
-    fn drop(&mut self) {
-        for (stop, running) in self.0.drain(..) {
-            drop(stop);
-            let _ = block_on(running);
-        }
-    }
-}
 
 /// The node that owns a blob's source row.
 fn owner_of(writer: &Writer<'_>, id: BlobId, row: u16) -> usize {

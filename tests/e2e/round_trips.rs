@@ -9,6 +9,7 @@ use axum::{
     routing,
 };
 use floe_chain::{Chain, NetworkFile};
+use floe_codec::{BlobId, Layout};
 use floe_proto::U256;
 use serde_json::{Value, json};
 use tokio::{net::TcpListener, task::JoinHandle};
@@ -121,7 +122,7 @@ impl Drop for Server {
 }
 
 #[test]
-fn a_write_takes_seven_requests_to_the_chain_and_a_lookup_one_or_two() {
+fn a_write_takes_five_requests_to_the_chain_and_a_lookup_one_or_two() {
     for version in [1, 2] {
         let home = Home::new();
         home.ok(&format!(
@@ -140,10 +141,11 @@ fn a_write_takes_seven_requests_to_the_chain_and_a_lookup_one_or_two() {
             (0..3).map(store).min_by_key(Vec::len).unwrap()
         };
         let requests = fewest(0, 1);
-        assert_eq!(requests.len(), 7, "{requests:?}");
-        // Version 1 has no view for many registrations, so they are read after their transaction.
+        assert_eq!(requests.len(), 5, "{requests:?}");
+        // Version 1 has no view for many registrations. So they are read one by one, which overflows the
+        // batch of the second request, and again after their transaction.
         let requests = fewest(10, 3);
-        assert_eq!(requests.len(), if version == 1 { 8 } else { 7 }, "{requests:?}");
+        assert_eq!(requests.len(), if version == 1 { 7 } else { 5 }, "{requests:?}");
 
         let id = home.store(b"data", "").parse().unwrap();
         let chain = Chain::new(&server.network).unwrap();
@@ -199,4 +201,29 @@ fn a_write_pays_once_whatever_a_server_does_with_batches() {
             assert_eq!(tried, 2, "each of the two commands tries one batch: {requests:?}");
         }
     }
+}
+
+#[test]
+fn a_simulation_serves_only_its_own_call_and_a_nonce_that_is_still_free() {
+    let home = Home::with_testnet(1, 4);
+    let (account, other_process) = (home.account(), home.account());
+    let chain = account.chain();
+    let layout = Layout::new(block_on(chain.parameters()).unwrap().shards, 100).unwrap();
+    let state = block_on(chain.clock()).unwrap();
+    let cost = state.cost(layout.stored_size(), 1) + state.write_cost(layout.stored_size());
+    let (takings, transactions) = (home.takings(), home.transactions());
+    block_on(async {
+        account.look_up_nonce().await.unwrap();
+        let blob = |byte: u8| [(BlobId([byte; 32]), 100)];
+        for (byte, between) in [(1, &account), (2, &other_process)] {
+            account.simulate_register(&blob(byte), 1, false, &cost.into()).await;
+            between.transfer(account.address(), U256::from(1)).await.unwrap();
+            account.register(&blob(byte), 1, false, cost).await.unwrap();
+        }
+        // The contract refuses a repeat, and only its own simulation shows that before gas is spent.
+        account.simulate_register(&blob(3), 1, false, &cost.into()).await;
+        assert!(account.register(&blob(1), 1, false, cost).await.unwrap_err().revert().is_some());
+    });
+    assert_eq!(home.takings() - takings, cost * U256::from(2));
+    assert_eq!(home.transactions() - transactions, 4);
 }

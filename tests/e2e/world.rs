@@ -46,7 +46,7 @@ pub(crate) fn eth(amount: u128) -> U256 {
 }
 
 #[track_caller]
-pub(crate) fn assert_refused(result: Result<(), ChainError>, cause: &str) {
+pub(crate) fn assert_refused(result: Result<impl std::fmt::Debug, ChainError>, cause: &str) {
     assert!(
         matches!(&result, Err(ChainError::Reverted(reason)) if reason.contains(cause)),
         "{result:?}"

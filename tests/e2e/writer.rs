@@ -99,6 +99,7 @@ impl<'a> Writer<'a> {
                 block: seen.block,
                 length,
                 hashes: blob.metadata.hashes().clone(),
+                omits_padding: false,
             }
         })
     }

@@ -1,13 +1,21 @@
 //! Writes with nodes down, with clients that die, and what they cost.
 
-use std::fs;
+use std::{
+    collections::BTreeSet,
+    fs, mem,
+    sync::{Arc, Mutex},
+};
 
-use floe_proto::U256;
+use floe_light::StoreOptions;
+use floe_proto::{U256, wire::request};
+use floe_storage::Service;
 use rustix::process::Signal;
 
 use crate::{
-    harness::{Home, eventually, noise, signal, text, wei},
+    filtered::Filtered,
+    harness::{Home, block_on, eventually, noise, signal, text, wei},
     proxy::Proxy,
+    writer::Writer,
 };
 
 #[test]
@@ -210,4 +218,66 @@ fn writers_share_a_wallet_beside_silent_and_lying_nodes() {
     for (seed, stored) in (0..3).zip(&results) {
         home.assert_reads(&text(&stored["id"]), "", &noise(seed, 20_000));
     }
+}
+
+#[test]
+fn padding_is_sent_only_to_nodes_that_need_it() {
+    let home = Home::with_testnet(4, 40);
+    let mut blobs = 0;
+    // The blobs fill a part of one row, just one, a little more, and half of the rows.
+    let mut bytes_sent = |seed: u64| {
+        [20, 54, 55, 400].map(|len| {
+            let (client, data) = (home.client(), noise(seed, len));
+            let blob = block_on(client.encode(data.clone().into())).unwrap();
+            block_on(client.store(&blob, StoreOptions::for_epochs(1))).unwrap();
+            blobs += 1;
+            home.until_all_whole(blobs);
+            let writer = Writer::new(&home);
+            (0..4).for_each(|seat| writer.assert_holds(seat, &data));
+            client.traffic().sent()
+        })
+    };
+    let without_padding = bytes_sent(1);
+    let as_released = |service: Service, mut request, channel| {
+        if let request::Kind::Store(offer) = &mut request {
+            offer.omits_padding = false;
+        }
+        service.serve(request, channel)
+    };
+    let _released = Filtered::start(&home, 0..4, as_released);
+    let with_padding = bytes_sent(2);
+    // Each padding row is 54 bytes, and 2 of each of the 40 secondary slivers.
+    assert!(
+        with_padding[0] > without_padding[0] + 10 * (54 + 80),
+        "{with_padding:?} {without_padding:?}"
+    );
+}
+
+#[test]
+fn of_a_batch_only_the_blobs_that_a_node_lacks_are_all_announced() {
+    let home = Home::with_testnet(4, 4);
+    let store_five = |first: u64| {
+        let seeds = first..first + 5;
+        seeds.clone().for_each(|seed| home.write(seed.to_string(), &noise(seed, 100)));
+        home.ok(&format!("store {}", String::from_iter(seeds.map(|seed| format!("{seed} ")))));
+    };
+    let announced = Arc::new(Mutex::new(BTreeSet::new()));
+    let seen = announced.clone();
+    let record = move |service: Service, request, channel| {
+        if let request::Kind::Certificate(certificate) = &request {
+            seen.lock().unwrap().insert(certificate.registration);
+        }
+        service.serve(request, channel)
+    };
+    let _recording = Filtered::start(&home, 0..3, record);
+    // A busy machine may leave a node behind, so one batch with a single announcement is enough.
+    let mut first = 0;
+    eventually("a batch that every node has signed", || {
+        store_five(first);
+        first += 5;
+        mem::take(&mut *announced.lock().unwrap()).len() == 1
+    });
+    home.ok("testnet stop 3");
+    store_five(first);
+    eventually("all five are announced", || announced.lock().unwrap().len() >= 5);
 }

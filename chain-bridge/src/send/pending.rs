@@ -164,7 +164,7 @@ impl<'a> PendingTransaction<'a> {
     /// questions for its receipt and for `view` go out along with it.
     async fn begin(&mut self, view: Option<Bytes>) -> Result<TransactionState, ChainError> {
         let chain = self.chain;
-        if chain.confirmations > 1 || !chain.send_hints.may_mine_at_once() {
+        if !chain.may_mine_at_once() {
             return self.poll().await;
         }
         let (raw, version) = self.sign()?;

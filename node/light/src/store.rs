@@ -135,6 +135,15 @@ impl Client {
         self.dial_bootstrap().await;
     }
 
+    /// Reads the price and the wallet's storage for a write that is about to begin. Together with a process's
+    /// first reads of the chain, this saves the write a round trip.
+    #[doc(hidden)]
+    pub async fn read_price_ahead(&self) {
+        if let Ok(writer) = self.writer() {
+            writer.read_market_early().await;
+        }
+    }
+
     /// Makes sure that the network keeps a blob for the term, and pays only for what is missing:
     /// with storage that the wallet owns, and then with coins. A blob that is certified already is
     /// audited and repaired first.

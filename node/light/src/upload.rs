@@ -24,9 +24,9 @@ use futures::{
     stream::{self, FuturesUnordered},
 };
 use rand::seq::IteratorRandom as _;
-use tokio::{task::JoinSet, time::timeout};
+use tokio::time::timeout;
 
-use self::driver::{Driver, Shared};
+use self::driver::{Driver, Shared, Stragglers};
 use crate::{Client, Error, NodeFailure, Progress};
 
 /// Once a quorum is out of reach, other nodes get this long to fail too, so that the error names them all.
@@ -50,10 +50,14 @@ fn quorum_failure(committee: &Committee, failures: &BTreeMap<Seat, PeerError>) -
 }
 
 /// The primary and the secondary sliver of each shard.
-pub(crate) fn body_of(blob: &Encoding, shards: &[ShardIndex]) -> Content {
+pub(crate) fn body_of(blob: &Encoding, shards: &[ShardIndex], omits_padding: bool) -> Content {
+    let layout = blob.metadata().layout();
     let pair = |shard: &ShardIndex| {
-        let pair = blob.metadata().layout().shards().pair_on(&blob.id(), *shard);
-        [Axis::Primary, Axis::Secondary].map(|axis| blob.sliver(axis, pair).data().clone())
+        let pair = layout.shards().pair_on(&blob.id(), *shard);
+        [Axis::Primary, Axis::Secondary].map(|axis| {
+            let end = if omits_padding { layout.unpadded_len(axis, pair) as u64 } else { u64::MAX };
+            blob.sliver(axis, pair).data().slice(0..end)
+        })
     };
     shards.iter().flat_map(pair).collect()
 }
@@ -61,7 +65,7 @@ pub(crate) fn body_of(blob: &Encoding, shards: &[ShardIndex]) -> Content {
 /// Computes the first slivers of a large blob for these shards. That may take a pass over the whole
 /// file, which a node would not wait for on an open stream.
 pub(crate) async fn prepare_body(blob: &Encoding, shards: &[ShardIndex]) -> Result<(), SpillError> {
-    floe_p2p::load(body_of(blob, &shards[..shards.len().min(1)]).slice(0..1)).await.map(drop)
+    floe_p2p::load(body_of(blob, &shards[..shards.len().min(1)], false).slice(0..1)).await.map(drop)
 }
 
 /// The bytes that a write has sent, and those that nodes have asked for.
@@ -72,9 +76,8 @@ pub(crate) struct SendProgress {
 }
 
 impl SendProgress {
-    pub(crate) fn expect(&self, blob: &Encoding, shards: &[ShardIndex]) {
-        self.asked_for
-            .fetch_add((shards.len() * blob.metadata().layout().pair_len()) as u64, Relaxed);
+    pub(crate) fn expect(&self, body: &Content) {
+        self.asked_for.fetch_add(body.len(), Relaxed);
     }
 
     /// Returns a function that reports each chunk as it leaves.
@@ -116,13 +119,12 @@ impl Client {
     /// Uploads blobs, each with its registration and a block that has it, and certifies them.
     /// Those that have their quorum are certified even if another fails.
     ///
-    /// If all succeed, it returns the result of `then`, which runs while the certificates are announced.
-    pub(crate) async fn upload<T>(
+    /// If all succeed, it returns the registrations that its own transactions have certified.
+    pub(crate) async fn upload(
         &self,
         committee: Committee,
         blobs: Vec<(Encoding, RegistrationId, u64)>,
-        then: impl Future<Output = Result<T, Error>>,
-    ) -> Result<T, Error> {
+    ) -> Result<Vec<RegistrationId>, Error> {
         let writer = self.writer()?;
         let committee = Arc::new(committee);
         self.locate(&committee).await?;
@@ -141,18 +143,31 @@ impl Client {
             outcomes.iter().find_map(|outcome| outcome.as_ref().err().cloned());
 
         (self.progress)(Progress::Certifying);
-        let (certificates, stragglers): (Vec<Certificate>, Vec<JoinSet<()>>) =
+        let (certificates, stragglers): (Vec<Certificate>, Vec<Stragglers>) =
             outcomes.into_iter().flatten().unzip();
-        let stragglers = join_all(stragglers.into_iter().map(JoinSet::join_all));
         let signed =
             certificates.iter().map(|signed| (signed.clone(), lengths[&signed.registration]));
-        tokio::join!(writer.certify(signed.collect(), &committee), stragglers).0?;
-        let announcements = certificates.iter().map(|signed| self.announce(&committee, signed));
-        let outcome = async {
-            failure.map_or(Ok(()), Err)?;
-            then.await
+        // Gossip tells the members that lack a blob to heal it, which they can once it is on the chain. For
+        // the blobs that all have, one certificate is enough to make them look at the chain. If that makes its
+        // blocks at once, this one need not wait for the transaction.
+        let mines_at_once = writer.account().chain().may_mine_at_once();
+        let choose = async {
+            let complete = join_all(stragglers.into_iter().map(Stragglers::all_acknowledge)).await;
+            let (mut later, mut one): (Vec<&Certificate>, Option<&Certificate>) =
+                Default::default();
+            for (signed, is_complete) in certificates.iter().zip(complete) {
+                if is_complete { one = Some(signed) } else { later.push(signed) }
+            }
+            match one {
+                Some(signed) if mines_at_once => self.announce(&committee, signed).await,
+                one => later.extend(one),
+            }
+            later
         };
-        tokio::join!(join_all(announcements), outcome).1
+        let (certified, later) = tokio::join!(writer.certify(signed.collect(), &committee), choose);
+        let certified = certified?;
+        join_all(later.into_iter().map(|signed| self.announce(&committee, signed))).await;
+        failure.map_or(Ok(certified), Err)
     }
 
     async fn announce(&self, committee: &Committee, certificate: &Certificate) {

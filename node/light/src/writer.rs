@@ -34,7 +34,8 @@ use crate::Error;
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Paid {
     pub(crate) cost: U256,
-    /// The number of a registration that was made anew. Any other is the wallet's latest of its blob.
+    /// The number of a registration that the call has made anew, or has certified. Any other new one is the
+    /// wallet's latest of its blob.
     pub(crate) registration: Option<RegistrationId>,
 }
 
@@ -61,6 +62,8 @@ pub(crate) struct Writer {
     waiting: Arc<Mutex<Option<VecDeque<Job>>>>,
     /// The groups that have reached a block or have failed.
     groups_sent: Arc<AtomicU64>,
+    /// The market for the next write, if it was read before that began.
+    early_market: Arc<Mutex<Option<Market>>>,
 }
 
 /// Waits for the reply to a job. There is none if the queue's task was dropped, and the call may then be repeated.
@@ -102,7 +105,13 @@ impl Drop for WorkerGuard {
 
 impl Writer {
     pub(crate) fn new(account: Account, network: Network) -> Self {
-        Self { account, network, waiting: Arc::default(), groups_sent: Arc::default() }
+        Self {
+            account,
+            network,
+            waiting: Arc::default(),
+            groups_sent: Arc::default(),
+            early_market: Arc::default(),
+        }
     }
 
     /// A writer on the same queue, whose calls are paid out of another budget.
@@ -127,17 +136,18 @@ impl Writer {
     }
 
     /// Each certificate is a call of its own, so one that the contract refuses keeps no other off the chain.
-    /// It comes with the length of its blob.
+    /// It comes with the length of its blob. Returns the registrations that these calls have certified.
     pub(crate) async fn certify(
         &self,
         certificates: Vec<(Certificate, u64)>,
         committee: &Arc<Committee>,
-    ) -> Result<(), Error> {
+    ) -> Result<Vec<RegistrationId>, Error> {
         let rules = self.account.chain().rules().await?;
         let calls =
             certificates.into_iter().map(|signed| Call::Certify(vec![signed], committee.clone()));
         let results = join_all(self.enqueue(calls, rules, None).into_iter().map(answer)).await;
-        results.into_iter().try_for_each(|result| result.map(drop))
+        let replies = results.into_iter().collect::<Result<Vec<_>, Error>>()?;
+        Ok(replies.into_iter().flatten().filter_map(|(paid, _)| paid.registration).collect())
     }
 
     /// Moves the ends of distinct registrations on to `end`, makes them permanent, or both. Neighbours that end
@@ -278,16 +288,22 @@ impl Writer {
         let call = Call::merged(jobs.iter().map(|job| &job.call));
         match &call {
             Call::Register(orders, purchase) => {
-                return self.pay_for_blobs(jobs, orders, *purchase, market).await;
+                self.pay_for_blobs(jobs, orders, *purchase, market).await
             }
-            Call::Extend(all, extension) => {
-                return self.pay_for_extension(jobs, all, *extension).await;
-            }
+            Call::Extend(all, extension) => self.pay_for_extension(jobs, all, *extension).await,
             Call::Certify(certificates, committee) => {
-                self.certify_together(certificates, committee).await?
+                let certified = self.certify_together(certificates, committee).await?;
+                let entry = |(signed, _): &(Certificate, u64)| {
+                    let registration =
+                        Some(signed.registration).filter(|own| certified.contains(own));
+                    (Paid { cost: U256::ZERO, registration }, None)
+                };
+                Ok(certificates.iter().map(entry).collect())
             }
-            Call::Delete(all) => self.account.delete_all(all).await?,
+            Call::Delete(all) => {
+                self.account.delete_all(all).await?;
+                Ok(vec![(Paid::default(), None); all.len()])
+            }
         }
-        Ok(vec![(Paid::default(), None); call.len()])
     }
 }

@@ -103,6 +103,21 @@ impl Network {
         body: impl FnOnce(&[ShardIndex]) -> Result<Content, Malformed>,
         on_sent: impl Fn(usize) + Send + 'static,
     ) -> Result<Signature, PeerError> {
+        let offer = wire::Store { omits_padding: false, ..offer };
+        self.store_unpadded(peer, shards, offer, |lacking, _| body(lacking), on_sent).await
+    }
+
+    /// Like [`Self::store`], for an offer that may set `omits_padding`. `body` is also told whether the
+    /// node has agreed to that.
+    #[doc(hidden)]
+    pub async fn store_unpadded(
+        &self,
+        peer: PeerId,
+        shards: ShardCount,
+        offer: wire::Store,
+        body: impl FnOnce(&[ShardIndex], bool) -> Result<Content, Malformed>,
+        on_sent: impl Fn(usize) + Send + 'static,
+    ) -> Result<Signature, PeerError> {
         signature(self.offer(peer, shards, request::Kind::Store(offer), body, on_sent).await?)
     }
 
@@ -127,6 +142,7 @@ impl Network {
         body: impl FnOnce(&[ShardIndex]) -> Result<Content, Malformed>,
         on_sent: impl Fn(usize) + Send + 'static,
     ) -> Result<(), PeerError> {
+        let body = |wanted: &[ShardIndex], _| body(wanted);
         done(self.offer(peer, shards, request::Kind::Repair(offer), body, on_sent).await?)
     }
 
@@ -157,15 +173,19 @@ impl Network {
         peer: PeerId,
         shards: ShardCount,
         offer: request::Kind,
-        body: impl FnOnce(&[ShardIndex]) -> Result<Content, Malformed>,
+        body: impl FnOnce(&[ShardIndex], bool) -> Result<Content, Malformed>,
         on_sent: impl Fn(usize) + Send + 'static,
     ) -> Result<response::Kind, PeerError> {
+        let may_omit =
+            matches!(offer, request::Kind::Store(wire::Store { omits_padding: true, .. }));
         let mut channel = self.open(peer).await?;
         channel.send_request(offer).await?;
-        let response::Kind::Shards(lacking) = channel.receive_response().await? else {
-            return Err(UNEXPECTED);
+        let (lacking, omits_padding) = match channel.receive_response().await? {
+            response::Kind::Shards(lacking) => (lacking, false),
+            response::Kind::Unpadded(lacking) if may_omit => (lacking, true),
+            _ => return Err(UNEXPECTED),
         };
-        let slivers = body(&wire::shard_set(shards, &lacking)?)?;
+        let slivers = body(&wire::shard_set(shards, &lacking)?, omits_padding)?;
         channel.watch_chunks(on_sent);
         deliver(channel, &slivers).await
     }

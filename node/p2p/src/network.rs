@@ -158,9 +158,15 @@ impl Network {
     }
 
     /// The bytes that have been sent on the current connection to `peer`. A stream buffers
-    /// megabytes ahead of that, so only this count shows the speed of a link.
+    /// megabytes ahead of that.
     pub fn bytes_on_wire(&self, peer: PeerId) -> u64 {
         self.links.bytes_sent(peer)
+    }
+
+    /// The bytes that `peer` has acknowledged on the current connection. They show the speed of the link.
+    #[doc(hidden)]
+    pub fn bytes_delivered(&self, peer: PeerId) -> u64 {
+        self.links.bytes_delivered(peer)
     }
 
     /// The shortest round trip on the current connection to `peer`. Unlike the latest, it does not grow

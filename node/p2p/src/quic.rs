@@ -3,6 +3,7 @@
 //! It is the same on the wire as `libp2p-quic`, which offers no way to set the socket buffers, the
 //! size of datagrams or the cipher. With the system's default buffers, bursts of slivers are dropped.
 
+mod congestion;
 mod connection;
 mod gate;
 mod settings;

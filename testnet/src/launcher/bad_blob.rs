@@ -61,6 +61,7 @@ impl Forgery {
             block,
             length: self.metadata.layout().blob_len(),
             hashes: self.metadata.hashes().clone(),
+            omits_padding: false,
         };
         let (peer, body) = (committee.peer_id(seat), |lacking: &[ShardIndex]| {
             Ok(self.slivers(lacking).into_iter().map(Into::into).collect())

@@ -29,6 +29,12 @@ struct Write<'a> {
     is_held: bool,
 }
 
+impl Write<'_> {
+    fn order(&self) -> Order {
+        Order { blob: self.blob.id(), layout: self.blob.metadata().layout() }
+    }
+}
+
 /// A write of one blob that relies on no registration but the one that it has paid for.
 struct NewRegistration {
     owner: Address,
@@ -51,7 +57,7 @@ enum Next {
     Finish,
     /// The next round has to read the chain.
     Read,
-    /// The round has read the chain for the next one, in a round trip that it made anyway.
+    /// The round has learnt what the next one needs, from a round trip that it made anyway.
     Round(Box<Reading>),
 }
 
@@ -144,11 +150,17 @@ impl<'a> Batch<'a> {
         let extras = async {
             Ok(tokio::join!(
                 OptionFuture::from(needs_nodes.then(|| chain.committee())),
-                OptionFuture::from((needs_nodes && is_first).then(|| self.writer.read_ahead())),
+                OptionFuture::from((needs_nodes && is_first).then(|| self.prepare_payment())),
             ))
         };
         let (states, (committee, market)) = tokio::try_join!(self.states(), extras)?;
         Ok(Reading { states, committee: committee.and_then(Result::ok), market: market.flatten() })
+    }
+
+    async fn prepare_payment(&self) -> Option<Market> {
+        let StoreOptions { epochs, permanent, .. } = self.options;
+        let orders = Vec::from_iter(self.writes.iter().map(Write::order));
+        Box::pin(self.writer.prepare_payment(&orders, epochs, permanent)).await
     }
 
     /// The committee that was read along with the states, unless an epoch began between those reads.
@@ -249,8 +261,19 @@ impl<'a> Batch<'a> {
             let blobs = uploads
                 .iter()
                 .map(|&(index, id, block)| (self.writes[index].blob.clone(), id, block));
-            let reading = self.client.upload(committee, blobs.collect(), self.read(false)).await?;
-            Ok(Next::Round(Box::new(reading)))
+            let epoch = committee.epoch();
+            let certified = self.client.upload(committee, blobs.collect()).await?;
+            // The receipts show what has been certified. Only in a later epoch can that also move a term. Any
+            // other blob of the batch may have ended during the upload, so its state has to be read again.
+            let is_known =
+                |own: &Registration| certified.contains(&own.id) && own.start_epoch == epoch;
+            for state in &mut states {
+                match state.seen.registration.as_mut().filter(|own| is_known(own)) {
+                    Some(own) => own.state = BlobState::Certified,
+                    None => return Ok(Next::Read),
+                }
+            }
+            Ok(Next::Round(Box::new(Reading { states, committee: None, market: None })))
         } else if !extensions.is_empty() {
             self.extend(extensions, end).await.map(|()| Next::Read)
         } else {
@@ -303,8 +326,8 @@ impl<'a> Batch<'a> {
         });
         let anew_for = anew_for.map(|anew| anew.owner);
         let purchase = Purchase { epochs, permanent, uses_storage: self.anew.is_none(), anew_for };
-        let order = |blob: &Encoding| Order { blob: blob.id(), layout: blob.metadata().layout() };
-        let orders = new.iter().map(|(index, _)| order(self.writes[*index].blob)).collect();
+
+        let orders = new.iter().map(|(index, _)| self.writes[*index].order()).collect();
         let mut observed: Vec<(usize, Observed)> = Vec::new();
         let on_paid = |position: usize, paid: Paid, after: Option<Observed>| {
             let (index, seen) = new[position];

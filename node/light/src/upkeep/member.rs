@@ -153,9 +153,9 @@ impl MemberAudit<'_> {
             shards: wire::shard_set_bytes(shards, &lost),
         };
         let body = |wanted: &[ShardIndex]| {
-            self.sent.expect(blob, wanted);
             let was_offered = wanted.iter().all(|shard| lost.binary_search(shard).is_ok());
-            was_offered.then(|| body_of(blob, wanted)).ok_or(Malformed("set of shards"))
+            let body = was_offered.then(|| body_of(blob, wanted, false));
+            body.inspect(|body| self.sent.expect(body)).ok_or(Malformed("set of shards"))
         };
         let _plan = blob.plan_reads(&lost);
         if let Err(error) = prepare_body(blob, &lost).await {

@@ -3,10 +3,7 @@
 use std::{
     collections::HashMap,
     panic,
-    sync::{
-        Arc, OnceLock,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
-    },
+    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
     time::Instant,
 };
 
@@ -31,12 +28,26 @@ use super::{
 };
 use crate::{Client, Error, Progress};
 
-/// What has been sent to one member. Its offer writes this, and the driver reads it.
-struct Counters {
-    /// The connection's count of bytes when the upload began.
-    on_wire_before: u64,
-    queued: AtomicU64,
-    has_answered: AtomicBool,
+/// What is being sent to one member, which is the offer and then the slivers. The offer's task writes
+/// this, and the driver reads it.
+#[derive(Clone, Copy)]
+struct Sending {
+    /// The length of the slivers that the member has asked for, once it has answered the offer.
+    body_len: Option<u64>,
+    since: Instant,
+    /// The connection's count of delivered bytes at that time.
+    delivered_before: u64,
+    queued: u64,
+}
+
+/// The task that goes on serving the members that a quorum did not need. It stops when this is dropped.
+pub(super) struct Stragglers(JoinSet<bool>);
+
+impl Stragglers {
+    /// Waits for the task, and returns whether every member has acknowledged the blob.
+    pub(super) async fn all_acknowledge(self) -> bool {
+        self.0.join_all().await.contains(&true)
+    }
 }
 
 /// What the uploads of one write have in common.
@@ -55,33 +66,30 @@ pub(super) struct Driver {
     /// A block that has the registration.
     block: u64,
     /// They are in the order of seats.
-    counters: Vec<Counters>,
+    sending: Vec<Mutex<Sending>>,
 }
 
 impl Driver {
-    /// Returns once a quorum has signed. The task that it returns goes on serving the other members, and
-    /// stops when it is dropped.
+    /// Returns once a quorum has signed.
     pub(super) async fn upload(
         shared: Arc<Shared>,
         (blob, registration, block): (Encoding, RegistrationId, u64),
-    ) -> Result<(Certificate, JoinSet<()>), Error> {
-        let counters = shared.committee.peer_ids().map(|peer| Counters {
-            on_wire_before: shared.client.network.bytes_on_wire(peer),
-            queued: 0.into(),
-            has_answered: false.into(),
-        });
-        let counters = counters.collect();
-        let driver = Arc::new(Self { shared, blob, registration, block, counters });
+    ) -> Result<(Certificate, Stragglers), Error> {
+        let idle =
+            Sending { body_len: None, since: Instant::now(), delivered_before: 0, queued: 0 };
+        let sending = shared.committee.seats().map(|_| idle.into()).collect();
+        let driver = Arc::new(Self { shared, blob, registration, block, sending });
         let ((reply, result), mut task) = (oneshot::channel(), JoinSet::new());
         task.spawn(driver.run(reply));
         match result.await {
-            Ok(result) => Ok((result?, task)),
+            Ok(result) => Ok((result?, Stragglers(task))),
             // Only a panic ends the task without a result, and joining it passes that on.
             Err(_) => unreachable!("the upload has ended with {:?}", task.join_all().await),
         }
     }
 
-    async fn run(self: Arc<Self>, reply: oneshot::Sender<Result<Certificate, Error>>) {
+    /// Returns whether every member has acknowledged the blob.
+    async fn run(self: Arc<Self>, reply: oneshot::Sender<Result<Certificate, Error>>) -> bool {
         let committee = self.shared.committee.clone();
         let mut upload = Upload::new(Instant::now(), committee, self.blob.id(), self.registration);
         let (mut offers, mut reply) = (JoinSet::new(), Some(reply));
@@ -114,7 +122,7 @@ impl Driver {
                 }
             }
             if upload.is_finished() {
-                return;
+                return !upload.has_failures();
             }
             let timeout =
                 OptionFuture::from(upload.poll_timeout().map(|at| sleep_until(at.into())));
@@ -131,8 +139,18 @@ impl Driver {
         }
     }
 
-    fn counters(&self, seat: Seat) -> &Counters {
-        &self.counters[usize::from(seat.0)]
+    fn sending(&self, seat: Seat) -> MutexGuard<'_, Sending> {
+        self.sending[usize::from(seat.0)].lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn delivered(&self, seat: Seat) -> u64 {
+        self.shared.client.network.bytes_delivered(self.shared.committee.peer_id(seat))
+    }
+
+    /// Starts to measure the link afresh, so that the time that a node takes to answer is not held against it.
+    fn begin_sending(&self, seat: Seat, body_len: Option<u64>, queued: usize) {
+        let (since, delivered_before) = (Instant::now(), self.delivered(seat));
+        *self.sending(seat) = Sending { body_len, since, delivered_before, queued: queued as u64 };
     }
 
     async fn offer(
@@ -141,46 +159,55 @@ impl Driver {
         mut plan: Option<ReadPlan>,
     ) -> Result<Signature, PeerError> {
         let (Shared { client, committee, progress, .. }, blob) = (&*self.shared, &self.blob);
+        let layout = blob.metadata().layout();
+        let padding = layout.padding_rows();
         let offer = wire::Store {
             blob_id: wire::blob_id_bytes(blob.id()),
             registration: self.registration.0,
             epoch: committee.epoch().0,
             block: self.block,
-            length: blob.metadata().layout().blob_len(),
+            length: layout.blob_len(),
             hashes: blob.metadata().hashes().clone(),
+            // The node copies slivers to pad them again, which a few rows are not worth.
+            omits_padding: 8 * (padding.end.0 - padding.start.0) >= padding.end.0,
         };
-        self.counters(seat).has_answered.store(false, Relaxed);
-        self.counters(seat).queued.fetch_add(offer.hashes.len() as u64, Relaxed);
+        // The time for computing slivers and for connecting does not count against the link.
+        self.begin_sending(seat, None, 0);
         prepare_body(blob, committee.shards_of(seat)).await?;
-        let body = |lacking: &[ShardIndex]| {
-            self.counters(seat).has_answered.store(true, Relaxed);
+        client.network.connect(committee.peer_id(seat)).await?;
+        self.begin_sending(seat, None, offer.hashes.len());
+        let body = |lacking: &[ShardIndex], omits_padding: bool| {
             if lacking.iter().any(|shard| committee.owner(*shard) != seat) {
                 return Err(Malformed("set of shards"));
             }
-            progress.expect(blob, lacking);
             plan = blob.plan_reads(lacking);
-            Ok(body_of(blob, lacking))
+            let body = body_of(blob, lacking, omits_padding);
+            progress.expect(&body);
+            self.begin_sending(seat, Some(body.len()), 0);
+            Ok(body)
         };
         let (report, driver) = (progress.reporter(client), self.clone());
         let on_sent = move |len: usize| {
-            driver.counters(seat).queued.fetch_add(len as u64, Relaxed);
+            driver.sending(seat).queued += len as u64;
             report(len);
         };
         client
             .network
-            .store(committee.peer_id(seat), committee.shards(), offer, body, on_sent)
+            .store_unpadded(committee.peer_id(seat), committee.shards(), offer, body, on_sent)
             .await
     }
 
     fn transfer(&self, seat: Seat) -> Transfer {
-        let (Shared { client, committee, .. }, counters) = (&*self.shared, self.counters(seat));
+        let (Shared { client, committee, .. }, sending) = (&*self.shared, *self.sending(seat));
         let peer = committee.peer_id(seat);
+        let whole = committee.weight([seat]) * self.blob.metadata().layout().pair_len();
         Transfer {
             is_connected: client.network.is_connected(peer),
-            has_answered: counters.has_answered.load(Relaxed),
-            total: (committee.weight([seat]) * self.blob.metadata().layout().pair_len()) as u64,
-            queued: counters.queued.load(Relaxed),
-            on_wire: client.network.bytes_on_wire(peer).saturating_sub(counters.on_wire_before),
+            has_answered: sending.body_len.is_some(),
+            total: sending.body_len.unwrap_or(whole as u64),
+            sending_for: sending.since.elapsed(),
+            queued: sending.queued,
+            delivered: self.delivered(seat).saturating_sub(sending.delivered_before),
             min_round_trip: client.network.min_round_trip(peer),
         }
     }

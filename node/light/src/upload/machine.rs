@@ -30,7 +30,7 @@ const CATCH_UP_PAUSE: Duration = Duration::from_secs(1);
 /// The longest time that a write waits for such nodes.
 pub(super) const MAX_CATCH_UP: Duration = Duration::from_secs(300);
 /// The time between two looks at the transfers that are still under way after the quorum.
-const STRAGGLER_INTERVAL: Duration = Duration::from_millis(25);
+const STRAGGLER_INTERVAL: Duration = Duration::from_millis(10);
 
 /// What the driver has to do.
 #[derive(Debug)]
@@ -124,6 +124,11 @@ impl Upload {
         matches!(self.phase, Phase::Certified { .. } | Phase::Failed) && self.pending.is_empty()
     }
 
+    /// Whether a member has failed, or has been left behind.
+    pub(super) fn has_failures(&self) -> bool {
+        !self.failures.is_empty()
+    }
+
     /// Takes a member's signature, which has not been checked, or its failure.
     pub(super) fn handle_response(
         &mut self,
@@ -141,7 +146,7 @@ impl Upload {
         }
         self.pending.remove(&seat);
         if matches!(self.phase, Phase::Certified { .. }) {
-            return response.map_or_else(|error| self.leave_behind(seat, &error), drop);
+            return response.map_or_else(|error| self.leave_behind(seat, error), drop);
         }
         let (epoch, registration, blob) = (self.committee.epoch(), self.registration, self.blob);
         let statement = Statement::Stored { epoch, registration, blob };
@@ -237,12 +242,13 @@ impl Upload {
         let seats = self.pending.keys().copied().filter(|seat| should_cancel(*seat, self.started));
         for seat in Vec::from_iter(seats) {
             self.pending.remove(&seat);
-            self.leave_behind(seat, &PeerError::Silent);
+            self.leave_behind(seat, PeerError::Silent);
             self.actions.push_back(Action::Cancel(seat));
         }
     }
 
-    fn leave_behind(&self, seat: Seat, error: &PeerError) {
+    fn leave_behind(&mut self, seat: Seat, error: PeerError) {
         tracing::debug!(peer = %self.committee.peer_id(seat), %error, "a node was left behind");
+        self.failures.insert(seat, error);
     }
 }

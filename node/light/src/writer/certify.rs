@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use floe_chain::ChainError;
-use floe_proto::{BatchCertificate, BatchEntry, Certificate, Committee, Quorum, Seat, Statement};
+use floe_proto::{
+    BatchCertificate, BatchEntry, Certificate, Committee, Quorum, RegistrationId, Seat, Statement,
+};
 use futures::{StreamExt as _, stream::FuturesUnordered};
 use tokio::time::timeout;
 
@@ -16,11 +18,12 @@ const SIGNING_TIME: Duration = Duration::from_secs(3);
 
 impl Writer {
     /// Certifies blobs in one transaction. If no quorum has all of them, that carries each blob's own certificate.
+    /// Returns the registrations that the transaction has certified.
     pub(super) async fn certify_together(
         &self,
         blobs: &[(Certificate, u64)],
         committee: &Committee,
-    ) -> Result<(), ChainError> {
+    ) -> Result<Vec<RegistrationId>, ChainError> {
         if blobs.len() > 1
             && self.account.chain().rules().await?.has_batch_calls
             && let Ok(Some(joint)) =
@@ -29,7 +32,7 @@ impl Writer {
             return self.account.certify_batch(&joint).await;
         }
         let certificates = Vec::from_iter(blobs.iter().map(|(certificate, _)| certificate.clone()));
-        self.account.certify_all(&certificates).await
+        self.account.certify_each(&certificates).await
     }
 
     async fn collect_signatures(

@@ -1,11 +1,15 @@
 //! Working out what a transaction pays with storage and with coins, and keeping each caller within its budget.
 
-use std::{ops::Range, sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{
+    ops::Range,
+    sync::{PoisonError, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use floe_chain::{
     Account, ChainError, EpochState, Observed, Payment, Registration, Reservation, Resource,
 };
-use floe_codec::{Layout, ShardCount};
+use floe_codec::{BlobId, Layout, ShardCount};
 use floe_proto::{Epoch, RegistrationId, U256};
 use tokio::time::Instant;
 
@@ -95,6 +99,12 @@ pub(crate) fn plan_extension(
     Ok(plan_storage(state, owned, &sizes, all.first().map_or(end, |own| own.end_epoch)..end))
 }
 
+/// Each blob with its length, and each one's stored size.
+fn lengths_and_sizes(orders: &[Order]) -> (Vec<(BlobId, u64)>, Vec<u64>) {
+    let entry = |Order { blob, layout }: &Order| ((*blob, layout.blob_len()), layout.stored_size());
+    orders.iter().map(entry).unzip()
+}
+
 /// Sets each job's part of `costs` aside in its budget.
 fn reserve(jobs: &[Job], costs: &[U256]) -> Result<Vec<Reservation>, ChainError> {
     let mut costs = costs.iter().copied();
@@ -108,13 +118,37 @@ fn reserve(jobs: &[Job], costs: &[U256]) -> Result<Vec<Reservation>, ChainError>
 impl Writer {
     /// Reads what a payment will need, so that this can share a round trip with the caller's other reads. It
     /// returns `None` while a transaction is under way, which would outdate the answer, or if a read fails.
-    pub(crate) async fn read_ahead(&self) -> Option<Market> {
+    pub(crate) async fn read_market(&self) -> Option<Market> {
         let read_at = (Instant::now(), self.groups_sent.load(Relaxed));
         if self.waiting().is_some() {
             return None;
         }
         let read = tokio::try_join!(price_and_storage(&self.account), self.account.look_up_nonce());
         read.ok().map(|((state, owned), ())| Market { state, owned, read_at })
+    }
+
+    /// Reads the market before the blobs are known, for [`Self::prepare_payment`].
+    pub(crate) async fn read_market_early(&self) {
+        let market = self.read_market().await;
+        *self.early_market.lock().unwrap_or_else(PoisonError::into_inner) = market;
+    }
+
+    /// Gets as far towards registering blobs as one round trip allows, while the caller finds out whether
+    /// they need that. With a market that was read early, it simulates the registration.
+    pub(crate) async fn prepare_payment(
+        &self,
+        orders: &[Order],
+        epochs: u32,
+        permanent: bool,
+    ) -> Option<Market> {
+        let early = self.early_market.lock().unwrap_or_else(PoisonError::into_inner).take();
+        let Some(market) = early.filter(|market| self.is_current(market)) else {
+            return self.read_market().await;
+        };
+        let (blobs, sizes) = lengths_and_sizes(orders);
+        let (payment, _) = plan_write(&market.state, &mut market.owned.clone(), &sizes, epochs);
+        self.account.simulate_register(&blobs, epochs, permanent, &payment).await;
+        Some(market)
     }
 
     /// Whether it is recent, and no transaction of this writer can have changed the wallet's storage since.
@@ -132,11 +166,9 @@ impl Writer {
     ) -> Reply {
         let (account, Purchase { epochs, permanent, uses_storage, anew_for }) =
             (&self.account, purchase);
-        let sizes = Vec::from_iter(orders.iter().map(|order| order.layout.stored_size()));
-        let blobs =
-            &Vec::from_iter(orders.iter().map(|order| (order.blob, order.layout.blob_len())));
+        let (blobs, sizes) = &lengths_and_sizes(orders);
         let plan = |state: &EpochState, owned: &mut Vec<Resource>| {
-            Ok(plan_write(state, owned, &sizes, epochs))
+            Ok(plan_write(state, owned, sizes, epochs))
         };
         let send = |payment: Payment| async move {
             match anew_for {

@@ -22,6 +22,7 @@ use tokio::{io::Join, time::timeout};
 use tokio_util::compat::{Compat, TokioAsyncReadCompatExt as _};
 
 use super::{
+    congestion,
     gate::{Arrival, StrangerConnection},
     settings::HANDSHAKE_TIMEOUT,
     tls,
@@ -50,6 +51,10 @@ impl Links {
 
     pub(crate) fn bytes_sent(&self, peer: PeerId) -> u64 {
         self.all().get(&peer).map_or(0, |(link, _)| link.stats().udp_tx.bytes)
+    }
+
+    pub(crate) fn bytes_delivered(&self, peer: PeerId) -> u64 {
+        self.all().get(&peer).map_or(0, |(link, _)| congestion::bytes_acknowledged(link))
     }
 
     pub(crate) fn min_round_trip(&self, peer: PeerId) -> std::time::Duration {

@@ -6,12 +6,12 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 use libp2p::identity::Keypair;
 use quinn::{
     ClientConfig, Endpoint, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TokioRuntime,
-    TransportConfig, VarInt, congestion::CubicConfig,
+    TransportConfig, VarInt,
 };
 use ring::hmac;
 use socket2::{Domain, Socket, Type};
 
-use super::tls;
+use super::{congestion, tls};
 
 /// How long a dead node takes to count as unreachable.
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(4);
@@ -28,12 +28,12 @@ const WIDE: [u32; 2] = [4 * STREAM_WINDOW, 2 * STREAM_WINDOW];
 const NARROW: [u32; 2] = [128 << 10, 256 << 10];
 /// The most incoming connections that wait to be accepted, and the most bytes of their packets.
 const BACKLOG: (usize, u64) = (1024, 16 << 20);
-/// The initial congestion window. It is three times the standard's, which saves a small blob a
-/// round trip or two.
-const INITIAL_WINDOW: u64 = 32 * 1460;
 /// The largest datagram, where the path allows it. quinn hands the kernel ten datagrams at once,
 /// which must fit in 64 KiB.
 const MAX_DATAGRAM: u16 = 6500;
+/// The search for the largest datagram ends when it is this close. Each probe is a full datagram of padding,
+/// which quinn parses byte by byte. A path of 1,500 bytes still gets datagrams of 1,448.
+const DATAGRAM_STEP: u16 = 64;
 /// The size that is requested for socket buffers. Linux grants up to `net.core.rmem_max` and
 /// `wmem_max`.
 const SOCKET_BUFFER: usize = 4 << 20;
@@ -61,9 +61,8 @@ pub(super) struct Settings {
 }
 
 fn transport([receive, send]: [u32; 2]) -> Arc<TransportConfig> {
-    let (mut path, mut cubic) = (MtuDiscoveryConfig::default(), CubicConfig::default());
-    path.upper_bound(MAX_DATAGRAM);
-    cubic.initial_window(INITIAL_WINDOW);
+    let mut path = MtuDiscoveryConfig::default();
+    path.upper_bound(MAX_DATAGRAM).minimum_change(DATAGRAM_STEP);
     let mut transport = TransportConfig::default();
     transport
         .max_concurrent_bidi_streams(MAX_STREAMS.into())
@@ -76,7 +75,7 @@ fn transport([receive, send]: [u32; 2]) -> Arc<TransportConfig> {
         .receive_window(receive.into())
         .send_window(send.into())
         .mtu_discovery_config(Some(path))
-        .congestion_controller_factory(Arc::new(cubic));
+        .congestion_controller_factory(Arc::new(congestion::Factory::default()));
     transport.into()
 }
 

@@ -19,6 +19,8 @@ use crate::store::{GcWatermark, Holding, Piece};
 const BATCH_BYTES: usize = 4 << 20;
 /// Batches of one write that are being checked or committed while the next one arrives.
 const BATCHES_IN_FLIGHT: usize = 4;
+/// The order of a pair's slivers in a body.
+const AXES: [Axis; 2] = [Axis::Primary, Axis::Secondary];
 
 pub(super) async fn receive(
     service: &Service,
@@ -39,8 +41,9 @@ pub(super) async fn receive(
     let _write = backend.store.writes.begin(id);
     let held = backend.store.holding(id).await?.unwrap_or_else(|| Holding::new(layout, mark));
     let lacking = held.lacking(Axis::Primary, own);
+    let wanted = Wanted { shards: &lacking, omits_padding: offer.omits_padding };
     let holdings =
-        take((service, &service.quota.memory), (id, layout, offer.hashes), mark, &lacking, channel)
+        take((service, &service.quota.memory), (id, layout, offer.hashes), mark, wanted, channel)
             .await?;
     // That commit also raised the blob's mark, so the collector keeps the slivers for as long as the
     // signature can count.
@@ -103,7 +106,15 @@ pub(super) async fn repair(
         ));
     }
     let mark = GcWatermark { epoch: committee.epoch(), registration: record.last_registration };
-    take((service, memory), (id, layout, offer.hashes), mark, &wanted, channel).await.map(drop)
+    let wanted = Wanted { shards: &wanted, omits_padding: false };
+    take((service, memory), (id, layout, offer.hashes), mark, wanted, channel).await.map(drop)
+}
+
+/// The slivers that a node asks for.
+struct Wanted<'a> {
+    shards: &'a [ShardIndex],
+    /// Whether they come without their symbols in the padding rows.
+    omits_padding: bool,
 }
 
 /// Asks for the slivers of `wanted`, and returns what the node had after each of the last commits.
@@ -111,7 +122,7 @@ async fn take(
     (Service { backend, requester, .. }, memory): (&Service, &FairLimiter),
     (id, layout, hashes): (BlobId, Layout, Bytes),
     mark: GcWatermark,
-    wanted: &[ShardIndex],
+    Wanted { shards: wanted, omits_padding }: Wanted<'_>,
     channel: &mut Channel,
 ) -> Result<Vec<Holding>, Stop> {
     let shards = layout.shards();
@@ -121,18 +132,27 @@ async fn take(
     let pairs: Vec<_> = wanted.iter().map(|shard| shards.pair_on(&id, *shard)).collect();
     let headers = compute(move || Ok(Metadata::verify(id, layout, hashes)?.headers(pairs)));
     let mut headers = headers.await.map_err(bad_data)?.into_iter();
-    channel.send_response(response::Kind::Shards(wire::shard_set_bytes(shards, wanted))).await?;
+    let kind = if omits_padding { response::Kind::Unpadded } else { response::Kind::Shards };
+    channel.send_response(kind(wire::shard_set_bytes(shards, wanted))).await?;
+    let sent_len = move |header: &PairHeader, axis: Axis| match omits_padding {
+        true => layout.unpadded_len(axis, header.pair()),
+        false => layout.sliver_len(axis),
+    };
 
     let mut commits = Commits::default();
     for batch in batches(wanted, layout.pair_len(), BATCH_BYTES) {
         commits.finish(BATCHES_IN_FLIGHT - 1).await?;
         let room = memory.reserve(requester, batch.len() * layout.pair_len()).await;
-        let body = channel.receive_body(batch.len() * layout.pair_len()).await?;
         let headers: Vec<PairHeader> = headers.by_ref().take(batch.len()).collect();
+        let lengths =
+            Vec::from_iter(headers.iter().map(|header| AXES.map(|axis| sent_len(header, axis))));
+        let body = channel.receive_body(lengths.as_flattened().iter().sum()).await?;
         let store = backend.store.clone();
         commits.tasks.spawn(async move {
             let _room = room;
-            let pairs = compute(move || verify(layout, headers, &body)).await.map_err(bad_data)?;
+            let pairs = compute(move || verify(headers, &split(layout, body, &lengths)))
+                .await
+                .map_err(bad_data)?;
             Ok(store.put(id, layout, mark, pairs).await?)
         });
     }
@@ -193,21 +213,23 @@ async fn check_registration(
     }
 }
 
-/// Checks a body with the primary and the secondary sliver for each header.
-fn verify(
-    layout: Layout,
-    headers: Vec<PairHeader>,
-    body: &Bytes,
-) -> Result<Vec<Piece>, VerifyError> {
-    let split = layout.sliver_len(Axis::Primary);
-    let check = |axis: Axis| {
-        let slivers = body.chunks(layout.pair_len()).map(|pair| match axis {
-            Axis::Primary => body.slice_ref(&pair[..split]),
-            Axis::Secondary => body.slice_ref(&pair[split..]),
-        });
-        verify_slivers(axis, &headers.iter().zip(slivers).collect::<Vec<_>>())
-    };
-    let slivers = check(Axis::Primary).into_iter().zip(check(Axis::Secondary));
+/// Cuts a body into pairs of slivers, which were sent with these lengths. Zeros take the place of the rest.
+fn split(layout: Layout, mut body: Bytes, lengths: &[[usize; 2]]) -> Vec<[Bytes; 2]> {
+    let mut next =
+        |axis: Axis, len: usize| match (body.split_to(len), layout.sliver_len(axis) - len) {
+            (whole, 0) => whole,
+            (sent, padding) => [&sent[..], &vec![0; padding]].concat().into(),
+        };
+    lengths.iter().map(|lengths| [0, 1].map(|at| next(AXES[at], lengths[at]))).collect()
+}
+
+/// Checks the primary and the secondary sliver for each header.
+fn verify(headers: Vec<PairHeader>, pairs: &[[Bytes; 2]]) -> Result<Vec<Piece>, VerifyError> {
+    let [primary, secondary] = [0, 1].map(|at| {
+        let slivers = pairs.iter().map(|pair| pair[at].clone());
+        verify_slivers(AXES[at], &Vec::from_iter(headers.iter().zip(slivers)))
+    });
+    let slivers = primary.into_iter().zip(secondary);
     let pair =
         |(header, (primary, secondary)): (_, (Result<_, VerifyError>, Result<_, VerifyError>))| {
             Ok(Piece::Pair { header, primary: primary?, secondary: secondary? })

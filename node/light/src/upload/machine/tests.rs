@@ -172,7 +172,11 @@ fn members_past_the_quorum_get_time_by_how_far_they_have_come() {
     assert_eq!(fixture.wait(transfer), (250, "cancel 3".into()));
     assert!(!fixture.upload.is_finished());
     assert_eq!(fixture.wait(transfer), (2750, "cancel 4".into()));
-    assert!(fixture.upload.is_finished());
+    assert!(fixture.upload.is_finished() && fixture.upload.has_failures());
+
+    let mut fixture = Fixture::new();
+    fixture.sign(&[0, 1, 2, 3, 4]);
+    assert!(fixture.upload.is_finished() && !fixture.upload.has_failures());
 }
 
 #[test]
