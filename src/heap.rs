@@ -13,21 +13,23 @@ const EVERY: Duration = Duration::from_secs(10);
 /// again for the next batch.
 #[allow(unsafe_code, reason = "no safe crate wraps this call")]
 pub(crate) fn configure(is_server: bool) {
-    const LARGEST_FROM_HEAP: i32 = 8 << 20;
-    const MOST_KEPT_FREE: i32 = 16 << 20;
-    let cores = available_parallelism().map_or(1, |cores| cores.get());
-    let arenas = if is_server { i32::try_from(cores).unwrap_or(1) } else { 1 };
+    let cores = available_parallelism().ok().and_then(|cores| i32::try_from(cores.get()).ok());
+    // A node takes in a whole pair of slivers at a time, which is nearly 10 MiB for a blob of 2 GiB.
+    let (arenas, largest_from_heap, most_kept_free): (i32, i32, i32) = match is_server {
+        true => (cores.unwrap_or(1), 32 << 20, 32 << 20),
+        false => (1, 8 << 20, 16 << 20),
+    };
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     // SAFETY: it takes no pointer, and no other thread is allocating.
     unsafe {
         if std::env::var_os("MALLOC_ARENA_MAX").is_none() {
             libc::mallopt(libc::M_ARENA_MAX, arenas);
         }
-        libc::mallopt(libc::M_MMAP_THRESHOLD, LARGEST_FROM_HEAP);
-        libc::mallopt(libc::M_TRIM_THRESHOLD, MOST_KEPT_FREE);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, largest_from_heap);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, most_kept_free);
     }
     #[cfg(not(all(target_os = "linux", target_env = "gnu")))]
-    let _ = (arenas, LARGEST_FROM_HEAP, MOST_KEPT_FREE);
+    let _ = (arenas, largest_from_heap, most_kept_free);
 }
 
 /// Trims the heap now and then, for as long as the runtime lives. glibc keeps whatever lies below a live

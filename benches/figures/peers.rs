@@ -19,10 +19,10 @@ use crate::{
 
 /// Names, lengths, and how often all take their turn. The median counts.
 const SIZES: [(&str, usize, usize); 4] = [
-    ("1 KiB", 1 << 10, 9),
-    ("1 MiB", 1 << 20, 9),
-    ("32 MiB", 32 << 20, 3),
-    ("256 MiB", 256 << 20, 3),
+    ("1 KiB", 1 << 10, 15),
+    ("1 MiB", 1 << 20, 15),
+    ("32 MiB", 32 << 20, 7),
+    ("256 MiB", 256 << 20, 5),
 ];
 /// Time for the small messages that follow a request, such as gossip and the last copy of an index entry.
 const PAUSE: Duration = Duration::from_millis(100);

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use floe_codec::Layout;
+use floe_codec::{Axis, Layout, ShardCount};
 use floe_light::{Client, StoreOptions, Wallet};
 
 use crate::harness::{Home, block_on, noise, numbers};
@@ -13,6 +13,13 @@ const RUNS: usize = 3;
 fn median(mut runs: Vec<(f64, f64)>) -> (f64, f64) {
     runs.sort_by(|a, b| a.0.total_cmp(&b.0));
     runs[RUNS / 2]
+}
+
+/// The bytes of all slivers that are in the padding rows. A write may leave them out, and a repair does not.
+fn padding(layout: Layout) -> f64 {
+    let rows = layout.padding_rows();
+    let symbols = layout.shards().get() + layout.shards().threshold(Axis::Secondary);
+    (usize::from(rows.end.0 - rows.start.0) * symbols * layout.symbol_size()) as f64
 }
 
 /// The seconds and the bytes of a write of new data to nodes that have none of it.
@@ -26,7 +33,8 @@ fn upload(home: &Home, seed: u64, len: usize) -> (f64, f64) {
         let (seconds, bytes) =
             (start.elapsed().as_secs_f64(), client.traffic().sent() + client.traffic().received());
         let layout: Layout = blob.metadata().layout();
-        assert!(bytes > 1000 * layout.pair_len() as u64, "a node was left behind");
+        let least = (1000 * layout.pair_len()) as f64 - padding(layout);
+        assert!(bytes as f64 > least, "a node was left behind");
         (seconds, bytes as f64)
     })
 }
@@ -37,6 +45,7 @@ pub(crate) fn run() {
     );
     for megabytes in [1, 10, 100] {
         let (len, all) = (megabytes * 1_000_000, numbers(0..NODES));
+        let layout = Layout::new(ShardCount::new(1000).unwrap(), len as u64).unwrap();
         let other = Home::with_testnet(NODES, 1000);
         let full = median((0..RUNS as u64).map(|seed| upload(&other, seed, len)).collect());
         drop(other);
@@ -59,7 +68,7 @@ pub(crate) fn run() {
             };
             let (seconds, bytes) = median((0..RUNS).map(once).collect());
             let most = if percent == 0 && megabytes >= 10 { 0.01 } else { 1.02 };
-            assert!(bytes <= most * full.1, "{bytes} bytes at {percent}% loss");
+            assert!(bytes <= most * (full.1 + padding(layout)), "{bytes} bytes at {percent}% loss");
             format!("{:.2}%, {:.0}%", 100.0 * bytes / full.1, 100.0 * seconds / full.0)
         };
         let cells = [0, 1, 10, 50, 100].map(cell).join(" | ");
