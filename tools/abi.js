@@ -5,12 +5,16 @@ import { readFileSync } from "node:fs";
 import { artifacts, fail } from "./output.js";
 
 const RELEASED = ["Floe", "Staking", "Challenges", "Insurance"];
+const ON_CHAIN_ROUNDS = "It is a step between a member's node and the chain, in a round that only version 1 holds there.";
 /**
  * The functions of version 1 that may differ, each with the reason that no outside caller can depend on it.
  * @type {Record<string, string>}
  */
 const INTERNAL = {
-  "function Staking.advance(uint256)": "Only Floe may call it. It now returns whether the next epoch has begun.",
+  "function Staking.advance(uint256)": "Only Floe may call it. It now takes the seats that serve no readers too.",
+  "function Challenges.open(uint32)": ON_CHAIN_ROUNDS,
+  "function Challenges.pass(uint8,bytes,bytes32[8])": ON_CHAIN_ROUNDS,
+  "event Challenges.Opened(uint32)": ON_CHAIN_ROUNDS,
 };
 /**
  * What each mutability may become. A static call must still succeed, and so must a call that carries value.

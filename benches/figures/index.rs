@@ -9,8 +9,8 @@ use std::{
 
 use alloy::primitives::{U256, keccak256};
 use floe_chain::BlobState;
-use floe_codec::{BlobId, ShardCount, encode};
-use floe_proto::{Epoch, RegistrationId};
+use floe_codec::{BlobId, encode};
+use floe_proto::{Committee, Epoch, RegistrationId};
 use floe_storage::NodeFolder;
 use futures::{StreamExt as _, stream};
 use redb::{Database, ReadableTable as _, TableDefinition};
@@ -63,9 +63,15 @@ pub(crate) fn calls() {
     row("a day's challenge, proof rounds and epoch change", 1.0);
 }
 
-/// Gives the stopped node these blobs, and writes their certification into the stopped chain's storage.
+/// Gives the stopped nodes these blobs, and writes their certification into the stopped chain's storage.
 /// Certifying a million blobs by transactions would take hours. `end` gives the end of each term.
-fn seed(home: &Home, seeds: Range<u64>, epoch: u32, end: impl Fn(u64) -> u32) -> Vec<BlobId> {
+pub(crate) fn seed(
+    home: &Home,
+    committee: &Committee,
+    seeds: Range<u64>,
+    epoch: u32,
+    end: impl Fn(u64) -> u32,
+) -> Vec<BlobId> {
     // The storage slots of `FloeState.sol`. The caller checks the result through the contract.
     const TOTALS: u64 = 0;
     const BLOB_IDS: u64 = 11;
@@ -74,20 +80,22 @@ fn seed(home: &Home, seeds: Range<u64>, epoch: u32, end: impl Fn(u64) -> u32) ->
     const STORAGE: TableDefinition<'_, ([u8; 20], [u8; 32]), [u8; 32]> =
         TableDefinition::new("storage");
 
-    let shards = ShardCount::new(SHARDS).unwrap();
-    let all = &Vec::from_iter(shards.shards());
-    let ids: Vec<BlobId> = block_on(async {
-        let store = NodeFolder::open(&home.folder(0)).unwrap().open_store().await.unwrap();
+    let fill = async |index: usize| {
+        let folder = NodeFolder::open(&home.folder(index)).unwrap();
+        let own = committee.shards_of(committee.seat_of(folder.key().public()).unwrap());
+        let store = folder.open_store().await.unwrap();
         let insert = async |seed: u64| {
-            let blob = encode(shards, noise(seed, BLOB_LEN).into()).unwrap();
-            store.insert(&blob, all, Epoch(epoch), RegistrationId(seed + 1)).await.unwrap();
+            let blob = encode(committee.shards(), noise(seed, BLOB_LEN).into()).unwrap();
+            store.insert(&blob, own, Epoch(epoch), RegistrationId(seed + 1)).await.unwrap();
             blob.id()
         };
-        let ids = stream::iter(seeds.clone()).map(insert).buffered(256).collect().await;
+        let ids: Vec<BlobId> =
+            stream::iter(seeds.clone()).map(insert).buffered(256).collect().await;
         store.close().await;
         ids
-    });
-
+    };
+    let ids =
+        block_on(futures::future::join_all((0..committee.members().len()).map(fill))).remove(0);
     let (contract, word) = (home.network().contract.into_array(), U256::from::<u64>);
     let slot_of = |bytes: &[u8]| U256::from_be_bytes(keccak256(bytes).0);
     let database = Database::open(home.path(".floe/testnet/chain/chain.redb")).unwrap();
@@ -168,6 +176,7 @@ pub(crate) fn blobs() {
     ];
     let home = Home::new();
     home.ok(&format!("testnet up --detach --nodes 1 --shards {SHARDS} --sector 0"));
+    let committee = block_on(home.account().chain().committee()).unwrap();
     let index = home.folder(0).join("data/index.redb");
     let (mut ids, mut epoch, mut held) = (Vec::new(), 1, 0);
     let [few, many] = COUNTS.map(|count| {
@@ -181,7 +190,7 @@ pub(crate) fn blobs() {
                 300
             }
         };
-        ids.extend(seed(&home, first..count, epoch, end));
+        ids.extend(seed(&home, &committee, first..count, epoch, end));
         held += count - first;
         home.ok("testnet up --detach");
         let last = block_on(home.account().chain().blob(ids[ids.len() - 1])).unwrap();

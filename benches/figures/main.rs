@@ -5,6 +5,7 @@
 
 mod arguments;
 mod challenge;
+mod cheats;
 mod codec;
 mod costs;
 #[path = "../../tests/e2e/counter.rs"]
@@ -47,7 +48,7 @@ mod world;
 #[path = "../../tests/e2e/writer.rs"]
 mod writer;
 
-const BENCHMARKS: [(&str, fn()); 22] = [
+const BENCHMARKS: [(&str, fn()); 26] = [
     ("codec", codec::run),
     ("peers", peers::run),
     ("round-trip", round_trip::sizes),
@@ -67,6 +68,10 @@ const BENCHMARKS: [(&str, fn()); 22] = [
     ("handover", handover::traffic),
     ("gas", costs::gas),
     ("challenge", challenge::rounds),
+    ("challenge-105", challenge::many_nodes),
+    ("challenge-blobs", challenge::many_blobs),
+    ("challenge-waits", challenge::waits),
+    ("cheats", cheats::run),
     ("catching", challenge::catching),
     ("sealing", insurance::sealing),
     ("insurance-gas", insurance::gas),

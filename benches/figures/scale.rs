@@ -6,7 +6,7 @@ use std::{
 };
 
 use crate::{
-    harness::{Home, block_on},
+    harness::Home,
     measure::{cpu_seconds, median, memory, timed},
     round_trip::{read, store},
 };
@@ -59,8 +59,5 @@ pub(crate) fn nodes() {
     home.until_whole(0, 2);
     row("start a wiped node, and heal it", start.elapsed().as_secs_f64());
     row("change the epoch", timed(floe("testnet next-epoch")).0);
-    let (seconds, chain) = (timed(floe("testnet challenge")).0, home.account().chain().clone());
-    let passed = block_on(chain.clock()).unwrap().round.passed.iter().count();
-    println!("| deal the coin and run a challenge | {seconds:.0} s, {passed} pass |");
     report_idle(&home, "after all that");
 }

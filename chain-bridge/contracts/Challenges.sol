@@ -4,75 +4,94 @@ pragma solidity ^0.8.39;
 // The equalities here are of epochs, seats and shards. Slither takes them for times, since a round has times too.
 // slither-disable-start incorrect-equality
 
-import {Initializable} from "@openzeppelin/contracts/proxy/utils/Initializable.sol";
-
+import {CoinKey} from "./CoinKey.sol";
 import {Staking} from "./Staking.sol";
 import {StakingState} from "./StakingState.sol";
 
-/// @title Each epoch's storage challenge: the setup of its coin, the round, and who has passed
-/// @notice For the coin, this contract is only a bulletin board. It records who posted which notice and in
-/// which order, and every node derives the same key and coin from that. Anyone may relay a member's signed
-/// notice.
-contract Challenges is Initializable {
-    enum Topic {
-        Dealing,
-        Complaint,
-        Acknowledgement
-    }
-
-    /// A member's message in the protocol of the coin. Its payload is in the `Posted` event of block
-    /// `height`.
-    // The linter counts an enum as a whole storage slot.
-    // solhint-disable-next-line gas-struct-packing
-    struct Notice {
-        bytes32 hash;
-        uint64 height;
-        Topic topic;
-        uint8 seat;
-        uint8 dealer;
-    }
-
+/// @title The outcome of each epoch's storage challenge
+/// @notice Members hold the challenge's rounds among themselves. This contract says which rounds are held, and
+/// takes one list of who has passed, which a quorum has signed. A member that the list leaves out may appeal.
+contract Challenges is CoinKey {
+    /// An epoch's challenge, in the form that version 1 gave to its single round. `id`, `acknowledged`,
+    /// `openedIn` and `passedShards` were about the transactions of that round, and are 0.
     struct Round {
-        /// Zero until the round is opened.
         bytes32 id;
-        /// A running hash over all notices of the epoch.
+        /// A running hash over all notices of the key.
         bytes32 board;
         /// This and the next two are sets of seats, in which bit `i` stands for seat `i`.
         uint256 dealers;
         uint256 acknowledged;
         uint256 passed;
+        /// The start of the first round.
         uint64 start;
-        /// When the round stops taking certificates, or 0 if it can't be opened.
+        /// When the pass list was posted. Until then, its deadline, or 0 if the network has no challenges.
         uint64 end;
         uint64 openedIn;
-        /// The seconds from the round's start to its deadline.
+        /// The seconds from a round's start to its deadline.
         uint32 window;
-        /// The seconds from the round's start to the next round's start.
+        /// The length of an epoch.
         uint32 period;
         uint32 epoch;
         uint32 notices;
         uint16 dealtShards;
         uint16 passedShards;
-        /// Whether members that have not passed by the end have failed. If not, the round is void.
+        /// Whether the pass list has been posted. If that never happens, the challenge is void.
         bool counts;
     }
 
-    Staking private _staking;
-    uint16 private _shards;
-    uint16 private _quorum;
-    Round private _round;
-    mapping(uint256 index => Notice) private _notices;
-    mapping(uint32 epoch => mapping(uint8 seat => uint256 dealers)) private _complaints;
+    /// What `Round` has no room for.
+    struct Details {
+        /// The seating and the epoch in which the key is dealt.
+        bytes32 keySeating;
+        /// The seats that get no fees because they don't serve readers.
+        uint256 withholding;
+        /// When the key stops taking complaints, or 0 while it lacks dealings.
+        uint64 keyFixedAt;
+        /// Rounds that start at this time or later are held. It is 0 until that is known.
+        uint64 heldFrom;
+        /// The epoch does not end before this time, so that members can appeal.
+        uint64 appealsUntil;
+        uint32 keyEpoch;
+        /// The number of rounds in an epoch.
+        uint8 rounds;
+        /// Bit `i` is set if the pass list counts round `i`.
+        uint8 counted;
+    }
 
-    /// @notice A notice was posted with this payload.
-    event Posted(bytes32 indexed hash, bytes payload);
-    /// @notice The round has begun, and nodes stop serving.
-    event Opened(uint32 indexed epoch);
-    /// @notice A quorum has seen a member's evidence.
+    struct PassList {
+        uint256 passed;
+        uint256 withholding;
+        uint64 postedAt;
+        uint64 appealsUntil;
+        uint32 epoch;
+        uint8 counted;
+    }
+
+    /// A quorum's signatures over a member's evidence in one round.
+    struct Certificate {
+        uint8 round;
+        bytes signers;
+        bytes32[8] signature;
+    }
+
+    /// @dev The rounds of an epoch lie an eighth of it apart, and the last has its deadline an eighth before the end.
+    uint8 private constant ROUNDS = 6;
+    uint64 private constant SPACING_PART = 8;
+    /// @dev With fewer rounds than this, one restart would fail a member.
+    uint256 private constant LEAST_ROUNDS = 3;
+    /// @dev Nodes know this part of an epoch ahead whether a round is held.
+    uint64 private constant NOTICE_PART = 32;
+    /// @dev A member that is left out has this part of an epoch to appeal.
+    uint64 private constant APPEAL_PART = 12;
+
+    PassList private _list;
+
+    /// @notice A quorum has signed which rounds count, who has passed them, and who does not serve readers.
+    event Listed(uint32 indexed epoch, uint8 counted, uint256 passed, uint256 withholding);
+    /// @notice A member that the list left out has shown that it passed.
     event Passed(uint32 indexed epoch, uint8 indexed seat);
 
-    error NotDue();
-    error BadNotice();
+    error BadPassList();
 
     constructor() {
         _disableInitializers();
@@ -84,70 +103,64 @@ contract Challenges is Initializable {
         (_staking, _shards, _quorum) = (staking, shards, shards - (shards - 1) / 3);
     }
 
-    /// @notice Posts a member's notice. Dealings are accepted until their dealers own more than `f` shards,
-    /// so that one dealer is honest. Complaints are accepted until the round opens, so that nobody can change
-    /// the key after seeing the coin.
-    /// @param dealer For a complaint, the first dealer that it is about. Otherwise 0.
-    function post(Topic topic, uint8 seat, uint8 dealer, bytes calldata payload, bytes32[8] calldata signature) external {
+    /// @notice Takes the pass list of epoch `current`, once its last round has begun. Anyone may relay it, and is
+    /// repaid for the gas.
+    function postList(
+        uint32 current,
+        uint8 counted,
+        uint256 passed,
+        uint256 withholding,
+        bytes calldata signers,
+        bytes32[8] calldata signature
+    ) external {
+        uint256 gas = gasleft();
         Round memory state = round();
-        bytes32 hash = keccak256(payload);
-        bytes32 basis = topic == Topic.Acknowledgement ? state.id : _staking.seating();
-        uint16 count = _staking.checkMember("floe/notice/1", abi.encodePacked(basis, topic, dealer, hash), seat, signature);
-        require(block.timestamp < state.end && (state.id != 0) == (topic == Topic.Acknowledgement), NotDue());
-        if (topic == Topic.Dealing) {
-            require(state.dealtShards <= _shards - _quorum, NotDue());
-            require(payload.length == 48 * uint256(_quorum) + 144 + 32 * uint256(_shards), BadNotice());
-            state.dealers = _addSeat(state.dealers, seat);
-            state.dealtShards += count;
-        } else if (topic == Topic.Complaint) {
-            require(payload.length <= 97 * 256 && (state.dealers >> dealer) & 1 == 1, BadNotice());
-            _complaints[state.epoch][seat] = _addSeat(_complaints[state.epoch][seat], dealer);
-        } else {
-            require(payload.length == 96 * uint256(count) || payload.length == 0, BadNotice());
-            state.acknowledged = _addSeat(state.acknowledged, seat);
+        require(current == state.epoch && !state.counts && block.timestamp < state.end, NotDue());
+        require(block.timestamp >= _startOf(state, ROUNDS - 1) && _heldFrom(_currentKey()) != 0, NotDue());
+        uint256 everyone = (1 << _staking.seats()) - 1;
+        require(passed != 0 && passed | withholding <= everyone, BadPassList());
+        require(counted >> ROUNDS == 0 && _count(counted) >= LEAST_ROUNDS, BadPassList());
+        _staking.checkSigned("floe/passed/1", abi.encodePacked(counted, passed, withholding), _quorum, signers, signature);
+        uint64 time = uint64(block.timestamp);
+        _list = PassList(passed, withholding, time, passed == everyone ? 0 : time + state.period / APPEAL_PART, current, counted);
+        _key.usedIn = current;
+        emit Listed(current, counted, passed, withholding);
+        _staking.repayGas(msg.sender, gas - gasleft());
+    }
+
+    /// @notice Adds a member to the pass list, on its certificates for two thirds of the rounds that count. It works
+    /// until the epoch may end. Anyone may relay it, and is repaid for the gas.
+    function appeal(uint32 current, uint8 seat, Certificate[] calldata certificates) external {
+        uint256 gas = gasleft();
+        require(current == _staking.epoch() && current == _list.epoch && seat < _staking.seats(), NotDue());
+        require(block.timestamp < _list.appealsUntil || block.timestamp < _staking.epochEnd(), NotDue());
+        _list.passed = _addSeat(_list.passed, seat);
+        uint256 unproven = _list.counted;
+        require(certificates.length == _count(unproven) - _count(unproven) / 3, BadPassList());
+        for (uint256 i = 0; i < certificates.length; ++i) {
+            Certificate calldata shown = certificates[i];
+            require((unproven >> shown.round) & 1 == 1, BadPassList());
+            unproven ^= 1 << shown.round;
+            // One bad signature is meant to revert the whole call.
+            // slither-disable-next-line calls-loop
+            _staking.checkSigned("floe/kept/1", abi.encodePacked(uint256(shown.round), seat), _quorum, shown.signers, shown.signature);
         }
-        _notices[state.notices] = Notice(hash, uint64(block.number), topic, seat, dealer);
-        ++state.notices;
-        state.board = keccak256(abi.encode(state.board, hash, block.number, topic, seat, dealer));
-        _round = state;
-        emit Posted(hash, payload);
+        emit Passed(current, seat);
+        _staking.repayGas(msg.sender, gas - gasleft());
     }
 
-    /// @notice Begins the round of epoch `current`, once its start has come and its coin is dealt.
-    function open(uint32 current) external {
-        Round memory state = round();
-        require(current == state.epoch && state.id == 0 && state.dealtShards > _shards - _quorum, NotDue());
-        require(state.start <= block.timestamp && block.timestamp < state.end, NotDue());
-        state.id = keccak256(abi.encode(_staking.seating(), state.board, blockhash(block.number - 1)));
-        state.openedIn = uint64(block.number);
-        _round = state;
-        emit Opened(current);
+    /// @notice What the end of the current epoch goes by. All of it is 0 while the epoch has no pass list.
+    function outcome() external view returns (uint256 passed, uint256 withholding, uint64 appealsUntil) {
+        if (_list.epoch == _staking.epoch()) return (_list.passed, _list.withholding, _list.appealsUntil);
     }
 
-    /// @notice Takes the certificate of storage of a member that has acknowledged the round.
-    function pass(uint8 seat, bytes calldata signers, bytes32[8] calldata signature) external {
-        Round memory state = round();
-        require((state.acknowledged >> seat) & 1 == 1 && block.timestamp < state.end, NotDue());
-        state.passed = _addSeat(state.passed, seat);
-        _staking.checkSigned("floe/kept/1", abi.encodePacked(state.id, seat), _quorum, signers, signature);
-        state.passedShards += _staking.shardsOf(seat);
-        if (state.passedShards == _shards) {
-            (state.end, state.counts) = (uint64(block.timestamp), true);
-        } else if (state.passedShards >= _quorum && block.timestamp + _grace(state.window) <= state.end) {
-            // The round counts only if the other members get their whole grace period before the deadline.
-            (state.end, state.counts) = (uint64(block.timestamp) + _grace(state.window), true);
-        }
-        _round = state;
-        emit Passed(state.epoch, seat);
-    }
-
-    /// @notice Up to 1,024 of this epoch's notices after the first `skip`, and the hash over all of them.
-    function notices(uint256 skip) external view returns (Notice[] memory page, bytes32 board) {
-        Round memory state = round();
-        uint256 rest = state.notices > skip ? state.notices - skip : 0;
-        page = new Notice[](rest < 1024 ? rest : 1024);
-        for (uint256 i = 0; i < page.length; ++i) page[i] = _notices[skip + i];
-        return (page, state.board);
+    /// @notice The current epoch's key, its rounds and its pass list, as far as `round` does not show them.
+    function details() external view returns (Details memory state) {
+        Key memory key = _currentKey();
+        (state.keySeating, state.keyEpoch, state.keyFixedAt) = (key.seating, key.epoch, key.fixedAt);
+        (state.rounds, state.heldFrom) = (ROUNDS, _heldFrom(key));
+        if (_list.epoch != _staking.epoch()) return state;
+        (state.counted, state.withholding, state.appealsUntil) = (_list.counted, _list.withholding, _list.appealsUntil);
     }
 
     // These were constants in version 1, and keep their names.
@@ -158,39 +171,47 @@ contract Challenges is Initializable {
         return _staking.settings().window;
     }
 
-    /// @notice The most blobs on which one node is challenged.
+    /// @notice The most blobs on which one node is challenged in a round.
     function SAMPLE() external view returns (uint32) {
         return _staking.settings().sample;
     }
 
-    /// @notice The seconds that the remaining members get to pass once a quorum has passed.
+    /// @notice The seconds that the remaining members get to show that they have passed, once a quorum has.
     function GRACE() external view returns (uint64) {
-        return _grace(_staking.settings().window);
+        return _staking.settings().epochSeconds / APPEAL_PART;
     }
 
     /* solhint-enable func-name-mixedcase */
 
-    /// @notice The current epoch's round. It can't be opened if a handover was under way at its start.
+    /// @notice The current epoch's challenge.
+    // The spacing is a whole number of seconds by definition.
+    // slither-disable-next-line divide-before-multiply
     function round() public view returns (Round memory state) {
-        uint32 epoch = _staking.epoch();
-        // Before the first epoch, this returns the empty `_round`.
-        if (_round.epoch == epoch) return _round;
+        state.epoch = _staking.epoch();
+        if (state.epoch == 0) return state;
+        (StakingState.Settings memory settings, Key memory key, uint64 epochEnd) = (_staking.settings(), _currentKey(), _staking.epochEnd());
+        (state.window, state.period) = (settings.window, settings.epochSeconds);
+        (state.board, state.dealers, state.notices, state.dealtShards) = (key.board, key.dealers, key.notices, key.dealtShards);
+        state.start = epochEnd - ROUNDS * (state.period / SPACING_PART) - state.window;
+        if (_list.epoch == state.epoch) (state.end, state.passed, state.counts) = (_list.postedAt, _list.passed, true);
+        else if (state.window != 0) state.end = epochEnd;
+    }
+
+    /// @dev Rounds are held once the key is fixed and the handover is over.
+    function _heldFrom(Key memory key) private view returns (uint64) {
         StakingState.Settings memory settings = _staking.settings();
-        (state.epoch, state.window, state.period) = (epoch, settings.window, settings.epochSeconds);
-        state.start = _staking.epochEnd() - 2 * settings.window;
-        bool isFree = _staking.settled() == epoch && _staking.settledAt() <= state.start;
-        if (isFree && settings.window != 0) state.end = state.start + settings.window;
+        if (key.fixedAt == 0 || settings.window == 0 || _staking.settled() != _staking.epoch()) return 0;
+        uint64 settledAt = _staking.settledAt();
+        return (key.fixedAt > settledAt ? key.fixedAt : settledAt) + settings.epochSeconds / NOTICE_PART;
     }
 
-    /// @dev The seconds that the remaining members get to pass once a quorum has passed.
-    function _grace(uint64 window) private pure returns (uint64) {
-        return window < 60 ? window / 2 : (window < 150 ? 30 : window / 5);
+    // slither-disable-next-line divide-before-multiply
+    function _startOf(Round memory state, uint8 number) private pure returns (uint64) {
+        return state.start + number * (state.period / SPACING_PART);
     }
 
-    /// @dev Adds a seat to a set of seats, and reverts if it is in the set already.
-    function _addSeat(uint256 seats, uint8 seat) private pure returns (uint256) {
-        require((seats >> seat) & 1 == 0, NotDue());
-        return seats | (1 << seat);
+    function _count(uint256 bits) private pure returns (uint256 count) {
+        for (; bits != 0; bits &= bits - 1) ++count;
     }
 }
 // slither-disable-end incorrect-equality

@@ -12,7 +12,7 @@ abstract contract Fees is StakingState {
     uint256 private constant LEAST_SHARING_STAKE = 1 gwei;
     /// @dev At most one part in this many of an epoch's fees is set aside for gas.
     uint256 private constant GAS_PART = 4;
-    /// @dev More gas than a handover and an epoch change take, as a fixed part and a part for each seat.
+    /// @dev More gas than a handover, a challenge and an epoch change take, as a fixed part and a part for each seat.
     uint256 private constant EPOCH_GAS = 3_000_000;
     uint256 private constant SEAT_GAS = 800_000;
     /// @dev The gas of a transaction that a contract can't measure: its base cost, its data and its proxy. A
@@ -24,12 +24,13 @@ abstract contract Fees is StakingState {
     /// @notice A caller got the cost of its gas back.
     event GasRepaid(address indexed caller, uint256 amount);
 
-    /// @dev Shares out the ending epoch's fees by shards. A member that has missed the challenge gets none.
-    /// If the challenge was void, every member's part is held until it passes one.
-    /// @param passed Bit `i` is set if seat `i` has passed. It is 0 if the round was void.
+    /// @dev Shares out the ending epoch's fees by shards. A member gets none if it has missed the challenge, or has
+    /// passed and serves no readers. If the challenge was void or its miss is excused, its part is held until it
+    /// passes one.
+    /// @param passed Bit `i` is set if seat `i` has passed. It is 0 if the challenge was void.
     // Every shard gets the same whole number of wei, and the remainder is carried.
     // slither-disable-next-line divide-before-multiply
-    function _payOut(uint256 fees, uint256 passed) internal {
+    function _payOut(uint256 fees, uint256 passed, uint256 withholding) internal {
         Committee storage served = _committees[_current];
         uint256 left = fees + _carried + gasReserve;
         // The reserve leaves room for the base fee to double.
@@ -40,9 +41,11 @@ abstract contract Fees is StakingState {
         for (uint256 i = 0; i < served.nodes.length; ++i) {
             NodeRecord storage node = _nodes[served.nodes[i]];
             bool hasPassed = (passed >> i) & 1 == 1;
+            bool isForfeited = hasPassed ? (withholding >> i) & 1 == 1 : passed != 0 && node.copying == 0;
             if (passed != 0) _noteVerdict(node, hasPassed);
-            if (passed != 0 && !hasPassed) continue;
+            if (node.copying != 0) node.copying = hasPassed ? 0 : node.copying - 1;
             if (hasPassed) _setSuspended(served.nodes[i], false);
+            if (isForfeited) continue;
             left -= each * served.counts[i];
             _credit(served.nodes[i], each * served.counts[i], hasPassed || _settings.window == 0);
         }
@@ -85,8 +88,8 @@ abstract contract Fees is StakingState {
     }
 
     function _noteVerdict(NodeRecord storage node, bool hasPassed) private {
-        node.verdict = hasPassed ? 1 : 2;
-        if (!hasPassed && node.misses < 3) ++node.misses;
+        node.verdict = hasPassed ? 1 : (node.copying == 0 ? 2 : EXCUSED);
+        if (node.verdict == 2 && node.misses < 3) ++node.misses;
         else if (hasPassed && node.misses != 0) --node.misses;
     }
 

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 pragma solidity ^0.8.39;
 
-import {Challenges} from "./Challenges.sol";
 import {Extensible} from "./Extensible.sol";
 import {Ranges} from "./Ranges.sol";
 import {Registrations} from "./Registrations.sol";
 import {Schedule} from "./Schedule.sol";
+import {Staking} from "./Staking.sol";
 import {Terms} from "./Terms.sol";
 
 /// @title The registrations and certificates of blobs, and the end of an epoch
@@ -50,12 +50,12 @@ contract Floe is Registrations, Extensible {
     // slither-disable-next-line reentrancy-eth,reentrancy-benign
     function advanceEpoch(uint32 current) external {
         uint256 gas = gasleft();
-        Challenges.Round memory round = _challenges.round();
-        uint256 passed = round.counts ? round.passed : 0;
+        (uint256 passed, uint256 withholding, uint64 appealsUntil) = _challenges.outcome();
+        require(block.timestamp >= appealsUntil, Staking.EpochNotDue());
         if (!_staking.punish(current, passed)) {
             uint128 fees = uint128(_sold.current.fees + _feeBalance);
             uint128 capacity = _staking.capacity();
-            if (_staking.advance{value: fees}(passed)) _enter(current + 1, capacity);
+            if (_staking.advance{value: fees}(passed, withholding)) _enter(current + 1, capacity);
             else _feeBalance = -_sold.current.fees;
         }
         _staking.repayGas(msg.sender, gas - gasleft());

@@ -70,6 +70,7 @@ contract FloeViews is FloeState {
         uint256 present;
         uint64 presenceFrom;
         bool hasReturned;
+        Challenges.Details challenge;
     }
 
     // solhint-disable-next-line gas-struct-packing
@@ -170,9 +171,9 @@ contract FloeViews is FloeState {
         return (page, held.length, _staking.epoch());
     }
 
-    /// @notice The blobs that the open round samples from, among the 1,024 registrations after the first
-    /// `skip`. They were certified before this epoch and live at the round's start, so no later transaction
-    /// changes the answer.
+    /// @notice The blobs that were certified before this epoch and live at the start of its first round, among the
+    /// 1,024 registrations after the first `skip`. Version 1 samples from just these. Here every round also samples
+    /// from newer blobs, and nodes list them from their own index.
     function challengeable(uint64 skip) external view returns (Order[] memory found, uint64 total, bytes32 id) {
         Challenges.Round memory round = _challenges.round();
         Order[] memory all = new Order[](SCAN);
@@ -181,7 +182,7 @@ contract FloeViews is FloeState {
             (Entry storage entry, bytes32 blobId) = _entry(number);
             if (entry.certifiedIn == 0 || entry.certifiedIn >= round.epoch || entry.endEpoch <= round.epoch) continue;
             if (entry.state == State.Deleted && entry.changedAt < round.start) continue;
-            if (_isInvalid(entry, blobId) && _summaries[blobId].invalidIn < round.openedIn) continue;
+            if (_isInvalid(entry, blobId)) continue;
             all[count] = Order(blobId, entry.length);
             ++count;
         }
@@ -198,6 +199,8 @@ contract FloeViews is FloeState {
         (state.ready, state.present, state.presenceFrom) = (_staking.ready(), _staking.present(), _staking.presenceFrom());
         (state.time, state.journalLength, state.hasReturned) = (uint64(block.timestamp), uint64(_journal.length()), _staking.hasReturned());
         (state.used, state.seating, state.round) = (uint128(_sold.current.size), _staking.seating(), _challenges.round());
+        state.challenge = _challenges.details();
+        if (state.due < state.challenge.appealsUntil) state.due = state.challenge.appealsUntil;
     }
 
     /// @notice The network's settings, and its other contracts.

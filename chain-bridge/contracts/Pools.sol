@@ -81,12 +81,13 @@ contract Pools is Operators {
         _settings = first;
     }
 
-    /// @notice Names the `Floe` contract, once. That is deployed later, since it needs this one's address.
-    function bind(address floe) external {
+    /// @notice Names the `Floe` and `Challenges` contracts, once. They are deployed later, since they need this
+    /// one's address.
+    function bind(address floe, address challenges) external {
         require(msg.sender == _founder, NotFounder());
         require(_floe == address(0), AlreadyStarted());
-        require(floe != address(0), BadParameters());
-        _floe = floe;
+        require(floe != address(0) && challenges != address(0), BadParameters());
+        (_floe, _challenges) = (floe, challenges);
     }
 
     /// @notice Changes the settings from the next epoch on. Only a vote of the stake can call it.
@@ -98,6 +99,14 @@ contract Pools is Operators {
     /// @notice Fees that were forfeited, or did not divide among the shards. They join those of the next epoch.
     function carried() external view returns (uint256) {
         return _carried;
+    }
+
+    /// @notice Bit `i` is set if seat `i` may still be copying shards, so that a miss in this epoch is excused.
+    function copying() external view returns (uint256 excused) {
+        uint32[] storage seated = _committees[_current].nodes;
+        for (uint256 i = 0; i < seated.length; ++i) {
+            if (_nodes[seated[i]].copying != 0) excused |= 1 << i;
+        }
     }
 
     /// @notice The settings of the next epoch.
@@ -188,7 +197,7 @@ contract Pools is Operators {
 
     function _show(Node memory shown, NodeRecord storage node) private view {
         (shown.operator, shown.commission, shown.seatedIn, shown.seat) = (node.operator, node.commission, node.seatedIn, node.seat);
-        (shown.leaving, shown.misses, shown.verdict, shown.registered) = (node.leaving, node.misses, node.verdict, true);
+        (shown.leaving, shown.misses, shown.verdict, shown.registered) = (node.leaving, node.misses, node.verdict % EXCUSED, true);
         (shown.stake, shown.nextStake, shown.price, shown.capacity) = (node.stake, node.nextStake, node.price, node.capacity);
         (shown.pot, shown.commissionOwed, shown.yield) = (uint120(node.pot), uint120(node.commissionOwed), node.yield);
         (shown.peerKey, shown.blsKey) = Keys.loadPair(_keysOf(node));
@@ -199,7 +208,7 @@ contract Pools is Operators {
         for (uint256 i = 0; i < shown.members.length; ++i) {
             (NodeRecord storage node, Member memory member) = (_nodes[seated.nodes[i]], shown.members[i]);
             (member.peerKey, member.blsKey) = Keys.loadPair(_keysOf(node));
-            (member.stake, member.verdict) = (node.stake, node.verdict);
+            (member.stake, member.verdict) = (node.stake, node.verdict % EXCUSED);
         }
     }
 }

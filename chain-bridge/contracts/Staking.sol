@@ -47,9 +47,10 @@ contract Staking is Committees, Fees, Extensible {
     }
 
     /// @notice Applies some of the penalties of epoch `current`, which must be due to end, and returns whether
-    /// it has used up the transaction. A member that has missed the challenge is slashed. If a handover has
-    /// failed for lack of a quorum, a member that gave no sign of life is suspended, and loses no stake.
-    /// @param passed Bit `i` is set if seat `i` has passed. It is 0 if the round was void.
+    /// it has used up the transaction. A member that has missed the challenge is slashed, unless it may
+    /// still be copying. If a handover has failed for lack of a quorum, a member that gave no sign of life is
+    /// suspended, and loses no stake.
+    /// @param passed Bit `i` is set if seat `i` has passed. It is 0 if the challenge was void.
     // Its only payment goes to the zero address, which has no code.
     // slither-disable-next-line reentrancy-eth,reentrancy-events
     function punish(uint32 current, uint256 passed) external onlyFloe returns (bool isFull) {
@@ -60,7 +61,7 @@ contract Staking is Committees, Fees, Extensible {
         uint32[] storage seated = _committees[_current].nodes;
         (uint256 seat, uint256 count, uint256 blameless) = (_seatsJudged, 0, lacksQuorum ? present : passed);
         for (; seat < seated.length && count < PENALTIES_AT_ONCE; ++seat) {
-            if ((blameless >> seat) & 1 == 1) continue;
+            if ((blameless >> seat) & 1 == 1 || (!lacksQuorum && _nodes[seated[seat]].copying != 0)) continue;
             if (lacksQuorum) _setSuspended(seated[seat], true);
             else _slash(seated[seat]);
             ++count;
@@ -71,11 +72,11 @@ contract Staking is Committees, Fees, Extensible {
 
     /// @notice Shares out the epoch's fees, which are the value sent, and begins the next epoch. Returns whether
     /// that has begun. With a large committee it takes a second call, whose value joins the next epoch's fees.
-    function advance(uint256 passed) external payable onlyFloe returns (bool hasBegun) {
+    function advance(uint256 passed, uint256 withholding) external payable onlyFloe returns (bool hasBegun) {
         if (_isPaidOut) {
             _carried += uint128(msg.value);
         } else {
-            _payOut(msg.value, passed);
+            _payOut(msg.value, passed, withholding);
             _isPaidOut = true;
             if (_seats > SEATS_AT_ONCE) return false;
         }
@@ -84,8 +85,9 @@ contract Staking is Committees, Fees, Extensible {
         return true;
     }
 
-    /// @notice Repays the caller of `Floe.advanceEpoch` for its gas.
-    function repayGas(address caller, uint256 gas) external onlyFloe {
+    /// @notice Repays the caller of `Floe.advanceEpoch`, or of a call of `Challenges`, for its gas.
+    function repayGas(address caller, uint256 gas) external {
+        require(msg.sender == _floe || msg.sender == _challenges, NotFloe());
         _repayGas(caller, gas);
     }
 
@@ -119,14 +121,14 @@ contract Staking is Committees, Fees, Extensible {
         bytes calldata signers,
         bytes32[8] calldata signature
     ) external view {
-        (uint256 seats, address table) = (_seats, _keyTable);
-        require(seats != 0 && signers.length == (seats + 7) / 8, BadSignerBitmap());
+        (uint256 members, address table) = (_seats, _keyTable);
+        require(members != 0 && signers.length == (members + 7) / 8, BadSignerBitmap());
         uint256 bits = 0;
         for (uint256 i = signers.length; i != 0; --i) bits = (bits << 8) | uint8(signers[i - 1]);
-        require(bits >> seats == 0, BadSignerBitmap());
+        require(bits >> members == 0, BadSignerBitmap());
         (bytes32[4] memory negatedKey, bytes32[4] memory absentKey) = ([bytes32(0), 0, 0, 0], [bytes32(0), 0, 0, 0]);
-        uint256 signed = Keys.loadEntry(table, seats, negatedKey);
-        for (uint256 i = 0; i < seats; ++i) {
+        uint256 signed = Keys.loadEntry(table, members, negatedKey);
+        for (uint256 i = 0; i < members; ++i) {
             if ((bits >> i) & 1 == 1) continue;
             signed -= Keys.loadEntry(table, i, absentKey);
             Bls.addTo(negatedKey, absentKey);
@@ -149,6 +151,16 @@ contract Staking is Committees, Fees, Extensible {
     // solhint-disable-next-line func-name-mixedcase
     function SHARDS() external view returns (uint16) {
         return _shards;
+    }
+
+    /// @notice The number of the committee's members.
+    function seats() external view returns (uint8) {
+        return _seats;
+    }
+
+    /// @notice For each shard, its owner's seat.
+    function owners() external view returns (bytes memory) {
+        return _committees[_current].owners;
     }
 
     /// @notice The number of a member's shards.

@@ -17,9 +17,9 @@ abstract contract StakingState is Initializable {
         uint128 minStake;
         /// The time from one epoch's end to the next.
         uint32 epochSeconds;
-        /// The seconds from a challenge's start to its deadline, or 0 if there are no challenges.
+        /// The seconds from a round's start to its deadline, or 0 if there are no challenges.
         uint32 window;
-        /// The most blobs on which one node is challenged.
+        /// The most blobs on which one node is challenged in a round.
         uint32 sample;
     }
 
@@ -43,10 +43,14 @@ abstract contract StakingState is Initializable {
         bool leaving;
         /// Rises by one for each challenge that the node misses, and falls by one for each that it passes.
         uint8 misses;
-        /// The outcome of the node's last challenge: 0 for none, 1 for passed and 2 for failed.
+        /// The outcome of the node's last challenge: 0 for none, 1 for passed, 2 for failed, and 3 for a miss
+        /// that was excused. Views show that last one as none.
         uint8 verdict;
         /// Set when a handover has failed without a sign of life from the node. It then gets no seat.
         bool suspended;
+        /// The epochs, this one included, in which a miss is excused because the node may still be copying
+        /// shards that it has gained.
+        uint8 copying;
         /// The contract whose code has the node's keys. `nextKeys` replaces it in the epoch `rotatesIn`.
         address keys;
         uint32 rotatesIn;
@@ -109,6 +113,7 @@ abstract contract StakingState is Initializable {
     uint256 internal constant WHOLE = 10_000;
     /// @dev A slash takes one part in this many.
     uint128 internal constant SLASH = 20;
+    uint8 internal constant EXCUSED = 3;
 
     /// @notice The current epoch, or 0 before the first committee.
     uint32 public epoch;
@@ -164,6 +169,8 @@ abstract contract StakingState is Initializable {
     bool public hasReturned;
     /// @dev Whether a quorum ran in the last committee that failed to take over, which could then certify blobs.
     bool internal _failedWithQuorum;
+    /// @notice The last epoch that gave a shard another owner, or its owner another key.
+    uint32 public ownersSince;
     /// @notice A hash that identifies this epoch's start and committee. It changes if a reorganisation
     /// replaces them.
     bytes32 public seating;
@@ -183,6 +190,7 @@ abstract contract StakingState is Initializable {
     mapping(uint32 number => Slash[]) internal _slashes;
     /// @dev Stake that has been taken off a node, and can still be slashed for the node's duties in an epoch.
     mapping(uint32 number => mapping(uint32 epoch => uint128 amount)) internal _lockedThrough;
+    address internal _challenges;
 
     /// @notice A node will have no more seats.
     event Leaving(uint32 indexed node);

@@ -1,6 +1,6 @@
 //! The compiled contracts.
 //!
-//! The bindings are those of version 2, which has every function and event of version 1.
+//! The bindings are those of version 2, which has all of version 1 but what `Version1` declares.
 
 #![allow(unreachable_pub, clippy::too_many_arguments, reason = "generated code")]
 
@@ -18,7 +18,7 @@ sol!(
 );
 
 /// In a module of its own, since the bindings of `Floe` also define a `Challenges`, which has only
-/// the `Round` struct.
+/// its structs.
 pub(crate) mod rounds {
     alloy::sol!(
         #[derive(Debug)]
@@ -64,10 +64,12 @@ sol! {
     /// The function of OpenZeppelin's `ProxyAdmin` that gives a proxy another implementation.
     function upgradeAndCall(address proxy, address implementation, bytes data);
 
-    /// The errors that only version 1 has.
+    /// The errors and the functions that only version 1 has.
     #[derive(Debug)]
     interface Version1 {
         error AlreadyCertified();
+        function open(uint32 current);
+        function pass(uint8 seat, bytes signers, bytes32[8] signature);
     }
 }
 

@@ -6,13 +6,19 @@ use std::time::Duration;
 
 use alloy::{primitives::B256, rpc::types::Filter, sol_types::SolEvent as _};
 use floe_codec::BlobId;
-use floe_proto::{DkgMessage, Epoch, Post, Seat, StorageCertificate, Topic, U256, wire::Malformed};
+use floe_proto::{
+    DkgMessage, Epoch, Post, Seat, Seats, SignedPassList, StorageCertificate, Topic, U256,
+    wire::Malformed,
+};
 use futures::{StreamExt as _, TryStreamExt as _, stream};
 use tokio::time::Instant;
 
 use crate::{
     Account, Chain, ChainError,
-    abi::{Floe, Pools, Staking, rounds::Challenges},
+    abi::{
+        Floe, Pools, Staking, Version1,
+        rounds::{Challenges, CoinKey},
+    },
     send::pause,
 };
 
@@ -24,16 +30,16 @@ const PAGE_RETRY_TIME: Duration = Duration::from_secs(30);
 /// complaint about each dealer.
 const MAX_NOTICES: usize = 256 * 258;
 
-fn notice(entry: Challenges::Notice) -> Result<DkgMessage, Malformed> {
+fn notice(entry: CoinKey::Notice) -> Result<DkgMessage, Malformed> {
     let topics = [Topic::Dealing, Topic::Complaint(Seat(entry.dealer)), Topic::Acknowledgement];
     let topic = *topics.get(usize::from(entry.topic)).ok_or(Malformed("notice"))?;
     Ok(DkgMessage { topic, seat: Seat(entry.seat), hash: entry.hash.0, block: entry.height })
 }
 
-/// How a node did in a round.
+/// How a node did in an epoch's challenge.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Verdict {
-    /// The node has been in no round that counted.
+    /// The node has been in no challenge that counted, or its last miss was excused.
     #[default]
     None,
     /// A quorum saw the node's evidence.
@@ -53,7 +59,7 @@ impl fmt::Display for Verdict {
 }
 
 impl Chain {
-    /// This epoch's notices in their order, or `None` if their hash is no longer `board`.
+    /// The notices of the coin's key in their order, or `None` if their hash is no longer `board`.
     #[doc(hidden)]
     pub async fn notices(&self, board: [u8; 32]) -> Result<Option<Vec<DkgMessage>>, ChainError> {
         let (contract, mut all) = (self.parameters().await?.challenges, Vec::new());
@@ -111,16 +117,36 @@ impl Chain {
         Ok(Some(all))
     }
 
-    /// For each seat, how its node did in the last round that counted and that it was in.
+    /// For each shard, its owner's seat in the epoch in which the coin's key was dealt.
+    #[doc(hidden)]
+    pub async fn key_owners(&self) -> Result<Vec<u8>, ChainError> {
+        Ok(self
+            .call(self.parameters().await?.challenges, Challenges::keyOwnersCall {})
+            .await?
+            .into())
+    }
+
+    /// The seats whose miss in this epoch is excused, because they may still be copying new shards.
+    #[doc(hidden)]
+    pub async fn copying(&self) -> Result<Seats, ChainError> {
+        match self.rules().await?.is_upgradeable {
+            true => self.view_staking(Staking::copyingCall {}).await.map(Seats),
+            false => Ok(Seats::default()),
+        }
+    }
+
+    /// For each seat, how its node did in the last challenge that counted and that it was in.
     #[doc(hidden)]
     pub async fn last_challenges(&self) -> Result<Vec<Verdict>, ChainError> {
         let (state, committees) =
             tokio::try_join!(self.clock(), self.view_staking(Staking::committeesCall {}))?;
         let round = state.round;
         let is_decided = round.counts && round.is_over() && round.epoch.0 == committees.current;
+        let copying = if is_decided { self.copying().await? } else { Seats::default() };
         let verdict =
             |(seat, member): (u8, &Pools::Member)| match member.verdict.saturating_to::<u8>() {
                 _ if is_decided && round.passed.has(Seat(seat)) => Verdict::Passed,
+                _ if copying.has(Seat(seat)) => Verdict::None,
                 _ if is_decided => Verdict::Failed,
                 0 => Verdict::None,
                 1 => Verdict::Passed,
@@ -147,16 +173,52 @@ impl Account {
         .await
     }
 
-    /// Begins the round of `epoch`, if that is due.
+    /// Relays an epoch's pass list.
     #[doc(hidden)]
-    pub async fn open_round(&self, epoch: Epoch) -> Result<(), ChainError> {
-        self.call_challenges(Challenges::openCall { current: epoch.0 }).await
+    pub async fn post_list(&self, signed: &SignedPassList) -> Result<(), ChainError> {
+        self.call_challenges(Challenges::postListCall {
+            current: signed.epoch.0,
+            counted: signed.list.counted,
+            passed: signed.list.passed.0,
+            withholding: signed.list.withholding.0,
+            signers: signed.signers.clone().into(),
+            signature: signed.signature.to_evm().map(B256::from),
+        })
+        .await
     }
 
-    /// Relays a member's certificate of storage.
+    /// Adds a member to the pass list of `epoch`, on its certificates for these rounds.
+    #[doc(hidden)]
+    pub async fn appeal(
+        &self,
+        epoch: Epoch,
+        seat: Seat,
+        certificates: &[(u8, StorageCertificate)],
+    ) -> Result<(), ChainError> {
+        let entry = |(round, certificate): &(u8, StorageCertificate)| Challenges::Certificate {
+            round: *round,
+            signers: certificate.signers.clone().into(),
+            signature: certificate.signature.to_evm().map(B256::from),
+        };
+        let certificates = certificates.iter().map(entry).collect();
+        self.call_challenges(Challenges::appealCall {
+            current: epoch.0,
+            seat: seat.0,
+            certificates,
+        })
+        .await
+    }
+
+    /// Begins the round of `epoch` on a network of version 1, if that is due.
+    #[doc(hidden)]
+    pub async fn open_round(&self, epoch: Epoch) -> Result<(), ChainError> {
+        self.call_challenges(Version1::openCall { current: epoch.0 }).await
+    }
+
+    /// Relays a member's certificate of storage in that round.
     #[doc(hidden)]
     pub async fn pass(&self, certificate: &StorageCertificate) -> Result<(), ChainError> {
-        self.call_challenges(Challenges::passCall {
+        self.call_challenges(Version1::passCall {
             seat: certificate.seat.0,
             signers: certificate.signers.clone().into(),
             signature: certificate.signature.to_evm().map(B256::from),

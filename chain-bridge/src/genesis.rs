@@ -35,7 +35,7 @@ pub struct Genesis {
     pub epoch_length: Duration,
     /// The least stake that registers a node, in wei.
     pub min_stake: U256,
-    /// The time from a challenge's start to its deadline: at most an eighth of an epoch, and at
+    /// The time from a round's start to its deadline: at most an eighth of an epoch, and at
     /// most 1,000 s. Zero turns challenges off.
     pub round_length: Duration,
     /// The most blobs on which one node is challenged in a round, from 1 to 4,096.
@@ -121,7 +121,9 @@ impl Genesis {
 
         let call = Governance::bindCall { pools: staking };
         founder.send(governance, U256::ZERO, call.abi_encode()).await?;
-        founder.send(staking, U256::ZERO, Staking::bindCall { floe }.abi_encode()).await?;
+        founder
+            .send(staking, U256::ZERO, Staking::bindCall { floe, challenges }.abi_encode())
+            .await?;
         Ok(floe)
     }
 

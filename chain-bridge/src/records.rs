@@ -3,7 +3,10 @@
 use std::{fmt, time::Duration};
 
 use floe_codec::{BlobId, ShardCount};
-use floe_proto::{Address, Domain, Epoch, RegistrationId, Round, Seat, Seats, Timetable, U256};
+use floe_proto::{
+    Address, Domain, Epoch, PassList, RegistrationId, Round, Rounds, Schedule, Seat, Seats,
+    Timetable, U256,
+};
 
 use crate::{Rules, abi::FloeViews};
 
@@ -46,7 +49,7 @@ pub struct EpochState {
     /// When the epoch's time is up.
     pub epoch_end: u64,
     /// When anyone may end the epoch. While shards are being handed over, that is one epoch's length
-    /// after `epoch_end`.
+    /// after `epoch_end`. A pass list that comes late puts it off too, so that members can appeal.
     pub due: u64,
     /// The time of the newest block.
     pub time: u64,
@@ -70,6 +73,9 @@ pub struct EpochState {
     /// The epoch's storage challenge.
     #[doc(hidden)]
     pub round: Round,
+    /// Its rounds, if the members hold those among themselves. Version 1 has a single round, on the chain.
+    #[doc(hidden)]
+    pub rounds: Option<Rounds>,
     ready: U256,
     present: U256,
     /// From when members that are not ready should signal that they run, if the chain waits for that.
@@ -102,6 +108,18 @@ impl EpochState {
         self.write_fee.saturating_mul(U256::from(stored_size))
     }
 
+    /// The start of the next round of a storage challenge at the time `now`, or of the one under way.
+    #[doc(hidden)]
+    pub fn next_round(&self, now: u64) -> Option<u64> {
+        let Timetable { start, period, window } = self.round.timetable;
+        match self.rounds {
+            Some(rounds) => rounds.next_start(now),
+            None if window == 0 => None,
+            None if self.round.is_over() || self.round.end == 0 => start.checked_add(period),
+            None => Some(start),
+        }
+    }
+
     /// Whether the chain waits for a sign that this seat's member runs.
     #[doc(hidden)]
     pub fn awaits_presence(&self, seat: Seat) -> bool {
@@ -117,7 +135,26 @@ impl EpochState {
 
 impl From<FloeViews::Clock> for EpochState {
     fn from(view: FloeViews::Clock) -> Self {
-        let round = view.round;
+        let (round, details) = (view.round, view.challenge);
+        let timetable = Timetable {
+            start: round.start,
+            period: round.period.into(),
+            window: round.window.into(),
+        };
+        let known = |time: u64| Some(time).filter(|time| *time != 0);
+        let rounds = Rounds {
+            schedule: Schedule { timetable, rounds: details.rounds.min(8) },
+            time: view.time,
+            key_epoch: Epoch(details.keyEpoch),
+            key_seating: details.keySeating.0,
+            key_fixed_at: known(details.keyFixedAt),
+            held_from: known(details.heldFrom),
+            list: round.counts.then_some(PassList {
+                counted: details.counted,
+                passed: Seats(round.passed),
+                withholding: Seats(details.withholding),
+            }),
+        };
         Self {
             epoch: Epoch(view.epoch),
             epoch_end: view.epochEnd,
@@ -132,11 +169,7 @@ impl From<FloeViews::Clock> for EpochState {
             round: Round {
                 epoch: Epoch(round.epoch),
                 time: view.time,
-                timetable: Timetable {
-                    start: round.start,
-                    period: round.period.into(),
-                    window: round.window.into(),
-                },
+                timetable,
                 end: round.end,
                 id: (!round.id.is_zero()).then_some(round.id.0),
                 board: round.board.0,
@@ -145,10 +178,11 @@ impl From<FloeViews::Clock> for EpochState {
                 passed: Seats(round.passed),
                 counts: round.counts,
             },
+            rounds: (details.rounds != 0).then_some(rounds),
             ready: view.ready,
             present: view.present,
             has_returned: view.hasReturned,
-            presence_from: Some(view.presenceFrom).filter(|time| *time != 0),
+            presence_from: known(view.presenceFrom),
             write_fee: U256::from(view.writeFee),
         }
     }

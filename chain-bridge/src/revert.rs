@@ -51,7 +51,7 @@ reverts! {
     Permanent, ReceiverRefused, RightlySealed, SignalNotDue, SoldOut, StakeTooLow,
     TooFewSectors, TooFewShards, UnknownNode, WrongAmount, WrongEpoch, WrongPayment,
     WronglySealed,
-    AlreadyStaker, BadName, BatchTooLarge, EmptyProposal, InvalidInitialization, KeysNotStored,
+    AlreadyStaker, BadName, BadPassList, BatchTooLarge, EmptyProposal, InvalidInitialization, KeysNotStored,
     NoExtension, NoSuchName, NoSuchProposal, NotApproved, NotInitializing, NotMember, NotReady,
     NotSuspended, NotTimelock, NothingToForfeit, ProposalClosed, SafeCastOverflowedIntDowncast,
     WrongVersion,

@@ -11,7 +11,7 @@ use crate::{ChainError, abi::Floe};
 const WORD: usize = 32;
 /// The views whose answers have grown at the end, each with its words in version 1 and now.
 const GROWN_VIEWS: [([u8; 4], usize, usize); 2] =
-    [(Floe::clockCall::SELECTOR, 26, 30), (Floe::parametersCall::SELECTOR, 8, 11)];
+    [(Floe::clockCall::SELECTOR, 26, 38), (Floe::parametersCall::SELECTOR, 8, 11)];
 
 /// What a network's contracts can do.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

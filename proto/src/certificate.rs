@@ -41,7 +41,7 @@ pub struct Invalidity {
     pub signature: Signature,
 }
 
-/// The claim that a quorum of shards has seen a member's evidence in the open round.
+/// The claim that a quorum of shards has seen a member's evidence in one round.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct StorageCertificate {
     /// The member.
@@ -155,6 +155,13 @@ impl StorageCertificate {
     ) -> Option<Self> {
         let (signers, signature) = join(committee, signed)?;
         Some(Self { seat, signers, signature })
+    }
+
+    /// Makes the checks that the contract makes, for the committee's round with this ID.
+    pub fn verify(&self, committee: &Committee, round: [u8; 32]) -> Result<(), CertificateError> {
+        let (Self { seat, ref signers, signature }, epoch) = (self.clone(), committee.epoch());
+        let statement = Statement::Kept { epoch, round, seat };
+        check(committee, (epoch, signers, signature), &statement, committee.shards().quorum())
     }
 }
 

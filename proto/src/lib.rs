@@ -18,10 +18,12 @@ mod certificate;
 mod committee;
 #[doc(hidden)]
 pub mod files;
+mod pass_list;
 #[cfg(test)]
 mod pins;
 mod quorum;
 mod round;
+mod schedule;
 mod statement;
 #[doc(hidden)]
 pub mod time;
@@ -39,8 +41,10 @@ pub use self::{
     bls::{PublicKey, SecretKey, Signature},
     certificate::{Certificate, CertificateError, Invalidity, StorageCertificate},
     committee::{Committee, Committees, Member, Seat},
+    pass_list::{PassList, SignedPassList},
     quorum::Quorum,
     round::{DkgMessage, Post, Round, Seats, Timetable, Topic},
+    schedule::{Rounds, Schedule},
     statement::{Domain, Statement},
 };
 pub use self::{

@@ -37,6 +37,15 @@ fn certificate() -> wire::Certificate {
     wire::Certificate { blob_id: b(1), registration: 2, epoch: 3, signers: b(4), signature: b(5) }
 }
 
+fn results() -> wire::Results {
+    wire::Results {
+        epoch: 5,
+        passed: vec![wire::Passed { round: 1, seat: 2, signers: b(3), signature: b(4) }],
+        reports: vec![wire::ServiceReport { seat: 1, withholding: b(2), signature: b(3) }],
+        is_proposal: true,
+    }
+}
+
 fn requests() -> Vec<Pin> {
     use request::Kind::*;
     let kinds = [
@@ -68,6 +77,10 @@ fn requests() -> Vec<Pin> {
             epoch: 1,
             entries: vec![wire::BatchEntry { registration: 2, blob_id: b(3), length: 4 }],
         }),
+        CoinShares(wire::CoinShares { epoch: 1, round: 2, shares: b(3) }),
+        Commitment(wire::Commitment { epoch: 1, round: 2, coin: b(3), hash: b(4) }),
+        Opening(wire::Opening { epoch: 1, round: 2, manifest: b(3) }),
+        Results(results()),
     ];
     kinds.map(|kind| pin(wire::Request { kind: Some(kind) })).into()
 }
@@ -103,6 +116,7 @@ fn responses() -> Vec<Pin> {
             backlog: 7,
             disk_full: false,
             chain_stale: false,
+            rounds: Vec::new(),
         }),
         Census(b(1)),
         Dialled(wire::Dialled { reached: true, seen_at: "2".into() }),
@@ -112,6 +126,10 @@ fn responses() -> Vec<Pin> {
         Audited(wire::AuditAnswer { held: b(1), proofs: b(2), signature: b(3) }),
         Shares(b(1)),
         Unpadded(b(1)),
+        Coin(b(1)),
+        Recorded(b(1)),
+        Wanted(b(1)),
+        Results(results()),
     ];
     kinds.map(|kind| pin(wire::Response { kind: Some(kind) })).into()
 }
@@ -128,10 +146,16 @@ fn other_messages() -> Vec<Pin> {
             hash: b(4),
             signature: b(5),
         }),
+        Results(results()),
     ];
+    let round = wire::RoundResult { epoch: 2, round: 3, start: 4, outcome: 5, counts: true };
     let blobs = vec![wire::AuditedBlob { blob_id: b(1), shards: b(2) }];
     let mut pins = vec![
         pin(wire::Chunk { data: b(1) }),
+        (
+            "HealthWithRounds".into(),
+            wire::Health { rounds: vec![round], ..Default::default() }.encode_to_vec(),
+        ),
         pin(wire::Health { disk_full: true, ..Default::default() }),
         (
             "StaleHealth".into(),
@@ -145,7 +169,11 @@ fn other_messages() -> Vec<Pin> {
     for number in 0..=u8::MAX {
         let part = wire::Part::try_from(i32::from(number)).map(|part| part.as_str_name());
         let reason = wire::Reason::try_from(i32::from(number)).map(|reason| reason.as_str_name());
-        pins.extend([part, reason].into_iter().flatten().map(|name| (name.into(), vec![number])));
+        let outcome =
+            wire::Outcome::try_from(i32::from(number)).map(|outcome| outcome.as_str_name());
+        pins.extend(
+            [part, reason, outcome].into_iter().flatten().map(|name| (name.into(), vec![number])),
+        );
     }
     pins
 }
@@ -159,6 +187,8 @@ fn statements() -> Vec<Pin> {
     let addresses = ["/ip4/127.0.0.1/udp/1/quic-v1".parse().unwrap()];
     let entries =
         [7, 8].map(|number| BatchEntry { registration: RegistrationId(number), blob, length: 9 });
+    let [passed, withholding] = [1, 9].map(|seat| [Seat(seat)].into_iter().collect());
+    let list = crate::PassList { counted: 7, passed, withholding };
     let notice = |topic: Topic| Statement::notice(epoch, one, topic, b"payload");
     let all = [
         ("stored", Stored { epoch, registration: RegistrationId(7), blob }),
@@ -172,6 +202,8 @@ fn statements() -> Vec<Pin> {
         ("unseal", Unseal { epoch, seating: one, dealer: Seat(9) }),
         ("coin", Coin { epoch, round: one }),
         ("kept", Kept { epoch, round: one, seat: Seat(9) }),
+        ("withholding", Withholding { epoch, seats: [Seat(9)].into_iter().collect() }),
+        ("passed", Passed { epoch, list }),
         (
             "possession",
             Possession {

@@ -61,6 +61,19 @@ impl<T> Quorum<T> {
 }
 
 impl Quorum<Signature> {
+    /// Drops the signatures that are not of `statement`. If all are, which is usual, that takes a single check.
+    pub fn retain_valid(&mut self, statement: &Statement<'_>) {
+        let key = |seat: &Seat| self.members[usize::from(seat.0)].1;
+        let (sum, keys) = (
+            Signature::aggregate(self.answers.values()),
+            Vec::from_iter(self.answers.keys().map(key)),
+        );
+        if !sum.is_some_and(|sum| sum.verify(self.domain, statement, &keys)) {
+            self.answers
+                .retain(|seat, signature| signature.verify(self.domain, statement, &[key(seat)]));
+        }
+    }
+
     /// Counts a signature if it is the member's signature of `statement`. Returns whether it is.
     pub fn add_if_valid(
         &mut self,

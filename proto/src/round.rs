@@ -3,10 +3,10 @@
 use alloy_primitives::keccak256;
 use bytes::Bytes;
 
-use crate::{Epoch, Seat, Signature, Statement, U256};
+use crate::{Committee, Epoch, Seat, Signature, Statement, U256, bitmap, wire::Malformed};
 
-/// When rounds may be held: once in each period, on a fixed grid that a node can follow without the
-/// chain.
+/// When rounds may be held, on a fixed grid that a node can follow without the chain. Its methods are for
+/// networks with one round in each period. The others have a [`Schedule`](crate::Schedule).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Timetable {
     /// The start of any one round.
@@ -62,9 +62,30 @@ impl Seats {
     pub fn iter(self) -> impl Iterator<Item = Seat> {
         (0..=u8::MAX).map(Seat).filter(move |seat| self.has(*seat))
     }
+
+    /// Its form on the wire.
+    pub fn to_bitmap(self, committee: &Committee) -> Bytes {
+        bitmap::write(committee.members().len(), self.iter().map(|seat| seat.0.into()))
+    }
+
+    /// Reads that form.
+    pub fn from_bitmap(committee: &Committee, bytes: &[u8]) -> Result<Self, Malformed> {
+        let items =
+            bitmap::read(committee.members().len(), bytes).ok_or(Malformed("set of seats"))?;
+        Ok(items.map(|item| Seat(item as u8)).collect())
+    }
 }
 
-/// One epoch's round, as one block has it.
+impl FromIterator<Seat> for Seats {
+    fn from_iter<I: IntoIterator<Item = Seat>>(seats: I) -> Self {
+        let mut all = Self::default();
+        seats.into_iter().for_each(|seat| all.add(seat));
+        all
+    }
+}
+
+/// One epoch's challenge, as one block has it. If that has several [`Rounds`](crate::Rounds), `timetable` has the
+/// start of the first, and the challenge ends and counts when its pass list is posted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Round {
     /// The epoch.

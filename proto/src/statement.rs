@@ -4,7 +4,9 @@ use std::fmt;
 
 use floe_codec::BlobId;
 
-use crate::{Address, BatchEntry, Epoch, Multiaddr, PeerKey, PublicKey, Seat, Topic};
+use crate::{
+    Address, BatchEntry, Epoch, Multiaddr, PassList, PeerKey, PublicKey, Seat, Seats, Topic,
+};
 
 /// One network: a contract on a chain.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -116,6 +118,20 @@ pub enum Statement<'a> {
         /// The member.
         seat: Seat,
     },
+    /// "These members have failed most of the reads that I tried in this epoch."
+    Withholding {
+        /// The epoch.
+        epoch: Epoch,
+        /// The members.
+        seats: Seats,
+    },
+    /// "This list follows from all that I know of this epoch's rounds."
+    Passed {
+        /// The epoch.
+        epoch: Epoch,
+        /// The list.
+        list: PassList,
+    },
     /// "I hold this BLS key, and this wallet may register it."
     Possession {
         /// The wallet that registers the node.
@@ -173,6 +189,13 @@ impl Statement<'_> {
             Self::Coin { epoch, round } => ("floe/coin/1", epoch, round.to_vec()),
             Self::Kept { epoch, round, seat } => {
                 ("floe/kept/1", epoch, [&round[..], &[seat.0]].concat())
+            }
+            Self::Withholding { epoch, seats } => {
+                ("floe/withholding/1", epoch, seats.0.to_be_bytes_vec())
+            }
+            Self::Passed { epoch, list } => {
+                let sets = [list.passed, list.withholding].map(|seats| seats.0.to_be_bytes::<32>());
+                ("floe/passed/1", epoch, [&[list.counted], sets.as_flattened()].concat())
             }
             Self::Possession { operator, peer, key } => (
                 "floe/possession/1",

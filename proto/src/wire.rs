@@ -15,6 +15,8 @@ mod generated {
 
 /// The most blobs in one census.
 pub const MAX_CENSUS: usize = 256;
+/// The most rounds whose results a node reports.
+pub const MAX_ROUND_RESULTS: usize = 12;
 /// The most characters of a peer's text that are shown.
 const MAX_TEXT: usize = 200;
 
@@ -51,6 +53,16 @@ pub fn shard_set_bytes(shards: ShardCount, set: &[ShardIndex]) -> Bytes {
     bitmap::write(shards.get(), set.iter().map(|shard| shard.0.into()))
 }
 
+/// Reads a set of the entries of a list of `len`, in ascending order.
+pub fn entry_set(len: usize, bytes: &[u8]) -> Result<Vec<usize>, Malformed> {
+    Ok(bitmap::read(len, bytes).ok_or(Malformed("set of entries"))?.collect())
+}
+
+/// Writes such a set.
+pub fn entry_set_bytes(len: usize, set: impl Iterator<Item = usize>) -> Bytes {
+    bitmap::write(len, set)
+}
+
 /// Reads a field that must name a kind of sliver.
 pub fn axis(part: i32) -> Result<Axis, Malformed> {
     Part::try_from(part).ok().and_then(Part::axis).ok_or(Malformed("part"))
@@ -79,6 +91,50 @@ impl From<Axis> for Part {
         match axis {
             Axis::Primary => Self::Primary,
             Axis::Secondary => Self::Secondary,
+        }
+    }
+}
+
+impl Outcome {
+    /// All of them.
+    pub const ALL: [Self; 7] = [
+        Self::Passed,
+        Self::Offline,
+        Self::NoKey,
+        Self::NoCoin,
+        Self::Late,
+        Self::Lacking,
+        Self::Unsigned,
+    ];
+
+    /// Its name for programs, and its meaning for people.
+    pub fn describe(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Passed => ("passed", "a quorum signed for its evidence"),
+            Self::Offline => {
+                ("offline", "it was not running, or its view of the chain was out of date")
+            }
+            Self::NoKey => {
+                ("no_key", "it could not get the coin's key from the chain or the members")
+            }
+            Self::NoCoin => ("no_coin", "too few members sent their shares of the coin"),
+            Self::Late => (
+                "late",
+                "its commitment did not reach a quorum in time; check its clock, disk and link",
+            ),
+            Self::Lacking => ("lacking", "it lacked slivers that it was asked for"),
+            Self::Unsigned => ("unsigned", "too few members signed for its evidence"),
+        }
+    }
+}
+
+impl RoundResult {
+    /// `passed`, `missed`, or `void` if the node has not passed a round that does not count.
+    pub fn result(&self) -> &'static str {
+        match (self.outcome(), self.counts) {
+            (Outcome::Passed, _) => "passed",
+            (_, true) => "missed",
+            (_, false) => "void",
         }
     }
 }

@@ -23,7 +23,7 @@ pub(crate) struct DeployArgs {
     /// The least stake that registers a node
     #[arg(long, default_value = "1eth", value_name = "AMOUNT", value_parser = some_amount)]
     pub(crate) min_stake: U256,
-    /// The time from a storage challenge's start to its deadline [default: 10m, or an eighth of an epoch]
+    /// The time from the start of a challenge's round to its deadline [default: 10m, or an eighth of an epoch]
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     pub(crate) challenge_window: Option<Duration>,
     /// The most blobs on which one node is challenged in a round

@@ -51,7 +51,7 @@ pub(crate) enum TestnetCommand {
     Start {
         #[command(flatten)]
         parts: Parts,
-        /// Misbehave: silent, liar, withholder of primary slivers and replicas, freeloader, which keeps no slivers, or idler, which never heals
+        /// Misbehave as silent, liar, withholder or idler, or cheat as freeloader, short-term, primary-only, partial, prefetcher or hoarder
         #[arg(long, value_name = "KIND")]
         byzantine: Option<Misbehaviour>,
     },
@@ -69,7 +69,7 @@ pub(crate) enum TestnetCommand {
     },
     /// Move the clock to the next epoch, and wait until its committee has taken over
     NextEpoch,
-    /// Move the clock to the next storage challenge, and wait until it is over
+    /// Move the clock through the rounds of the next storage challenge, and wait for its result
     Challenge,
     /// Move the clock, stopping for each challenge, proof round and epoch change on the way
     Advance {

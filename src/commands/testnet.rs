@@ -87,7 +87,9 @@ pub(super) async fn run(global: &Global, dir: Option<&Path>, command: TestnetCom
                     "{passed} nodes passed the challenge of epoch {epoch}; `floe info` names them."
                 ),
                 false => {
-                    format!("The challenge of epoch {epoch} was void, since no quorum passed it.")
+                    format!(
+                        "The challenge of epoch {epoch} was void, since no quorum passed enough of it."
+                    )
                 }
             };
             let challenge = json!({ "void": !round.counts, "passed": passed });

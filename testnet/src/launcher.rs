@@ -1,6 +1,7 @@
 //! A testnet's folder, and the commands that act on it.
 
 mod bad_blob;
+mod challenge;
 mod damage;
 mod gateway;
 mod insurance;

@@ -8,9 +8,9 @@
 
 mod chain;
 mod chaos;
+mod cheats;
 mod dev_chain;
 mod error;
-mod freeloader;
 mod launcher;
 mod misbehaviour;
 

@@ -5,13 +5,13 @@ use std::{fmt, str::FromStr};
 use floe_codec::{Axis, PairHeader, ShardCount};
 use floe_p2p::{Channel, PeerError};
 use floe_proto::{
-    Committee,
+    Committee, Seats,
     wire::{self, Malformed, Part, Reason, Refusal, request, response},
 };
 use floe_storage::{Node, NodeFolder, Service};
 use prost::Message as _;
 
-use crate::{TestnetError, freeloader};
+use crate::{TestnetError, cheats};
 
 /// How a node misbehaves.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -19,7 +19,7 @@ use crate::{TestnetError, freeloader};
 pub enum Misbehaviour {
     /// Accepts connections and requests, and never answers.
     Silent,
-    /// Damages every body that it sends, and answers writes, proofs and audits falsely.
+    /// Damages every body that it sends, and answers writes, proofs, audits and challenges falsely.
     Liar,
     /// Refuses to serve primary slivers, their recovery symbols, and insured replicas.
     Withholder,
@@ -27,14 +27,29 @@ pub enum Misbehaviour {
     Freeloader,
     /// Is honest, and never heals.
     Idler,
+    /// Drops the blobs whose term ends with this epoch.
+    ShortTerm,
+    /// Drops its secondary slivers.
+    PrimaryOnly,
+    /// Drops a tenth of its bytes.
+    Partial,
+    /// Keeps nothing, and heals everything just before each round.
+    Prefetcher,
+    /// Keeps everything, and serves only members.
+    Hoarder,
 }
 
-const NAMES: [(Misbehaviour, &str); 5] = [
+const NAMES: [(Misbehaviour, &str); 10] = [
     (Misbehaviour::Silent, "silent"),
     (Misbehaviour::Liar, "liar"),
     (Misbehaviour::Withholder, "withholder"),
     (Misbehaviour::Freeloader, "freeloader"),
     (Misbehaviour::Idler, "idler"),
+    (Misbehaviour::ShortTerm, "short-term"),
+    (Misbehaviour::PrimaryOnly, "primary-only"),
+    (Misbehaviour::Partial, "partial"),
+    (Misbehaviour::Prefetcher, "prefetcher"),
+    (Misbehaviour::Hoarder, "hoarder"),
 ];
 
 impl FromStr for Misbehaviour {
@@ -60,10 +75,16 @@ impl Misbehaviour {
         folder: &NodeFolder,
         stop: impl Future<Output = ()>,
     ) -> Result<(), TestnetError> {
-        if self == Self::Freeloader {
-            return freeloader::run(node, folder, stop).await;
-        } else if self == Self::Idler {
-            drop(node.take_healer());
+        match self {
+            Self::Freeloader
+            | Self::ShortTerm
+            | Self::PrimaryOnly
+            | Self::Partial
+            | Self::Prefetcher => {
+                return Box::pin(cheats::run(self, node, folder, stop)).await;
+            }
+            Self::Idler => drop(node.take_healer()),
+            Self::Silent | Self::Liar | Self::Withholder | Self::Hoarder => {}
         }
         let front = move |service, request, channel| async move {
             let _ = self.answer(service, request, channel).await;
@@ -101,10 +122,34 @@ impl Misbehaviour {
                 channel.receive_frame().await?;
                 channel.send_response(response::Kind::Audited(wire::AuditAnswer::default())).await
             }
-            (Self::Withholder | Self::Freeloader | Self::Idler, request)
-            | (_, request @ (request::Kind::Repair(_) | request::Kind::Segment(_))) => {
-                service.serve(request, channel).await;
-                Ok(())
+            (Self::Hoarder, request::Kind::Fetch(_) | request::Kind::Symbols(_))
+                if !service.is_asked_by_member() =>
+            {
+                let refusal = Refusal::new(Reason::Failed, "it serves no reader");
+                channel.send_response(response::Kind::Refusal(refusal)).await
+            }
+            (Self::Liar, request::Kind::CoinShares(_)) => {
+                channel.send_response(response::Kind::Coin(false_signature().into())).await
+            }
+            (Self::Liar, request::Kind::Commitment(_)) => {
+                // It claims to have recorded everyone, so that the others might release blobs early.
+                let committee = committee(&service).await?;
+                let everyone = Seats::from_iter(committee.seats()).to_bitmap(&committee);
+                channel.send_response(response::Kind::Recorded(everyone)).await?;
+                channel.send_response(response::Kind::Done(wire::Empty {})).await
+            }
+            (Self::Liar, request::Kind::Opening(opening)) => {
+                let nothing =
+                    wire::entry_set_bytes(opening.manifest.len() / 64, std::iter::empty());
+                channel.send_response(response::Kind::Wanted(nothing)).await?;
+                channel
+                    .send_response(response::Kind::Acknowledgement(false_signature().into()))
+                    .await
+            }
+            (Self::Liar, request::Kind::Results(_)) => {
+                channel
+                    .send_response(response::Kind::Acknowledgement(false_signature().into()))
+                    .await
             }
             (Self::Liar, request::Kind::Store(offer)) => {
                 channel.send_response(no_shards(&offer.hashes)).await?;
@@ -123,9 +168,15 @@ impl Misbehaviour {
                 let serving = service.serve(request::Kind::Fetch(fetch), far);
                 tokio::join!(serving, relay_false_shares(shards, near, channel)).1
             }
-            (Self::Liar, request) => {
+            (Self::Liar, request)
+                if !matches!(request, request::Kind::Repair(_) | request::Kind::Segment(_)) =>
+            {
                 let (near, far) = Channel::pair();
                 tokio::join!(service.serve(request, far), relay_damaged(near, channel)).1
+            }
+            (_, request) => {
+                service.serve(request, channel).await;
+                Ok(())
             }
         }
     }

@@ -66,7 +66,7 @@ async fn a_third_of_the_stake_can_not_stop_renewals() {
 }
 
 #[tokio::test]
-async fn missing_challenges_under_new_keys_costs_no_less_than_staying() {
+async fn rejoining_under_new_keys_undoes_no_slash_and_is_excused_only_while_copying() {
     let burnt_by_two_misses = async |version, rejoins: bool| {
         let mut world = World::on(version, 20, &[100; 5]).await;
         world.founder.start().await.unwrap();
@@ -76,8 +76,11 @@ async fn missing_challenges_under_new_keys_costs_no_less_than_staying() {
             world.add_node(100 * ETH, NodeTerms::default()).await;
         }
         world.next_epoch().await;
-        world.hold_round(&[world.keys.len() - 1]).await;
-        world.next_epoch().await;
+        // A newcomer has two epochs to copy its shards, in which it earns nothing unless it passes later.
+        for _ in 0..if rejoins && version == 2 { 3 } else { 1 } {
+            world.hold_round(&[world.keys.len() - 1]).await;
+            world.next_epoch().await;
+        }
         (world.balance(Address::ZERO).await / U256::from(ETH / 100)).to::<u64>()
     };
     let outcomes = on_both(async |version| {

@@ -1,4 +1,4 @@
-//! Rounds and their consequences in the contracts.
+//! The consequences of challenges in the contracts, and the round that version 1 holds there.
 
 use floe_chain::{NodeId, NodeTerms, Verdict};
 use floe_codec::BlobId;
@@ -11,15 +11,16 @@ impl World {
     async fn notice(&self, seat: u8, topic: Topic) -> Post {
         let (committee, clock) =
             (self.committee().await, self.founder.chain().clock().await.unwrap());
+        let seating = clock.rounds.map_or(clock.seating, |rounds| rounds.key_seating);
         let (basis, len) = match topic {
-            Topic::Dealing => (
-                clock.seating,
-                48 * committee.shards().quorum() + 144 + 32 * committee.shards().get(),
-            ),
-            Topic::Complaint(_) => (clock.seating, 96),
-            Topic::Acknowledgement => {
-                (clock.round.id.unwrap_or_default(), 96 * committee.weight([Seat(seat)]))
+            Topic::Dealing => {
+                (seating, 48 * committee.shards().quorum() + 144 + 32 * committee.shards().get())
             }
+            Topic::Complaint(_) => (seating, 96),
+            Topic::Acknowledgement => (
+                clock.rounds.map_or(clock.round.id.unwrap_or_default(), |_| seating),
+                96 * committee.weight([Seat(seat)]),
+            ),
         };
         let payload = vec![seat; len];
         let signature = self
@@ -28,7 +29,7 @@ impl World {
         Post { topic, seat: Seat(seat), payload: payload.into(), signature }
     }
 
-    async fn post(&self, seat: u8, topic: Topic) -> Result<(), floe_chain::ChainError> {
+    pub(crate) async fn post(&self, seat: u8, topic: Topic) -> Result<(), floe_chain::ChainError> {
         self.stranger.post(&self.notice(seat, topic).await).await
     }
 
@@ -36,19 +37,33 @@ impl World {
         self.founder.chain().clock().await.unwrap().round
     }
 
-    async fn open_round(&self) {
+    pub(crate) async fn deal(&self) {
         for seat in 0..self.committee().await.members().len() as u8 {
             // The contract takes no more dealings than it needs.
-            let _ = self.post(seat, Topic::Dealing).await;
+            if self.post(seat, Topic::Dealing).await.is_err() && seat > 3 {
+                break;
+            }
         }
+    }
+
+    async fn open_round(&self) {
+        self.deal().await;
         self.move_to(self.round().await.timetable.start).await;
         self.stranger.open_round(self.round().await.epoch).await.unwrap();
     }
 
     async fn kept(&self, seat: u8, witnesses: impl IntoIterator<Item = u8>) -> StorageCertificate {
-        let (committee, round) = (self.committee().await, self.round().await);
-        let statement =
-            Statement::Kept { epoch: round.epoch, round: round.id.unwrap(), seat: Seat(seat) };
+        self.kept_in(self.round().await.id.unwrap(), seat, witnesses).await
+    }
+
+    pub(crate) async fn kept_in(
+        &self,
+        round: [u8; 32],
+        seat: u8,
+        witnesses: impl IntoIterator<Item = u8>,
+    ) -> StorageCertificate {
+        let committee = self.committee().await;
+        let statement = Statement::Kept { epoch: committee.epoch(), round, seat: Seat(seat) };
         let sign = |witness| {
             (Seat(witness), self.key_of(&committee, witness).sign(self.domain, &statement))
         };
@@ -60,32 +75,37 @@ impl World {
         .unwrap()
     }
 
-    /// Holds the epoch's round, unless it is void or past, with all passing but these nodes.
+    /// Holds the epoch's challenge, unless it is void or past, with all passing but these nodes.
     pub(crate) async fn hold_round(&self, missing: &[usize]) {
-        let round = self.round().await;
-        if round.id.is_some() || round.end <= round.time {
+        let (clock, committee) = (self.clock().await, self.committee().await);
+        let is_missing = |seat: Seat| {
+            missing.iter().any(|node| self.keys[*node].public() == committee.member(seat).key)
+        };
+        let passing = committee.seats().filter(|seat| !is_missing(*seat));
+        if clock.rounds.is_some() {
+            return self.hold_rounds(passing.collect()).await;
+        } else if clock.round.id.is_some() || clock.round.end <= clock.time {
             return;
         }
         self.open_round().await;
-        let committee = self.committee().await;
-        let seats = 0..committee.members().len() as u8;
-        for (seat, member) in committee.members() {
-            if !missing.iter().any(|node| self.keys[*node].public() == member.key) {
-                self.post(seat.0, Topic::Acknowledgement).await.unwrap();
-                self.stranger.pass(&self.kept(seat.0, seats.clone()).await).await.unwrap();
-            }
+        for seat in passing {
+            self.post(seat.0, Topic::Acknowledgement).await.unwrap();
+            self.stranger
+                .pass(&self.kept(seat.0, 0..committee.members().len() as u8).await)
+                .await
+                .unwrap();
         }
         self.move_to(self.round().await.end).await;
     }
 
-    async fn verdicts(&self) -> Vec<Verdict> {
+    pub(crate) async fn verdicts(&self) -> Vec<Verdict> {
         self.founder.chain().last_challenges().await.unwrap()
     }
 }
 
 #[tokio::test]
 async fn each_step_of_a_round_is_taken_only_in_its_turn_and_from_its_author() {
-    let world = World::started().await;
+    let world = World::started_on(1).await;
     let (anyone, late) = (&world.stranger, "does not wait");
     assert_refused(
         anyone.post(&Post { seat: Seat(1), ..world.notice(0, Topic::Dealing).await }).await,
@@ -112,7 +132,7 @@ async fn each_step_of_a_round_is_taken_only_in_its_turn_and_from_its_author() {
 
 #[tokio::test]
 async fn a_certificate_is_useless_for_another_node_or_round_or_after_the_end() {
-    let world = World::started().await;
+    let world = World::started_on(1).await;
     let anyone = &world.stranger;
     world.open_round().await;
     assert_refused(anyone.pass(&world.kept(0, 0..3).await).await, "does not wait");
@@ -144,7 +164,7 @@ async fn a_certificate_is_useless_for_another_node_or_round_or_after_the_end() {
 
 #[tokio::test]
 async fn a_round_is_void_with_no_quorum_a_late_one_or_a_handover() {
-    let mut world = World::started().await;
+    let mut world = World::started_on(1).await;
     world.hold_round(&[0, 1]).await;
     world.next_epoch().await;
 
@@ -217,7 +237,7 @@ async fn many_are_slashed_over_several_calls() {
 
 #[tokio::test]
 async fn a_round_draws_from_older_blobs_that_are_live_at_its_start() {
-    let world = World::started().await;
+    let world = World::started_on(1).await;
     let (owner, chain) = (&world.founder, world.founder.chain());
     let store = async |byte: u8, epochs: u32| {
         let blob = BlobId([byte; 32]);

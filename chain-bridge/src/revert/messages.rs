@@ -9,6 +9,7 @@ pub(super) fn explain_floe(error: Floe::FloeErrors) -> String {
     use Floe::FloeErrors::*;
     match error {
         NotStarted(_) => "the network has no committee yet".into(),
+        EpochNotDue(_) => "the epoch is not due to end".into(),
         WrongPayment(error) => format!("the payment must be exactly {} wei", error.due),
         BadTerm(error) => format!("a term lasts 1 to {} epochs", error.maxEpochs),
         SoldOut(_) => "the nodes have no room for it; try again when terms have ended".into(),
@@ -80,6 +81,7 @@ pub(super) fn explain_challenges(error: rounds::Challenges::ChallengesErrors) ->
         InvalidInitialization(_) | NotInitializing(_) => BAD_SETUP.into(),
         NotDue(_) => "the round does not wait for this".into(),
         BadNotice(_) => "the notice has the wrong form".into(),
+        BadPassList(_) => "those are not the seats or the rounds that it takes".into(),
     }
 }
 

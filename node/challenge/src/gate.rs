@@ -9,13 +9,17 @@
 //! Symbols are withheld like the sliver that they come from, even from a shard's owner. Otherwise
 //! the symbols of `f` primary slivers, with one more sliver that a coalition has kept, would give
 //! the coalition all its secondary slivers.
+//!
+//! The same holds where the coin may ask for a secondary sliver. Each primary sliver gives one symbol of it, and it
+//! takes `R` symbols, so the `f` primary slivers of the accomplices are too few. The secondary slivers of other
+//! shards say nothing of it until they are enough for the whole blob.
 
-use std::sync::Arc;
+use std::{collections::HashMap, sync::Arc};
 
 use floe_codec::{Axis, BlobId};
-use floe_proto::{Committee, Epoch, Round, Seat, Seats, Timetable};
+use floe_proto::{Committee, Epoch, Round, Rounds, Schedule, Seat, Seats, Timetable};
 
-use crate::Sample;
+use crate::{Coin, Population, Sample};
 
 /// What a node serves at one point of a round.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -27,7 +31,7 @@ pub enum Stage {
     /// A round has begun, or may have, and its coin is not known. The node serves nothing.
     Paused,
     /// The sample is drawn. The node serves everything but the blobs of members that have yet to
-    /// pass.
+    /// pass, or to commit to their evidence.
     Drawn,
 }
 
@@ -41,6 +45,23 @@ pub struct Gate {
     acknowledged: Option<(Epoch, Seats)>,
     begun: Option<u64>,
     sample: Option<([u8; 32], Arc<Sample>)>,
+    /// It is set if members hold the rounds among themselves. The fields below are only for such rounds.
+    schedule: Option<Schedule>,
+    rounds: Option<Rounds>,
+    /// The start of the last round in which the node may have given out its shares of the coin.
+    paused: Option<u64>,
+    /// A round's start, its coin and its blobs, for as long as its sample is being drawn.
+    drawing: Option<(u64, Coin, Arc<Population>)>,
+    withheld: Option<Withheld>,
+}
+
+/// The blobs that a round asks for, each with the seats that it asks.
+#[derive(Debug)]
+struct Withheld {
+    start: u64,
+    blobs: HashMap<BlobId, Seats>,
+    /// The seats whose evidence is not known to be fixed.
+    waiting: Seats,
 }
 
 impl Gate {
@@ -50,12 +71,80 @@ impl Gate {
         Self { timetable: Some(timetable), begun, ..Self::default() }
     }
 
+    /// Like [`Self::new`], where members hold the rounds among themselves.
+    pub fn on_schedule(schedule: Schedule, begun: Option<u64>) -> Self {
+        Self { schedule: Some(schedule), paused: begun, ..Self::new(schedule.timetable, begun) }
+    }
+
+    /// Records the rounds as the chain's newest block has them.
+    pub fn observe_rounds(&mut self, rounds: Rounds) {
+        (self.schedule, self.rounds) = (Some(rounds.schedule), Some(rounds));
+    }
+
+    /// Notes that the node takes part in the round at `start`, and says whether it had done so before a restart.
+    /// Save [`Self::begun`] before giving out shares or recording commitments.
+    pub fn enter(&mut self, start: u64) -> bool {
+        self.begun.replace(start) == Some(start)
+    }
+
+    /// Stops serving until the sample of the round at `start` is drawn. Call it before giving out shares.
+    pub fn pause(&mut self, start: u64) {
+        self.paused = Some(start);
+    }
+
+    /// Records the coin of the round at `start`, so that the blobs which it can't draw are served at once.
+    pub fn set_coin(&mut self, start: u64, coin: Coin, population: Arc<Population>) {
+        self.drawing = Some((start, coin, population));
+    }
+
+    /// Records what the round at `start` asks of which of the `members`.
+    pub fn withhold(&mut self, start: u64, blobs: HashMap<BlobId, Seats>, members: Seats) {
+        self.drawing = None;
+        self.withheld = Some(Withheld { start, blobs, waiting: members });
+    }
+
+    /// Records that the evidence of these seats is fixed.
+    pub fn release(&mut self, start: u64, seats: Seats) {
+        if let Some(withheld) = self.withheld.as_mut().filter(|withheld| withheld.start == start) {
+            withheld.waiting.0 &= !seats.0;
+        }
+    }
+
+    /// Whether the node may drop garbage at the time `now`. A blob that has been deleted since another member
+    /// listed it, or is about to, has to be there if it is certified again.
+    pub fn may_collect(&self, now: u64) -> bool {
+        let next =
+            self.schedule.and_then(|schedule| Some((schedule.lead(), self.next_start(now)?)));
+        self.stage(now) == Stage::Open
+            && next.is_none_or(|(lead, start)| now.saturating_add(2 * lead) < start)
+    }
+
+    /// The start of the round of the schedule that comes next, unless it is known not to be held.
+    fn next_start(&self, now: u64) -> Option<u64> {
+        let start = self.schedule?.next_start(now)?;
+        // A server that lags, or a reorganisation, must not undo a promise to stop serving.
+        (self.begun == Some(start) || self.rounds.is_none_or(|rounds| rounds.may_be_held(start)))
+            .then_some(start)
+    }
+
+    fn scheduled_stage(&self, schedule: Schedule, now: u64) -> Stage {
+        let current = self.next_start(now).filter(|start| schedule.gate(*start).contains(&now));
+        match self.withheld.as_ref().filter(|withheld| Some(withheld.start) == current) {
+            _ if current.is_none() => Stage::Open,
+            Some(withheld) if withheld.waiting == Seats::default() => Stage::Open,
+            Some(_) => Stage::Drawn,
+            None if self.drawing.as_ref().map(|(start, ..)| *start) == current => Stage::Drawn,
+            None if self.paused == current => Stage::Paused,
+            None => Stage::Gated,
+        }
+    }
+
     /// The start of the last round that is known to have begun. Save it before acknowledging.
     pub fn begun(&self) -> Option<u64> {
         self.begun
     }
 
-    /// Records the round as the chain's newest block has it.
+    /// Records a round on the chain as the newest block has it.
     pub fn observe(&mut self, round: Round) {
         // `begun` is never cleared, since a server that lags must not undo a promise to stop
         // serving.
@@ -91,11 +180,14 @@ impl Gate {
     }
 
     fn start_at(&self, now: u64) -> Option<u64> {
-        self.timetable?.round_at(now)
+        self.timetable.filter(|_| self.schedule.is_none())?.round_at(now)
     }
 
     /// The node's stage at the time `now`.
     pub fn stage(&self, now: u64) -> Stage {
+        if let Some(schedule) = self.schedule {
+            return self.scheduled_stage(schedule, now);
+        }
         let Some(start) = self.start_at(now) else { return Stage::Open };
         let Some(round) = self.round else { return Stage::Paused };
         let is_this_one = round.timetable.start == start;
@@ -117,6 +209,15 @@ impl Gate {
             Stage::Open => true,
             Stage::Gated => axis == Axis::Secondary,
             Stage::Paused => false,
+            Stage::Drawn if self.schedule.is_some() => match (&self.drawing, &self.withheld) {
+                (Some((_, coin, population)), _) => !population.may_draw(*coin, id),
+                (None, withheld) => withheld.as_ref().is_some_and(|withheld| {
+                    withheld
+                        .blobs
+                        .get(&id)
+                        .is_none_or(|seats| (seats.0 & withheld.waiting.0).is_zero())
+                }),
+            },
             Stage::Drawn => {
                 let seat = self.sample.as_ref().and_then(|(_, sample)| sample.seat_for(id));
                 seat.is_none_or(|seat| self.round.is_some_and(|round| round.passed.has(seat)))

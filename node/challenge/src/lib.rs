@@ -1,30 +1,40 @@
 //! Storage challenges: the state machines that a node runs, with no I/O and no clock of their own.
 //!
-//! In each epoch the committee sets up a threshold key through the chain. When the round opens,
-//! every `Participant` stops serving and reveals its shares of a signature under that key. That
-//! signature is the `Coin`, which picks each member's `Sample` of blobs. A member shows the others
-//! its slivers of those blobs, while the others' `Gate`s keep it from fetching what it has not
-//! stored.
+//! The `Participant`s of a committee set up a threshold key through the chain. When a round starts, each stops
+//! serving and reveals its shares of a signature under that key. That signature is the `Coin`, which picks each
+//! member's blobs. A member shows the others its slivers of those, as a `Probe` says, while the others' `Gate`s
+//! keep it from fetching what it has not stored.
 //!
-//! It assumes that members with at most `f` shards lie, and that honest clocks are within the
-//! timetable's margin of the chain's. It assumes nothing of message delays. Calls do heavy
-//! arithmetic, and block.
+//! | | One round in an epoch, on the chain | Several, among the members |
+//! |---|---|---|
+//! | The blobs | `Sample` | `Ranking` |
+//! | They are served again | when the member has passed | when `Commitments` has its evidence fixed |
+//! | The result | a transaction of each member | a `Tally`, whose list is one transaction |
+//!
+//! It assumes that members with at most `f` shards lie, and that honest clocks agree as far as the timetable
+//! asks. Its safety assumes nothing of message delays. Calls do heavy arithmetic, and block.
 //!
 //! This crate is a part of the `floe` program, and has no API of its own.
 
 mod coin;
+mod commitments;
 mod dealing;
 mod gate;
 mod participant;
 mod probe;
+mod ranking;
 mod rng;
 mod sample;
+mod tally;
 
 #[doc(hidden)]
 pub use self::{
-    coin::Coin,
+    coin::{Coin, CoinKey, CoinProof, CoinScheme, Combiner, collectors},
+    commitments::{Commitments, Manifest},
     gate::{Gate, Stage},
     participant::{Duty, Participant},
     probe::Probe,
+    ranking::{Population, Ranking, Standing},
     sample::Sample,
+    tally::{Review, Tally},
 };

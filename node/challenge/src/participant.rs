@@ -1,4 +1,5 @@
-//! One member's part in one epoch's coin: how it processes the notices, and what it has to post.
+//! One member's part in the setup of a coin's key: how it processes the notices, and what it has to post. Where
+//! the round is held on the chain, the shares of its coin are notices too.
 //!
 //! The key is the sum of the dealings that are well-formed and have no valid complaint. The dealers
 //! own more than `f` shards, so one of them is honest, and no complaint against that one can be
@@ -12,10 +13,10 @@ use std::{
 use blstrs::Scalar;
 use bytes::Bytes;
 use floe_proto::{
-    Committee, DkgMessage, Post, Round, Seat, SecretKey, Signature, Statement, Topic,
+    Committee, DkgMessage, Post, Round, Seat, Seats, SecretKey, Signature, Statement, Topic,
 };
 
-use crate::{Coin, coin::CoinScheme, dealing::Dealing};
+use crate::{Coin, CoinKey, CoinScheme, Combiner, dealing::Dealing};
 
 /// Only one member has to open the round, so each seat waits this many seconds longer than the one
 /// before.
@@ -45,13 +46,13 @@ struct Setup {
 #[derive(Debug)]
 struct CoinState {
     round: [u8; 32],
+    key: CoinKey,
     scheme: CoinScheme,
-    /// Whether each member's shares are valid, for those that had to be checked.
-    verdicts: BTreeMap<Seat, bool>,
+    combiner: Combiner,
     coin: Option<Coin>,
 }
 
-/// A member's state in one epoch. It follows from the chain and the member's key alone.
+/// A member's state for the key of one epoch. It follows from the chain and the member's key alone.
 #[derive(Debug)]
 pub struct Participant {
     committee: Arc<Committee>,
@@ -78,6 +79,16 @@ impl Participant {
     /// The number of dealings that it has checked and that count.
     pub fn dealings(&self) -> usize {
         self.setup.dealings.len()
+    }
+
+    /// The key that follows from the notices that it has processed.
+    pub fn coin_key(&self) -> Option<CoinKey> {
+        CoinKey::new(self.setup.dealings.values())
+    }
+
+    /// The number of dealings and complaints that it has processed.
+    pub fn processed(&self) -> usize {
+        self.setup.read.len()
     }
 
     /// The round's coin, once enough valid shares have been read.
@@ -108,26 +119,26 @@ impl Participant {
             self.process_notice(notice, payload);
         }
         if let Some(id) = round.id.filter(|_| self.coin_state.is_none()) {
-            let scheme = CoinScheme::new(
-                &self.committee,
-                id,
-                self.setup.dealings.values().map(|(dealing, _)| dealing),
-            );
-            self.coin_state = scheme.map(|scheme| CoinState {
+            self.coin_state = self.coin_key().map(|key| CoinState {
                 round: id,
-                scheme,
-                verdicts: BTreeMap::new(),
+                scheme: key.scheme(&self.committee, id),
+                key,
+                combiner: Combiner::default(),
                 coin: None,
             });
         }
         let share = |notice: &DkgMessage| {
-            Some((notice.seat, payloads.get(&notice.hash).filter(|bytes| !bytes.is_empty())?))
+            Some((
+                notice.seat,
+                payloads.get(&notice.hash).filter(|bytes| !bytes.is_empty())?.clone(),
+            ))
         };
         if let Some(coin_state) =
             self.coin_state.as_mut().filter(|coin_state| coin_state.coin.is_none())
         {
-            coin_state
-                .combine(&self.committee, acknowledgements.iter().filter_map(share).collect());
+            let shares = acknowledgements.iter().filter_map(share).collect();
+            let proof = coin_state.combiner.combine(&coin_state.scheme, &self.committee, &shares);
+            coin_state.coin = proof.map(|proof| proof.coin());
         }
     }
 
@@ -182,25 +193,32 @@ impl Participant {
         self.setup.dealings.iter().filter(|(_, (_, own))| own.is_none()).map(|(dealer, _)| *dealer)
     }
 
-    /// What the member has to send at the time `now`. Acknowledge only once the
+    /// The notice that the member has to post for the key, if any. `dealers` have dealt so far, and `is_due` says
+    /// whether the time of a wave of dealers has come.
+    pub fn setup_duty(&self, dealers: Seats, is_due: impl Fn(usize) -> bool) -> Option<Topic> {
+        let (committee, enough) = (&self.committee, self.committee.shards().faulty() + 1);
+        // Seats deal in waves, each with enough shards by itself. So the later waves pay no gas if the first
+        // is online.
+        let wave = committee.weight((0..self.seat.0).map(Seat)) / enough;
+        let deals =
+            committee.weight(dealers.iter()) < enough && !dealers.has(self.seat) && is_due(wave);
+        self.cheating_dealers().next().map(Topic::Complaint).or(deals.then_some(Topic::Dealing))
+    }
+
+    /// What the member has to send at the time `now`, for a round on the chain. Acknowledge only once the
     /// [`Gate`](crate::Gate) has seen `round`.
     pub fn duty(&self, round: &Round, now: u64) -> Option<Duty> {
         let (committee, timetable) = (&self.committee, round.timetable);
-        let enough = committee.shards().faulty() + 1;
+        let is_due = |wave: usize| now >= timetable.dealing_time(wave);
         if round.is_over() || now >= round.end {
             None
         } else if round.id.is_some() {
             let is_due = self.coin_state.is_some() && !round.acknowledged.has(self.seat);
             is_due.then_some(Duty::Post(Topic::Acknowledgement))
-        } else if let Some(dealer) = self.cheating_dealers().next() {
-            Some(Duty::Post(Topic::Complaint(dealer)))
-        } else if committee.weight(round.dealers.iter()) < enough {
-            // Seats deal in waves, each with enough shards by itself. So the later waves pay no gas
-            // if the first is online.
-            let before = committee.weight((0..self.seat.0).map(Seat));
-            let wave = before / enough;
-            let is_due = now >= timetable.dealing_time(wave) && !round.dealers.has(self.seat);
-            is_due.then_some(Duty::Post(Topic::Dealing))
+        } else if let Some(topic) = self.setup_duty(round.dealers, is_due) {
+            Some(Duty::Post(topic))
+        } else if committee.weight(round.dealers.iter()) <= committee.shards().faulty() {
+            None
         } else {
             let wait = (STAGGER * u64::from(self.seat.0)).min(timetable.window / 10);
             let turn = timetable.start.saturating_add(wait);
@@ -229,7 +247,8 @@ impl Participant {
                 (self.seating, dealers.flat_map(entry).collect())
             }
             Topic::Acknowledgement => {
-                (round.id.unwrap_or_default(), self.coin_shares().unwrap_or_default())
+                let shares = self.coin_state.as_ref().map(|state| state.key.shares(&state.scheme));
+                (round.id.unwrap_or_default(), shares.unwrap_or_default())
             }
         };
         let statement = Statement::notice(self.committee.epoch(), basis, topic, &payload);
@@ -238,43 +257,6 @@ impl Participant {
             seat: self.seat,
             payload,
             signature: self.key.sign(self.committee.domain(), &statement),
-        }
-    }
-
-    fn coin_shares(&self) -> Option<Bytes> {
-        let mut parts = self.setup.dealings.values().map(|(_, own)| own.as_ref());
-        let first = parts.next()??.clone();
-        let add = |sum: Vec<Scalar>, part: Option<&Vec<Scalar>>| {
-            Some(sum.iter().zip(part?).map(|(a, b)| a + b).collect())
-        };
-        Some(self.coin_state.as_ref()?.scheme.share(&parts.try_fold(first, add)?))
-    }
-}
-
-impl CoinState {
-    /// Tries to combine the shares into the coin. It checks them one by one only if that fails.
-    fn combine(&mut self, committee: &Committee, shares: BTreeMap<Seat, &Bytes>) {
-        for is_second_try in [false, true] {
-            if is_second_try {
-                for (seat, bytes) in &shares {
-                    self.verdicts
-                        .entry(*seat)
-                        .or_insert_with(|| self.scheme.is_valid(committee.shards_of(*seat), bytes));
-                }
-            }
-            let usable =
-                || shares.iter().filter(|(seat, _)| self.verdicts.get(seat) != Some(&false));
-            if self.coin.is_some()
-                || committee.weight(usable().map(|(seat, _)| *seat)) < committee.shards().quorum()
-            {
-                return;
-            }
-            self.coin = self
-                .scheme
-                .combine(usable().map(|(seat, bytes)| (committee.shards_of(*seat), *bytes)));
-            if self.coin.is_some() {
-                return;
-            }
         }
     }
 }

@@ -20,41 +20,62 @@ const MAX_SYMBOLS: usize = 64;
 /// Further shards are probed for symbols only while their slivers stay within this many bytes.
 const MAX_READ: usize = 1 << 20;
 
-/// Some of a member's primary slivers of one blob, whole or as symbols that the coin has picked.
+/// Some of a member's slivers of one blob and one kind, whole or as symbols that the coin has picked.
 ///
 /// The evidence is, for each shard, its header and then its sliver or those symbols with their proof.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Probe {
     id: BlobId,
     layout: Layout,
+    axis: Axis,
     shards: Vec<ShardIndex>,
-    /// The columns whose symbols must be shown. If there are none, the slivers are shown whole.
-    columns: Vec<PairIndex>,
+    /// The crossing pairs whose symbols must be shown. If there are none, the slivers are shown whole.
+    targets: Vec<PairIndex>,
 }
 
 impl Probe {
-    pub(crate) fn draw(
+    /// A probe of one shard's whole primary sliver, whose evidence is what a reader gets for it.
+    pub fn whole(id: BlobId, layout: Layout, shard: ShardIndex) -> Self {
+        Self { id, layout, axis: Axis::Primary, shards: vec![shard], targets: Vec::new() }
+    }
+
+    /// Like [`Self::draw`], with the coin picking the kind of sliver too. It takes a single shard, since a second
+    /// one of the same blob would show less than a further blob does for the same work.
+    pub(crate) fn of_either_kind(
         coin: Coin,
         id: BlobId,
         layout: Layout,
         own: &[ShardIndex],
         blobs: usize,
     ) -> Self {
-        let (allowance, sliver) = (BUDGET / blobs, layout.sliver_len(Axis::Primary));
+        let mut rng = SeededRng::new(coin, &[&id.0[..], b"kind"].concat());
+        let axis = if rng.below(2) == 0 { Axis::Primary } else { Axis::Secondary };
+        Self::draw(coin, id, (layout, axis), &rng.choose(own.to_vec(), 1), blobs.max(1))
+    }
+
+    /// Picks among the shards `own`, within the budget of a member that shows this many blobs.
+    pub(crate) fn draw(
+        coin: Coin,
+        id: BlobId,
+        (layout, axis): (Layout, Axis),
+        own: &[ShardIndex],
+        blobs: usize,
+    ) -> Self {
+        let (allowance, sliver) = (BUDGET / blobs, layout.sliver_len(axis));
         let header = PairHeader::byte_len(layout.shards());
         let (shards, symbols) = if sliver <= allowance.min(MAX_WHOLE) {
             (allowance / (header + sliver), 0)
         } else {
             let first: Vec<PairIndex> = layout.shards().pairs().take(1).collect();
-            let each = header + Recovery::answer_len(layout, Axis::Secondary, &first);
+            let each = header + Recovery::answer_len(layout, axis.crossing(), &first);
             let symbols = (allowance / each).clamp(1, MAX_SYMBOLS);
             (symbols.min(MAX_READ / sliver), symbols)
         };
         let mut rng = SeededRng::new(coin, &id.0);
         let mut shards = rng.choose(own.to_vec(), shards.clamp(1, MAX_SHARDS));
         shards.sort();
-        let columns = rng.choose(layout.shards().pairs().collect(), symbols / shards.len().max(1));
-        Self { id, layout, shards, columns }
+        let targets = rng.choose(layout.shards().pairs().collect(), symbols / shards.len().max(1));
+        Self { id, layout, axis, shards, targets }
     }
 
     /// The blob.
@@ -67,15 +88,20 @@ impl Probe {
         self.layout
     }
 
+    /// The kind of sliver.
+    pub fn axis(&self) -> Axis {
+        self.axis
+    }
+
     /// The shards whose slivers are probed, in ascending order.
     pub fn shards(&self) -> &[ShardIndex] {
         &self.shards
     }
 
     fn each_len(&self) -> usize {
-        let body = match self.columns[..] {
-            [] => self.layout.sliver_len(Axis::Primary),
-            _ => Recovery::answer_len(self.layout, Axis::Secondary, &self.columns),
+        let body = match self.targets[..] {
+            [] => self.layout.sliver_len(self.axis),
+            _ => Recovery::answer_len(self.layout, self.axis.crossing(), &self.targets),
         };
         PairHeader::byte_len(self.layout.shards()) + body
     }
@@ -85,21 +111,26 @@ impl Probe {
         self.shards.len() * self.each_len()
     }
 
-    /// Builds the evidence from the headers and primary slivers of [`Self::shards`]. Returns `None`
-    /// if it would not pass the check.
+    /// Builds the evidence from the headers and slivers of [`Self::shards`]. Returns `None` if it would not pass
+    /// the check.
     pub fn answer(&self, slivers: &[(PairHeader, Bytes)]) -> Option<Bytes> {
+        self.answer_unchecked(slivers).filter(|evidence| self.check(evidence))
+    }
+
+    /// Like [`Self::answer`], but quicker, since it does not check slivers that are shown whole.
+    pub fn answer_unchecked(&self, slivers: &[(PairHeader, Bytes)]) -> Option<Bytes> {
         let slivers = Vec::from_iter(slivers.iter().map(|(header, data)| (header, data.clone())));
         slivers.iter().all(|(header, _)| header.layout() == self.layout).then_some(())?;
-        let bodies: Vec<Bytes> = match self.columns[..] {
+        let bodies: Vec<Bytes> = match self.targets[..] {
             [] => slivers.iter().map(|(_, data)| data.clone()).collect(),
-            _ => recovery_symbols(Axis::Primary, &slivers, &self.columns)
-                .into_iter()
-                .flatten()
-                .collect(),
+            _ => {
+                recovery_symbols(self.axis, &slivers, &self.targets).into_iter().flatten().collect()
+            }
         };
         let pieces =
             slivers.iter().zip(&bodies).flat_map(|((header, _), body)| [&header.bytes()[..], body]);
-        Some(Bytes::from(Vec::from_iter(pieces).concat())).filter(|evidence| self.check(evidence))
+        Some(Bytes::from(Vec::from_iter(pieces).concat()))
+            .filter(|evidence| evidence.len() == self.evidence_len())
     }
 
     /// Whether the evidence verifies against the blob's ID.
@@ -120,13 +151,11 @@ impl Probe {
         let Some(Some(parts)): Option<Option<Vec<(PairHeader, Bytes)>>> = parts else {
             return false;
         };
-        if self.columns.is_empty() {
+        if self.targets.is_empty() {
             let slivers = Vec::from_iter(parts.iter().map(|(header, data)| (header, data.clone())));
-            verify_slivers(Axis::Primary, &slivers).iter().all(Result::is_ok)
+            verify_slivers(self.axis, &slivers).iter().all(Result::is_ok)
         } else {
-            parts
-                .iter()
-                .all(|(header, body)| header.has_symbols(Axis::Primary, &self.columns, body))
+            parts.iter().all(|(header, body)| header.has_symbols(self.axis, &self.targets, body))
         }
     }
 }

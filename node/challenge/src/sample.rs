@@ -1,8 +1,8 @@
-//! The blobs on which each member is challenged.
+//! The blobs on which each member is challenged in a round on the chain, which gives all the same list.
 
 use std::{collections::HashMap, sync::Arc};
 
-use floe_codec::{BlobId, Layout};
+use floe_codec::{Axis, BlobId, Layout};
 use floe_proto::{Committee, Seat};
 
 use crate::{Coin, Probe, rng::SeededRng};
@@ -97,7 +97,9 @@ impl Sample {
         let own = self.committee.shards_of(seat);
         blobs
             .iter()
-            .map(|&(id, layout)| Probe::draw(self.coin, id, layout, own, blobs.len()))
+            .map(|&(id, layout)| {
+                Probe::draw(self.coin, id, (layout, Axis::Primary), own, blobs.len())
+            })
             .collect()
     }
 }

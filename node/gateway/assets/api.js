@@ -6,6 +6,7 @@
  * @property {number} shards
  * @property {string} stake
  * @property {"passed" | "failed" | "none"} last_challenge
+ * @property {?RoundResult[]} rounds
  * @property {?string} error
  * @property {?number} milliseconds
  * @property {?number} blobs
@@ -13,6 +14,8 @@
  * @property {?boolean} disk_full
  * @property {?boolean} chain_reachable
  * @property {?boolean} chain_stale
+ *
+ * @typedef {{ epoch: number, round: number, result: "passed" | "missed" | "void", reason: ?string }} RoundResult
  *
  * @typedef {{ id: string, state: string, size: ?number, end_epoch: ?number }} Recent
  *
@@ -25,7 +28,7 @@
  * @property {number} epoch_seconds
  * @property {boolean} handover
  * @property {number} used
- * @property {{ state: string, start: number, passed: number }} challenge
+ * @property {{ state: string, start: number, next_round: ?number, passed: number }} challenge
  * @property {Recent[]} recent
  *
  * @typedef {object} Overview

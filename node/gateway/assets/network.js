@@ -53,6 +53,14 @@ function health(node) {
   return node.backlog ? ["warn", `Healing ${counted(node.backlog, "blob")}`] : ["good", `Up, ${node.milliseconds} ms`];
 }
 
+/** @type {(node: Member) => [string, string]} What a node says of its last rounds, with the reason for its last miss. */
+function recentRounds({ rounds }) {
+  if (!rounds?.length) return ["note", "–"];
+  const passed = `${rounds.filter(({ result }) => result === "passed").length} of ${rounds.length} passed`;
+  const miss = rounds.filter(({ result }) => result === "missed").at(-1);
+  return miss ? ["warn", `${passed}; in round ${miss.round} of epoch ${miss.epoch} ${miss.reason}`] : ["", passed];
+}
+
 /** @type {(node: Member, seat: number, nodes: Member[]) => HTMLElement} */
 function nodeRow(node, seat, nodes) {
   /** @type {(label: string, tone: string, text: string | number) => HTMLElement} */
@@ -66,6 +74,7 @@ function nodeRow(node, seat, nodes) {
     cell("Stake", "number", node.stake),
     cell("Blobs", "number", node.blobs ?? "–"),
     cell("Last challenge", { passed: "", failed: "bad", none: "note" }[node.last_challenge], node.last_challenge),
+    cell("Recent rounds", ...recentRounds(node)),
     cell("Health", ...health(node)),
   );
 }
@@ -102,14 +111,16 @@ function showChain(chain, members) {
   const note = chain.handover ? "shards are being handed over" : `ends in ${duration(left)}`;
   showFigure("epoch", String(chain.epoch), note, Math.min(1, 1 - left / chain.epoch_seconds));
 
-  const { state, start, passed } = chain.challenge;
+  const { state, start, next_round, passed } = chain.challenge;
+  const next = next_round ? `; the next round is in ${duration(Math.max(0, next_round - chain.time))}` : "";
   /** @type {Record<string, [string, string]>} */
   const states = {
     off: ["Off", "this network has no challenges"],
-    scheduled: [`In ${duration(start - chain.time)}`, "reads pause briefly when it starts"],
-    running: ["Under way", `${passed} of ${counted(members, "node")} passed so far`],
-    over: ["Over", `${passed} of ${counted(members, "node")} passed`],
-    void: ["Void", "nobody fails in this epoch"],
+    scheduled: [`In ${duration(start - chain.time)}`, "the next round, at whose start reads pause briefly"],
+    running: ["Under way", passed ? `${passed} of ${counted(members, "node")} passed so far` : "members show their slivers"],
+    counting: ["Counting", `members sign who has passed${next}`],
+    over: ["Over", `${passed} of ${counted(members, "node")} passed${next}`],
+    void: ["Void", `nobody fails in this epoch${next}`],
   };
   showFigure("challenge", ...states[state]);
 

@@ -3,9 +3,10 @@
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use axum::{Json, extract::State};
-use floe_chain::{BlobStatus, Chain, ChainError, Verdict, format_amount};
+use floe_chain::{BlobStatus, Chain, ChainError, EpochState, Verdict, format_amount};
 use floe_codec::{Axis, BlobId, ShardCount};
 use floe_light::{Availability, Client, Error, NodeHealth};
+use floe_proto::wire::{Outcome, RoundResult};
 use serde_json::{Value, json};
 use tokio::{
     sync::Mutex,
@@ -72,6 +73,7 @@ async fn survey(shared: &Shared) -> Result<Value, ApiError> {
             "shards": node.shards,
             "stake": format_amount(node.stake),
             "last_challenge": verdict.to_string(),
+            "rounds": health.map(|health| health.rounds.iter().map(round_facts).collect::<Value>()),
             "error": node.answer.as_ref().err().map(ToString::to_string),
             "milliseconds": health.map(|health| health.took.as_millis() as u64),
             "blobs": health.map(|health| health.blobs),
@@ -100,6 +102,34 @@ async fn survey(shared: &Shared) -> Result<Value, ApiError> {
     }))
 }
 
+/// One of a node's rounds, by its own account. The words are the gateway's, so a node can put none on the page.
+fn round_facts(round: &RoundResult) -> Value {
+    let reason = Some(round.outcome())
+        .filter(|outcome| *outcome != Outcome::Passed)
+        .map(|outcome| outcome.describe().1);
+    json!({ "epoch": round.epoch, "round": round.round.saturating_add(1), "result": round.result(), "reason": reason })
+}
+
+/// The state of the epoch's challenge, and the start of its next round.
+fn challenge_facts(clock: &EpochState) -> Value {
+    let (round, time) = (clock.round, clock.now());
+    let next = clock.next_round(time);
+    let state = match clock.rounds {
+        _ if round.timetable.window == 0 => "off",
+        Some(_) if round.counts => "over",
+        Some(_) if next.is_some_and(|start| start <= time) => "running",
+        Some(_) if next.is_some_and(|start| start < clock.epoch_end) => "scheduled",
+        Some(rounds) if rounds.held_from.is_some() && time < round.end => "counting",
+        Some(_) => "void",
+        None if time < round.timetable.start => "scheduled",
+        None if time < round.end => "running",
+        None if round.counts => "over",
+        None => "void",
+    };
+    let start = next.filter(|_| clock.rounds.is_some()).unwrap_or(round.timetable.start);
+    json!({ "state": state, "start": start, "next_round": next, "passed": round.passed.iter().count() })
+}
+
 async fn chain_facts(chain: &Chain) -> Result<Value, ChainError> {
     let (parameters, clock) = tokio::try_join!(chain.current_parameters(), chain.clock())?;
     let journal = chain.journal(clock.journal_len.saturating_sub(RECENT)).await?;
@@ -110,16 +140,8 @@ async fn chain_facts(chain: &Chain) -> Result<Value, ChainError> {
     };
     let recent: Value =
         journal.into_iter().rev().filter(|(id, _)| seen.insert(*id)).map(blob).collect();
-    let (round, time) = (clock.round, clock.now());
-    let state = match round.timetable {
-        timetable if timetable.window == 0 => "off",
-        timetable if time < timetable.start => "scheduled",
-        _ if time < round.end => "running",
-        _ if round.counts => "over",
-        _ => "void",
-    };
     Ok(json!({
-        "time": time,
+        "time": clock.now(),
         "stale": chain.check_head(clock.time).await.err().map(|stale| stale.to_string()),
         "max_epochs": parameters.max_epochs,
         "epoch": clock.epoch.0,
@@ -127,7 +149,7 @@ async fn chain_facts(chain: &Chain) -> Result<Value, ChainError> {
         "epoch_seconds": parameters.epoch_length.as_secs(),
         "handover": clock.settled != clock.epoch,
         "used": clock.used,
-        "challenge": { "state": state, "start": round.timetable.start, "passed": round.passed.iter().count() },
+        "challenge": challenge_facts(&clock),
         "recent": recent,
     }))
 }

@@ -60,7 +60,8 @@ fn is_final(kept: &mut Option<Outcome>, result: Outcome) -> bool {
 impl Client {
     /// Reads a blob into memory. The bytes always match the ID; `check` guards against a dishonest writer.
     ///
-    /// If a storage challenge has paused the blob, it waits: mostly for seconds, at most 20 minutes.
+    /// If a storage challenge has paused the blob, it waits: mostly for under a second, and for at most half a
+    /// minute unless the network is of version 1, where it may be 20 minutes.
     /// Nodes that send too slowly make it [time out](Self::with_read_timeout).
     pub async fn read(&self, id: BlobId, check: Check) -> Result<Bytes, Error> {
         Ok(load(self.download(id, check).await?).await?)
@@ -221,7 +222,7 @@ impl Client {
                 {
                     (self.progress)(Progress::Waiting);
                     let waited = paused.get_or_insert_with(Instant::now).elapsed();
-                    sleep((waited / 8).clamp(RETRY.0, RETRY.1)).await;
+                    sleep((waited / 32).clamp(RETRY.0, RETRY.1)).await;
                 }
                 found => return Ok((committee.shards(), found?)),
             }

@@ -78,6 +78,9 @@ pub struct HealthReport {
     pub disk_full: bool,
     /// Its release, cut short and without control characters.
     pub version: String,
+    /// Its last rounds of storage challenges, oldest first.
+    #[doc(hidden)]
+    pub rounds: Vec<wire::RoundResult>,
 }
 
 impl HealthReport {
@@ -92,6 +95,7 @@ impl HealthReport {
             chain_stale: health.chain_stale,
             disk_full: health.disk_full,
             version: wire::printable(&health.version),
+            rounds: health.rounds.iter().take(wire::MAX_ROUND_RESULTS).copied().collect(),
         }
     }
 }

@@ -19,7 +19,10 @@ const STORE_FRAME_TIMEOUT: Duration = Duration::from_secs(30);
 pub(crate) const UNEXPECTED: PeerError = PeerError::Malformed(Malformed("response"));
 
 /// Sends a body, and reads the response to it.
-async fn deliver(mut channel: Channel, body: &Content) -> Result<response::Kind, PeerError> {
+pub(crate) async fn deliver(
+    mut channel: Channel,
+    body: &Content,
+) -> Result<response::Kind, PeerError> {
     channel.set_frame_timeout(STORE_FRAME_TIMEOUT);
     match channel.send_content(body).await {
         // A node that stops reading has sent a refusal that says why.
@@ -35,7 +38,7 @@ pub(crate) fn done(response: response::Kind) -> Result<(), PeerError> {
     }
 }
 
-fn signature(response: response::Kind) -> Result<Signature, PeerError> {
+pub(crate) fn signature(response: response::Kind) -> Result<Signature, PeerError> {
     match response {
         response::Kind::Acknowledgement(bytes) => {
             Ok(Signature::from_bytes(&bytes).ok_or(Malformed("signature"))?)

@@ -24,6 +24,7 @@ mod network;
 mod plan;
 mod quic;
 mod replicas;
+mod rounds;
 mod streams;
 mod swarm;
 mod worker;

@@ -31,17 +31,14 @@ use std::{
 use floe_chain::{Chain, ChainError, EpochState};
 use floe_challenge::Gate;
 use floe_codec::ShardIndex;
-use floe_proto::{Committee, Committees, Epoch, PublicKey, Seat, wire::Malformed};
-use tokio::{
-    sync::{Mutex, Notify, watch},
-    time::Instant,
-};
+use floe_proto::{Committee, Committees, Epoch, PublicKey, Schedule, Seat, wire::Malformed};
+use tokio::sync::{Mutex, Notify, watch};
 
 pub(crate) use self::{
     blobs::Synced, lookups::first_committees, record::BlobRecord, schedule::PollSchedule,
     sectors::OwnSectors, tables::LiveKey, watcher::ChainHealth,
 };
-use self::{sectors::SectorReader, tables::Tables, watcher::Reading};
+use self::{sectors::SectorReader, tables::Tables, time::ChainClock, watcher::Reading};
 use crate::{NodeError, store::SavedTimetable};
 
 pub(crate) struct Index {
@@ -59,8 +56,9 @@ pub(crate) struct Index {
     reading: watch::Sender<Option<Reading>>,
     /// The epoch state of that read, sent again every second.
     ticks: watch::Sender<Option<EpochState>>,
-    /// The time of a block, and when the node first saw that block.
-    block: watch::Sender<(u64, Instant)>,
+    clock: watch::Sender<ChainClock>,
+    /// An epoch, and the most blobs on which a node is challenged in its rounds.
+    sample: Mutex<Option<(Epoch, u32)>>,
     pub(crate) gate: watch::Sender<Gate>,
     /// The timetable in the database, and the database's count of losses when it was saved.
     saved: Mutex<Option<(SavedTimetable, u64)>>,
@@ -96,13 +94,17 @@ impl Index {
             shard_changes: 0.into(),
             reading: watch::Sender::default(),
             ticks: watch::Sender::default(),
-            block: watch::Sender::new((
-                floe_proto::time::now().saturating_add(lead),
-                Instant::now(),
-            )),
-            gate: watch::Sender::new(
-                saved.map_or_else(Gate::default, |saved| Gate::new(saved.timetable, saved.begun)),
-            ),
+            clock: watch::Sender::new(ChainClock::leading_by(lead)),
+            sample: Mutex::default(),
+            gate: watch::Sender::new(match saved {
+                None => Gate::default(),
+                Some(SavedTimetable { timetable, begun, rounds: 0, .. }) => {
+                    Gate::new(timetable, begun)
+                }
+                Some(SavedTimetable { timetable, begun, rounds, .. }) => {
+                    Gate::on_schedule(Schedule { timetable, rounds }, begun)
+                }
+            }),
             saved: Mutex::default(),
             health: watch::Sender::new(ChainHealth::Current),
             read_now: Notify::new(),

@@ -39,11 +39,14 @@ mod workers;
 #[doc(hidden)]
 pub use self::{
     error::NodeError,
-    node::{NextKeys, Node, NodeFolder, NodeStatus, Settings},
+    node::{NextKeys, Node, NodeFolder, NodeStatus, RoundStatus, Settings, StoreControls},
     runtime::supervisor::{WorkerState, WorkerStatus},
     service::Service,
     store::offline::OfflineStore,
-    workers::heal::Healer,
+    workers::{
+        challenge::{RoundProgress, RoundStep},
+        heal::Healer,
+    },
 };
 
 #[cfg(feature = "fuzzing")]

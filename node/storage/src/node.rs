@@ -1,5 +1,6 @@
 //! Starting a node, running its workers and stopping it. Only this module knows all of the parts.
 
+mod controls;
 mod folder;
 mod http;
 mod key_change;
@@ -25,9 +26,10 @@ use tokio::{
 };
 
 pub use self::{
+    controls::StoreControls,
     folder::{NodeFolder, Settings},
     rotation::NextKeys,
-    status::NodeStatus,
+    status::{NodeStatus, RoundStatus},
 };
 use self::{key_change::KeyChanger, status::Reporter};
 use crate::{
@@ -38,7 +40,7 @@ use crate::{
     store::{Store, replicas::ReplicaStore},
     workers::{
         announce::Announced,
-        challenge::{self, ChallengeDriver, Payloads},
+        challenge::{self, ChallengeDriver},
         collector::Collector,
         epochs, gas,
         gossip::GossipListener,
@@ -59,7 +61,7 @@ pub struct Node {
     folder: PathBuf,
     sources: Arc<Sources>,
     losses: Arc<Losses>,
-    payloads: watch::Sender<Payloads>,
+
     inbox: Inbox,
     address: PeerAddress,
     announced: Announced,
@@ -123,13 +125,13 @@ impl Node {
         let index =
             Index::open(&folder.data_path(), chain, folder.key.public(), committees, timetable)
                 .await?;
-        let (sources, payloads) = (Sources::new(&network).into(), watch::Sender::default());
+        let sources = Sources::new(&network).into();
         let backend = Backend {
             index: index.into(),
             store,
             replicas: ReplicaStore::new(folder.data_path().join("sealed")).into(),
             segments: SegmentInbox::new().into(),
-            payloads: payloads.subscribe(),
+            challenges: Arc::default(),
             network,
             identity: folder.identity.clone(),
             key: folder.key.clone(),
@@ -144,7 +146,6 @@ impl Node {
             folder: folder.path().to_owned(),
             sources,
             losses: Arc::default(),
-            payloads,
             inbox,
             address: PeerAddress { peer: folder.peer_id(), address },
             announced,
@@ -162,6 +163,11 @@ impl Node {
     /// Where it serves `/metrics` and `/status`.
     pub fn metrics_address(&self) -> SocketAddr {
         self.http.1
+    }
+
+    /// A handle through which a test can make the node drop what it stores.
+    pub fn store_controls(&self) -> StoreControls {
+        StoreControls(self.backend.clone())
     }
 
     /// Takes the healer out of the node. The node then heals only while the caller runs it.
@@ -334,6 +340,7 @@ impl Node {
             network: network.clone(),
             account: self.account.clone(),
             metrics: metrics(),
+            challenges: self.backend.challenges.clone(),
             inbox: Arc::new(Mutex::new(self.inbox.gossip)),
         };
         workers.spawn("gossip", &gossip, GossipListener::run);
@@ -346,7 +353,7 @@ impl Node {
             key: key.clone(),
             account: self.account,
             metrics: metrics(),
-            payloads: self.payloads,
+            state: self.backend.challenges.clone(),
         };
         workers.spawn("challenges", &Arc::new(challenges), challenge::run);
         workers.spawn(

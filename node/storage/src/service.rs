@@ -8,6 +8,7 @@ mod fetch;
 pub(crate) mod listener;
 mod quotas;
 mod replicas;
+mod rounds;
 mod store;
 
 use std::{fmt, sync::Arc};
@@ -19,7 +20,7 @@ use floe_proto::{
     Address, Committee, Epoch, Identity, PeerId, PeerKey, SecretKey, Signature,
     wire::{self, Malformed, Reason, Refusal, gossip, request, response},
 };
-use tokio::sync::watch;
+
 use tracing::Instrument as _;
 
 pub(crate) use self::audit_limiter::AuditRateLimiter;
@@ -28,7 +29,7 @@ use crate::{
     index::{BlobRecord, ChainHealth, Index},
     runtime::Metrics,
     store::{DbError, Store, replicas::ReplicaStore},
-    workers::{self, challenge::Payloads, members, sectors::SegmentInbox},
+    workers::{self, challenge::ChallengeState, members, sectors::SegmentInbox},
 };
 
 /// What the service answers from. All exchanges share it.
@@ -37,7 +38,7 @@ pub(crate) struct Backend {
     pub(crate) store: Store,
     pub(crate) replicas: Arc<ReplicaStore>,
     pub(crate) segments: Arc<SegmentInbox>,
-    pub(crate) payloads: watch::Receiver<Payloads>,
+    pub(crate) challenges: Arc<ChallengeState>,
     pub(crate) network: Network,
     pub(crate) identity: Identity,
     pub(crate) key: SecretKey,
@@ -62,6 +63,7 @@ impl Backend {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             backlog: self.store.backlog().await?,
             disk_full: self.store.is_full().await?,
+            rounds: self.challenges.history(),
         })
     }
 
@@ -185,6 +187,11 @@ impl Service {
         exchange.instrument(span).await;
     }
 
+    /// Whether the asker is a member of the committee.
+    pub fn is_asked_by_member(&self) -> bool {
+        self.quota.is_member
+    }
+
     /// Waits for room to hold `bytes` in memory.
     async fn reserve(&self, bytes: usize) -> Permit {
         self.quota.memory.reserve(&self.requester, bytes).await
@@ -267,8 +274,17 @@ impl Service {
             request::Kind::Evidence(offer) => {
                 signed(evidence::witness(self, offer, channel).await?)
             }
+            request::Kind::CoinShares(sent) => {
+                response::Kind::Coin(rounds::coin(self, sent).await?)
+            }
+            request::Kind::Commitment(sent) => {
+                rounds::record(self, sent, channel).await.map(|()| done)?
+            }
+            request::Kind::Opening(sent) => signed(rounds::witness(self, sent, channel).await?),
+            request::Kind::Results(sent) => rounds::pool_results(self, sent).await?,
             request::Kind::Notice(hash) => {
                 let known = backend
+                    .challenges
                     .payloads
                     .borrow()
                     .get(&hash[..])
@@ -364,5 +380,9 @@ fn name(request: &request::Kind) -> &'static str {
         request::Kind::Replica(_) => "replica",
         request::Kind::Repair(_) => "repair",
         request::Kind::Confirm(_) => "confirm",
+        request::Kind::CoinShares(_) => "coin_shares",
+        request::Kind::Commitment(_) => "commitment",
+        request::Kind::Opening(_) => "opening",
+        request::Kind::Results(_) => "results",
     }
 }

@@ -33,7 +33,7 @@ pub(crate) use self::{
     candidates::Milestone,
     db::DbError,
     holding::{GcWatermark, Holding},
-    meta::{Checkpoint, Owner, SavedTimetable},
+    meta::{Checkpoint, Owner, SavedChallenge, SavedTimetable},
     queue::{Job, Priority},
     slivers::Piece,
 };

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use floe_chain::{format_amount, parse_amount};
-use floe_storage::{NodeStatus, WorkerState, WorkerStatus};
+use floe_storage::{NodeStatus, RoundStatus, WorkerState, WorkerStatus};
 
 use crate::{
     commands::Outcome,
@@ -11,10 +11,43 @@ use crate::{
     report::{Report, count, plain, size, table},
 };
 
+fn age(seconds: u64) -> humantime::FormattedDuration {
+    humantime::format_duration(Duration::from_secs(seconds))
+}
+
+fn challenge(status: &NodeStatus) -> String {
+    match (&*status.challenge, status.next_round) {
+        ("none", Some(start)) if start > status.time => {
+            format!("the next round starts in {}", age(start - status.time))
+        }
+        ("none", Some(_)) => "a round is under way".to_owned(),
+        (phase, _) => phase.to_owned(),
+    }
+}
+
+/// A line for the node's last rounds, and one for each that it has not passed.
+fn rounds(status: &NodeStatus) -> Vec<String> {
+    let (passed, others): (Vec<&RoundStatus>, Vec<&RoundStatus>) =
+        status.rounds.iter().partition(|round| round.result == "passed");
+    let summary =
+        format!("Rounds      passed {} of the last {}", passed.len(), status.rounds.len());
+    let line = |RoundStatus { epoch, round, result, explanation, .. }: &RoundStatus| {
+        format!(
+            "            epoch {epoch}, round {round}: {result}; {}",
+            explanation.as_deref().unwrap_or_default()
+        )
+    };
+    (!status.rounds.is_empty())
+        .then_some(summary)
+        .into_iter()
+        .chain(others.into_iter().map(line))
+        .collect()
+}
+
 pub(super) fn report(status: &NodeStatus) -> Outcome {
     let NodeStatus { peer_id, epoch, shards, peers, blobs, backlog, healing, healed, .. } = status;
     let NodeStatus { damaged, collected, scrub_passes, .. } = status;
-    let age = |seconds: u64| humantime::format_duration(Duration::from_secs(seconds));
+
     let newest = age(status.block_age.unwrap_or_default());
     let chain = match (status.chain_reachable, status.chain_stale) {
         (true, _) => format!("its newest block is {newest} old"),
@@ -69,7 +102,7 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
         },
         format!("Address     {reach}"),
         format!("Gas         {gas}{low}"),
-        format!("Challenge   {}", status.challenge),
+        format!("Challenge   {}", challenge(status)),
         format!("Stored      {blobs}, {stored}{full}"),
         format!("Backlog     {queue}"),
         format!("Healed      {healed}, regaining {regained} for {received} received"),
@@ -83,6 +116,7 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
             status.proof_round
         ),
     ];
+    lines.extend(rounds(status));
     lines.extend(status.no_seat.iter().map(|reason| format!("No seat     {reason}")));
     lines.extend(status.set_aside.iter().map(|path| {
         format!("Set aside   {path}; delete it once the backlog is empty, or if the disk is full")

@@ -16,7 +16,7 @@ use serde_json::Value;
 use tokio::{process::Command, sync::OnceCell, time::timeout};
 
 use super::{Part, Testnet, WALLET, at, process::wait_until};
-use crate::{Misbehaviour, TestnetError};
+use crate::{Misbehaviour, TestnetError, cheats::PREFETCHED};
 
 /// How long new nodes get to find the others, some of which may be frozen.
 const MEETING_DEADLINE: Duration = Duration::from_secs(20);
@@ -216,6 +216,11 @@ impl Testnet {
         }
         if misbehaviour == Some(Misbehaviour::Freeloader) && folder.data_path().exists() {
             at(&folder.data_path(), fs::remove_dir_all(folder.data_path()))?;
+        }
+        let marker = folder.path().join(PREFETCHED);
+        match misbehaviour {
+            Some(Misbehaviour::Prefetcher) => at(&marker, fs::write(&marker, ""))?,
+            _ => drop(fs::remove_file(&marker)),
         }
         let mut command = self.command("run-node", part);
         command.args(misbehaviour.map(|kind| format!("--byzantine={kind}")));

@@ -74,7 +74,9 @@ impl Testnet {
         let goal = chain.clock().await?.time.saturating_add(time.as_secs());
         loop {
             let clock = self.until_settled_or_stalled(&chain, Epoch(0)).await?;
-            if !clock.round.is_over() && goal >= clock.round.timetable.dealing_time(2) {
+            if clock.rounds.is_some() {
+                self.hold_rounds(&chain, goal).await?;
+            } else if !clock.round.is_over() && goal >= clock.round.timetable.dealing_time(2) {
                 self.deal_coin(&chain).await?;
                 if goal >= clock.round.timetable.start {
                     self.hold_round(&chain).await?;
@@ -101,6 +103,11 @@ impl Testnet {
             self.outwait_absent_members(chain, clock).await?;
         } else {
             self.move_to(chain, clock.epoch_end).await?;
+            // A pass list that came late has put the end off.
+            let now = chain.clock().await?;
+            if now.epoch == clock.epoch && now.due > now.time {
+                self.move_to(chain, now.due).await?;
+            }
         }
         let next = self.until_settled_or_stalled(chain, Epoch(clock.epoch.0 + 1)).await?;
         if next.settled != next.epoch {

@@ -1,6 +1,8 @@
 //! The state machines of a challenge, on a model of the contract.
 
 mod coin;
+mod epochs;
 mod model;
+mod rounds;
 mod sampling;
 mod simulation;

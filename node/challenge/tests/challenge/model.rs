@@ -12,7 +12,7 @@ use floe_proto::{
 pub(crate) const TIMETABLE: Timetable = Timetable { start: 100_000, period: 10_000, window: 600 };
 pub(crate) const GRACE: u64 = 120;
 
-fn key(seat: Seat) -> SecretKey {
+pub(crate) fn key(seat: Seat) -> SecretKey {
     SecretKey::from_seed(&[seat.0; 32])
 }
 

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use bytes::Bytes;
-use floe_challenge::{Coin, Probe, Sample};
+use floe_challenge::{Coin, Manifest, Population, Probe, Ranking, Sample, Standing};
 use floe_codec::{Axis, BlobId, EncodedBlob, encode};
 use floe_proto::Seat;
 
@@ -19,7 +19,7 @@ pub(crate) fn evidence(blob: &EncodedBlob, probe: &Probe) -> Option<Bytes> {
         probe.shards().iter().map(|shard| probe.layout().shards().pair_on(&blob.id(), *shard));
     let headers = blob.metadata().headers(pairs).into_iter();
     probe.answer(&Vec::from_iter(headers.map(|header| {
-        let sliver = blob.sliver(Axis::Primary, header.pair()).data().clone();
+        let sliver = blob.sliver(probe.axis(), header.pair()).data().clone();
         (header, sliver)
     })))
 }
@@ -96,4 +96,62 @@ fn only_the_slivers_and_symbols_that_the_coin_picks_are_evidence() {
             assert!(!probe.check(&wrong.into()), "byte {at} of {len}");
         }
     }
+}
+
+#[test]
+fn a_witness_demands_only_what_a_member_shows_although_their_indexes_differ() {
+    let committee = committee(&[4, 3, 2, 1]);
+    for (coin, count) in (0..).zip([0, 1, 3, 20, 200, 5_000]) {
+        let all = blobs((0..count).map(|number| 1 + number % 7 * 30_000));
+        // Each has missed other blobs that are new or deleted, and the member has many uploads that nobody else has.
+        let rank = |standing: &dyn Fn(usize) -> Option<Standing>, uploads: u32| {
+            let listed = all
+                .iter()
+                .enumerate()
+                .filter_map(|(at, (id, len))| Some((*id, *len, standing(at)?)));
+            let uploads = (0..uploads).map(|number| {
+                (
+                    BlobId(
+                        [number.to_be_bytes(), [0xff; 4]].concat().repeat(4).try_into().unwrap(),
+                    ),
+                    500_000,
+                    Standing::Unlisted,
+                )
+            });
+            let population = Population::new(committee.clone(), 100, listed.chain(uploads));
+            (Ranking::draw(Coin([coin; 32]), &population), population)
+        };
+        let standing = |missed: usize| {
+            move |at: usize| match at % 20 {
+                rest if rest == missed => None,
+                18 | 19 => Some(Standing::Recent),
+                _ => Some(Standing::Due),
+            }
+        };
+        let ((witness, population), (member, _)) =
+            (rank(&standing(18), 0), rank(&standing(19), 3_000));
+        let withheld = witness.challenged();
+        for seat in (0..4).map(Seat) {
+            let (demanded, shown) = (witness.demanded(seat), member.shown(seat));
+            assert!(demanded.len() >= count.min(5) as usize && shown.len() <= 150, "{count} blobs");
+            for probe in demanded {
+                assert!(shown.contains(&probe) && withheld[&probe.id()].has(seat), "{count} blobs");
+                assert!(population.may_draw(witness.coin(), probe.id()));
+            }
+        }
+        let in_doubt =
+            all.iter().filter(|(id, _)| population.may_draw(witness.coin(), *id)).count();
+        assert!(withheld.len() <= 400 && (count < 5_000 || in_doubt < 3_500));
+    }
+}
+
+#[test]
+fn a_member_can_not_keep_the_hashes_of_a_manifest_in_place_of_its_slivers() {
+    let (id, evidence) = (BlobId([1; 32]), Bytes::from_static(b"the same in every round"));
+    let kept = Manifest::new(Coin([1; 32]), [(id, &evidence)].into_iter());
+    assert_eq!([1, 2].map(|coin| kept.matches(0, Coin([coin; 32]), &evidence)), [true, false]);
+    assert!(
+        !kept.matches(1, Coin([1; 32]), &evidence)
+            && Manifest::from_bytes(kept.bytes().slice(1..)).is_none()
+    );
 }

@@ -2,6 +2,8 @@
 
 use std::{ops::Range, sync::Arc, time::Duration};
 
+use floe_chain::BlobState;
+use floe_challenge::Standing;
 use floe_codec::BlobId;
 use floe_proto::{Epoch, wire::Malformed};
 use tokio::{
@@ -20,6 +22,7 @@ use crate::{
     store::DbError,
 };
 
+const PAGE: usize = 4096;
 /// An index that has not caught up for this long is not trusted to say that a blob is gone.
 const MAX_AGE: Duration = Duration::from_secs(60);
 /// How long a request waits for the index to catch up.
@@ -98,6 +101,35 @@ impl Index {
     ) -> Result<Vec<LiveKey>, DbError> {
         let keys = self.tables.live_after(last, limit).await?;
         self.tables.check_built().await.map(|()| keys)
+    }
+
+    /// Adds every live blob to `blobs`, with its length. One is due if it was certified before `epoch`, or if the
+    /// index has had it unchanged since before the time `cutoff`.
+    pub(crate) async fn live_blobs(
+        &self,
+        epoch: Epoch,
+        cutoff: u64,
+        blobs: &mut Vec<(BlobId, u64, Standing)>,
+    ) -> Result<(), DbError> {
+        let mut keys = self.live_after(None, PAGE).await?;
+        while let Some(&last) = keys.last() {
+            let ids = Vec::from_iter(keys.iter().map(|key| BlobId(key.1)));
+            for (id, record) in ids.iter().zip(self.blobs(ids.clone()).await?) {
+                let Some((record, live)) = record.and_then(|record| Some((record, record.live?)))
+                else {
+                    continue;
+                };
+                let is_old = live.certified_in < epoch || record.named_at < cutoff;
+                let is_due = is_old && record.state == BlobState::Certified && live.end > epoch;
+                blobs.push((
+                    *id,
+                    live.length,
+                    if is_due { Standing::Due } else { Standing::Recent },
+                ));
+            }
+            keys = self.live_after(Some(last), PAGE).await?;
+        }
+        Ok(())
     }
 
     /// The blobs of the changes with these numbers, or `None` if the index no longer has all of them.

@@ -45,6 +45,7 @@ impl Index {
             evidence_block: None,
             read_in: Epoch(1),
             last_registration: RegistrationId(1),
+            named_at: 0,
         };
         let updates = vec![Update { id, record, unconfirmed_until: None, is_change: false }];
         let position = Position { is_built: true, ..index.tables.reset(Vec::new()).await.unwrap() };

@@ -216,6 +216,7 @@ impl<S: ChainSource> Pass<'_, S> {
             };
             cursor += (entries.len() - before) as u64;
             if cursor == end || entries.len() >= COMMIT_ENTRIES {
+                entries.iter_mut().for_each(|(_, record)| record.named_at = self.newest.time);
                 let updates = self.updates(std::mem::take(&mut entries), cause).await?;
                 self.position.cursor = self.position.cursor.max(cursor);
                 if cause == Cause::Final {
@@ -291,7 +292,8 @@ impl<S: ChainSource> Pass<'_, S> {
             return Err(FollowError::Behind);
         }
         let old = self.tables.records(records.iter().map(|(id, _)| *id).collect()).await?;
-        let update = |((id, record), old): ((BlobId, BlobRecord), Option<BlobRecord>)| {
+        let update = |((id, mut record), old): ((BlobId, BlobRecord), Option<BlobRecord>)| {
+            record.named_at = record.named_at.max(old.map_or(0, |old| old.named_at));
             let is_same = old.is_some_and(|old| old.agrees_with(&record));
             let (len, epoch) = (self.newest.journal_len, record.read_in.0);
             let unconfirmed_until = match cause {

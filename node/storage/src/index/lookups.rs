@@ -8,7 +8,7 @@ use std::time::Duration;
 use backon::{ConstantBuilder, Retryable as _};
 use floe_chain::{BlobStatus, Chain, ChainError, Observed, Pool};
 use floe_codec::BlobId;
-use floe_proto::{Address, Committees, DkgMessage, RegistrationId, Round, U256};
+use floe_proto::{Address, Committees, DkgMessage, Epoch, RegistrationId, Round, Seats, U256};
 
 use super::Index;
 
@@ -88,6 +88,31 @@ impl Index {
     /// The most blobs on which one node is challenged.
     pub(crate) async fn sample_size(&self) -> Result<u32, ChainError> {
         Ok(self.chain.current_parameters().await?.sample)
+    }
+
+    /// The same in `epoch`, which is the current one. It asks the chain until that has answered once in the epoch,
+    /// so that no later round waits for a slow server.
+    pub(crate) async fn sample_size_in(&self, epoch: Epoch) -> u32 {
+        let mut known = self.sample.lock().await;
+        loop {
+            match *known {
+                Some((of, size)) if of == epoch => return size,
+                _ => match self.sample_size().await {
+                    Ok(size) => *known = Some((epoch, size)),
+                    Err(_) => tokio::time::sleep(FIRST_READ_PAUSE).await,
+                },
+            }
+        }
+    }
+
+    /// For each shard, its owner's seat when the coin's key was dealt.
+    pub(crate) async fn key_owners(&self) -> Result<Vec<u8>, ChainError> {
+        self.chain.key_owners().await
+    }
+
+    /// The seats whose miss in this epoch is excused.
+    pub(crate) async fn copying(&self) -> Result<Seats, ChainError> {
+        self.chain.copying().await
     }
 
     pub(crate) async fn min_stake(&self) -> Result<U256, ChainError> {

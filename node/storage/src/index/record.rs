@@ -30,6 +30,9 @@ pub(crate) struct BlobRecord {
     pub(crate) read_in: Epoch,
     /// The newest registration, of any blob, when this was read.
     pub(crate) last_registration: RegistrationId,
+    /// The time of the newest block when the index last found the blob in the journal. So the blob has been neither
+    /// certified nor deleted since.
+    pub(crate) named_at: u64,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -58,6 +61,8 @@ struct Row {
     end: u32,
     #[prost(uint64, optional, tag = "7")]
     evidence_block: Option<u64>,
+    #[prost(uint64, tag = "8")]
+    named_at: u64,
 }
 
 impl BlobRecord {
@@ -76,6 +81,7 @@ impl BlobRecord {
             evidence_block: newest.evidence_block,
             read_in: newest.epoch,
             last_registration: newest.last_registration,
+            named_at: 0,
         }
     }
 
@@ -98,6 +104,7 @@ impl BlobRecord {
             certified_in: self.live.map_or(0, |live| live.certified_in.0),
             end: self.live.map_or(0, |live| live.end.0),
             evidence_block: self.evidence_block,
+            named_at: self.named_at,
         };
         checksum::close(&id.0, row.encode_to_vec())
     }
@@ -116,6 +123,7 @@ impl BlobRecord {
             evidence_block: row.evidence_block,
             read_in: Epoch(row.read_in),
             last_registration: RegistrationId(row.last_registration),
+            named_at: row.named_at,
         })
     }
 }

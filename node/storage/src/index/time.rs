@@ -1,14 +1,66 @@
 //! The chain's time as the node reckons it, and what a challenge lets the node serve at that time.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
 
 use floe_chain::EpochState;
 use floe_challenge::{Sample, Stage};
-use floe_proto::time::now as wall_clock;
-use tokio::{sync::watch, time::Instant};
+
+use tokio::{
+    sync::watch,
+    time::{Instant, timeout},
+};
 
 use super::Index;
 use crate::store::{DbError, SavedTimetable, Store};
+
+/// A block that suggests a time this much earlier than the clock's shows that the chain has gone back.
+const GONE_BACK: Duration = Duration::from_secs(60);
+/// A clock that no block has confirmed for this long loses a second, so that one odd block does not last.
+const DECAY: Duration = Duration::from_secs(3600);
+/// A wait for a time looks at the wall clock this often, since that may be set meanwhile.
+const RECHECK: Duration = Duration::from_secs(10);
+
+fn precise_wall_clock() -> Duration {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
+}
+
+/// The chain's time, as far as blocks have shown it. It matters where that is ahead of the wall clock.
+///
+/// A block is seen some seconds late, so the latest time that any block suggests is the best. A block's time has no
+/// fraction of a second, and gets that of the wall clock, so that the seconds of all nodes begin together.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct ChainClock {
+    time: Duration,
+    at: Instant,
+}
+
+impl ChainClock {
+    pub(super) fn leading_by(seconds: u64) -> Self {
+        Self {
+            time: precise_wall_clock().saturating_add(Duration::from_secs(seconds)),
+            at: Instant::now(),
+        }
+    }
+
+    fn at(self, now: Instant) -> Duration {
+        self.time.saturating_add(now.saturating_duration_since(self.at))
+    }
+
+    /// Takes in a new block, whose time was `shown` at `now`.
+    fn observe(&mut self, shown: Duration, now: Instant) {
+        let own = self.at(now);
+        if shown.saturating_add(Duration::from_millis(500)) >= own
+            || shown.saturating_add(GONE_BACK) < own
+        {
+            *self = Self { time: shown, at: now };
+        } else if now.saturating_duration_since(self.at) > DECAY {
+            *self = Self { time: own.saturating_sub(Duration::from_secs(1)), at: now };
+        }
+    }
+}
 
 impl Index {
     /// Gives the last known epoch state after each read, and at least every second while the chain
@@ -24,16 +76,53 @@ impl Index {
         let is_new =
             self.ticks.borrow().map_or(clock.time > self.now(), |last| last.time != clock.time);
         if is_new {
-            self.block.send_replace((clock.time, Instant::now()));
+            let shown = Duration::new(clock.time, precise_wall_clock().subsec_nanos());
+            self.clock.send_modify(|own| own.observe(shown, Instant::now()));
         }
-        self.gate.send_modify(|gate| gate.observe(clock.round));
+        self.gate.send_modify(|gate| match clock.rounds {
+            Some(rounds) => gate.observe_rounds(rounds),
+            None => gate.observe(clock.round),
+        });
         self.ticks.send_replace(Some(clock));
     }
 
-    /// The later of the wall clock, and the newest block's time plus what has passed since.
+    /// The last known epoch state.
+    pub(crate) fn state(&self) -> Option<EpochState> {
+        *self.ticks.borrow()
+    }
+
+    /// Waits for an epoch state for which `condition` holds. That may be the last known one.
+    pub(crate) async fn state_when(&self, condition: impl Fn(&EpochState) -> bool) -> EpochState {
+        let mut ticks = self.clock();
+        loop {
+            let _ = ticks.changed().await;
+            let state = *ticks.borrow();
+            if let Some(state) = state.filter(&condition) {
+                return state;
+            }
+        }
+    }
+
+    fn precise_now(&self) -> Duration {
+        precise_wall_clock().max(self.clock.borrow().at(Instant::now()))
+    }
+
+    /// The later of the wall clock and the chain's time, in seconds since 1970.
     pub(crate) fn now(&self) -> u64 {
-        let (time, seen) = *self.block.borrow();
-        wall_clock().max(time.saturating_add(seen.elapsed().as_secs()))
+        self.precise_now().as_secs()
+    }
+
+    /// How long ago [`Self::now`] has reached `time`.
+    pub(crate) fn since(&self, time: u64) -> Duration {
+        self.precise_now().saturating_sub(Duration::from_secs(time))
+    }
+
+    /// Returns once [`Self::now`] has reached `time`.
+    pub(crate) async fn until(&self, time: u64) {
+        let mut changes = self.clock.subscribe();
+        while let Some(left) = Duration::from_secs(time).checked_sub(self.precise_now()) {
+            let _ = timeout(left.min(RECHECK), changes.changed()).await;
+        }
     }
 
     /// The age of the newest block that the node has seen.
@@ -53,11 +142,13 @@ impl Index {
     /// Saves what the gate needs after a restart, if that has changed.
     pub(crate) async fn save_timetable(&self, store: &Store) -> Result<(), DbError> {
         let mut saved = self.saved.lock().await;
-        let Some(timetable) = self.ticks.borrow().map(|clock| clock.round.timetable) else {
-            return Ok(());
-        };
-        let (lead, begun) = (self.now().saturating_sub(wall_clock()), self.gate.borrow().begun());
-        let (fresh, losses) = (SavedTimetable { timetable, lead, begun }, store.losses());
+        let Some(state) = self.state() else { return Ok(()) };
+        let (timetable, rounds) =
+            (state.round.timetable, state.rounds.map_or(0, |rounds| rounds.schedule.rounds));
+        let lead =
+            self.precise_now().saturating_sub(precise_wall_clock()).as_secs_f64().round() as u64;
+        let begun = self.gate.borrow().begun();
+        let (fresh, losses) = (SavedTimetable { timetable, rounds, lead, begun }, store.losses());
         let is_same = |(old, at): (SavedTimetable, u64)| {
             (SavedTimetable { lead, ..old }, at) == (fresh, losses) && old.lead.abs_diff(lead) <= 1
         };
@@ -66,5 +157,24 @@ impl Index {
             *saved = Some((fresh, losses));
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_block_that_is_seen_late_does_not_set_the_clock_back_and_an_odd_one_wears_off() {
+        let (start, seconds) = (Instant::now(), Duration::from_secs);
+        let mut clock = ChainClock { time: seconds(1_000), at: start };
+        let mut after = |elapsed: u64, shown: u64| {
+            clock.observe(seconds(shown), start + seconds(elapsed));
+            clock.at(start + seconds(elapsed)).as_secs()
+        };
+        assert_eq!(after(20, 1_011), 1_020);
+        assert_eq!(after(30, 1_035), 1_035);
+        assert_eq!(after(4_000, 5_000), 5_004);
+        assert_eq!(after(4_010, 2_000), 2_000);
     }
 }

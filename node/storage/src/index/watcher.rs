@@ -42,13 +42,22 @@ pub(super) struct Reading {
 /// Whether anything but the time differs.
 fn has_changed(before: EpochState, mut after: EpochState) -> bool {
     (after.time, after.round.time) = (before.time, before.round.time);
+    after.rounds.iter_mut().for_each(|rounds| rounds.time = before.time);
     before != after
 }
 
 /// The times at which members begin to send transactions.
-fn deadlines(clock: &EpochState) -> impl Iterator<Item = u64> {
+fn deadlines(clock: &EpochState) -> Vec<u64> {
     let Round { timetable, end, .. } = clock.round;
-    (0..3).map(move |wave| timetable.dealing_time(wave)).chain([timetable.start, end, clock.due])
+    let own: Vec<u64> = match clock.rounds.map(|rounds| rounds.schedule) {
+        None => {
+            (0..3).map(|wave| timetable.dealing_time(wave)).chain([timetable.start, end]).collect()
+        }
+        Some(schedule) => {
+            (0..3).map(|wave| schedule.dealing_time(wave)).chain([schedule.list_time()]).collect()
+        }
+    };
+    [own, vec![clock.due]].concat()
 }
 
 impl Index {
@@ -94,8 +103,9 @@ impl Index {
             let passed = last_tick.saturating_add(1)..=self.now();
             last_tick = *passed.end();
             let is_due =
-                last.is_some_and(|last| deadlines(&last).any(|time| passed.contains(&time)));
-            let (stage, is_current) = (self.stage(), self.health() == ChainHealth::Current);
+                last.is_some_and(|last| deadlines(&last).iter().any(|time| passed.contains(time)));
+            let (stage, is_current) =
+                (self.stage_on_chain(), self.health() == ChainHealth::Current);
             if is_due || stage != Stage::Open || !is_current {
                 schedule.handle_activity(started);
             }
@@ -127,13 +137,22 @@ impl Index {
         }
     }
 
+    /// The stage of a round that is held on the chain. Other rounds need no reads of it.
+    fn stage_on_chain(&self) -> Stage {
+        if self.state().is_some_and(|state| state.rounds.is_some()) {
+            Stage::Open
+        } else {
+            self.stage()
+        }
+    }
+
     /// Whether a challenge keeps readers waiting until this node has taken its next step.
     fn is_urgent(&self) -> bool {
         let (round, seat) =
             (self.ticks.borrow().map(|clock| clock.round), self.seat(&self.committee()));
         let has_passed = round.zip(seat).is_some_and(|(round, seat)| round.passed.has(seat));
         self.health() == ChainHealth::Current
-            && matches!(self.stage(), Stage::Paused | Stage::Drawn)
+            && matches!(self.stage_on_chain(), Stage::Paused | Stage::Drawn)
             && !has_passed
     }
 

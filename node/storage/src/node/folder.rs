@@ -224,7 +224,8 @@ impl NodeFolder {
         [self.data_path()].into_iter().chain(further).collect()
     }
 
-    pub(crate) fn path(&self) -> &Path {
+    /// Where the folder is.
+    pub fn path(&self) -> &Path {
         &self.path
     }
 

@@ -13,6 +13,7 @@ use axum::{
     response::IntoResponse,
     routing::{get, post},
 };
+use floe_proto::wire::Outcome;
 use prometheus_client::{
     encoding::text::encode,
     metrics::{
@@ -25,7 +26,7 @@ use prometheus_client::{
 use tokio::net::TcpListener;
 
 use super::status::Reporter;
-use crate::{NodeStatus, WorkerState, WorkerStatus};
+use crate::{NodeStatus, RoundStatus, WorkerState, WorkerStatus};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -73,6 +74,20 @@ fn register_workers(registry: &mut Registry, workers: &[WorkerStatus]) {
     registry.register("worker_restarts", "How often it has panicked", restarts);
 }
 
+fn register_rounds(registry: &mut Registry, rounds: &[RoundStatus]) {
+    let recent = Family::<[(&'static str, String); 2], Gauge>::default();
+    let series = |result: &str, reason: &str| {
+        recent.get_or_create_owned(&[("result", result.to_owned()), ("reason", reason.to_owned())])
+    };
+    for reason in Outcome::ALL.into_iter().filter(|outcome| *outcome != Outcome::Passed) {
+        series("missed", reason.describe().0).set(0);
+    }
+    for round in rounds {
+        series(&round.result, round.reason.as_deref().unwrap_or_default()).inc();
+    }
+    registry.register("recent_rounds", "The node's last 12 rounds, by result and reason", recent);
+}
+
 async fn status(State(reporter): State<Reporter>) -> Result<Json<NodeStatus>, StatusCode> {
     reporter.status().await.map(Json).map_err(|_| StatusCode::SERVICE_UNAVAILABLE)
 }
@@ -109,6 +124,16 @@ async fn report(State(reporter): State<Reporter>) -> Result<impl IntoResponse, S
             "challenge_paused",
             "Whether a challenge limits what it serves",
             (status.challenge != "none").into(),
+        ),
+        (
+            "next_round_timestamp_seconds",
+            "The start of the next round",
+            status.next_round.unwrap_or(0),
+        ),
+        (
+            "round_paused_milliseconds",
+            "For how long the node served no slivers in its last round",
+            status.round_progress.paused_millis,
         ),
         ("gas_low", "Whether the gas wallet needs filling up", status.gas_low.into()),
         ("disk_full", "Whether slivers are refused for want of room", status.disk_full.into()),
@@ -147,10 +172,15 @@ async fn report(State(reporter): State<Reporter>) -> Result<impl IntoResponse, S
     }
     registry.register("requests", "Requests by kind and outcome", metrics.requests.clone());
     // Each series starts at 0, because an alert on a rise would miss one that first appears with 1.
-    for result in ["passed", "failed", "void"] {
+    for result in ["passed", "failed", "void", "excused", "withholding"] {
         metrics.challenges.get_or_create(&[("result", result)]).inc_by(0);
     }
-    registry.register("challenges", "Rounds by result", metrics.challenges.clone());
+    registry.register(
+        "challenges",
+        "Epochs by the result of their challenge",
+        metrics.challenges.clone(),
+    );
+    register_rounds(&mut registry, &status.rounds);
     register_workers(&mut registry, &status.workers);
     let mut text = String::new();
     encode(&mut text, &registry).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;

@@ -7,14 +7,50 @@ use std::{
 };
 
 use floe_p2p::{Network, Sources};
+use floe_proto::wire;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    NodeError, NodeFolder, WorkerStatus, service::Backend, store::DbError, workers::challenge,
+    NodeError, NodeFolder, RoundProgress, WorkerStatus, service::Backend, store::DbError,
+    workers::challenge,
 };
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_LEN: u64 = 1 << 20;
+
+/// How a node did in one round of a storage challenge.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct RoundStatus {
+    /// The round's epoch.
+    pub epoch: u32,
+    /// Its number in that epoch, from 1.
+    pub round: u32,
+    /// Its start, in seconds since 1970.
+    pub start: u64,
+    /// `passed`, `missed`, or `void` if the node has not passed and no quorum has either.
+    pub result: String,
+    /// Why it has not passed: `offline`, `no_key`, `no_coin`, `late`, `lacking` or `unsigned`.
+    pub reason: Option<String>,
+    /// The same for people.
+    pub explanation: Option<String>,
+}
+
+impl From<&wire::RoundResult> for RoundStatus {
+    fn from(round: &wire::RoundResult) -> Self {
+        let miss = Some(round.outcome()).filter(|outcome| *outcome != wire::Outcome::Passed);
+        let (reason, explanation) = miss.map(wire::Outcome::describe).unzip();
+        Self {
+            epoch: round.epoch,
+            round: round.round.saturating_add(1),
+            start: round.start,
+            result: round.result().to_owned(),
+            reason: reason.map(str::to_owned),
+            explanation: explanation.map(str::to_owned),
+        }
+    }
+}
 
 /// What a node serves at `/status`. Counts start at 0 with each run.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -35,7 +71,15 @@ pub struct NodeStatus {
     pub ready_in: u32,
     /// Where it stands in a storage challenge: `none`, `gated`, `paused`, `proving`, `lacking` or `passed`.
     pub challenge: String,
-    /// The dealings of the next coin that it has checked and that count.
+    /// Its clock, in seconds since 1970. That is the chain's time, where the chain is ahead of the wall clock.
+    pub time: u64,
+    /// The start of the next round, or of the one under way, on that clock.
+    pub next_round: Option<u64>,
+    /// Its last rounds, oldest first.
+    pub rounds: Vec<RoundStatus>,
+    /// How far it has come in the last round that it has prepared for.
+    pub round_progress: RoundProgress,
+    /// The dealings of the coin's key that it has checked and that count.
     pub dealings_checked: u32,
     /// The other members that are connected.
     pub peers: u32,
@@ -119,6 +163,7 @@ impl Reporter {
         let (last_error_at, last_error) = metrics.last_error().unzip();
         let (done, left) = (metrics.finished_jobs.get() as f64, health.backlog as f64);
         let (gas, reachable) = (*metrics.gas.borrow(), *metrics.reachable.borrow());
+        let (time, round_progress) = (index.now(), *self.backend.challenges.progress.borrow());
         let no_seat = metrics.no_seat.borrow().clone().filter(|_| health.shards == 0);
         Ok(NodeStatus {
             peer_id: self.backend.identity.public().peer_id().to_string(),
@@ -128,6 +173,10 @@ impl Reporter {
             handover: index.committees().previous.is_some(),
             ready_in: metrics.ready_in.get() as u32,
             challenge: challenge::phase(index, metrics).to_owned(),
+            time,
+            next_round: index.state().and_then(|state| state.next_round(time)),
+            rounds: health.rounds.iter().map(Into::into).collect(),
+            round_progress,
             dealings_checked: metrics.dealings.get() as u32,
             peers: health.peers,
             chain_reachable: health.chain_reachable,

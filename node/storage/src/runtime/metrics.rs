@@ -39,7 +39,7 @@ pub(crate) struct Metrics {
     pub(crate) full_comparisons: Counter,
     pub(crate) attested: Counter,
     pub(crate) challenges: Family<[(&'static str, &'static str); 1], Counter>,
-    /// The dealings of the next coin that the node has checked.
+    /// The dealings of the coin's key that the node has checked.
     pub(crate) dealings: Gauge,
     /// The valid acknowledgements of a round that gossip has brought.
     pub(crate) heard: Counter,

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use floe_chain::BlobState;
+use floe_challenge::Stage;
 use floe_codec::{Axis, BlobId, Layout, PairHeader, PairIndex, ShardCount, ShardIndex};
 use floe_p2p::Channel;
 use floe_proto::wire::{self, Malformed, Part, Reason, response};
@@ -177,6 +178,12 @@ async fn servable(
     asked: &[u8],
 ) -> Result<Option<(Layout, Vec<ShardIndex>)>, Stop> {
     let mut asked = wire::shard_set(backend.index.committee().shards(), asked)?;
+    // A former owner may still have the very sliver that a round asks of the new one. No round is held during a
+    // handover, which is when readers need it.
+    if backend.index.stage() != Stage::Open && backend.index.committees().previous.is_none() {
+        let own = backend.index.shards();
+        asked.retain(|shard| own.binary_search(shard).is_ok());
+    }
     let holding = backend.store.holding(id).await?;
     // A member that heals has read the chain itself, and may be ahead of this node.
     if !quota.is_member {

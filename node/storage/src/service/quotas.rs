@@ -23,6 +23,8 @@ pub(crate) struct PeerQuota {
     pub(crate) coding: Mutex<()>,
     /// Held while the asker's evidence is checked.
     pub(crate) witnessing: Mutex<()>,
+    /// Held while the results of rounds that it has sent are checked.
+    pub(crate) pooling: Mutex<()>,
     /// It limits how often the node dials an asker back.
     dials: DefaultDirectRateLimiter,
     /// Held for one inconsistency proof. It has the time at which the next may start.
@@ -50,6 +52,7 @@ impl PeerQuotas {
                 memory: FairLimiter::new(bytes),
                 coding: Mutex::default(),
                 witnessing: Mutex::default(),
+                pooling: Mutex::default(),
                 dials: RateLimiter::direct(
                     Quota::with_period(dial_pause).expect("the pause is not zero"),
                 ),

@@ -15,6 +15,32 @@ const TIMETABLE: &str = "timetable";
 const STORED: &str = "stored";
 const OWNER: &str = "owner";
 const CHECKPOINT: &str = "checkpoint";
+const CHALLENGE: &str = "challenge";
+const NOTICES: &str = "notices";
+
+/// What a member knows of the challenge in one epoch, and how it did in its last rounds.
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct SavedChallenge {
+    /// The epoch's seating.
+    #[prost(bytes = "vec", tag = "1")]
+    pub(crate) seating: Vec<u8>,
+    #[prost(message, optional, tag = "2")]
+    pub(crate) results: Option<wire::Results>,
+    #[prost(message, repeated, tag = "3")]
+    pub(crate) history: Vec<wire::RoundResult>,
+    /// For each seat, the reads that the node has tried from it, and those that have failed.
+    #[prost(uint32, repeated, tag = "4")]
+    pub(crate) reads: Vec<u32>,
+    #[prost(uint32, repeated, tag = "5")]
+    pub(crate) failed_reads: Vec<u32>,
+}
+
+/// The bytes of the notices from which the coin's key follows.
+#[derive(prost::Message)]
+struct Notices {
+    #[prost(bytes = "bytes", repeated, tag = "1")]
+    payloads: Vec<bytes::Bytes>,
+}
 
 /// How far the store has been reconciled with the chain index.
 #[derive(Clone, PartialEq, Eq, prost::Message)]
@@ -45,6 +71,8 @@ pub(crate) struct Owner {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct SavedTimetable {
     pub(crate) timetable: Timetable,
+    /// The rounds in an epoch if members hold them among themselves, and otherwise 0.
+    pub(crate) rounds: u8,
     /// The seconds by which the chain's clock led the wall clock.
     pub(crate) lead: u64,
     /// The start of the last round that is known to have begun.
@@ -110,17 +138,38 @@ impl Store {
 
     pub(crate) async fn timetable(&self) -> Result<Option<SavedTimetable>, DbError> {
         let bytes = self.value(TIMETABLE).await?.unwrap_or_default();
-        let Ok(numbers) = <[[u8; 8]; 5]>::try_from(bytes.as_chunks().0) else { return Ok(None) };
+        let (numbers, rounds) = bytes.as_chunks();
+        let Ok(numbers) = <[[u8; 8]; 5]>::try_from(numbers) else { return Ok(None) };
+        let rounds = rounds.first().map_or(0, |rounds| 8.min(*rounds));
         let [start, period, window, lead, begun] = numbers.map(u64::from_be_bytes);
         let (timetable, begun) =
             (Timetable { start, period, window }, Some(begun).filter(|at| *at != 0));
-        Ok(Some(SavedTimetable { timetable, lead, begun }))
+        Ok(Some(SavedTimetable { timetable, rounds, lead, begun }))
     }
 
     pub(crate) async fn set_timetable(&self, kept: SavedTimetable) -> Result<(), DbError> {
         let Timetable { start, period, window } = kept.timetable;
         let numbers = [start, period, window, kept.lead, kept.begun.unwrap_or(0)];
-        self.set_value(TIMETABLE, numbers.map(u64::to_be_bytes).concat()).await
+        let mut bytes = numbers.map(u64::to_be_bytes).concat();
+        bytes.extend(Some(kept.rounds).filter(|rounds| *rounds != 0));
+        self.set_value(TIMETABLE, bytes).await
+    }
+
+    pub(crate) async fn challenge(&self) -> Result<Option<SavedChallenge>, DbError> {
+        Ok(self.value(CHALLENGE).await?.and_then(|bytes| SavedChallenge::decode(&bytes[..]).ok()))
+    }
+
+    pub(crate) async fn set_challenge(&self, record: &SavedChallenge) -> Result<(), DbError> {
+        self.set_value(CHALLENGE, record.encode_to_vec()).await
+    }
+
+    pub(crate) async fn notices(&self) -> Result<Vec<bytes::Bytes>, DbError> {
+        let bytes = self.value(NOTICES).await?.unwrap_or_default();
+        Ok(Notices::decode(&bytes[..]).unwrap_or_default().payloads)
+    }
+
+    pub(crate) async fn set_notices(&self, payloads: Vec<bytes::Bytes>) -> Result<(), DbError> {
+        self.set_value(NOTICES, Notices { payloads }.encode_to_vec()).await
     }
 
     pub(crate) async fn checkpoint(&self) -> Result<Option<Checkpoint>, DbError> {

@@ -1,11 +1,15 @@
-//! Access to the slivers of a node that is not running, so that no tool needs to know their format.
+//! Access to a node's slivers for tests and benchmarks, so that none of them needs to know the format.
 
-use std::path::PathBuf;
+use std::{ops::Range, path::PathBuf};
 
 use floe_codec::{BlobId, EncodedBlob, ShardIndex};
 use floe_proto::{Epoch, RegistrationId};
 
-use super::{DbError, GcWatermark, Owner, Piece, Store, chunks::CHUNKS, record::Record};
+use super::{
+    DbError, GcWatermark, Owner, Piece, Store,
+    chunks::CHUNKS,
+    record::{HEADER, PRIMARY, Record, SECONDARY},
+};
 use crate::NodeError;
 
 const PAGE: usize = 256;
@@ -57,22 +61,47 @@ impl OfflineStore {
         change: fn(&mut [u8]),
         fix_checksums: bool,
     ) -> Result<(), NodeError> {
-        let alter = async {
-            let found = (self.0.volumes.find(id).await?, self.0.holding(id).await?);
-            let (Some(volume), Some(holding)) = found else { return Ok(()) };
-            let written = volume.db.write(move |transaction| {
-                let mut table = transaction.open_table(CHUNKS)?;
-                shards.into_iter().try_for_each(|shard| {
-                    Record::new(id, holding.layout, shard).alter(&mut table, change, fix_checksums)
-                })
-            });
-            written.await
-        };
-        alter.await.map_err(|error| self.failed(error))
+        let altered = self.0.alter(id, shards, SECONDARY..PRIMARY + 1, change, fix_checksums);
+        altered.await.map_err(|error| self.failed(error))
     }
 
     /// Finishes all writes, and releases the files.
     pub async fn close(self) {
         self.0.close().await;
+    }
+}
+
+impl Store {
+    async fn alter(
+        &self,
+        id: BlobId,
+        shards: Vec<ShardIndex>,
+        parts: Range<usize>,
+        change: fn(&mut [u8]),
+        fix_checksums: bool,
+    ) -> Result<(), DbError> {
+        let found = (self.volumes.find(id).await?, self.holding(id).await?);
+        let (Some(volume), Some(holding)) = found else { return Ok(()) };
+        let written = volume.db.write(move |transaction| {
+            let mut table = transaction.open_table(CHUNKS)?;
+            shards.into_iter().try_for_each(|shard| {
+                Record::new(id, holding.layout, shard).alter(
+                    &mut table,
+                    parts.clone(),
+                    change,
+                    fix_checksums,
+                )
+            })
+        });
+        written.await
+    }
+
+    /// Overwrites these shards' secondary slivers with zeros, so that no checksum shows it.
+    pub(crate) async fn erase_secondary(
+        &self,
+        id: BlobId,
+        shards: Vec<ShardIndex>,
+    ) -> Result<(), DbError> {
+        self.alter(id, shards, SECONDARY..HEADER, |data| data.fill(0), true).await
     }
 }

@@ -71,17 +71,18 @@ impl Record {
         chunks::write(table, head.id, head.bounds[*first]..last.bounds[PRIMARY + 1], &closed)
     }
 
-    /// Lets `change` alter each part in place. The old checksums stay, unless `fix_checksums` is set.
+    /// Lets `change` alter these parts in place. The old checksums stay, unless `fix_checksums` is set.
     pub(super) fn alter(
         &self,
         table: &mut Chunks<'_>,
+        parts: Range<usize>,
         change: impl Fn(&mut [u8]),
         fix_checksums: bool,
     ) -> Result<(), DbError> {
         let range = self.bounds[SECONDARY]..self.bounds[PRIMARY + 1];
         let Some(bytes) = chunks::read(table, self.id, range.clone())? else { return Ok(()) };
         let mut bytes = bytes.to_vec();
-        for part in SECONDARY..=PRIMARY {
+        for part in parts {
             let [start, end] = [part, part + 1].map(|at| (self.bounds[at] - range.start) as usize);
             let (data, sum) = bytes[start..end].split_at_mut(end - start - checksum::LEN);
             change(data);

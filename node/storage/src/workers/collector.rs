@@ -6,7 +6,7 @@
 use std::{collections::HashSet, sync::Arc};
 
 use floe_chain::{BlobState, ChainError};
-use floe_challenge::Stage;
+
 use floe_codec::BlobId;
 use floe_proto::{Epoch, RegistrationId};
 use tokio::sync::watch;
@@ -91,6 +91,10 @@ impl Collector {
         }
     }
 
+    fn may_collect(&self) -> bool {
+        self.index.gate.borrow().may_collect(self.index.now())
+    }
+
     /// Deals with a page of the candidates that are due, and says whether any of them could be dealt with.
     async fn collect_page(&self) -> Result<bool, CollectError> {
         let Some(reconciled) = self.reconciled.borrow().clone() else { return Ok(false) };
@@ -102,7 +106,7 @@ impl Collector {
         let committee = self.index.committee();
         let (epoch, own) = (committee.epoch(), self.index.own_shards(&committee));
         // Shards that were dropped without the reconciler's knowledge would not be healed if they came back.
-        if candidates.is_empty() || self.index.stage() != Stage::Open || reconciled.shards != own {
+        if candidates.is_empty() || !self.may_collect() || reconciled.shards != own {
             return Ok(false);
         }
         let ids = Vec::from_iter(HashSet::<BlobId>::from_iter(
@@ -202,9 +206,10 @@ impl Collector {
         garbage
             .retain(|_| newest.next().is_some_and(|status| status.state != BlobState::Certified));
         // A blob that is deleted during a round may be in its sample.
-        let round = self.index.newest_round().await?;
-        if self.index.stage() != Stage::Open
-            || (round.time >= round.timetable.start && !round.is_over())
+        let is_on_chain = self.index.state().is_none_or(|state| state.rounds.is_none());
+        let round = if is_on_chain { Some(self.index.newest_round().await?) } else { None };
+        if !self.may_collect()
+            || round.is_some_and(|round| round.time >= round.timetable.start && !round.is_over())
         {
             return Ok(false);
         }

@@ -1,4 +1,4 @@
-//! Certificates and acknowledgements that reach the node, from writers and from other nodes.
+//! Certificates, and the messages of challenges, that reach the node, from writers and from other nodes.
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
@@ -15,7 +15,7 @@ use tokio::{
     time::sleep,
 };
 
-use super::{invalid, stagger};
+use super::{challenge::ChallengeState, invalid, stagger};
 use crate::{
     index::Index,
     runtime::{Metrics, supervisor},
@@ -103,6 +103,8 @@ enum Claim {
     Stored(BlobId, u64, u32),
     Invalid(BlobId, u32),
     Acknowledged(u32, u32),
+    /// An epoch, a seat, and the round of its certificate unless it is a report.
+    Result(u32, u32, Option<u32>),
 }
 
 fn claim_of(kind: &gossip::Kind) -> Option<Claim> {
@@ -114,6 +116,11 @@ fn claim_of(kind: &gossip::Kind) -> Option<Claim> {
             Claim::Invalid(wire::blob_id(&said.blob_id).ok()?, said.epoch)
         }
         gossip::Kind::Acknowledged(said) => Claim::Acknowledged(said.seat, said.epoch),
+        gossip::Kind::Results(said) => match (&said.passed[..], &said.reports[..]) {
+            ([passed], []) => Claim::Result(said.epoch, passed.seat, Some(passed.round)),
+            ([], [report]) => Claim::Result(said.epoch, report.seat, None),
+            _ => return None,
+        },
     })
 }
 
@@ -124,6 +131,7 @@ pub(crate) struct GossipListener {
     pub(crate) network: Network,
     pub(crate) account: Account,
     pub(crate) metrics: Arc<Metrics>,
+    pub(crate) challenges: Arc<ChallengeState>,
     /// The receiver can't be made anew, so it outlives a panic of the worker behind this lock.
     pub(crate) inbox: Arc<Mutex<mpsc::Receiver<GossipMessage>>>,
 }
@@ -166,6 +174,16 @@ impl GossipListener {
                 }
                 Some(gossip::Kind::Acknowledged(message)) => {
                     Some(handle_acknowledgement(index, metrics, message).await)
+                }
+                Some(gossip::Kind::Results(_)) if claim.is_none() => {
+                    Some(Err(Refusal::new(Reason::BadRequest, "it must have one entry")))
+                }
+                Some(gossip::Kind::Results(message)) => {
+                    let added = self.challenges.add_results(message).await;
+                    added
+                        .map(|added| added.map(drop))
+                        .map_err(|error| Refusal::new(Reason::BadData, error))
+                        .transpose()
                 }
                 // A kind that a later release has added.
                 None => None,

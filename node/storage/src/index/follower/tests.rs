@@ -111,7 +111,17 @@ impl Model {
             Some(term) => (BlobState::Certified, Some(live(term))),
         };
         let (read_in, last_registration) = (Epoch(now.epoch), RegistrationId(0));
-        (id(blob), BlobRecord { state, live, evidence_block: None, read_in, last_registration })
+        (
+            id(blob),
+            BlobRecord {
+                state,
+                live,
+                evidence_block: None,
+                read_in,
+                last_registration,
+                named_at: 0,
+            },
+        )
     }
 
     fn answer<T>(&self, answer: T) -> Result<T, ChainError> {

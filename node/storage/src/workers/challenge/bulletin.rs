@@ -1,6 +1,6 @@
-//! Reading the round's notices from the chain, and their bytes from its logs or from members.
+//! Reading the notices from the chain, and their bytes from its logs or from members.
 
-use std::{collections::HashMap, time::Duration};
+use std::time::Duration;
 
 use bytes::Bytes;
 use floe_chain::ChainError;
@@ -16,15 +16,12 @@ const AT_ONCE: usize = 8;
 /// The members that are asked beside a notice's author, and how long they get.
 const OTHER_SOURCES: (usize, Duration) = (2, Duration::from_secs(2));
 
-/// The bytes of notices, by their hashes.
-pub(crate) type Payloads = HashMap<[u8; 32], Bytes>;
-
 /// The notices that were last read, and the chain's hash over them.
 #[derive(Default)]
 pub(super) struct BulletinBoard([u8; 32], Vec<DkgMessage>);
 
 impl BulletinBoard {
-    /// The notices of `round`, unless the chain has moved on. Their bytes go to the driver's `payloads`.
+    /// The notices of `round`, unless the chain has moved on. Their bytes go to the shared `payloads`.
     pub(super) async fn read(
         &mut self,
         driver: &ChallengeDriver,
@@ -37,10 +34,10 @@ impl BulletinBoard {
             *self = Self(round.board, notices);
         }
         let mut missing: Vec<DkgMessage> = self.1.clone();
-        missing.retain(|notice| !driver.payloads.borrow().contains_key(&notice.hash));
+        missing.retain(|notice| !driver.state.payloads.borrow().contains_key(&notice.hash));
         let keep = async |notice: DkgMessage| match fetch(driver, &notice).await {
             Some(payload) => {
-                driver.payloads.send_modify(|known| drop(known.insert(notice.hash, payload)))
+                driver.state.payloads.send_modify(|known| drop(known.insert(notice.hash, payload)))
             }
             None => driver.metrics.note_error(format_args!(
                 "neither the chain's logs nor a member has the notice in block {}",
