@@ -41,7 +41,7 @@ impl Stepper<'_> {
         let folders = Vec::from_iter(
             (0..self.nodes).map(|index| NodeFolder::open(&self.home.folder(index)).unwrap()),
         );
-        let into_second = std::time::UNIX_EPOCH.elapsed().unwrap().subsec_nanos();
+        let into_second = floe_proto::time::since_1970().subsec_nanos();
         sleep(Duration::from_secs(1) - Duration::from_nanos(into_second.into()));
         block_on(self.home.account().chain().pass_time(time.saturating_sub(self.rounds().time)))
             .unwrap();

@@ -19,8 +19,6 @@ abstract contract Committees is StakingState {
     uint256 public constant MAX_SEATS = 150;
     /// @dev The price and the write fee move by at most one part in this many from an epoch to the next.
     uint256 private constant PRICE_STEP = 8;
-    /// @dev A member that gains shards gets this many epochs to copy them before a miss costs it anything.
-    uint8 private constant COPYING_EPOCHS = 2;
 
     error NoNodes();
 
@@ -52,16 +50,18 @@ abstract contract Committees is StakingState {
         if (!hasSameSeats || _lastRotation == epoch) _storeKeys(next);
     }
 
-    /// @dev Notes which members have shards to copy, and whether the coin's key has to be dealt again. A member
-    /// whose last miss was excused gets no more time, or it could avoid every slash by gaining a shard in each epoch.
+    /// @dev Notes which members have shards to copy, and whether the coin's key has to be dealt again. A member that
+    /// gains shards gets an epoch in which a miss is excused, or two if it gains more than it had. One that has not
+    /// passed its last challenge gets none, or it could avoid every slash by gaining a shard in each epoch.
     function _noteChanges(Committee memory before, Committee memory next, bool moved) private {
         uint32 current = epoch;
         if (moved) ownersSince = current;
         for (uint256 i = 0; i < next.nodes.length && current != 1; ++i) {
             NodeRecord storage node = _nodes[next.nodes[i]];
             if (node.rotatesIn == current) ownersSince = current;
-            bool hasGained = node.seatedIn + 1 != current || before.counts[node.seat] < next.counts[i];
-            if (hasGained && node.verdict != EXCUSED) node.copying = COPYING_EPOCHS;
+            uint16 had = node.seatedIn + 1 == current ? before.counts[node.seat] : 0;
+            uint8 epochs = next.counts[i] > 2 * had ? 2 : 1;
+            if (next.counts[i] > had && node.verdict <= 1 && node.copying < epochs) node.copying = epochs;
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, LazyLock};
 
+use floe_challenge::Tally;
 use floe_codec::{BlobId, ShardIndex};
 use floe_proto::{
     Address, AddressRecord, BatchEntry, Certificate, Committee, Committees, Domain, Epoch,
@@ -42,6 +43,11 @@ pub(crate) static COMMITTEE: LazyLock<Arc<Committee>> = LazyLock::new(|| {
 fn challenge() -> Challenge {
     let records = [0, 1, 3].map(|shard| (BLOB, ShardIndex(shard)));
     Challenge::new(Nonce::committing_to(&SALT), &records, 2).unwrap()
+}
+
+/// Seat 0 reports that seat 1 is withholding.
+fn report() -> Tally {
+    Tally::new(COMMITTEE.clone(), 6).of_report(Seat(0), &key(0), &[(0, 0), (6, 6)])
 }
 
 pub(crate) fn seeds() -> Vec<Vec<u8>> {
@@ -85,6 +91,7 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         reply(response::Kind::Audited(answer)),
         reply(response::Kind::Refusal(wire::Refusal::new(wire::Reason::Full, "\x1b[2J"))),
         tell(gossip::Kind::Invalidity((&invalid).into())),
+        tell(gossip::Kind::Results(report().to_wire())),
         tagged(
             AUDIT,
             &challenge().sign(&identity(1), committee, identity(0).public(), SALT).encode_to_vec(),
@@ -100,6 +107,12 @@ pub(crate) fn run(input: &[u8]) -> bool {
             gossip::Kind::Invalidity(message) => {
                 let certificate = Invalidity::try_from(message).ok()?;
                 certificate.verify(&COMMITTEE).ok().map(|()| assert_eq!(certificate.blob, BLOB))
+            }
+            gossip::Kind::Results(results) => {
+                let empty = Tally::new(COMMITTEE.clone(), 6);
+                let found = empty.verify(empty.parse(results).ok()?).ok()?;
+                assert!(found.beyond(&report()).is_empty() && found.pass_list().is_none());
+                Some(())
             }
             gossip::Kind::Certificate(message) => asked(request::Kind::Certificate(message)),
             _ => None,

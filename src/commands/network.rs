@@ -53,6 +53,7 @@ pub(super) async fn info(global: &Global) -> Outcome {
         "used": clock.used,
         "handover": clock.settled != clock.epoch,
         "challenge_start": clock.round.timetable.start,
+        "next_round": clock.next_round(clock.now()),
         "challenge_blobs": parameters.sample,
         "max_blob_size": shards.max_blob_len(),
         "nodes": members().map(node).collect::<Value>(),

@@ -19,6 +19,7 @@
 mod coin;
 mod commitments;
 mod dealing;
+mod due;
 mod gate;
 mod participant;
 mod probe;
@@ -31,6 +32,7 @@ mod tally;
 pub use self::{
     coin::{Coin, CoinKey, CoinProof, CoinScheme, Combiner, collectors},
     commitments::{Commitments, Manifest},
+    due::healed_before,
     gate::{Gate, Stage},
     participant::{Duty, Participant},
     probe::Probe,

@@ -5,7 +5,10 @@
 //! seat, and a witness demands only those that come well within that number and that have been certified for
 //! a while. So what one demands is among what the other shows.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
 
 use floe_codec::{Axis, BlobId, Layout};
 use floe_proto::{Committee, Seat, Seats};
@@ -18,6 +21,13 @@ const READ_BUDGET: usize = 256 << 20;
 /// A member with fewer blobs than this also shows those of the following seats, so that a witness has some to
 /// demand of it even in a small network.
 const LEAST_SHOWN: usize = 16;
+/// The most blobs whose manifest fits in a frame.
+const MOST_SHOWN: usize = 8_000;
+/// The classes of blobs that are ranked apart. A witness goes by the live ones. A member shows the first of each class,
+/// or blobs that only it knows yet could push out those that a witness demands.
+const LIVE: usize = 0;
+const DUE: usize = 1;
+const UNLISTED: usize = 2;
 
 /// What a node knows of a blob when it lists them for a round.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,14 +58,17 @@ pub struct Population {
     entries: Vec<Entry>,
     /// For each class, a priority beyond which none of its blobs is drawn. Enough come before it, but for
     /// negligible odds.
-    bounds: [u64; 2],
+    bounds: [u64; 3],
 }
 
 impl Entry {
-    /// Live and unlisted blobs are ranked apart, or uploads that reach only one node could push the others out of
-    /// what it shows.
-    fn class(&self) -> usize {
-        usize::from(self.standing == Standing::Unlisted)
+    /// The classes in which it is ranked. The first is that in which it may be demanded.
+    fn classes(&self) -> &'static [usize] {
+        match self.standing {
+            Standing::Due => &[LIVE, DUE],
+            Standing::Recent => &[LIVE],
+            Standing::Unlisted => &[UNLISTED],
+        }
     }
 
     /// A number that picks its seat, and its priority. A lower priority comes first.
@@ -96,9 +109,12 @@ impl Population {
         entries.sort_unstable_by_key(|entry| (entry.id.0, entry.standing));
         entries.dedup_by_key(|entry| entry.id);
         let count = committee.members().len() * (2 * most + 64);
-        let bounds = [0, 1].map(|class| {
+        let bounds = [LIVE, DUE, UNLISTED].map(|class| {
             bound(
-                entries.iter().filter(|entry| entry.class() == class).map(|entry| entry.weight),
+                entries
+                    .iter()
+                    .filter(|entry| entry.classes().contains(&class))
+                    .map(|entry| entry.weight),
                 count,
             )
         });
@@ -110,12 +126,12 @@ impl Population {
     pub fn may_draw(&self, coin: Coin, id: BlobId) -> bool {
         let found =
             self.entries.binary_search_by_key(&id.0, |entry| entry.id.0).map(|at| self.entries[at]);
-        found.is_ok_and(|entry| entry.draw(coin).1 <= self.bounds[entry.class()])
+        found.is_ok_and(|entry| entry.draw(coin).1 <= self.bounds[entry.classes()[0]])
     }
 
     /// Whether [`Self::may_draw`] holds for every live blob, as it does while those are few.
     pub fn is_all_drawn(&self) -> bool {
-        self.bounds[0] == u64::MAX
+        self.bounds[LIVE] == u64::MAX
     }
 }
 
@@ -128,8 +144,8 @@ pub struct Ranking {
     coin: Coin,
     committee: Arc<Committee>,
     most: usize,
-    /// For each seat, its live blobs and its unlisted ones, by priority.
-    lists: [Vec<Vec<Drawn>>; 2],
+    /// For each class and seat, its blobs by priority.
+    lists: [Vec<Vec<Drawn>>; 3],
 }
 
 impl Ranking {
@@ -137,14 +153,16 @@ impl Ranking {
     pub fn draw(coin: Coin, population: &Population) -> Self {
         let (committee, most) = (population.committee.clone(), population.most);
         let members = committee.members().len();
-        let mut keys: [Vec<Vec<(u64, usize)>>; 2] = [(); 2].map(|()| vec![Vec::new(); members]);
+        let mut keys: [Vec<Vec<(u64, usize)>>; 3] = [(); 3].map(|()| vec![Vec::new(); members]);
         for (index, entry) in population.entries.iter().enumerate() {
             let (seat, priority) = entry.draw(coin);
-            if priority <= population.bounds[entry.class()] {
-                keys[entry.class()][(seat % members as u64) as usize].push((priority, index));
+            for &class in
+                entry.classes().iter().filter(|class| priority <= population.bounds[**class])
+            {
+                keys[class][(seat % members as u64) as usize].push((priority, index));
             }
         }
-        let first = |mut keys: Vec<(u64, usize)>, most: usize| {
+        let first = |mut keys: Vec<(u64, usize)>| {
             if keys.len() > most {
                 keys.select_nth_unstable(most);
                 keys.truncate(most);
@@ -156,9 +174,7 @@ impl Ranking {
             };
             keys.into_iter().filter_map(drawn).collect()
         };
-        let [live, unlisted] = keys;
-        let lists = [(live, most), (unlisted, most.div_ceil(2))]
-            .map(|(seats, most)| seats.into_iter().map(|keys| first(keys, most)).collect());
+        let lists = keys.map(|seats| seats.into_iter().map(first).collect());
         Self { coin, committee, most, lists }
     }
 
@@ -192,9 +208,9 @@ impl Ranking {
 
     /// The due blobs among three quarters of a seat's own, and among half of the fewest that it shows.
     fn due(&self, seat: Seat) -> impl Iterator<Item = (Drawn, bool)> {
-        let least = self.first(0, seat, 2).count();
+        let least = self.first(LIVE, seat, 2).count();
         let first = self
-            .first(0, seat, 3)
+            .first(LIVE, seat, 3)
             .enumerate()
             .filter(move |(rank, (_, is_own))| *is_own || *rank < least);
         first.map(|(_, blob)| blob).filter(|((.., is_due), _)| *is_due)
@@ -206,8 +222,10 @@ impl Ranking {
 
     /// What this node commits to, if it has the seat.
     pub fn shown(&self, seat: Seat) -> Vec<Probe> {
-        let blobs = self.first(0, seat, 4).chain(self.first(1, seat, 4));
-        blobs.map(|(blob, _)| self.probe(seat, blob)).collect()
+        let mut seen: HashSet<BlobId> = HashSet::new();
+        let blobs = [DUE, LIVE, UNLISTED].into_iter().flat_map(|class| self.first(class, seat, 4));
+        let distinct = blobs.filter(|((id, ..), _)| seen.insert(*id)).take(MOST_SHOWN);
+        distinct.map(|(blob, _)| self.probe(seat, blob)).collect()
     }
 
     /// What this node has to see before it signs for the seat.
@@ -219,7 +237,9 @@ impl Ranking {
     pub fn challenged(&self) -> HashMap<BlobId, Seats> {
         let mut all: HashMap<BlobId, Seats> = HashMap::new();
         for seat in self.committee.seats() {
-            let own = (0..2).flat_map(|class| self.first(class, seat, 4).filter(|blob| blob.1));
+            let own = [LIVE, UNLISTED]
+                .into_iter()
+                .flat_map(|class| self.first(class, seat, 4).filter(|blob| blob.1));
             for ((id, ..), _) in own.chain(self.due(seat).filter(|(_, is_own)| !is_own)) {
                 all.entry(id).or_default().add(seat);
             }

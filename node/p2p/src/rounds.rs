@@ -12,6 +12,9 @@ use crate::{
     exchange::{UNEXPECTED, deliver, done, signature},
 };
 
+/// More reports of recorded commitments than an honest member sends. An endless stream would keep the asker busy.
+const MAX_REPORTS: usize = 64;
+
 impl Network {
     /// Gives a member this node's shares of a coin, and returns the coin that it answers with, unchecked.
     pub async fn coin(&self, peer: PeerId, shares: wire::CoinShares) -> Result<Bytes, PeerError> {
@@ -30,21 +33,23 @@ impl Network {
     ) -> Result<(), PeerError> {
         let mut channel = self.open(peer).await?;
         channel.send_request(request::Kind::Commitment(commitment)).await?;
-        loop {
+        for _ in 0..MAX_REPORTS {
             match channel.receive_response().await? {
                 response::Kind::Recorded(seats) => on_recorded(&seats)?,
                 last => return done(last),
             }
         }
+        Err(UNEXPECTED)
     }
 
     /// Shows a member a manifest, and those of its entries' `evidence` that the member wants. Returns its signature
-    /// unchecked.
+    /// unchecked. `may_send` is asked before any evidence goes out.
     pub async fn open_commitment(
         &self,
         peer: PeerId,
         opening: wire::Opening,
         evidence: &[Bytes],
+        may_send: impl FnOnce() -> bool,
     ) -> Result<Signature, PeerError> {
         let mut channel = self.open(peer).await?;
         channel.send_request(request::Kind::Opening(opening)).await?;
@@ -52,6 +57,9 @@ impl Network {
             return Err(UNEXPECTED);
         };
         let wanted = wire::entry_set(evidence.len(), &wanted)?.into_iter();
+        if !may_send() {
+            return Err(UNEXPECTED);
+        }
         signature(
             deliver(channel, &wanted.map(|at| Content::from(evidence[at].clone())).collect())
                 .await?,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use floe_challenge::{Review, Standing, Tally};
 use floe_codec::Axis;
-use floe_proto::{PassList, Schedule, Seat, Seats, Statement, StorageCertificate, wire};
+use floe_proto::{PassList, Schedule, Seat, Statement, StorageCertificate, wire};
 use rand::{RngExt as _, seq::IndexedRandom as _};
 
 use crate::{

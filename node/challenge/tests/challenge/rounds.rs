@@ -79,6 +79,9 @@ pub(crate) struct Member {
     pub(crate) outage: Option<(u64, u64)>,
 }
 
+/// A manifest, and the evidence for each of its entries.
+type Evidence = (Manifest, Vec<Bytes>);
+
 /// What a process has in its memory.
 #[derive(Default)]
 struct Process {
@@ -87,7 +90,7 @@ struct Process {
     has_sent_shares: bool,
     shares: BTreeMap<Seat, Bytes>,
     ranking: Option<Ranking>,
-    manifest: Option<(Manifest, Vec<Bytes>)>,
+    manifest: Option<Evidence>,
 }
 
 #[derive(Clone)]
@@ -217,7 +220,7 @@ struct Round<'a> {
     /// The seats whose slivers the cheater has obtained.
     fetched: HashMap<(BlobId, Axis), BTreeSet<Seat>>,
     /// What the cheater has to show, once it knows the coin, and what it has committed to in truth.
-    attack: Option<(Vec<Probe>, Option<(Manifest, Vec<Bytes>)>)>,
+    attack: Option<(Vec<Probe>, Option<Evidence>)>,
 }
 
 impl Round<'_> {
@@ -262,7 +265,7 @@ impl Round<'_> {
         Ranking::draw(proof.coin(), &population)
     }
 
-    fn manifest_of(&self, proof: CoinProof, probes: &[Probe]) -> (Manifest, Vec<Bytes>) {
+    fn manifest_of(&self, proof: CoinProof, probes: &[Probe]) -> Evidence {
         let shown = Vec::from_iter(
             probes.iter().map(|probe| evidence(&self.network.blobs[&probe.id()], probe).unwrap()),
         );
@@ -472,7 +475,7 @@ impl Round<'_> {
         }
     }
 
-    fn signs(&self, witness: Seat, seat: Seat, (manifest, shown): &(Manifest, Vec<Bytes>)) -> bool {
+    fn signs(&self, witness: Seat, seat: Seat, (manifest, shown): &Evidence) -> bool {
         let Some(Process { commitments: Some(commitments), ranking: Some(ranking), .. }) =
             &self.processes[usize::from(witness.0)]
         else {

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use bytes::Bytes;
-use floe_challenge::{Coin, Manifest, Population, Probe, Ranking, Sample, Standing};
+use floe_challenge::{Coin, Manifest, Population, Probe, Ranking, Sample, Standing, healed_before};
 use floe_codec::{Axis, BlobId, EncodedBlob, encode};
 use floe_proto::Seat;
 
@@ -103,7 +103,7 @@ fn a_witness_demands_only_what_a_member_shows_although_their_indexes_differ() {
     let committee = committee(&[4, 3, 2, 1]);
     for (coin, count) in (0..).zip([0, 1, 3, 20, 200, 5_000]) {
         let all = blobs((0..count).map(|number| 1 + number % 7 * 30_000));
-        // Each has missed other blobs that are new or deleted, and the member has many uploads that nobody else has.
+        // Each has missed other blobs that are new or deleted, and the member knows many that nobody else does yet.
         let rank = |standing: &dyn Fn(usize) -> Option<Standing>, uploads: u32| {
             let listed = all
                 .iter()
@@ -115,7 +115,7 @@ fn a_witness_demands_only_what_a_member_shows_although_their_indexes_differ() {
                         [number.to_be_bytes(), [0xff; 4]].concat().repeat(4).try_into().unwrap(),
                     ),
                     500_000,
-                    Standing::Unlisted,
+                    [Standing::Unlisted, Standing::Recent][number as usize % 2],
                 )
             });
             let population = Population::new(committee.clone(), 100, listed.chain(uploads));
@@ -133,7 +133,7 @@ fn a_witness_demands_only_what_a_member_shows_although_their_indexes_differ() {
         let withheld = witness.challenged();
         for seat in (0..4).map(Seat) {
             let (demanded, shown) = (witness.demanded(seat), member.shown(seat));
-            assert!(demanded.len() >= count.min(5) as usize && shown.len() <= 150, "{count} blobs");
+            assert!(demanded.len() >= count.min(5) as usize && shown.len() <= 300, "{count} blobs");
             for probe in demanded {
                 assert!(shown.contains(&probe) && withheld[&probe.id()].has(seat), "{count} blobs");
                 assert!(population.may_draw(witness.coin(), probe.id()));
@@ -154,4 +154,18 @@ fn a_member_can_not_keep_the_hashes_of_a_manifest_in_place_of_its_slivers() {
         !kept.matches(1, Coin([1; 32]), &evidence)
             && Manifest::from_bytes(kept.bytes().slice(1..)).is_none()
     );
+}
+
+#[test]
+fn blobs_that_are_certified_in_a_burst_fall_due_no_faster_than_a_member_heals() {
+    // The largest member's slivers of such a blob take about 15 seconds.
+    let (committee, gigabyte) = (committee(&[40; 25]), 1 << 30);
+    let burst = |count: u64| {
+        Vec::from_iter(
+            (0..count).map(|number| (5_000 + number / 10, gigabyte)).chain([(10, gigabyte)]),
+        )
+    };
+    assert_eq!(healed_before(&committee, burst(50), 6_000), 6_000);
+    assert_eq!(healed_before(&committee, burst(500), 6_000), 5_006);
+    assert_eq!(healed_before(&committee, vec![(7_000, 1)], 6_000), 6_000);
 }

@@ -3,9 +3,10 @@
 use std::{ops::Range, sync::Arc, time::Duration};
 
 use floe_chain::BlobState;
-use floe_challenge::Standing;
+use floe_challenge::{Standing, healed_before};
 use floe_codec::BlobId;
-use floe_proto::{Epoch, wire::Malformed};
+use floe_p2p::compute;
+use floe_proto::{Committee, Epoch, wire::Malformed};
 use tokio::{
     sync::watch,
     time::{Instant, sleep, sleep_until},
@@ -103,14 +104,16 @@ impl Index {
         self.tables.check_built().await.map(|()| keys)
     }
 
-    /// Adds every live blob to `blobs`, with its length. One is due if it was certified before `epoch`, or if the
-    /// index has had it unchanged since before the time `cutoff`.
+    /// Adds every live blob to `blobs`, with its length. One is due if it was certified before the committee's epoch,
+    /// or if a member could have healed it between the time that the index found it and `cutoff`.
     pub(crate) async fn live_blobs(
         &self,
-        epoch: Epoch,
+        committee: &Arc<Committee>,
         cutoff: u64,
         blobs: &mut Vec<(BlobId, u64, Standing)>,
     ) -> Result<(), DbError> {
+        // The place and the time of each blob that was certified in this epoch.
+        let (epoch, mut new): (Epoch, Vec<(usize, u64)>) = (committee.epoch(), Vec::new());
         let mut keys = self.live_after(None, PAGE).await?;
         while let Some(&last) = keys.last() {
             let ids = Vec::from_iter(keys.iter().map(|key| BlobId(key.1)));
@@ -119,8 +122,9 @@ impl Index {
                 else {
                     continue;
                 };
-                let is_old = live.certified_in < epoch || record.named_at < cutoff;
-                let is_due = is_old && record.state == BlobState::Certified && live.end > epoch;
+                let is_certified = record.state == BlobState::Certified && live.end > epoch;
+                let is_due = is_certified && live.certified_in < epoch;
+                new.extend((is_certified && !is_due).then_some((blobs.len(), record.named_at)));
                 blobs.push((
                     *id,
                     live.length,
@@ -128,6 +132,12 @@ impl Index {
                 ));
             }
             keys = self.live_after(Some(last), PAGE).await?;
+        }
+        let (committee, timed) =
+            (committee.clone(), new.iter().map(|(place, time)| (*time, blobs[*place].1)).collect());
+        let cutoff = compute(move || healed_before(&committee, timed, cutoff)).await;
+        for (place, _) in new.into_iter().filter(|(_, time)| *time < cutoff) {
+            blobs[place].2 = Standing::Due;
         }
         Ok(())
     }

@@ -1,13 +1,11 @@
 //! The chain's time as the node reckons it, and what a challenge lets the node serve at that time.
 
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime, UNIX_EPOCH},
-};
+use std::{sync::Arc, time::Duration};
 
 use floe_chain::EpochState;
 use floe_challenge::{Sample, Stage};
 
+use floe_proto::time::since_1970;
 use tokio::{
     sync::watch,
     time::{Instant, timeout},
@@ -18,30 +16,30 @@ use crate::store::{DbError, SavedTimetable, Store};
 
 /// A block that suggests a time this much earlier than the clock's shows that the chain has gone back.
 const GONE_BACK: Duration = Duration::from_secs(60);
-/// A clock that no block has confirmed for this long loses a second, so that one odd block does not last.
-const DECAY: Duration = Duration::from_secs(3600);
+/// The time that a block suggests counts for this long, so that neither an odd block nor a wall clock that was wrong
+/// at the start has a lasting effect.
+const MEMORY: Duration = Duration::from_secs(120);
 /// A wait for a time looks at the wall clock this often, since that may be set meanwhile.
 const RECHECK: Duration = Duration::from_secs(10);
 
-fn precise_wall_clock() -> Duration {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
-}
-
 /// The chain's time, as far as blocks have shown it. It matters where that is ahead of the wall clock.
 ///
-/// A block is seen some seconds late, so the latest time that any block suggests is the best. A block's time has no
+/// A block is seen some seconds late, so the latest time that any recent block suggests is the best. A block's time has no
 /// fraction of a second, and gets that of the wall clock, so that the seconds of all nodes begin together.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct ChainClock {
     time: Duration,
     at: Instant,
+    /// The least that any block since then was behind it.
+    lag: Option<Duration>,
 }
 
 impl ChainClock {
     pub(super) fn leading_by(seconds: u64) -> Self {
         Self {
-            time: precise_wall_clock().saturating_add(Duration::from_secs(seconds)),
+            time: since_1970().saturating_add(Duration::from_secs(seconds)),
             at: Instant::now(),
+            lag: None,
         }
     }
 
@@ -52,12 +50,14 @@ impl ChainClock {
     /// Takes in a new block, whose time was `shown` at `now`.
     fn observe(&mut self, shown: Duration, now: Instant) {
         let own = self.at(now);
-        if shown.saturating_add(Duration::from_millis(500)) >= own
-            || shown.saturating_add(GONE_BACK) < own
-        {
-            *self = Self { time: shown, at: now };
-        } else if now.saturating_duration_since(self.at) > DECAY {
-            *self = Self { time: own.saturating_sub(Duration::from_secs(1)), at: now };
+        let lag = own.saturating_sub(shown);
+        let least = self.lag.map_or(lag, |least| least.min(lag));
+        if lag < Duration::from_millis(500) || lag > GONE_BACK {
+            *self = Self { time: shown, at: now, lag: None };
+        } else if now.saturating_duration_since(self.at) > MEMORY {
+            *self = Self { time: own - least, at: now, lag: None };
+        } else {
+            self.lag = Some(least);
         }
     }
 }
@@ -76,7 +76,7 @@ impl Index {
         let is_new =
             self.ticks.borrow().map_or(clock.time > self.now(), |last| last.time != clock.time);
         if is_new {
-            let shown = Duration::new(clock.time, precise_wall_clock().subsec_nanos());
+            let shown = Duration::new(clock.time, since_1970().subsec_nanos());
             self.clock.send_modify(|own| own.observe(shown, Instant::now()));
         }
         self.gate.send_modify(|gate| match clock.rounds {
@@ -104,12 +104,21 @@ impl Index {
     }
 
     fn precise_now(&self) -> Duration {
-        precise_wall_clock().max(self.clock.borrow().at(Instant::now()))
+        since_1970().max(self.clock.borrow().at(Instant::now()))
     }
 
     /// The later of the wall clock and the chain's time, in seconds since 1970.
     pub(crate) fn now(&self) -> u64 {
         self.precise_now().as_secs()
+    }
+
+    /// Whether a round is about to start, on a chain that is ahead of the wall clock. The node's clock is then only as
+    /// good as its polls are frequent.
+    pub(super) fn needs_exact_blocks(&self) -> bool {
+        let now = self.now();
+        let next = self.state().and_then(|state| state.rounds?.next_start(now));
+        now > since_1970().as_secs() + 1
+            && next.is_some_and(|start| (now..now.saturating_add(45)).contains(&start))
     }
 
     /// How long ago [`Self::now`] has reached `time`.
@@ -145,8 +154,7 @@ impl Index {
         let Some(state) = self.state() else { return Ok(()) };
         let (timetable, rounds) =
             (state.round.timetable, state.rounds.map_or(0, |rounds| rounds.schedule.rounds));
-        let lead =
-            self.precise_now().saturating_sub(precise_wall_clock()).as_secs_f64().round() as u64;
+        let lead = self.precise_now().saturating_sub(since_1970()).as_secs_f64().round() as u64;
         let begun = self.gate.borrow().begun();
         let (fresh, losses) = (SavedTimetable { timetable, rounds, lead, begun }, store.losses());
         let is_same = |(old, at): (SavedTimetable, u64)| {
@@ -167,14 +175,16 @@ mod tests {
     #[test]
     fn a_block_that_is_seen_late_does_not_set_the_clock_back_and_an_odd_one_wears_off() {
         let (start, seconds) = (Instant::now(), Duration::from_secs);
-        let mut clock = ChainClock { time: seconds(1_000), at: start };
+        let mut clock = ChainClock { time: seconds(1_000), at: start, lag: None };
         let mut after = |elapsed: u64, shown: u64| {
             clock.observe(seconds(shown), start + seconds(elapsed));
             clock.at(start + seconds(elapsed)).as_secs()
         };
         assert_eq!(after(20, 1_011), 1_020);
         assert_eq!(after(30, 1_035), 1_035);
-        assert_eq!(after(4_000, 5_000), 5_004);
-        assert_eq!(after(4_010, 2_000), 2_000);
+        assert_eq!(after(40, 1_085), 1_085);
+        assert_eq!(after(100, 1_105), 1_145);
+        assert_eq!(after(170, 1_170), 1_175);
+        assert_eq!(after(180, 900), 900);
     }
 }

@@ -106,7 +106,7 @@ impl Index {
                 last.is_some_and(|last| deadlines(&last).iter().any(|time| passed.contains(time)));
             let (stage, is_current) =
                 (self.stage_on_chain(), self.health() == ChainHealth::Current);
-            if is_due || stage != Stage::Open || !is_current {
+            if is_due || stage != Stage::Open || !is_current || self.needs_exact_blocks() {
                 schedule.handle_activity(started);
             }
             if std::mem::take(&mut is_requested)

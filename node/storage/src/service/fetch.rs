@@ -180,7 +180,12 @@ async fn servable(
     let mut asked = wire::shard_set(backend.index.committee().shards(), asked)?;
     // A former owner may still have the very sliver that a round asks of the new one. No round is held during a
     // handover, which is when readers need it.
-    if backend.index.stage() != Stage::Open && backend.index.committees().previous.is_none() {
+    let may_be_asked = axis == Some(Axis::Secondary)
+        && backend.index.state().is_none_or(|state| state.rounds.is_some());
+    if may_be_asked
+        && backend.index.stage() != Stage::Open
+        && backend.index.committees().previous.is_none()
+    {
         let own = backend.index.shards();
         asked.retain(|shard| own.binary_search(shard).is_ok());
     }

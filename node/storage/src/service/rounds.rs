@@ -1,6 +1,10 @@
 //! The answering side of the rounds that members hold among themselves.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use floe_chain::BlobState;
@@ -104,6 +108,9 @@ pub(super) async fn witness(
     let (backend, (round, seat)) = (&service.backend, join(service, sent.epoch, sent.round).await?);
     let manifest = Manifest::from_bytes(sent.manifest).ok_or(Malformed("manifest"))?;
     let ranking = timeout(WAIT, when_set(&round.ranking)).await.map_err(|_| not_yet("the coin"))?;
+    if !round.has_listed.load(Relaxed) {
+        return Err(refuse(Reason::BadData, "it could not list the blobs"));
+    }
     if !round.commitments.borrow().as_ref().is_some_and(|known| known.is_opened_by(seat, &manifest))
     {
         // A quorum may have been quicker, with the commitment to this node still on its way.

@@ -1,7 +1,14 @@
 //! A member's part in one round that the members hold among themselves: the coin, its commitment, and its evidence.
 //! None of it waits for the chain.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use bytes::Bytes;
 use floe_challenge::{
@@ -30,6 +37,8 @@ const RETRY: Duration = Duration::from_millis(500);
 /// Blobs whose evidence is made at once.
 const AT_ONCE: usize = 4;
 const PAGE: usize = 4096;
+/// How often one witness gets the evidence. It could otherwise fill the node's link by asking again and again.
+const MAX_SENDS: u32 = 3;
 
 struct Round<'a> {
     epoch: &'a EpochContext<'a>,
@@ -79,6 +88,7 @@ async fn take_part(epoch: &EpochContext<'_>, number: u8, start: u64) {
         coin: watch::Sender::default(),
         commitments: watch::Sender::default(),
         ranking: watch::Sender::default(),
+        has_listed: false.into(),
     });
     driver.state.rounds.send_modify(|rounds| rounds.push(shared.clone()));
     Box::pin(Round { epoch, shared }.hold(shares)).await;
@@ -142,7 +152,8 @@ impl Round<'_> {
     async fn list_blobs(&self) -> Arc<Population> {
         let (driver, mut blobs) = (self.epoch.driver, Vec::new());
         let cutoff = self.shared.start.saturating_sub(self.epoch.schedule.notice());
-        let live = driver.index.live_blobs(self.shared.committee.epoch(), cutoff, &mut blobs).await;
+        let live = driver.index.live_blobs(&self.shared.committee, cutoff, &mut blobs).await;
+        self.shared.has_listed.store(live.is_ok(), Relaxed);
         // It still shows what it has listed, which may be enough.
         if let Err(error) = live.and(self.add_unlisted(&mut blobs).await) {
             driver
@@ -407,9 +418,17 @@ impl Round<'_> {
         };
         let statement =
             Statement::Kept { epoch: committee.epoch(), round: Schedule::round_id(number), seat };
-        let ask =
-            |peer: PeerId| epoch.driver.network.open_commitment(peer, request.clone(), evidence);
-        let is_final = |error: &PeerError| error.reason() == Some(wire::Reason::BadData);
+        let sent: HashMap<PeerId, AtomicU32> =
+            committee.peer_ids().map(|peer| (peer, 0.into())).collect();
+        let ask = |peer: PeerId| {
+            let count = &sent[&peer];
+            let may_send = move || count.fetch_add(1, Relaxed) < MAX_SENDS;
+            epoch.driver.network.open_commitment(peer, request.clone(), evidence, may_send)
+        };
+        let is_final = |error: &PeerError| {
+            matches!(error, PeerError::Malformed(_))
+                || error.reason() == Some(wire::Reason::BadData)
+        };
         let signed = proving::collect(epoch.driver, committee, statement, ask, is_final).await;
         if let Some(certificate) =
             signed.and_then(|signed| StorageCertificate::aggregate(committee, seat, &signed))

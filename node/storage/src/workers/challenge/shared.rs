@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeMap, HashMap},
-    sync::Arc,
+    sync::{Arc, atomic::AtomicBool},
     time::Duration,
 };
 
@@ -71,6 +71,8 @@ pub(crate) struct ActiveRound {
     /// It is `None` until the node has saved that it takes part.
     pub(crate) commitments: watch::Sender<Option<Commitments>>,
     pub(crate) ranking: watch::Sender<Option<Arc<Ranking>>>,
+    /// Whether the index has given its live blobs. Without them the node would demand nothing of anyone.
+    pub(crate) has_listed: AtomicBool,
 }
 
 impl ActiveRound {

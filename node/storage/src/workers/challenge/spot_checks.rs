@@ -53,7 +53,7 @@ pub(super) async fn run(epoch: &EpochContext<'_>) {
 async fn draw(epoch: &EpochContext<'_>) -> Vec<(Seat, Probe)> {
     let (index, committee) = (&epoch.driver.index, &epoch.committee);
     let (cutoff, mut blobs) = (index.now().saturating_sub(epoch.schedule.notice()), Vec::new());
-    let _ = index.live_blobs(committee.epoch(), cutoff, &mut blobs).await;
+    let _ = index.live_blobs(committee, cutoff, &mut blobs).await;
     blobs.retain(|(.., standing)| *standing == Standing::Due);
     let mut rng = rand::rng();
     let probe = |seat: Seat| {
