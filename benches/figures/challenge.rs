@@ -9,7 +9,7 @@ use std::{
 };
 
 use floe_challenge::{Coin, Population, Ranking, Standing};
-use floe_codec::BlobId;
+use floe_codec::{BlobId, Check};
 use floe_proto::{Rounds, Seat, U256};
 use floe_storage::{NodeFolder, NodeStatus, RoundStep};
 use floe_testnet::DevChain as _;
@@ -138,7 +138,8 @@ impl Stepper<'_> {
         (median(pauses), median(rounds))
     }
 
-    /// The longest that one of these blobs takes to read, with each read over and over until the round's gates open.
+    /// The longest that one of these blobs takes to read, with each read over and over for `seconds` from just
+    /// before the round.
     fn longest_read(&self, number: u8, ids: &[BlobId], seconds: u64) -> f64 {
         let client = self.home.client();
         self.approach(number);
@@ -147,7 +148,7 @@ impl Stepper<'_> {
             let mut longest = Duration::ZERO;
             while begun.elapsed() < Duration::from_secs(seconds) {
                 let asked = Instant::now();
-                client.read_range(*id, 0..1).await.unwrap();
+                client.read(*id, Check::Default).await.unwrap();
                 longest = longest.max(asked.elapsed());
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }
@@ -220,16 +221,18 @@ pub(crate) fn many_nodes() {
 }
 
 pub(crate) fn waits() {
-    let (home, ids) = filled(7, 33);
-    Stepper { home: &home, nodes: 7 }.deal();
-    println!("| Nodes down, of 7 | The longest read |\n|---|---|");
-    for (number, (nodes, blobs)) in (0..).zip([(7, 4), (6, 33), (4, 4)]) {
-        (nodes..7).for_each(|index| drop(home.ok(&format!("testnet stop {index}"))));
-        println!(
-            "| {} | {:.2} s |",
-            7 - nodes,
-            Stepper { home: &home, nodes }.longest_read(number, &ids[..blobs], 10)
-        );
+    println!("| Nodes | Down | The longest read |\n|---|---|---|");
+    for (all, cases) in [(7, &[(0, 8), (1, 33), (3, 4)][..]), (31, &[(0, 8)])] {
+        let (home, ids) = filled(all, 33);
+        Stepper { home: &home, nodes: all }.deal();
+        for (number, &(down, blobs)) in (0..).zip(cases) {
+            (all - down..all).for_each(|index| drop(home.ok(&format!("testnet stop {index}"))));
+            let stepper = Stepper { home: &home, nodes: all - down };
+            println!(
+                "| {all} | {down} | {:.2} s |",
+                stepper.longest_read(number, &ids[..blobs], 10)
+            );
+        }
     }
 }
 

@@ -15,14 +15,14 @@ use floe_proto::{
 };
 use floe_storage::{NodeFolder, RoundStep};
 use serde_json::{Value, json};
-use tokio::{net::TcpListener, task::JoinHandle};
+use tokio::task::JoinHandle;
 
 use crate::{
     challenges::{
         LEN, accounts, advance_to, before_a_round, jump_to, restart_as, results, rounds, verdicts,
     },
-    harness::{self, Home, RUNTIME, block_on, eventually, text, wei},
-    relay::each_call,
+    harness::{self, Home, block_on, eventually, text, wei},
+    relay::{each_call, serve},
     writer::Writer,
 };
 
@@ -86,14 +86,8 @@ impl Server {
             tokio::time::sleep(delay).await;
             each_call(request, |call| answer(&chain, &shared, call)).await
         };
-        let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
-        let url = format!("http://{}", listener.local_addr().unwrap()).parse().unwrap();
-        let routes = Router::new().route("/", post(relay));
-        Self {
-            url,
-            faults,
-            task: RUNTIME.spawn(async { axum::serve(listener, routes).await.unwrap() }),
-        }
+        let (url, task) = serve(Router::new().route("/", post(relay)));
+        Self { url, faults, task }
     }
 
     /// Lets the transactions that have waited into blocks.
@@ -159,7 +153,7 @@ fn a_restart_in_mid_round_a_wiped_disk_and_a_chain_that_is_down_cost_nothing() {
     eventually("all have passed", || (0..4).all(|index| results(&home, index) == ["passed"]));
     assert_eq!(home.status(0).round_progress.recorded, 0, "it has forgotten what it recorded");
 
-    // Node 1 is gone for a whole round, in which blobs end that it and the others have listed.
+    // Node 1 is gone for a whole round. Node 3 has lost its blobs, which all end after the others have listed them.
     let second = schedule.start(1);
     jump_to(&home, second - schedule.lead());
     let is_prepared = |index: usize, start: u64| {

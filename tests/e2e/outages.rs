@@ -20,14 +20,11 @@ use floe_storage::NodeFolder;
 use floe_testnet::DevChain as _;
 use futures::stream;
 use serde_json::{Value, json};
-use tokio::{
-    net::{TcpListener, TcpSocket},
-    task::JoinHandle,
-};
+use tokio::{net::TcpSocket, task::JoinHandle};
 
 use crate::{
-    harness::{self, Home, RUNTIME, block_on, eventually, noise, text, wei},
-    relay::each_call,
+    harness::{self, Home, block_on, eventually, noise, text, wei},
+    relay::{each_call, serve},
     world::ETH,
 };
 
@@ -126,14 +123,8 @@ impl Server {
         let relay = async move |Json(request): Json<Value>| {
             each_call(request, |call| answer(&chain, &shared, call)).await
         };
-        let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
-        let url = format!("http://{}", listener.local_addr().unwrap()).parse().unwrap();
-        let routes = Router::new().route("/", post(relay));
-        Self {
-            url,
-            state,
-            task: RUNTIME.spawn(async { axum::serve(listener, routes).await.unwrap() }),
-        }
+        let (url, task) = serve(Router::new().route("/", post(relay)));
+        Self { url, state, task }
     }
 
     fn set(&self, fault: Fault) {

@@ -1,12 +1,23 @@
-//! JSON-RPC batches for the tests' proxies, which each look at one call at a time.
+//! What the tests' JSON-RPC proxies share: a port, and batches, since each proxy looks at one call at a time.
 
 use axum::{
-    Json,
+    Json, Router,
     body::to_bytes,
     http::StatusCode,
     response::{IntoResponse, Response},
 };
+use floe_chain::Endpoint;
 use serde_json::Value;
+use tokio::{net::TcpListener, task::JoinHandle};
+
+use crate::harness::{RUNTIME, block_on};
+
+/// Serves on a free loopback port until the task is aborted.
+pub(crate) fn serve(routes: Router) -> (Endpoint, JoinHandle<()>) {
+    let listener = block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap()).parse().unwrap();
+    (url, RUNTIME.spawn(async { axum::serve(listener, routes).await.unwrap() }))
+}
 
 /// Answers a call, or the calls of a batch in their order. If one of those gets an HTTP error or a broken
 /// response, so does the whole batch.

@@ -58,7 +58,7 @@ function recentRounds({ rounds }) {
   if (!rounds?.length) return ["note", "–"];
   const passed = `${rounds.filter(({ result }) => result === "passed").length} of ${rounds.length} passed`;
   const miss = rounds.filter(({ result }) => result === "missed").at(-1);
-  return miss ? ["warn", `${passed}; in round ${miss.round} of epoch ${miss.epoch} ${miss.reason}`] : ["", passed];
+  return miss ? ["warn wraps", `${passed}; in round ${miss.round} of epoch ${miss.epoch} ${miss.reason}`] : ["", passed];
 }
 
 /** @type {(node: Member, seat: number, nodes: Member[]) => HTMLElement} */

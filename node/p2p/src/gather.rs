@@ -195,6 +195,13 @@ impl Network {
         while !plan.is_done() {
             let asks = plan.poll(Instant::now(), |seat| self.is_connected(committee.peer_id(seat)));
             let withheld = || failures.values().any(PeerError::is_withheld);
+            // An honest node is paused then. Asking again is quicker than waiting for nodes that may be down.
+            let is_paused = || {
+                let paused = failures
+                    .iter()
+                    .filter(|(_, error)| error.reason() == Some(wire::Reason::Paused));
+                committee.weight(paused.map(|(seat, _)| *seat)) > committee.shards().faulty()
+            };
             let cannot_finish = if wanted.accepts_partial {
                 plan.within_reach() == 0
             } else {
@@ -205,6 +212,7 @@ impl Network {
                 || (wanted.gives_up_on_slow && plan.has_only_slow())
                 || plan.is_starved(Instant::now())
                 || (wanted.has_fallback && plan.is_stuck() && withheld())
+                || (plan.is_stuck() && is_paused())
             {
                 break;
             }

@@ -15,7 +15,7 @@ use tokio::{sync::watch, time::timeout};
 use super::{ChallengeDriver, key::Keys, pass_list, round, shared::when_set, spot_checks};
 use crate::store::SavedChallenge;
 
-/// The record is brought up to date, and saved, at most this often.
+/// The record is brought up to date this often, and at each round's deadline. It is saved if it has changed.
 const TICK: Duration = Duration::from_millis(500);
 /// How long a member gets to say which results this node has missed.
 const SYNC_TIMEOUT: Duration = Duration::from_secs(5);
@@ -155,7 +155,9 @@ impl<'a> EpochContext<'a> {
             if over.len() > synced && (!has_gaps || self.sync(&tally).await) {
                 synced = over.len();
             }
-            tokio::time::sleep(TICK).await;
+            let mut deadlines = held.iter().map(|(_, start)| self.schedule.deadline(*start));
+            let next = deadlines.find(|deadline| *deadline > now).unwrap_or(u64::MAX);
+            let _ = timeout(TICK, driver.index.until(next)).await;
         }
     }
 
