@@ -190,7 +190,7 @@ const groups = {
           .map((part) => part.outerHTML.slice(0, 80)),
       );
     assert.deepEqual(await cutOff(), []);
-    assert.equal(await page.locator("#nodes tr:first-child td:visible").count(), 6);
+    assert.equal(await page.locator("#nodes tr:first-child td:visible").count(), 7);
     const heights = await page.locator("button").evaluateAll((all) => all.map((button) => button.offsetHeight));
     assert.ok(heights.length === 3 && heights.every((height) => height >= 44), `${heights}`);
     await page.getByText("HTTP API").click();
