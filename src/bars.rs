@@ -48,6 +48,7 @@ fn show(bar: &ProgressBar, progress: Progress) {
         Progress::Decoding => ("Decoding", None),
         Progress::Auditing => ("Auditing", None),
         Progress::Sealing => ("Waiting for the providers to seal it", None),
+        Progress::Sealed { done, total } => ("Sealing", Some((done, total))),
         _ => return,
     };
     if bar.message() != message {

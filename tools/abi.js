@@ -6,6 +6,7 @@ import { artifacts, fail } from "./output.js";
 
 const RELEASED = ["Floe", "Staking", "Challenges", "Insurance"];
 const ON_CHAIN_ROUNDS = "It is a step between a member's node and the chain, in a round that only version 1 holds there.";
+const ON_CHAIN_PROOFS = "It is a step between a provider's node and the chain, in proofs that only version 1 checks there.";
 /**
  * The functions of version 1 that may differ, each with the reason that no outside caller can depend on it.
  * @type {Record<string, string>}
@@ -15,6 +16,14 @@ const INTERNAL = {
   "function Challenges.open(uint32)": ON_CHAIN_ROUNDS,
   "function Challenges.pass(uint8,bytes,bytes32[8])": ON_CHAIN_ROUNDS,
   "event Challenges.Opened(uint32)": ON_CHAIN_ROUNDS,
+  "function Insurance.confirm(uint64,bytes32)": ON_CHAIN_PROOFS,
+  "function Insurance.open(uint64,bytes32[])": ON_CHAIN_PROOFS,
+  "function Insurance.prove(uint64[],bytes32[][])": ON_CHAIN_PROOFS,
+  "function Insurance.refute(uint64,uint64,bytes32[])": ON_CHAIN_PROOFS,
+  "function Insurance.openSector(uint32,bytes32[])": ON_CHAIN_PROOFS,
+  "function Insurance.proveSector(uint32,bytes32[])": ON_CHAIN_PROOFS,
+  "function Insurance.replicasOf(uint32,uint256)": "It tells a provider's node what to prove. Placement now follows from seeds.",
+  "event Insurance.Fined(uint32,uint256)": "No sector is fined any more, so a program that waits for this sees none.",
 };
 /**
  * What each mutability may become. A static call must still succeed, and so must a call that carries value.

@@ -47,7 +47,6 @@ for (const name of [...UPGRADEABLE, "Governance"]) {
   parts.forEach((part) => emitCode(part, compiled(part)));
   emitAbi(name, parts.flatMap((part) => compiled(part).abi).filter((item) => item.type !== "constructor"));
 }
-emitAbi("Sealing", compiled("Sealing").abi);
 emitCode("Proxy", output.contracts[PROXY_SOURCE].TransparentUpgradeableProxy);
 for (const name of TEST_CONTRACTS) {
   emit(new URL(`../tests/e2e/${name}.hex`, import.meta.url), `${compiled(name).evm.bytecode.object}\n`);

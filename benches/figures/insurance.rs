@@ -1,78 +1,88 @@
-//! Insured storage: how fast replicas are sealed, and the gas that a file takes.
+//! Insured storage with the default policy: how long sealing takes, and the gas of a file and of a round.
 
 use std::time::Instant;
 
-use floe_chain::insurance::{FileState, Policy};
+use floe_chain::insurance::{FileId, Policy};
 use floe_codec::seal::{self, Seal};
-use floe_proto::U256;
+use floe_proto::wire::Findings;
 
 use crate::{
-    gas::gas_of,
+    deciders::Deciders,
     harness::{block_on, noise},
-    market::Market,
+    insurance_gas,
+    measure::print_header,
     world::eth,
 };
 
-fn policies() -> [(&'static str, Policy); 2] {
-    [("testnet", Policy::for_testing(eth(1), 7)), ("deployed", Policy::new(eth(1), 100))]
+fn seconds<T>(work: impl FnOnce() -> T) -> (f64, T) {
+    let start = Instant::now();
+    let result = work();
+    (start.elapsed().as_secs_f64(), result)
 }
 
 pub(crate) fn sealing() {
-    println!("| Network | Hashes for a word | Sealing | Unsealing |\n|---|---|---|---|");
-    for (name, Policy { delay, .. }) in policies() {
-        let (seal, data) =
-            (Seal::new([1; 32], 0, delay), seal::split(&noise(1, 16 << 20), 1).remove(0));
-        let start = Instant::now();
-        let sealed = seal.seal(data.clone());
-        let sealing = start.elapsed();
-        assert!(seal.unseal(&sealed) == data);
-        let [sealing, unsealing] =
-            [sealing, start.elapsed() - sealing].map(|time| 16.0 / time.as_secs_f64());
-        println!("| {name} | {delay} | {sealing:.2} MiB/s | {unsealing:.2} MiB/s |");
+    let policy = Policy::new(eth(1), 100);
+    print_header(["Replica", "Sealing", "Over the window", "Two side by side", "Unsealing"]);
+    for len in [1 << 20, policy.size_limit as usize / 2, policy.size_limit as usize] {
+        let (seals, data) = (
+            [0, 1].map(|unit| Seal::new([1; 32], unit, policy.delay)),
+            seal::split(&noise(1, len), 1).remove(0),
+        );
+        let (one, sealed) = seconds(|| seals[0].seal(data.clone()));
+        let (two, both) =
+            seconds(|| Seal::seal_side_by_side(seals.map(|seal| (seal, data.clone()))));
+        let (back, unsealed) = seconds(|| seals[0].unseal(&sealed));
+        assert!(unsealed == data && both[0] == sealed);
+        println!(
+            "| {} MiB | {one:.1} s | {:.1} | {two:.1} s | {back:.1} s |",
+            len >> 20,
+            one / policy.window.as_secs_f64()
+        );
     }
 }
 
-/// The gas for a round's checks, and for its proofs.
-async fn round(market: &Market) -> [U256; 2] {
-    let provider = market.provider();
-    [
-        gas_of(provider, U256::ZERO, market.open_round()).await,
-        gas_of(provider, U256::ZERO, market.serve()).await,
-    ]
-}
-
-async fn measure(name: &str, like: Policy) {
-    const LEN: usize = 1 << 18;
-    let change = |policy: &mut Policy| {
-        (policy.copies, policy.delay, policy.unit, policy.size_limit) =
-            (like.copies, like.delay, 1 << 16, LEN as u32);
-    };
-    let mut market = Market::new(&[4; 6], change).await;
-    // It keeps the rounds going, so that what they take without the file can be told apart.
-    market.insure(1, 32, 1, 40).await;
-    market.pass(1).await;
-    let without = round(&market).await;
-    let (owner, provider) = (market.owner().clone(), market.provider().clone());
-    let price = market.chain().plan_insurance(LEN as u64, eth(1)).await.unwrap().unwrap().price;
-    let (mut added, mut add) = (None, U256::ZERO);
-    let draw = gas_of(&provider, U256::ZERO, async {
-        let adding = async { added = Some(market.add(2, LEN, 1, 1).await.unwrap()) };
-        add = gas_of(&owner, price.upfront + price.rent, adding).await;
-    })
-    .await;
-    let (id, segments) = added.unwrap();
-    let confirm = gas_of(&provider, U256::ZERO, market.upload(segments)).await;
-    owner.extend_insured(id, price.rent).await.unwrap();
-    market.pass(1).await;
-    let with = round(&market).await;
-    assert_eq!(market.file(id).await.state, FileState::Insured);
-    let [checks, proofs] = [0, 1].map(|part| with[part] - without[part]);
-    println!("| {name} | {} | {add} | {draw} | {confirm} | {proofs} | {checks} |", like.copies);
+/// Insures small files until the network has `count` in all.
+async fn fill(market: &Deciders, count: u64) {
+    while let known = market.table().await.counters.files
+        && known < count
+    {
+        let mut ids: Vec<FileId> = Vec::new();
+        for number in known..count.min(known + 50) {
+            ids.push(insurance_gas::add(market, 1000, number + 1).await);
+        }
+        market.decide(Findings::default(), false).await;
+        let table = market.table().await;
+        let placed =
+            ids.into_iter().map(|id| Deciders::placement(&table, id, &[]).unwrap()).collect();
+        market.decide(Findings { placed, ..Findings::default() }, false).await;
+    }
 }
 
 pub(crate) fn gas() {
-    println!(
-        "| Network | Replicas | Add | Draw | Check the sealing | Proofs in a round | Checks in a round |\n|---|---|---|---|---|---|---|"
-    );
-    policies().into_iter().for_each(|(name, policy)| block_on(measure(name, policy)));
+    block_on(async {
+        print_header(["Members", "File", "Add", "Seed", "Place", "Together"]);
+        for members in [7, 105] {
+            let market = insurance_gas::network(members).await;
+            for (name, size) in [("256 KiB", 256 << 10), ("1 GiB", 1 << 30), ("64 GiB", 64 << 30)] {
+                let [add, seed, place] = insurance_gas::of_file(&market, size).await;
+                println!(
+                    "| {members} | {name} | {add} | {seed} | {place} | {} |",
+                    add + seed + place
+                );
+            }
+        }
+        println!();
+        print_header(["Files", "Most gas in a round, of five with 105 members", "Moves in it"]);
+        let market = insurance_gas::network(105).await;
+        for count in [10, 10_000] {
+            fill(&market, count).await;
+            // Replicas move only from the fifth round after they were placed.
+            market.pass(5, &[]).await;
+            let mut most = (0, 0);
+            for _ in 0..5 {
+                most = most.max(insurance_gas::of_round(&market).await);
+            }
+            println!("| {count} | {} | {} |", most.0, most.1);
+        }
+    });
 }

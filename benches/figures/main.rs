@@ -10,6 +10,9 @@ mod codec;
 mod costs;
 #[path = "../../tests/e2e/counter.rs"]
 mod counter;
+#[allow(dead_code, reason = "shared with the tests, which use the rest")]
+#[path = "../../tests/e2e/deciders.rs"]
+mod deciders;
 mod files;
 #[allow(dead_code, reason = "shared with the tests, which use the rest")]
 #[path = "../../tests/e2e/flood.rs"]
@@ -25,11 +28,11 @@ mod harness;
 mod healing;
 mod index;
 mod insurance;
+#[path = "../../tests/e2e/insurance_gas.rs"]
+mod insurance_gas;
+mod insured;
 mod large;
 mod links;
-#[allow(dead_code, reason = "shared with the tests, which use the rest")]
-#[path = "../../tests/e2e/market.rs"]
-mod market;
 mod measure;
 #[path = "../../tests/e2e/namespace.rs"]
 mod namespace;
@@ -48,7 +51,7 @@ mod world;
 #[path = "../../tests/e2e/writer.rs"]
 mod writer;
 
-const BENCHMARKS: [(&str, fn()); 26] = [
+const BENCHMARKS: [(&str, fn()); 28] = [
     ("codec", codec::run),
     ("peers", peers::run),
     ("round-trip", round_trip::sizes),
@@ -75,6 +78,8 @@ const BENCHMARKS: [(&str, fn()); 26] = [
     ("catching", challenge::catching),
     ("sealing", insurance::sealing),
     ("insurance-gas", insurance::gas),
+    ("insured-large", insured::large),
+    ("insured-half", insured::destroy_half),
 ];
 
 fn main() {

@@ -1,221 +1,164 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 pragma solidity ^0.8.39;
 
-import {Sealing} from "./Sealing.sol";
-import {Sectors} from "./Sectors.sol";
+import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 
-/// @title Insured files, their replicas, and the calls that owners and providers make on them
-abstract contract Files is Sectors {
-    /// @dev The most segments of a file. Any half of them are enough to rebuild it.
-    uint256 private constant MAX_SEGMENTS = 32;
-    uint256 private constant MAX_REPLICAS = 1024;
-    uint256 private constant REPLICA_SAMPLES = 4;
-    /// @dev The gas that a file prepays for each replica: for its draw, its provider's check of the
-    /// sealing, its provider's proof in each round, and its check in each round.
-    uint256 private constant DRAW_GAS = 300_000;
-    uint256 private constant SEALING_GAS = 6_000_000;
-    uint256 private constant PROOF_GAS = 130_000;
-    uint256 private constant CHECK_GAS = 60_000;
-    /// @dev Moving a byte costs as much as keeping it for this many rounds.
-    uint256 private constant TRAFFIC_ROUNDS = 4;
+import {Allocation} from "./Allocation.sol";
+import {Keys} from "./Keys.sol";
 
-    /// @notice A file was added, has become insured, or has ended.
-    event FileChanged(uint64 indexed file, State indexed state);
+
+/// @title The calls that owners and readers make on insured files
+abstract contract Files is Allocation {
+    /// A file as version 1 described it.
+    // solhint-disable-next-line gas-struct-packing
+    struct File {
+        address owner;
+        uint96 value;
+        /// What is left of the owner's prepayment.
+        uint96 balance;
+        uint96 paidOut;
+        uint64 size;
+        /// The number of the file's first replica. The others follow it, segment by segment.
+        uint64 first;
+        uint32 segmentSize;
+        /// It is always 0.
+        uint32 alive;
+        /// The current round, or the one in which the file has ended.
+        uint32 checked;
+        uint32 deadline;
+        uint16 copies;
+        uint16 confirmed;
+        uint8 segments;
+        State state;
+    }
+
+    /// @dev The most parts of a file. A larger one has segments of up to this many times the size limit.
+    uint256 private constant MAX_PARTS = 32;
+    /// @dev The gas that a file prepays: for the committee's two decisions about it, and for its part of each round.
+    uint256 private constant UPLOAD_GAS = 800_000;
+    uint256 private constant ROUND_GAS = 10_000;
+    /// @dev It is over 700 years at the default period.
+    uint256 private constant MAX_ROUNDS = 1 << 20;
 
     error BadFile();
     error AlreadyAdded(uint64 file);
     error TooFewSectors();
     error OverHalfFull();
     error OverInsured();
-    error FileHasEnded();
-    error RightlySealed();
 
-    /// @notice Adds a file with the Merkle roots of its segments. The value sent prepays its fees and at
-    /// least one round's rent. What is not used is refunded as credit.
+    /// @notice Like `insure`, with as many rounds as the value sent pays for.
     function add(bytes32[] calldata roots, uint64 size, uint96 value) external payable {
-        uint64 id = uint64(_files.length);
-        bytes32 content = keccak256(abi.encodePacked(roots, size, value));
-        require(!_isLive(_files[latestOf[msg.sender][content]]), AlreadyAdded(latestOf[msg.sender][content]));
-        File memory file = plan(size, value);
-        require(roots.length == file.segments, BadFile());
-        // A root of 0 would stand for a file of zeros.
-        for (uint256 i = 0; i < roots.length; ++i) require(roots[i] != 0, BadFile());
-        (uint256 upfront, uint256 rent, ) = price(file);
-        require(msg.value >= upfront + rent && msg.value <= type(uint96).max, WrongAmount(upfront + rent));
-        _stored += _count(file) * uint128(file.segmentSize);
-        _value += value;
-        require(_weights.total >= _policy.minCapacity, TooFewSectors());
-        require(2 * _stored <= _weights.total, OverHalfFull());
-        require(uint256(_value) * _policy.ratio <= uint256(_deposits) * 1e9, OverInsured());
-
-        uint96 gas = uint96(_count(file) * DRAW_GAS * _policy.gasPrice);
-        (file.owner, file.balance, _gasFund) = (msg.sender, uint96(msg.value) - gas, _gasFund + gas);
-        (file.first, file.checked, file.deadline, file.state) = (_replicaCount + 1, round, round + 2, State.Pending);
-        _replicaCount += _count(file);
-        _files.push(file);
-        _filesOf[msg.sender].push(id);
-        (_roots[id], latestOf[msg.sender][content]) = (roots, id);
-        _schedule(Job.Allocate, id);
-        _schedule(Job.CheckFile, id);
-        emit FileChanged(id, State.Pending);
+        insure(roots, size, value, 0);
     }
 
-    /// @notice Prepays more rent for a file. Anyone may call it.
+    /// @notice Prepays more rounds for a file. Anyone may call it, and gets credit for a part of a round.
+    // The rounds are whole, so the division has to come first.
+    // slither-disable-next-line divide-before-multiply
     function extend(uint64 id) external payable {
-        require(_isLive(_files[id]), FileHasEnded());
-        require(msg.value <= type(uint96).max, BadFile());
-        _files[id].balance += uint96(msg.value);
+        FileRecord storage file = _files[id];
+        require(_isLive(file), FileHasEnded());
+        uint256 rounds = msg.value / file.rent;
+        require(rounds <= MAX_ROUNDS, BadFile());
+        _addCredit(msg.sender, msg.value - rounds * file.rent);
+        if (file.state == State.Pending) {
+            file.rounds += uint32(rounds);
+            require(file.rounds <= MAX_ROUNDS, BadFile());
+            return;
+        }
+        _subtract(_ending[file.end], file);
+        file.end += uint32(rounds);
+        require(file.end - round <= 2 * MAX_ROUNDS, BadFile());
+        _add(_ending[file.end], file);
+        _journal.push(id);
     }
 
-    /// @notice Ends a file's insurance at once.
+    /// @notice Ends a file's insurance at once. It also refunds a file whose upload has run out of time.
     function discard(uint64 id) external {
-        require(_files[id].owner == msg.sender, NotYours());
-        require(_isLive(_files[id]), FileHasEnded());
+        FileRecord storage file = _files[id];
+        require(file.owner == msg.sender, NotYours());
+        require(file.state == State.Pending || _isInsured(file), FileHasEnded());
         _close(id, State.Discarded);
     }
 
     /// @notice Pays the traffic fee for one replica to its provider, which then serves it to `reader`.
     function get(uint64 id, bytes32 reader) external payable {
-        Replica storage replica = _replicas[id];
-        require(replica.sector != 0, OutOfTurn());
-        (, , uint256 fee) = price(_files[replica.file]);
+        FileRecord storage file = _fileOf(id);
+        require(_isInsured(file) && id % MAX_REPLICAS < _countOf(file), OutOfTurn());
+        SectorRecord storage sector = _sectors[_holdingOf(id).sector];
+        require(_isServing(sector), OutOfTurn());
+        uint256 fee = TRAFFIC_ROUNDS * 32 * _wordsOf(file.size, file.segments) * _policy.byteRent;
         require(msg.value == fee, WrongAmount(fee));
-        credit[_sectors[replica.sector].operator] += fee;
+        _addCredit(sector.operator, fee);
         paidAt[id][reader] = block.timestamp;
     }
 
-    /// @notice Confirms that a replica has arrived in its next sector. If `root` has been checked before,
-    /// that completes the move. Otherwise it commits the sector to `root`, once, and `open` must follow.
-    function confirm(uint64 id, bytes32 root) external {
-        Replica storage replica = _replicas[id];
-        require(msg.sender == _sectors[replica.next].prover, NotYours());
-        require(replica.ticket == 0 && root != 0, OutOfTurn());
-        ++_sectors[replica.next].changes;
-        if (root == replica.root) _completeMove(id);
-        else (replica.offered, replica.ticket) = (root, uint32(_requestSeed()));
-    }
+    /// @notice Adds a file with the Merkle roots of its segments. The value sent prepays its fees, and its rent for
+    /// `rounds`. The rest is sent back. The file counts toward the network's limits only once it is insured.
+    function insure(bytes32[] calldata roots, uint64 size, uint96 value, uint256 rounds) public payable {
+        uint64 id = uint64(_files.length);
+        bytes32 content = keccak256(abi.encodePacked(roots, size, value));
+        require(!_isLive(_files[latestOf[msg.sender][content]]), AlreadyAdded(latestOf[msg.sender][content]));
+        File memory planned = plan(size, value);
+        require(roots.length == planned.segments && rounds <= MAX_ROUNDS, BadFile());
+        // A root of 0 would stand for a file of zeros.
+        for (uint256 i = 0; i < roots.length; ++i) require(roots[i] != 0, BadFile());
 
-    /// @notice Takes the samples that show that a confirmed replica is sealed.
-    function open(uint64 id, bytes32[] calldata proof) external {
-        Replica storage replica = _replicas[id];
-        Sealing.Claim memory claim = _claimOf(id);
-        bytes32 seed = _seedFor(replica.ticket, claim.key);
-        require(seed != 0, OutOfTurn());
-        (claim.root, replica.root) = (replica.offered, replica.offered);
-        _sealing.checkSealed(claim, seed, proof);
-        _completeMove(id);
-    }
-
-    /// @notice Takes this round's proofs of some replicas. Replicas that have left their sector are skipped.
-    function prove(uint64[] calldata ids, bytes32[][] calldata proofs) external {
-        for (uint256 i = 0; i < ids.length; ++i) {
-            Replica storage replica = _replicas[ids[i]];
-            if (replica.sector == 0 || replica.last == round) continue;
-            Sealing.Claim memory claim = _claimOf(ids[i]);
-            // One bad proof is meant to revert the whole call.
-            // slither-disable-next-line calls-loop
-            _sealing.checkHeld(claim, claim.words, _roundSeedFor(claim.key), REPLICA_SAMPLES, proofs[i]);
-            _punishIfOverdue(replica.sector, replica.last);
-            replica.last = round;
-            ++_sectors[replica.sector].changes;
-        }
-    }
-
-    /// @notice Takes proof from anyone that one word of a replica is sealed wrongly. The sector loses the
-    /// replica and its deposit, as it does for a replica that it can't prove.
-    function refute(uint64 id, uint64 index, bytes32[] calldata proof) external {
-        Replica storage replica = _replicas[id];
-        require(replica.sector != 0, OutOfTurn());
-        require(_sealing.isWrong(_claimOf(id), index, proof), RightlySealed());
-        _confiscate(replica.sector);
-        _drop(id);
-        replica.root = 0;
+        FileRecord storage file = _files.push();
+        (file.owner, file.value, file.size, file.copies, file.segments) = (msg.sender, value, size, planned.copies, planned.segments);
+        (file.state, file.since, file.end, file.ranges) = (State.Pending, round, round + _uploadRounds(planned), uint32(_ranges.length));
+        uint256 change = _charge(file, planned, rounds);
+        require(_capacity >= _policy.minCapacity, TooFewSectors());
+        require(_fitsCapacity(file), OverHalfFull());
+        require(_fitsDeposits(file), OverInsured());
+        file.roots = Keys.store(abi.encodePacked(roots));
+        _filesOf[msg.sender].push(id);
+        latestOf[msg.sender][content] = id;
+        ++_pending;
+        emit FileChanged(id, State.Pending);
+        if (change != 0) _send(msg.sender, change);
     }
 
     /// @notice How a file of this size and value is cut into segments, and how many copies each gets.
     function plan(uint64 size, uint96 value) public view returns (File memory file) {
         uint256 parts = _ceiling(size, _policy.sizeLimit);
-        require(parts != 0 && 2 * parts <= MAX_SEGMENTS && value != 0, BadFile());
-        // Each segment is insured like a file, and losing more than half of them loses the whole.
-        (uint256 segments, uint256 copies) = (parts == 1 ? 1 : 2 * parts, _policy.copies * _ceiling(value, parts * _policy.minValue));
+        require(parts != 0 && parts <= MAX_PARTS * MAX_PARTS && value != 0, BadFile());
+        if (parts > MAX_PARTS) parts = MAX_PARTS;
+        (uint256 segments, uint256 copies) = (parts == 1 ? 1 : 2 * parts, _policy.copies * _ceiling(value, _policy.minValue));
+        // With two more copies than their share, more than half of the segments are lost no more often than all
+        // replicas of a file that is not cut. docs/insurance.md has the reason.
+        if (parts != 1) copies = _ceiling(copies, parts) + 2;
         require(segments * copies <= MAX_REPLICAS, BadFile());
         (file.size, file.value, file.segments, file.copies) = (size, value, uint8(segments), uint16(copies));
-        file.segmentSize = uint32(32 * _ceiling(size, 32 * parts));
+        file.segmentSize = SafeCast.toUint32(32 * _wordsOf(size, file.segments));
     }
 
-    /// @notice What a file costs to add and for each round, and what a reader pays for a replica.
+    /// @notice What a file costs to add and for each round, and what a reader pays for a replica. Gas is charged at the
+    /// base fee of the block that adds the file, so these are estimates until then.
     function price(File memory file) public view returns (uint256 upfront, uint256 rent, uint256 traffic) {
-        (uint256 keeping, uint256 gasPrice) = (uint256(file.segmentSize) * _policy.byteRent, _policy.gasPrice);
+        (uint256 keeping, uint256 count) = (uint256(file.segmentSize) * _policy.byteRent, uint256(file.segments) * file.copies);
         traffic = TRAFFIC_ROUNDS * keeping;
-        upfront = _count(file) * (traffic + (DRAW_GAS + SEALING_GAS) * gasPrice);
-        rent = _count(file) * (keeping + (PROOF_GAS + CHECK_GAS) * gasPrice);
+        upfront = count * traffic + UPLOAD_GAS * _policy.gasPrice;
+        rent = file.first == 0 ? count * keeping + ROUND_GAS * _policy.gasPrice : _fileOf(file.first).rent;
     }
 
-    /// @dev Charges a file one round's rent and gas. Returns false if its balance is too low.
-    function _charge(File storage file) internal returns (bool) {
-        (, uint256 rent, ) = price(file);
-        if (file.balance < rent) return false;
-        uint128 gas = uint128(_count(file) * CHECK_GAS * _policy.gasPrice);
-        (file.balance, _gasFund, _rent) = (file.balance - uint96(rent), _gasFund + gas, _rent + uint128(rent) - gas);
-        return true;
+    function _isLive(FileRecord storage file) internal view returns (bool) {
+        return _stateOf(file) == State.Pending || _isInsured(file);
     }
 
-    function _close(uint64 id, State state) internal {
-        File storage file = _files[id];
-        credit[file.owner] += file.balance;
-        (file.balance, file.state) = (0, state);
-        (_value, _stored) = (_value - file.value, _stored - _count(file) * uint128(file.segmentSize));
-        _schedule(Job.Release, id);
-        emit FileChanged(id, state);
+    /// @param rounds 0 stands for as many as the value sent pays for.
+    function _charge(FileRecord storage file, File memory planned, uint256 rounds) private returns (uint256 change) {
+        _policy.gasPrice = SafeCast.toUint64(block.basefee);
+        (uint256 upfront, uint256 rent, ) = price(planned);
+        if (rounds == 0) rounds = msg.value > upfront + rent ? (msg.value - upfront) / rent : 1;
+        if (rounds > MAX_ROUNDS) rounds = MAX_ROUNDS;
+        require(msg.value >= upfront + rounds * rent, WrongAmount(upfront + rounds * rent));
+        (file.rent, file.rounds) = (SafeCast.toUint96(rent), uint32(rounds));
+        _gasFund += uint128(UPLOAD_GAS * block.basefee);
+        change = msg.value - upfront - rounds * rent;
     }
 
-    /// @dev Starts moving a replica to a sector, which has the rest of this round and all of the next to
-    /// confirm.
-    function _startMove(uint64 id, uint32 to) internal {
-        Replica storage replica = _replicas[id];
-        (replica.next, replica.deadline) = (to, round + 2);
-        _addReplica(to, id, _files[replica.file].segmentSize);
-    }
-
-    function _cancelMove(uint64 id) internal {
-        Replica storage replica = _replicas[id];
-        _removeReplica(replica.next, id, _files[replica.file].segmentSize);
-        (replica.next, replica.ticket, replica.offered) = (0, 0, 0);
-    }
-
-    function _drop(uint64 id) internal {
-        Replica storage replica = _replicas[id];
-        _removeReplica(replica.sector, id, _files[replica.file].segmentSize);
-        replica.sector = 0;
-    }
-
-    function _isLive(File storage file) internal view returns (bool) {
-        return file.state == State.Pending || file.state == State.Insured;
-    }
-
-    function _count(File memory file) internal pure returns (uint16) {
-        return file.segments * file.copies;
-    }
-
-    function _completeMove(uint64 id) private {
-        Replica storage replica = _replicas[id];
-        (File storage file, Sector storage sector) = (_files[replica.file], _sectors[replica.next]);
-        require(_isLive(file) && _isServing(sector), FileHasEnded());
-        _drop(id);
-        (replica.sector, replica.next, replica.last, replica.ticket, replica.offered) = (replica.next, 0, round, 0, 0);
-        ++sector.changes;
-        if (file.state != State.Pending) return;
-        (, , uint256 traffic) = price(file);
-        uint96 fee = uint96(traffic + SEALING_GAS * _policy.gasPrice);
-        file.balance -= fee;
-        credit[sector.operator] += fee;
-        // Every sector that was drawn must confirm. Otherwise an owner could pick among them.
-        if (++file.confirmed < _count(file)) return;
-        (file.state, file.alive) = (State.Insured, type(uint32).max);
-        emit FileChanged(replica.file, State.Insured);
-    }
-
-    function _ceiling(uint256 dividend, uint256 divisor) private pure returns (uint256) {
-        return (dividend + divisor - 1) / divisor;
+    /// @dev The rounds that open before a pending file ends. Large segments get longer, so that a slow sector can be passed over.
+    function _uploadRounds(File memory planned) private view returns (uint32) {
+        return 2 + planned.segmentSize / _policy.sizeLimit / 2;
     }
 }

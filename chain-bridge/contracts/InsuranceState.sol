@@ -3,14 +3,12 @@ pragma solidity ^0.8.39;
 
 import {Initializable} from "@openzeppelin/contracts/proxy/utils/Initializable.sol";
 
-import {Sealing} from "./Sealing.sol";
-import {TaskQueue} from "./TaskQueue.sol";
-import {Weights} from "./Weights.sol";
+import {Staking} from "./Staking.sol";
 
-/// @title The storage of `Insurance` and `InsuranceViews`, and the rules for reading it
+/// @title The storage of `Insurance` and `InsuranceViews`, and the events and errors that both use
 /// @notice It lives in a proxy, so a later version may only add variables at the end.
 // solhint-disable-next-line max-states-count
-abstract contract InsuranceState is TaskQueue, Initializable {
+abstract contract InsuranceState is Initializable {
     struct Policy {
         /// A file gets `copies` replicas for each `minValue` of its value.
         uint96 minValue;
@@ -20,19 +18,19 @@ abstract contract InsuranceState is TaskQueue, Initializable {
         uint64 ratio;
         /// The rent for one byte and one round, in wei.
         uint64 byteRent;
-        /// The price at which gas is prepaid, in wei.
+        /// The base fee when the contract was last used, at which gas is prepaid.
         uint64 gasPrice;
         /// The size of a capacity replica, in bytes.
         uint32 unit;
-        /// The largest size of a file's replica, in bytes.
+        /// The size above which a file is cut into segments, in bytes.
         uint32 sizeLimit;
         /// The seconds from one round to the next.
         uint32 period;
-        /// The seconds for which a round takes proofs.
+        /// The seconds in which a provider must answer a member who asks for a proof.
         uint32 window;
         /// The mean number of rounds after which a replica moves.
         uint32 refresh;
-        /// The most replicas in a sector, since its node has to prove them all within the window.
+        /// The most replicas in a sector.
         uint32 crowd;
         /// No file is added while the total capacity is below this. Otherwise the first provider could insure
         /// files of its own and lose them on purpose.
@@ -50,29 +48,31 @@ abstract contract InsuranceState is TaskQueue, Initializable {
     }
 
     // solhint-disable-next-line gas-struct-packing
-    struct Sector {
+    struct SectorRecord {
         address operator;
         uint96 deposit;
-        /// The wallet with which the sector's node confirms replicas.
+        /// The wallet with which the sector's node answers disputes.
         address prover;
         uint64 capacity;
-        /// A counter that rises with every change that the sector's node has to act on.
-        uint32 changes;
+        /// Its place in `_ranges`, counted from 1, or 0 if it has never been active.
+        uint32 place;
         bytes32 peerKey;
-        /// The Merkle root over the sector's capacity replicas.
+        /// The Merkle root over the sector's capacity replicas, or 0 until it has committed to them.
         bytes32 root;
-        uint64 used;
-        uint32 ticket;
-        /// The number of capacity replicas that the sector must prove in this round.
-        uint32 owed;
-        /// The most that it must prove in the next round.
-        uint32 nextOwed;
-        /// The rounds of the sector's last proof, of its last fine, and in which it became active.
-        uint24 last;
-        uint24 fined;
-        uint24 joined;
+        /// The number of its open dispute, or 0.
+        uint64 dispute;
+        /// The last round in which the committee listed it as failed, and in how many rounds in a row it has.
+        uint32 listedIn;
+        uint32 failures;
+        /// The round in which it was disabled.
+        uint32 disabledIn;
         Standing standing;
-        bool isDrawn;
+    }
+
+    /// A sector's part of all capacity that has ever been active, laid end to end.
+    struct Range {
+        uint128 end;
+        uint32 sector;
     }
 
     /// The operator and the keys that a sector's operator has named for it.
@@ -94,131 +94,194 @@ abstract contract InsuranceState is TaskQueue, Initializable {
     }
 
     // solhint-disable-next-line gas-struct-packing
-    struct File {
+    struct FileRecord {
         address owner;
         uint96 value;
-        /// What is left of the owner's prepayment.
-        uint96 balance;
-        uint96 paidOut;
+        /// What it pays for each round.
+        uint96 rent;
         uint64 size;
-        /// The number of the file's first replica. The others follow it, segment by segment.
-        uint64 first;
-        uint32 segmentSize;
-        /// Bit `i` is set if segment `i` had a replica at the last check.
-        uint32 alive;
-        /// The round in which the file was last checked.
-        uint32 checked;
-        uint32 deadline;
+        /// The round in which it was added or, once it is insured, in which it became so.
+        uint32 since;
+        /// The round at whose start it ends, or in which it has ended.
+        uint32 end;
         uint16 copies;
-        uint16 confirmed;
         uint8 segments;
+        /// `NotUploaded` and `OutOfRent` may also follow from `end`, without a change here.
         State state;
+        /// The contract whose code has the roots of its segments.
+        address roots;
+        /// The rounds that are prepaid while it is pending.
+        uint32 rounds;
+        /// The length of `_ranges` when it was added. Its replicas are drawn among those sectors.
+        uint32 ranges;
+        /// Whether any of its replicas has a `Holding`.
+        bool hasMoved;
+        /// The seed of its draws, or 0 until that is known.
+        bytes32 seed;
+        /// The contract whose code has a byte for each replica: the number of the draw whose sector took it.
+        /// Zeros at the end are left out, and it is 0 if that leaves nothing.
+        address draws;
+        uint96 paidOut;
     }
 
-    /// One copy of a segment. FileInsurer calls it an entry of the allocation table.
-    struct Replica {
-        uint48 file;
-        /// The sector that holds the replica, or 0.
+    /// Where a replica is. One that has never moved has no record, since its place follows from its file's seed.
+    // solhint-disable-next-line gas-struct-packing
+    struct Holding {
         uint32 sector;
-        /// The sector that the replica is moving to, or 0.
-        uint32 next;
-        /// The round of the replica's last proof.
-        uint32 last;
-        /// The round by which it must have arrived in `next`.
-        uint32 deadline;
-        /// The ticket of the seed for checking `offered`, or 0.
-        uint32 ticket;
-        /// The Merkle root of the sealed words, once they have been checked.
-        bytes32 root;
-        /// A new root that `next` has committed to, and that has not been checked yet.
-        bytes32 offered;
+        /// The sector that stays liable for as long as `sector` may decline the replica.
+        uint32 previous;
+        /// The round from which `sector` can no longer decline.
+        uint32 firmIn;
+        bool exists;
     }
 
-    Sealing internal _sealing;
+    /// A call for proof on the chain: the committee's to one sector, or an owner's to all holders of a file.
+    // solhint-disable-next-line gas-struct-packing
+    struct Dispute {
+        /// The replica, or for an owner's demand the first replica of the file.
+        uint64 replica;
+        /// The sector, or 0 for an owner's demand.
+        uint32 sector;
+        /// The round at whose start it is decided.
+        uint32 deadline;
+        /// Bit `i` is set if segment `i` has been shown.
+        uint64 shown;
+        /// The answers that are still needed. It is 0 once the dispute is over.
+        uint8 needed;
+        /// What the owner pays for each answer.
+        uint96 reward;
+        bytes32 seed;
+    }
+
+    /// Sums over files.
+    struct Totals {
+        uint96 rent;
+        uint96 value;
+        /// The size of their replicas.
+        uint64 stored;
+    }
+
+    /// What a wallet has earned. Rent since round `mark` is added when it is next used.
+    // solhint-disable-next-line gas-struct-packing
+    struct Account {
+        uint128 credit;
+        /// The capacity of its active and disabled sectors, and the part of that which failed in round `mark`.
+        uint128 capacity;
+        uint128 listed;
+        uint32 mark;
+    }
+
+    /// @dev The rounds that open before a dispute is decided, and before a sector can no longer decline a replica.
+    /// That is four whole periods at least. A halt of the chain counts as one round, however long it is.
+    uint32 internal constant DEADLINE = 5;
+    /// @dev The rounds for which a confiscated deposit is no surplus, so that it is still there when losses are claimed.
+    uint32 internal constant RESERVED_ROUNDS = 28;
+    /// @dev A sector's capacity is a multiple of this many capacity replicas.
+    uint64 internal constant UNITS = 16;
+    /// @dev A replica's number is its file's number times this, plus its index in the file.
+    uint64 internal constant MAX_REPLICAS = 1024;
+    /// @dev Stands in a `Holding` for the sector that first took the replica, which takes gas to work out.
+    uint32 internal constant FIRST_HOLDER = type(uint32).max;
+
+    /// @notice The number of proof rounds that have opened.
+    uint32 public round;
+    uint64 internal _roundStart;
+    /// @dev The last round whose list is complete, and the last in which any sector was listed.
+    uint32 internal _judged;
+    uint32 internal _lastListing;
+    /// @dev The number of decisions that the committee has made.
+    uint64 internal _decisions;
+    /// @dev The seed for moves, which comes with each round's list.
+    bytes32 internal _seed;
+    Staking internal _staking;
     address internal _timelock;
-
-    /// @notice What each wallet can withdraw: rent, fees, pay for running due tasks, and refunds.
-    mapping(address wallet => uint256) public credit;
-
+    /// @dev The insured value for each smallest sector that deposits are worked out for, in least values.
+    uint32 internal _load;
     Policy internal _policy;
-    /// @dev Entry 0 is a placeholder, so that the number 0 means no sector.
-    Sector[] internal _sectors;
-    mapping(address operator => mapping(address prover => uint64[] sectors)) internal _sectorsOf;
-    /// @dev The replicas that each sector holds or is receiving.
-    mapping(uint32 sector => uint64[] replicas) internal _contents;
-    mapping(uint32 sector => mapping(uint64 replica => uint256 place)) internal _placeOf;
-    /// @dev The capacity of each sector that can be drawn. Those are the active ones that are not late.
-    Weights.Tree internal _weights;
-    /// @dev The total deposit of the active sectors.
-    uint128 internal _deposits;
-    /// @dev The total capacity of the active sectors.
-    uint128 internal _capacity;
-    /// @dev The total capacity of the active and the disabled sectors, which share the rent.
-    uint128 internal _serving;
-    /// @dev Fines and confiscated deposits, which pay for lost files.
-    uint128 internal _pool;
-    /// @dev Rent that has not been shared out.
-    uint128 internal _rent;
-    /// @dev `_rent` and `_serving` as they were when the current round opened.
-    uint128 internal _roundRent;
-    uint128 internal _roundServing;
-    /// @dev The last round in which a sector became active.
-    uint32 internal _joined;
-    mapping(uint32 sector => Offer) internal _offers;
 
+    /// @dev Entry 0 is a placeholder, so that the number 0 means no sector. The same holds for files and disputes.
+    SectorRecord[] internal _sectors;
+    Range[] internal _ranges;
+    mapping(address operator => mapping(address prover => uint64[] sectors)) internal _sectorsOf;
+    mapping(uint32 sector => Offer) internal _offers;
+    /// @dev The total deposit and capacity of the active sectors.
+    uint128 internal _deposits;
+    uint128 internal _capacity;
+    /// @dev It rises with every change to a sector, so that nodes know when to read them again.
+    uint64 internal _sectorChanges;
+    uint32 internal _disabled;
+
+    FileRecord[] internal _files;
+    mapping(uint64 replica => Holding) internal _holdings;
+    /// @dev Whether a sector has refused all replicas that were to be firm in some round, and a list of the same. The key is
+    /// the sector's number, followed by the 32 bits of that round.
+    mapping(uint64 key => bool) internal _isRefused;
+    uint64[] internal _refusals;
+    mapping(address owner => uint64[] files) internal _filesOf;
     /// @notice The number of a wallet's latest file with given roots, size and value, by the hash of those.
     mapping(address owner => mapping(bytes32 content => uint64 file)) public latestOf;
     /// @notice When a reader last paid for a replica, by the hash of the reader's peer ID.
     mapping(uint64 replica => mapping(bytes32 reader => uint256 time)) public paidAt;
+    /// @dev The number of each file that has changed after it was added, once for each change.
+    uint64[] internal _journal;
+    /// @dev The last file that has its seed, and the number of pending files.
+    uint64 internal _seeded;
+    uint64 internal _pending;
+    /// @dev The sums over the insured files, and over those that end with the start of each round.
+    Totals internal _insured;
+    mapping(uint32 round => Totals) internal _ending;
 
-    /// @dev Entry 0 is a placeholder, so that the number 0 means no file. Replicas start at 1 too.
-    File[] internal _files;
-    uint64 internal _replicaCount;
-    mapping(uint64 id => Replica) internal _replicas;
-    mapping(uint64 file => bytes32[] roots) internal _roots;
-    mapping(address owner => uint64[] files) internal _filesOf;
-    /// @dev The total value of the files that are pending or insured.
-    uint128 internal _value;
-    /// @dev The total size of those files' replicas.
-    uint128 internal _stored;
-    /// @dev Prepaid gas, which pays the callers of `runDue`.
+    mapping(address wallet => Account) internal _accounts;
+    /// @dev For each round, the rent that a byte has earned in all rounds before it, times 2 to the power of 64.
+    mapping(uint32 round => uint256) internal _rentPerByte;
+    /// @dev The capacity of the active and the disabled sectors, and the part of that which has failed in this round.
+    uint128 internal _serving;
+    uint128 internal _listed;
+    /// @dev What the sectors share at the end of this round.
+    uint128 internal _rent;
+    /// @dev Prepaid gas, which repays those who send the committee's decisions or call `runDue`.
     uint128 internal _gasFund;
+    /// @dev Confiscated deposits and forfeited rent, which pay for lost files.
+    uint128 internal _pool;
+    uint128 internal _owed;
+    /// @dev The deposits that were confiscated in each round, and their sum over the last `RESERVED_ROUNDS`.
+    mapping(uint32 round => uint128) internal _confiscatedIn;
+    uint128 internal _reserved;
 
+    /// @dev Disputes are in the order of their deadlines. Those up to `_decided` are over.
+    Dispute[] internal _disputes;
+    uint64 internal _decided;
+    /// @dev The answers that the open demands of owners still need.
+    uint32 internal _answersDue;
+    mapping(uint64 file => uint64 dispute) internal _demandOf;
+    /// @dev Files that the committee takes for lost, of which the first `_checked` have been looked at.
+    uint64[] internal _suspects;
+    uint64 internal _checked;
+    /// @dev The next replica of the dispute, and of the suspect, that is being worked through.
+    uint16 internal _disputeStep;
+    uint16 internal _suspectStep;
+    /// @dev The segments of that suspect that have turned out to have a holder.
+    uint8 internal _found;
+    /// @dev Whether the file of that dispute, and that suspect, have turned out to lack a segment that a sector was liable for.
+    bool internal _isDemandCovered;
+    bool internal _isSuspectCovered;
+    /// @dev One more than the last round in which a suspect was not lost. No other is looked at in that round.
+    uint32 internal _suspectsFrom;
     /// @dev The lost files, in the order in which they are paid.
     uint64[] internal _claims;
     uint64 internal _claimsPaid;
-    uint128 internal _owed;
-    /// @dev While a file is being checked, bit `i` is set once a replica of segment `i` has been found.
-    uint32 internal _found;
+
+    /// @notice A file was added, has become insured, or has ended. There is no event when its rent runs out.
+    event FileChanged(uint64 indexed file, State indexed state);
+    /// @notice A sector has lost its deposit and its replicas.
+    event Confiscated(uint32 indexed sector, uint256 amount);
 
     error NotYours();
+    error OutOfTurn();
+    error FileHasEnded();
+    error WrongAmount(uint256 due);
 
     constructor() {
         _disableInitializers();
-    }
-
-    function _capacityOf(uint32 id) internal view returns (Sealing.Claim memory) {
-        bytes32 key = keccak256(abi.encode(block.chainid, this, id));
-        return Sealing.Claim(key, _sectors[id].root, 0, _sectors[id].capacity / _policy.unit, _policy.unit / 32, _policy.delay);
-    }
-
-    /// @dev What a replica is checked against. The sealing key depends on the file's root, so no owner can
-    /// choose a file whose sealed words can be compressed.
-    function _claimOf(uint64 id) internal view returns (Sealing.Claim memory) {
-        Replica storage replica = _replicas[id];
-        File storage file = _files[replica.file];
-        bytes32 dataRoot = _roots[replica.file][(id - file.first) / file.copies];
-        bytes32 key = keccak256(abi.encode(block.chainid, this, id, dataRoot));
-        return Sealing.Claim(key, replica.root, dataRoot, 1, file.segmentSize / 32, _policy.delay);
-    }
-
-    function _canPay() internal view returns (bool) {
-        return _owed != 0 && _pool != 0;
-    }
-
-    /// @dev When the next round may open, or 0. Rounds are held only while there is a live file, or a late
-    /// sector that must either prove itself or be confiscated.
-    function _nextRound() internal view returns (uint64) {
-        return _value != 0 || _capacity > _weights.total ? _roundStart + _policy.period : 0;
     }
 }

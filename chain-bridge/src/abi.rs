@@ -1,6 +1,6 @@
 //! The compiled contracts.
 //!
-//! The bindings are those of version 2, which has all of version 1 but what `Version1` declares.
+//! The bindings are those of version 2, which has all of version 1 but what `Version1` and `InsuranceV1` declare.
 
 #![allow(unreachable_pub, clippy::too_many_arguments, reason = "generated code")]
 
@@ -40,7 +40,7 @@ pub(crate) mod sealing {
     alloy::sol!(
         #[derive(Debug)]
         Sealing,
-        "artifacts/Sealing.abi.json"
+        "artifacts/v1/Sealing.abi.json"
     );
 }
 
@@ -68,8 +68,21 @@ sol! {
     #[derive(Debug)]
     interface Version1 {
         error AlreadyCertified();
+        error RightlySealed();
         function open(uint32 current);
         function pass(uint8 seat, bytes signers, bytes32[8] signature);
+    }
+
+    /// The same for insured storage, whose proofs only version 1 checks on the chain.
+    #[derive(Debug)]
+    interface InsuranceV1 {
+        function confirm(uint64 id, bytes32 root);
+        function open(uint64 id, bytes32[] proof);
+        function prove(uint64[] ids, bytes32[][] proofs);
+        function refute(uint64 id, uint64 index, bytes32[] proof);
+        function openSector(uint32 id, bytes32[] proof);
+        function proveSector(uint32 id, bytes32[] proof);
+        function replicasOf(uint32 sector, uint256 skip) returns (uint64[] page);
     }
 }
 

@@ -35,7 +35,7 @@ use crate::{
     abi::{Floe, FloeViews, Pools, Staking},
     finality::FinalReads,
     head::HeadWatch,
-    insurance::Policy,
+    insurance::{AllocationTable, Policy},
     latest::LastSent,
     rpc::Transport,
     rules::padded,
@@ -65,7 +65,7 @@ pub struct Chain {
     pub(crate) confirmations: u32,
     pub(crate) final_depth: Option<u32>,
     pub(crate) max_block_age: Option<Duration>,
-    read_at: ReadAt,
+    pub(crate) read_at: ReadAt,
     pub(crate) last_sent: Arc<LastSent>,
     /// The height that the servers last gave.
     pub(crate) last_height: Arc<AtomicU64>,
@@ -75,6 +75,8 @@ pub struct Chain {
     pub(crate) final_reads: Arc<FinalReads>,
     parameters: Arc<OnceCell<Parameters>>,
     pub(crate) policy: Arc<OnceCell<Policy>>,
+    /// The last copy of the allocation table, and the lock for bringing it up to date.
+    pub(crate) allocation: Arc<tokio::sync::Mutex<Option<Arc<AllocationTable>>>>,
 }
 
 impl Chain {
@@ -104,6 +106,7 @@ impl Chain {
             final_reads: Arc::default(),
             parameters: Arc::default(),
             policy: Arc::default(),
+            allocation: Arc::default(),
         })
     }
 

@@ -113,7 +113,7 @@ impl Genesis {
         let staking = proxy(Contract::Staking, call.abi_encode()).await?;
         let call = Challenges::initializeCall { staking };
         let challenges = proxy(Contract::Challenges, call.abi_encode()).await?;
-        let call = Insurance::initializeCall { rules: self.insurance.to_abi(), timelock };
+        let call = Insurance::initializeCall { rules: self.insurance.to_abi(), timelock, staking };
         let insurance = proxy(Contract::Insurance, call.abi_encode()).await?;
         let names = proxy(Contract::Names, Names::initializeCall {}.abi_encode()).await?;
         let call = Floe::initializeCall { staking, challenges, insurance, names, governance };
@@ -128,8 +128,9 @@ impl Genesis {
     }
 
     async fn deploy_version_1(&self, founder: &Account) -> Result<Address, ChainError> {
-        let insurance =
-            founder.deploy(code::V1_INSURANCE, &self.insurance.to_abi().abi_encode()).await?;
+        let insurance = founder
+            .deploy(code::V1_INSURANCE, &self.insurance.for_version_1().to_abi().abi_encode())
+            .await?;
         let blueprint = founder.deploy(code::V1_BLUEPRINT, &[]).await?;
         let (epoch, window) = (self.epoch_length.as_secs(), self.round_length.as_secs());
         let arguments = (

@@ -2,16 +2,25 @@
 //!
 //! Amounts are in wei, sizes in bytes, and times in seconds since 1970.
 
+mod allocation;
 mod calls;
 mod claim;
+mod decisions;
 mod draw;
+mod placement;
 mod policy;
 mod records;
+mod sync;
 mod unsealer;
 mod views;
 
 #[doc(hidden)]
-pub use self::unsealer::Unsealer;
+pub use self::{
+    allocation::{AllocationTable, Counters, Dispute, Transfer, TransferKind},
+    decisions::Decision,
+    placement::{AllocatedFile, Holding, SectorRecord, SectorTable},
+    unsealer::Unsealer,
+};
 pub use self::{
     claim::{Claim, Unsealed},
     draw::Capacities,

@@ -53,8 +53,8 @@ reverts! {
     WronglySealed,
     AlreadyStaker, BadName, BadPassList, BatchTooLarge, EmptyProposal, InvalidInitialization, KeysNotStored,
     NoExtension, NoSuchName, NoSuchProposal, NotApproved, NotInitializing, NotMember, NotReady,
-    NotSuspended, NotTimelock, NothingToForfeit, ProposalClosed, SafeCastOverflowedIntDowncast,
-    WrongVersion,
+    NotSuspended, NotTimelock, NothingToForfeit, ProposalClosed, SafeCastOverflowedIntDowncast, WrongVersion,
+    SafeCastOverflowedUintDowncast, TooManyDemands,
 }
 
 impl Revert {

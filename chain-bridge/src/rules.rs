@@ -28,6 +28,8 @@ pub struct Rules {
     /// Whether the contracts can be upgraded. Such contracts also have names, a write fee, held fees,
     /// and nodes whose keys and operators can change.
     pub is_upgradeable: bool,
+    /// Whether the committee checks the proofs of insured storage, and the chain only those in disputes.
+    pub committee_checks_insurance: bool,
 }
 
 impl Rules {
@@ -43,6 +45,7 @@ impl Rules {
             has_batch_calls: is_new,
             drops_absent_members: is_new,
             is_upgradeable: is_new,
+            committee_checks_insurance: is_new,
         }
     }
 

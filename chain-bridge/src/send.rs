@@ -215,7 +215,7 @@ impl Chain {
     }
 
     /// A fee cap that leaves the base fee room to rise, and the current tip.
-    async fn fees(&self) -> Result<(u128, u128), ChainError> {
+    pub(crate) async fn fees(&self) -> Result<(u128, u128), ChainError> {
         let (price, tip) = tokio::try_join!(
             self.request(self.provider.get_gas_price()),
             self.request(self.provider.get_max_priority_fee_per_gas()),

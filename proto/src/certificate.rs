@@ -70,7 +70,8 @@ pub enum CertificateError {
     Signature,
 }
 
-pub(crate) fn join(
+/// The seats that have signed, as a bitmap, and the sum of their signatures. `None` if there are none.
+pub fn join(
     committee: &Committee,
     signed: &BTreeMap<Seat, Signature>,
 ) -> Option<(Bytes, Signature)> {

@@ -39,7 +39,9 @@ pub use self::{
     address::{AddressRecord, Identity, is_named_quic, is_quic},
     batch::{BatchCertificate, BatchEntry},
     bls::{PublicKey, SecretKey, Signature},
-    certificate::{Certificate, CertificateError, Invalidity, StorageCertificate},
+    certificate::{
+        Certificate, CertificateError, Invalidity, StorageCertificate, join as join_signatures,
+    },
     committee::{Committee, Committees, Member, Seat},
     pass_list::{PassList, SignedPassList},
     quorum::Quorum,

@@ -16,6 +16,8 @@ use crate::{
 
 type Pin = (String, Vec<u8>);
 
+const AGENDA: wire::Agenda = wire::Agenda { epoch: 1, serial: 2, round: 3, seeded_up_to: 4 };
+
 /// A value for a bytes field. Each field of a message gets a different one, so that the pin changes
 /// if two fields swap their numbers.
 fn b(byte: u8) -> Bytes {
@@ -72,7 +74,7 @@ fn requests() -> Vec<Pin> {
         Audit(wire::Empty {}),
         Repair(wire::Repair { blob_id: b(1), hashes: b(2), shards: b(3) }),
         Segment(300),
-        Replica(wire::ReplicaRequest { replica: 1, own: 2 }),
+        Replica(wire::ReplicaRequest { replica: 1, own: 2, start: 0, words: 0 }),
         Confirm(wire::Confirm {
             epoch: 1,
             entries: vec![wire::BatchEntry { registration: 2, blob_id: b(3), length: 4 }],
@@ -81,6 +83,10 @@ fn requests() -> Vec<Pin> {
         Commitment(wire::Commitment { epoch: 1, round: 2, coin: b(3), hash: b(4) }),
         Opening(wire::Opening { epoch: 1, round: 2, manifest: b(3) }),
         Results(results()),
+        Assignment(wire::Assignment { sector: 1, replica: 2 }),
+        Prove(wire::ProofRequest { sector: 1, replica: 2, salt: b(3), held: 4 }),
+        Report(AGENDA),
+        Proposal(wire::Proposal { agenda: Some(AGENDA), reports: 2, coin: b(3) }),
     ];
     kinds.map(|kind| pin(wire::Request { kind: Some(kind) })).into()
 }
@@ -130,6 +136,8 @@ fn responses() -> Vec<Pin> {
         Recorded(b(1)),
         Wanted(b(1)),
         Results(results()),
+        ReplicaStatus(wire::ReplicaStatus { is_working: true, root: b(2) }),
+        Report(wire::Report { seat: 1, findings: b(2), signature: b(3), shares: b(4) }),
     ];
     kinds.map(|kind| pin(wire::Response { kind: Some(kind) })).into()
 }
@@ -152,6 +160,16 @@ fn other_messages() -> Vec<Pin> {
     let blobs = vec![wire::AuditedBlob { blob_id: b(1), shards: b(2) }];
     let mut pins = vec![
         pin(wire::Chunk { data: b(1) }),
+        pin(wire::ReplicaRequest { replica: 1, own: 2, start: 3, words: 4 }),
+        pin(wire::Findings {
+            activated: vec![1],
+            drained: vec![2],
+            placed: vec![wire::Placement { file: 3, draws: b(3) }],
+            abandoned: vec![4],
+            lost: vec![5],
+            moved: vec![wire::Assignment { sector: 6, replica: 7 }],
+            failed: vec![wire::Assignment { sector: 8, replica: 9 }],
+        }),
         (
             "HealthWithRounds".into(),
             wire::Health { rounds: vec![round], ..Default::default() }.encode_to_vec(),
@@ -204,6 +222,8 @@ fn statements() -> Vec<Pin> {
         ("kept", Kept { epoch, round: one, seat: Seat(9) }),
         ("withholding", Withholding { epoch, seats: [Seat(9)].into_iter().collect() }),
         ("passed", Passed { epoch, list }),
+        ("findings", Findings { epoch, hash: one }),
+        ("decision", Decision { epoch, hash: one }),
         (
             "possession",
             Possession {

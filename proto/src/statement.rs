@@ -132,6 +132,20 @@ pub enum Statement<'a> {
         /// The list.
         list: PassList,
     },
+    /// "This is what I have found of insured storage."
+    Findings {
+        /// The epoch.
+        epoch: Epoch,
+        /// The hash of the agenda and the findings.
+        hash: [u8; 32],
+    },
+    /// "This decision on insured storage follows from the reports of a quorum."
+    Decision {
+        /// The epoch.
+        epoch: Epoch,
+        /// The hash of the decision, as the contract encodes it.
+        hash: [u8; 32],
+    },
     /// "I hold this BLS key, and this wallet may register it."
     Possession {
         /// The wallet that registers the node.
@@ -197,6 +211,8 @@ impl Statement<'_> {
                 let sets = [list.passed, list.withholding].map(|seats| seats.0.to_be_bytes::<32>());
                 ("floe/passed/1", epoch, [&[list.counted], sets.as_flattened()].concat())
             }
+            Self::Findings { epoch, hash } => ("floe/findings/1", epoch, hash.to_vec()),
+            Self::Decision { epoch, hash } => ("floe/decision/1", epoch, hash.to_vec()),
             Self::Possession { operator, peer, key } => (
                 "floe/possession/1",
                 Epoch(0),

@@ -35,8 +35,8 @@ pub(crate) struct DeployArgs {
     /// The capacity for insured files, in sectors of 16 GiB, that deposits are worked out for
     #[arg(long, default_value = "100", value_name = "N", value_parser = value_parser!(u64).range(2..))]
     pub(crate) expected_sectors: u64,
-    /// The parts of --min-value that each of those carries; more takes a chain with quicker blocks
-    #[arg(long, default_value = "10", value_name = "N", value_parser = value_parser!(u32).range(1..=1_000_000))]
+    /// The parts of --min-value that each of those carries
+    #[arg(long, default_value = "1000", value_name = "N", value_parser = value_parser!(u32).range(1..=1_000_000))]
     pub(crate) sector_load: u32,
     /// The blocks, its own included, that a transaction needs before a command goes on [default: 1]
     #[arg(long, value_name = "N")]

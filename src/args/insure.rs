@@ -23,7 +23,7 @@ pub(crate) enum InsureCommand {
     Get {
         #[command(flatten)]
         file: FileNumber,
-        /// Write to this file instead of standard output
+        /// Write to this file instead of standard output; a read that was cut short then goes on
         #[arg(short, long, value_name = "FILE")]
         output: Option<PathBuf>,
     },
@@ -37,6 +37,8 @@ pub(crate) enum InsureCommand {
     },
     /// End a file's cover, and withdraw what is left of its rent, with the wallet's other insurance credit
     Discard(FileNumber),
+    /// Make a file's holders show it on the chain, for a bond; if they can't, it is lost and paid for
+    Demand(FileNumber),
     /// Repeat the experiments of the FileInsurer paper with the contract's rule, offline
     Simulate(SimulateArgs),
 }

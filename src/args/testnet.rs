@@ -51,7 +51,7 @@ pub(crate) enum TestnetCommand {
     Start {
         #[command(flatten)]
         parts: Parts,
-        /// Misbehave as silent, liar, withholder or idler, or cheat as freeloader, short-term, primary-only, partial, prefetcher or hoarder
+        /// Misbehave as silent, liar, withholder or idler, or cheat as freeloader, short-term, primary-only, partial, prefetcher, hoarder, deduplicator, inflater or claimant
         #[arg(long, value_name = "KIND")]
         byzantine: Option<Misbehaviour>,
     },

@@ -1,18 +1,18 @@
 //! `insure`.
 
+mod get;
 mod plot;
 mod simulate;
 mod status;
 
 use std::{
     io::{self, Write as _},
-    path::Path,
     time::Duration,
 };
 
 use floe_chain::{
     format_amount,
-    insurance::{FileId, Policy},
+    insurance::{FileId, FileState, Policy},
 };
 use floe_light::{Error, InsuranceQuote};
 use serde_json::json;
@@ -22,7 +22,6 @@ use crate::{
     args::{AddArgs, Global, InsureCommand},
     bars::Bar,
     failure::{Failure, Kind},
-    output::Output,
     report::{Report, count, plain, size},
     sources,
 };
@@ -32,14 +31,16 @@ pub(super) async fn run(global: &Global, command: InsureCommand) -> Outcome {
         InsureCommand::Add(args) => add(global, &args).await,
         InsureCommand::Status(file) => status::one(global.reader()?.chain()?, file.id).await,
         InsureCommand::List => status::all(&global.account()?).await,
-        InsureCommand::Get { file, output } => get(global, file.id, output.as_deref()).await,
+        InsureCommand::Get { file, output } => get::run(global, file.id, output.as_deref()).await,
+        InsureCommand::Demand(file) => demand(global, file.id).await,
         InsureCommand::Extend { file, term } => extend(global, file.id, term).await,
         InsureCommand::Discard(file) => discard(global, file.id).await,
         InsureCommand::Simulate(args) => simulate::run(&args, global.json),
     }
 }
 
-fn describe(offer: &InsuranceQuote, policy: &Policy) -> String {
+/// `loss_rounds` is the number of rounds that it takes to establish a loss.
+fn describe(offer: &InsuranceQuote, policy: &Policy, loss_rounds: u32) -> String {
     let InsuranceQuote { plan, rounds, cost, deposits, deposits_needed, .. } = offer;
     let [value, upfront, rent, cost, deposits] =
         [plan.value, plan.price.upfront, plan.price.rent, *cost, *deposits].map(format_amount);
@@ -68,10 +69,9 @@ fn describe(offer: &InsuranceQuote, policy: &Policy) -> String {
         };
         lines.push(format!("The cover is THIN: deposits are {deposits}, and to pay in full when half the sectors fail takes {needed}."));
     }
-    if *rounds <= Policy::PROOF_DEADLINE.into() {
+    if *rounds < loss_rounds.into() {
         lines.push(format!(
-            "A loss is paid only after {} rounds, and only while rent is paid; extend it in time.",
-            Policy::PROOF_DEADLINE + 1
+            "A loss is paid only after {loss_rounds} rounds, and only while rent is paid; extend it in time."
         ));
     }
     lines.join("\n")
@@ -83,13 +83,13 @@ async fn add(global: &Global, args: &AddArgs) -> Outcome {
         if args.dry_run { global.reader() } else { global.writer() }?,
     );
     let policy = client.chain()?.policy().await?;
-    let data = input.read_at_most(policy.max_size() + 1)?.to_bytes()?;
+    let data = input.read_at_most(policy.max_size() + 1)?;
     if data.is_empty() {
         return Err(Failure::usage(format_args!(
             "{input} is empty; give a file with something to insure"
         )));
     }
-    let offer = client.offer(data.len() as u64, args.value, args.term).await?;
+    let offer = client.offer(data.len(), args.value, args.term).await?;
     if client.chain()?.cover().await?.capacity == 0 {
         let advice = "wait until a node has sealed one, after `floe sector register`";
         return Err(Failure::new(
@@ -97,6 +97,10 @@ async fn add(global: &Global, args: &AddArgs) -> Outcome {
             format_args!("no sector takes files; {advice}"),
         ));
     }
+    // A committee takes a round more, for the list that begins a dispute.
+    let loss_rounds = Policy::PROOF_DEADLINE
+        + 1
+        + u32::from(client.chain()?.rules().await?.committee_checks_insurance);
     let mut json = json!({
         "id": null,
         "outcome": "dry_run",
@@ -108,16 +112,16 @@ async fn add(global: &Global, args: &AddArgs) -> Outcome {
         "thin_cover": offer.deposits < offer.deposits_needed,
     });
     if args.dry_run {
-        return Ok(Report::new(json, describe(&offer, policy)));
+        return Ok(Report::new(json, describe(&offer, policy, loss_rounds)));
     }
     let mut guard = global.objects(client.clone()).key_guard(vec![input.clone()]).await?;
-    guard.check_data(&input, &data.clone().into(), true).await?;
+    guard.check_data(&input, &data, true).await?;
     sources::confirm_publishing(&[], &guard.take_likely_secrets(), !args.yes)?;
     // The quote is shown before anything is paid, and on standard error so that it stays out of the result.
-    let _ = writeln!(io::stderr(), "{}", describe(&offer, policy));
+    let _ = writeln!(io::stderr(), "{}", describe(&offer, policy, loss_rounds));
     let bar = Bar::new("Encoding");
     let known = client.chain()?.insured_files_of(client.account()?.address()).await?;
-    let file = bar.follow(&client).insure(data, args.value, args.term).await?;
+    let file = bar.follow(&client).insure_content(data, args.value, args.term).await?;
     json["id"] = file.id.to_string().into();
     let (outcome, verb) = match known.contains(&file.id) {
         true => ("already_paid", "was paid for already, and is insured"),
@@ -136,14 +140,42 @@ async fn add(global: &Global, args: &AddArgs) -> Outcome {
     ))
 }
 
-async fn get(global: &Global, id: FileId, path: Option<&Path>) -> Outcome {
-    let mut output = Output::new(path, global.json)?;
-    let (client, bar) = (global.writer()?, Bar::new("Finding providers"));
-    let data = bar.follow(&client).retrieve(id).await?;
-    output.write(&data.clone().into())?;
-    let json = json!({ "id": id.to_string(), "size": data.len(), "bytes_received": client.traffic().received() });
-    let text = format!("Wrote {} to {}", size(data.len() as u64), plain(output.path().display()));
-    output.finish(Report::new(json, text))
+async fn demand(global: &Global, id: FileId) -> Outcome {
+    let (account, _bar) = (global.account()?, Bar::new("Demanding proof"));
+    let (chain, file) = (account.chain(), status::find(account.chain(), id).await?);
+    if !chain.rules().await?.committee_checks_insurance {
+        return Err(Failure::usage(
+            "this network's chain checks every replica in every round; see `floe insure status`",
+        ));
+    } else if file.state != FileState::Insured {
+        return Err(Failure::from(Error::NotInsured(id)));
+    } else if chain
+        .allocation_table()
+        .await?
+        .disputes
+        .iter()
+        .any(|open| open.sector.is_none() && open.replica.file() == id)
+    {
+        return Err(Failure::usage(format_args!(
+            "a demand for file {id} is open already; wait for its deadline"
+        )));
+    }
+    let rounds = Policy::PROOF_DEADLINE + 1;
+    if status::rounds_left(&file) < rounds.into() {
+        return Err(Failure::usage(format_args!(
+            "file {id} would end before the demand is decided; extend it first"
+        )));
+    }
+    let bond = account.demand_proof(&file, rand::random()).await?;
+    let deadline = chain.cover().await?.round + rounds;
+    let text = format!(
+        "File {id} is lost unless its holders show it on the chain before round {deadline}.\nThe bond is {}, and `floe withdraw` returns what their answers leave of it.",
+        format_amount(bond)
+    );
+    Ok(Report::new(
+        json!({ "id": id.to_string(), "bond": bond.to_string(), "deadline": deadline }),
+        text,
+    ))
 }
 
 async fn extend(global: &Global, id: FileId, term: Duration) -> Outcome {

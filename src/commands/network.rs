@@ -83,6 +83,7 @@ pub(super) async fn info(global: &Global) -> Outcome {
             format_amount(clock.cost(1 << 30, 1)),
             format_amount(clock.write_cost(1 << 30))
         ),
+        format!("Insured deposits must be {:.2}% of the insured value", 100.0 * policy.ratio),
         format!("Version {} of the contracts", parameters.contract_version),
         format!(
             "Blobs   up to {}; the smallest is billed as {}\n",

@@ -1,7 +1,7 @@
 //! `sector`.
 
 use floe_chain::{
-    Chain, format_amount,
+    Chain, Revert, format_amount,
     insurance::{Sector, SectorId, SectorState},
 };
 use floe_storage::NodeFolder;
@@ -72,9 +72,20 @@ async fn disable(global: &Global, id: SectorId) -> Outcome {
             format_args!("there is no sector {id}; `floe sector list` shows them"),
         ));
     }
-    if matches!(chain.sector(id).await?.standing, SectorState::Sealing | SectorState::Active) {
-        account.disable_sector(id).await?;
-        account.run_due().await?;
+    match chain.sector_state(id).await? {
+        SectorState::Sealing | SectorState::Active => {
+            account.disable_sector(id).await?;
+            account.run_due().await?;
+        }
+        // A sector whose replicas the committee has not moved for many rounds may close by itself.
+        SectorState::Disabled if chain.rules().await?.committee_checks_insurance => {
+            match account.disable_sector(id).await {
+                Err(error)
+                    if error.is_out_of_turn() || error.revert() == Some(Revert::NotYours) => {}
+                outcome => outcome?,
+            }
+        }
+        _ => {}
     }
     let sector = chain.sector(id).await?;
     let text = match sector.standing {
@@ -83,7 +94,7 @@ async fn disable(global: &Global, id: SectorId) -> Outcome {
         }
         SectorState::Confiscated => format!("Sector {id} has been confiscated."),
         _ => format!(
-            "Sector {id} is disabled. Keep its node running until its replicas have moved; this command says when."
+            "Sector {id} is disabled. Keep its node running until it is closed, after its replicas have moved; this command says when."
         ),
     };
     Ok(Report::new(entry(&sector), text))

@@ -2,7 +2,9 @@
 
 mod status;
 
-use floe_chain::{Account, Chain, Change, Contract, Proposal, ProposalState, Rules, Settings};
+use floe_chain::{
+    Account, Chain, Change, Contract, Proposal, ProposalState, Rules, Settings, insurance::Policy,
+};
 
 use super::{Outcome, deploy};
 use crate::{
@@ -105,8 +107,12 @@ async fn changed_settings(chain: &Chain, args: &ProposeArgs) -> Result<Vec<Chang
     if let Some(sectors) = args.expected_sectors {
         let mut wanted = policy;
         wanted.min_value = args.min_value.unwrap_or(policy.min_value);
-        let wanted = wanted.covering(sectors, args.sector_load.unwrap_or(policy.load()));
-        changes.extend((wanted != policy).then(|| Change::Insurance(wanted.into())));
+        let wanted =
+            wanted.covering(sectors, args.sector_load.unwrap_or(chain.sector_load().await?));
+        // The ratio that the contract shows is that for the sectors which there are, so it is left out of the comparison.
+        let terms =
+            |policy: Policy| (policy.min_value, policy.deposit, policy.crowd, policy.min_capacity);
+        changes.extend((terms(wanted) != terms(policy)).then(|| Change::Insurance(wanted.into())));
     }
     Ok(changes)
 }

@@ -13,6 +13,7 @@ mod dev_chain;
 mod error;
 mod launcher;
 mod misbehaviour;
+mod sector_cheats;
 
 #[doc(hidden)]
 pub use self::{

@@ -5,13 +5,13 @@ use std::{fmt, str::FromStr};
 use floe_codec::{Axis, PairHeader, ShardCount};
 use floe_p2p::{Channel, PeerError};
 use floe_proto::{
-    Committee, Seats,
+    Committee, Seats, SecretKey,
     wire::{self, Malformed, Part, Reason, Refusal, request, response},
 };
 use floe_storage::{Node, NodeFolder, Service};
 use prost::Message as _;
 
-use crate::{TestnetError, cheats};
+use crate::{TestnetError, cheats, sector_cheats};
 
 /// How a node misbehaves.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -19,7 +19,7 @@ use crate::{TestnetError, cheats};
 pub enum Misbehaviour {
     /// Accepts connections and requests, and never answers.
     Silent,
-    /// Damages every body that it sends, and answers writes, proofs, audits and challenges falsely.
+    /// Damages every body that it sends, and answers writes, proofs, audits, challenges and requests for reports falsely.
     Liar,
     /// Refuses to serve primary slivers, their recovery symbols, and insured replicas.
     Withholder,
@@ -37,9 +37,15 @@ pub enum Misbehaviour {
     Prefetcher,
     /// Keeps everything, and serves only members.
     Hoarder,
+    /// Keeps one replica of each insured segment, however many it is paid for.
+    Deduplicator,
+    /// Drops about a tenth of the capacity replicas of its sectors.
+    Inflater,
+    /// Insures a file of its own, destroys its replicas of that, and demands compensation.
+    Claimant,
 }
 
-const NAMES: [(Misbehaviour, &str); 10] = [
+const NAMES: [(Misbehaviour, &str); 13] = [
     (Misbehaviour::Silent, "silent"),
     (Misbehaviour::Liar, "liar"),
     (Misbehaviour::Withholder, "withholder"),
@@ -50,6 +56,9 @@ const NAMES: [(Misbehaviour, &str); 10] = [
     (Misbehaviour::Partial, "partial"),
     (Misbehaviour::Prefetcher, "prefetcher"),
     (Misbehaviour::Hoarder, "hoarder"),
+    (Misbehaviour::Deduplicator, "deduplicator"),
+    (Misbehaviour::Inflater, "inflater"),
+    (Misbehaviour::Claimant, "claimant"),
 ];
 
 impl FromStr for Misbehaviour {
@@ -83,17 +92,23 @@ impl Misbehaviour {
             | Self::Prefetcher => {
                 return Box::pin(cheats::run(self, node, folder, stop)).await;
             }
+            Self::Deduplicator | Self::Inflater | Self::Claimant => {
+                return Box::pin(sector_cheats::run(self, node, folder, stop)).await;
+            }
             Self::Idler => drop(node.take_healer()),
             Self::Silent | Self::Liar | Self::Withholder | Self::Hoarder => {}
         }
-        let front = move |service, request, channel| async move {
-            let _ = self.answer(service, request, channel).await;
+        let key = folder.key().clone();
+        let front = move |service, request, channel| {
+            let key = key.clone();
+            async move { drop(self.answer(&key, service, request, channel).await) }
         };
         Ok(node.run_behind(front, stop).await?)
     }
 
     async fn answer(
         self,
+        key: &SecretKey,
         service: Service,
         request: request::Kind,
         mut channel: Channel,
@@ -151,6 +166,27 @@ impl Misbehaviour {
                     .send_response(response::Kind::Acknowledgement(false_signature().into()))
                     .await
             }
+            (Self::Liar, request::Kind::Report(agenda)) => {
+                let committee = committee(&service).await?;
+                let seat = committee.seat_of(key.public()).ok_or(Malformed("committee"))?;
+                let report =
+                    floe_challenge::sign_report(&committee, seat, key, &agenda, &false_findings());
+                channel
+                    .send_response(response::Kind::Report(wire::Report {
+                        shares: false_signature().into(),
+                        ..report
+                    }))
+                    .await
+            }
+            (Self::Liar, request::Kind::Proposal(proposal)) => {
+                channel.send_response(response::Kind::Done(wire::Empty {})).await?;
+                for _ in 0..proposal.reports {
+                    channel.receive_frame().await?;
+                }
+                channel
+                    .send_response(response::Kind::Acknowledgement(false_signature().into()))
+                    .await
+            }
             (Self::Liar, request::Kind::Store(offer)) => {
                 channel.send_response(no_shards(&offer.hashes)).await?;
                 channel
@@ -179,6 +215,18 @@ impl Misbehaviour {
                 Ok(())
             }
         }
+    }
+}
+
+/// Findings that accuse and close the first sectors, and take the first files for lost.
+fn false_findings() -> wire::Findings {
+    let failed = (1..=256).map(|sector| wire::Assignment { sector, replica: 0 }).collect();
+    wire::Findings {
+        activated: (1..=256).collect(),
+        drained: (1..=256).collect(),
+        lost: (1..=256).collect(),
+        failed,
+        ..Default::default()
     }
 }
 

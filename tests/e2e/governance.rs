@@ -207,7 +207,7 @@ fn a_running_network_with_blobs_and_stake_is_upgraded() {
     });
     let ratio = home.ok("info")["deposit_ratio"].as_f64().unwrap();
     let proposal = home.ok(&format!(
-        "upgrade propose --epoch 12h --min-stake 2eth --expected-sectors 500{}",
+        "upgrade propose --epoch 12h --min-stake 2eth --expected-sectors 500 --sector-load 64{}",
         String::from_iter(successors)
     ));
     assert_eq!(

@@ -83,6 +83,21 @@ pub(crate) async fn post(url: &str, request: &Value) -> Value {
     serde_json::from_slice(&response.await.unwrap().bytes().await.unwrap()).unwrap()
 }
 
+/// The chain's height, and the gas of all blocks after block `start`.
+pub(crate) async fn gas_since(url: &str, start: u64) -> (u64, u64) {
+    let call = async |method: &str, params: Value| {
+        post(url, &json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params })).await["result"].take()
+    };
+    let (height, mut gas) = (wei(&call("eth_blockNumber", json!([])).await).to::<u64>(), 0);
+    for before in start..height {
+        gas += wei(
+            &call("eth_getBlockByNumber", json!([U256::from(before + 1), false])).await["gasUsed"],
+        )
+        .to::<u64>();
+    }
+    (height, gas)
+}
+
 /// All that the contract with the stake has repaid for gas.
 pub(crate) async fn gas_repaid(url: &str, staking: Address) -> U256 {
     let topic = alloy::primitives::keccak256("GasRepaid(address,uint256)");

@@ -1,4 +1,4 @@
-//! The insurance contract: who is paid for a file, and who is not.
+//! Version 1 of the insurance contract: who is paid for a file, and who is not.
 
 use std::collections::BTreeSet;
 

@@ -1,36 +1,57 @@
 //! Insured files on a testnet, through the commands.
 
-use std::{collections::BTreeSet, fs};
+use std::fs;
 
-use floe_chain::insurance::SectorId;
+use floe_chain::insurance::{SectorId, SectorState};
 use floe_proto::U256;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::{
-    harness::{Home, block_on, eventually, noise, numbers, text, wei},
+    harness::{Home, block_on, eventually, gas_since, noise, numbers, post, text, wei},
     world::eth,
 };
 
 fn testnet(nodes: usize) -> Home {
-    let home = Home::new();
-    home.ok(&format!("testnet up --detach --nodes {nodes} --shards 10 --epoch 1000d"));
-    home
+    Home::with_sectors(nodes, "--shards 10")
 }
 
 impl Home {
-    fn insure(&self, data: &[u8], value: &str) -> String {
+    pub(crate) fn with_sectors(nodes: usize, options: &str) -> Self {
+        let home = Self::new();
+        home.ok(&format!("testnet up --detach --nodes {nodes} --epoch 1000d {options}"));
+        home
+    }
+
+    /// Deletes every replica of a file's first segment, while the nodes are stopped.
+    pub(crate) fn destroy_first_segment(&self, id: &str, nodes: usize) {
+        let status = self.ok(&format!("insure status {id}"));
+        let first =
+            status["replicas"].as_array().unwrap().iter().filter(|replica| replica["segment"] == 0);
+        let names = Vec::from_iter(first.map(|replica| format!("replica-{}-", replica["replica"])));
+        self.ok(&format!("testnet stop {}", numbers(0..nodes)));
+        for entry in (0..nodes)
+            .flat_map(|node| fs::read_dir(self.folder(node).join("data/sealed")).unwrap().flatten())
+        {
+            if names.iter().any(|name| entry.file_name().to_string_lossy().starts_with(name)) {
+                fs::remove_file(entry.path()).unwrap();
+            }
+        }
+        self.ok(&format!("testnet start {}", numbers(0..nodes)));
+    }
+
+    pub(crate) fn insure(&self, data: &[u8], value: &str) -> String {
         self.write("input", data);
         text(&self.ok(&format!("insure add input --value {value}"))["id"])
     }
 
     #[track_caller]
-    fn assert_gets(&self, id: &str, data: &[u8]) {
+    pub(crate) fn assert_gets(&self, id: &str, data: &[u8]) {
         self.ok(&format!("insure get {id} -o output"));
         assert!(fs::read(self.path("output")).unwrap() == data);
     }
 
     /// The node of each replica. Node 0 has sector 1.
-    fn holders(&self, id: &str) -> Vec<usize> {
+    pub(crate) fn holders(&self, id: &str) -> Vec<usize> {
         let node = |replica: &Value| replica["sector"].as_u64().unwrap() as usize - 1;
         self.ok(&format!("insure status {id}"))["replicas"]
             .as_array()
@@ -40,104 +61,179 @@ impl Home {
             .collect()
     }
 
-    fn funds(&self) -> U256 {
+    pub(crate) fn funds(&self) -> U256 {
         let account = self.account();
         block_on(account.chain().balance(account.address())).unwrap()
     }
 }
 
 #[test]
-fn a_file_outlives_all_but_one_of_its_sectors_and_is_paid_for_when_that_goes_too() {
-    let (home, data) = (testnet(6), noise(1, 100_001));
+fn a_file_is_insured_past_a_silent_sector_outlives_it_and_is_paid_for_when_every_node_is_gone() {
+    let (home, data) = (testnet(5), noise(1, 100_001));
     home.write("input", &data);
     let (before, offer) = (home.funds(), home.ok("insure add input --value 1eth --dry-run"));
     assert_eq!(
         (home.funds(), &offer["replicas"], &offer["thin_cover"]),
         (before, &4.into(), &false.into())
     );
-    let id = home.insure(&data, "1eth");
+    // With 48 replicas, a sector is drawn for none once in 45,000 times.
+    let id = home.insure(&data, "12eth");
+    assert!(home.holders(&id).contains(&4));
     let before = home.funds();
-    let again = home.ok("insure add input --value 1eth");
+    let again = home.ok("insure add input --value 12eth");
     assert_eq!(
         (text(&again["id"]), &again["outcome"], home.funds()),
         (id.clone(), &"already_paid".into(), before)
     );
 
-    let mut dead = BTreeSet::from_iter(home.holders(&id));
-    dead.pop_first();
-    if !dead.is_empty() {
-        home.ok(&format!("testnet stop {}", numbers(dead.clone())));
-    }
+    home.ok("testnet advance 1m");
+    home.ok("testnet stop 4");
+    let sent = home.transactions();
+    let second = home.insure(&noise(2, 3000), "12eth");
+    let holders = home.holders(&second);
+    assert!(
+        home.transactions() == sent + 1 && holders.len() == 48 && !holders.contains(&4),
+        "{holders:?}"
+    );
     home.assert_gets(&id, &data);
-    let before = home.funds();
-    home.ok("testnet advance 2d");
+    // It is back for the next round and proves all that it holds, but it loses that round's rent all the same.
+    home.ok("testnet start 4");
+    home.ok("testnet advance 6h");
+    let takes_files = |sector: &Value| sector["takes_files"] == true;
+    assert_eq!(
+        Vec::from_iter(home.ok("sector list").as_array().unwrap().iter().map(takes_files)),
+        [true, true, true, true, false]
+    );
+    home.ok("testnet stop 4");
+    home.ok("testnet advance 36h");
     let holders = home.holders(&id);
-    assert!(holders.len() == 4 && holders.iter().all(|node| !dead.contains(node)), "{holders:?}");
-    assert_eq!(home.funds(), before);
+    assert!(holders.len() == 48 && !holders.contains(&4), "{holders:?}");
+    assert_eq!(home.ok("sector list")[4]["state"], "confiscated");
     home.assert_gets(&id, &data);
-    assert_eq!(home.ok("insure add input --value 2eth --dry-run")["thin_cover"], !dead.is_empty());
 
-    let holders = BTreeSet::from_iter(holders);
-    home.ok(&format!("testnet stop {}", numbers(holders.clone())));
+    home.ok("testnet stop 0 1 2 3");
     home.fails(4, &format!("insure get {id} -o output"));
     let before = home.funds();
-    for _ in 0..2 {
-        home.ok("testnet advance 2d");
-        let status = home.ok(&format!("insure status {id}"));
-        assert_eq!(
-            (&status["state"], wei(&status["paid_out"]), home.funds()),
-            (&"lost".into(), eth(1), before + eth(1))
-        );
-    }
+    home.fails(4, "insure add input --value 1eth");
+    assert_eq!(home.funds(), before);
+    home.ok("testnet advance 2d");
+    let status = home.ok(&format!("insure status {id}"));
+    assert_eq!((&status["state"], wei(&status["paid_out"])), (&"lost".into(), eth(12)));
+    assert!(home.funds() > before + eth(23));
     home.fails(3, &format!("insure get {id} -o output"));
-    for (node, sector) in home.ok("sector list").as_array().unwrap().iter().enumerate() {
-        let is_gone = dead.contains(&node) || holders.contains(&node);
-        assert_eq!(sector["state"], if is_gone { "confiscated" } else { "active" });
-    }
 }
 
 #[test]
-fn replicas_move_unsealed_and_past_a_provider_that_withholds_them_and_come_back_after_a_wipe() {
-    let (home, data) = (testnet(4), noise(2, 50_000));
-    // With 40 replicas, a sector has none once in 100,000 times.
-    let id = home.insure(&data, "10eth");
-    let work = |nodes: [usize; 2]| {
-        let statuses = nodes.map(|node| home.status(node));
-        (
-            statuses.iter().map(|status| status.replicas_copied).sum::<u64>(),
-            statuses.iter().map(|status| status.replicas_sealed).sum::<u64>(),
-        )
+fn replicas_move_unsealed_and_come_back_after_a_wipe_and_seeds_come_from_the_coin() {
+    let (home, data) = (Home::new(), noise(2, 50_000));
+    home.ok("testnet up --detach --nodes 4 --shards 10 --epoch 30d");
+    let (id, chain) = (home.insure(&data, "10eth"), home.account().chain().clone());
+    let is_block_hash = || {
+        block_on(async {
+            let (url, seed) = (
+                home.network().chain_rpc[0].to_string(),
+                U256::from_be_bytes(chain.cover().await.unwrap().seed.unwrap().0),
+            );
+            for number in 0..=gas_since(&url, u64::MAX).await.0 {
+                let request = json!({ "id": 1, "method": "eth_getBlockByNumber", "params": [U256::from(number), false] });
+                if wei(&post(&url, &request).await["result"]["hash"]) == seed {
+                    return true;
+                }
+            }
+            false
+        })
     };
-    let count =
-        |node: usize| home.holders(&id).iter().filter(|holder| **holder == node).count() as u64;
-    let (honest, withheld, before) = (count(0), count(1), work([2, 3]));
-    home.ok("testnet stop 1");
-    home.ok("testnet start 1 --byzantine withholder");
-    for sector in [1, 2] {
-        home.ok(&format!("sector disable {sector}"));
-    }
+    home.ok("testnet advance 1m");
+    let has_key = || {
+        block_on(chain.clock()).is_ok_and(|clock| {
+            clock.rounds.unwrap().key_fixed_at.is_some_and(|time| time < clock.time)
+        })
+    };
+    assert!(!has_key() && is_block_hash());
+    home.ok("testnet advance 31h");
+    let work = || {
+        (1..4).map(|node| home.status(node)).fold([0; 2], |sum, status| {
+            [sum[0] + status.replicas_copied, sum[1] + status.replicas_sealed]
+        })
+    };
+    let (moving, before) =
+        (home.holders(&id).iter().filter(|node| **node == 0).count() as u64, work());
+    home.ok("sector disable 1");
     home.ok("testnet advance 6h");
-    let after = work([2, 3]);
-    assert_eq!((count(0), count(1), home.holders(&id).len()), (0, 0, 40));
-    // Others may have moved by chance, which takes no sealing either.
     assert!(
-        after.0 >= before.0 + honest && after.1 == before.1 + withheld,
-        "{before:?} {after:?} {honest} {withheld}"
+        work()[0] > before[0]
+            && work().iter().sum::<u64>() >= before.iter().sum::<u64>() + moving - 1,
+        "{before:?} {:?}",
+        work()
     );
+    home.ok("testnet wipe 2");
+    home.ok("testnet start 2");
+    home.ok("testnet advance 3d");
+    assert!(has_key() && !is_block_hash());
+    let holders = home.holders(&id);
+    assert!(holders.len() == 40 && !holders.contains(&0), "{holders:?}");
     assert_eq!(home.ok("sector disable 1")["state"], "closed");
     eventually("node 0 has cleared its disk", || {
         fs::read_dir(home.folder(0).join("data/sealed")).unwrap().count() == 0
     });
-
-    home.ok("testnet wipe 2");
-    home.ok("testnet start 2");
-    home.ok("testnet advance 1d");
-    let account = home.account();
     let (cover, sector) = block_on(async {
-        (account.chain().cover().await.unwrap(), account.chain().sector(SectorId(3)).await.unwrap())
+        (chain.cover().await.unwrap(), chain.sector(SectorId(3)).await.unwrap())
     });
-    assert_eq!((sector.proven_in, cover.pool), (cover.round, U256::ZERO));
-    home.ok("testnet stop 3");
+    assert_eq!((sector.proven_in, sector.standing), (cover.round, SectorState::Active));
+    home.assert_gets(&id, &data);
+}
+
+#[test]
+fn add_and_get_go_on_after_a_kill_and_a_segment_with_no_replica_left_is_rebuilt() {
+    let (home, data) = (Home::with_sectors(4, "--shards 4 --sector 48MiB"), noise(4, 11 << 20));
+    home.write("input", &data);
+    let sent = home.transactions();
+    let adding = home.start("insure add input --value 1eth");
+    eventually("a replica is sealed", || (0..4).any(|node| home.status(node).replicas > 0));
+    drop(adding);
+    let id = text(&home.ok("insure add input --value 1eth")["id"]);
+    assert_eq!((&*id, home.transactions(), home.holders(&id).len()), ("1", sent + 1, 36));
+
+    let (folder, getting) =
+        (home.path(".output.floe-partial-1"), home.start("insure get 1 -o output"));
+    let is_whole = |entry: fs::DirEntry| {
+        entry.file_name().to_string_lossy().starts_with("segment")
+            && entry.metadata().is_ok_and(|found| found.len() > 11 << 20 >> 3)
+    };
+    eventually("segments have arrived", || {
+        fs::read_dir(&folder).into_iter().flatten().flatten().any(is_whole)
+            || home.path("output").exists()
+    });
+    drop(getting);
+    let was_cut_short = folder.exists();
+    let received = home.ok("insure get 1 -o output")["bytes_received"].as_u64().unwrap();
+    assert!(fs::read(home.path("output")).unwrap() == data && !folder.exists());
+    assert!(!was_cut_short || received < 11 << 20, "{received}");
+
+    home.ok("testnet advance 1m");
+    home.destroy_first_segment(&id, 4);
+    eventually("the segment is back", || {
+        (0..4).map(|node| home.status(node).replicas).sum::<u64>() >= 36
+    });
+    home.ok("testnet advance 6h");
+    assert!(
+        home.ok("sector list")
+            .as_array()
+            .unwrap()
+            .iter()
+            .all(|sector| sector["takes_files"] == true)
+    );
+    // What an earlier read has left is checked.
+    fs::create_dir(&folder).unwrap();
+    let table = block_on(home.account().chain().allocation_table()).unwrap();
+    let file = table.files().next().unwrap();
+    let name = |kind: &str, word: [u8; 32]| {
+        folder.join(format!("{kind}-{}", alloy::hex::encode(&word[..16])))
+    };
+    fs::write(name("segment", file.roots[1]), vec![1; file.segment_size as usize]).unwrap();
+    file.replicas(0..1).for_each(|replica| {
+        fs::write(name("replica", table.sectors.claim(file, replica).key), [1; 70]).unwrap()
+    });
     home.assert_gets(&id, &data);
 }
 
@@ -162,6 +258,7 @@ fn a_large_file_is_cut_and_the_commands_name_what_is_wrong() {
         (1, "insure add input --value 3eth", "half"),
         (3, "insure status 99", "no insured file 99"),
         (3, "insure extend 99 --for 1d", "99"),
+        (3, "insure demand 99", "no insured file 99"),
         (3, "sector disable 99", "no sector 99"),
         (2, "sector register --dir .floe/testnet/node-0 --size 1MiB", "multiple"),
     ] {
@@ -171,6 +268,10 @@ fn a_large_file_is_cut_and_the_commands_name_what_is_wrong() {
     assert_eq!(home.ok("sector register --dir .floe/testnet/node-0")["id"], 5);
     eventually("the new sector takes files", || home.ok("sector list")[4]["takes_files"] == true);
 
+    assert!(!wei(&home.ok(&format!("insure demand {id}"))["bond"]).is_zero());
+    eventually("the holders have answered", || {
+        block_on(home.account().chain().allocation_table()).unwrap().disputes.is_empty()
+    });
     assert!(!wei(&home.ok(&format!("insure discard {id}"))["withdrawn"]).is_zero());
     home.fails(3, &format!("insure discard {id}"));
     eventually("its replicas are gone", || (0..4).all(|node| home.status(node).replicas == 0));
@@ -209,6 +310,8 @@ fn a_node_has_not_left_while_a_sector_of_it_is_open() {
     // It needs gas for that sector, and after it nothing.
     let refill = |gas: &str| format!("node register --dir .floe/testnet/node-0 --gas {gas}");
     home.ok(&refill("200eth"));
+    assert_eq!(home.ok("sector disable 1")["state"], "disabled");
+    home.ok("testnet advance 37h");
     assert_eq!(home.ok("sector disable 1")["state"], "closed");
     assert_eq!(home.ok(leave)["has_duties"], false);
     let before = home.funds();

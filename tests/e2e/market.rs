@@ -1,4 +1,4 @@
-//! The insurance contract with tiny sectors, whose providers the test plays.
+//! Version 1 of the insurance contract with tiny sectors, whose providers the test plays.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -57,9 +57,10 @@ impl Market {
         let mut policy = Policy::for_testing(eth(1), 4);
         (policy.unit, policy.size_limit, policy.delay) = (UNIT as u32, UNIT as u32, 2);
         (policy.copies, policy.refresh, policy.deposit, policy.ratio) = (3, u32::MAX, eth(10), 1.0);
+        policy.window = Duration::from_secs(3600);
         change(&mut policy);
         let mut genesis = Genesis::new(ShardCount::new(10).unwrap(), Duration::from_secs(3600));
-        genesis.insurance = policy;
+        (genesis.version, genesis.insurance) = (1, policy);
         let world = World::of(genesis, seed, &[]).await;
         let market = Self { world, policy, segments: BTreeMap::new(), dead: Vec::new() };
         for multiple in sectors {

@@ -1,4 +1,4 @@
-//! The insurance contract: what is asked of sectors, and how replicas come to them.
+//! Version 1 of the insurance contract: what is asked of sectors, and how replicas come to them.
 
 use std::collections::BTreeSet;
 
@@ -275,7 +275,7 @@ fn a_proof_that_overtakes_the_check_is_fined_all_the_same() {
 }
 
 #[test]
-fn a_small_sector_that_takes_no_replicas_costs_a_large_one_no_more_than_itself() {
+fn a_small_sector_that_takes_no_replicas_has_a_large_one_fined_too_but_no_more_than_itself() {
     block_on(async {
         let mut market = Market::new(&[4], |policy| policy.copies = 90).await;
         let id = market.insure(1, 32, 1, 40).await;

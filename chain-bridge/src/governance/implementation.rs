@@ -50,10 +50,9 @@ impl Contract {
         }
     }
 
-    /// The contract that can upgrade its proxy. A proxy creates that right after it has been initialised, and
-    /// the initialisation of `Insurance` creates one contract too.
+    /// The contract that can upgrade its proxy. A proxy creates that right after it has been initialised.
     pub fn admin(self, network: &Parameters) -> Address {
-        self.proxy(network).create(if self == Self::Insurance { 2 } else { 1 })
+        self.proxy(network).create(1)
     }
 
     /// The artifacts of its implementation, and of the extension that has the functions which don't fit in that.

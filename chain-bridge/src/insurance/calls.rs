@@ -8,19 +8,26 @@ use floe_codec::seal::Word;
 use floe_proto::{Address, PeerId, PeerKey, U256};
 
 use super::{FileId, ReplicaId, SectorId, views::reader_hash};
-use crate::{Account, ChainError, abi::insured::Insurance};
+use crate::{
+    Account, ChainError,
+    abi::{InsuranceV1, insured::Insurance},
+};
 
-fn words(proof: &[Word]) -> Vec<B256> {
+pub(super) fn words(proof: &[Word]) -> Vec<B256> {
     proof.iter().copied().map(B256::from).collect()
 }
 
 impl Account {
-    async fn insurance(&self, value: U256, call: impl SolCall) -> Result<(), ChainError> {
+    pub(super) async fn insurance(
+        &self,
+        value: U256,
+        call: impl SolCall,
+    ) -> Result<(), ChainError> {
         self.send(self.chain().parameters().await?.insurance, value, call.abi_encode()).await
     }
 
     /// Sends a call that creates a sector or a file, and returns the number that `event` names.
-    async fn create_insured(
+    pub(super) async fn create_insured(
         &self,
         value: U256,
         call: impl SolCall,
@@ -75,14 +82,14 @@ impl Account {
     /// Proves that a sector's capacity replicas are sealed, which makes the sector active.
     #[doc(hidden)]
     pub async fn open_sector(&self, id: SectorId, proof: &[Word]) -> Result<(), ChainError> {
-        self.insurance(U256::ZERO, Insurance::openSectorCall { id: id.0, proof: words(proof) })
+        self.insurance(U256::ZERO, InsuranceV1::openSectorCall { id: id.0, proof: words(proof) })
             .await
     }
 
     /// Gives this round's proof that a sector holds the capacity replicas that it owes.
     #[doc(hidden)]
     pub async fn prove_sector(&self, id: SectorId, proof: &[Word]) -> Result<(), ChainError> {
-        self.insurance(U256::ZERO, Insurance::proveSectorCall { id: id.0, proof: words(proof) })
+        self.insurance(U256::ZERO, InsuranceV1::proveSectorCall { id: id.0, proof: words(proof) })
             .await
     }
 
@@ -130,13 +137,13 @@ impl Account {
     /// Confirms that a replica with this root has arrived. Only the prover of its next sector may.
     #[doc(hidden)]
     pub async fn confirm_replica(&self, id: ReplicaId, root: Word) -> Result<(), ChainError> {
-        self.insurance(U256::ZERO, Insurance::confirmCall { id: id.0, root: root.into() }).await
+        self.insurance(U256::ZERO, InsuranceV1::confirmCall { id: id.0, root: root.into() }).await
     }
 
     /// Proves that a replica is sealed. This must follow a confirmation with a new root.
     #[doc(hidden)]
     pub async fn open_replica(&self, id: ReplicaId, proof: &[Word]) -> Result<(), ChainError> {
-        self.insurance(U256::ZERO, Insurance::openCall { id: id.0, proof: words(proof) }).await
+        self.insurance(U256::ZERO, InsuranceV1::openCall { id: id.0, proof: words(proof) }).await
     }
 
     /// Gives this round's proofs that replicas are held. The contract takes all of them or none.
@@ -146,7 +153,7 @@ impl Account {
         proofs: &[(ReplicaId, Vec<Word>)],
     ) -> Result<(), ChainError> {
         let (ids, proofs) = proofs.iter().map(|(id, proof)| (id.0, words(proof))).unzip();
-        self.insurance(U256::ZERO, Insurance::proveCall { ids, proofs }).await
+        self.insurance(U256::ZERO, InsuranceV1::proveCall { ids, proofs }).await
     }
 
     /// Shows that one word of a replica is [sealed wrongly](super::Claim::refute).
@@ -156,8 +163,11 @@ impl Account {
         id: ReplicaId,
         (index, proof): (u64, Vec<Word>),
     ) -> Result<(), ChainError> {
-        self.insurance(U256::ZERO, Insurance::refuteCall { id: id.0, index, proof: words(&proof) })
-            .await
+        self.insurance(
+            U256::ZERO,
+            InsuranceV1::refuteCall { id: id.0, index, proof: words(&proof) },
+        )
+        .await
     }
 
     /// Runs a bounded part of the tasks that are due, which earns credit. Returns whether there

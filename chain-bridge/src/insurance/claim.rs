@@ -1,7 +1,7 @@
 //! What a sealed replica is checked against, and which of its words a proof has to open.
 
 use alloy::primitives::keccak256;
-use floe_codec::seal::{self, Seal, Tree, Word};
+use floe_codec::seal::{self, Challenge, Question, Seal, Tree, Word};
 use floe_proto::{U256, wire::Malformed};
 
 use super::Policy;
@@ -11,7 +11,7 @@ const SEALING_SAMPLES: u64 = 16;
 const REPLICA_SAMPLES: u64 = 4;
 const CAPACITY_SAMPLES: u64 = 16;
 
-/// What the contract checks sealed words against. A claim covers one replica of a file, or all
+/// What sealed words are checked against. A claim covers one replica of a file, or all
 /// capacity replicas of a sector one after the other.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
@@ -27,7 +27,7 @@ pub struct Claim {
     pub units: u64,
     /// The number of words in each replica.
     pub words: u64,
-    delay: u16,
+    pub(super) delay: u16,
 }
 
 /// The result of checking words that a provider has sent as a replica.
@@ -48,7 +48,7 @@ pub enum Unsealed {
     Other,
 }
 
-fn samples(seed: Word, count: u64, range: u64) -> impl Iterator<Item = u64> {
+pub(super) fn samples(seed: Word, count: u64, range: u64) -> impl Iterator<Item = u64> {
     let sample = move |number: u64| {
         U256::from_be_bytes(keccak256([seed, U256::from(number).to_be_bytes()].concat()).0)
     };
@@ -60,7 +60,9 @@ fn samples(seed: Word, count: u64, range: u64) -> impl Iterator<Item = u64> {
 impl Claim {
     /// Checks the sizes that the chain has returned, since a provider allocates memory by them.
     pub(super) fn new(claim: Sealing::Claim, policy: &Policy) -> Result<Self, Malformed> {
-        let most = u64::from(policy.unit.max(policy.size_limit)).div_ceil(size_of::<Word>() as u64);
+        let most = u64::from(policy.unit.max(policy.size_limit))
+            .max(policy.max_size() / 32)
+            .div_ceil(size_of::<Word>() as u64);
         let is_valid = (1..=most).contains(&claim.words) && (1..=1 << 20).contains(&claim.units);
         let data_root = (!claim.dataRoot.is_zero()).then_some(claim.dataRoot.0);
         let Sealing::Claim { key, root, units, words, delay, .. } = claim;
@@ -77,6 +79,12 @@ impl Claim {
     /// How one of its replicas is sealed.
     pub fn seal(&self, unit: u64) -> Seal {
         Seal::new(self.key, unit, self.delay)
+    }
+
+    /// What a member of the committee asks about it.
+    pub fn challenge(&self, question: Question, salt: Word) -> Challenge {
+        let Self { key, delay, units, words, data_root, .. } = *self;
+        Challenge { key, delay, units, words, data_root, question, salt }
     }
 
     /// Unseals words that should be a file's replica, and checks them against the roots.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use floe_proto::{U256, wire::Malformed};
 
-use crate::abi::insured::InsuranceState;
+use crate::{Rules, abi::insured::InsuranceState};
 
 /// The fraction of all capacity that may fail at once.
 const LAMBDA: f64 = 0.5;
@@ -39,13 +39,13 @@ pub struct Policy {
     pub ratio: f64,
     /// The size of a capacity replica, a power of two.
     pub unit: u32,
-    /// The size of the largest replica of a file, at most four units.
+    /// The size above which a file is cut into segments, at most four units.
     pub size_limit: u32,
-    /// The number of hashes that seal each word, at most 256.
+    /// The number of hashes that seal each word, at most 1,024.
     pub delay: u16,
     /// The time from one proof round to the next.
     pub period: Duration,
-    /// The time for which a round takes proofs.
+    /// The time that a provider has for a proof.
     pub window: Duration,
     /// The mean number of rounds after which a replica moves.
     pub refresh: u32,
@@ -55,8 +55,10 @@ pub struct Policy {
     pub min_capacity: u64,
     /// The rent for one byte of a replica and one round.
     pub byte_rent: u64,
-    /// The price at which gas is prepaid.
+    /// The price at which gas was last prepaid.
     pub gas_price: u64,
+    /// The size of the largest file, counted in `size_limit`.
+    max_size_in_limits: u64,
 }
 
 impl Policy {
@@ -64,7 +66,7 @@ impl Policy {
     pub const PROOF_DEADLINE: u32 = 4;
 
     /// The policy for a real network that expects the capacity of this many smallest sectors.
-    /// Sealing a capacity replica takes longer than the window for proofs, so it can't be done on
+    /// Sealing a replica of `size_limit` bytes takes several times the window for its proof, so it can't be done on
     /// demand.
     #[doc(hidden)]
     pub fn new(min_value: U256, sectors: u64) -> Self {
@@ -75,27 +77,43 @@ impl Policy {
             ratio: 0.0,
             unit: 1 << 30,
             size_limit: 64 << 20,
-            delay: 256,
+            delay: 512,
             period: Duration::from_secs(6 * 3600),
-            window: Duration::from_secs(180),
+            window: Duration::from_secs(6),
             refresh: 120,
             crowd: 0,
             min_capacity: 0,
             byte_rent: 250_000,
             gas_price: 1_000_000_000,
+            max_size_in_limits: 1024,
         };
-        // With blocks of 12 s, a node proves some 480 of the largest replicas within the window.
-        policy.covering(sectors, 10)
+        policy.covering(sectors, 1000)
     }
 
     /// The policy for a testnet on one machine. Replicas are few and small, and are sealed so
     /// quickly that the proofs show little.
     #[doc(hidden)]
     pub fn for_testing(min_value: U256, sectors: u64) -> Self {
-        let (unit, size_limit, window) = (1 << 20, 2 << 20, Duration::from_secs(3600));
+        let (unit, size_limit, window) = (1 << 20, 2 << 20, Duration::from_secs(20));
         let policy =
             Self { copies: 4, unit, size_limit, delay: 8, window, ..Self::new(min_value, sectors) };
         Self { crowd: 4096, min_capacity: 0, ..policy.covering(sectors, 32) }
+    }
+
+    /// The same within the limits of version 1, whose proofs have to get into blocks within the window.
+    pub(crate) fn for_version_1(self) -> Self {
+        let window = self.window.max(Duration::from_secs(3600)).min(self.period / 2);
+        Self { delay: self.delay.min(256), window, ..self }
+    }
+
+    /// How long a provider may take to fetch and to seal a replica of `len` bytes, before the next draw is asked. It allows
+    /// for a slow link, a processor without SHA extensions, and a queue of other replicas.
+    #[doc(hidden)]
+    pub fn sealing_time(&self, len: u64) -> Duration {
+        const BYTES_PER_SECOND: u64 = 64 << 10;
+        const HASHES_PER_SECOND: u64 = 1_000_000;
+        let seconds = len / BYTES_PER_SECOND + len / 32 * u64::from(self.delay) / HASHES_PER_SECOND;
+        (5 * self.window + Duration::from_secs(seconds)).min((self.period / 4).max(self.window))
     }
 
     /// Sets the ratio and the deposit to what [the bound](deposit_ratio) gives for this many
@@ -118,12 +136,6 @@ impl Policy {
         }
     }
 
-    /// The load that [`Self::covering`] was given.
-    #[doc(hidden)]
-    pub fn load(&self) -> u32 {
-        (f64::from(self.deposit) / f64::from(self.min_value) / self.ratio).round().max(1.0) as u32
-    }
-
     /// The size of the smallest sector. Every sector's size is a multiple of it.
     pub fn smallest_sector(&self) -> u64 {
         16 * u64::from(self.unit)
@@ -136,7 +148,7 @@ impl Policy {
 
     /// The size of the largest file.
     pub fn max_size(&self) -> u64 {
-        16 * u64::from(self.size_limit)
+        self.max_size_in_limits * u64::from(self.size_limit)
     }
 
     /// The deposits that the bound asks for, for this capacity and insured value.
@@ -166,11 +178,15 @@ impl Policy {
         }
     }
 
-    pub(super) fn from_abi(rules: InsuranceState::Policy) -> Result<Self, Malformed> {
+    pub(super) fn from_abi(
+        rules: InsuranceState::Policy,
+        version: Rules,
+    ) -> Result<Self, Malformed> {
         let is_valid = rules.unit.is_power_of_two()
             && rules.unit >= 64
             && rules.sizeLimit / 4 <= rules.unit
-            && rules.period > 0;
+            && rules.period > 0
+            && rules.refresh > 0;
         is_valid.then_some(()).ok_or(Malformed("policy"))?;
         Ok(Self {
             min_value: U256::from(rules.minValue),
@@ -187,6 +203,7 @@ impl Policy {
             min_capacity: rules.minCapacity,
             byte_rent: rules.byteRent,
             gas_price: rules.gasPrice,
+            max_size_in_limits: if version.committee_checks_insurance { 1024 } else { 16 },
         })
     }
 }

@@ -53,11 +53,11 @@ pub struct InsuranceStatus {
     pub sectors: u32,
     /// The total capacity of the sectors that take files.
     pub capacity: u64,
-    /// The total size of the replicas of all files that are pending or insured.
+    /// The total size of the replicas of all insured files. Version 1 of the contracts counts pending files too.
     pub stored: u64,
     /// The total deposit of the active sectors.
     pub deposits: U256,
-    /// The total value of the files that are pending or insured.
+    /// The total value of those files.
     pub value: U256,
     /// Fines and confiscated deposits that have not been paid out.
     pub pool: U256,
@@ -230,7 +230,7 @@ impl InsuredFile {
 
     /// The segment that one of the file's replicas is a copy of.
     pub fn segment_of(&self, replica: ReplicaId) -> u8 {
-        (replica.0.saturating_sub(self.first) / u64::from(self.copies.max(1))).min(31) as u8
+        (replica.0.saturating_sub(self.first) / u64::from(self.copies.max(1))).min(63) as u8
     }
 }
 

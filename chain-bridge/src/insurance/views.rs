@@ -16,7 +16,10 @@ use super::{
 };
 use crate::{
     Chain, ChainError,
-    abi::insured::{Insurance, InsuranceState},
+    abi::{
+        InsuranceV1,
+        insured::{Files, Insurance},
+    },
 };
 
 /// The length of a full page of numbers, and the most pages that are read before a list counts as
@@ -25,11 +28,25 @@ const PAGES: (usize, usize) = (4096, 1024);
 /// How many calls run at once when several sectors or replicas are read.
 const CONCURRENT_CALLS: usize = 16;
 /// The contract's own limits.
-const MAX_SEGMENTS: u8 = 32;
-const MAX_REPLICAS: u64 = 1024;
+pub(super) const MAX_SEGMENTS: u8 = 64;
+pub(super) const MAX_REPLICAS: u64 = 1024;
 
 fn commitment(ticket: u32, seed: B256) -> Option<Option<Word>> {
     (ticket != 0).then_some((!seed.is_zero()).then_some(seed.0))
+}
+
+pub(super) fn sector_state(number: u8) -> Result<SectorState, Malformed> {
+    use SectorState::*;
+    [Sealing, Active, Disabled, Closed, Confiscated]
+        .get(usize::from(number))
+        .copied()
+        .ok_or(Malformed("sector"))
+}
+
+pub(super) fn file_state(number: u8) -> Result<FileState, Malformed> {
+    use FileState::*;
+    let states = [Pending, Pending, Insured, Lost, Discarded, NotUploaded, NoRoom, OutOfRent];
+    states.get(usize::from(number)).copied().ok_or(Malformed("file"))
 }
 
 pub(super) fn reader_hash(reader: PeerId) -> B256 {
@@ -37,7 +54,10 @@ pub(super) fn reader_hash(reader: PeerId) -> B256 {
 }
 
 impl Chain {
-    async fn view_insurance<C: SolCall>(&self, call: C) -> Result<C::Return, ChainError> {
+    pub(super) async fn view_insurance<C: SolCall>(
+        &self,
+        call: C,
+    ) -> Result<C::Return, ChainError> {
         self.call(self.parameters().await?.insurance, call).await
     }
 
@@ -49,7 +69,10 @@ impl Chain {
 
     /// The rules of insured storage as they are now.
     pub async fn current_policy(&self) -> Result<Policy, ChainError> {
-        Ok(Policy::from_abi(self.view_insurance(Insurance::policyCall {}).await?)?)
+        Ok(Policy::from_abi(
+            self.view_insurance(Insurance::policyCall {}).await?,
+            self.rules().await?,
+        )?)
     }
 
     /// The current status of insured storage.
@@ -83,14 +106,21 @@ impl Chain {
 
     /// A sector that has been registered.
     pub async fn sector(&self, id: SectorId) -> Result<Sector, ChainError> {
-        use SectorState::*;
+        Ok(self.sectors(vec![id]).await?.pop().ok_or(Malformed("sector"))?)
+    }
+
+    /// A sector's state alone, which takes a single call.
+    #[doc(hidden)]
+    pub async fn sector_state(&self, id: SectorId) -> Result<SectorState, ChainError> {
+        Ok(self.sector_at(id).await?.standing)
+    }
+
+    async fn sector_at(&self, id: SectorId) -> Result<Sector, ChainError> {
         let answer = self.view_insurance(Insurance::sectorAtCall { id: id.0 }).await?;
-        let sector = answer._0;
+        let sector = answer.sector;
         Ok(Sector {
             id,
-            standing: *[Sealing, Active, Disabled, Closed, Confiscated]
-                .get(usize::from(sector.standing))
-                .ok_or(Malformed("sector"))?,
+            standing: sector_state(sector.standing)?,
             operator: sector.operator,
             peer: PeerKey(sector.peerKey.0),
             deposit: U256::from(sector.deposit),
@@ -107,7 +137,16 @@ impl Chain {
 
     /// Several sectors, in the order of `ids`.
     pub async fn sectors(&self, ids: Vec<SectorId>) -> Result<Vec<Sector>, ChainError> {
-        stream::iter(ids).map(|id| self.sector(id)).buffered(CONCURRENT_CALLS).try_collect().await
+        let found = stream::iter(ids).map(|id| self.sector_at(id)).buffered(CONCURRENT_CALLS);
+        let mut sectors: Vec<Sector> = found.try_collect().await?;
+        if !sectors.is_empty() && self.rules().await?.committee_checks_insurance {
+            let table = self.allocation_table().await?;
+            for sector in &mut sectors {
+                (sector.used, sector.owed) =
+                    (table.used(sector.id), table.owed_units(sector.id) as u32);
+            }
+        }
+        Ok(sectors)
     }
 
     /// Several replicas, in the order of `ids`. Those that have not been allocated are left out.
@@ -158,22 +197,20 @@ impl Chain {
             // `NoContract`.
             Err(ChainError::NoContract(_)) => Ok(None),
             file => {
-                Ok(Some(self.describe(FileId(0), file?).await?).filter(|file| file.value == value))
+                let mut file = self.describe(FileId(0), file?).await?;
+                if self.rules().await?.committee_checks_insurance {
+                    file.price = self.price_at_base_fee(&file).await?;
+                }
+                Ok(Some(file).filter(|file| file.value == value))
             }
         }
     }
 
-    async fn describe(
-        &self,
-        id: FileId,
-        file: InsuranceState::File,
-    ) -> Result<InsuredFile, ChainError> {
-        use FileState::*;
+    async fn describe(&self, id: FileId, file: Files::File) -> Result<InsuredFile, ChainError> {
         let price = self.view_insurance(Insurance::priceCall { file: file.clone() }).await?;
-        let states = [Pending, Pending, Insured, Lost, Discarded, NotUploaded, NoRoom, OutOfRent];
         let file = InsuredFile {
             id,
-            state: *states.get(usize::from(file.state)).ok_or(Malformed("file"))?,
+            state: file_state(file.state)?,
             owner: file.owner,
             value: U256::from(file.value),
             paid_out: U256::from(file.paidOut),
@@ -234,7 +271,13 @@ impl Chain {
 
     /// The replicas that a sector has or is getting.
     pub async fn replicas_of(&self, sector: SectorId) -> Result<Vec<ReplicaId>, ChainError> {
-        self.pages(|skip| Insurance::replicasOfCall { sector: sector.0, skip }, ReplicaId).await
+        match self.rules().await?.committee_checks_insurance {
+            true => Ok(self.allocation_table().await?.replicas_of(sector).to_vec()),
+            false => {
+                self.pages(|skip| InsuranceV1::replicasOfCall { sector: sector.0, skip }, ReplicaId)
+                    .await
+            }
+        }
     }
 
     /// Every file that a wallet has added, oldest first.
@@ -242,7 +285,7 @@ impl Chain {
         self.pages(|skip| Insurance::filesOfCall { owner, skip }, FileId).await
     }
 
-    async fn pages<C: SolCall<Return = Vec<u64>>, T>(
+    pub(super) async fn pages<C: SolCall<Return = Vec<u64>>, T>(
         &self,
         call: impl Fn(U256) -> C,
         wrap: fn(u64) -> T,

@@ -100,7 +100,10 @@ pub(super) fn explain_insurance(error: insured::Insurance::InsuranceErrors) -> S
         OverHalfFull(_) => "its replicas would fill more than half of all sectors; wait for more, or lower its value".into(),
         OverInsured(_) => "the deposits don't cover that much more value; wait for more sectors, or lower its value".into(),
         FileHasEnded(_) => "the file's cover has ended; add it again".into(),
-        RightlySealed(_) => "that word is sealed rightly".into(),
+        BadOpening(_) => "a sample does not match the root".into(),
+        KeysNotStored(_) => "the file's record could not be stored".into(),
+        SafeCastOverflowedUintDowncast(_) => "the amount is more than any chain has".into(),
+        TooManyDemands(_) => "too many demands for proof are open; try again when some have been answered".into(),
         NothingDue(_) => "no task is due".into(),
         InvalidInitialization(_) | NotInitializing(_) | NoExtension(_) => BAD_SETUP.into(),
         NotTimelock(_) => ONLY_BY_VOTE.into(),
@@ -144,6 +147,7 @@ pub(super) fn explain_governance(error: governing::Governance::GovernanceErrors)
 
 pub(super) fn explain_version_1(error: Version1::Version1Errors) -> String {
     match error {
+        Version1::Version1Errors::RightlySealed(_) => "that word is sealed rightly".into(),
         Version1::Version1Errors::AlreadyCertified(_) => {
             "the registration is certified already".into()
         }

@@ -11,6 +11,8 @@
 //! | They are served again | when the member has passed | when `Commitments` has its evidence fixed |
 //! | The result | a transaction of each member | a `Tally`, whose list is one transaction |
 //!
+//! The committee also checks insured storage. Its decisions on that follow from the `Reports` of a quorum.
+//!
 //! It assumes that members with at most `f` shards lie, and that honest clocks agree as far as the timetable
 //! asks. Its safety assumes nothing of message delays. Calls do heavy arithmetic, and block.
 //!
@@ -20,6 +22,7 @@ mod coin;
 mod commitments;
 mod dealing;
 mod due;
+mod findings;
 mod gate;
 mod participant;
 mod probe;
@@ -33,6 +36,7 @@ pub use self::{
     coin::{Coin, CoinKey, CoinProof, CoinScheme, Combiner, collectors},
     commitments::{Commitments, Manifest},
     due::healed_before,
+    findings::{Agreed, MAX_ENTRIES, Reports, coin_id, sign_report},
     gate::{Gate, Stage},
     participant::{Duty, Participant},
     probe::Probe,

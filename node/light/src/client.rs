@@ -43,6 +43,13 @@ pub enum Progress {
     Auditing,
     /// Providers are sealing the replicas of an insured file.
     Sealing,
+    /// The same, where the providers say how far they are.
+    Sealed {
+        /// Bytes of replicas that are sealed.
+        done: u64,
+        /// Bytes of all replicas.
+        total: u64,
+    },
 }
 
 /// A light client. Clones share their connections, and calls may run at the same time.

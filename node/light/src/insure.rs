@@ -1,31 +1,28 @@
-//! Insuring a file: paying, bringing it to the sectors that were drawn, and waiting until they confirm it.
+//! Insuring a file: its price, its segments, and its rent.
 
+mod download;
+mod on_chain;
 mod retrieve;
+mod upload;
 
-use std::{collections::BTreeMap, time::Duration};
+use std::time::Duration;
 
 use bytes::Bytes;
-use floe_chain::{
-    Account,
-    insurance::{FileId, FileState, InsuredFile, Policy, Replica, ReplicaId, SectorId},
+use floe_chain::insurance::{FileId, InsuredFile, Policy};
+use floe_codec::{
+    Content, SpillError, Spool,
+    seal::{self, Tree, Word},
 };
-use floe_codec::seal::{self, Tree, Word};
 use floe_p2p::compute;
-use floe_proto::{U256, wire::Reason};
-use futures::{StreamExt as _, stream};
+use floe_proto::U256;
 use tokio::time::{Instant, sleep};
 
-use crate::{Client, Error, NodeFailure, Progress, retry::retry};
+use crate::{Client, Error, Progress};
 
-/// Every sector that is drawn has to take the file, so one that is down means another draw.
-const MAX_DRAWS: usize = 8;
-/// How long the next confirmation is waited for, beside the time that sealing takes.
+/// How long the next step of the providers is waited for, beside the time that sealing takes.
 const BASE_TIMEOUT: Duration = Duration::from_secs(120);
-/// The slowest rate of sealing that is waited for.
-const HASHES_PER_SECOND: u64 = 2_000_000;
-/// The least and the most time between two looks at the chain.
+/// The least and the most time between two looks at the chain, or at a provider.
 const POLL: (Duration, Duration) = (Duration::from_millis(30), Duration::from_secs(2));
-const CONCURRENT_SENDS: usize = 8;
 
 /// What insuring a file would take.
 #[derive(Debug, Clone)]
@@ -46,12 +43,6 @@ pub struct InsuranceQuote {
 /// The rounds that cover `term`, and at least one.
 fn rounds(policy: &Policy, term: Duration) -> u64 {
     term.as_secs().div_ceil(policy.period.as_secs()).max(1)
-}
-
-/// The time that sealing this many of a file's replicas may take.
-fn sealing_timeout(policy: &Policy, file: &InsuredFile, replicas: u64) -> Duration {
-    let hashes = replicas * u64::from(file.segment_size / 32) * u64::from(policy.delay);
-    BASE_TIMEOUT + Duration::from_secs(hashes / HASHES_PER_SECOND)
 }
 
 async fn pause(since: Instant) {
@@ -92,41 +83,30 @@ impl Client {
         value: U256,
         term: Duration,
     ) -> Result<InsuredFile, Error> {
-        let (account, size) = (self.account()?, data.len() as u64);
-        let InsuranceQuote { plan, cost, .. } = self.offer(size, value, term).await?;
-        (self.progress)(Progress::Encoding);
-        let with_root =
-            |words: Vec<Word>| (Tree::of(&words).root(), Bytes::from(words.into_flattened()));
-        let (roots, segments): (Vec<Word>, Vec<Bytes>) = compute(move || {
-            seal::split(&data, plan.segments.into()).into_iter().map(with_root).unzip()
-        })
-        .await;
+        self.insure_content(data.into(), value, term).await
+    }
 
-        let mut failures: Vec<NodeFailure> = Vec::new();
-        for _ in 0..MAX_DRAWS {
-            (self.progress)(Progress::Paying);
-            let id =
-                match account.chain().latest_insured(account.address(), &roots, size, value).await?
-                {
-                    Some(live) if live.state.is_live() => live.id,
-                    _ => account.add_insured(&roots, size, value, cost).await?,
-                };
-            let (file, replicas) = allocated(account, id).await?;
-            let failed = self.distribute(&file, replicas, &segments).await?;
-            if failed.is_empty() {
-                (self.progress)(Progress::Sealing);
-                let file = confirmed(account, file).await?;
-                if file.state == FileState::Insured {
-                    return Ok(file);
-                }
-            } else {
-                account.discard_insured(id).await?;
-            }
-            account.withdraw_credit().await?;
-            failures.retain(|known| failed.iter().all(|new| new.peer != known.peer));
-            failures.extend(failed);
+    /// Like [`Self::insure`], in bounded memory. A file that is cut into segments takes its own size in temporary files.
+    pub async fn insure_content(
+        &self,
+        data: Content,
+        value: U256,
+        term: Duration,
+    ) -> Result<InsuredFile, Error> {
+        let (chain, quote) = (self.account()?.chain(), self.offer(data.len(), value, term).await?);
+        (self.progress)(Progress::Encoding);
+        let count = quote.plan.segments.into();
+        let (roots, segments) = compute(move || {
+            let segments = seal::split_content(&data, count, &Spool::default())?;
+            let roots =
+                segments.iter().map(|segment| Tree::of_content(segment).map(|tree| tree.root()));
+            Ok::<_, SpillError>((roots.collect::<Result<Vec<Word>, SpillError>>()?, segments))
+        })
+        .await?;
+        match chain.rules().await?.committee_checks_insurance {
+            true => Box::pin(self.insure_through_committee(&quote, &roots, &segments)).await,
+            false => Box::pin(self.insure_on_chain(&quote, &roots, &segments)).await,
         }
-        Err(Error::NoProviders(failures))
     }
 
     /// Prepays the rent of anyone's insured file for `term` more, and returns the cost.
@@ -147,91 +127,4 @@ impl Client {
             .filter(|file| file.state.is_live())
             .ok_or(Error::NotInsured(id))
     }
-
-    /// Sends each sector the segments that it waits for, unless one can't be reached. Returns who failed.
-    async fn distribute(
-        &self,
-        file: &InsuredFile,
-        replicas: Vec<Replica>,
-        segments: &[Bytes],
-    ) -> Result<Vec<NodeFailure>, Error> {
-        let waiting = replicas
-            .iter()
-            .filter(|replica| file.state == FileState::Pending && replica.commitment.is_none());
-        let waiting: BTreeMap<(SectorId, u8), ReplicaId> = waiting
-            .filter_map(|replica| Some(((replica.next?, file.segment_of(replica.id)), replica.id)))
-            .collect();
-        let mut ids: Vec<SectorId> = waiting.keys().map(|(sector, _)| *sector).collect();
-        ids.dedup();
-        let peers = BTreeMap::from_iter(
-            self.chain()?.sectors(ids).await?.into_iter().map(|sector| (sector.id, sector.peer)),
-        );
-        let reaching =
-            futures::future::join_all(peers.values().map(|peer| self.reach(*peer))).await;
-        let mut failures: Vec<NodeFailure> = reaching.into_iter().filter_map(Result::err).collect();
-        let deadline =
-            Instant::now() + sealing_timeout(self.chain()?.policy().await?, file, file.count());
-        let send = async |((sector, segment), replica): ((SectorId, u8), ReplicaId)| {
-            let peer = peers[&sector].peer_id();
-            let data = segments.get(usize::from(segment)).cloned().unwrap_or_default();
-            loop {
-                let error = retry(|| self.network.send_segment(peer, replica.0, data.clone()))
-                    .await
-                    .err()?;
-                // A provider that had the segment may have confirmed meanwhile.
-                let now = self.chain().ok()?.replica(replica).await.ok().flatten();
-                now.is_none_or(|now| now.sector.is_none()).then_some(())?;
-                // One that has much to seal takes no more until that is done.
-                let is_busy = error.reason() == Some(Reason::TryAgain);
-                if !is_busy || Instant::now() > deadline {
-                    return Some(NodeFailure { peer, error });
-                }
-            }
-        };
-        if failures.is_empty() {
-            let outcomes: Vec<Option<NodeFailure>> =
-                stream::iter(Vec::from_iter(waiting.into_iter().map(send)))
-                    .buffer_unordered(CONCURRENT_SENDS)
-                    .collect()
-                    .await;
-            failures.extend(outcomes.into_iter().flatten());
-        }
-        failures.sort_by_key(|failure| failure.peer);
-        failures.dedup_by_key(|failure| failure.peer);
-        Ok(failures)
-    }
-}
-
-/// Runs the due tasks until the file has its sectors, or has ended.
-async fn allocated(account: &Account, id: FileId) -> Result<(InsuredFile, Vec<Replica>), Error> {
-    let (chain, start) = (account.chain(), Instant::now());
-    while start.elapsed() < BASE_TIMEOUT {
-        // A server may be behind the block that added it.
-        if let Some(file) = chain.insured_file(id).await? {
-            let replicas = chain.replicas(file.replicas(0..file.segments).collect()).await?;
-            if file.state != FileState::Pending || replicas.len() as u64 == file.count() {
-                return Ok((file, replicas));
-            }
-        }
-        if !account.run_due().await? {
-            pause(start).await;
-        }
-    }
-    Err(Error::Unconfirmed(id))
-}
-
-/// Waits for as long as the file is pending and confirmations keep coming.
-async fn confirmed(account: &Account, mut file: InsuredFile) -> Result<InsuredFile, Error> {
-    let (chain, mut since) = (account.chain(), Instant::now());
-    let timeout = sealing_timeout(chain.policy().await?, &file, file.segments.into());
-    while file.state == FileState::Pending {
-        if since.elapsed() > timeout {
-            return Err(Error::Unconfirmed(file.id));
-        }
-        pause(since).await;
-        let now = chain.insured_file(file.id).await?.ok_or(Error::Overtaken)?;
-        since = if now.confirmed > file.confirmed { Instant::now() } else { since };
-        file = now;
-    }
-    Ok(file)
 }

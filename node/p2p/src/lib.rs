@@ -19,6 +19,7 @@ mod dns;
 mod error;
 mod exchange;
 mod gather;
+mod insurance;
 mod limiter;
 mod network;
 mod plan;
@@ -36,6 +37,7 @@ pub use self::{
     dns::resolve,
     error::ListenError,
     gather::{Decodable, Shortfall, Sources, Wanted},
+    insurance::ReplicaStatus,
     limiter::{FairLimiter, Permit, Requester},
     network::{GossipMessage, Inbox, Network, NodeOptions, Verdict},
     replicas::transfer_time,

@@ -35,7 +35,7 @@ use self::{key_change::KeyChanger, status::Reporter};
 use crate::{
     NodeError, Service,
     index::{Index, first_committees},
-    runtime::{Metrics, supervisor::Supervisor},
+    runtime::supervisor::Supervisor,
     service::{AuditRateLimiter, Backend, listener},
     store::{Store, replicas::ReplicaStore},
     workers::{
@@ -46,6 +46,7 @@ use crate::{
         gossip::GossipListener,
         handover::HandoverDriver,
         heal::{Healer, Losses},
+        insurance::{self, InsuranceDriver},
         members, reachability,
         reconciler::Reconciler,
         scrubber::Scrubber,
@@ -126,18 +127,31 @@ impl Node {
             Index::open(&folder.data_path(), chain, folder.key.public(), committees, timetable)
                 .await?;
         let sources = Sources::new(&network).into();
-        let backend = Backend {
+        let insurance = InsuranceDriver {
             index: index.into(),
-            store,
-            replicas: ReplicaStore::new(folder.data_path().join("sealed")).into(),
-            segments: SegmentInbox::new().into(),
+            files: ReplicaStore::new(folder.data_path().join("sealed")).into(),
+            inbox: SegmentInbox::new().into(),
             challenges: Arc::default(),
+            network: network.clone(),
+            peer: folder.identity.public(),
+            key: folder.key.clone(),
+            account: account.clone(),
+            metrics: Arc::default(),
+            state: Default::default(),
+        };
+        let backend = Backend {
+            index: insurance.index.clone(),
+            store,
+            replicas: insurance.files.clone(),
+            segments: insurance.inbox.clone(),
+            challenges: insurance.challenges.clone(),
             network,
             identity: folder.identity.clone(),
             key: folder.key.clone(),
             gas_wallet: account.address(),
             audits: AuditRateLimiter::new(settings.audit_rate),
-            metrics: Arc::<Metrics>::default(),
+            metrics: insurance.metrics.clone(),
+            insurance: insurance.into(),
         };
         let address = record.addresses().first().unwrap_or(&settings.listen).clone();
         Ok(Self {
@@ -270,7 +284,13 @@ impl Node {
             status,
             inbox: segments.clone(),
         };
-        workers.spawn("sectors", &Arc::new(provider), Provider::run);
+        let versions = (Arc::new(provider), self.backend.insurance.clone());
+        workers.spawn("sectors", &versions, |(provider, driver)| async move {
+            match provider.index.state_when(|_| true).await.rounds {
+                None => Box::pin(provider.run()).await,
+                Some(_) => Box::pin(insurance::run(driver, &provider.status)).await,
+            }
+        });
         workers.spawn("insurance", &keeper, Keeper::run);
     }
 

@@ -5,6 +5,7 @@ mod audit;
 mod audit_limiter;
 mod evidence;
 mod fetch;
+mod insurance;
 pub(crate) mod listener;
 mod quotas;
 mod replicas;
@@ -29,7 +30,9 @@ use crate::{
     index::{BlobRecord, ChainHealth, Index},
     runtime::Metrics,
     store::{DbError, Store, replicas::ReplicaStore},
-    workers::{self, challenge::ChallengeState, members, sectors::SegmentInbox},
+    workers::{
+        self, challenge::ChallengeState, insurance::InsuranceDriver, members, sectors::SegmentInbox,
+    },
 };
 
 /// What the service answers from. All exchanges share it.
@@ -39,6 +42,7 @@ pub(crate) struct Backend {
     pub(crate) replicas: Arc<ReplicaStore>,
     pub(crate) segments: Arc<SegmentInbox>,
     pub(crate) challenges: Arc<ChallengeState>,
+    pub(crate) insurance: Arc<InsuranceDriver>,
     pub(crate) network: Network,
     pub(crate) identity: Identity,
     pub(crate) key: SecretKey,
@@ -111,6 +115,12 @@ impl From<PeerError> for Stop {
 impl From<Malformed> for Stop {
     fn from(error: Malformed) -> Self {
         refuse(Reason::BadRequest, error)
+    }
+}
+
+impl From<Refusal> for Stop {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
     }
 }
 
@@ -263,9 +273,31 @@ impl Service {
             request::Kind::Repair(offer) => {
                 store::repair(self, offer, channel).await.map(|()| done)?
             }
-            request::Kind::Segment(id) => replicas::take(self, id, channel).await.map(|()| done)?,
+            request::Kind::Segment(id) => {
+                match backend.index.committee_checks_insurance().await.map_err(no_chain)? {
+                    true => Box::pin(insurance::take(self, id, channel)).await.map(|()| done)?,
+                    false => replicas::take(self, id, channel).await.map(|()| done)?,
+                }
+            }
             request::Kind::Replica(wanted) => {
-                replicas::send(self, wanted, channel).await.map(|()| done)?
+                match backend.index.committee_checks_insurance().await.map_err(no_chain)? {
+                    true => {
+                        Box::pin(insurance::send(self, wanted, channel)).await.map(|()| done)?
+                    }
+                    false => replicas::send(self, wanted, channel).await.map(|()| done)?,
+                }
+            }
+            request::Kind::Assignment(asked) => {
+                response::Kind::ReplicaStatus(Box::pin(insurance::status(self, asked)).await?)
+            }
+            request::Kind::Prove(asked) => {
+                Box::pin(insurance::prove(self, asked, channel)).await.map(|()| done)?
+            }
+            request::Kind::Report(agenda) => {
+                response::Kind::Report(Box::pin(insurance::report(self, agenda)).await?)
+            }
+            request::Kind::Proposal(proposal) => {
+                signed(Box::pin(insurance::sign(self, proposal, channel)).await?)
             }
             request::Kind::Audit(_) => response::Kind::Audited(audit::answer(self, channel).await?),
             request::Kind::Accusation(claim) => {
@@ -384,5 +416,9 @@ fn name(request: &request::Kind) -> &'static str {
         request::Kind::Commitment(_) => "commitment",
         request::Kind::Opening(_) => "opening",
         request::Kind::Results(_) => "results",
+        request::Kind::Assignment(_) => "assignment",
+        request::Kind::Prove(_) => "prove",
+        request::Kind::Report(_) => "report",
+        request::Kind::Proposal(_) => "proposal",
     }
 }

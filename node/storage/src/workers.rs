@@ -8,6 +8,7 @@ pub(crate) mod gas;
 pub(crate) mod gossip;
 pub(crate) mod handover;
 pub(crate) mod heal;
+pub(crate) mod insurance;
 mod invalid;
 pub(crate) mod members;
 pub(crate) mod reachability;
@@ -15,6 +16,7 @@ pub(crate) mod reconciler;
 pub(crate) mod scrubber;
 pub(crate) mod seat;
 pub(crate) mod sectors;
+mod signatures;
 
 use floe_proto::Seat;
 

@@ -24,7 +24,7 @@ pub(super) async fn find(chain: &Chain, id: FileId) -> Result<InsuredFile, Failu
     chain.insured_file(id).await?.ok_or_else(problem)
 }
 
-fn rounds_left(file: &InsuredFile) -> u64 {
+pub(super) fn rounds_left(file: &InsuredFile) -> u64 {
     file.balance.checked_div(file.price.rent).map_or(u64::MAX, |rounds| rounds.saturating_to())
 }
 

@@ -111,8 +111,9 @@ pub(super) fn report(status: &NodeStatus) -> Outcome {
         ),
         format!("Collected   {collected}"),
         format!(
-            "Insured     {}; done with proof round {}",
+            "Insured     {}, and {} to seal; done with proof round {}",
             count(status.replicas, "replica"),
+            status.replicas_to_seal,
             status.proof_round
         ),
     ];

@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use floe_chain::{Account, Chain, Wallet, insurance::SectorState};
+use floe_chain::{
+    Account, Chain, Wallet,
+    insurance::{AllocationTable, FileState, ReplicaId, SectorId, SectorState},
+};
 use floe_storage::{NodeFolder, NodeStatus};
 
 use super::{Part, Testnet, process::wait_until, setup::Plan};
@@ -42,6 +45,58 @@ impl Testnet {
         Ok(())
     }
 
+    /// Whether the nodes have done all that they can about the present allocation table.
+    async fn is_table_settled(&self, chain: &Chain) -> Result<bool, TestnetError> {
+        let (nodes, table) = (self.answering().await?, chain.allocation_table().await?);
+        if nodes
+            .iter()
+            .any(|node| node.settled_table.is_some_and(|version| version != table.version()))
+        {
+            return self.sync_nodes().await.map(|()| false);
+        } else if table.status.is_busy || nodes.iter().any(|node| node.settled_table.is_none()) {
+            return Ok(false);
+        }
+        Ok(table.counters.judged == table.status.round || !self.demand_lost_files(&table).await?)
+    }
+
+    /// Without a quorum, a loss is found only if the owner demands proof. This does that for the funded wallet's files
+    /// whose holders are stopped, and says whether there were any.
+    async fn demand_lost_files(&self, table: &AllocationTable) -> Result<bool, TestnetError> {
+        let (founder, running) = (
+            self.founder()?,
+            Vec::from_iter(self.running_folders()?.iter().map(NodeFolder::peer_id)),
+        );
+        let runs = |(_, sector): &(ReplicaId, SectorId)| {
+            table
+                .sectors
+                .get(*sector)
+                .is_some_and(|record| running.contains(&record.peer.peer_id()))
+        };
+        let mut has_demanded = false;
+        for file in
+            table.files().filter(|file| file.state(table.status.round) == FileState::Insured)
+        {
+            let held = file.segments().filter(|segment| {
+                file.holders(*segment, table.status.round, &table.sectors).iter().any(runs)
+            });
+            let is_demanded = table
+                .disputes
+                .iter()
+                .any(|open| open.sector.is_none() && open.replica.file() == file.id);
+            if 2 * held.count() < file.roots.len()
+                && !is_demanded
+                && let Some(own) = founder
+                    .chain()
+                    .insured_file(file.id)
+                    .await?
+                    .filter(|found| found.owner == founder.address())
+            {
+                has_demanded |= founder.demand_proof(&own, rand::random()).await.is_ok();
+            }
+        }
+        Ok(has_demanded)
+    }
+
     /// Runs what is due, and waits until the nodes have done what they can in the round. Returns when the
     /// next may open, if one is needed.
     pub(super) async fn settle_round(&self, chain: &Chain) -> Result<Option<u64>, TestnetError> {
@@ -55,6 +110,9 @@ impl Testnet {
             if cover.is_due(cover.time) {
                 keeper.run_due().await?;
                 return self.sync_nodes().await.map(|()| false);
+            }
+            if chain.rules().await?.committee_checks_insurance {
+                return self.is_table_settled(chain).await;
             }
             let has_caught_up = |node: &NodeStatus| node.proof_round == cover.round;
             Ok::<bool, TestnetError>(self.answering().await?.iter().all(has_caught_up))

@@ -2,6 +2,7 @@
 
 mod coin;
 mod epochs;
+mod findings;
 mod model;
 mod rounds;
 mod sampling;

@@ -1,4 +1,4 @@
-//! Reading an insured file from any one replica of each segment that it takes.
+//! Reading an insured file in memory, from any one replica of each segment that it takes.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -13,9 +13,14 @@ use crate::{Client, Error, NodeFailure, Progress, retry::retry};
 
 impl Client {
     /// Reads an insured file, checked against the roots on the chain. The wallet pays a traffic fee for each
-    /// replica that it asks for, and has one that turns out to be sealed wrongly forfeited.
+    /// replica that it asks for.
     pub async fn retrieve(&self, id: FileId) -> Result<Bytes, Error> {
-        let (file, mut failures) = (self.kept(id).await?, Vec::new());
+        Ok(floe_p2p::load(Box::pin(self.retrieve_content(id, None)).await?).await?)
+    }
+
+    /// On a network whose chain checks every proof, a replica that turns out to be sealed wrongly is reported.
+    pub(super) async fn retrieve_on_chain(&self, file: InsuredFile) -> Result<Bytes, Error> {
+        let mut failures: Vec<NodeFailure> = Vec::new();
         let (needed, mut found): (usize, BTreeMap<usize, Vec<Word>>) =
             (file.segments.div_ceil(2).into(), BTreeMap::new());
         for segment in 0..file.segments {
@@ -63,7 +68,7 @@ impl Client {
                 continue;
             }
             account.request_replica(replica.id, self.network.peer_id(), file.price.traffic).await?;
-            let wanted = wire::ReplicaRequest { replica: replica.id.0, own: 0 };
+            let wanted = wire::ReplicaRequest { replica: replica.id.0, ..Default::default() };
             let sealed =
                 match retry(|| self.network.fetch_replica(peer, wanted, claim.size())).await {
                     Ok(sealed) => sealed,

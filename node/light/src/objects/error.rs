@@ -40,7 +40,7 @@ impl ObjectError {
 }
 
 impl ObjectErrorKind {
-    pub(super) fn because(self, message: impl Display) -> Error {
+    pub(crate) fn because(self, message: impl Display) -> Error {
         Error::Object(ObjectError { kind: self, message: message.to_string() })
     }
 }

@@ -147,8 +147,11 @@ impl Input {
         self.checked(spool.read_from(reader))
     }
 
-    /// Reads all of it, or its first `limit` bytes if it has more.
+    /// Returns all of it, or its first `limit` bytes if it has more. A large regular file is left where it lies.
     pub fn read_at_most(&mut self, limit: u64) -> Result<Content, Error> {
+        if let Some(data) = self.in_place()? {
+            return Ok(data.slice(0..limit));
+        }
         let reader = self.open()?.0;
         self.checked(Spool::default().read_from(reader.take(limit)))
     }

@@ -4,7 +4,10 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use floe_chain::{
     ChainError,
-    insurance::{FileState, InsuranceStatus, Policy, Replica, ReplicaId, Sector, SectorId},
+    insurance::{
+        AllocatedFile, AllocationTable, FileId, FileState, InsuranceStatus, Policy, Replica,
+        ReplicaId, Sector, SectorId, SectorTable,
+    },
 };
 use floe_proto::{Address, PeerId, PeerKey};
 
@@ -144,6 +147,37 @@ impl Index {
         self.chain.sectors(ids).await
     }
 
+    /// Whether the network's committee checks insured storage. If not, the chain does.
+    pub(crate) async fn committee_checks_insurance(&self) -> Result<bool, ChainError> {
+        Ok(self.chain.rules().await?.committee_checks_insurance)
+    }
+
+    pub(crate) async fn allocation_table(&self) -> Result<Arc<AllocationTable>, ChainError> {
+        self.chain.allocation_table().await
+    }
+
+    /// The sectors that the node's operator has registered for this gas wallet, or has offered to it.
+    pub(crate) async fn registered_sectors(
+        &self,
+        gas_wallet: Address,
+    ) -> Result<Vec<SectorId>, ChainError> {
+        SectorReader::registered(self, gas_wallet).await
+    }
+
+    /// A file with the round, as a final block has them and as the newest has.
+    pub(crate) async fn file_then_and_now(
+        &self,
+        id: FileId,
+        mut sectors: Arc<SectorTable>,
+    ) -> Result<Vec<(AllocatedFile, u32)>, ChainError> {
+        let mut found: Vec<(AllocatedFile, u32)> = Vec::new();
+        for chain in [self.chain.finalized(), self.chain.clone()] {
+            let round = chain.cover().await?.round;
+            found.extend(chain.allocated_file(id, &mut sectors).await?.map(|file| (file, round)));
+        }
+        Ok(found)
+    }
+
     /// When `reader` last paid the traffic fee for a replica, or 0.
     pub(crate) async fn paid_at(
         &self,
@@ -169,7 +203,7 @@ impl Index {
         let (newest, finalized) = (&self.chain, self.chain.finalized());
         let sector = match name {
             SealedName::Capacity(id, _) | SealedName::Roots(id) => id,
-            SealedName::Replica(id, _) => {
+            SealedName::Replica(id, _) | SealedName::DataTree(id, _) => {
                 // The replica is asked for by its number, because a server that is behind may not know
                 // it yet, and a sector's list can skip it while the list changes.
                 let (Some(now), Some(then)) =
@@ -187,6 +221,6 @@ impl Index {
             }
         };
         Ok(sector.0 <= finalized.cover().await?.sectors
-            && !finalized.sector(sector).await?.standing.is_open())
+            && !finalized.sector_state(sector).await?.is_open())
     }
 }

@@ -138,6 +138,7 @@ async fn report(State(reporter): State<Reporter>) -> Result<impl IntoResponse, S
         ("gas_low", "Whether the gas wallet needs filling up", status.gas_low.into()),
         ("disk_full", "Whether slivers are refused for want of room", status.disk_full.into()),
         ("replicas", "Insured replicas on the disk", status.replicas),
+        ("replicas_to_seal", "Replicas that it has yet to seal", status.replicas_to_seal),
         ("proof_round", "The last proof round that it has seen to", status.proof_round.into()),
         ("recovery_backlog", "Blobs that wait to be healed", status.backlog),
     ] {

@@ -136,6 +136,10 @@ pub struct NodeStatus {
     pub replicas_copied: u64,
     /// The last proof round in which it has done all that it could for its sectors.
     pub proof_round: u32,
+    /// The replicas, of files and of capacity, that it has yet to seal.
+    pub replicas_to_seal: u64,
+    /// The version of the allocation table, if it has done all that it can about that as a provider and as a member.
+    pub settled_table: Option<u64>,
     /// Damaged databases that it has set aside. They are the operator's to delete.
     pub set_aside: Vec<String>,
     /// The last thing that went wrong, which may have been mended since.
@@ -204,7 +208,9 @@ impl Reporter {
             replicas: self.backend.replicas.replica_count(),
             replicas_sealed: metrics.replicas_sealed.get(),
             replicas_copied: metrics.replicas_copied.get(),
+            settled_table: self.backend.insurance.settled_table(),
             proof_round: metrics.proof_round.get() as u32,
+            replicas_to_seal: metrics.unsealed.get() as u64,
             set_aside: store.set_aside().iter().map(|path| path.display().to_string()).collect(),
             last_error,
             last_error_at,

@@ -33,6 +33,8 @@ pub(crate) struct Metrics {
     pub(crate) replicas_sealed: Counter,
     pub(crate) replicas_copied: Counter,
     pub(crate) proof_round: Gauge,
+    /// The replicas, of files and of capacity, that the node has yet to seal.
+    pub(crate) unsealed: Gauge,
     pub(crate) scrub_passes: Counter,
     pub(crate) collected: Counter,
     /// How often the whole store has been compared with the whole index.

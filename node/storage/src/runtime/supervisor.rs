@@ -92,9 +92,9 @@ pub(crate) fn note_error(error: impl Display) {
 pub(crate) fn spawn_in<T: Send + 'static>(
     tasks: &mut JoinSet<T>,
     task: impl Future<Output = T> + Send + 'static,
-) {
+) -> tokio::task::AbortHandle {
     let worker = CURRENT.try_with(Worker::clone).unwrap_or_default();
-    tasks.spawn(CURRENT.scope(worker, task).in_current_span());
+    tasks.spawn(CURRENT.scope(worker, task).in_current_span())
 }
 
 /// What such a task has returned, unless it was cancelled. Its panic goes on in the worker.

@@ -7,7 +7,10 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use floe_p2p::FairLimiter;
 use floe_proto::PeerId;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
-use tokio::{sync::Mutex, time::Instant};
+use tokio::{
+    sync::{Mutex, Semaphore},
+    time::Instant,
+};
 
 /// Exchanges under way, and the sliver bytes that they may have in memory.
 const MEMBER: (u32, u32) = (64, 16 << 20);
@@ -25,6 +28,10 @@ pub(crate) struct PeerQuota {
     pub(crate) witnessing: Mutex<()>,
     /// Held while the results of rounds that it has sent are checked.
     pub(crate) pooling: Mutex<()>,
+    /// Held while the node reports to it on insured storage, or checks its proposal.
+    pub(crate) deciding: Mutex<()>,
+    /// The proofs of possession and of sealing that are being made for it.
+    pub(crate) proofs: [Semaphore; 2],
     /// It limits how often the node dials an asker back.
     dials: DefaultDirectRateLimiter,
     /// Held for one inconsistency proof. It has the time at which the next may start.
@@ -53,6 +60,8 @@ impl PeerQuotas {
                 coding: Mutex::default(),
                 witnessing: Mutex::default(),
                 pooling: Mutex::default(),
+                deciding: Mutex::default(),
+                proofs: [8, 1].map(Semaphore::new),
                 dials: RateLimiter::direct(
                     Quota::with_period(dial_pause).expect("the pause is not zero"),
                 ),

@@ -1,4 +1,4 @@
-//! Taking in the segments of insured files, and serving their replicas.
+//! Taking in the segments of insured files, and serving their replicas, on a network whose chain checks every proof.
 
 use floe_chain::insurance::{Replica, ReplicaId};
 use floe_codec::seal::{Tree, Word};
@@ -11,6 +11,13 @@ use crate::store::replicas::SealedName;
 
 /// The seconds for which a traffic fee counts.
 const PAID_FOR: u64 = 3600;
+
+/// Whether the asker has lately paid the traffic fee for a replica.
+pub(super) async fn has_paid(service: &Service, replica: ReplicaId) -> Result<bool, Stop> {
+    let index = &service.backend.index;
+    Ok(index.paid_at(replica, service.asker).await.map_err(no_chain)?.saturating_add(PAID_FOR)
+        > index.now())
+}
 
 async fn replica(backend: &Backend, id: u64) -> Result<Replica, Stop> {
     let found = backend.index.replica(ReplicaId(id)).await.map_err(no_chain)?;
@@ -60,8 +67,7 @@ pub(super) async fn send(
     }
     let (index, served) = (&backend.index, replica(backend, wanted.replica).await?);
     let is_entitled = if wanted.own == 0 {
-        let paid = index.paid_at(served.id, *asker).await.map_err(no_chain)?;
-        paid.saturating_add(PAID_FOR) > backend.index.now()
+        has_paid(service, served.id).await?
     } else {
         let own = replica(backend, wanted.own).await?;
         let sectors = index

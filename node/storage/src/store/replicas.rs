@@ -6,18 +6,21 @@
 pub(crate) mod fuzzing;
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet},
     fmt,
     fs::{self, File},
     io::{self, Write as _},
     ops::Range,
     os::unix::fs::FileExt as _,
     path::PathBuf,
-    sync::{Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use floe_chain::insurance::{Replica, ReplicaId, SectorId};
-use floe_codec::seal::{Tree, Word};
+use floe_chain::insurance::{Claim, Replica, ReplicaId, SectorId};
+use floe_codec::{
+    Content,
+    seal::{SparseTree, Tree, Word},
+};
 
 /// The format's name and version. The number of words follows, which makes one word with it.
 /// A new version needs a new format of the database too, or an older floe would take its files for damage.
@@ -32,11 +35,19 @@ pub(crate) enum SealedName {
     Capacity(SectorId, u64),
     /// The roots of all of a sector's capacity replicas, also of those that have made room.
     Roots(SectorId),
+    /// The roots of the chunks of a replica's data, from which the paths of the file's words follow.
+    DataTree(ReplicaId, u64),
 }
 
 impl SealedName {
     pub(crate) fn of(replica: &Replica) -> Self {
-        Self::Replica(replica.id, u64::from_be_bytes(replica.claim.key.as_chunks().0[0]))
+        Self::pair(replica.id, &replica.claim)[0]
+    }
+
+    /// The names of a replica and of its data's tree.
+    pub(crate) fn pair(id: ReplicaId, claim: &Claim) -> [Self; 2] {
+        let key = u64::from_be_bytes(claim.key.as_chunks().0[0]);
+        [Self::Replica(id, key), Self::DataTree(id, key)]
     }
 
     fn parse(text: &str) -> Option<Self> {
@@ -44,6 +55,10 @@ impl SealedName {
             ["replica", id, key] => {
                 Some(Self::Replica(ReplicaId(id.parse().ok()?), u64::from_str_radix(key, 16).ok()?))
             }
+            ["data", id, key] => Some(Self::DataTree(
+                ReplicaId(id.parse().ok()?),
+                u64::from_str_radix(key, 16).ok()?,
+            )),
             ["capacity", sector, unit] => {
                 Some(Self::Capacity(SectorId(sector.parse().ok()?), unit.parse().ok()?))
             }
@@ -57,6 +72,7 @@ impl fmt::Display for SealedName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Replica(id, key) => write!(f, "replica-{id}-{key:016x}"),
+            Self::DataTree(id, key) => write!(f, "data-{id}-{key:016x}"),
             Self::Capacity(sector, unit) => write!(f, "capacity-{sector}-{unit}"),
             Self::Roots(sector) => write!(f, "roots-{sector}"),
         }
@@ -66,6 +82,8 @@ impl fmt::Display for SealedName {
 pub(crate) struct ReplicaStore {
     folder: PathBuf,
     names: Mutex<BTreeSet<SealedName>>,
+    /// The number of words and the tree of each file that has been opened.
+    trees: Mutex<BTreeMap<SealedName, (u64, Arc<SparseTree>)>>,
 }
 
 impl ReplicaStore {
@@ -90,7 +108,11 @@ impl ReplicaStore {
                 let _ = fs::remove_file(entry.path());
             }
         }
-        Self { folder, names: names.into() }
+        Self { folder, names: names.into(), trees: Mutex::default() }
+    }
+
+    fn trees(&self) -> MutexGuard<'_, BTreeMap<SealedName, (u64, Arc<SparseTree>)>> {
+        self.trees.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(crate) fn names(&self) -> MutexGuard<'_, BTreeSet<SealedName>> {
@@ -117,12 +139,14 @@ impl ReplicaStore {
         draft.as_file().sync_all()?;
         draft.persist(self.folder.join(name.to_string()))?;
         File::open(&self.folder)?.sync_all()?;
+        self.trees().remove(&name);
         self.names().insert(name);
         Ok(tree.root())
     }
 
     pub(crate) fn remove(&self, name: SealedName) {
         self.names().remove(&name);
+        self.trees().remove(&name);
         let _ = fs::remove_file(self.folder.join(name.to_string()));
     }
 
@@ -141,6 +165,10 @@ impl ReplicaStore {
     pub(crate) fn open(&self, name: SealedName) -> Option<Sealed<'_>> {
         let open = || {
             let file = File::open(self.folder.join(name.to_string()))?;
+            let known = self.trees().get(&name).cloned();
+            if let Some((words, tree)) = known {
+                return Ok(Some(Sealed { files: self, name, file, words, tree }));
+            }
             let (len, head) = (file.metadata()?.len() / WORD, read(&file, 0..1)?[0]);
             let words = head
                 .strip_prefix(MAGIC)
@@ -151,7 +179,8 @@ impl ReplicaStore {
             else {
                 return Ok(None);
             };
-            let tree = Tree::from_chunks(words, read(&file, 1 + words..len)?);
+            let tree = SparseTree::from_chunks(words, &read(&file, 1 + words..len)?).map(Arc::new);
+            self.trees().extend(tree.clone().map(|tree| (name, (words, tree))));
             Ok(tree.map(|tree| Sealed { files: self, name, file, words, tree }))
         };
         self.unless_damaged(name, open())
@@ -175,7 +204,7 @@ pub(crate) struct Sealed<'a> {
     name: SealedName,
     file: File,
     words: u64,
-    tree: Tree,
+    tree: Arc<SparseTree>,
 }
 
 impl Sealed<'_> {
@@ -183,13 +212,48 @@ impl Sealed<'_> {
         self.tree.root()
     }
 
+    /// The words of the chunk around `index`, and that word's opening.
+    fn checked_chunk(&self, index: u64) -> Option<(Vec<Word>, Vec<Word>)> {
+        let [words, chunks] = self.tree.ranges_for(index);
+        let open = || {
+            let words = read(&self.file, 1 + words.start..1 + words.end)?;
+            let chunks =
+                read(&self.file, 1 + self.words + chunks.start..1 + self.words + chunks.end)?;
+            Ok(self.tree.open(index, &words, &chunks).map(|opening| (words, opening)))
+        };
+        // Nobody may have a file taken for damaged by asking for a word past its end.
+        (index < self.words).then(|| self.files.unless_damaged(self.name, open()))?
+    }
+
     /// A word and its path.
     pub(crate) fn opening(&self, index: u64) -> Option<Vec<Word>> {
-        let Range { start, end } = self.tree.chunk_of(index);
-        self.files.unless_damaged(
-            self.name,
-            read(&self.file, 1 + start..1 + end).map(|chunk| self.tree.open(index, &chunk)),
-        )
+        self.checked_chunk(index).map(|(_, opening)| opening)
+    }
+
+    /// Some of its words.
+    pub(crate) fn range(&self, range: Range<u64>) -> Option<Vec<Word>> {
+        let mut words: Vec<Word> = Vec::new();
+        while let Some(index) = range.clone().nth(words.len()) {
+            let skip = (index - self.tree.ranges_for(index)[0].start) as usize;
+            words.extend(
+                self.checked_chunk(index)?
+                    .0
+                    .into_iter()
+                    .skip(skip)
+                    .take((range.end - index) as usize),
+            );
+        }
+        Some(words)
+    }
+
+    /// One word, unchecked.
+    pub(crate) fn word(&self, index: u64) -> io::Result<Word> {
+        Ok(read(&self.file, 1 + index..2 + index)?[0])
+    }
+
+    /// All words, unchecked and still on the disk.
+    pub(crate) fn into_content(self) -> io::Result<Content> {
+        Ok(Content::of_file(self.file)?.slice(WORD..(1 + self.words) * WORD))
     }
 
     pub(crate) fn all(&self) -> Option<Vec<Word>> {

@@ -9,7 +9,6 @@ mod epoch;
 mod key;
 mod on_chain;
 mod pass_list;
-mod proving;
 mod round;
 mod shared;
 mod spot_checks;
@@ -21,7 +20,6 @@ use floe_challenge::Stage;
 use floe_codec::BlobId;
 use floe_p2p::Network;
 use floe_proto::{Epoch, PeerId, SecretKey};
-use tokio::sync::watch;
 
 pub(crate) use self::shared::{ActiveRound, ChallengeState, when_set};
 pub use self::shared::{RoundProgress, RoundStep};
@@ -62,8 +60,8 @@ pub(crate) async fn run(driver: Arc<ChallengeDriver>) {
     if driver.index.state_when(|_| true).await.rounds.is_none() {
         return Box::pin(on_chain::run(driver)).await;
     }
-    let keys = watch::Sender::default();
-    tokio::join!(Box::pin(key::run(&driver, &keys)), Box::pin(epoch::run(&driver, &keys)));
+    let keys = &driver.state.keys;
+    tokio::join!(Box::pin(key::run(&driver, keys)), Box::pin(epoch::run(&driver, keys)));
 }
 
 /// How the node did in a whole epoch's challenge.

@@ -6,14 +6,18 @@ use std::{
     time::Duration,
 };
 
-use floe_p2p::Network;
-use floe_proto::{PeerId, wire};
+use floe_p2p::{Network, PeerError};
+use floe_proto::{PeerId, PeerKey, wire};
+use rand::seq::IteratorRandom as _;
 use tokio::time::timeout;
 
 use crate::{index::Index, store::Store};
 
 /// Members' addresses also change while the chain is down, and then the index does not tick.
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
+
+/// The members that are asked where a provider without a seat is.
+const ADDRESS_SOURCES: usize = 3;
 
 /// The committees, and the addresses of their members and of `others`.
 pub(crate) async fn directory(
@@ -29,6 +33,30 @@ pub(crate) async fn directory(
         previous: committees.previous.as_deref().map(Into::into),
         records: records.iter().map(Into::into).collect(),
     }
+}
+
+/// Connects to a provider. The node knows the addresses of members only, so it asks them for any other.
+pub(crate) async fn reach(
+    index: &Index,
+    network: &Network,
+    peer: PeerKey,
+) -> Result<(), PeerError> {
+    let committee = index.committee();
+    if !network.is_connected(peer.peer_id())
+        && committee.peer_ids().all(|member| member != peer.peer_id())
+    {
+        let members = committee
+            .peer_ids()
+            .filter(|member| network.is_connected(*member))
+            .sample(&mut rand::rng(), ADDRESS_SOURCES);
+        futures::future::join_all(
+            members
+                .into_iter()
+                .map(|member| network.directory(member, std::slice::from_ref(&peer))),
+        )
+        .await;
+    }
+    network.connect(peer.peer_id()).await
 }
 
 pub(crate) async fn run((index, store, network): (Arc<Index>, Store, Network)) {

@@ -1,9 +1,9 @@
-//! The node as a provider of insured storage.
+//! The node as a provider of insured storage, on a network whose chain checks every proof.
 //!
 //! It reads what the contract wants of its sectors, and works toward that: proofs at once, and beside
 //! them the slow work of fetching and sealing. A wiped node therefore needs nothing else to catch up.
 
-mod capacity;
+pub(super) mod capacity;
 mod inbox;
 pub(crate) mod keeper;
 mod obtain;
@@ -30,7 +30,7 @@ const PAUSES: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from
 
 /// Why a job for a sector has failed.
 #[derive(Debug, thiserror::Error)]
-enum SectorError {
+pub(super) enum SectorError {
     #[error("its sealed words are damaged")]
     Damaged,
     #[error("it is not on the disk")]
@@ -45,11 +45,13 @@ enum SectorError {
     Peer(#[from] PeerError),
     #[error(transparent)]
     Io(#[from] io::Error),
+    #[error(transparent)]
+    Spill(#[from] floe_codec::SpillError),
 }
 
 /// Whether the contract has refused a proof or a confirmation because its sector or replica has changed
 /// since it was read. A proof that the contract finds wrong is an error of the node, and is not meant.
-fn is_outdated(error: &ChainError) -> bool {
+pub(super) fn is_outdated(error: &ChainError) -> bool {
     error.is_out_of_turn() || error.revert() == Some(floe_chain::Revert::NotYours)
 }
 

@@ -14,7 +14,7 @@ use super::{ChallengeDriver, ChallengeError, bulletin::BulletinBoard};
 const RETRY: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(5));
 
 /// The key, with the chain's hash over the notices that it follows from.
-pub(super) type Keys = watch::Sender<Option<([u8; 32], Arc<CoinKey>)>>;
+pub(crate) type Keys = watch::Sender<Option<([u8; 32], Arc<CoinKey>)>>;
 
 #[derive(Default)]
 struct Setup {

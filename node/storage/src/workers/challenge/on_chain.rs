@@ -14,7 +14,8 @@ use floe_proto::{
 use futures::{StreamExt as _, TryStreamExt as _, stream};
 use tokio::{task::JoinSet, time::sleep};
 
-use super::{ChallengeDriver, ChallengeError, Verdict, bulletin::BulletinBoard, proving};
+use super::{ChallengeDriver, ChallengeError, Verdict, bulletin::BulletinBoard};
+use crate::workers::signatures;
 use crate::{runtime::supervisor, store::SavedChallenge};
 
 /// Blobs whose evidence is made at once.
@@ -247,7 +248,9 @@ async fn pass(
     let offer = wire::Evidence { round: round.to_vec().into(), seat: seat.0.into(), excused };
     let statement = Statement::Kept { epoch: committee.epoch(), round, seat };
     let ask = |peer: PeerId| driver.network.send_evidence(peer, offer.clone(), &body);
-    let signed = proving::collect(driver, committee, statement, ask, |_| false).await;
+    let signed =
+        signatures::collect((&driver.index, &driver.key), committee, statement, ask, |_| false)
+            .await;
     let certificate =
         signed.and_then(|signed| StorageCertificate::aggregate(committee, seat, &signed));
     Ok(driver.account.pass(&certificate.ok_or(ChallengeError::Unsigned)?).await?)

@@ -8,7 +8,8 @@ use floe_proto::{PeerId, SignedPassList, Statement, wire};
 use futures::future::join_all;
 use tokio::time::{sleep, timeout};
 
-use super::{Verdict, epoch::EpochContext, proving};
+use super::{Verdict, epoch::EpochContext};
+use crate::workers::signatures;
 
 const RETRY: Duration = Duration::from_secs(2);
 
@@ -89,7 +90,9 @@ async fn propose(epoch: &EpochContext<'_>) -> Option<SignedPassList> {
         }
     };
     let statement = Statement::Passed { epoch: committee.epoch(), list };
-    let signed = proving::collect(driver, committee, statement, ask, |_| false).await?;
+    let signed =
+        signatures::collect((&driver.index, &driver.key), committee, statement, ask, |_| false)
+            .await?;
     SignedPassList::aggregate(committee, list, &signed)
 }
 

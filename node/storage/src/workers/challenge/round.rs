@@ -27,10 +27,9 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use super::{
-    ActiveRound, RoundProgress, RoundStep, epoch::EpochContext, proving, shared::when_set,
-};
+use super::{ActiveRound, RoundProgress, RoundStep, epoch::EpochContext, shared::when_set};
 use crate::store::DbError;
+use crate::workers::signatures;
 
 /// The pause before a member that has failed to answer is asked again.
 const RETRY: Duration = Duration::from_millis(500);
@@ -429,7 +428,14 @@ impl Round<'_> {
             matches!(error, PeerError::Malformed(_))
                 || error.reason() == Some(wire::Reason::BadData)
         };
-        let signed = proving::collect(epoch.driver, committee, statement, ask, is_final).await;
+        let signed = signatures::collect(
+            (&epoch.driver.index, &epoch.driver.key),
+            committee,
+            statement,
+            ask,
+            is_final,
+        )
+        .await;
         if let Some(certificate) =
             signed.and_then(|signed| StorageCertificate::aggregate(committee, seat, &signed))
         {

@@ -109,6 +109,8 @@ impl ActiveRound {
 pub(crate) struct ChallengeState {
     /// The service gives these to members whose servers omit the logs.
     pub(crate) payloads: watch::Sender<Payloads>,
+    /// Decisions on insured storage get their coins from it too.
+    pub(crate) keys: super::key::Keys,
     pub(crate) rounds: watch::Sender<Vec<Arc<ActiveRound>>>,
     /// The results of this epoch's rounds, if the node is a member.
     pub(crate) tally: watch::Sender<Option<Tally>>,

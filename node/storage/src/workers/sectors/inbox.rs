@@ -17,7 +17,7 @@ pub(crate) struct SegmentInbox {
     segments: Mutex<Segments>,
     room: Arc<Semaphore>,
     /// It is notified when a segment arrives, or when else the contract is worth reading at once.
-    pub(super) wake: Notify,
+    pub(crate) wake: Notify,
 }
 
 impl SegmentInbox {

@@ -4,15 +4,12 @@ use std::sync::Arc;
 
 use floe_chain::insurance::{Replica, Unsealer};
 use floe_codec::seal::Word;
-use floe_p2p::{PeerError, compute};
-use floe_proto::{PeerKey, wire};
-use rand::seq::{IteratorRandom as _, SliceRandom as _};
+use floe_p2p::compute;
+use floe_proto::wire;
+use rand::seq::SliceRandom as _;
 
 use super::{Provider, SectorError};
-use crate::{index::OwnSectors, store::replicas::SealedName};
-
-/// The members that are asked where a provider without a seat is.
-const ADDRESS_SOURCES: usize = 3;
+use crate::{index::OwnSectors, store::replicas::SealedName, workers::members};
 
 pub(super) async fn run(
     provider: &Provider,
@@ -84,27 +81,7 @@ async fn fetch(
         .pop()
         .ok_or(SectorError::NoHolder)?
         .peer;
-    let wanted = wire::ReplicaRequest { replica: source.id.0, own: own.id.0 };
-    reach(provider, holder).await?;
+    let wanted = wire::ReplicaRequest { replica: source.id.0, own: own.id.0, ..Default::default() };
+    members::reach(&provider.index, &provider.network, holder).await?;
     Ok(provider.network.fetch_replica(holder.peer_id(), wanted, source.claim.size()).await?)
-}
-
-/// Connects to a provider. The node knows the addresses of members only, so it asks them for any other.
-async fn reach(provider: &Provider, peer: PeerKey) -> Result<(), PeerError> {
-    let (network, committee) = (&provider.network, provider.index.committee());
-    if !network.is_connected(peer.peer_id())
-        && committee.peer_ids().all(|member| member != peer.peer_id())
-    {
-        let members = committee
-            .peer_ids()
-            .filter(|member| network.is_connected(*member))
-            .sample(&mut rand::rng(), ADDRESS_SOURCES);
-        futures::future::join_all(
-            members
-                .into_iter()
-                .map(|member| network.directory(member, std::slice::from_ref(&peer))),
-        )
-        .await;
-    }
-    network.connect(peer.peer_id()).await
 }

@@ -43,7 +43,11 @@ pub(super) async fn send(provider: &Provider, state: &OwnSectors) -> Result<(), 
                 ))
             };
             let room = own.and_then(|own| {
-                own.claim.prove_held(seed, own.owed.into(), capacity::opener(&files, &own)?)
+                own.claim.prove_held(
+                    seed,
+                    own.owed.into(),
+                    capacity::opener(&files, own.id, own.claim)?,
+                )
             });
             (due.iter().filter_map(prove).collect(), room)
         })

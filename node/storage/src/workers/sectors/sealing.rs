@@ -206,9 +206,11 @@ async fn attempt(provider: &Provider, state: &OwnSectors, job: Job) -> Result<()
                 Err(error) => return Err(error.into()),
             }
         }
-        Job::Seal(sector, unit) => compute(move || capacity::seal(&files, &sector, unit)).await?,
+        Job::Seal(sector, unit) => {
+            compute(move || capacity::seal(&files, sector.id, &sector.claim, [unit])).await?
+        }
         Job::GatherRoots(sector) => {
-            compute(move || capacity::gather_roots(&files, &sector)).await?
+            compute(move || capacity::gather_roots(&files, sector.id, &sector.claim)).await?
         }
         Job::Commit(Sector { id, .. }) => {
             let root = compute(move || Some(files.open(SealedName::Roots(id))?.root()));
@@ -217,7 +219,11 @@ async fn attempt(provider: &Provider, state: &OwnSectors, job: Job) -> Result<()
         Job::Activate(sector, seed) => {
             let id = sector.id;
             let proof = compute(move || {
-                sector.claim.prove_sealed(seed, &[], capacity::opener(&files, &sector)?)
+                sector.claim.prove_sealed(
+                    seed,
+                    &[],
+                    capacity::opener(&files, sector.id, sector.claim)?,
+                )
             });
             account.open_sector(id, &proof.await.ok_or(SectorError::Damaged)?).await?;
             // The sector gets files only after the contract has run its pending tasks.

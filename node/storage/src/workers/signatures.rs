@@ -4,10 +4,10 @@ use std::{collections::BTreeMap, time::Duration};
 
 use backon::{ExponentialBuilder, Retryable as _};
 use floe_p2p::{PeerError, compute};
-use floe_proto::{Committee, PeerId, Quorum, Seat, Signature, Statement};
+use floe_proto::{Committee, PeerId, Quorum, Seat, SecretKey, Signature, Statement};
 use futures::{StreamExt as _, stream};
 
-use super::ChallengeDriver;
+use crate::index::Index;
 
 /// The members that are asked at once. As many again are added as may never answer.
 const CONCURRENT_WITNESSES: usize = 4;
@@ -17,13 +17,13 @@ const PAUSE: (Duration, Duration) = (Duration::from_millis(200), Duration::from_
 /// Collects a quorum's signatures over `statement`, the node's own among them. A member is asked until it signs, or
 /// until `is_final` holds for its error. Returns `None` once too many have refused or have signed falsely.
 pub(super) async fn collect<F: Future<Output = Result<Signature, PeerError>>>(
-    driver: &ChallengeDriver,
+    (index, key): (&Index, &SecretKey),
     committee: &Committee,
     statement: Statement<'static>,
     ask: impl Fn(PeerId) -> F,
     is_final: impl Fn(&PeerError) -> bool,
 ) -> Option<BTreeMap<Seat, Signature>> {
-    let own = driver.index.seat(committee)?;
+    let own = index.seat(committee)?;
     let backoff = ExponentialBuilder::new()
         .with_min_delay(PAUSE.0)
         .with_max_delay(PAUSE.1)
@@ -46,7 +46,7 @@ pub(super) async fn collect<F: Future<Output = Result<Signature, PeerError>>>(
     let mut answers = stream::iter(others.split_off(1)).map(show).buffer_unordered(width);
     let (mut signed, mut unanswered) =
         (Quorum::new(committee), committee.shards().get() - committee.weight([own]));
-    signed.add(own, driver.key.sign(committee.domain(), &statement));
+    signed.add(own, key.sign(committee.domain(), &statement));
     loop {
         if signed.is_reached() {
             signed = compute(move || {
