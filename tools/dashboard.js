@@ -25,6 +25,8 @@ try {
   assert.deepEqual([await count("#nodes tr"), await count("#nodes .bad"), await count("#map i")], [4, 1, 10]);
   assert.equal(await page.textContent("#shards"), `${10 - (await count("#map i.down"))} of 10`);
   assert.equal(await page.textContent("#epoch"), "1");
+  const figures = await Promise.all(["#sectors", "#cover", "#pool"].map((selector) => page.textContent(selector)));
+  assert.deepEqual(figures, ["0 registered", "0 eth", "0 eth"]);
 
   const dataTransfer = await page.evaluateHandle((name) => {
     const transfer = new DataTransfer();

@@ -29,7 +29,18 @@
  * @property {boolean} handover
  * @property {number} used
  * @property {{ state: string, start: number, next_round: ?number, passed: number }} challenge
+ * @property {Insurance} insurance
  * @property {Recent[]} recent
+ *
+ * @typedef {object} Insurance
+ * @property {number} sectors
+ * @property {number} capacity
+ * @property {number} stored
+ * @property {string} value
+ * @property {string} deposits
+ * @property {number} deposit_ratio
+ * @property {string} pool
+ * @property {?string} owed
  *
  * @typedef {object} Overview
  * @property {boolean} publishes

@@ -1,6 +1,6 @@
 // Showing the state of the network: the verdict, the figures, the nodes and the recent blobs.
 
-/** @import { Chain, Member, Overview, Recent } from "./api.js" */
+/** @import { Chain, Insurance, Member, Overview, Recent } from "./api.js" */
 import { blobUrl } from "./api.js";
 import { element, make, update } from "./dom.js";
 import { counted, duration, size } from "./format.js";
@@ -105,6 +105,14 @@ function recentItem({ id, state, size: bytes, end_epoch }) {
   return make("li", { "data-key": id }, link, make("span", { class: "note" }, `${size(bytes)}, until epoch ${end_epoch}`));
 }
 
+/** @type {(insurance: Insurance) => void} */
+function showInsurance({ sectors, capacity, stored, value, deposits, deposit_ratio, pool, owed }) {
+  const room = `${size(stored)} of the ${size(capacity)} that take files hold replicas`;
+  showFigure("sectors", `${sectors.toLocaleString("en")} registered`, room, capacity && stored / capacity);
+  showFigure("cover", value, `deposits are ${deposits}, and must be ${(100 * deposit_ratio).toFixed(2)}% of the value`);
+  showFigure("pool", pool, owed ? `${owed} is still owed for lost files` : "nothing is owed for lost files");
+}
+
 /** @type {(chain: Chain, members: number) => void} */
 function showChain(chain, members) {
   const left = chain.epoch_end - chain.time;
@@ -123,6 +131,7 @@ function showChain(chain, members) {
     void: ["Void", `nobody fails in this epoch${next}`],
   };
   showFigure("challenge", ...states[state]);
+  showInsurance(chain.insurance);
 
   update(element("used"), `${size(chain.used)} of storage sold`);
   const none = make("li", { class: "note" }, "None yet.");
@@ -139,7 +148,7 @@ export function showOverview(overview) {
   if (chain) showChain(chain, nodes.length);
   else if (!chain_error) {
     const note = "this gateway has no chain";
-    for (const id of ["epoch", "challenge"]) showFigure(id, "–", note);
+    for (const id of ["epoch", "challenge", "sectors", "cover", "pool"]) showFigure(id, "–", note);
     update(element("recent"), make("li", { class: "note" }, `Unknown: ${note}.`));
   }
 }

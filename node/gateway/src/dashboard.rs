@@ -130,8 +130,23 @@ fn challenge_facts(clock: &EpochState) -> Value {
     json!({ "state": state, "start": start, "next_round": next, "passed": round.passed.iter().count() })
 }
 
+async fn insurance_facts(chain: &Chain) -> Result<Value, ChainError> {
+    let (cover, policy) = tokio::try_join!(chain.cover(), chain.current_policy())?;
+    Ok(json!({
+        "sectors": cover.sectors,
+        "capacity": cover.capacity,
+        "stored": cover.stored,
+        "value": format_amount(cover.value),
+        "deposits": format_amount(cover.deposits),
+        "deposit_ratio": policy.ratio,
+        "pool": format_amount(cover.pool),
+        "owed": (!cover.owed.is_zero()).then(|| format_amount(cover.owed)),
+    }))
+}
+
 async fn chain_facts(chain: &Chain) -> Result<Value, ChainError> {
-    let (parameters, clock) = tokio::try_join!(chain.current_parameters(), chain.clock())?;
+    let (parameters, clock, insurance) =
+        tokio::try_join!(chain.current_parameters(), chain.clock(), insurance_facts(chain))?;
     let journal = chain.journal(clock.journal_len.saturating_sub(RECENT)).await?;
     let mut seen: HashSet<BlobId> = HashSet::new();
     let blob = |(id, status): (BlobId, BlobStatus)| {
@@ -150,6 +165,7 @@ async fn chain_facts(chain: &Chain) -> Result<Value, ChainError> {
         "handover": clock.settled != clock.epoch,
         "used": clock.used,
         "challenge": challenge_facts(&clock),
+        "insurance": insurance,
         "recent": recent,
     }))
 }
