@@ -13,31 +13,33 @@ import {Sectors} from "./Sectors.sol";
 abstract contract Disputes is Sectors {
     /// @dev The gas that an owner's bond pays for each answer.
     uint256 private constant ANSWER_GAS = 1_500_000;
-    /// @dev The most answers that all open demands may need, so that a day's blocks have room for them many times over.
-    uint32 private constant MAX_ANSWERS_DUE = 4096;
+    /// @dev A demand burns its bond's worth once more for each time that the open demands need this many answers. A day's blocks
+    /// have room for those many times over. A fixed limit would let anyone who reaches it block all other demands.
+    uint32 private constant CHEAP_ANSWERS = 4096;
 
     /// @notice Proof is due on the chain: from one sector, or, if `sector` is 0, from any holders of the file.
     event Disputed(uint64 indexed dispute, uint64 indexed file, uint32 indexed sector);
     /// @notice A dispute has had all the answers that it needs.
     event Answered(uint64 indexed dispute);
 
-    error TooManyDemands();
-
     /// @notice Demands that half of a file's segments be shown on the chain. If they are not, the file is lost. The value
     /// sent is the bond, which pays for the answers. What is left of it is refunded as credit.
     /// @param salt It picks the words that are to be shown.
+    // Only whole multiples are burnt, so the division has to come first.
+    // slither-disable-next-line divide-before-multiply
     function demand(uint64 id, bytes32 salt) external payable {
         FileRecord storage file = _files[id];
         require(msg.sender == file.owner, NotYours());
         require(_isInsured(file) && round + DEADLINE < file.end, FileHasEnded());
         require(_demandOf[id] == 0, OutOfTurn());
         (uint8 needed, uint96 reward) = (uint8(_ceiling(file.segments, 2)), SafeCast.toUint96(ANSWER_GAS * block.basefee));
-        require(msg.value >= needed * uint256(reward), WrongAmount(needed * uint256(reward)));
         _answersDue += needed;
-        require(_answersDue <= MAX_ANSWERS_DUE, TooManyDemands());
-        _addCredit(msg.sender, msg.value - needed * uint256(reward));
+        (uint256 bond, uint256 multiple) = (needed * uint256(reward), _answersDue / CHEAP_ANSWERS);
+        require(msg.value >= bond + bond * multiple, WrongAmount(bond + bond * multiple));
+        _addCredit(msg.sender, msg.value - bond - bond * multiple);
         _demandOf[id] = uint64(_disputes.length);
         _open(Dispute(id * MAX_REPLICAS, 0, round + DEADLINE, 0, needed, reward, salt));
+        if (multiple != 0) _send(address(0), bond * multiple);
     }
 
     /// @notice Answers a dispute with samples of one segment's data. Anyone may.
@@ -62,6 +64,9 @@ abstract contract Disputes is Sectors {
     /// @dev Calls on a sector to show one of its replicas, unless it has an open dispute already.
     function _accuse(uint32 id, uint64 replica, bytes32 seed) internal {
         FileRecord storage file = _fileOf(replica);
+        Dispute storage last = _disputes[_sectors[id].dispute];
+        // A dispute about a file that has ended would be void, and must not shield the sector until its deadline.
+        if (last.needed != 0 && !_isInsured(_fileOf(last.replica))) _release(last);
         if (_sectors[id].dispute != 0 || !_isInsured(file) || replica % MAX_REPLICAS >= _countOf(file)) return;
         Holding memory holding = _holdingOf(replica);
         if (holding.sector != id && holding.previous != id) return;
@@ -98,7 +103,7 @@ abstract contract Disputes is Sectors {
                 _suspectStep += isHeld ? file.copies - (_suspectStep % file.copies) : 1;
                 return;
             }
-            _lose(id, _isSuspectCovered);
+            _lose(id, _isSuspectCovered || round > file.since + DEADLINE);
         } else if (_isInsured(file)) {
             // Otherwise a dishonest committee could keep the callers of `runDue` busy with files that are whole.
             (_checked, _suspectsFrom) = (uint64(_suspects.length) - 1, round + 1);
@@ -117,7 +122,7 @@ abstract contract Disputes is Sectors {
             _confiscate(liable);
         }
         if (_disputeStep != 0) return;
-        if (_isInsured(file)) _lose(dispute.replica / MAX_REPLICAS, _isDemandCovered);
+        if (_isInsured(file)) _lose(dispute.replica / MAX_REPLICAS, _isDemandCovered || round >= file.since + 2 * DEADLINE);
         ++_decided;
     }
 
@@ -135,7 +140,8 @@ abstract contract Disputes is Sectors {
         emit Confiscated(id, amount);
     }
 
-    /// @param isCovered Whether any sector was liable for what is missing. If all have declined it, it was never uploaded.
+    /// @param isCovered Whether any sector was liable for what is missing, or the loss was claimed after the first holders'
+    /// time to decline. If not, the file was never uploaded.
     function _lose(uint64 id, bool isCovered) private {
         if (!isCovered) return _close(id, State.NotUploaded);
         _close(id, State.Lost);

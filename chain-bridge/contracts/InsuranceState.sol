@@ -66,6 +66,8 @@ abstract contract InsuranceState is Initializable {
         uint32 failures;
         /// The round in which it was disabled.
         uint32 disabledIn;
+        /// The round after the last one in which it gave back a replica, or 0. The committee lists it in that round.
+        uint32 declinedBefore;
         Standing standing;
     }
 

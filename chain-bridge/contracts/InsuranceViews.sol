@@ -213,7 +213,7 @@ contract InsuranceViews is InsuranceSetup {
     }
 
     function _isDrawn(SectorRecord storage sector) private view returns (bool) {
-        return sector.standing == Standing.Active && !_isLate(sector);
+        return sector.standing == Standing.Active && !_isLate(sector) && sector.declinedBefore <= _judged;
     }
 
     function _provenIn(SectorRecord storage sector) private view returns (uint32) {

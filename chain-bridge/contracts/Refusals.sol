@@ -22,6 +22,8 @@ abstract contract Refusals is Files {
             if (sector.dispute != 0 && _disputes[sector.dispute].replica == replica) _release(_disputes[sector.dispute]);
             (_holdings[replica], file.hasMoved) = (Holding(holding.previous, 0, 0, true), true);
             _journal.push(replica / MAX_REPLICAS);
+            sector.declinedBefore = round + 1;
+            ++_sectorChanges;
             emit Declined(replica, holding.sector);
         }
     }
@@ -37,7 +39,7 @@ abstract contract Refusals is Files {
             Holding memory holding = _holdingOf(_disputes[sector.dispute].replica);
             if (holding.sector == id && holding.firmIn == firmIn) _release(_disputes[sector.dispute]);
         }
-        _isRefused[key] = true;
+        (_isRefused[key], sector.declinedBefore) = (true, round + 1);
         _refusals.push(key);
         ++_sectorChanges;
         emit Refused(id, firmIn);

@@ -54,7 +54,7 @@ reverts! {
     AlreadyStaker, BadName, BadPassList, BatchTooLarge, EmptyProposal, InvalidInitialization, KeysNotStored,
     NoExtension, NoSuchName, NoSuchProposal, NotApproved, NotInitializing, NotMember, NotReady,
     NotSuspended, NotTimelock, NothingToForfeit, ProposalClosed, SafeCastOverflowedIntDowncast, WrongVersion,
-    SafeCastOverflowedUintDowncast, TooManyDemands,
+    SafeCastOverflowedUintDowncast,
 }
 
 impl Revert {

@@ -4,11 +4,15 @@
 use std::collections::BTreeSet;
 
 use floe_chain::insurance::{FileState, SectorId, SectorState};
-use floe_proto::{U256, wire::Findings};
+use floe_proto::{
+    Address, U256,
+    wire::{Findings, Placement},
+};
 use floe_testnet::DevChain as _;
 
 use crate::{
     deciders::{Deciders, UNIT, entry},
+    gas::GAS_PRICE,
     harness::block_on,
     world::{assert_refused, eth},
 };
@@ -259,6 +263,7 @@ fn one_call_refuses_all_that_a_round_assigns_and_a_file_that_nobody_took_is_not_
             .await;
         market.operator(TWO).refuse_replicas(TWO, firm_in).await.unwrap();
         assert!(market.table().await.replicas_of(TWO).is_empty());
+        assert!(!market.chain().sector(TWO).await.unwrap().is_drawn);
         // The first sector is liable again, and for it the replicas are firm.
         let replicas = market.table().await.replicas_of(ONE).to_vec();
         market.operator(ONE).decline_replicas(&replicas).await.unwrap();
@@ -299,6 +304,76 @@ fn neither_files_that_are_whole_nor_demands_on_files_that_have_ended_hold_anythi
         assert!(
             market.table().await.disputes.is_empty()
                 && market.owner().withdraw_credit().await.unwrap() > bond
+        );
+    });
+}
+
+#[test]
+fn cover_becomes_firm_although_the_holders_keep_declining_and_a_sector_that_declines_is_not_drawn()
+{
+    block_on(async {
+        let mut market = Deciders::new(&[1], |_| ()).await;
+        let id = market.insure(1, 32, 1, 40).await;
+        let replicas = Vec::from_iter(market.file(id).await.replicas(0..1));
+        for turn in 0..4 {
+            market.pass(3, &[]).await;
+            if turn == 1 {
+                market.owner().demand_proof(&market.file(id).await, [1; 32]).await.unwrap();
+            } else if turn == 3 {
+                break;
+            }
+            market.operator(ONE).decline_replicas(&replicas).await.unwrap();
+            assert_eq!(market.table().await.transfer(replicas[0]).unwrap().candidates, []);
+            let moved = replicas.iter().map(|replica| entry(ONE, *replica)).collect();
+            market.decide(Findings { moved, ..Findings::default() }, false).await;
+        }
+        assert_eq!(
+            (market.file(id).await.state, market.table().await.status.owed),
+            (FileState::Lost, eth(1))
+        );
+    });
+}
+
+#[test]
+fn a_dispute_about_a_file_that_has_ended_shields_no_sector() {
+    block_on(async {
+        let mut market = Deciders::new(&[1], |_| ()).await;
+        let (first, second) =
+            (market.insure(1, 32, 1, 40).await, market.insure(2, 32, 1, 40).await);
+        market.pass(1, &[ONE]).await;
+        market.owner().discard_insured(first).await.unwrap();
+        market.pass(6, &[ONE]).await;
+        assert_eq!(market.file(second).await.state, FileState::Lost);
+    });
+}
+
+#[test]
+fn many_open_demands_make_the_next_dearer_and_block_none() {
+    block_on(async {
+        let mut market = Deciders::new(&[3400], |policy| {
+            (policy.deposit, policy.ratio, policy.byte_rent) = (eth(1), 0.0625, 1)
+        })
+        .await;
+        let mut ids = Vec::new();
+        for seed in 0..128 {
+            ids.push(market.add(seed, 32 * UNIT, 1, 9).await.unwrap());
+        }
+        for batch in ids.chunks(64) {
+            let placed =
+                batch.iter().map(|id| Placement { file: id.0, ..Placement::default() }).collect();
+            market.decide(Findings { placed, ..Findings::default() }, false).await;
+        }
+        // Each needs 32 answers, so the last one reaches 4,096.
+        let mut file = market.file(ids[0]).await;
+        let before = market.world.balance(Address::ZERO).await;
+        for id in ids {
+            assert_eq!(market.world.balance(Address::ZERO).await, before);
+            file.id = id;
+            market.owner().demand_proof(&file, [1; 32]).await.unwrap();
+        }
+        assert_eq!(
+            market.world.balance(Address::ZERO).await,
+            before + U256::from(32 * 1_500_000 * GAS_PRICE)
         );
     });
 }

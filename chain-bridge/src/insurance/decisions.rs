@@ -20,6 +20,8 @@ use crate::{
 const UPLOAD_GAS: u64 = 800_000;
 const ROUND_GAS: u64 = 10_000;
 const ANSWER_GAS: u64 = 1_500_000;
+/// A demand burns its bond's worth once more for each time that the open demands need this many answers.
+const CHEAP_ANSWERS: u64 = 4096;
 
 /// What a quorum of the committee signs.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -132,7 +134,15 @@ impl Account {
     #[doc(hidden)]
     pub async fn demand_proof(&self, file: &InsuredFile, salt: Word) -> Result<U256, ChainError> {
         self.chain().rules().await?.require("a demand for proof")?;
-        let gas = U256::from(ANSWER_GAS * u64::from(file.segments.div_ceil(2)));
+        let (needed, table) =
+            (u64::from(file.segments.div_ceil(2)), self.chain().allocation_table().await?);
+        let due: u64 = table
+            .disputes
+            .iter()
+            .filter(|open| open.sector.is_none())
+            .map(|open| u64::from(open.needed))
+            .sum();
+        let gas = U256::from(ANSWER_GAS * needed * (1 + (due + needed) / CHEAP_ANSWERS));
         let bond = gas * self.chain().base_fee().await? * U256::from(3) / U256::from(2);
         self.insurance(bond, Insurance::demandCall { id: file.id.0, salt: salt.into() })
             .await

@@ -32,6 +32,8 @@ pub struct SectorRecord {
     pub is_disputed: bool,
     /// The last round whose list had it, or 0.
     pub listed_in: u32,
+    /// The round after the last one in which it gave back a replica, or 0.
+    pub declined_before: u32,
     disabled_in: u32,
     place: u32,
 }
@@ -50,14 +52,17 @@ impl SectorRecord {
             root: (!record.root.is_zero()).then_some(record.root.0),
             is_disputed: record.dispute != 0,
             listed_in: record.listedIn,
+            declined_before: record.declinedBefore,
             disabled_in: record.disabledIn,
             place: record.place,
         })
     }
 
-    /// Whether it is active, and was not on the list of round `judged` or a later one.
+    /// Whether it is active, was not on the list of round `judged` or a later one, and has given back no replica since.
     fn takes_files(&self, judged: u32) -> bool {
-        self.standing == SectorState::Active && (self.listed_in == 0 || self.listed_in < judged)
+        self.standing == SectorState::Active
+            && (self.listed_in == 0 || self.listed_in < judged)
+            && self.declined_before <= judged
     }
 
     /// Whether the contract would close it in this round, if the committee says that it holds nothing.

@@ -103,7 +103,6 @@ pub(super) fn explain_insurance(error: insured::Insurance::InsuranceErrors) -> S
         BadOpening(_) => "a sample does not match the root".into(),
         KeysNotStored(_) => "the file's record could not be stored".into(),
         SafeCastOverflowedUintDowncast(_) => "the amount is more than any chain has".into(),
-        TooManyDemands(_) => "too many demands for proof are open; try again when some have been answered".into(),
         NothingDue(_) => "no task is due".into(),
         InvalidInitialization(_) | NotInitializing(_) | NoExtension(_) => BAD_SETUP.into(),
         NotTimelock(_) => ONLY_BY_VOTE.into(),

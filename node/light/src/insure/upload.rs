@@ -24,6 +24,8 @@ use crate::{Client, Error, NodeFailure, Progress, retry::retry};
 /// The segments that are sent at once, in all and to one provider.
 const CONCURRENT_SENDS: (usize, usize) = (8, 2);
 const CONCURRENT_QUESTIONS: usize = 4;
+/// For this long after the file has its seed, a provider that refuses it may only be behind the chain.
+const LAG: Duration = Duration::from_secs(30);
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -55,6 +57,7 @@ struct Upload<'a> {
     segments: &'a [Content],
     providers: Mutex<HashMap<PeerKey, Arc<Provider>>>,
     sends: Semaphore,
+    start: Instant,
     counts: Arc<Mutex<Counts>>,
 }
 
@@ -146,6 +149,7 @@ impl Client {
             segments,
             providers,
             sends: Semaphore::new(CONCURRENT_SENDS.0),
+            start: Instant::now(),
             counts,
         };
         let replicas = Vec::from_iter(
@@ -246,8 +250,13 @@ impl Upload<'_> {
             (Instant::now(), self.sectors.policy.sealing_time(self.file.segment_size));
         loop {
             let _turn = provider.segments[segment].lock().await;
-            if status().await? != ReplicaStatus::Lacking {
-                break;
+            match status().await {
+                Ok(ReplicaStatus::Lacking) => {}
+                Err(error) if error.reason().is_some() && self.start.elapsed() < LAG => {
+                    pause(start).await;
+                    continue;
+                }
+                other => break other.map(drop)?,
             }
             match self.send(&provider, peer, replica, &self.segments[segment], allowed).await {
                 // A late candidate takes a segment only once the members too have passed over those before it.

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use floe_chain::insurance::{Policy, ReplicaId, SectorId};
+use floe_chain::insurance::{ReplicaId, SectorId};
 use floe_codec::seal::{Question, Tree};
 use floe_p2p::PeerError;
 use floe_proto::{PeerKey, U256};
@@ -44,11 +44,14 @@ pub(super) async fn run(driver: &Arc<InsuranceDriver>) {
         let view = driver.view().await;
         let round = view.round();
         if driver.is_member() && driver.state.observed.borrow().awaits_audit(&view) {
+            let declined =
+                view.table.sectors.iter().filter(|(_, sector)| sector.declined_before == round);
             let mut failures = Failures::new();
             driver.state.observed.send_modify(|observed| {
                 observed.roots.retain(|(sector, replica), _| {
                     view.keepers(*replica).any(|keeper| keeper == *sector)
                 });
+                observed.blamed.extend(declined.map(|(id, _)| id));
                 failures.extend(
                     std::mem::take(&mut observed.blamed)
                         .into_iter()
@@ -102,11 +105,7 @@ fn checks_of(view: &View, sector: SectorId) -> impl Iterator<Item = (SectorId, C
     let (mut replicas, seed) =
         (view.table.replicas_of(sector).to_vec(), view.table.status.seed.unwrap_or_default().0);
     replicas.sort_by_cached_key(|replica| {
-        let ends_soon = view
-            .table
-            .file_of(*replica)
-            .is_none_or(|file| file.end <= view.round() + Policy::PROOF_DEADLINE + 1);
-        (ends_soon, Tree::of(&[seed, U256::from(replica.0).to_be_bytes()]).root())
+        (view.ends_soon(*replica), Tree::of(&[seed, U256::from(replica.0).to_be_bytes()]).root())
     });
     let capacity =
         Some(view.table.owed_units(sector)).filter(|units| *units > 0).map(Check::Capacity);
@@ -123,6 +122,12 @@ fn note_failure(failures: &mut Failures, sector: SectorId, check: Check, is_abse
         Check::Replica(_) => {}
         Check::Capacity(units) => failure.units = Some(units),
     }
+}
+
+/// The shares of the time budget that a check gets. It gets more if the replica's sealing has to be proven too.
+fn weight(driver: &InsuranceDriver, (sector, check): (SectorId, Check)) -> u32 {
+    let is_new = matches!(check, Check::Replica(replica) if !driver.state.observed.borrow().roots.contains_key(&(sector, replica)));
+    if is_new { 10 } else { 1 }
 }
 
 /// Whether a provider can be reached, soon or after a restart.
@@ -169,8 +174,9 @@ async fn check_provider(
     let checks = Vec::from_iter(sectors.iter().flat_map(|sector| checks_of(view, *sector)));
     let (policy, mut failures, mut done, mut silences) = (view.policy(), Failures::new(), 0, 0);
     if is_up(driver, view, peer, &sectors).await {
-        let deadline = Instant::now()
-            + (policy.window * BUDGET.0 + BUDGET.1 * checks.len() as u32).min(policy.period / 4);
+        let count = checks.iter().map(|check| weight(driver, *check)).sum::<u32>();
+        let deadline =
+            Instant::now() + (policy.window * BUDGET.0 + BUDGET.1 * count).min(policy.period / 4);
         let run =
             |(sector, check): (SectorId, Check)| Box::pin(run_check(driver, view, sector, check));
         let mut outcomes = stream::iter(checks.clone()).map(run).buffered(CONCURRENT.1);

@@ -11,6 +11,8 @@ use crate::workers::sectors::SectorError;
 
 /// The seconds that each holder leaves to those before it, so that only one pays for an answer to an owner's demand.
 const TURN_SECONDS: u64 = 30;
+/// No holder waits for more turns, since its deposit is at stake.
+const MAX_TURNS: u64 = 30;
 /// A replica that the node lacks is declined after this many failures to get it, or with this many rounds left for that.
 const DECLINE: (u32, u32) = (3, 3);
 /// The most replicas that the node declines singly in one round. Beyond that it refuses whole rounds, which bounds its gas.
@@ -27,7 +29,7 @@ pub(super) fn duties(view: &View, dispute: &Dispute) -> Vec<(ReplicaId, u64)> {
         let rank = holders.iter().position(|(_, sector)| view.own.contains(sector))?;
         // The first segments that are still to be shown are enough, unless their holders stay silent.
         let turn = rank + if position < dispute.needed.into() { 0 } else { holders.len() };
-        Some((holders[rank].0, turn as u64 * TURN_SECONDS))
+        Some((holders[rank].0, (turn as u64).min(MAX_TURNS) * TURN_SECONDS))
     };
     file.segments()
         .filter(|segment| (dispute.shown >> segment) & 1 == 0)

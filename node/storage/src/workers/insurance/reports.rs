@@ -98,13 +98,16 @@ impl Observations {
         for (&sector, failure) in
             self.failures_in(round).into_iter().flatten().filter(|(id, _)| is_unlisted(**id))
         {
-            let replicas = Vec::from_iter(
+            let mut replicas = Vec::from_iter(
                 failure
                     .replicas
                     .iter()
-                    .filter(|replica| table.is_liable(sector, **replica))
-                    .map(|replica| replica.0),
+                    .copied()
+                    .filter(|replica| table.is_liable(sector, *replica)),
             );
+            if !replicas.iter().all(|replica| view.ends_soon(*replica)) {
+                replicas.retain(|replica| !view.ends_soon(*replica));
+            }
             let lacks_capacity =
                 failure.units.is_some_and(|units| units <= table.owed_units(sector));
             if entries.len() < 5 * MAX_ENTRIES
@@ -112,7 +115,7 @@ impl Observations {
             {
                 entries.extend(
                     [0].into_iter()
-                        .chain(replicas)
+                        .chain(replicas.iter().map(|replica| replica.0))
                         .map(|replica| Assignment { sector: sector.0, replica }),
                 );
             }

@@ -27,6 +27,8 @@ const POLL: (Duration, Duration) = (Duration::from_millis(40), Duration::from_se
 const RETRY: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(600));
 /// After each such time, and a second more for each MiB, twice as many members give a candidate the data that it lacks.
 const RELAY_TURN: Duration = Duration::from_secs(2);
+/// How long a candidate may refuse a replica, since its view of the chain may be behind.
+const LAG: Duration = Duration::from_secs(60);
 /// Until a replica of a pending file has arrived, only this many are asked for. So a file that is never uploaded costs little.
 const FIRST_REPLICAS: usize = 4;
 
@@ -238,7 +240,15 @@ impl Candidate<'_> {
         let (mut has_source, mut has_data) = (false, false);
         loop {
             let slot = driver.state.peers.slot(peer, Slot::Question).await;
-            let status = driver.unless_down(peer, driver.ask_status(peer, sector, replica)).await?;
+            let status =
+                match driver.unless_down(peer, driver.ask_status(peer, sector, replica)).await {
+                    Err(error) if error.reason().is_some() && start.elapsed() < LAG => {
+                        drop(slot);
+                        sleep(RETRY.0).await;
+                        continue;
+                    }
+                    status => status?,
+                };
             driver.set_busy(Subject::Replica(replica), status != ReplicaStatus::Lacking);
             let is_overdue = match status {
                 ReplicaStatus::Held(_) => {

@@ -82,6 +82,13 @@ impl View {
         self.table.file_of(replica).map(|file| self.table.sectors.claim(file, replica))
     }
 
+    /// Whether a replica's file would end before a dispute that opens now is decided.
+    pub(super) fn ends_soon(&self, replica: ReplicaId) -> bool {
+        self.table
+            .file_of(replica)
+            .is_none_or(|file| file.end <= self.round() + Policy::PROOF_DEADLINE + 1)
+    }
+
     /// The sectors that may take a replica.
     pub(super) fn candidates(&self, replica: ReplicaId) -> impl Iterator<Item = SectorId> {
         self.transfers
