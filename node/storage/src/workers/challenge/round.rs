@@ -151,7 +151,15 @@ impl Round<'_> {
     async fn list_blobs(&self) -> Arc<Population> {
         let (driver, mut blobs) = (self.epoch.driver, Vec::new());
         let cutoff = self.shared.start.saturating_sub(self.epoch.schedule.notice());
-        let live = driver.index.live_blobs(&self.shared.committee, cutoff, &mut blobs).await;
+        let last_try = self.shared.start.saturating_sub(self.epoch.schedule.lead() / 2);
+        // A node that has just started may still be building its index, and can be no witness without that.
+        let live = loop {
+            match driver.index.live_blobs(&self.shared.committee, cutoff, &mut blobs).await {
+                Err(_) if driver.index.now() < last_try => blobs.clear(),
+                listed => break listed,
+            }
+            tokio::time::sleep(RETRY).await;
+        };
         self.shared.has_listed.store(live.is_ok(), Relaxed);
         // It still shows what it has listed, which may be enough.
         if let Err(error) = live.and(self.add_unlisted(&mut blobs).await) {
