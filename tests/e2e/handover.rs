@@ -9,11 +9,13 @@ use std::{
 };
 
 use floe_proto::U256;
+use floe_storage::{NodeFolder, RoundStep};
 use floe_testnet::DevChain as _;
 use rustix::process::Signal;
 use serde_json::json;
 
 use crate::{
+    challenges::{advance_to, rounds},
     harness::{Home, block_on, eventually, noise, numbers, signal, text, wei},
     proxy::Proxy,
     writer::Writer,
@@ -217,6 +219,36 @@ fn nodes_that_were_frozen_or_wiped_for_three_epochs_catch_up() {
     assert_eq!((home.node(0)["pid"].as_u64(), gas()), (Some(pid), before));
 }
 
+/// Holds this epoch's rounds with the testnet's four nodes and one more. `testnet advance` waits only for its own nodes, and
+/// would move the clock on before the other has taken part.
+fn hold_rounds_with(home: &Home, folder: &str) {
+    let paths = (0..4).map(|index| home.folder(index)).chain([home.path(folder)]);
+    let nodes = Vec::from_iter(paths.map(|path| NodeFolder::open(&path).unwrap()));
+    let until_all = |start: u64, step: RoundStep| {
+        for node in &nodes {
+            eventually("every node has come so far", || {
+                let progress = block_on(async {
+                    node.sync().await;
+                    node.status().await
+                })
+                .unwrap()
+                .round_progress;
+                (progress.start, progress.step) >= (start, step)
+            });
+        }
+    };
+    let schedule = rounds(home).schedule;
+    for start in schedule.starts() {
+        advance_to(home, start - schedule.lead());
+        if rounds(home).is_held(start) {
+            until_all(start, RoundStep::Prepared);
+            block_on(home.account().chain().pass_time(start.saturating_sub(rounds(home).time)))
+                .unwrap();
+            until_all(start, RoundStep::Done);
+        }
+    }
+}
+
 #[test]
 fn an_operator_joins_earns_and_leaves_with_a_network_file_and_a_wallet() {
     let home = Home::with_testnet(4, 20);
@@ -246,6 +278,7 @@ fn an_operator_joins_earns_and_leaves_with_a_network_file_and_a_wallet() {
     assert_eq!(home.ok(&own("node leave --dir mine"))["has_duties"], true);
     assert_eq!(home.ok(&own("withdraw"))["withdrawn"], "0");
 
+    hold_rounds_with(&home, "mine");
     assert_eq!(home.ok("testnet advance 2d")["epoch"], 4);
     eventually("it has let go of the blob", || home.ok("node status --dir mine")["blobs"] == 0);
     // A fifth of what gas has left of one epoch's fees: half of that as commission, and a fiftieth of the rest.

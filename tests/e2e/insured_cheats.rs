@@ -97,20 +97,22 @@ fn every_cheater_ends_poorer_than_its_honest_twin_although_f_shards_lie() {
 #[test]
 fn a_sector_with_a_tenth_of_false_capacity_is_not_accepted() {
     let home = Home::with_sectors(4, "--shards 4 --sector 0");
-    home.ok("testnet stop 2 3");
-    home.ok("testnet stop 1");
+    // No other member runs until the capacity has been dropped, or it might check the sector while that is whole.
+    home.ok("testnet stop 0 1 2 3");
     home.ok("testnet start 1 --byzantine inflater");
     for node in [0, 1] {
         home.ok(&format!("sector register --dir .floe/testnet/node-{node}"));
     }
     eventually("it has dropped capacity", || {
-        home.folder(1).join("data/sealed/capacity-2-10").is_symlink()
+        [0, 10]
+            .iter()
+            .all(|unit| home.folder(1).join(format!("data/sealed/capacity-2-{unit}")).is_symlink())
     });
     let chain = home.account().chain().clone();
+    home.ok("testnet start 0 2 3");
     eventually("both have committed", || {
         block_on(chain.sector_table()).unwrap().iter().all(|(_, sector)| sector.root.is_some())
     });
-    home.ok("testnet start 2 3");
     eventually("the members have done what they can", || {
         let table = block_on(chain.allocation_table()).unwrap();
         table.status.capacity > 0
