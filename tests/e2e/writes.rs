@@ -224,9 +224,9 @@ fn writers_share_a_wallet_beside_silent_and_lying_nodes() {
 fn padding_is_sent_only_to_nodes_that_need_it() {
     let home = Home::with_testnet(4, 40);
     let mut blobs = 0;
-    // The blobs fill a part of one row, just one, a little more, and half of the rows.
+    // The blobs fill parts of one row, just one, a little more, and half of the rows.
     let mut bytes_sent = |seed: u64| {
-        [20, 54, 55, 400].map(|len| {
+        [20, 30, 40, 50, 54, 55, 400].map(|len| {
             let (client, data) = (home.client(), noise(seed, len));
             let blob = block_on(client.encode(data.clone().into())).unwrap();
             block_on(client.store(&blob, StoreOptions::for_epochs(1))).unwrap();
@@ -246,9 +246,11 @@ fn padding_is_sent_only_to_nodes_that_need_it() {
     };
     let _released = Filtered::start(&home, 0..4, as_released);
     let with_padding = bytes_sent(2);
+    // A client also asks for the directory a varying number of times, so the least of the five blobs of one row counts.
+    let least = |sent: [u64; 7]| sent[..5].iter().copied().min().unwrap();
     // Each padding row is 54 bytes, and 2 of each of the 40 secondary slivers.
     assert!(
-        with_padding[0] > without_padding[0] + 10 * (54 + 80),
+        least(with_padding) > least(without_padding) + 10 * (54 + 80),
         "{with_padding:?} {without_padding:?}"
     );
 }
