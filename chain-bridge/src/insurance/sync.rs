@@ -22,6 +22,8 @@ const PAGE: usize = 256;
 /// The most sectors or open disputes, and the most files, that are read before the answers count as malformed.
 const MAX_SECTORS: usize = 1 << 22;
 const MAX_FILES: u64 = 1 << 26;
+/// With more new files than this since the last reading, the whole table is read anew.
+const MAX_NEW_FILES: u64 = 1 << 16;
 
 type Entry = (FileId, InsuranceViews::FileEntry);
 
@@ -111,12 +113,19 @@ impl Chain {
         Err(Malformed("list of disputes").into())
     }
 
-    async fn read_entries(&self, mut ids: &[u64]) -> Result<Vec<Entry>, ChainError> {
-        let mut entries: Vec<Entry> = Vec::new();
-        while !ids.is_empty() {
-            let asked = &ids[..ids.len().min(PAGE)];
+    /// Takes the IDs a page at a time, so that a false number of files allocates nothing.
+    async fn read_entries(
+        &self,
+        mut ids: impl Iterator<Item = u64>,
+    ) -> Result<Vec<Entry>, ChainError> {
+        let (mut entries, mut asked): (Vec<Entry>, Vec<u64>) = Default::default();
+        loop {
+            asked.extend(ids.by_ref().take(PAGE - asked.len()));
+            if asked.is_empty() {
+                return Ok(entries);
+            }
             let answer =
-                self.view_insurance(Insurance::fileEntriesCall { ids: asked.to_vec() }).await?;
+                self.view_insurance(Insurance::fileEntriesCall { ids: asked.clone() }).await?;
             let count: usize = answer.count.saturating_to();
             (1..=asked.len().min(answer.page.len()))
                 .contains(&count)
@@ -124,16 +133,12 @@ impl Chain {
                 .ok_or(Malformed("list of files"))?;
             entries.extend(
                 asked
-                    .iter()
-                    .copied()
+                    .drain(..count)
                     .map(FileId)
                     .zip(answer.page)
-                    .take(count)
                     .filter(|(_, entry)| !entry.record.owner.is_zero()),
             );
-            ids = &ids[count..];
         }
-        Ok(entries)
     }
 
     /// One file, unless it does not exist or has long ended. `sectors` is read again if it is older than the file.
@@ -143,7 +148,9 @@ impl Chain {
         id: FileId,
         sectors: &mut Arc<SectorTable>,
     ) -> Result<Option<AllocatedFile>, ChainError> {
-        let Some((_, entry)) = self.read_entries(&[id.0]).await?.pop() else { return Ok(None) };
+        let Some((_, entry)) = self.read_entries([id.0].into_iter()).await?.pop() else {
+            return Ok(None);
+        };
         if entry.record.ranges as usize > sectors.range_count() {
             *sectors = self.sector_table().await?.into();
         }
@@ -181,6 +188,8 @@ impl Chain {
             old.decisions <= counters.decisions
                 && old.files <= counters.files
                 && old.journal <= counters.journal
+                && counters.files - old.files <= MAX_NEW_FILES
+                && counters.seeded.saturating_sub(old.seeded) <= MAX_NEW_FILES
         };
         let table = match known.filter(|known| {
             (known.status.round, known.counters.refusals) == (status.round, counters.refusals)
@@ -206,11 +215,13 @@ impl Chain {
         counters: Counters,
         status: InsuranceStatus,
     ) -> Result<AllocationTable, ChainError> {
-        let ids = match known {
-            Some(known) => self.changed_files(known.counters, counters).await?,
-            None => (1..=counters.files).collect(),
+        let entries = match known {
+            Some(known) => {
+                self.read_entries(self.changed_files(known.counters, counters).await?.into_iter())
+                    .await?
+            }
+            None => self.read_entries(1..=counters.files).await?,
         };
-        let entries = self.read_entries(&ids).await?;
         let has_same_sectors = |known: &&AllocationTable| {
             (known.counters.sector_changes, known.counters.judged)
                 == (counters.sector_changes, counters.judged)
