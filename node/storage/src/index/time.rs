@@ -62,6 +62,13 @@ impl ChainClock {
     }
 }
 
+/// Waits until no time is `left`, and works that out anew after each of the `changes`.
+async fn wait_for_zero<T>(left: impl Fn() -> Duration, mut changes: watch::Receiver<T>) {
+    while !left().is_zero() {
+        let _ = timeout(left().min(RECHECK), changes.changed()).await;
+    }
+}
+
 impl Index {
     /// Gives the last known epoch state after each read, and at least every second while the chain
     /// answers. Workers whose duties fall due with time use it as their timer.
@@ -128,10 +135,8 @@ impl Index {
 
     /// Returns once [`Self::now`] has reached `time`.
     pub(crate) async fn until(&self, time: u64) {
-        let mut changes = self.clock.subscribe();
-        while let Some(left) = Duration::from_secs(time).checked_sub(self.precise_now()) {
-            let _ = timeout(left.min(RECHECK), changes.changed()).await;
-        }
+        let left = || Duration::from_secs(time).saturating_sub(self.precise_now());
+        wait_for_zero(left, self.clock.subscribe()).await;
     }
 
     /// The age of the newest block that the node has seen.
@@ -171,6 +176,18 @@ impl Index {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_wait_ends_when_the_clock_stands_at_exactly_its_time() {
+        let (end, looks) = (Instant::now() + Duration::from_secs(25), std::cell::Cell::new(0));
+        let left = || {
+            assert!(looks.replace(looks.get() + 1) < 10, "it spins");
+            end.saturating_duration_since(Instant::now())
+        };
+        let changes = watch::Sender::new(());
+        wait_for_zero(left, changes.subscribe()).await;
+        assert_eq!(Instant::now(), end);
+    }
 
     #[test]
     fn a_block_that_is_seen_late_does_not_set_the_clock_back_and_an_odd_one_wears_off() {
