@@ -66,6 +66,7 @@ pub use self::{
     head::StaleHead,
     records::{EventId, Observed},
     resources::Payment,
+    rpc::simulate_servers,
     rules::Rules,
     wallet::{KeyScanner, hex_keys},
 };

@@ -28,6 +28,7 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
+pub use self::server::simulate_servers;
 use self::{
     heights::{Height, LastComparison},
     server::{Call, Server, ServerError, TIMEOUT},

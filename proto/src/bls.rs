@@ -1,6 +1,6 @@
 //! BLS12-381 signatures, with keys in G1, and their form for the EVM's precompiles.
 
-use std::fmt;
+use std::{fmt, sync::OnceLock};
 
 use blst::{BLST_ERROR::BLST_SUCCESS, min_pk};
 
@@ -21,6 +21,24 @@ pub struct PublicKey(min_pk::PublicKey);
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Signature(min_pk::Signature);
 
+/// A record of the signatures that this process has made. A simulation runs all signers in one process, and so can do
+/// without most checks.
+pub trait SignatureCache: Sync {
+    /// Notes a signature that has just been made.
+    fn insert(&self, key: &SecretKey, message: &[u8], signature: Signature);
+    /// The noted signature that has this compressed form.
+    fn parse(&self, bytes: &[u8]) -> Option<Signature>;
+    /// The noted signature of a key over a message.
+    fn signature_of(&self, key: &PublicKey, message: &[u8]) -> Option<Signature>;
+}
+
+static CACHE: OnceLock<&dyn SignatureCache> = OnceLock::new();
+
+/// Has `cache` be used for the rest of this process's life. Only the first call counts.
+pub fn cache_signatures(cache: &'static dyn SignatureCache) {
+    let _ = CACHE.set(cache);
+}
+
 impl SecretKey {
     /// Derives the key from 32 random bytes.
     pub fn from_seed(seed: &[u8; 32]) -> Self {
@@ -34,7 +52,10 @@ impl SecretKey {
 
     /// Signs a statement for one network.
     pub fn sign(&self, domain: Domain, statement: &Statement<'_>) -> Signature {
-        Signature(self.0.sign(&statement.to_bytes(domain), Signature::CIPHERSUITE, &[]))
+        let message = statement.to_bytes(domain);
+        let signature = Signature(self.0.sign(&message, Signature::CIPHERSUITE, &[]));
+        CACHE.get().inspect(|cache| cache.insert(self, &message, signature));
+        signature
     }
 }
 
@@ -79,7 +100,8 @@ impl Signature {
 
     /// Reads a signature, and checks that it is in G2 and not zero.
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        min_pk::Signature::sig_validate(bytes, true).ok().map(Self)
+        let known = CACHE.get().and_then(|cache| cache.parse(bytes));
+        known.or_else(|| min_pk::Signature::sig_validate(bytes, true).ok().map(Self))
     }
 
     /// The form of EIP-2537, which orders the two halves of each coordinate the other way round
@@ -91,13 +113,15 @@ impl Signature {
     /// Whether this is the sum of signatures over `statement` by all of `keys`, each of which
     /// must have come with a proof of possession.
     pub fn verify(&self, domain: Domain, statement: &Statement<'_>, keys: &[PublicKey]) -> bool {
+        let message = statement.to_bytes(domain);
+        let known: Option<Vec<Self>> = CACHE
+            .get()
+            .and_then(|cache| keys.iter().map(|key| cache.signature_of(key, &message)).collect());
+        if let Some(sum) = known.and_then(|known| Self::aggregate(known.iter())) {
+            return sum == *self;
+        }
         let keys: Vec<&min_pk::PublicKey> = keys.iter().map(|key| &key.0).collect();
-        self.0.fast_aggregate_verify(
-            false,
-            &statement.to_bytes(domain),
-            Signature::CIPHERSUITE,
-            &keys,
-        ) == BLST_SUCCESS
+        self.0.fast_aggregate_verify(false, &message, Signature::CIPHERSUITE, &keys) == BLST_SUCCESS
     }
 
     /// The sum of the signatures, or `None` if there are none.

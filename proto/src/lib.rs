@@ -38,7 +38,7 @@ pub use multiaddr::Multiaddr;
 pub use self::{
     address::{AddressRecord, Identity, is_named_quic, is_quic},
     batch::{BatchCertificate, BatchEntry},
-    bls::{PublicKey, SecretKey, Signature},
+    bls::{PublicKey, SecretKey, Signature, SignatureCache, cache_signatures},
     certificate::{
         Certificate, CertificateError, Invalidity, StorageCertificate, join as join_signatures,
     },

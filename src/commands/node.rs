@@ -105,8 +105,8 @@ pub(super) async fn serve(
             .await;
         let node =
             node.ok_or_else(|| Failure::failed("the node was stopped before it served"))??;
-        let (address, metrics) =
-            (node.address().to_string(), format!("http://{}/metrics", node.metrics_address()));
+        let metrics = node.metrics_address().unwrap_or(folder.settings().metrics);
+        let (address, metrics) = (node.address().to_string(), format!("http://{metrics}/metrics"));
         if mem::replace(&mut has_reported, true) {
             tracing::info!(address, "serving with new keys");
         } else {

@@ -4,10 +4,10 @@
 //! block of its own at once, unless a block time is set. Every block is final, and only the newest
 //! state is kept.
 
-mod evm;
+pub mod evm;
 mod ledger;
 mod miner;
-mod rpc;
+pub mod rpc;
 
 use std::{convert::Infallible, io, path::Path, sync::Arc, time::Duration};
 
@@ -60,7 +60,14 @@ impl EmbeddedChain {
     /// Answers JSON-RPC requests until the future is dropped.
     pub async fn serve(self, listener: TcpListener) -> io::Result<()> {
         let answer = async |State(miner): State<Arc<Miner>>, Json(request): Json<Value>| {
-            Json(compute(move || rpc::answer(&miner, request)).await)
+            Json(
+                compute(move || {
+                    rpc::answer(&request, &mut |method, params| {
+                        rpc::dispatch(&miner, method, params)
+                    })
+                })
+                .await,
+            )
         };
         // An empty block would change the draws that a seed is meant to repeat.
         let makes_blocks = self.block_time.is_some() || self.ledger.seed.is_none();

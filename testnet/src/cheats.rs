@@ -107,7 +107,7 @@ impl Cheater<'_> {
     /// Returns the node's status once `condition` holds for it.
     async fn status_when(&self, condition: impl Fn(&NodeStatus) -> bool) -> NodeStatus {
         loop {
-            match self.folder.status().await {
+            match self.store.status().await {
                 Ok(status) if condition(&status) => return status,
                 _ => sleep(POLL).await,
             }

@@ -17,7 +17,7 @@ mod sector_cheats;
 
 #[doc(hidden)]
 pub use self::{
-    chain::EmbeddedChain,
+    chain::{EmbeddedChain, evm, rpc},
     chaos::{Campaign, CampaignError, CampaignSummary},
     dev_chain::DevChain,
     error::TestnetError,

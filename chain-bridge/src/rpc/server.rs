@@ -2,14 +2,16 @@
 
 use std::{
     error::Error,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, OnceLock},
     time::Duration,
 };
 
 use alloy::rpc::json_rpc::{self, ResponsePacket, ResponsePayload, SerializedRequest};
+use futures::future::BoxFuture;
 use reqwest::{Client, Response, StatusCode, header::CONTENT_TYPE};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+use tokio::time::timeout;
 
 use super::batch::Queue;
 use crate::Endpoint;
@@ -20,6 +22,16 @@ const MAX_ANSWER: usize = 4 << 20;
 /// The most that is read of the body of an HTTP error.
 const MAX_EXPLANATION: usize = 16 << 10;
 const NO_CHAIN: &str = "its answer is not that of an EVM chain";
+
+/// Posts a body to a server. It gives `None` if the connection breaks.
+type Post = fn(&Endpoint, String) -> BoxFuture<'static, Option<Response>>;
+
+static SIMULATED: OnceLock<Post> = OnceLock::new();
+
+/// Has `post` take the place of HTTP for the rest of this process's life. Only the first call counts.
+pub fn simulate_servers(post: Post) {
+    let _ = SIMULATED.set(post);
+}
 
 /// A JSON-RPC method with its parameters, both as JSON.
 #[derive(Clone, PartialEq, Eq)]
@@ -136,6 +148,11 @@ impl Server {
     }
 
     async fn send(&self, body: String) -> Result<Response, ServerError> {
+        if let Some(post) = SIMULATED.get() {
+            let answer = timeout(TIMEOUT, post(&self.endpoint, body)).await;
+            let answer = answer.map_err(|_| ServerError::permanent("operation timed out"))?;
+            return answer.ok_or_else(|| ServerError::transient("connection closed"));
+        }
         let builder = self.client.post(self.endpoint.0.clone()).body(body);
         Ok(builder.header(CONTENT_TYPE, "application/json").send().await?)
     }

@@ -8,8 +8,9 @@ use floe_proto::{AddressRecord, Multiaddr, PeerAddress, PeerId};
 /// record may arrive before its seat is known.
 pub(crate) const MAX_STRANGERS: usize = 512;
 
+/// The addresses that the user gave, and the newest record of each peer.
 #[derive(Default)]
-pub(crate) struct AddressBook {
+pub struct AddressBook {
     /// Addresses that the user gave.
     hints: HashMap<PeerId, Vec<Multiaddr>>,
     records: HashMap<PeerId, AddressRecord>,
@@ -18,7 +19,8 @@ pub(crate) struct AddressBook {
 }
 
 impl AddressBook {
-    pub(crate) fn add_hint(&mut self, PeerAddress { peer, address }: PeerAddress) {
+    /// Adds an address that the user gave.
+    pub fn add_hint(&mut self, PeerAddress { peer, address }: PeerAddress) {
         let hints = self.hints.entry(peer).or_default();
         if !hints.contains(&address) {
             hints.push(address);
@@ -30,7 +32,7 @@ impl AddressBook {
     }
 
     /// Stores a record unless one at least as new is known. Returns whether it was stored.
-    pub(crate) fn add_record(&mut self, record: AddressRecord) -> bool {
+    pub fn add_record(&mut self, record: AddressRecord) -> bool {
         let peer = record.peer_id();
         match self.records.get(&peer) {
             Some(known) if known.sequence() >= record.sequence() => return false,
@@ -52,11 +54,13 @@ impl AddressBook {
         Some(peer)
     }
 
-    pub(crate) fn record(&self, peer: PeerId) -> Option<&AddressRecord> {
+    /// The newest record of a peer.
+    pub fn record(&self, peer: PeerId) -> Option<&AddressRecord> {
         self.records.get(&peer)
     }
 
-    pub(crate) fn addresses(&self, peer: PeerId) -> Vec<Multiaddr> {
+    /// All addresses at which a peer may be dialled.
+    pub fn addresses(&self, peer: PeerId) -> Vec<Multiaddr> {
         let mut all = self.hints.get(&peer).cloned().unwrap_or_default();
         for address in self.record(peer).map_or(&[][..], AddressRecord::addresses) {
             if !all.contains(address) {

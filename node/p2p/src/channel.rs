@@ -17,9 +17,9 @@ use floe_proto::{
     wire::{self, Malformed, request, response},
 };
 use prost::Message;
-use tokio::io::{AsyncRead, AsyncReadExt as _, AsyncWrite, AsyncWriteExt as _, BufReader};
+use tokio::io::{AsyncRead, AsyncReadExt as _, AsyncWriteExt as _, BufReader};
 
-use crate::{PeerError, Requester, quic::StrangerConnection};
+use crate::{PeerError, Requester, quic::StrangerConnection, transport::Stream};
 
 /// The largest frame. It has room for the largest message, which is a blob's metadata at the most
 /// shards.
@@ -48,13 +48,9 @@ impl Traffic {
     }
 }
 
-trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
-
 /// A stream to a peer. Dropping it ends the stream after what has been sent.
 pub struct Channel {
-    io: BufReader<Box<dyn Io>>,
+    io: BufReader<Box<dyn Stream>>,
     traffic: Arc<Traffic>,
     stranger: Option<Arc<StrangerConnection>>,
     frame_timeout: Duration,
@@ -93,11 +89,10 @@ async fn read_frame_len(io: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<
 
 impl Channel {
     pub(crate) fn new(
-        io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+        io: Box<dyn Stream>,
         traffic: Arc<Traffic>,
         stranger: Option<Arc<StrangerConnection>>,
     ) -> Self {
-        let io: Box<dyn Io> = Box::new(io);
         Self {
             io: BufReader::new(io),
             traffic,
@@ -108,10 +103,15 @@ impl Channel {
         }
     }
 
+    /// A channel on a stream that is not QUIC's. It counts its bytes in `traffic`.
+    pub fn on(stream: Box<dyn Stream>, traffic: Arc<Traffic>) -> Self {
+        Self::new(stream, traffic, None)
+    }
+
     /// Two ends of a channel within this process, for putting a filter in front of a node.
     pub fn pair() -> (Self, Self) {
         let (near, far) = tokio::io::duplex(CHUNK);
-        (Self::new(near, Arc::default(), None), Self::new(far, Arc::default(), None))
+        (Self::on(Box::new(near), Arc::default()), Self::on(Box::new(far), Arc::default()))
     }
 
     /// The identity under which this exchange with `peer` draws on a

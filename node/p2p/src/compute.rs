@@ -1,12 +1,34 @@
 //! Running work that would block the async threads.
 
+use std::{sync::OnceLock, time::Duration};
+
 use bytes::Bytes;
 use floe_codec::{Content, SpillError, Spool};
-use tokio::task::{JoinError, spawn_blocking};
+use tokio::{
+    task::{JoinError, spawn_blocking},
+    time::sleep,
+};
+
+static SIMULATED_DELAY: OnceLock<fn() -> Duration> = OnceLock::new();
+
+/// Has [`compute`] use no thread for the rest of this process's life. Each piece of work then runs in a task, after
+/// the time that `delay` gives. Only the first call counts.
+pub fn simulate_compute(delay: fn() -> Duration) {
+    let _ = SIMULATED_DELAY.set(delay);
+}
 
 /// Runs coding or signature checks on a blocking thread.
 pub async fn compute<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match spawn_blocking(work).await.map_err(JoinError::try_into_panic) {
+    let task = match SIMULATED_DELAY.get().map(|delay| delay()) {
+        None => spawn_blocking(work),
+        Some(delay) => tokio::spawn(async move {
+            if !delay.is_zero() {
+                sleep(delay).await;
+            }
+            work()
+        }),
+    };
+    match task.await.map_err(JoinError::try_into_panic) {
         Ok(result) => result,
         Err(Ok(panic)) => std::panic::resume_unwind(panic),
         // The runtime is shutting down, and is about to drop this task too.

@@ -8,7 +8,7 @@ use floe_proto::{
 };
 use libp2p::multiaddr::Protocol;
 
-use crate::{Network, PeerError, exchange::UNEXPECTED, worker::Command};
+use crate::{Network, PeerError, exchange::UNEXPECTED, transport::Command};
 
 pub(crate) fn host(address: &Multiaddr) -> Option<IpAddr> {
     match address.iter().next()? {

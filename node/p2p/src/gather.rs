@@ -11,7 +11,7 @@ mod symbols;
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::{Arc, atomic::Ordering::Relaxed},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use floe_codec::{ShardCount, ShardIndex};
@@ -22,7 +22,7 @@ use floe_proto::{
 use tokio::{
     sync::{Semaphore, mpsc},
     task::JoinSet,
-    time::timeout_at,
+    time::{Instant, timeout_at},
 };
 
 pub use self::{blob::Decodable, sources::Sources};
@@ -229,7 +229,7 @@ impl Network {
             // Handle all pending events before judging which nodes are slow.
             let wake =
                 plan.next_hedge().into_iter().fold(Instant::now() + wanted.stall / 6, Instant::min);
-            let mut next = timeout_at(wake.into(), events.recv()).await.ok().flatten();
+            let mut next = timeout_at(wake, events.recv()).await.ok().flatten();
             while let Some((request, event)) = next {
                 match event {
                     Event::Bytes(len) => {

@@ -28,12 +28,14 @@ mod replicas;
 mod rounds;
 mod streams;
 mod swarm;
+#[doc(hidden)]
+pub mod transport;
 mod worker;
 
 #[doc(hidden)]
 pub use self::{
     channel::Channel,
-    compute::{compute, keep, load},
+    compute::{compute, keep, load, simulate_compute},
     dns::resolve,
     error::ListenError,
     gather::{Decodable, Shortfall, Sources, Wanted},

@@ -1,4 +1,4 @@
-//! The handle to the task that owns the swarm.
+//! The handle to the task that carries a participant's traffic.
 
 use std::{
     collections::HashSet,
@@ -6,17 +6,13 @@ use std::{
 };
 
 use floe_proto::{AddressRecord, Domain, Identity, Multiaddr, PeerAddress, PeerId, wire};
-use libp2p::{
-    gossipsub::{MessageAcceptance, MessageId},
-    identity::Keypair,
-};
+use libp2p::{gossipsub::MessageId, identity::Keypair};
 use tokio::sync::{mpsc, oneshot, watch};
-use tokio_util::compat::FuturesAsyncReadCompatExt as _;
 
 use crate::{
     Channel, ListenError, PeerError, Traffic,
-    quic::Links,
-    worker::{Command, Worker},
+    transport::{self, Command, LinkStats},
+    worker::Worker,
 };
 
 /// What a node needs to join the network.
@@ -44,7 +40,6 @@ impl NodeOptions {
 
 /// The queues of what arrives at a node. Anything that arrives at a full queue is dropped.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct Inbox {
     /// Exchanges that peers have opened.
     pub channels: mpsc::Receiver<(PeerId, Channel)>,
@@ -58,7 +53,15 @@ pub struct GossipMessage {
     /// What it says.
     pub message: wire::Gossip,
     pub(crate) id: MessageId,
-    pub(crate) source: PeerId,
+    /// The peer that has passed it on.
+    pub source: PeerId,
+}
+
+impl GossipMessage {
+    /// A message that has not come through gossipsub.
+    pub fn new(message: wire::Gossip, source: PeerId) -> Self {
+        Self { message, id: MessageId::new(&[]), source }
+    }
 }
 
 /// The outcome of checking gossip.
@@ -80,13 +83,26 @@ pub struct Network {
     pub(crate) traffic: Arc<Traffic>,
     /// The bytes of headers, slivers and symbols that this handle and its clones have gathered.
     pub(crate) gathered: Arc<AtomicU64>,
-    pub(crate) links: Links,
+    links: Arc<dyn LinkStats>,
     pub(crate) peer: PeerId,
 }
 
 impl Network {
+    /// The handle to a transport's task, which takes `commands` and keeps `connected` current.
+    pub fn new(
+        peer: PeerId,
+        commands: mpsc::Sender<Command>,
+        connected: watch::Receiver<HashSet<PeerId>>,
+        links: Arc<dyn LinkStats>,
+    ) -> Self {
+        Self { commands, connected, traffic: Arc::default(), gathered: Arc::default(), links, peer }
+    }
+
     /// A client with a throwaway identity, which listens nowhere. Call it within a tokio runtime.
     pub fn client() -> Self {
+        if let Some(transport) = transport::SIMULATED.get() {
+            return transport.client();
+        }
         let (worker, network) = Worker::new(&Keypair::generate_ed25519(), None);
         tokio::spawn(worker.run());
         network
@@ -94,6 +110,9 @@ impl Network {
 
     /// A node, which listens, publishes its address and takes part in gossip.
     pub async fn node(options: NodeOptions) -> Result<(Self, Inbox, AddressRecord), ListenError> {
+        if let Some(transport) = transport::SIMULATED.get() {
+            return Ok(transport.node(options));
+        }
         let (mut worker, network) = Worker::new(&options.identity.keypair(), Some(options.domain));
         let (inbox, record) = worker.listen(options).await?;
         tokio::spawn(worker.run());
@@ -185,7 +204,7 @@ impl Network {
     pub async fn open(&self, peer: PeerId) -> Result<Channel, PeerError> {
         self.connect(peer).await?;
         let stream = self.ask(|reply| Command::Open(peer, reply)).await.ok_or(PeerError::Closed)?;
-        Ok(Channel::new(stream.compat(), self.traffic.clone(), self.links.stranger(peer)))
+        Ok(Channel::new(stream, self.traffic.clone(), self.links.stranger(peer)))
     }
 
     /// Gossips a message that this node has checked. Delivery is not promised.
@@ -195,12 +214,7 @@ impl Network {
 
     /// Passes a gossip message on, or drops it.
     pub async fn report_validation(&self, incoming: GossipMessage, verdict: Verdict) {
-        let acceptance = match verdict {
-            Verdict::Accept => MessageAcceptance::Accept,
-            Verdict::Ignore => MessageAcceptance::Ignore,
-            Verdict::Reject => MessageAcceptance::Reject,
-        };
-        self.tell(Command::ReportValidation(incoming, acceptance)).await;
+        self.tell(Command::ReportValidation(incoming, verdict)).await;
     }
 
     /// Closes every connection, so that peers need not wait for them to time out.

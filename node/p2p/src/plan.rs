@@ -5,11 +5,12 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use floe_codec::ShardIndex;
 use floe_proto::Seat;
+use tokio::time::Instant;
 
 /// A request lags if a typical finished one was this many times as fast.
 const LAG: f64 = 4.0;

@@ -5,6 +5,7 @@
 
 use std::{
     collections::{HashMap, HashSet, VecDeque},
+    fmt,
     task::{Context, Poll},
 };
 
@@ -16,19 +17,28 @@ use libp2p::{
         NetworkBehaviour, NotifyHandler, SubstreamProtocol, ToSwarm, handler::ConnectionEvent,
     },
 };
-use tokio::sync::{oneshot, watch};
+use tokio::sync::watch;
+use tokio_util::compat::FuturesAsyncReadCompatExt as _;
+
+use crate::transport::StreamReply;
 
 const PROTOCOL: StreamProtocol = StreamProtocol::new("/floe/1");
 
-/// Receives a new outbound stream. It is dropped if no stream can be opened.
-pub(crate) type Reply = oneshot::Sender<Stream>;
+/// A request for a stream. libp2p prints its events, and a stream can't be printed.
+pub(crate) struct Opening(StreamReply);
+
+impl fmt::Debug for Opening {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Opening")
+    }
+}
 
 pub(crate) struct Streams {
     /// Connections to these peers stay open while idle.
     members: watch::Receiver<HashSet<PeerId>>,
     /// Each peer's connections, oldest first.
     connections: HashMap<PeerId, Vec<ConnectionId>>,
-    events: VecDeque<ToSwarm<(PeerId, Stream), Reply>>,
+    events: VecDeque<ToSwarm<(PeerId, Stream), Opening>>,
 }
 
 impl Streams {
@@ -37,10 +47,14 @@ impl Streams {
     }
 
     /// Uses the newest connection: an older one may lead to a process that has been killed.
-    pub(crate) fn open(&mut self, peer_id: PeerId, event: Reply) {
+    pub(crate) fn open(&mut self, peer_id: PeerId, reply: StreamReply) {
         if let Some(&newest) = self.connections.get(&peer_id).and_then(|all| all.last()) {
             let handler = NotifyHandler::One(newest);
-            self.events.push_back(ToSwarm::NotifyHandler { peer_id, handler, event });
+            self.events.push_back(ToSwarm::NotifyHandler {
+                peer_id,
+                handler,
+                event: Opening(reply),
+            });
         }
     }
 
@@ -94,7 +108,7 @@ impl NetworkBehaviour for Streams {
         self.events.push_back(ToSwarm::GenerateEvent((peer, stream)));
     }
 
-    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Self::ToSwarm, Reply>> {
+    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Self::ToSwarm, Opening>> {
         self.events.pop_front().map_or(Poll::Pending, Poll::Ready)
     }
 }
@@ -104,16 +118,16 @@ type Upgrade = ReadyUpgrade<StreamProtocol>;
 pub(crate) struct Handler {
     peer: PeerId,
     members: watch::Receiver<HashSet<PeerId>>,
-    events: VecDeque<ConnectionHandlerEvent<Upgrade, Reply, Stream>>,
+    events: VecDeque<ConnectionHandlerEvent<Upgrade, Opening, Stream>>,
 }
 
 impl ConnectionHandler for Handler {
-    type FromBehaviour = Reply;
+    type FromBehaviour = Opening;
     type ToBehaviour = Stream;
     type InboundProtocol = Upgrade;
     type OutboundProtocol = Upgrade;
     type InboundOpenInfo = ();
-    type OutboundOpenInfo = Reply;
+    type OutboundOpenInfo = Opening;
 
     fn listen_protocol(&self) -> SubstreamProtocol<Upgrade, ()> {
         SubstreamProtocol::new(ReadyUpgrade::new(PROTOCOL), ())
@@ -126,23 +140,23 @@ impl ConnectionHandler for Handler {
     fn poll(
         &mut self,
         _: &mut Context<'_>,
-    ) -> Poll<ConnectionHandlerEvent<Upgrade, Reply, Stream>> {
+    ) -> Poll<ConnectionHandlerEvent<Upgrade, Opening, Stream>> {
         self.events.pop_front().map_or(Poll::Pending, Poll::Ready)
     }
 
-    fn on_behaviour_event(&mut self, reply: Reply) {
+    fn on_behaviour_event(&mut self, reply: Opening) {
         let protocol = SubstreamProtocol::new(ReadyUpgrade::new(PROTOCOL), reply);
         self.events.push_back(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol });
     }
 
-    fn on_connection_event(&mut self, event: ConnectionEvent<'_, Upgrade, Upgrade, (), Reply>) {
+    fn on_connection_event(&mut self, event: ConnectionEvent<'_, Upgrade, Upgrade, (), Opening>) {
         match event {
             ConnectionEvent::FullyNegotiatedInbound(inbound) => {
                 self.events.push_back(ConnectionHandlerEvent::NotifyBehaviour(inbound.protocol));
             }
             ConnectionEvent::FullyNegotiatedOutbound(outbound) => {
                 // The caller may have given up.
-                let _ = outbound.info.send(outbound.protocol);
+                let _ = outbound.info.0.send(Box::new(outbound.protocol.compat()));
             }
             _ => {}
         }

@@ -6,16 +6,14 @@ mod search;
 
 use std::{
     collections::{HashMap, HashSet},
-    net::IpAddr,
     sync::Arc,
     time::Duration,
 };
 
-use floe_proto::{AddressRecord, Domain, Multiaddr, PeerAddress, PeerId, wire};
+use floe_proto::{AddressRecord, Domain, PeerId};
 use futures::StreamExt as _;
 use libp2p::{
     Swarm,
-    gossipsub::MessageAcceptance,
     identity::Keypair,
     swarm::{
         ConnectionId, SwarmEvent,
@@ -23,43 +21,26 @@ use libp2p::{
     },
 };
 use tokio::{
-    sync::{mpsc, oneshot, watch},
+    sync::{mpsc, watch},
     time::{sleep_until, timeout},
 };
 
 use crate::{
-    GossipMessage, Network, PeerError, Traffic,
+    Network, PeerError, Traffic,
     address_book::AddressBook,
     quic::Links,
-    streams::Reply,
     swarm::{self, Behaviour, BehaviourEvent},
+    transport::{Command, DialReply},
 };
 
 const QUEUE: usize = 256;
 /// Time for the last packets of closing connections to leave.
 const CLOSE_TIMEOUT: Duration = Duration::from_millis(200);
 
-type Waiter = oneshot::Sender<Result<(), PeerError>>;
-
-#[derive(Debug)]
-pub(crate) enum Command {
-    Hint(PeerAddress),
-    Record(AddressRecord),
-    Records(Vec<PeerId>, oneshot::Sender<Vec<AddressRecord>>),
-    Origin(PeerId, oneshot::Sender<Option<IpAddr>>),
-    Members(HashSet<PeerId>),
-    Announce(Vec<Multiaddr>),
-    Connect(PeerId, Waiter),
-    Open(PeerId, Reply),
-    Publish(wire::Gossip),
-    ReportValidation(GossipMessage, MessageAcceptance),
-    Close,
-}
-
 struct Dial {
     /// The latest attempt, which has the newest addresses.
     attempt: ConnectionId,
-    waiters: Vec<Waiter>,
+    waiters: Vec<DialReply>,
 }
 
 pub(crate) struct Worker {
@@ -79,25 +60,19 @@ impl Worker {
     pub(crate) fn new(keypair: &Keypair, node_of: Option<Domain>) -> (Self, Network) {
         let (sender, commands) = mpsc::channel(QUEUE);
         let (members, links) = (watch::Sender::default(), Links::default());
+        let connected = watch::Sender::default();
+        let peer = keypair.public().to_peer_id();
+        let network = Network::new(peer, sender, connected.subscribe(), Arc::new(links.clone()));
         let worker = Self {
             swarm: swarm::build(keypair, node_of, members.subscribe(), links.clone()),
             commands,
-            traffic: Arc::default(),
-            links: links.clone(),
+            traffic: network.traffic().clone(),
+            links,
             book: AddressBook::default(),
             dials: HashMap::new(),
             members,
-            connected: watch::Sender::default(),
-            node: None,
-        };
-        let connected = worker.connected.subscribe();
-        let network = Network {
-            commands: sender,
             connected,
-            links,
-            traffic: worker.traffic.clone(),
-            gathered: Arc::default(),
-            peer: *worker.swarm.local_peer_id(),
+            node: None,
         };
         (worker, network)
     }
@@ -145,8 +120,8 @@ impl Worker {
             },
             Command::Open(peer, reply) => self.swarm.behaviour_mut().streams.open(peer, reply),
             Command::Publish(message) => self.publish(&message),
-            Command::ReportValidation(incoming, acceptance) => {
-                self.report_validation(&incoming.id, incoming.source, acceptance)
+            Command::ReportValidation(incoming, verdict) => {
+                self.report_validation(&incoming.id, incoming.source, verdict)
             }
             Command::Close => {}
         }
@@ -187,7 +162,7 @@ impl Worker {
         }
     }
 
-    fn dial(&mut self, peer: PeerId, waiters: Vec<Waiter>) {
+    fn dial(&mut self, peer: PeerId, waiters: Vec<DialReply>) {
         let addresses = self.book.addresses(peer);
         let failure =
             if addresses.is_empty() { PeerError::NoAddress } else { PeerError::Unreachable };

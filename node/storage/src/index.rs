@@ -11,6 +11,8 @@ mod blobs;
 #[cfg(test)]
 mod fixtures;
 mod follower;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzzing;
 mod lookups;
 mod record;
 mod schedule;

@@ -42,7 +42,10 @@ pub use self::{
     node::{NextKeys, Node, NodeFolder, NodeStatus, RoundStatus, Settings, StoreControls},
     runtime::supervisor::{WorkerState, WorkerStatus},
     service::Service,
-    store::offline::OfflineStore,
+    store::{
+        disk::{Disk, DiskUsage, simulate_disk},
+        offline::OfflineStore,
+    },
     workers::{
         challenge::{RoundProgress, RoundStep},
         heal::Healer,
@@ -52,7 +55,10 @@ pub use self::{
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing {
-    pub use crate::store::{fuzzing::*, replicas::fuzzing::*};
+    pub use crate::{
+        index::fuzzing::*,
+        store::{fuzzing::*, replicas::fuzzing::*},
+    };
 }
 
 #[cfg(test)]

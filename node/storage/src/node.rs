@@ -66,7 +66,9 @@ pub struct Node {
     inbox: Inbox,
     address: PeerAddress,
     announced: Announced,
-    http: (net::TcpListener, SocketAddr),
+    /// The operator's HTTP port, unless the node was opened without it.
+    http: Option<(net::TcpListener, SocketAddr)>,
+    challenge_network: Network,
     scrub_rate: u32,
     /// Whether the caller runs the healer, in place of the node's supervisor.
     is_healer_taken: bool,
@@ -81,6 +83,15 @@ impl std::fmt::Debug for Node {
 impl Node {
     /// Opens the database and listens. A node's first start waits for the chain; later ones don't.
     pub async fn open(folder: &NodeFolder) -> Result<Self, NodeError> {
+        Self::open_with(folder, Some(folder.settings().metrics)).await
+    }
+
+    /// The same, but it serves no metrics and no status.
+    pub async fn open_without_http(folder: &NodeFolder) -> Result<Self, NodeError> {
+        Self::open_with(folder, None).await
+    }
+
+    async fn open_with(folder: &NodeFolder, http: Option<SocketAddr>) -> Result<Self, NodeError> {
         let (settings, mut file) = (folder.settings(), folder.network()?);
         let store = Store::open(folder.owner(), folder.disks()).await?;
         // A node sends a call again if the chain loses it, so it need not wait for confirmations.
@@ -100,13 +111,19 @@ impl Node {
             return Err(NodeError::Database { path: folder.data_path(), problem });
         }
 
-        let failed = |error| NodeError::Metrics(settings.metrics, error);
-        let listener = TcpListener::bind(settings.metrics)
-            .await
-            .and_then(TcpListener::into_std)
-            .map_err(failed)?;
-        let http = listener.local_addr().map(|address| (listener, address)).map_err(failed)?;
-        folder.note_metrics_address(http.1);
+        let http = match http {
+            Some(address) => {
+                let failed = |error| NodeError::Metrics(address, error);
+                let listener = TcpListener::bind(address)
+                    .await
+                    .and_then(TcpListener::into_std)
+                    .map_err(failed)?;
+                let bound = listener.local_addr().map_err(failed)?;
+                folder.note_metrics_address(bound);
+                Some((listener, bound))
+            }
+            None => None,
+        };
         let mut options =
             NodeOptions::new(folder.identity.clone(), domain, settings.listen.clone());
         // A name that can't be looked up now is reported and tried again once the node runs.
@@ -155,6 +172,7 @@ impl Node {
         };
         let address = record.addresses().first().unwrap_or(&settings.listen).clone();
         Ok(Self {
+            challenge_network: backend.network.metered(),
             backend: backend.into(),
             account,
             folder: folder.path().to_owned(),
@@ -174,14 +192,22 @@ impl Node {
         &self.address
     }
 
-    /// Where it serves `/metrics` and `/status`.
-    pub fn metrics_address(&self) -> SocketAddr {
-        self.http.1
+    /// Where it serves `/metrics` and `/status`, if it does.
+    pub fn metrics_address(&self) -> Option<SocketAddr> {
+        self.http.as_ref().map(|(_, address)| *address)
     }
 
     /// A handle through which a test can make the node drop what it stores.
     pub fn store_controls(&self) -> StoreControls {
-        StoreControls(self.backend.clone())
+        StoreControls(self.reporter())
+    }
+
+    fn reporter(&self) -> Reporter {
+        Reporter {
+            backend: self.backend.clone(),
+            sources: self.sources.clone(),
+            challenge_network: self.challenge_network.clone(),
+        }
     }
 
     /// Takes the healer out of the node. The node then heals only while the caller runs it.
@@ -350,6 +376,7 @@ impl Node {
         let Backend { index, store, network, key, metrics, .. } = &*self.backend;
         let (index, store, metrics, peer) =
             (|| index.clone(), || store.clone(), || metrics.clone(), self.address.peer);
+        let reporter = self.reporter();
         let channels = Arc::new(Mutex::new(self.inbox.channels));
         workers.spawn("requests", &self.backend, move |backend| {
             listener::accept(backend, channels.clone(), front.clone())
@@ -364,11 +391,11 @@ impl Node {
             inbox: Arc::new(Mutex::new(self.inbox.gossip)),
         };
         workers.spawn("gossip", &gossip, GossipListener::run);
-        let challenge_network = network.metered();
+
         let challenges = ChallengeDriver {
             index: index(),
             store: store(),
-            network: challenge_network.clone(),
+            network: self.challenge_network,
             peer,
             key: key.clone(),
             account: self.account,
@@ -387,8 +414,8 @@ impl Node {
                 announced.follow(network, metrics)
             });
         }
-        let reporter =
-            Reporter { backend: self.backend.clone(), sources: self.sources, challenge_network };
-        workers.spawn("metrics", &(reporter, Arc::new(self.http.0)), http::serve);
+        if let Some((listener, _)) = self.http {
+            workers.spawn("metrics", &(reporter, Arc::new(listener)), http::serve);
+        }
     }
 }

@@ -5,6 +5,7 @@ pub(crate) mod checksum;
 mod chunks;
 mod damage;
 pub(crate) mod db;
+pub(crate) mod disk;
 #[cfg(test)]
 pub(crate) mod fixtures;
 #[cfg(feature = "fuzzing")]

@@ -12,7 +12,7 @@ use alloy::{
 use revm::{
     Context, DatabaseRef, ExecuteEvm as _, MainBuilder as _, MainContext as _,
     context::{
-        BlockEnv, CfgEnv, TxEnv,
+        BlockEnv, CfgEnv, DBErrorMarker, TxEnv,
         result::{ExecutionResult, ResultAndState},
     },
     primitives::hardfork::SpecId,
@@ -21,24 +21,34 @@ use revm::{
 use super::ledger::{LedgerError, Snapshot};
 
 /// The number that local development chains commonly use.
-pub(super) const CHAIN_ID: u64 = 31_337;
+pub const CHAIN_ID: u64 = 31_337;
 /// One gwei, and it never moves.
-pub(super) const BASE_FEE: u64 = 1_000_000_000;
+pub const BASE_FEE: u64 = 1_000_000_000;
 const BLOCK_GAS: u64 = 60_000_000;
 /// The limit of EIP-7825.
 const TRANSACTION_GAS: u64 = 1 << 24;
 
+/// The accounts and the storage as of one block.
+pub trait State: DatabaseRef<Error: DBErrorMarker> {}
+
+impl<T: DatabaseRef<Error: DBErrorMarker>> State for T {}
+
+/// Why a request has no result.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Failure {
+pub enum Failure {
+    /// The contract has refused it, with this data.
     #[error("execution reverted")]
     Reverted(Bytes),
+    /// It can't be run.
     #[error("{0}")]
     Invalid(String),
+    /// The chain's file has failed.
     #[error(transparent)]
     Ledger(#[from] LedgerError),
 }
 
-pub(super) fn invalid(cause: impl ToString) -> Failure {
+/// The failure of a request that can't be run.
+pub fn invalid(cause: impl ToString) -> Failure {
     Failure::Invalid(cause.to_string())
 }
 
@@ -46,7 +56,8 @@ fn wall_clock() -> u64 {
     floe_proto::time::now()
 }
 
-pub(super) fn genesis() -> Header {
+/// The header of a first block with the present time.
+pub fn genesis() -> Header {
     Header {
         timestamp: wall_clock(),
         gas_limit: BLOCK_GAS,
@@ -68,7 +79,7 @@ pub(super) fn pending(state: &Snapshot) -> Result<Header, LedgerError> {
 }
 
 fn run(
-    state: &impl DatabaseRef<Error = LedgerError>,
+    state: &impl State,
     header: &Header,
     basefee: u64,
     transaction: TxEnv,
@@ -90,7 +101,7 @@ fn run(
 
 /// Runs a request without fees and without keeping its changes. Returns its output and its gas.
 fn simulate(
-    state: &Snapshot,
+    state: &impl State,
     header: &Header,
     request: &TransactionRequest,
     gas_limit: u64,
@@ -103,7 +114,7 @@ fn simulate(
         kind: request.to.unwrap_or_default(),
         value: request.value.unwrap_or_default(),
         data: request.input.input().cloned().unwrap_or_default(),
-        nonce: state.account(caller)?.nonce,
+        nonce: state.basic_ref(caller).map_err(invalid)?.map_or(0, |account| account.nonce),
         chain_id: Some(CHAIN_ID),
         ..TxEnv::default()
     };
@@ -118,15 +129,24 @@ fn simulate(
     }
 }
 
-pub(super) fn call(state: &Snapshot, request: &TransactionRequest) -> Result<Bytes, Failure> {
-    Ok(simulate(state, &state.head()?, request, request.gas.unwrap_or(TRANSACTION_GAS))?.0)
+/// The output of a request on the state after the block with this header.
+pub fn call(
+    state: &impl State,
+    header: &Header,
+    request: &TransactionRequest,
+) -> Result<Bytes, Failure> {
+    Ok(simulate(state, header, request, request.gas.unwrap_or(TRANSACTION_GAS))?.0)
 }
 
-/// A call may need more gas than it uses, since each level of calls holds some back.
-pub(super) fn estimate(state: &Snapshot, request: &TransactionRequest) -> Result<u64, Failure> {
-    let header = pending(state)?;
-    let mut gas = simulate(state, &header, request, TRANSACTION_GAS)?.1;
-    while gas < TRANSACTION_GAS && simulate(state, &header, request, gas).is_err() {
+/// The gas that a request needs in the block with this header. That may be more than it uses, since each level of calls
+/// holds some back.
+pub fn estimate(
+    state: &impl State,
+    header: &Header,
+    request: &TransactionRequest,
+) -> Result<u64, Failure> {
+    let mut gas = simulate(state, header, request, TRANSACTION_GAS)?.1;
+    while gas < TRANSACTION_GAS && simulate(state, header, request, gas).is_err() {
         gas = TRANSACTION_GAS.min(gas + gas / 16);
     }
     Ok(gas)
@@ -134,13 +154,16 @@ pub(super) fn estimate(state: &Snapshot, request: &TransactionRequest) -> Result
 
 /// A transaction whose signature has been checked.
 #[derive(Debug)]
-pub(super) struct Transaction {
-    pub(super) signed: TxEnvelope,
-    pub(super) from: Address,
+pub struct Transaction {
+    /// The transaction as it was sent.
+    pub signed: TxEnvelope,
+    /// Its signer.
+    pub from: Address,
 }
 
 impl Transaction {
-    pub(super) fn decode(raw: &[u8]) -> Result<Self, Failure> {
+    /// Reads a signed transaction, and recovers its signer.
+    pub fn decode(raw: &[u8]) -> Result<Self, Failure> {
         let signed = TxEnvelope::decode_2718_exact(raw).map_err(invalid)?;
         if matches!(signed.tx_type(), TxType::Eip4844 | TxType::Eip7702) {
             return Err(invalid("transaction type not supported"));
@@ -148,16 +171,13 @@ impl Transaction {
         Ok(Self { from: signed.recover_signer().map_err(invalid)?, signed })
     }
 
-    pub(super) fn hash(&self) -> B256 {
+    /// Its hash.
+    pub fn hash(&self) -> B256 {
         *self.signed.tx_hash()
     }
 
     /// Runs it in the block with this header. It fails only if it can be in no such block.
-    pub(super) fn run(
-        &self,
-        state: &impl DatabaseRef<Error = LedgerError>,
-        header: &Header,
-    ) -> Result<ResultAndState, Failure> {
+    pub fn run(&self, state: &impl State, header: &Header) -> Result<ResultAndState, Failure> {
         let signed = &self.signed;
         let transaction = TxEnv {
             tx_type: signed.tx_type().into(),
@@ -177,7 +197,7 @@ impl Transaction {
     }
 
     /// Its receipt, after those that come `before` it in the block.
-    pub(super) fn receipt(
+    pub fn receipt(
         &self,
         header: &Header,
         result: ExecutionResult,

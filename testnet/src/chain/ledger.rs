@@ -42,8 +42,9 @@ const RECEIPTS: TableDefinition<'_, Word, &str> = TableDefinition::new("receipts
 /// header, as its `transactions_root`. A file may lack this table.
 const BODIES: TableDefinition<'_, u64, &[u8]> = TableDefinition::new("bodies");
 
+/// Why the chain's file can't be used.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum LedgerError {
+pub enum LedgerError {
     #[error(transparent)]
     Database(redb::Error),
     #[error("it has format {0}, and this floe reads format {FORMAT}; upgrade floe")]

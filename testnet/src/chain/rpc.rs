@@ -18,17 +18,17 @@ use super::{
 /// Logs in a wider range than this are found through the receipts, since most blocks may be empty.
 const NARROW_RANGE: u64 = 100;
 
-/// Answers one request or a batch.
-pub(super) fn answer(miner: &Miner, request: Value) -> Value {
-    match request {
-        Value::Array(batch) => batch.iter().map(|request| answer_one(miner, request)).collect(),
-        request => answer_one(miner, &request),
+/// Answers one request or a batch. `dispatch` gives the result of a method with its parameters, or `None` if there is no
+/// such method.
+pub fn answer(
+    request: &Value,
+    dispatch: &mut impl FnMut(&str, &Value) -> Result<Option<Value>, Failure>,
+) -> Value {
+    if let Value::Array(batch) = request {
+        return batch.iter().map(|request| answer(request, dispatch)).collect();
     }
-}
-
-fn answer_one(miner: &Miner, request: &Value) -> Value {
     let method = request["method"].as_str().unwrap_or_default();
-    let (field, value) = match dispatch(miner, method, &request["params"]) {
+    let (field, value) = match dispatch(method, &request["params"]) {
         Ok(Some(result)) => ("result", result),
         Ok(None) => {
             ("error", json!({ "code": -32601, "message": "the embedded chain has no such method" }))
@@ -41,7 +41,8 @@ fn answer_one(miner: &Miner, request: &Value) -> Value {
     json!({ "jsonrpc": "2.0", "id": request["id"], field: value })
 }
 
-fn param<T: DeserializeOwned>(params: &Value, index: usize) -> Result<T, Failure> {
+/// The parameter of a request at this position.
+pub fn param<T: DeserializeOwned>(params: &Value, index: usize) -> Result<T, Failure> {
     T::deserialize(&params[index])
         .map_err(|error| Failure::Invalid(format!("parameter {index}: {error}")))
 }
@@ -83,7 +84,11 @@ fn logs(state: &Snapshot, filter: &Filter) -> Result<Vec<Log>, Failure> {
     Ok(logs.filter(|log| filter.matches(&log.inner)).cloned().collect())
 }
 
-fn dispatch(miner: &Miner, method: &str, params: &Value) -> Result<Option<Value>, Failure> {
+pub(super) fn dispatch(
+    miner: &Miner,
+    method: &str,
+    params: &Value,
+) -> Result<Option<Value>, Failure> {
     let state = miner.ledger.snapshot()?;
     let asks_for_block =
         matches!(method, "eth_call" | "eth_getBalance" | "eth_getCode" | "eth_getTransactionCount");
@@ -111,8 +116,10 @@ fn dispatch(miner: &Miner, method: &str, params: &Value) -> Result<Option<Value>
             json!(B256::from(state.storage_ref(param(params, 0)?, param(params, 1)?)?))
         }
         "eth_getTransactionReceipt" => json!(state.receipt(param(params, 0)?)?),
-        "eth_call" => json!(evm::call(&state, &param(params, 0)?)?),
-        "eth_estimateGas" => json!(U64::from(evm::estimate(&state, &param(params, 0)?)?)),
+        "eth_call" => json!(evm::call(&state, &state.head()?, &param(params, 0)?)?),
+        "eth_estimateGas" => {
+            json!(U64::from(evm::estimate(&state, &evm::pending(&state)?, &param(params, 0)?)?))
+        }
         "eth_sendRawTransaction" => json!(miner.send(&param::<Bytes>(params, 0)?)?),
         "evm_increaseTime" => json!(miner.increase_time(param::<U64>(params, 0)?.to())?),
         "evm_mine" => miner.mine().map(|()| json!(U64::ZERO))?,

@@ -4,7 +4,6 @@ use std::{
     collections::HashMap,
     panic,
     sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
-    time::Instant,
 };
 
 use floe_codec::{Encoding, ReadPlan, ShardIndex};
@@ -17,7 +16,7 @@ use futures::future::OptionFuture;
 use tokio::{
     sync::oneshot,
     task::{AbortHandle, JoinSet},
-    time::sleep_until,
+    time::{Instant, sleep_until},
 };
 
 use super::{
@@ -124,8 +123,7 @@ impl Driver {
             if upload.is_finished() {
                 return !upload.has_failures();
             }
-            let timeout =
-                OptionFuture::from(upload.poll_timeout().map(|at| sleep_until(at.into())));
+            let timeout = OptionFuture::from(upload.poll_timeout().map(sleep_until));
             tokio::select! {
                 Some(joined) = offers.join_next() => match joined {
                     Ok((seat, response)) => upload.handle_response(Instant::now(), seat, response),

@@ -10,7 +10,7 @@ mod tests;
 use std::{
     collections::{BTreeMap, VecDeque},
     sync::Arc,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use floe_codec::BlobId;
@@ -18,6 +18,7 @@ use floe_p2p::PeerError;
 use floe_proto::{
     Certificate, Committee, Quorum, RegistrationId, Seat, Signature, Statement, wire::Malformed,
 };
+use tokio::time::Instant;
 
 use super::{FAILURE_GRACE, quorum_failure, straggler::Transfer};
 use crate::{

@@ -27,6 +27,7 @@ use super::{
     settings::HANDSHAKE_TIMEOUT,
     tls,
 };
+use crate::transport::LinkStats;
 
 type Stream = Compat<Join<RecvStream, SendStream>>;
 type Streams = BoxStream<'static, Result<(SendStream, RecvStream), ConnectionError>>;
@@ -44,25 +45,27 @@ pub(super) async fn identify(connecting: Connecting) -> io::Result<(PeerId, quin
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Links(Arc<Mutex<HashMap<PeerId, Link>>>);
 
-impl Links {
-    fn all(&self) -> MutexGuard<'_, HashMap<PeerId, Link>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub(crate) fn bytes_sent(&self, peer: PeerId) -> u64 {
+impl LinkStats for Links {
+    fn bytes_sent(&self, peer: PeerId) -> u64 {
         self.all().get(&peer).map_or(0, |(link, _)| link.stats().udp_tx.bytes)
     }
 
-    pub(crate) fn bytes_delivered(&self, peer: PeerId) -> u64 {
+    fn bytes_delivered(&self, peer: PeerId) -> u64 {
         self.all().get(&peer).map_or(0, |(link, _)| congestion::bytes_acknowledged(link))
     }
 
-    pub(crate) fn min_round_trip(&self, peer: PeerId) -> std::time::Duration {
+    fn min_round_trip(&self, peer: PeerId) -> std::time::Duration {
         self.all().get(&peer).map(|(link, _)| link.stats().path.min_rtt).unwrap_or_default()
     }
 
-    pub(crate) fn stranger(&self, peer: PeerId) -> Option<Arc<StrangerConnection>> {
+    fn stranger(&self, peer: PeerId) -> Option<Arc<StrangerConnection>> {
         self.all().get(&peer)?.1.clone()
+    }
+}
+
+impl Links {
+    fn all(&self) -> MutexGuard<'_, HashMap<PeerId, Link>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(super) fn add(self, (peer, link, stranger): Arrival) -> (PeerId, Connection) {

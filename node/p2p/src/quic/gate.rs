@@ -36,7 +36,7 @@ pub(super) struct ConnectionGate {
 
 /// An inbound connection from a peer outside the committee, with the permits that it holds.
 #[derive(Debug)]
-pub(crate) struct StrangerConnection {
+pub struct StrangerConnection {
     gate: Arc<ConnectionGate>,
     link: quinn::Connection,
     peer: PeerId,

@@ -19,9 +19,10 @@ use tokio_util::compat::FuturesAsyncReadCompatExt as _;
 
 use super::{QUEUE, Worker, search::MissingMembers};
 use crate::{
-    Channel, GossipMessage, Inbox, ListenError, NodeOptions,
+    Channel, GossipMessage, Inbox, ListenError, NodeOptions, Verdict,
     dial_back::host,
     swarm::{self, BehaviourEvent},
+    transport::LinkStats as _,
 };
 
 /// The most exchanges that wait for the node to take them. Strangers may fill half of the queue.
@@ -95,8 +96,11 @@ impl Worker {
                 if node.channels.capacity() > CHANNELS / 2
                     || self.members.borrow().contains(&peer) =>
             {
-                let channel =
-                    Channel::new(stream.compat(), self.traffic.clone(), self.links.stranger(peer));
+                let channel = Channel::new(
+                    Box::new(stream.compat()),
+                    self.traffic.clone(),
+                    self.links.stranger(peer),
+                );
                 let _ = node.channels.try_send((peer, channel));
             }
             SwarmEvent::Behaviour(BehaviourEvent::Gossip(gossipsub::Event::Message {
@@ -105,7 +109,7 @@ impl Worker {
                 message,
             })) => match wire::Gossip::decode(&message.data[..]) {
                 Ok(message) => drop(node.gossip.try_send(GossipMessage { message, id, source })),
-                Err(_) => self.report_validation(&id, source, MessageAcceptance::Reject),
+                Err(_) => self.report_validation(&id, source, Verdict::Reject),
             },
             SwarmEvent::Behaviour(BehaviourEvent::Kad(kad::Event::InboundRequest {
                 request: kad::InboundRequest::PutRecord { source, record: Some(record), .. },
@@ -187,12 +191,12 @@ impl Worker {
         }
     }
 
-    pub(super) fn report_validation(
-        &mut self,
-        id: &MessageId,
-        source: PeerId,
-        acceptance: MessageAcceptance,
-    ) {
+    pub(super) fn report_validation(&mut self, id: &MessageId, source: PeerId, verdict: Verdict) {
+        let acceptance = match verdict {
+            Verdict::Accept => MessageAcceptance::Accept,
+            Verdict::Ignore => MessageAcceptance::Ignore,
+            Verdict::Reject => MessageAcceptance::Reject,
+        };
         if let Some(gossip) = self.swarm.behaviour_mut().gossip.as_mut() {
             gossip.report_message_validation_result(id, &source, acceptance);
         }

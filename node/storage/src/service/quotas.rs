@@ -6,7 +6,6 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use floe_p2p::FairLimiter;
 use floe_proto::PeerId;
-use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use tokio::{
     sync::{Mutex, Semaphore},
     time::Instant,
@@ -32,8 +31,8 @@ pub(crate) struct PeerQuota {
     pub(crate) deciding: Mutex<()>,
     /// The proofs of possession and of sealing that are being made for it.
     pub(crate) proofs: [Semaphore; 2],
-    /// It limits how often the node dials an asker back.
-    dials: DefaultDirectRateLimiter,
+    /// The time from which the node may dial an asker back again.
+    next_dial: Mutex<Instant>,
     /// Held for one inconsistency proof. It has the time at which the next may start.
     pub(crate) next_proof: Mutex<Instant>,
 }
@@ -41,7 +40,10 @@ pub(crate) struct PeerQuota {
 impl PeerQuota {
     /// Takes the turn to dial an asker back, if that is due.
     pub(crate) fn may_dial(&self) -> bool {
-        self.dials.check().is_ok()
+        let (now, pause) =
+            (Instant::now(), if self.is_member { DIAL_PAUSE.0 } else { DIAL_PAUSE.1 });
+        let due = self.next_dial.try_lock().ok().filter(|next| **next <= now);
+        due.map(|mut next| *next = now + pause).is_some()
     }
 }
 
@@ -51,7 +53,7 @@ pub(crate) struct PeerQuotas(HashMap<Option<PeerId>, Arc<PeerQuota>>);
 impl PeerQuotas {
     pub(crate) fn of(&mut self, member: Option<PeerId>) -> Arc<PeerQuota> {
         let (exchanges, bytes) = if member.is_some() { MEMBER } else { OTHERS };
-        let dial_pause = if member.is_some() { DIAL_PAUSE.0 } else { DIAL_PAUSE.1 };
+
         let new = || {
             Arc::new(PeerQuota {
                 is_member: member.is_some(),
@@ -62,9 +64,7 @@ impl PeerQuotas {
                 pooling: Mutex::default(),
                 deciding: Mutex::default(),
                 proofs: [8, 1].map(Semaphore::new),
-                dials: RateLimiter::direct(
-                    Quota::with_period(dial_pause).expect("the pause is not zero"),
-                ),
+                next_dial: Instant::now().into(),
                 next_proof: Instant::now().into(),
             })
         };

@@ -3,18 +3,18 @@
 mod error;
 mod file;
 
-use std::{
-    path::Path,
-    sync::{Arc, mpsc},
-    thread,
-    time::{Duration, Instant},
-};
+use std::{path::Path, sync::Arc, thread, time::Duration};
 
+use floe_p2p::compute;
 use redb::{ReadTransaction, ReadableDatabase as _, WriteTransaction};
-use tokio::sync::oneshot;
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::Instant,
+};
 
 use self::file::{File, Prepare};
 pub(crate) use self::{error::DbError, file::set_aside_in};
+use super::disk;
 
 /// The most changes in one commit.
 const MAX_GROUP: usize = 64;
@@ -39,11 +39,17 @@ fn commit(file: &File, changes: Vec<Change>) -> Result<(), DbError> {
     })
 }
 
-fn write_all(file: &File, jobs: &mpsc::Receiver<Job>) {
+/// Commits the jobs until the file is closed. It blocks, so it needs a thread of its own unless the disk is simulated.
+async fn write_all(file: Arc<File>, mut jobs: mpsc::UnboundedReceiver<Job>) {
     let (mut was_full, mut resume) = (false, Instant::now());
-    while let Ok(first) = jobs.recv() {
+    while let Some(first) = jobs.recv().await {
+        if disk::is_simulated() {
+            // This lets time pass, as a commit on a real disk does.
+            compute(|| ()).await;
+        }
+        let waiting = std::iter::from_fn(|| jobs.try_recv().ok());
         let (mut changes, mut replies, mut closing) = (Vec::new(), Vec::new(), None);
-        for job in [first].into_iter().chain(jobs.try_iter()).take(MAX_GROUP) {
+        for job in [first].into_iter().chain(waiting).take(MAX_GROUP) {
             match job {
                 Job::Write(change, reply) => {
                     changes.push(change);
@@ -54,7 +60,7 @@ fn write_all(file: &File, jobs: &mpsc::Receiver<Job>) {
         }
         let mut outcome = Err(DbError::Full);
         if !changes.is_empty() && Instant::now() >= resume {
-            outcome = commit(file, changes);
+            outcome = commit(&file, changes);
             let is_full = outcome == Err(DbError::Full);
             if std::mem::replace(&mut was_full, is_full) && is_full {
                 resume = Instant::now() + FULL_PAUSE;
@@ -76,19 +82,23 @@ fn write_all(file: &File, jobs: &mpsc::Receiver<Job>) {
 pub(crate) struct Db {
     file: Arc<File>,
     /// The channel needs no bound, because every sender waits for its commit within the node's memory limits.
-    jobs: mpsc::Sender<Job>,
+    jobs: mpsc::UnboundedSender<Job>,
 }
 
 impl Db {
     /// Opens or creates the file. `prepare` checks it and makes the tables. It blocks.
     pub(crate) fn open(path: &Path, prepare: Prepare) -> Result<Self, DbError> {
         let file = Arc::new(File::open(path, prepare)?);
-        let (jobs, queue) = mpsc::channel();
-        let writer = file.clone();
-        thread::Builder::new()
-            .name("floe-db".into())
-            .spawn(move || write_all(&writer, &queue))
-            .map_err(|error| DbError::Failed(error.to_string()))?;
+        let (jobs, queue) = mpsc::unbounded_channel();
+        let writer = write_all(file.clone(), queue);
+        if disk::is_simulated() {
+            tokio::spawn(writer);
+        } else {
+            thread::Builder::new()
+                .name("floe-db".into())
+                .spawn(move || futures::executor::block_on(writer))
+                .map_err(|error| DbError::Failed(error.to_string()))?;
+        }
         Ok(Self { file, jobs })
     }
 
@@ -111,7 +121,7 @@ impl Db {
         work: impl Fn(&ReadTransaction) -> Result<T, DbError> + Send + 'static,
     ) -> Result<T, DbError> {
         let db = self.clone();
-        tokio::task::spawn_blocking(move || db.read_now(work)).await.map_err(|_| DbError::Closed)?
+        compute(move || db.read_now(work)).await
     }
 
     /// Like [`Self::read`], and it blocks.

@@ -79,6 +79,18 @@ pub(crate) struct SavedTimetable {
     pub(crate) begun: Option<u64>,
 }
 
+impl SavedTimetable {
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
+        let (numbers, rounds) = bytes.as_chunks();
+        let [start, period, window, lead, begun] =
+            <[[u8; 8]; 5]>::try_from(numbers).ok()?.map(u64::from_be_bytes);
+        let rounds = rounds.first().map_or(0, |rounds| 8.min(*rounds));
+        let (timetable, begun) =
+            (Timetable { start, period, window }, Some(begun).filter(|at| *at != 0));
+        Some(Self { timetable, rounds, lead, begun })
+    }
+}
+
 /// A damaged value counts as none.
 fn load(
     table: &impl ReadableTable<&'static str, &'static [u8]>,
@@ -137,14 +149,7 @@ impl Store {
     }
 
     pub(crate) async fn timetable(&self) -> Result<Option<SavedTimetable>, DbError> {
-        let bytes = self.value(TIMETABLE).await?.unwrap_or_default();
-        let (numbers, rounds) = bytes.as_chunks();
-        let Ok(numbers) = <[[u8; 8]; 5]>::try_from(numbers) else { return Ok(None) };
-        let rounds = rounds.first().map_or(0, |rounds| 8.min(*rounds));
-        let [start, period, window, lead, begun] = numbers.map(u64::from_be_bytes);
-        let (timetable, begun) =
-            (Timetable { start, period, window }, Some(begun).filter(|at| *at != 0));
-        Ok(Some(SavedTimetable { timetable, rounds, lead, begun }))
+        Ok(self.value(TIMETABLE).await?.and_then(|bytes| SavedTimetable::decode(&bytes)))
     }
 
     pub(crate) async fn set_timetable(&self, kept: SavedTimetable) -> Result<(), DbError> {

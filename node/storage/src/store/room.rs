@@ -6,7 +6,6 @@
 use std::{
     fs,
     io::{self, Write as _},
-    os::unix::fs::MetadataExt as _,
     path::{Path, PathBuf},
     sync::{
         Arc,
@@ -17,7 +16,12 @@ use std::{
 use floe_codec::BlobId;
 use floe_p2p::compute;
 
-use super::{Store, meta, volumes::Volume};
+use super::{
+    Store,
+    disk::{self, DiskUsage},
+    meta,
+    volumes::Volume,
+};
 use crate::store::DbError;
 
 /// A sixteenth of the disk is kept free, or this if it is less.
@@ -69,16 +73,11 @@ impl Room {
 
     /// The bytes that the file can still take, if it has `stored`.
     pub(super) fn left(&self, stored: u64) -> io::Result<u64> {
-        let (disk, file) = (rustix::fs::statvfs(&self.folder)?, fs::metadata(&self.file)?);
-        let space = Space {
-            total: disk.f_blocks.saturating_mul(disk.f_frsize),
-            available: disk.f_bavail.saturating_mul(disk.f_frsize),
-            file: file.blocks().saturating_mul(512),
-            stored,
-        };
+        let DiskUsage { total, available, file } = disk::get().usage(&self.file)?;
+        let space = Space { total, available, file, stored };
         // Some file systems report no size at all.
         let left = if space.total > 0 { space.left() } else { u64::MAX };
-        if left > 0 && self.has_failed.load(Relaxed) && self.probe(file.len()).is_ok() {
+        if left > 0 && self.has_failed.load(Relaxed) && self.probe().is_ok() {
             self.has_failed.store(false, Relaxed);
         }
         Ok(if self.has_failed.load(Relaxed) { 0 } else { left })
@@ -86,7 +85,8 @@ impl Room {
 
     /// Checks on a temporary file that the database could write and grow. Trying that on the database
     /// itself would hold up its readers.
-    fn probe(&self, len: u64) -> io::Result<()> {
+    fn probe(&self) -> io::Result<()> {
+        let len = fs::metadata(&self.file)?.len();
         let mut file = tempfile::tempfile_in(&self.folder)?;
         file.write_all(&vec![1; PROBE_BYTES])?;
         file.set_len(len + len.min(MAX_GROWTH))

@@ -14,6 +14,7 @@ use std::{
 use redb::Database;
 
 use super::DbError;
+use crate::store::disk;
 
 /// The operating system caches the file too, so this is mostly for the inner pages of trees.
 const CACHE_BYTES: usize = 4 << 20;
@@ -156,7 +157,7 @@ impl File {
             builder.set_cache_size(CACHE_BYTES).set_repair_callback(|repair| {
                 tracing::debug!("checking the database: {:.0}%", 100.0 * repair.progress());
             });
-            let mut database = builder.create(&self.path)?;
+            let mut database = disk::get().open(&builder, &self.path)?;
             if is_suspect && !database.check_integrity()? {
                 tracing::warn!("the database has been repaired");
                 self.note_loss();

@@ -83,10 +83,10 @@ pub(super) async fn run(driver: &Arc<InsuranceDriver>) {
     // Opening a file for the first time reads a 128th of it, for which a proof's window has no time.
     let files = driver.files.clone();
     let mut warming = JoinSet::new();
-    warming.spawn_blocking(move || {
+    warming.spawn(floe_p2p::compute(move || {
         let names = files.names().clone();
         names.into_iter().for_each(|name| drop(files.open(name)));
-    });
+    }));
     let (mut views, mut intake) = (driver.state.view.subscribe(), driver.state.intake.subscribe());
     let (mut scheduler, mut tasks) = (Scheduler::default(), JoinSet::<(Job, bool)>::new());
     loop {
