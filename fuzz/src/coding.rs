@@ -18,7 +18,7 @@ fn encoded(step: u8) -> EncodedBlob {
     encode(ShardCount::new(7).unwrap(), data.into()).unwrap()
 }
 
-static BLOB: LazyLock<EncodedBlob> = LazyLock::new(|| encoded(3));
+pub(crate) static BLOB: LazyLock<EncodedBlob> = LazyLock::new(|| encoded(3));
 /// Its secondary hashes are another blob's.
 static MIXED: LazyLock<Metadata> = LazyLock::new(|| {
     let (own, other) = (BLOB.metadata(), encoded(5));
@@ -64,6 +64,27 @@ pub(crate) fn slivers(input: &[u8]) -> bool {
     let Ok(sliver) = verify_slivers(axis, &[(&header, rest)]).remove(0) else { return false };
     assert_eq!(sliver.data(), BLOB.sliver(axis, pair).data());
     true
+}
+
+pub(crate) fn share_seeds() -> Vec<Vec<u8>> {
+    let shards = BLOB.metadata().layout().shards();
+    let seed = |pairs: [u8; 3]| {
+        let entry = |pair: u8| {
+            let header = BLOB.metadata().headers([PairIndex(pair.into())]).remove(0);
+            tagged(pair, &PairHeader::share_in(shards, header.bytes()).unwrap())
+        };
+        pairs.map(entry).concat()
+    };
+    vec![seed([0, 1, 2]), seed([1, 4, 6])]
+}
+
+/// The input is shares of the metadata, each after the number of its pair. A reader gets those with no proof.
+pub(crate) fn shares(input: &[u8]) -> bool {
+    let truth = BLOB.metadata();
+    let entries = input.chunks(1 + PairHeader::share_len(truth.layout().shards()));
+    let shares = entries.map(|entry| (PairIndex(entry[0].into()), &entry[1..])).collect();
+    let found = Metadata::from_shares(truth.id(), truth.layout(), &shares);
+    found.inspect(|metadata| assert_eq!(metadata.hashes(), truth.hashes())).is_some()
 }
 
 pub(crate) fn proof_seeds() -> Vec<Vec<u8>> {

@@ -1,14 +1,18 @@
-//! Fuzz targets for every parser that Floe has written. `fuzz/run` gives them to libFuzzer, and a test
+//! Fuzz targets for Floe's parsers. `fuzz/run` gives them to libFuzzer, and a test
 //! runs each on seeded mutations.
 //!
 //! A target panics if its parser does, or if what it accepts breaks a promise: that it reads back as it
 //! was written, or that it is what the ID commits to. Each input is one party's untrusted bytes.
 
 mod coding;
+mod frames;
+mod insurance;
 mod messages;
 mod names;
 mod notices;
 mod packing;
+mod rounds;
+mod servers;
 
 /// One kind of input.
 #[derive(Debug)]
@@ -22,10 +26,24 @@ pub struct Target {
 }
 
 /// All of them.
-pub static TARGETS: [Target; 11] = [
+pub static TARGETS: [Target; 21] = [
     Target { name: "messages", run: messages::run, seeds: messages::seeds },
     Target { name: "notices", run: notices::run, seeds: notices::seeds },
+    Target { name: "frames", run: frames::run, seeds: frames::seeds },
+    Target { name: "rounds", run: rounds::run, seeds: rounds::seeds },
+    Target { name: "reports", run: insurance::reports, seeds: insurance::report_seeds },
+    Target { name: "seals", run: insurance::proofs, seeds: insurance::proof_seeds },
+    Target { name: "rpc", run: servers::rpc, seeds: servers::rpc_seeds },
+    Target { name: "methods", run: servers::methods, seeds: servers::method_seeds },
+    Target { name: "contracts", run: servers::contracts, seeds: servers::view_seeds },
+    Target { name: "keys", run: names::keys, seeds: names::key_seeds },
+    Target {
+        name: "index",
+        run: floe_storage::fuzzing::rows,
+        seeds: floe_storage::fuzzing::row_seeds,
+    },
     Target { name: "slivers", run: coding::slivers, seeds: coding::sliver_seeds },
+    Target { name: "shares", run: coding::shares, seeds: coding::share_seeds },
     Target { name: "proofs", run: coding::proofs, seeds: coding::proof_seeds },
     Target { name: "quilts", run: packing::quilts, seeds: packing::quilt_seeds },
     Target { name: "manifests", run: packing::manifests, seeds: packing::manifest_seeds },
@@ -47,6 +65,16 @@ pub static TARGETS: [Target; 11] = [
         seeds: floe_storage::fuzzing::sealed_seeds,
     },
 ];
+
+/// Runs a future on a clock that jumps over every wait.
+fn block_on<T>(future: impl Future<Output = T>) -> T {
+    tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build()
+        .unwrap()
+        .block_on(future)
+}
 
 /// An input whose first byte says what the rest is.
 fn tagged(kind: u8, bytes: &[u8]) -> Vec<u8> {

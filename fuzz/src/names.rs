@@ -1,11 +1,32 @@
 //! What people type and edit: IDs, addresses, amounts, settings and keys.
 
-use std::{fmt::Display, fs, str::FromStr};
+use std::{fmt::Display, fs, str::FromStr, sync::LazyLock};
 
-use floe_chain::{Endpoint, NetworkFile, format_amount, parse_amount};
+use floe_chain::{
+    Contract, Endpoint, Name, NetworkFile, QualifiedName, Wallet, format_amount, hex_keys,
+    parse_amount,
+};
 use floe_codec::{AnyId, BlobId};
 use floe_proto::{Identity, PeerAddress, files};
 use floe_storage::Settings;
+
+/// The wallet whose key is the last of [`key_seeds`].
+pub(crate) static WALLET: LazyLock<Wallet> =
+    LazyLock::new(|| load_wallet("ab".repeat(32).as_bytes()).unwrap());
+
+fn load_wallet(contents: &[u8]) -> Result<Wallet, files::FileError> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, contents).unwrap();
+    Wallet::load_with_password(file.path(), || Ok("password".into()))
+}
+
+/// Whether a keystore's key derivation is quick. Floe allows some that take seconds.
+fn is_cheap(keystore: &serde_json::Value) -> bool {
+    let costs = ["crypto", "Crypto"]
+        .into_iter()
+        .flat_map(|name| ["n", "r", "p", "c"].map(|cost| &keystore[name]["kdfparams"][cost]));
+    costs.filter_map(serde_json::Value::as_u64).all(|cost| cost <= 16)
+}
 
 fn address() -> String {
     format!("/ip4/127.0.0.1/udp/1/quic-v1/p2p/{}", Identity::from_seed(&[1; 32]).public().peer_id())
@@ -25,6 +46,9 @@ pub(crate) fn id_seeds() -> Vec<Vec<u8>> {
         address(),
         "1.5eth".into(),
         "7gwei".into(),
+        format!("0x{}/site", "ab".repeat(20)),
+        "staking".into(),
+        "/dns4/example.org/udp/1/quic-v1".into(),
         "/ip4/203.0.113.7/udp/31416/quic-v1".into(),
         "https://a:b@localhost/c".into(),
     ];
@@ -41,6 +65,9 @@ pub(crate) fn ids(input: &[u8]) -> bool {
         reads_back::<AnyId>(text),
         reads_back::<BlobId>(text),
         reads_back::<PeerAddress>(text),
+        reads_back::<Name>(text),
+        reads_back::<QualifiedName>(text),
+        reads_back::<Contract>(text),
         amount.is_some(),
         text.parse::<Endpoint>().is_ok_and(|endpoint| !endpoint.to_string().is_empty()),
         Settings::parse_listen(text).is_ok(),
@@ -66,4 +93,35 @@ pub(crate) fn settings(input: &[u8]) -> bool {
     NetworkFile::load(file.path()).is_ok()
         | files::read_settings::<Settings>(file.path()).is_ok()
         | files::read_key(file.path()).is_ok()
+}
+
+pub(crate) fn key_seeds() -> Vec<Vec<u8>> {
+    let crypto = serde_json::json!({
+        "cipher": "aes-128-ctr",
+        "cipherparams": { "iv": "00".repeat(16) },
+        "ciphertext": "11".repeat(32),
+        "kdf": "scrypt",
+        "kdfparams": { "dklen": 32, "n": 2, "p": 1, "r": 8, "salt": "22" },
+    });
+    let keystore =
+        serde_json::json!({ "version": 3, "address": "33".repeat(20), "crypto": crypto })
+            .to_string();
+    let mnemonic = format!("# a comment\n{}junk\n", "test ".repeat(11));
+    [keystore, mnemonic, format!("0x{}\r\n", "ab".repeat(32))].map(String::into_bytes).into()
+}
+
+/// Takes the input for a key file of any kind, and for data that is searched for keys before it is stored.
+pub(crate) fn keys(input: &[u8]) -> bool {
+    let digits =
+        Vec::from_iter(input.iter().filter(|byte| **byte != 0).map(u8::to_ascii_lowercase));
+    for (key, _) in hex_keys(input) {
+        assert!(digits.windows(64).any(|run| run == hex::encode(key).as_bytes()));
+    }
+    let has_key = input.windows(64).any(|run| run == "ab".repeat(32).as_bytes());
+    assert!(WALLET.scanner().is_in(input) || !has_key);
+    let Some(text) = files::decode_text(input) else { return false };
+    if serde_json::from_str(&text).is_ok_and(|keystore| is_cheap(&keystore)) {
+        let _ = load_wallet(input);
+    }
+    Wallet::address_in(&text).is_some()
 }

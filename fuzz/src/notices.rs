@@ -3,7 +3,7 @@
 use std::{collections::HashMap, sync::LazyLock};
 
 use bytes::Bytes;
-use floe_challenge::{Coin, Participant};
+use floe_challenge::{Coin, CoinKey, Participant};
 use floe_proto::{DkgMessage, Round, Seat, Seats, Timetable, Topic};
 
 use crate::{
@@ -53,6 +53,11 @@ static BOARD: LazyLock<Board> = LazyLock::new(|| {
     let dealt = vec![posted(1, Topic::Dealing, &Board::new())];
     [dealt.clone(), [1, 2].map(|seat| posted(seat, Topic::Acknowledgement, &dealt)).into()].concat()
 });
+
+/// A member's part of the key that seat 1 has dealt.
+pub(crate) fn coin_key(seat: u8) -> CoinKey {
+    member(seat, &BOARD).0.coin_key().unwrap()
+}
 
 fn after(post: (Topic, u8, Bytes)) -> Participant {
     member(3, &[BOARD.clone(), vec![post]].concat()).0

@@ -77,19 +77,21 @@ impl State {
 
 /// Reads the file of IDs. It may be a YAML list, as for Walrus, and have comments.
 fn read(path: &Path) -> Result<HashSet<AnyId>, FileError> {
+    parse(&files::read_text(path)?).map_err(|problem| FileError::new(path, problem))
+}
+
+pub(crate) fn parse(text: &str) -> Result<HashSet<AnyId>, String> {
     let mut listed: HashSet<AnyId> = HashSet::new();
-    for (number, line) in (1..).zip(files::read_text(path)?.lines()) {
+    for (number, line) in (1..).zip(text.lines()) {
         let line = line.split('#').next().unwrap_or_default().trim();
         let is_item = |rest: &&str| rest.starts_with(char::is_whitespace);
         let id = line.strip_prefix('-').filter(is_item).unwrap_or(line);
         let id = id.trim().trim_matches(['"', '\'']);
         if !matches!(id, "" | "---") {
-            listed.insert(id.parse().map_err(|error| {
-                FileError::new(
-                    path,
-                    format_args!("line {number}: {error}; give one ID on each line"),
-                )
-            })?);
+            listed
+                .insert(id.parse().map_err(|error| {
+                    format!("line {number}: {error}; give one ID on each line")
+                })?);
         }
     }
     Ok(listed)

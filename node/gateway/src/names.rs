@@ -31,7 +31,7 @@ const OWNER_LEN: usize = 42;
 
 /// Splits a path into what comes before a name, the name with its owner, and what comes after it. The slash
 /// after the owner may be percent-encoded, as it is by a client that takes the whole for an ID.
-fn split(path: &str) -> Option<(&str, &str, &str)> {
+pub(crate) fn split(path: &str) -> Option<(&str, &str, &str)> {
     let (prefix, rest) =
         PREFIXES.iter().find_map(|prefix| Some((*prefix, path.strip_prefix(prefix)?)))?;
     let (owner, after) = rest.split_at_checked(OWNER_LEN)?;
