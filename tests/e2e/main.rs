@@ -55,6 +55,7 @@ mod refusals;
 mod relay;
 mod released_api;
 mod resources;
+mod rolling;
 mod rotation;
 mod round_trips;
 mod rounds;
