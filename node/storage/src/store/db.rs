@@ -2,6 +2,7 @@
 
 mod error;
 mod file;
+mod guard;
 
 use std::{path::Path, sync::Arc, thread, time::Duration};
 

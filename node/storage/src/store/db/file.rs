@@ -3,7 +3,6 @@
 use std::{
     fs,
     io::Read as _,
-    panic::{AssertUnwindSafe, catch_unwind},
     path::{Path, PathBuf},
     sync::{
         PoisonError, RwLock, RwLockWriteGuard,
@@ -13,7 +12,7 @@ use std::{
 
 use redb::Database;
 
-use super::DbError;
+use super::{DbError, guard::Guard};
 use crate::store::disk;
 
 /// The operating system caches the file too, so this is mostly for the inner pages of trees.
@@ -21,12 +20,6 @@ const CACHE_BYTES: usize = 4 << 20;
 const SET_ASIDE: &str = "damaged-";
 
 pub(super) type Prepare = fn(&Database) -> Result<(), DbError>;
-
-/// redb checks no checksums as it reads, and may panic on a damaged page.
-fn guarded<T>(work: impl FnOnce() -> Result<T, DbError>) -> Result<T, DbError> {
-    catch_unwind(AssertUnwindSafe(work))
-        .unwrap_or_else(|_| Err(DbError::Damaged("a page makes no sense".into())))
-}
 
 /// The format of a redb file, if it is not the one that this redb reads.
 ///
@@ -65,8 +58,8 @@ struct State {
 }
 
 impl State {
-    fn release(&mut self) {
-        let _ = guarded(|| {
+    fn release(&mut self, guard: &Guard) {
+        let _ = guard.run(|| {
             drop(self.database.take());
             Ok(())
         });
@@ -77,14 +70,27 @@ impl State {
 pub(super) struct File {
     path: PathBuf,
     prepare: Prepare,
+    guard: Guard,
     state: RwLock<State>,
     losses: AtomicU64,
 }
 
+/// redb commits as it closes, which may panic too.
+impl Drop for File {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
 impl File {
     pub(super) fn open(path: &Path, prepare: Prepare) -> Result<Self, DbError> {
-        let file =
-            Self { path: path.to_owned(), prepare, state: RwLock::default(), losses: 0.into() };
+        let file = Self {
+            path: path.to_owned(),
+            prepare,
+            guard: Guard::new(path),
+            state: RwLock::default(),
+            losses: 0.into(),
+        };
         let database = file.open_after(None)?;
         file.exclusive().database = Some(database);
         Ok(file)
@@ -96,13 +102,15 @@ impl File {
         work: impl FnOnce(&Database) -> Result<T, DbError>,
     ) -> Result<T, DbError> {
         let state = self.state.read().unwrap_or_else(PoisonError::into_inner);
-        let (opening, outcome) =
-            (state.opening, guarded(|| work(state.database.as_ref().ok_or(DbError::Closed)?)));
+        let (opening, outcome) = (
+            state.opening,
+            self.guard.run(|| work(state.database.as_ref().ok_or(DbError::Closed)?)),
+        );
         drop(state);
         outcome.inspect_err(|error| {
             let mut state = self.exclusive();
             if state.opening == opening && !state.is_closed {
-                state.release();
+                state.release(&self.guard);
                 state.database = (self.open_after(Some(error)))
                     .inspect_err(|error| tracing::error!(%error, "can't reopen the database"))
                     .ok();
@@ -113,7 +121,7 @@ impl File {
     pub(super) fn close(&self) {
         let mut state = self.exclusive();
         state.is_closed = true;
-        state.release();
+        state.release(&self.guard);
     }
 
     pub(super) fn losses(&self) -> u64 {
@@ -135,7 +143,7 @@ impl File {
             // A panic may be a mere bug, so redb's own checksums decide.
             failure => self.try_open(matches!(failure, Some(DbError::Damaged(_)))),
         };
-        match opened {
+        let opened = match opened {
             Err(error @ (DbError::Damaged(_) | DbError::Disordered)) => {
                 if let Some(format) = other_format(&self.path) {
                     return Err(DbError::OtherFormat(format));
@@ -148,15 +156,18 @@ impl File {
                 self.try_open(false)
             }
             opened => opened,
-        }
+        };
+        opened.inspect(|_| self.guard.note_checked())
     }
 
     fn try_open(&self, is_suspect: bool) -> Result<Database, DbError> {
-        guarded(|| {
+        self.guard.run(|| {
             let mut builder = Database::builder();
             builder.set_cache_size(CACHE_BYTES).set_repair_callback(|repair| {
                 tracing::debug!("checking the database: {:.0}%", 100.0 * repair.progress());
             });
+            // The last run has ended before it could check the file. Opening it unchecked might abort this one too.
+            builder.set_check_integrity_on_open(!is_suspect && self.guard.is_suspect());
             let mut database = disk::get().open(&builder, &self.path)?;
             if is_suspect && !database.check_integrity()? {
                 tracing::warn!("the database has been repaired");
@@ -165,5 +176,40 @@ impl File {
             (self.prepare)(&database)?;
             Ok(database)
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::panic;
+
+    use super::*;
+
+    const TABLE: redb::TableDefinition<u8, &[u8]> = redb::TableDefinition::new("table");
+
+    #[test]
+    fn a_file_is_checked_at_the_next_start_if_the_process_did_not_survive_a_panic() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, value) = (folder.path().join("file.redb"), [0xab; 64]);
+        let open = || File::open(&path, |_| Ok(())).unwrap();
+        let write = |database: &Database| {
+            let transaction = database.begin_write()?;
+            transaction.open_table(TABLE)?.insert(0, &value[..])?;
+            Ok(transaction.commit()?)
+        };
+        open().with(write).unwrap();
+        let mut bytes = fs::read(&path).unwrap();
+        let at = bytes.windows(value.len()).position(|found| found == value).unwrap();
+        bytes[at] ^= 1;
+        fs::write(&path, bytes).unwrap();
+
+        // As with an abort, the panic never arrives where the file would be checked.
+        let file = open();
+        assert!(file.with(|_| Ok(panic::catch_unwind(|| panic!("a bad page")).is_err())).unwrap());
+        assert_eq!((file.losses(), set_aside_in(folder.path()).count()), (0, 0));
+        drop(file);
+        let file = open();
+        assert_eq!((file.losses(), set_aside_in(folder.path()).count()), (1, 1));
+        assert!(!file.guard.is_suspect());
     }
 }

@@ -1,0 +1,56 @@
+//! Surviving redb's panics. It checks no checksums as it reads, and may panic on a damaged page.
+//!
+//! While such a panic unwinds, redb may meet the same page again. A second panic aborts the process, and nothing can catch it.
+//! So a panic leaves a marker beside the file before it unwinds. Otherwise the node would abort after every start.
+
+use std::{
+    cell::RefCell,
+    fs,
+    panic::{self, AssertUnwindSafe},
+    path::Path,
+    sync::{Arc, Once},
+};
+
+use super::DbError;
+
+thread_local! {
+    /// The marker of the file that this thread is working on.
+    static MARKER: RefCell<Option<Arc<Path>>> = const { RefCell::new(None) };
+}
+
+pub(super) struct Guard {
+    marker: Arc<Path>,
+}
+
+impl Guard {
+    pub(super) fn new(file: &Path) -> Self {
+        static HOOK: Once = Once::new();
+        HOOK.call_once(|| {
+            let previous = panic::take_hook();
+            panic::set_hook(Box::new(move |panic| {
+                if let Ok(Some(marker)) = MARKER.try_with(RefCell::take) {
+                    let _ = fs::write(marker, "");
+                }
+                previous(panic);
+            }));
+        });
+        Self { marker: file.with_added_extension("suspect").into() }
+    }
+
+    /// Does some work on the file, and turns a panic into an error.
+    pub(super) fn run<T>(&self, work: impl FnOnce() -> Result<T, DbError>) -> Result<T, DbError> {
+        let outer = MARKER.replace(Some(self.marker.clone()));
+        let outcome = panic::catch_unwind(AssertUnwindSafe(work));
+        MARKER.set(outer);
+        outcome.unwrap_or_else(|_| Err(DbError::Damaged("a page makes no sense".into())))
+    }
+
+    /// Whether there has been a panic since the file was last checked, in this run or before.
+    pub(super) fn is_suspect(&self) -> bool {
+        self.marker.exists()
+    }
+
+    pub(super) fn note_checked(&self) {
+        let _ = fs::remove_file(&self.marker);
+    }
+}
