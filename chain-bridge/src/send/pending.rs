@@ -35,6 +35,8 @@ const OUTAGE: Duration = Duration::from_secs(30);
 /// How long to wait before a used nonce with no receipt is investigated. A server may show a
 /// block's state for a moment before it shows the block.
 const RECEIPT_LAG: Duration = Duration::from_secs(3);
+/// A transaction is given up once the nonce before its own has been free for this long.
+const GAP_PATIENCE: Duration = Duration::from_secs(10);
 
 enum TransactionState {
     /// In a block, with its number of confirmations.
@@ -42,6 +44,8 @@ enum TransactionState {
     Waiting,
     /// Another transaction has the nonce.
     Displaced,
+    /// An earlier transaction of the key has been undone and lost. This one can't run until another takes that nonce.
+    AfterGap,
 }
 
 pub(super) struct PendingTransaction<'a> {
@@ -64,6 +68,8 @@ pub(super) struct PendingTransaction<'a> {
     waiting: Option<(u64, Instant)>,
     /// When the nonce was first seen used, with no receipt for any version.
     nonce_used_at: Option<Instant>,
+    /// Since when an earlier nonce has been free.
+    gap_since: Option<Instant>,
     /// The first block that may contain the transaction.
     earliest: u64,
 }
@@ -95,6 +101,7 @@ impl<'a> PendingTransaction<'a> {
             raises: 0,
             waiting: None,
             nonce_used_at: None,
+            gap_since: None,
             earliest,
         }
     }
@@ -123,6 +130,12 @@ impl<'a> PendingTransaction<'a> {
                     deepest = if depth > deepest.0 { (depth, answered) } else { deepest };
                 }
                 Ok(TransactionState::Displaced) => return Ok(None),
+                // This unlocks the key, whose next transaction fills the gap.
+                Ok(TransactionState::AfterGap) => {
+                    return Err(self.unsettled(
+                        "a reorganisation has undone the wallet's transaction before it".into(),
+                    ));
+                }
                 Ok(TransactionState::Waiting) => answered = Instant::now(),
                 Err(error) if !self.may_be_sent => return Err(error),
                 Err(_) if answered.elapsed() < OUTAGE => {}
@@ -234,6 +247,13 @@ impl<'a> PendingTransaction<'a> {
             });
         }
         self.nonce_used_at = None;
+        // A server that is behind lacks the earlier transaction too, but then it also lacks the blocks since.
+        let is_current = height > self.earliest.saturating_add(u64::from(chain.confirmations) + 1);
+        if !(is_current && pooled < nonce) {
+            self.gap_since = None;
+        } else if self.gap_since.get_or_insert_with(Instant::now).elapsed() > GAP_PATIENCE {
+            return Ok(TransactionState::AfterGap);
+        }
         if pooled <= nonce {
             // The pool has dropped it, or a reorganisation has.
             self.is_pooled = false;
