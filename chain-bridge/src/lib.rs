@@ -14,6 +14,7 @@ mod attributes;
 mod budget;
 mod chain;
 mod challenges;
+mod confirmations;
 mod endpoint;
 mod error;
 mod finality;

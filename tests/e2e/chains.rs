@@ -38,11 +38,13 @@ on_both_chains!(
     the_whole_committee_is_replaced_under_load,
     a_challenge_catches_a_freeloader,
     a_reorganisation_undoes_a_registration,
+    a_repeated_store_waits_for_the_confirmations_of_the_first,
     a_reorganisation_undoes_a_delete,
     a_handover_takes_along_a_blob_whose_delete_is_not_final,
     a_reorganisation_replaces_a_committee,
     a_reorganisation_undoes_a_change_of_keys,
     transactions_are_sent_again_raised_and_confirmed_and_run_once,
+    a_sender_does_not_wait_behind_a_transaction_that_was_undone,
     a_founder_deploys_and_launches_a_network,
     batches_names_proposals_and_refusals_work,
 );
@@ -87,6 +89,24 @@ fn a_reorganisation_undoes_a_registration(kind: Kind) {
     let stored = &client.json(0)[0];
     assert_eq!((text(&stored["outcome"]), wei(&stored["cost"])), ("stored".into(), home.takings()));
     home.assert_reads(&id, "--check strict", &data);
+}
+
+fn a_repeated_store_waits_for_the_confirmations_of_the_first(kind: Kind) {
+    let (chain, home) = ExternalChain::with_testnet(kind.instant(), 4);
+    let mut network = home.network();
+    network.confirmations = 4.try_into().ok();
+    network.save(&home.path("deep.toml")).unwrap();
+    let checkpoint = chain.checkpoint();
+    let id = home.store(b"undone", "");
+    let again = home.start("store input --network deep.toml");
+    eventually("it waits", || again.warned().contains("confirmations of an earlier write"));
+    chain.reorganise(checkpoint);
+    eventually("it ends", || {
+        chain.mine(1);
+        again.has_printed()
+    });
+    assert_ne!(again.json(0)[0]["cost"], "0");
+    assert_eq!(home.ok(&format!("status {id}"))["state"], "certified");
 }
 
 fn a_reorganisation_undoes_a_delete(kind: Kind) {
@@ -156,6 +176,21 @@ fn a_reorganisation_undoes_a_change_of_keys(kind: Kind) {
     chain.mine(70);
     eventually("every shard answers", || home.shards_held(&id) == 8);
     assert_eq!(home.status(0).healed, 0);
+}
+
+fn a_sender_does_not_wait_behind_a_transaction_that_was_undone(kind: Kind) {
+    let (chain, home) = ExternalChain::with_testnet(kind.instant(), 4);
+    let (send, checkpoint) =
+        (format!("wallet send {} 1", Address::repeat_byte(7)), chain.checkpoint());
+    home.ok(&send);
+    chain.call("evm_setAutomine", json!([false]));
+    let second = home.start(&send);
+    chain.pooled();
+    chain.revert(checkpoint);
+    chain.mine(5);
+    assert!(
+        text(&second.json(4)["error"]["message"]).contains("has undone the wallet's transaction")
+    );
 }
 
 fn transactions_are_sent_again_raised_and_confirmed_and_run_once(kind: Kind) {

@@ -5,6 +5,7 @@ use floe_proto::{
     Certificate, RegistrationId,
     wire::{self, Reason, request},
 };
+use floe_testnet::DevChain as _;
 use prost::Message as _;
 
 use crate::{
@@ -53,6 +54,28 @@ fn a_node_signs_only_for_what_is_paid_for_and_whole() {
     let certificate = writer.collect(0..3, &offer, &blob);
     block_on(home.account().certify(&certificate)).unwrap();
     home.assert_reads(&blob.id().to_string(), "", &noise(1, 50_000));
+}
+
+#[test]
+fn a_node_signs_for_an_epoch_only_once_its_start_has_the_confirmations() {
+    const CONFIRMATIONS: u32 = 40;
+    let home = Home::with_testnet(4, 4);
+    let (writer, account) = (Writer::new(&home), home.account());
+    let blob = writer.encode(noise(1, 9_000));
+    let offer = writer.register(&blob, 9_000, 1);
+    let mut network = home.network();
+    network.confirmations = CONFIRMATIONS.try_into().ok();
+    network.save(&home.path(".floe/testnet/network.toml")).unwrap();
+    home.ok("testnet stop 0");
+    home.ok("testnet start 0");
+
+    let sign = |seat: u8| writer.send(seat, &offer, &blob, |_| ());
+    assert_eq!(sign(0).unwrap_err().reason(), Some(Reason::TryAgain));
+    sign(1).unwrap();
+    for _ in 0..CONFIRMATIONS {
+        block_on(account.chain().pass_time(1)).unwrap();
+    }
+    sign(0).unwrap();
 }
 
 #[test]

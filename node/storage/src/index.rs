@@ -23,6 +23,7 @@ mod time;
 mod watcher;
 
 use std::{
+    num::NonZeroU32,
     path::Path,
     sync::{
         Arc,
@@ -50,6 +51,9 @@ pub(crate) struct Index {
     committees: watch::Sender<Committees>,
     /// Held while the committees are read, so that an older answer can't replace a newer one.
     refreshing: Mutex<()>,
+    /// The confirmations that an epoch's first block needs, and the last committee whose first block had them.
+    confirmations: NonZeroU32,
+    confirmed: Mutex<Option<Committee>>,
     /// The newest epoch that the node has ever seen. A reorganisation or a server that lags may go back.
     highest: Arc<AtomicU32>,
     /// How often the node's shards have changed in this run, also back to what they were.
@@ -83,6 +87,7 @@ impl Index {
         data: &Path,
         chain: Chain,
         key: PublicKey,
+        confirmations: NonZeroU32,
         committees: Committees,
         saved: Option<SavedTimetable>,
     ) -> Result<Self, NodeError> {
@@ -93,6 +98,8 @@ impl Index {
             highest: Arc::new(committees.current.epoch().0.into()),
             committees: watch::Sender::new(committees),
             refreshing: Mutex::default(),
+            confirmations,
+            confirmed: Mutex::default(),
             shard_changes: 0.into(),
             reading: watch::Sender::default(),
             ticks: watch::Sender::default(),
@@ -147,6 +154,21 @@ impl Index {
             }
         }
         Ok(self.committee())
+    }
+
+    /// Whether the node may sign for its shards in this committee.
+    ///
+    /// Such a signature names the epoch, and not the shards. If a reorganisation gave the epoch another committee, the signature
+    /// would count for shards that the node does not have.
+    pub(crate) async fn is_confirmed(&self, committee: &Committee) -> Result<bool, ChainError> {
+        if self.confirmations == NonZeroU32::MIN {
+            return Ok(true);
+        }
+        let mut confirmed = self.confirmed.lock().await;
+        if confirmed.as_ref() != Some(committee) {
+            *confirmed = self.chain.confirmed_committee(self.confirmations).await?;
+        }
+        Ok(confirmed.as_ref() == Some(committee))
     }
 
     async fn refresh(&self) -> Result<(), ChainError> {

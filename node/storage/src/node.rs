@@ -10,6 +10,7 @@ mod status;
 
 use std::{
     net::{self, SocketAddr},
+    num::NonZeroU32,
     path::PathBuf,
     sync::Arc,
 };
@@ -95,7 +96,7 @@ impl Node {
         let (settings, mut file) = (folder.settings(), folder.network()?);
         let store = Store::open(folder.owner(), folder.disks()).await?;
         // A node sends a call again if the chain loses it, so it need not wait for confirmations.
-        file.confirmations = None;
+        let confirmations = file.confirmations.take().unwrap_or(NonZeroU32::MIN);
         let chain = Chain::new(&file)?;
         let saved = store.directory().await.ok().flatten();
         let committees = match saved.as_ref().and_then(|saved| saved.try_into().ok()) {
@@ -140,9 +141,15 @@ impl Node {
 
         let account = Account::new(chain.clone(), folder.gas_wallet.clone());
         let timetable = store.timetable().await.ok().flatten();
-        let index =
-            Index::open(&folder.data_path(), chain, folder.key.public(), committees, timetable)
-                .await?;
+        let index = Index::open(
+            &folder.data_path(),
+            chain,
+            folder.key.public(),
+            confirmations,
+            committees,
+            timetable,
+        )
+        .await?;
         let sources = Sources::new(&network).into();
         let insurance = InsuranceDriver {
             index: index.into(),

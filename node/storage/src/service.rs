@@ -156,6 +156,10 @@ async fn committee_in(
             Reason::WrongEpoch,
             format_args!("it is in epoch {}", committee.epoch()),
         ));
+    } else if !backend.index.is_confirmed(&committee).await.map_err(no_chain)? {
+        // The node may also have missed a reorganisation.
+        backend.index.expect_change();
+        return Err(Stop::Refused(Refusal::behind()));
     }
     Ok(committee)
 }

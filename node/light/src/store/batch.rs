@@ -129,7 +129,13 @@ impl<'a> Batch<'a> {
             // Boxing keeps these large futures out of every caller's stack frame.
             match Box::pin(self.round(reading, end)).await {
                 Ok(Next::Finish) => {
-                    return Ok(self.writes.iter().map(|write| write.result).collect());
+                    // The certificate may be that of an earlier try, which did not wait for it.
+                    let terms = Vec::from_iter(
+                        self.writes.iter().map(|write| (write.blob.id(), write.result.end_epoch)),
+                    );
+                    if Box::pin(self.writer.account().chain().confirm_terms(&terms)).await? {
+                        return Ok(self.writes.iter().map(|write| write.result).collect());
+                    }
                 }
                 Ok(Next::Read) => {}
                 Ok(Next::Round(reading)) => ahead = Some(*reading),

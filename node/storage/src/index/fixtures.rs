@@ -1,6 +1,6 @@
 //! An index that the tests of workers fill by hand. Its chain is never asked.
 
-use std::{path::Path, sync::Arc};
+use std::{num::NonZeroU32, path::Path, sync::Arc};
 
 use floe_chain::{BlobState, Chain, NetworkFile};
 use floe_codec::BlobId;
@@ -38,7 +38,10 @@ impl Index {
             Address::ZERO,
         ));
         let key = SecretKey::from_seed(&[0; 32]).public();
-        let index = Self::open(folder, chain.unwrap(), key, committees(1, 1), None).await.unwrap();
+        let index =
+            Self::open(folder, chain.unwrap(), key, NonZeroU32::MIN, committees(1, 1), None)
+                .await
+                .unwrap();
         let record = BlobRecord {
             state: BlobState::Certified,
             live: Some(LiveBlob { length: 100, certified_in: Epoch(1), end: Epoch(9) }),

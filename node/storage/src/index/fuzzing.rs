@@ -9,6 +9,7 @@ use crate::store::{SavedTimetable, checksum};
 
 const ID: BlobId = BlobId([1; 32]);
 
+/// Inputs that [`rows`] accepts.
 pub fn row_seeds() -> Vec<Vec<u8>> {
     let timetable = [1000, 800, 60, 0, 900].map(u64::to_be_bytes).concat();
     // The first is a certified blob of 9 bytes, which ends with epoch 3.

@@ -73,6 +73,7 @@ impl HandoverDriver {
             (done.synced.epoch, done.synced.seating, &done.shards[..], done.disruptions)
                 == (clock.epoch, clock.seating, own, count)
         });
+        let is_reconciled = is_reconciled && self.index.is_confirmed(&committee).await?;
         let seat = self.index.seat(&committee);
         let is_asked = clock
             .presence_from
