@@ -24,8 +24,9 @@ use crate::{
     world,
 };
 
-/// It tells a child process its seed.
+/// They tell a child process its seed, and the folder for its files.
 const CHILD_SEED: &str = "FLOE_SIM_CHILD_SEED";
+const CHILD_FOLDER: &str = "FLOE_SIM_CHILD_FOLDER";
 /// What precedes the outcome in a child's output.
 const MARKER: &str = "outcome: ";
 /// A tick that takes this much real time has a task that never waits.
@@ -53,33 +54,37 @@ pub(crate) fn serve_parent() {
         eprintln!("a tick has not ended in {TICK_LIMIT:?} of real time");
         std::process::exit(1);
     });
-    // Sealed replicas are real files, and syncing those costs nothing in memory.
-    let folder =
-        tempfile::tempdir_in(Path::new("/dev/shm")).or_else(|_| tempfile::tempdir()).unwrap();
+    let folder = env::var_os(CHILD_FOLDER).unwrap();
     let run = move || {
         entropy::seed(seed);
         let level = env::var("FLOE_SIM_LOG")
             .map_or(Level::INFO, |level| level.parse().expect("FLOE_SIM_LOG is a level"));
         tracing::subscriber::set_global_default(Logs(level)).unwrap();
         // The hook has put any panic into the timeline.
-        let _ = panic::catch_unwind(|| world::run(Plan::new(seed), folder.path()));
-        let found = timeline::take();
-        let trace = found.trace.finalize().to_string();
-        let outcome =
-            Outcome { trace, failure: found.failure, counts: found.counts, timeline: found.lines };
-        println!("\n{MARKER}{}", serde_json::to_string(&outcome).unwrap());
-        drop(folder);
-        // Dropping what the stand-ins hold would only take time.
-        std::process::exit(0);
+        let _ = panic::catch_unwind(|| world::run(Plan::new(seed), Path::new(&folder)));
+        finish();
     };
     // A new thread has drawn nothing from the system's generator yet.
     thread::Builder::new().stack_size(64 << 20).spawn(run).unwrap().join().unwrap();
 }
 
+/// Prints the outcome for the parent, and ends the process. Dropping what the stand-ins hold would only take time.
+pub(crate) fn finish() -> ! {
+    let found = timeline::take();
+    let trace = found.trace.finalize().to_string();
+    let outcome =
+        Outcome { trace, failure: found.failure, counts: found.counts, timeline: found.lines };
+    println!("\n{MARKER}{}", serde_json::to_string(&outcome).unwrap());
+    std::process::exit(0)
+}
+
 pub(crate) fn run_one(seed: u64) -> Outcome {
+    // Sealed replicas are real files, and syncing those costs nothing in memory.
+    let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
     let output = Command::new(env::current_exe().unwrap())
         .args(["--exact", "one_seed", "--ignored", "--nocapture"])
         .env(CHILD_SEED, seed.to_string())
+        .env(CHILD_FOLDER, folder.path())
         .stdin(Stdio::null())
         .output()
         .unwrap();

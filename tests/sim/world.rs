@@ -1,6 +1,6 @@
 //! One run: founding the network, stepping its processes through the faults, and letting it recover.
 
-use std::{collections::BTreeMap, panic, path::Path, rc::Rc, time::Duration};
+use std::{backtrace::Backtrace, collections::BTreeMap, panic, path::Path, rc::Rc, time::Duration};
 
 use futures::FutureExt as _;
 
@@ -14,7 +14,7 @@ use crate::{
     plan::{Plan, Role, WRITERS},
     process::{self, Host, Program},
     programs::{self, Site},
-    timeline,
+    runner, timeline,
 };
 
 /// After the last fault has ended, the network has this long to become whole.
@@ -45,10 +45,20 @@ fn install() {
     rayon::ThreadPoolBuilder::new().num_threads(1).use_current_thread().build_global().unwrap();
     panic::set_hook(Box::new(|panic| {
         // redb may panic on a damaged page, which the node expects and catches.
-        let is_in_redb = panic.location().is_some_and(|place| place.file().contains("redb"));
+        let is_in_redb = || {
+            panic.location().is_some_and(|place| {
+                place.file().contains("redb")
+                    || (place.file().contains("/library/")
+                        && Backtrace::force_capture().to_string().contains("redb::"))
+            })
+        };
         let is_damaged =
             process::running().is_some_and(|process| process.machine.drive.has_flipped_bits());
-        if !(is_damaged && is_in_redb) {
+        if is_damaged && panic.payload_as_str() == Some("panic in a destructor during cleanup") {
+            // That aborts the node, and here all other machines with it.
+            timeline::count("runs that redb has cut short by aborting on a flipped bit");
+            runner::finish();
+        } else if !(is_damaged && is_in_redb()) {
             timeline::fail(panic);
         }
     }));
