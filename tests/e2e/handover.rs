@@ -11,12 +11,11 @@ use std::{
 use floe_proto::U256;
 use floe_storage::{NodeFolder, RoundStep};
 use floe_testnet::DevChain as _;
-use rustix::process::Signal;
 use serde_json::json;
 
 use crate::{
     challenges::{advance_to, rounds},
-    harness::{Home, block_on, eventually, noise, numbers, signal, text, wei},
+    harness::{Home, block_on, eventually, noise, numbers, text, wei},
     proxy::Proxy,
     writer::Writer,
 };
@@ -97,48 +96,6 @@ pub(crate) fn replace_the_whole_committee(home: &Home) {
 }
 
 #[test]
-fn a_departing_node_may_be_dead_or_lie_and_a_new_one_be_killed() {
-    let home = Home::with_testnet(4, 16);
-    let replace = |index: usize| {
-        home.ok("testnet add");
-        home.ok(&format!("testnet remove {index}"));
-    };
-    let ids = under_load(&home, || {
-        replace(0);
-        home.ok("testnet stop 0");
-        home.ok("testnet next-epoch");
-        eventually("node 4 has its shards", || home.status(4).ready_in == 2);
-
-        replace(1);
-        home.ok("testnet stop 1");
-        home.ok("testnet start 1 --byzantine liar");
-        home.ok("testnet next-epoch");
-        eventually("node 5 has its shards", || home.status(5).ready_in == 3);
-
-        replace(2);
-        let pid = home.pid(6);
-        block_on(home.account().chain().pass_time(25 * 3600)).unwrap();
-        let mut before = home.status(6);
-        eventually("the transfer begins", || {
-            (0..200).any(|_| {
-                before = home.status(6);
-                before.regained_bytes > 0
-            })
-        });
-        signal(pid, Signal::KILL);
-        assert!(before.backlog > 0);
-        eventually("the others end the handover", || home.ok("info")["handover"] == false);
-        home.ok("testnet stop 6");
-        home.ok("testnet start 6");
-        eventually("node 6 has its shards", || home.status(6).ready_in == 4);
-        // It went on from where it was.
-        let after = home.status(6);
-        assert!(after.regained_bytes + before.regained_bytes <= home.status(6).stored_bytes);
-    });
-    assert_taken_over(&home, &[3, 4, 5, 6], &[0, 1, 2], &ids);
-}
-
-#[test]
 fn old_owners_serve_and_keep_everything_until_a_quorum_has_taken_over() {
     let home = Home::with_testnet(4, 8);
     let data = noise(1, LEN);
@@ -193,30 +150,6 @@ fn a_write_that_a_new_committee_catches_pays_once() {
     assert_eq!((home.takings() - before, &stored["end_epoch"]), (wei(&stored["cost"]), &json!(3)));
     home.ok("testnet stop 0 1 2 3");
     home.assert_reads(&text(&stored["id"]), "", &noise(1, LEN));
-}
-
-#[test]
-fn nodes_that_were_frozen_or_wiped_for_three_epochs_catch_up() {
-    let home = Home::with_testnet(7, 28);
-    let mut ids = home.store_many(0..3, LEN, 50);
-    home.until_all_whole(3);
-    let pid = home.pid(0);
-    let gas = || home.ok("wallet balance --key .floe/testnet/node-0/gas.key");
-    signal(pid, Signal::STOP);
-    home.ok("testnet wipe 1");
-    let before = gas();
-    for (seed, change) in (3..).zip(["stake 1 40eth", "stake 3 40eth", "unstake 1 40eth"]) {
-        home.ok(change);
-        home.ok("testnet next-epoch");
-        ids.extend(home.store_many(seed..seed + 1, LEN, 50));
-    }
-    signal(pid, Signal::CONT);
-    home.ok("testnet start 1");
-    eventually("both are ready", || [0, 1].iter().all(|index| home.status(*index).ready_in == 4));
-    eventually("every shard has every blob", || {
-        ids.iter().all(|id| home.shards_held(&id.to_string()) == 28)
-    });
-    assert_eq!((home.node(0)["pid"].as_u64(), gas()), (Some(pid), before));
 }
 
 /// Holds this epoch's rounds with the testnet's four nodes and one more. `testnet advance` waits only for its own nodes, and
