@@ -35,7 +35,7 @@ pub(crate) fn reports(input: &[u8]) -> bool {
     let Ok(given) = Findings::decode(input) else { return false };
     let agenda = Agenda { epoch: COMMITTEE.epoch().0, round: 1, ..Agenda::default() };
     let agree = |all: [&Findings; 3]| {
-        let mut reports = Reports::new(agenda.clone());
+        let mut reports = Reports::new(agenda);
         for (seat, findings) in (0..).zip(all) {
             reports
                 .add(&COMMITTEE, sign_report(&COMMITTEE, Seat(seat), &key(seat), &agenda, findings))
@@ -71,8 +71,11 @@ impl Prover for Capacity {
 
 const WORDS: usize = 4;
 
+/// A question with its proof.
+type Answered = (Challenge, Vec<Word>);
+
 /// The root of that replica, and each question about it with its proof. It also passes for the replica of a file of zeros.
-static PROOFS: LazyLock<(Word, Vec<(Challenge, Vec<Word>)>)> = LazyLock::new(|| {
+static PROOFS: LazyLock<(Word, Vec<Answered>)> = LazyLock::new(|| {
     let zeros = vec![Word::default(); WORDS];
     let sealed = Seal::new([1; 32], 0, 1).seal(zeros.clone());
     let prover = Capacity(sealed.clone(), Tree::of(&sealed));

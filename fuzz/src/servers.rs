@@ -181,7 +181,9 @@ pub(crate) fn view_seeds() -> Vec<Vec<u8>> {
 /// The input is the number of a view, and what that answers.
 pub(crate) fn contracts(input: &[u8]) -> bool {
     let Some((line, bytes)) = input.split_first() else { return false };
-    block_on(read_everything(&chain_on(Server::Views(usize::from(*line), bytes.into()), 1))).is_ok()
+    block_on(read_everything(&chain_on(Server::Views(usize::from(*line), bytes.into()), 1)))
+        .inspect_err(assert_is_printable)
+        .is_ok()
 }
 
 /// Makes each kind of read, and works out what a node would from the answers.
