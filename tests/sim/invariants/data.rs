@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use floe_chain::BlobState;
 use floe_codec::{BlobId, ShardIndex};
+use floe_proto::Epoch;
 
 use super::View;
 use crate::{
@@ -20,6 +21,8 @@ pub(super) struct Obligations {
     waiting: Vec<Signature>,
     /// For each honest node, blob and shard, since when the node has had the slivers.
     held: BTreeMap<(usize, BlobId, ShardIndex), Duration>,
+    /// For each honest node and each blob that it has, the epoch in which it has got that.
+    first_seen: BTreeMap<(usize, BlobId), Epoch>,
     /// Each node's recent inventories, oldest first.
     pub(super) inventories: BTreeMap<usize, Vec<Inventory>>,
 }
@@ -79,17 +82,22 @@ impl Obligations {
         }
     }
 
-    /// A node also has to keep what it has healed for its shards. What it has of a blob that was stored again may be left from
-    /// the deleted registration, and may go with that.
+    /// A node also has to keep what it has healed for its shards. It may drop what is left from an upload that was not certified
+    /// in its epoch, or from a registration that was deleted, since its server may not show the later certificate yet.
     fn bind_inventory(&mut self, site: &Site, view: &View, node: usize, inventory: &Inventory) {
         let own = site.shards_of(&view.committees.current, node);
-        let is_stored_once =
-            |id: &BlobId| model::with(|model| model.blobs[id].stored_again.is_none());
-        for (blob, shards) in inventory.blobs.iter().filter(|(id, _)| {
-            view.is_certified(**id) && is_stored_once(id) && inventory.epoch == view.clock.epoch
-        }) {
-            for shard in own.iter().filter(|shard| shards.contains(shard)) {
-                self.held.entry((node, *blob, *shard)).or_insert(process::now());
+        self.first_seen
+            .retain(|(holder, blob), _| *holder != node || inventory.blobs.contains_key(blob));
+        for (blob, shards) in &inventory.blobs {
+            let first_seen = *self.first_seen.entry((node, *blob)).or_insert(inventory.epoch);
+            let certified_in = view.blobs.get(blob).and_then(|status| status.certified_in);
+            if certified_in.is_some_and(|epoch| epoch <= first_seen)
+                && inventory.epoch == view.clock.epoch
+                && model::with(|model| model.blobs[blob].stored_again.is_none())
+            {
+                for shard in own.iter().filter(|shard| shards.contains(shard)) {
+                    self.held.entry((node, *blob, *shard)).or_insert(process::now());
+                }
             }
         }
     }
