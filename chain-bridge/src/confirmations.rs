@@ -40,8 +40,10 @@ impl Chain {
         }
         let ids = Vec::from_iter(terms.iter().map(|(id, _)| *id));
         let has_terms = |statuses: Vec<BlobStatus>| {
-            statuses.iter().zip(terms).all(|(status, (_, end))| {
-                status.state == BlobState::Certified && status.end_epoch >= Some(*end)
+            statuses.iter().zip(terms).all(|(status, (_, end))| match status.state {
+                BlobState::Certified => status.end_epoch >= Some(*end),
+                // A short term may run out meanwhile.
+                _ => status.was_certified && status.epoch >= *end,
             })
         };
         let (first, start) = (self.height().await?, Instant::now());

@@ -110,6 +110,8 @@ impl<'a> Batch<'a> {
         let mut refused: Option<(Vec<ChainState>, Error)> = None;
         let mut ahead: Option<Reading> = None;
         for round in 0..MAX_ROUNDS {
+            // A round that needs no new reading follows the batch's own transaction, which has its confirmations.
+            let is_confirmed = ahead.is_some();
             let reading = match ahead.take() {
                 Some(reading) => reading,
                 None => Box::pin(self.read(round == 0)).await?,
@@ -133,7 +135,9 @@ impl<'a> Batch<'a> {
                     let terms = Vec::from_iter(
                         self.writes.iter().map(|write| (write.blob.id(), write.result.end_epoch)),
                     );
-                    if Box::pin(self.writer.account().chain().confirm_terms(&terms)).await? {
+                    if is_confirmed
+                        || Box::pin(self.writer.account().chain().confirm_terms(&terms)).await?
+                    {
                         return Ok(self.writes.iter().map(|write| write.result).collect());
                     }
                 }
