@@ -73,6 +73,12 @@ impl Index {
         self.set_committees(committees(epoch, own)).unwrap();
     }
 
+    /// The blobs that the follower will read again.
+    pub(crate) async fn unconfirmed(&self) -> Vec<BlobId> {
+        let keys = self.tables.unconfirmed_after(None, usize::MAX).await.unwrap();
+        keys.into_iter().map(|key| BlobId(key.2)).collect()
+    }
+
     /// Empties the tables, as damage to their file does.
     pub(crate) async fn lose_tables(&self) {
         self.tables.reset(Vec::new()).await.unwrap();

@@ -123,7 +123,7 @@ impl Reconciler {
             self.store.flush().await?;
         }
         if !is_applied || wants_comparison {
-            self.compare_all(own, committee.epoch(), !is_applied).await?;
+            self.compare_all(own, [committee.epoch(), synced.epoch], !is_applied).await?;
         }
         if !is_applied || saved.as_ref() != Some(&goal) {
             self.store.set_checkpoint(Some(&goal)).await?;
@@ -175,7 +175,7 @@ impl Reconciler {
     async fn compare_all(
         &self,
         own: &[ShardIndex],
-        epoch: Epoch,
+        [epoch, indexed_epoch]: [Epoch; 2],
         afresh: bool,
     ) -> Result<(), DbError> {
         let mut left = self.store.blob_count().await?;
@@ -194,6 +194,12 @@ impl Reconciler {
                 self.index.blobs(stored.clone()),
                 self.store.holdings(stored.clone())
             )?;
+            // The index learns of a term's end from a key that has no checksum, so damage may have hidden that.
+            let is_overdue = |record: &Option<BlobRecord>| {
+                record.and_then(|record| record.live).is_some_and(|live| live.end <= indexed_epoch)
+            };
+            let overdue = stored.iter().zip(&records).filter(|(_, record)| is_overdue(record));
+            self.index.recheck(overdue.map(|(id, _)| *id).collect()).await?;
             let candidates = (stored.into_iter().zip(records).zip(holdings)).filter_map(
                 |((id, record), holding)| {
                     Some((id, review_at(record, holding.as_ref(), own, epoch)?))
@@ -220,6 +226,23 @@ mod tests {
         Priority,
         fixtures::{open, put},
     };
+
+    #[tokio::test]
+    async fn a_blob_whose_end_the_index_has_missed_is_read_again() {
+        let folder = tempfile::tempdir().unwrap();
+        let blob = encode(ShardCount::new(4).unwrap(), vec![1; 100].into()).unwrap();
+        let store = open(folder.path()).await.unwrap();
+        put(&store, &blob, &[ShardIndex(0)]).await.unwrap();
+        let (index, mut synced) = Index::with_live_blob(folder.path(), blob.id()).await;
+        let (metrics, full_comparison, reconciled) = Default::default();
+        let reconciler =
+            Reconciler { index: index.into(), store, metrics, full_comparison, reconciled };
+        for (epoch, expected) in [(8, vec![]), (9, vec![blob.id()])] {
+            synced.epoch = Epoch(epoch);
+            reconciler.reconcile(synced, &mut 0, true).await.unwrap();
+            assert_eq!(reconciler.index.unconfirmed().await, expected);
+        }
+    }
 
     #[tokio::test]
     async fn no_change_of_shards_leaves_a_blob_without_a_job() {
