@@ -64,11 +64,13 @@ impl Obligations {
             let is_certified = |own: &floe_chain::Registration| {
                 (own.id, own.blob, own.state) == (registration, blob, BlobState::Certified)
             };
-            if epoch == view.clock.epoch
-                && view.registrations.iter().any(is_certified)
+            if view.registrations.iter().any(is_certified)
                 && view.blobs[&blob].certified_in == Some(epoch)
             {
-                for shard in site.shards_of(&view.committees.current, node) {
+                // The block with the certificate may also have ended the epoch.
+                let committee =
+                    view.committees.holding(None).find(|committee| committee.epoch() == epoch);
+                for shard in site.shards_of(committee.unwrap_or(&view.committees.current), node) {
                     self.held.entry((node, blob, *shard)).or_insert(time);
                 }
                 self.inventories
