@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use alloy::{sol, sol_types::SolCall};
 use floe_chain::{BlobState, Chain, Contract, Registration, insurance::FileState};
 use floe_proto::{Address, Epoch, U256};
+use floe_testnet::evm::BASE_FEE;
 use serde_json::json;
 
 use super::View;
@@ -22,6 +23,8 @@ sol! {
 
 /// The wei that sharing out fees may leave behind, for each epoch and node.
 const ROUNDING: u64 = 4;
+/// The bond of a demand for proof pays for this much gas for each answer that is still needed.
+const ANSWER_GAS: u64 = 1_500_000;
 
 fn stored_size(registration: &Registration) -> u64 {
     model::with(|model| model.blobs[&registration.blob].encoding.metadata().layout().stored_size())
@@ -173,6 +176,12 @@ pub(super) async fn check_books(site: &Site, chain: &Chain, view: &View) {
     for node in &site.nodes {
         for id in chain.sectors_of(site.founder.address(), node.gas_address()).await.unwrap() {
             held += chain.sector(id).await.unwrap().deposit;
+        }
+    }
+    if site.plan.insurance.is_some() {
+        let table = chain.allocation_table().await.unwrap();
+        for demand in table.disputes.iter().filter(|dispute| dispute.sector.is_none()) {
+            held += U256::from(u64::from(demand.needed) * ANSWER_GAS * BASE_FEE);
         }
     }
     check("Insurance", Contract::Insurance, held, spare).await;

@@ -13,6 +13,9 @@ use crate::{chain::servers, model, process, programs::Site, timeline, world::REC
 /// The pause after the nodes have failed to prove what they list.
 const AUDIT_PAUSE: Duration = Duration::from_secs(20);
 
+/// A demand has five rounds, and ends then even if nobody has answered. So this can't wait for [`RECOVERY_TIME`].
+const ANSWER_TIME: Duration = Duration::from_secs(5 * 60);
+
 #[derive(Default)]
 pub(super) struct Recovery {
     /// The final epoch when the faults stopped.
@@ -45,7 +48,7 @@ impl Recovery {
         } else if problem.is_none() && self.audit.as_ref().is_none_or(JoinHandle::is_finished) {
             let (site, last_problem) = (site.clone(), self.audit_problem.clone());
             self.audit = Some(tokio::task::spawn_local(async move {
-                if let Err(problem) = Box::pin(audit(&site)).await {
+                if let Err(problem) = Box::pin(audit(&site, since)).await {
                     timeline::note(&problem);
                     last_problem.replace(Some(problem));
                     return sleep(AUDIT_PAUSE).await;
@@ -81,8 +84,9 @@ fn compare_store(
     garbage.map_or(Ok(()), |id| Err(format!("node{node} still has {id}, which is not live")))
 }
 
-/// Has every shard prove every certified blob, reads each, and retrieves each insured file.
-async fn audit(site: &Site) -> Result<(), String> {
+/// Has every shard prove every certified blob, reads each, and retrieves each insured file, for which no
+/// demand for proof may be left open.
+async fn audit(site: &Site, calm_since: Duration) -> Result<(), String> {
     let network = site.network_on(vec![servers::perfect()]);
     let client = Client::new(&network).unwrap().with_wallet(site.founder.clone());
     let blobs =
@@ -117,6 +121,18 @@ async fn audit(site: &Site) -> Result<(), String> {
                 .map_err(|error| format!("file {id} can't be retrieved: {error}"))?;
             if bytes != data {
                 timeline::fail(format_args!("file {id} has come back with other bytes"));
+            }
+            let table = client.chain().unwrap().allocation_table().await.unwrap();
+            if table.disputes.iter().any(|open| {
+                open.sector.is_none()
+                    && table.file_of(open.replica).is_some_and(|file| file.id == id)
+            }) {
+                let problem =
+                    format!("file {id} is whole, and nobody answers the demand for its proof");
+                if process::now() > calm_since + ANSWER_TIME {
+                    timeline::fail(&problem);
+                }
+                return Err(problem);
             }
         }
         if file.state == FileState::Lost

@@ -75,6 +75,9 @@ impl Writer {
             (_, Some(id), 3) => self.delete_and_store_again(id).await,
             (_, _, 4..7) if is_insuring => {
                 match model::with(|model| Vec::from_iter(model.insured.keys().copied()))[..] {
+                    [.., newest] if rand::random_bool(0.3) => {
+                        return self.demand_proof(newest).await;
+                    }
                     [oldest, _, _, ..] => return self.discard(oldest).await,
                     _ => Unfinished::Insure(entropy::bytes(rand::random_range(
                         1..2 * SIZE_LIMIT as usize,
@@ -220,6 +223,13 @@ impl Writer {
         let file = self.report("insure", outcome.as_ref());
         file.inspect(|file| drop(model::with(|model| model.insured.insert(file.id, data.clone()))))
             .is_some()
+    }
+
+    async fn demand_proof(&self, id: FileId) {
+        timeline::note(format_args!("demands proof of file {id}"));
+        let file = self.site.true_chain().insured_file(id).await.unwrap().unwrap();
+        let outcome = self.client.account().unwrap().demand_proof(&file, rand::random()).await;
+        self.report("demand", outcome.map_err(Error::from).as_ref());
     }
 
     async fn discard(&self, id: FileId) {
