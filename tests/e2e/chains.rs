@@ -187,9 +187,14 @@ fn a_sender_does_not_wait_behind_a_transaction_that_was_undone(kind: Kind) {
     let second = home.start(&send);
     chain.pooled();
     chain.revert(checkpoint);
-    chain.mine(5);
-    assert!(
-        text(&second.json(4)["error"]["message"]).contains("has undone the wallet's transaction")
+    eventually("the second ends", || {
+        chain.mine(1);
+        second.has_printed()
+    });
+    second.json(0);
+    assert_eq!(
+        wei(&chain.call("eth_getBalance", json!([Address::repeat_byte(7), "latest"]))),
+        U256::from(1)
     );
 }
 

@@ -16,7 +16,7 @@ use alloy::{
 use futures::future::OptionFuture;
 use tokio::time::Instant;
 
-use super::{KeyGuard, Sent, Value, most_for_gas, pause};
+use super::{KeyGuard, SPARE_GAS, Sent, TRANSFER_GAS, Value, most_for_gas, pause};
 use crate::{Chain, ChainError, Wallet};
 
 /// Fees rise by a quarter once this many blocks and this much time have passed without the
@@ -35,7 +35,7 @@ const OUTAGE: Duration = Duration::from_secs(30);
 /// How long to wait before a used nonce with no receipt is investigated. A server may show a
 /// block's state for a moment before it shows the block.
 const RECEIPT_LAG: Duration = Duration::from_secs(3);
-/// A transaction is given up once the nonce before its own has been free for this long.
+/// An earlier nonce that has been free for this long is used up by an empty transaction.
 const GAP_PATIENCE: Duration = Duration::from_secs(10);
 
 enum TransactionState {
@@ -44,8 +44,6 @@ enum TransactionState {
     Waiting,
     /// Another transaction has the nonce.
     Displaced,
-    /// An earlier transaction of the key has been undone and lost. This one can't run until another takes that nonce.
-    AfterGap,
 }
 
 pub(super) struct PendingTransaction<'a> {
@@ -130,12 +128,6 @@ impl<'a> PendingTransaction<'a> {
                     deepest = if depth > deepest.0 { (depth, answered) } else { deepest };
                 }
                 Ok(TransactionState::Displaced) => return Ok(None),
-                // This unlocks the key, whose next transaction fills the gap.
-                Ok(TransactionState::AfterGap) => {
-                    return Err(self.unsettled(
-                        "a reorganisation has undone the wallet's transaction before it".into(),
-                    ));
-                }
                 Ok(TransactionState::Waiting) => answered = Instant::now(),
                 Err(error) if !self.may_be_sent => return Err(error),
                 Err(_) if answered.elapsed() < OUTAGE => {}
@@ -252,7 +244,8 @@ impl<'a> PendingTransaction<'a> {
         if !(is_current && pooled < nonce) {
             self.gap_since = None;
         } else if self.gap_since.get_or_insert_with(Instant::now).elapsed() > GAP_PATIENCE {
-            return Ok(TransactionState::AfterGap);
+            self.gap_since = None;
+            self.fill_gap(pooled).await?;
         }
         if pooled <= nonce {
             // The pool has dropped it, or a reorganisation has.
@@ -267,6 +260,24 @@ impl<'a> PendingTransaction<'a> {
         }
         self.raise_if_due(height).await?;
         Ok(TransactionState::Waiting)
+    }
+
+    /// Sends nothing to the wallet itself, in place of a transaction that a reorganisation has dropped. Until then no later
+    /// one can run.
+    async fn fill_gap(&self, nonce: u64) -> Result<(), ChainError> {
+        let (to, gas_limit) = (self.wallet.address().into(), TRANSFER_GAS + SPARE_GAS);
+        let empty = TxEip1559 {
+            nonce,
+            to,
+            gas_limit,
+            value: U256::ZERO,
+            input: Bytes::new(),
+            ..self.transaction.clone()
+        };
+        let raw = self.signed(empty)?.encoded_2718();
+        // If this fails, the gap is still there at the next look.
+        let _ = self.chain.request(self.chain.provider.send_raw_transaction(&raw)).await;
+        Ok(())
     }
 
     /// Whether the nonce is used in a confirmed block, and no block up to that has the transaction.
@@ -293,11 +304,15 @@ impl<'a> PendingTransaction<'a> {
         self.versions.iter().any(|(known, _)| known == hash)
     }
 
+    fn signed(&self, mut transaction: TxEip1559) -> Result<TxEnvelope, ChainError> {
+        let signature = (self.wallet.signer.sign_transaction_sync(&mut transaction))
+            .map_err(|error| ChainError::Rejected(error.to_string()))?;
+        Ok(transaction.into_signed(signature).into())
+    }
+
     /// Signs the newest version, and returns its bytes and its entry in `versions`.
     fn sign(&mut self) -> Result<(Vec<u8>, (B256, U256)), ChainError> {
-        let signature = (self.wallet.signer.sign_transaction_sync(&mut self.transaction))
-            .map_err(|error| ChainError::Rejected(error.to_string()))?;
-        let signed: TxEnvelope = self.transaction.clone().into_signed(signature).into();
+        let signed = self.signed(self.transaction.clone())?;
         let version = (*signed.tx_hash(), self.transaction.value);
         if !self.has_version(&version.0) {
             self.versions.push(version);
