@@ -24,7 +24,8 @@ impl Chain {
         let confirmed =
             self.header(height.saturating_sub(u64::from(confirmations.get() - 1)).into()).await?;
         let start = newest.view_staking(Staking::epochStartCall {}).await?;
-        if confirmed.is_none_or(|block| block.time() < start) {
+        // A rollup has several blocks in a second, so one with the same time may be an earlier one.
+        if confirmed.is_none_or(|block| block.time() <= start) {
             return Ok(None);
         }
         newest.committee().await.map(Some)
@@ -34,6 +35,10 @@ impl Chain {
     /// [confirmations](crate::NetworkFile::confirmations). Returns whether it still holds then.
     #[doc(hidden)]
     pub async fn confirm_terms(&self, terms: &[(BlobId, Epoch)]) -> Result<bool, ChainError> {
+        // A server that is stuck may show a certificate that has been deleted since.
+        if self.stale_head().await?.is_some() {
+            return Err(self.unreachable("it is stuck on an old block"));
+        }
         let depth = u64::from(self.confirmations - 1);
         if depth == 0 {
             return Ok(true);
@@ -67,6 +72,10 @@ impl Chain {
                 return Err(self.unreachable("it makes no more blocks"));
             }
         }
-        self.reading(ReadAt::Block(highest.0)).blobs(&ids).await.map(has_terms)
+        // A reorganisation may have moved the certificate to a later block meanwhile.
+        match self.reading(ReadAt::Block(highest.0 - depth)).blobs(&ids).await {
+            Ok(statuses) => Ok(has_terms(statuses)),
+            Err(_) => self.reading(ReadAt::Block(highest.0)).blobs(&ids).await.map(has_terms),
+        }
     }
 }

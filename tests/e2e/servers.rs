@@ -211,6 +211,7 @@ fn a_stuck_server_is_an_outage_and_another_takes_over() {
     let (anvil, home) = ExternalChain::with_testnet(Kind::Anvil.every(500), 4);
     let [first, second] = [(); 2].map(|()| Server::start(&home, Quirk::None));
     move_to_network(&home, &network_of(&home, &[&first, &second], Some(5)));
+    home.store(b"older", "");
     let before = anvil.height();
     let id = home.store(b"newer than the stuck block", "");
     [&first, &second].iter().for_each(|server| server.set(Quirk::StuckAt(before)));
@@ -228,6 +229,9 @@ fn a_stuck_server_is_an_outage_and_another_takes_over() {
     assert!(health["writable"] == false && health["chain_stale"] == true, "{health}");
     assert_eq!(health["nodes"][0]["chain_stale"], true);
     home.assert_reads(&id, "--network faulty.toml", b"newer than the stuck block");
+    // It may have been deleted since that block.
+    home.write("older", b"older");
+    assert!(home.fails(4, "store older --network faulty.toml").contains("stuck on an old block"));
 
     second.set(Quirk::None);
     assert_eq!(home.ok(&format!("status {id} --network faulty.toml"))["state"], "certified");
