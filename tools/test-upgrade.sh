@@ -7,6 +7,7 @@ commit=${1:-87b8994}
 folder=$PWD/target/released-$commit
 mkdir -p "$folder"
 git archive "$commit" | tar -x -C "$folder"
-# Its dependencies then build in a third of the time, and the test moves little data.
-(cd "$folder" && CARGO_PROFILE_DEV_OPT_LEVEL=0 CARGO_TARGET_DIR=target cargo build --locked --bin floe)
+# The test moves little data, so only the hash that seals sectors is worth optimising.
+(cd "$folder" && CARGO_PROFILE_DEV_OPT_LEVEL=0 CARGO_TARGET_DIR=target \
+  cargo build --locked --bin floe --config profile.dev.package.sha2.opt-level=3)
 FLOE_RELEASED=$folder/target/debug/floe cargo test --workspace --test e2e -- --ignored --nocapture rolling::
