@@ -27,7 +27,7 @@ mod world;
 use std::{env, ops::Range};
 
 /// The seeds that run unless `FLOE_SIM_SEEDS` names others.
-const DEFAULT_SEEDS: Range<u64> = 0..12;
+const DEFAULT_SEEDS: Range<u64> = 0..24;
 /// What the default seeds have to cover, since the invariants also hold in a run in which nothing succeeds.
 const COVERED: [&str; 13] = [
     "store succeeded",
