@@ -79,7 +79,7 @@ fn a_released_testnet_is_upgraded_node_by_node_under_load() {
     let blobs = Mutex::new(Vec::from_iter((0..12).map(|seed| old.store(seed))));
     home.write_tree(&[("site/index.html", "<p>"), ("site/a/note.txt", "note")]);
     let folder = text(&old.ok("quilt store site --epochs 20")["id"]);
-    let insured = old.ok("insure add blob-5 --value 1eth")["id"].clone();
+    let insured = text(&old.ok("insure add blob-5 --value 1eth")["id"]);
     old.ok("stake 1 30eth");
     // A challenge of version 1 covers only the blobs of earlier epochs.
     old.ok("testnet next-epoch");
