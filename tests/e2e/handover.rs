@@ -24,8 +24,8 @@ const LEN: usize = 60_000;
 /// The blobs that are there before the load begins: three times what a node heals at once.
 const FIRST: usize = 48;
 
-/// Ends the load of [`under_load`] however its work ends.
-struct Done<'a>(&'a AtomicBool);
+/// Ends a test's background load, however the work beside it ends.
+pub(crate) struct Done<'a>(pub(crate) &'a AtomicBool);
 
 impl Drop for Done<'_> {
     fn drop(&mut self) {

@@ -16,6 +16,7 @@ use serde_json::Value;
 
 use crate::{
     challenges::verdicts,
+    handover::Done,
     harness::{Home, Running, eventually, noise, text, wei},
 };
 
@@ -60,15 +61,6 @@ impl Floe<'_> {
     }
 }
 
-/// Stops the load when the test ends, also by a panic.
-struct Stop<'a>(&'a AtomicBool);
-
-impl Drop for Stop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Relaxed);
-    }
-}
-
 #[test]
 #[ignore = "it needs the released binary"]
 fn a_released_testnet_is_upgraded_node_by_node_under_load() {
@@ -107,7 +99,7 @@ fn a_released_testnet_is_upgraded_node_by_node_under_load() {
             };
             (100..).take_while(|_| !is_done.load(Relaxed)).map(write).count()
         });
-        let stop = Stop(&is_done);
+        let stop = Done(&is_done);
         let upgrade = |part: &str| {
             new.ok(&format!("testnet stop {part}"));
             new.ok(&format!("testnet start {part}"));

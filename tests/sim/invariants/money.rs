@@ -74,9 +74,7 @@ pub(super) fn check_registrations(site: &Site, view: &View) {
     // Prices stay as they are, and there is no write fee. A deleted registration has been paid for in full.
     for (index, writer) in site.writers.iter().map(|wallet| wallet.address()).enumerate() {
         let cost = |own: &Registration| {
-            let size = model::with(|model| {
-                model.blobs[&own.blob].encoding.metadata().layout().stored_size()
-            });
+            let size = stored_size(own);
             view.clock
                 .cost(size, own.end_epoch.0 - own.start_epoch.0 + u32::from(has_just_lapsed(own)))
         };
