@@ -18,6 +18,9 @@ use crate::store::disk;
 /// The operating system caches the file too, so this is mostly for the inner pages of trees.
 const CACHE_BYTES: usize = 4 << 20;
 const SET_ASIDE: &str = "damaged-";
+/// A file is replaced when redb has panicked on it this often in one run, whatever its checksums say. A damaged
+/// page gets a good checksum as soon as it is rewritten.
+const MAX_PANICS: u8 = 3;
 
 pub(super) type Prepare = fn(&Database) -> Result<(), DbError>;
 
@@ -54,6 +57,8 @@ struct State {
     database: Option<Database>,
     /// It counts how often the file was opened, so that calls that fail together reopen it only once.
     opening: u64,
+    /// How often it has been reopened because redb panicked.
+    panics: u8,
     is_closed: bool,
 }
 
@@ -91,7 +96,7 @@ impl File {
             state: RwLock::default(),
             losses: 0.into(),
         };
-        let database = file.open_after(None)?;
+        let database = file.open_after(None, false)?;
         file.exclusive().database = Some(database);
         Ok(file)
     }
@@ -111,7 +116,10 @@ impl File {
             let mut state = self.exclusive();
             if state.opening == opening && !state.is_closed {
                 state.release(&self.guard);
-                state.database = (self.open_after(Some(error)))
+                state.panics += u8::from(self.guard.take_redb_panic());
+                let is_hopeless = state.panics >= MAX_PANICS;
+                state.panics %= MAX_PANICS;
+                state.database = (self.open_after(Some(error), is_hopeless))
                     .inspect_err(|error| tracing::error!(%error, "can't reopen the database"))
                     .ok();
             }
@@ -137,9 +145,14 @@ impl File {
     }
 
     /// Opens the file, or a new one in place of one that is damaged.
-    fn open_after(&self, failure: Option<&DbError>) -> Result<Database, DbError> {
+    fn open_after(
+        &self,
+        failure: Option<&DbError>,
+        is_hopeless: bool,
+    ) -> Result<Database, DbError> {
         let opened = match failure {
             Some(DbError::Disordered) => Err(DbError::Disordered),
+            _ if is_hopeless => Err(DbError::Damaged("redb has panicked on it repeatedly".into())),
             // A panic may be a mere bug, so redb's own checksums decide.
             failure => self.try_open(matches!(failure, Some(DbError::Damaged(_)))),
         };
@@ -211,5 +224,21 @@ mod tests {
         let file = open();
         assert_eq!((file.losses(), set_aside_in(folder.path()).count()), (1, 1));
         assert!(!file.guard.is_suspect());
+    }
+
+    #[test]
+    fn a_file_with_good_checksums_is_replaced_only_if_redb_itself_keeps_panicking() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = File::open(&folder.path().join("file.redb"), |_| Ok(())).unwrap();
+        for _ in 0..2 * MAX_PANICS {
+            file.with::<()>(|_| panic!("a bug of the node")).unwrap_err();
+        }
+        assert_eq!(file.losses(), 0);
+        // redb panics on a table with no name.
+        let losses = [(); 4].map(|()| {
+            file.with(|_| Ok(redb::TableDefinition::<u8, u8>::new("").to_string())).unwrap_err();
+            file.losses()
+        });
+        assert_eq!((losses, set_aside_in(folder.path()).count()), ([0, 0, 1, 1], 1));
     }
 }

@@ -7,19 +7,28 @@ use std::{
     cell::RefCell,
     fs,
     panic::{self, AssertUnwindSafe},
-    path::Path,
-    sync::{Arc, Once},
+    path::{Path, PathBuf},
+    sync::{
+        Arc, Once,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
 use super::DbError;
 
 thread_local! {
     /// The marker of the file that this thread is working on.
-    static MARKER: RefCell<Option<Arc<Path>>> = const { RefCell::new(None) };
+    static MARKER: RefCell<Option<Arc<Marker>>> = const { RefCell::new(None) };
+}
+
+struct Marker {
+    path: PathBuf,
+    /// Whether the panic was in redb's own code, and not in the work that it was given.
+    is_from_redb: AtomicBool,
 }
 
 pub(super) struct Guard {
-    marker: Arc<Path>,
+    marker: Arc<Marker>,
 }
 
 impl Guard {
@@ -29,12 +38,24 @@ impl Guard {
             let previous = panic::take_hook();
             panic::set_hook(Box::new(move |panic| {
                 if let Ok(Some(marker)) = MARKER.try_with(RefCell::take) {
-                    let _ = fs::write(marker, "");
+                    let _ = fs::write(&marker.path, "");
+                    let is_from_redb = panic.location().is_some_and(|place| {
+                        Path::new(place.file())
+                            .iter()
+                            .any(|part| part.as_encoded_bytes().starts_with(b"redb"))
+                    });
+                    marker.is_from_redb.fetch_or(is_from_redb, Relaxed);
                 }
                 previous(panic);
             }));
         });
-        Self { marker: file.with_added_extension("suspect").into() }
+        Self {
+            marker: Marker {
+                path: file.with_added_extension("suspect"),
+                is_from_redb: false.into(),
+            }
+            .into(),
+        }
     }
 
     /// Does some work on the file, and turns a panic into an error.
@@ -47,10 +68,15 @@ impl Guard {
 
     /// Whether there has been a panic since the file was last checked, in this run or before.
     pub(super) fn is_suspect(&self) -> bool {
-        self.marker.exists()
+        self.marker.path.exists()
+    }
+
+    /// Whether redb itself has panicked since this was last asked.
+    pub(super) fn take_redb_panic(&self) -> bool {
+        self.marker.is_from_redb.swap(false, Relaxed)
     }
 
     pub(super) fn note_checked(&self) {
-        let _ = fs::remove_file(&self.marker);
+        let _ = fs::remove_file(&self.marker.path);
     }
 }
