@@ -1,15 +1,17 @@
 //! Whether what other transactions have done is deep enough in the chain to rely on.
 
-use std::{num::NonZeroU32, time::Duration};
+use std::num::NonZeroU32;
 
 use floe_codec::BlobId;
 use floe_proto::{Committee, Epoch};
 use tokio::time::Instant;
 
-use crate::{BlobState, BlobStatus, Chain, ChainError, abi::Staking, chain::ReadAt, send::pause};
-
-/// A wait for confirmations is given up when no block comes for this long.
-const STALLED: Duration = Duration::from_secs(300);
+use crate::{
+    BlobState, BlobStatus, Chain, ChainError,
+    abi::Staking,
+    chain::ReadAt,
+    send::{DEADLINE, pause},
+};
 
 impl Chain {
     /// The committee of the current epoch, if the block that has begun that epoch has this many confirmations.
@@ -36,7 +38,8 @@ impl Chain {
     #[doc(hidden)]
     pub async fn confirm_terms(&self, terms: &[(BlobId, Epoch)]) -> Result<bool, ChainError> {
         // A server that is stuck may show a certificate that has been deleted since.
-        if self.stale_head().await?.is_some() {
+        let head = self.head().await?;
+        if self.check_head(head.time()).await.is_err() {
             return Err(self.unreachable("it is stuck on an old block"));
         }
         let depth = u64::from(self.confirmations - 1);
@@ -51,7 +54,7 @@ impl Chain {
                 _ => status.was_certified && status.epoch >= *end,
             })
         };
-        let (first, start) = (self.height().await?, Instant::now());
+        let (first, start) = (head.number(), Instant::now());
         // On a pruned server this fails, and only waiting can tell.
         if self
             .reading(ReadAt::Block(first.saturating_sub(depth)))
@@ -68,7 +71,7 @@ impl Chain {
             let height = self.height().await?;
             if height > highest.0 {
                 highest = (height, Instant::now());
-            } else if highest.1.elapsed() > STALLED {
+            } else if highest.1.elapsed() > DEADLINE {
                 return Err(self.unreachable("it makes no more blocks"));
             }
         }

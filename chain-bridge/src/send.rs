@@ -26,9 +26,9 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-pub(crate) use self::hints::SendHints;
 use self::hints::SimulatedAhead;
 use self::pending::PendingTransaction;
+pub(crate) use self::{hints::SendHints, pending::DEADLINE};
 use crate::{Chain, ChainError, Wallet};
 
 /// The limit of EIP-7825.

@@ -29,7 +29,7 @@ const MAX_RAISES: u32 = 10;
 /// A warning is logged, once, when a transaction gains no confirmation for this long.
 const SLOW: Duration = Duration::from_secs(30);
 /// A transaction that gains no confirmation for this long is given up.
-const DEADLINE: Duration = Duration::from_secs(300);
+pub(crate) const DEADLINE: Duration = Duration::from_secs(300);
 /// A transaction is also given up when the servers fail for this long.
 const OUTAGE: Duration = Duration::from_secs(30);
 /// How long to wait before a used nonce with no receipt is investigated. A server may show a

@@ -130,15 +130,14 @@ impl<'a> Batch<'a> {
             let end = *term_end.get_or_insert(Epoch(now.0.saturating_add(self.options.epochs)));
             // Boxing keeps these large futures out of every caller's stack frame.
             match Box::pin(self.round(reading, end)).await {
+                Ok(Next::Finish) if is_confirmed => return Ok(self.results()),
                 Ok(Next::Finish) => {
                     // The certificate may be that of an earlier try, which did not wait for it.
                     let terms = Vec::from_iter(
                         self.writes.iter().map(|write| (write.blob.id(), write.result.end_epoch)),
                     );
-                    if is_confirmed
-                        || Box::pin(self.writer.account().chain().confirm_terms(&terms)).await?
-                    {
-                        return Ok(self.writes.iter().map(|write| write.result).collect());
+                    if Box::pin(self.writer.account().chain().confirm_terms(&terms)).await? {
+                        return Ok(self.results());
                     }
                 }
                 Ok(Next::Read) => {}
@@ -199,6 +198,10 @@ impl<'a> Batch<'a> {
                 Ok(vec![ChainState::of_one(account, ids[0], number).await?])
             }
         }
+    }
+
+    fn results(&self) -> Vec<Stored> {
+        self.writes.iter().map(|write| write.result).collect()
     }
 
     fn next_step(&mut self, index: usize, state: &ChainState, end: Epoch) -> Step {
