@@ -89,3 +89,29 @@ fn a_blob_that_is_beyond_healing_holds_up_no_handover() {
     eventually("the new nodes have the other blob", || home.shards_held(&kept) == 16);
     home.fails(4, &format!("read {lost} -o copy"));
 }
+
+#[test]
+fn an_old_owner_that_returns_after_the_handover_delivers_a_blob_that_seemed_lost() {
+    let home = Home::with_testnet(4, 16);
+    let id = home.store(&noise(0, LEN), "--epochs 9");
+    home.until_all_whole(1);
+    for node in [0, 1] {
+        home.ok("testnet add");
+        home.ok(&format!("testnet remove {node}"));
+    }
+    // Six shards rebuild the blob. Node 0 has four, and node 1 has the only other four.
+    home.ok("testnet stop 1");
+    home.ok("testnet wipe 2 3");
+    home.ok("testnet start 2 3");
+    let chain = home.account().chain().clone();
+    block_on(chain.pass_time(25 * 3600)).unwrap();
+    eventually("the handover has begun", || block_on(chain.clock()).unwrap().epoch.0 == 2);
+    block_on(chain.pass_time(25 * 3600)).unwrap();
+    eventually("the handover has ended", || block_on(chain.clock()).unwrap().settled.0 >= 2);
+    eventually("node 0 has delivered its shards", || home.shards_held(&id) == 4);
+    home.fails(4, &format!("read {id} -o copy"));
+
+    home.ok("testnet start 1");
+    eventually("the new owners have the blob", || home.shards_held(&id) == 16);
+    home.assert_reads(&id, "--check strict", &noise(0, LEN));
+}

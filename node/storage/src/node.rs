@@ -42,7 +42,7 @@ use crate::{
     workers::{
         announce::Announced,
         challenge::{self, ChallengeDriver},
-        collector::Collector,
+        collector::{Collector, Delivery},
         epochs, gas,
         gossip::GossipListener,
         handover::HandoverDriver,
@@ -349,6 +349,11 @@ impl Node {
             store: store(),
             metrics: metrics(),
             reconciled: reconciled.clone(),
+            delivery: Delivery {
+                store: store(),
+                network: self.backend.network.clone(),
+                sources: self.sources.clone(),
+            },
         };
         workers.spawn("garbage", &collector, Collector::run);
         let (account, key) = (self.account.clone(), key.clone());

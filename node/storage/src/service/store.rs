@@ -106,8 +106,50 @@ pub(super) async fn repair(
         ));
     }
     let mark = GcWatermark { epoch: committee.epoch(), registration: record.last_registration };
+    if offer.hashes.is_empty() {
+        return take_records((service, memory), (id, layout), mark, &wanted, channel).await;
+    }
     let wanted = Wanted { shards: &wanted, omits_padding: false };
     take((service, memory), (id, layout, offer.hashes), mark, wanted, channel).await.map(drop)
+}
+
+/// Takes those of the `offered` shards that the node lacks, each as a record with its own header.
+async fn take_records(
+    (Service { backend, requester, .. }, memory): (&Service, &FairLimiter),
+    (id, layout): (BlobId, Layout),
+    mark: GcWatermark,
+    offered: &[ShardIndex],
+    channel: &mut Channel,
+) -> Result<(), Stop> {
+    let held = backend.store.holding(id).await?.unwrap_or_else(|| Holding::new(layout, mark));
+    let (wanted, shards) = (held.lacking(Axis::Primary, offered), layout.shards());
+    if !wanted.is_empty() {
+        backend.store.check_room(id, (wanted.len() * layout.pair_len()) as u64).await?;
+    }
+    channel.send_response(response::Kind::Shards(wire::shard_set_bytes(shards, &wanted))).await?;
+    let header_len = PairHeader::byte_len(shards);
+    let record_len = layout.pair_len() + header_len;
+    for batch in batches(&wanted, record_len, BATCH_BYTES) {
+        let _room = memory.reserve(requester, batch.len() * record_len).await;
+        let (mut body, batch) =
+            (channel.receive_body(batch.len() * record_len).await?, batch.to_vec());
+        let check = move || {
+            let (mut headers, mut pairs): (Vec<PairHeader>, Vec<[Bytes; 2]>) = Default::default();
+            for shard in batch {
+                let [secondary, header, primary] = [
+                    layout.sliver_len(Axis::Secondary),
+                    header_len,
+                    layout.sliver_len(Axis::Primary),
+                ]
+                .map(|len| body.split_to(len));
+                headers.push(PairHeader::verify(id, shards, shards.pair_on(&id, shard), header)?);
+                pairs.push([primary, secondary]);
+            }
+            verify(headers, &pairs)
+        };
+        backend.store.put(id, layout, mark, compute(check).await.map_err(bad_data)?).await?;
+    }
+    Ok(())
 }
 
 /// The slivers that a node asks for.

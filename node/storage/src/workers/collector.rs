@@ -3,14 +3,17 @@
 //! The collector looks only at the store's candidates. The index says which of them are live. Before any
 //! other is dropped the contract itself is asked, so that a wrong index can never cost data.
 
-use std::{collections::HashSet, sync::Arc};
+mod delivery;
+
+use std::{collections::HashSet, ops::RangeInclusive, sync::Arc, time::Duration};
 
 use floe_chain::{BlobState, ChainError};
 
 use floe_codec::BlobId;
 use floe_proto::{Epoch, RegistrationId};
-use tokio::sync::watch;
+use tokio::{sync::watch, time::Instant};
 
+pub(crate) use self::delivery::Delivery;
 use super::reconciler::Reconciled;
 use crate::{
     index::{BlobRecord, Index},
@@ -21,6 +24,10 @@ use crate::{
 const PAGE: usize = 256;
 /// The blobs in one commit. Uploads wait while it runs.
 const GROUP: usize = 16;
+/// The pauses between attempts to deliver shards. They double.
+const PAUSES: RangeInclusive<Duration> = Duration::from_secs(2)..=Duration::from_secs(600);
+/// The blobs whose delivery is tried again after those pauses. Any further ones wait for the next epoch.
+const MAX_UNDELIVERED: usize = 1 << 16;
 
 #[derive(Debug, thiserror::Error)]
 enum CollectError {
@@ -72,23 +79,41 @@ pub(crate) struct Collector {
     pub(crate) store: Store,
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) reconciled: watch::Receiver<Option<Reconciled>>,
+    pub(crate) delivery: Delivery,
 }
 
 impl Collector {
     pub(crate) async fn run(mut self) {
+        let mut undelivered: HashSet<BlobId> = HashSet::new();
+        let (mut pause, mut last_try) = (*PAUSES.start(), Instant::now());
         while self.reconciled.changed().await.is_ok() {
-            loop {
-                match self.collect_page().await {
-                    Ok(true) => {}
-                    Ok(false) | Err(CollectError::Chain(ChainError::NotFinal)) => break,
-                    Err(error) => {
-                        break self
-                            .metrics
-                            .note_error(format_args!("can't collect garbage: {error}"));
-                    }
+            let mut again: Vec<BlobId> = Vec::new();
+            if undelivered.is_empty() {
+                (pause, last_try) = (*PAUSES.start(), Instant::now());
+            } else if last_try.elapsed() >= pause {
+                again.extend(undelivered.drain());
+                (pause, last_try) = ((2 * pause).min(*PAUSES.end()), Instant::now());
+            }
+            match self.collect(again, &mut undelivered).await {
+                Ok(()) | Err(CollectError::Chain(ChainError::NotFinal)) => {}
+                Err(error) => {
+                    self.metrics.note_error(format_args!("can't collect garbage: {error}"))
                 }
             }
         }
+    }
+
+    /// Deals with the candidates that are due, and with the blobs in `again`.
+    async fn collect(
+        &self,
+        again: Vec<BlobId>,
+        undelivered: &mut HashSet<BlobId>,
+    ) -> Result<(), CollectError> {
+        self.store
+            .add_candidates(again.into_iter().map(|id| (id, Milestone::NOW)).collect())
+            .await?;
+        while self.collect_page(undelivered).await? {}
+        Ok(())
     }
 
     fn may_collect(&self) -> bool {
@@ -96,7 +121,7 @@ impl Collector {
     }
 
     /// Deals with a page of the candidates that are due, and says whether any of them could be dealt with.
-    async fn collect_page(&self) -> Result<bool, CollectError> {
+    async fn collect_page(&self, undelivered: &mut HashSet<BlobId>) -> Result<bool, CollectError> {
         let Some(reconciled) = self.reconciled.borrow().clone() else { return Ok(false) };
         let Some(finalized) = reconciled.synced.finalized else { return Ok(false) };
         let reached = Milestone::reached(finalized.epoch, finalized.settled);
@@ -115,7 +140,8 @@ impl Collector {
         let records = self.index.blobs(ids.clone()).await?;
         let suspects =
             ids.iter().zip(&records).filter(|(_, record)| !is_live(record)).map(|(id, _)| *id);
-        if !self.drop_garbage(suspects.collect()).await? {
+        let suspects = Vec::from_iter(suspects);
+        if !self.drop_garbage(suspects.clone()).await? {
             return Ok(false);
         }
 
@@ -133,12 +159,32 @@ impl Collector {
                 return Ok(false);
             }
             // A later watermark means that this view of the chain is behind one that the node has had.
-            let may_trim = |held: &Option<Holding>| {
-                has_surplus(held) && held.as_ref().is_some_and(|held| held.mark.epoch <= epoch)
-            };
-            let surplus = Vec::from_iter(
-                ids.iter().zip(&holdings).filter(|(_, held)| may_trim(held)).map(|(id, _)| *id),
-            );
+            let surplus = Vec::from_iter(ids.iter().zip(&holdings).filter_map(|(id, held)| {
+                let may_trim =
+                    |held: &&Holding| !held.beyond(own).is_empty() && held.mark.epoch <= epoch;
+                Some((*id, held.as_ref().filter(may_trim)?))
+            }));
+            let kept = self
+                .delivery
+                .run(
+                    &committee,
+                    own,
+                    surplus.iter().copied().filter(|(id, _)| !suspects.contains(id)).collect(),
+                )
+                .await?;
+            if !kept.is_empty() {
+                tracing::warn!(
+                    blobs = kept.len(),
+                    "keeping old shards, which their new owners may lack"
+                );
+            }
+            let surplus =
+                Vec::from_iter(surplus.iter().map(|(id, _)| *id).filter(|id| !kept.contains(id)));
+            undelivered.extend(kept.into_iter().take(MAX_UNDELIVERED - undelivered.len()));
+            // A round may have begun meanwhile.
+            if !self.may_collect() {
+                return Ok(false);
+            }
             for group in surplus.chunks(GROUP) {
                 // A new epoch may give a shard back.
                 self.store.trim(group.to_vec(), own.to_vec(), self.index.while_in(epoch)).await?;

@@ -1,7 +1,7 @@
 //! Judging which blobs are beyond healing, so that they don't hold up a handover.
 //!
-//! The old owners drop their slivers when a handover ends, so a wrong verdict could lose a blob. The healer
-//! goes on trying whatever the verdict is.
+//! Nobody reads from the old owners once a handover has ended, so after a wrong verdict a blob can't be read until
+//! they have delivered their slivers. The healer goes on trying whatever the verdict is.
 
 use std::{
     collections::HashMap,
