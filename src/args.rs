@@ -4,6 +4,7 @@ mod blobs;
 mod deploy;
 mod gateway;
 mod insure;
+mod key;
 mod name;
 mod node;
 mod quilt;
@@ -22,10 +23,11 @@ use floe_proto::U256;
 
 use self::values::{amount, settings_path, shard_count};
 pub(crate) use self::{
-    blobs::{AttributeCommand, Check, Id, Named, ReadArgs, RenewArgs, StoreArgs, Term},
+    blobs::{AttributeCommand, Check, Id, LsArgs, Named, ReadArgs, RenewArgs, StoreArgs, Term},
     deploy::DeployArgs,
     gateway::{GatewayArgs, Tokens},
     insure::{AddArgs, InsureCommand, SectorCommand, SimulateArgs},
+    key::{Decrypt, Encrypt, KeyCommand},
     name::NameCommand,
     node::{NodeCommand, RegisterArgs, Votes},
     quilt::{Filters, QuiltCommand, Source},
@@ -76,11 +78,16 @@ pub(crate) enum Command {
         /// The file [default: 8 MiB of random bytes]
         file: Option<PathBuf>,
     },
-    /// Store files, and print their IDs
+    /// Store files and folders, and print their IDs
     Store(StoreArgs),
-    /// Read a file, a range of it, or one file of a quilt
+    /// Read a file or a range of it, or restore a folder
     Read(ReadArgs),
-    /// Store many small files or a folder for the price of one blob, and read them
+    /// List what is in a stored folder
+    Ls(LsArgs),
+    /// Make keys for encrypting
+    #[command(subcommand)]
+    Key(KeyCommand),
+    /// Store many small files in Walrus's format, and read them
     #[command(subcommand)]
     Quilt(QuiltCommand),
     /// Have every node prove that it holds your files, and send only what is lost
@@ -93,11 +100,14 @@ pub(crate) enum Command {
     Sector(SectorCommand),
     /// Show where a blob stands, and which shards hold it
     Status(Id),
-    /// List the wallet's blobs
+    /// List what the wallet has stored
     List {
         /// Include expired, deleted and invalid ones
         #[arg(long)]
         all: bool,
+        /// Show a row for each registration of a blob, as the JSON does
+        #[arg(long)]
+        blobs: bool,
     },
     /// Keep a blob for longer
     Extend {

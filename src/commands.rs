@@ -9,6 +9,9 @@ mod expiry;
 mod gateway;
 mod help;
 mod insure;
+mod key;
+mod list;
+mod ls;
 mod name;
 mod network;
 mod node;
@@ -40,12 +43,14 @@ pub(crate) async fn run(Cli { global, command }: Cli) -> Outcome {
         Command::Store(args) => store::store(&global, &args).await,
         Command::BlobId { file, shards } => store::blob_id(&file, shards).await,
         Command::Read(args) => read::run(&global, args).await,
+        Command::Ls(args) => ls::run(&global, &args).await,
+        Command::Key(command) => key::run(command),
         Command::Quilt(command) => quilt::run(&global, command).await,
         Command::Upkeep(args) => upkeep::run(&global, &args).await,
         Command::Insure(command) => insure::run(&global, command).await,
         Command::Sector(command) => sector::run(&global, command).await,
         Command::Status(id) => status::run(&id.resolve(&global).await?, &global).await,
-        Command::List { all } => blobs::list(all, &global).await,
+        Command::List { all, blobs } => list::run(&global, all, blobs).await,
         Command::Extend { id, epochs, dry_run } => {
             blobs::extend(&id, epochs, dry_run, &global).await
         }

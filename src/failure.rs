@@ -142,6 +142,8 @@ impl From<floe_light::Error> for Failure {
             Chain(error) => return error.into(),
             Object(ref error) => match error.kind() {
                 ObjectErrorKind::Changed | ObjectErrorKind::Unwritable => Kind::Failed,
+                ObjectErrorKind::NoSuchPath => Kind::NotFound,
+                ObjectErrorKind::Malformed => Kind::InvalidBlob,
                 _ => Kind::Usage,
             },
             Uninsurable { .. }

@@ -6,6 +6,7 @@
 
 mod args;
 mod bars;
+mod catalog;
 mod commands;
 mod failure;
 mod heap;

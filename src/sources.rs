@@ -2,9 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
-use floe_light::objects::{FileSet, Filters, Input, SkipReason};
+use floe_light::{
+    Encryption, Source,
+    objects::{FileSet, Input, SkipReason},
+};
+use serde_json::{Value, json};
 
-use crate::{args, failure::Failure, terminal};
+use crate::{args, failure::Failure, report::count, terminal};
 
 fn is_stdin(path: &Path) -> bool {
     path.as_os_str() == "-"
@@ -13,6 +17,17 @@ fn is_stdin(path: &Path) -> bool {
 /// A file, or standard input for `-`.
 pub(crate) fn input(path: &Path) -> Result<Input, Failure> {
     Ok(if is_stdin(path) { Input::stdin() } else { Input::file(path)? })
+}
+
+pub(crate) fn is_folder(path: &Path) -> bool {
+    !is_stdin(path) && path.is_dir()
+}
+
+pub(crate) fn encrypted(
+    source: impl Into<Source>,
+    encryption: Option<&Encryption>,
+) -> Result<Source, Failure> {
+    Ok(encryption.into_iter().try_fold(source.into(), Source::encrypted)?)
 }
 
 pub(crate) fn check_stdin_once(paths: &[PathBuf]) -> Result<(), Failure> {
@@ -28,10 +43,7 @@ pub(crate) fn file_set(
     tags: &[String],
     options: &args::Filters,
 ) -> Result<FileSet, Failure> {
-    let mut filters = Filters::default();
-    filters.exclude.clone_from(&options.exclude);
-    (filters.no_hidden, filters.gitignore) = (options.no_hidden, options.gitignore);
-    let mut files = FileSet::new(paths, &filters)?;
+    let mut files = FileSet::new(paths, &options.into())?;
     for tag in tags {
         // A name may have colons of its own, so the longest one that names a file counts.
         let mut readings = tag
@@ -45,19 +57,43 @@ pub(crate) fn file_set(
     Ok(files)
 }
 
-/// Warns of what was left out although the user has not asked for that, and of patterns that left out nothing.
-pub(crate) fn warn_of_skipped(files: &FileSet) {
-    let describe = |(path, reason): &(PathBuf, SkipReason)| {
-        Some(format!("{} ({})", path.display(), reason.unsupported_kind()?))
+/// Warns of what was left out or altered although the user has not asked for that.
+pub(crate) fn warn_of_skipped(skipped: &[(PathBuf, SkipReason)]) {
+    for (is_stored, verb) in [(false, "skipped"), (true, "stored, but not just as they are:")] {
+        let describe = |(path, reason): &(PathBuf, SkipReason)| {
+            let kind = reason.unsupported_kind().filter(|_| reason.is_stored() == is_stored)?;
+            Some(format!("{} ({kind})", path.display()))
+        };
+        let found = Vec::from_iter(skipped.iter().filter_map(describe));
+        if !found.is_empty() {
+            terminal::warn(format_args!("{verb} {}", terminal::some_of(found.iter())));
+        }
+    }
+}
+
+pub(crate) fn warn_of_unused(patterns: &[String]) {
+    if !patterns.is_empty() {
+        terminal::warn(format_args!(
+            "--exclude matches nothing for {}",
+            terminal::some_of(patterns.iter())
+        ));
+    }
+}
+
+/// What was skipped as JSON, and as the end of a sentence.
+pub(crate) fn describe_skipped(skipped: &[(PathBuf, SkipReason)]) -> (Value, String) {
+    let entry = |(path, reason): &(PathBuf, SkipReason)| {
+        let mut entry = json!({ "path": path.to_string_lossy(), "reason": reason.name() });
+        if reason.is_stored() {
+            entry["stored"] = true.into();
+        }
+        entry
     };
-    let unsupported = Vec::from_iter(files.skipped().iter().filter_map(describe));
-    if !unsupported.is_empty() {
-        terminal::warn(format_args!("skipped {}", terminal::some_of(unsupported.iter())));
-    }
-    if !files.unused_patterns().is_empty() {
-        let patterns = terminal::some_of(files.unused_patterns().iter());
-        terminal::warn(format_args!("--exclude matches nothing for {patterns}"));
-    }
+    let text = match skipped.iter().filter(|(_, reason)| !reason.is_stored()).count() {
+        0 => String::new(),
+        paths => format!("; left out {}", count(paths, "path")),
+    };
+    (skipped.iter().map(entry).collect(), text)
 }
 
 /// Warns that hidden entries and likely secrets will be public. If there are any, and it `may_ask`, it asks

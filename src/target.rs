@@ -16,7 +16,7 @@ use crate::{
     terminal,
 };
 
-fn home(name: &str) -> Result<PathBuf, Failure> {
+pub(crate) fn home(name: &str) -> Result<PathBuf, Failure> {
     let home =
         env::home_dir().ok_or_else(|| Failure::usage("there is no home folder; set HOME"))?;
     Ok(home.join(".floe").join(name))
@@ -138,6 +138,16 @@ impl Global {
         let networks = [self.network_path(), testnet(None).map(|testnet| testnet.network_file())];
         let folders = networks.into_iter().flatten().map(|file| file.with_file_name("."));
         Objects::new(client).with_node_search_path(folders.collect())
+    }
+
+    /// The same as [`Self::writer`], if there is a wallet and that takes no password.
+    pub(crate) fn writer_if_unlocked(&self) -> Option<Client> {
+        let network = self.network().ok()?;
+        Some(
+            Client::new(&network)
+                .ok()?
+                .with_wallet(Wallet::load(&self.key_file(Some(&network)).ok()?).ok()?),
+        )
     }
 
     pub(crate) fn writer(&self) -> Result<Client, Failure> {

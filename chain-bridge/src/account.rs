@@ -75,6 +75,15 @@ impl Account {
         self.wallet.scanner()
     }
 
+    /// A secret for this purpose that only the wallet's key gives, and that says nothing about that key.
+    #[doc(hidden)]
+    pub fn derive_key(&self, purpose: &str) -> [u8; 32] {
+        alloy::primitives::keccak256(
+            [&self.wallet.signer.to_bytes()[..], purpose.as_bytes()].concat(),
+        )
+        .0
+    }
+
     /// Sends `amount` wei to another address.
     pub async fn transfer(&self, to: Address, amount: U256) -> Result<(), ChainError> {
         self.send(to, amount, Vec::new()).await

@@ -12,6 +12,7 @@ use crate::{BlobId, ParseIdError};
 const PATCH: u8 = 1;
 const FOLDER: u8 = 2;
 const FILE: u8 = 3;
+const PACKED: u8 = 4;
 const MANIFEST_TEXT_LEN: usize = 44;
 const PATCH_TEXT_LEN: usize = 50;
 
@@ -28,12 +29,18 @@ pub enum AnyId {
     Folder(BlobId),
     /// The [`LargeFile`](crate::LargeFile) whose manifest is this blob.
     File(BlobId),
+    /// The packed folder whose root is this blob.
+    Packed(BlobId),
 }
 
 impl AnyId {
     /// The blob, the quilt or the manifest.
     pub fn blob(&self) -> BlobId {
-        let (Self::Blob(id) | Self::Patch(id, _) | Self::Folder(id) | Self::File(id)) = self;
+        let (Self::Blob(id)
+        | Self::Patch(id, _)
+        | Self::Folder(id)
+        | Self::File(id)
+        | Self::Packed(id)) = self;
         *id
     }
 }
@@ -50,6 +57,7 @@ impl FromStr for AnyId {
         match *kind {
             [FOLDER] => Ok(Self::Folder(BlobId(*id))),
             [FILE] => Ok(Self::File(BlobId(*id))),
+            [PACKED] => Ok(Self::Packed(BlobId(*id))),
             [PATCH, a, b, c, d] => {
                 let columns = u16::from_le_bytes([a, b])..u16::from_le_bytes([c, d]);
                 if columns.is_empty() {
@@ -72,6 +80,7 @@ impl fmt::Display for AnyId {
             }
             Self::Folder(_) => vec![FOLDER],
             Self::File(_) => vec![FILE],
+            Self::Packed(_) => vec![PACKED],
         };
         f.pad(&URL_SAFE_NO_PAD.encode([&self.blob().0[..], &kind].concat()))
     }

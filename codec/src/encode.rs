@@ -57,7 +57,7 @@ pub fn encode(shards: ShardCount, blob: Bytes) -> Result<EncodedBlob, GeometryEr
     let [row_len, column_len] =
         [Axis::Primary, Axis::Secondary].map(|axis| layout.sliver_len(axis));
     let mut rows = source_rows(layout, &blob);
-    let extended = ExtendedRows::new(layout, blob.into(), false).expect(IN_MEMORY);
+    let extended = ExtendedRows::new(layout, blob.into(), usize::MAX).expect(IN_MEMORY);
     let mut repair_rows = Buffer::for_strips((shards.get() - rows.len()) * row_len);
     let mut columns = Buffer::zeroed(shards.get() * column_len);
     let metadata =
@@ -74,7 +74,7 @@ impl Metadata {
     /// The metadata, and so the ID, that [`encode`] gives. It takes only half the blob's size in memory.
     pub fn of(shards: ShardCount, blob: &Bytes) -> Result<Self, GeometryError> {
         let layout = Layout::new(shards, blob.len() as u64)?;
-        let rows = ExtendedRows::new(layout, blob.clone().into(), false);
+        let rows = ExtendedRows::new(layout, blob.clone().into(), usize::MAX);
         Ok(rows.and_then(|rows| rows.metadata()).expect(IN_MEMORY))
     }
 }

@@ -6,10 +6,17 @@ mod repair_rows;
 use std::sync::Arc;
 
 pub use self::repair_rows::ReadPlan;
-use self::{columns::Columns, repair_rows::RepairRows};
+use self::{
+    columns::Columns,
+    repair_rows::{ALL_SPILLED_PERCENT, MAX_SPILLED_PERCENT, RepairRows},
+};
 use crate::{
     Axis, BlobId, Content, EncodedBlob, GeometryError, Layout, Metadata, PairIndex, ShardCount,
-    ShardIndex, Sliver, SpillError, content::Storage, encode, rows::ExtendedRows, scratch::Scratch,
+    ShardIndex, Sliver, SpillError,
+    content::Storage,
+    encode,
+    rows::{self, ExtendedRows},
+    scratch::Scratch,
 };
 
 /// Why content could not be encoded.
@@ -55,8 +62,29 @@ impl Encoding {
         if !Scratch::for_len(blob.len()).spills() {
             return Ok(encode(shards, blob.to_bytes()?)?.into());
         }
-        let rows = Arc::new(ExtendedRows::new(layout, blob.clone(), true)?);
-        let (repair_rows, metadata) = (RepairRows::new(rows.clone())?.into(), rows.metadata()?);
+        Self::on_demand(
+            ExtendedRows::new(layout, blob.clone(), rows::IN_MEMORY)?,
+            MAX_SPILLED_PERCENT,
+        )
+    }
+
+    /// The same for one of many blobs that wait together. Unless it is small it keeps next to nothing in memory,
+    /// and takes 2.6 times its size in temporary files.
+    #[doc(hidden)]
+    pub fn spilled(shards: ShardCount, blob: &Content) -> Result<Self, EncodeError> {
+        const SMALL: u64 = 2 << 20;
+        match Layout::new(shards, blob.len())? {
+            _ if blob.len() <= SMALL => Self::new(shards, blob),
+            layout => {
+                Self::on_demand(ExtendedRows::new(layout, blob.clone(), 0)?, ALL_SPILLED_PERCENT)
+            }
+        }
+    }
+
+    fn on_demand(rows: ExtendedRows, spilled_percent: u64) -> Result<Self, EncodeError> {
+        let rows = Arc::new(rows);
+        let (repair_rows, metadata) =
+            (RepairRows::new(rows.clone(), spilled_percent)?.into(), rows.metadata()?);
         let columns = Columns::new(rows.clone()).into();
         Ok(Self(Arc::new(Slivers::OnDemand { metadata, rows, columns, repair_rows })))
     }
@@ -127,6 +155,7 @@ impl Metadata {
         blob: &Content,
     ) -> Result<Self, EncodeError> {
         let layout = Layout::new(shards, blob.len())?;
-        Ok(ExtendedRows::new(layout, blob.clone(), scratch.spills())?.metadata()?)
+        let max_in_memory = if scratch.spills() { rows::IN_MEMORY } else { usize::MAX };
+        Ok(ExtendedRows::new(layout, blob.clone(), max_in_memory)?.metadata()?)
     }
 }

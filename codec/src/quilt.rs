@@ -97,6 +97,19 @@ pub fn check<'a>(
     Ok((rows * columns * symbol_size(shards, index::write(&entries).len(), &records)?) as u64)
 }
 
+/// The bytes before the content of a patch with this name and these tags. It fails if no patch can have them.
+#[doc(hidden)]
+pub fn head_len(name: &str, tags: &Tags) -> Result<usize, QuiltError> {
+    record::head(name, tags, 0).map(|head| head.len())
+}
+
+/// The length of a patch's content, from the start of its first column.
+#[doc(hidden)]
+pub fn content_len(name: &str, tags: &Tags, start: &[u8]) -> Result<u64, QuiltError> {
+    let len = record::len(start).zip(head_len(name, tags).ok());
+    len.and_then(|(all, head)| all.checked_sub(head as u64)).ok_or(QuiltError::Malformed("patch"))
+}
+
 /// Makes a quilt, which is stored like any other blob. Its entries are in the order of their names.
 pub fn pack(
     shards: ShardCount,

@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// The most bytes of repair symbols that stay in memory. They are those of a blob of 256 MiB.
-const IN_MEMORY: usize = 130 << 20;
+pub(crate) const IN_MEMORY: usize = 130 << 20;
 /// The bytes of source rows that a worker takes at a time, unless one strip is larger.
 const ROW_BYTES: usize = 512 << 10;
 /// The same for columns. It is larger, since loading them takes one read for every row.
@@ -57,11 +57,11 @@ fn lines_within(code: Code, bytes: usize) -> usize {
 }
 
 impl ExtendedRows {
-    /// Extends the rows of a blob. The result of a large one goes to a temporary file if it `may_spill`.
+    /// Extends the rows of a blob. A result of more than `max_in_memory` bytes goes to a temporary file.
     pub(crate) fn new(
         layout: Layout,
         source: Content,
-        may_spill: bool,
+        max_in_memory: usize,
     ) -> Result<Self, SpillError> {
         let code = Code::along(layout, Axis::Primary);
         let (row_len, repair_len) =
@@ -82,7 +82,7 @@ impl ExtendedRows {
             Ok(())
         };
         let (firsts, buffers) = ((0..rows).step_by(step), Buffers::for_lines(code, step));
-        let repair = if may_spill && rows * repair_len > IN_MEMORY {
+        let repair = if rows * repair_len > max_in_memory {
             let spool = Spool::with_memory(0);
             let pieces = workers::run(Threads::Pool, firsts, buffers, |own, first| {
                 let out = own.output.first(step.min(rows - first) * repair_len);

@@ -26,7 +26,7 @@ pub struct Target {
 }
 
 /// All of them.
-pub static TARGETS: [Target; 21] = [
+pub static TARGETS: [Target; 23] = [
     Target { name: "messages", run: messages::run, seeds: messages::seeds },
     Target { name: "notices", run: notices::run, seeds: notices::seeds },
     Target { name: "frames", run: frames::run, seeds: frames::seeds },
@@ -47,6 +47,16 @@ pub static TARGETS: [Target; 21] = [
     Target { name: "proofs", run: coding::proofs, seeds: coding::proof_seeds },
     Target { name: "quilts", run: packing::quilts, seeds: packing::quilt_seeds },
     Target { name: "manifests", run: packing::manifests, seeds: packing::manifest_seeds },
+    Target {
+        name: "packed",
+        run: floe_light::objects::fuzzing::packed,
+        seeds: floe_light::objects::fuzzing::packed_seeds,
+    },
+    Target {
+        name: "encrypted",
+        run: floe_light::objects::fuzzing::encrypted,
+        seeds: floe_light::objects::fuzzing::encrypted_seeds,
+    },
     Target { name: "ids", run: names::ids, seeds: names::id_seeds },
     Target { name: "settings", run: names::settings, seeds: names::settings_seeds },
     Target {

@@ -41,7 +41,13 @@ fn reads_back<T: FromStr + Display + PartialEq>(text: &str) -> bool {
 
 pub(crate) fn id_seeds() -> Vec<Vec<u8>> {
     let id = BlobId([0xfb; 32]);
-    let ids = [AnyId::Blob(id), AnyId::Patch(id, 1..3), AnyId::Folder(id), AnyId::File(id)];
+    let ids = [
+        AnyId::Blob(id),
+        AnyId::Patch(id, 1..3),
+        AnyId::Folder(id),
+        AnyId::File(id),
+        AnyId::Packed(id),
+    ];
     let others = [
         address(),
         "1.5eth".into(),

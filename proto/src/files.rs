@@ -203,10 +203,16 @@ pub fn read_key(path: &Path) -> Result<[u8; 32], FileError> {
     })
 }
 
+/// Writes a new file that only its owner can read. An existing file is never overwritten.
+#[doc(hidden)]
+pub fn create_text(path: &Path, text: &str) -> Result<(), FileError> {
+    write_text(path, text, false)
+}
+
 /// Makes a random key and writes it to a new file. An existing file is never overwritten.
 pub fn create_key(path: &Path) -> Result<[u8; 32], FileError> {
     let key: [u8; 32] = rand::random();
-    write_text(path, &format!("0x{}\n", hex::encode(key)), false)?;
+    create_text(path, &format!("0x{}\n", hex::encode(key)))?;
     Ok(key)
 }
 

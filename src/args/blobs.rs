@@ -1,14 +1,18 @@
-//! What the commands on single files take.
+//! What the commands on stored files and folders take.
 
 use std::{ops::Range, path::PathBuf, time::Duration};
 
-use clap::{Args, Subcommand, ValueEnum, value_parser};
+use clap::{
+    Args, Subcommand, ValueEnum,
+    builder::{OsStringValueParser, TypedValueParser},
+    value_parser,
+};
 use floe_light::{
     Address, AnyId, Client, PeerAddress, QualifiedName, RegistrationId, StoreOptions,
 };
 
 use super::{
-    Global,
+    Decrypt, Encrypt, Filters, Global, Source,
     values::{address, attribute, byte_range, media_type, pause},
 };
 use crate::failure::Failure;
@@ -28,6 +32,10 @@ pub(crate) enum Named {
 }
 
 impl Id {
+    pub(crate) fn new(text: &str) -> Self {
+        Self { id: text.to_owned() }
+    }
+
     /// Reads the argument. Only a name needs the network.
     pub(crate) async fn resolve(&self, global: &Global) -> Result<Named, Failure> {
         if self.id.trim_start().starts_with("0x") && self.id.contains('/') {
@@ -71,9 +79,16 @@ impl Named {
 
 #[derive(Debug, Args)]
 pub(crate) struct StoreArgs {
-    /// The files, or - for standard input
-    #[arg(required = true, value_name = "FILE")]
+    /// The files and folders, or - for standard input; each gets an ID of its own
+    #[arg(required = true, value_name = "PATH")]
     pub(crate) files: Vec<PathBuf>,
+    /// Pay only for what this earlier version of the folder lacks, and skip files whose size and time are the same
+    #[arg(long, value_name = "ID", allow_hyphen_values = true)]
+    pub(crate) parent: Option<String>,
+    #[command(flatten)]
+    pub(crate) encrypt: Encrypt,
+    #[command(flatten)]
+    pub(crate) filters: Filters,
     /// The type that a gateway serves them with, such as image/png
     #[arg(long, value_name = "TYPE", value_parser = media_type)]
     pub(crate) content_type: Option<String>,
@@ -125,9 +140,14 @@ pub(crate) struct RenewArgs {
 pub(crate) struct ReadArgs {
     #[command(flatten)]
     pub(crate) id: Id,
-    /// Write to this file instead of standard output
-    #[arg(short, long, value_name = "FILE")]
+    /// Write to this file instead of standard output, or restore a folder into this one
+    #[arg(short, long, value_name = "TARGET")]
     pub(crate) output: Option<PathBuf>,
+    /// Only this file or subfolder of a folder or a quilt
+    #[arg(long, allow_hyphen_values = true, value_parser = any_path())]
+    pub(crate) path: Option<PathBuf>,
+    #[command(flatten)]
+    pub(crate) decrypt: Decrypt,
     /// Only these bytes, counted from 0 with both ends included; A- reads to the end
     #[arg(long, value_name = "A-B", value_parser = byte_range)]
     pub(crate) range: Option<Range<u64>>,
@@ -140,6 +160,23 @@ pub(crate) struct ReadArgs {
     /// Give up after this long, such as 30s; by default a minute, and one more for each MiB received
     #[arg(long, value_name = "DURATION", value_parser = pause)]
     pub(crate) timeout: Option<Duration>,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct LsArgs {
+    #[command(flatten)]
+    pub(crate) source: Source,
+    /// A subfolder or a file in it [default: its top]
+    #[arg(value_parser = any_path())]
+    pub(crate) path: Option<PathBuf>,
+    /// List all levels
+    #[arg(short, long, short_alias = 'R')]
+    pub(crate) recursive: bool,
+}
+
+/// A path inside a stored folder, which may be empty.
+fn any_path() -> impl TypedValueParser<Value = PathBuf> {
+    OsStringValueParser::new().map(PathBuf::from)
 }
 
 #[derive(Debug, Clone, Copy, ValueEnum)]

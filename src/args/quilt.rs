@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
+use floe_light::objects;
 use floe_proto::PeerAddress;
 
-use super::{Id, Term};
+use super::{Decrypt, Encrypt, Id, Term};
 
 #[derive(Debug, Args)]
 pub(crate) struct Source {
@@ -14,9 +15,11 @@ pub(crate) struct Source {
     /// Read through this node, with no network file, chain or wallet
     #[arg(long, value_name = "MULTIADDR")]
     pub(crate) peer: Vec<PeerAddress>,
+    #[command(flatten)]
+    pub(crate) decrypt: Decrypt,
 }
 
-/// The ID depends on what is left out, so `upkeep` takes the same options as `quilt store`.
+/// The ID depends on what is left out, so `upkeep` takes the same options as `store` and `quilt store`.
 #[derive(Debug, Args)]
 pub(crate) struct Filters {
     /// Leave out what this pattern matches, as a line of .gitignore would, such as '*.log' or /drafts
@@ -28,6 +31,15 @@ pub(crate) struct Filters {
     /// Leave out .git, and what the .gitignore files name
     #[arg(long)]
     pub(crate) gitignore: bool,
+}
+
+impl From<&Filters> for objects::Filters {
+    fn from(given: &Filters) -> Self {
+        let mut filters = Self::default();
+        filters.exclude.clone_from(&given.exclude);
+        (filters.no_hidden, filters.gitignore) = (given.no_hidden, given.gitignore);
+        filters
+    }
 }
 
 #[derive(Debug, Subcommand)]
@@ -42,6 +54,8 @@ pub(crate) enum QuiltCommand {
         tag: Vec<String>,
         #[command(flatten)]
         filters: Filters,
+        #[command(flatten)]
+        encrypt: Encrypt,
         #[command(flatten)]
         term: Term,
     },

@@ -4,12 +4,12 @@ use std::{path::PathBuf, time::Duration};
 
 use clap::{Args, value_parser};
 
-use super::{Filters, values::pause};
+use super::{Encrypt, Filters, values::pause};
 
 #[derive(Debug, Args)]
 pub(crate) struct UpkeepArgs {
-    /// Files that were stored, folders that were stored as quilts, or - for standard input
-    #[arg(required = true, value_name = "FILE")]
+    /// Files and folders that were stored, or - for standard input; for an ID, the network's own copy is used
+    #[arg(required = true, value_name = "PATH")]
     pub(crate) files: Vec<PathBuf>,
     /// Only audit
     #[arg(long)]
@@ -28,4 +28,6 @@ pub(crate) struct UpkeepArgs {
     pub(crate) tag: Vec<String>,
     #[command(flatten)]
     pub(crate) filters: Filters,
+    #[command(flatten)]
+    pub(crate) encrypt: Encrypt,
 }

@@ -1,6 +1,6 @@
-//! `list`, `extend` and `delete`.
+//! `extend` and `delete`.
 
-use floe_chain::{BlobState, Registration, format_amount};
+use floe_chain::{BlobState, format_amount};
 use floe_codec::AnyId;
 use floe_light::{Client, Objects};
 use serde_json::{Value, json};
@@ -9,46 +9,10 @@ use super::{Outcome, expiry::Expiry, storage};
 use crate::{
     args::{Global, Id, Named},
     bars::Bar,
+    catalog::Catalog,
     failure::Failure,
-    report::{Report, count, size, table},
+    report::{Report, count},
 };
-
-pub(super) async fn list(all: bool, global: &Global) -> Outcome {
-    let objects = Objects::new(global.writer()?);
-    let (owned, expiry) =
-        (objects.registrations(all).await?, Expiry::read(objects.client().chain()?).await?);
-    let entry = |(id, own): &(AnyId, Registration)| {
-        json!({
-            "id": id.to_string(),
-            "size": own.length,
-            "state": own.state.to_string(),
-            "end_epoch": own.end_epoch.0,
-            "end_time": own.state.is_live().then(|| expiry.time_of(own.end_epoch)),
-            "permanent": own.permanent,
-            "object_id": own.id.object_id(),
-        })
-    };
-    let row = |(id, own): &(AnyId, Registration)| {
-        let permanent = if own.permanent { "yes" } else { "no" };
-        [
-            id.to_string(),
-            size(own.length),
-            own.state.to_string(),
-            own.end_epoch.to_string(),
-            if own.state.is_live() { expiry.date_of(own.end_epoch) } else { "-".into() },
-            permanent.into(),
-            format!("{:#x}", own.id.0),
-        ]
-    };
-    let text = match owned[..] {
-        [] => "This wallet has no blobs.".to_owned(),
-        _ => table(
-            ["ID", "SIZE", "STATE", "END EPOCH", "EXPIRES", "PERMANENT", "OBJECT ID"],
-            owned.iter().map(row),
-        ),
-    };
-    Ok(Report::new(owned.iter().map(entry).collect(), text))
-}
 
 pub(super) async fn extend(id: &Id, epochs: u32, is_dry_run: bool, global: &Global) -> Outcome {
     let (named, client, _bar) =
@@ -59,6 +23,9 @@ pub(super) async fn extend(id: &Id, epochs: u32, is_dry_run: bool, global: &Glob
         Named::Id(_) => client.longest_registration(id.blob()).await?,
     };
     let extended = client.extend_with_parts(chosen, &id, epochs, is_dry_run).await?;
+    if !is_dry_run {
+        Catalog::of(&client).await?.add(&id, extended.cost, None);
+    }
     let verb = if is_dry_run { "would be" } else { "is" };
     let (end, cost) = (extended.end_epoch, extended.cost);
     Ok(Report::new(

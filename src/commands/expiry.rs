@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use floe_chain::{Chain, EpochState, format_amount};
 use floe_light::{Outcome, Stored};
-use floe_proto::Epoch;
+use floe_proto::{Epoch, U256};
 use serde_json::Value;
 
 use crate::{
@@ -33,6 +33,17 @@ impl Expiry {
     /// When a term ends if no epoch is late, in seconds since 1970.
     pub(super) fn time_of(&self, end: Epoch) -> u64 {
         self.clock.start_of(end, self.epoch_length)
+    }
+
+    /// When this or an earlier epoch began if none since was late, in seconds since 1970.
+    pub(super) fn past_time_of(&self, epoch: Epoch) -> u64 {
+        let epochs = u64::from(self.clock.epoch.0.saturating_sub(epoch.0)) + 1;
+        self.clock.epoch_end.saturating_sub(self.epoch_length.as_secs().saturating_mul(epochs))
+    }
+
+    /// What writing and keeping this many billed bytes costs now.
+    pub(super) fn cost(&self, stored_size: u64, epochs: u32) -> U256 {
+        self.clock.cost(stored_size, epochs).saturating_add(self.clock.write_cost(stored_size))
     }
 
     pub(super) fn date_of(&self, end: Epoch) -> String {

@@ -3,25 +3,26 @@
 use std::path::{Path, PathBuf};
 
 use floe_light::{
-    Client, Objects, names,
-    objects::{FileEntry, FileSet, SkipReason, StoredObject},
+    Client, names,
+    objects::{FileEntry, FileSet, StoredObject, has_hidden_names},
 };
 use serde_json::{Value, json};
 
 use super::{Outcome, expiry::Expiry, read::copy, store::Request};
 use crate::{
-    args::{Global, QuiltCommand, Source, Term},
+    args::{Encrypt, Global, QuiltCommand, Source, Term},
     bars::Bar,
+    catalog::{Catalog, Origin},
     failure::{Failure, Kind},
     output::Output,
     report::{Report, count, plain, size, table},
-    sources,
+    sources, terminal,
 };
 
 pub(super) async fn run(global: &Global, command: QuiltCommand) -> Outcome {
     match command {
-        QuiltCommand::Store { paths, tag, filters, term } => {
-            store(global, sources::file_set(&paths, &tag, &filters)?, &term).await
+        QuiltCommand::Store { paths, tag, filters, encrypt, term } => {
+            store(global, sources::file_set(&paths, &tag, &filters)?, &paths, &encrypt, &term).await
         }
         QuiltCommand::List(source) => Ok(report(&list(global, &source).await?.1)),
         QuiltCommand::Read { source, name, tag, output } => {
@@ -48,26 +49,54 @@ fn report(files: &[FileEntry]) -> Report {
     Report::new(patches(files), table(["ID", "NAME", "TAGS"], files.iter().map(row)))
 }
 
-async fn store(global: &Global, files: FileSet, term: &Term) -> Outcome {
+/// Says so if the quilts are billed for more than twice what a packed folder would be.
+async fn suggest_packing(client: &Client, files: &FileSet) -> Result<(), Failure> {
+    let [quilts, packed] = files.bills(client.chain()?.parameters().await?.shards)?;
+    if quilts > 2 * packed {
+        terminal::warn(format_args!(
+            "as quilts these files are billed as {}, and as a packed folder they would be {} or less; `floe store DIR` makes one",
+            size(quilts),
+            size(packed)
+        ));
+    }
+    Ok(())
+}
+
+async fn store(
+    global: &Global,
+    files: FileSet,
+    paths: &[PathBuf],
+    encrypt: &Encrypt,
+    term: &Term,
+) -> Outcome {
     files.check_names()?;
     let client = global.writer()?;
-    let mut expiry = Expiry::read(client.chain()?).await?;
-    sources::warn_of_skipped(&files);
-    let left_out = match files.skipped().len() {
-        0 => String::new(),
-        paths => format!("; left out {}", count(paths, "path")),
-    };
-    let skipped = |(path, reason): &(PathBuf, SkipReason)| json!({ "path": path.to_string_lossy(), "reason": reason.name() });
-    let skipped: Value = files.skipped().iter().map(skipped).collect();
+    let encryption = encrypt.for_wallet(&client)?;
+    let (mut expiry, catalog) = (Expiry::read(client.chain()?).await?, Catalog::of(&client).await?);
+    sources::warn_of_skipped(files.skipped());
+    sources::warn_of_unused(files.unused_patterns());
+    suggest_packing(&client, &files).await?;
+    let (skipped, left_out) = sources::describe_skipped(files.skipped());
 
-    let (hidden, mut report) = (files.hidden_entries(), Report::default());
-    let on_stored = async |_, StoredObject { id, stored, files, .. }| {
-        let (json, done) = expiry.describe(json!({ "id": id.to_string() }), &stored, term);
+    let (hidden, mut report) =
+        (if encrypt.is_on() { Vec::new() } else { files.hidden_entries() }, Report::default());
+    let on_stored = async |_, object: StoredObject| {
+        let StoredObject { id, stored, files, .. } = &object;
+        if !term.dry_run {
+            let mut origin = Origin::new("quilt", &paths[0], &object);
+            origin.is_encrypted = encrypt.is_on();
+            if paths.len() > 1 {
+                origin.path += &format!(" and {} more", paths.len() - 1);
+            }
+            catalog.add(id, stored.cost, Some(origin));
+        }
+        let (json, done) = expiry.describe(json!({ "id": id.to_string() }), stored, term);
         let text = format!("{id}  {} {done}{left_out}", count(files.len(), "file"));
-        report = Report::new(json, text).with("patches", patches(&files));
+        report = Report::new(json, text).with("patches", patches(files));
         Ok(())
     };
-    let request = Request { sources: vec![files.into()], hidden, options: term.options(), term };
+    let sources = vec![sources::encrypted(files, encryption.as_ref())?];
+    let request = Request { sources, hidden, options: term.options(), term };
     request.run(global, &client, on_stored).await?;
     expiry.warn_if_soon();
     Ok(report.with("skipped", skipped))
@@ -77,7 +106,17 @@ async fn list(global: &Global, source: &Source) -> Result<(Client, Vec<FileEntry
     let (named, _bar) = (source.id.resolve(global).await?, Bar::new("Reading the index"));
     let client = global.reader_through(&source.peer)?;
     let id = named.id(&client).await?;
-    let files = Objects::new(client.clone()).list(&id).await.map_err(Failure::from_read_error)?;
+    let files = source
+        .decrypt
+        .objects(client.clone())?
+        .list(&id)
+        .await
+        .map_err(Failure::from_read_error)?;
+    if !source.decrypt.is_on() && has_hidden_names(&files) {
+        terminal::warn(
+            "these files are encrypted, and have numbers in place of their names; --decrypt opens them",
+        );
+    }
     Ok((client, files))
 }
 
@@ -116,10 +155,10 @@ async fn read(
         Output::is_stream(output).then(|| Output::new(Some(output), global.json)).transpose()?;
     let (client, files) = list(global, source).await?;
     let (files, bar) = (select(files, names, tag)?, Bar::new("Receiving"));
-    let objects = Objects::new(bar.follow(&client));
+    let objects = source.decrypt.objects(bar.follow(&client))?;
     let bytes = match (&mut stream, &files[..]) {
         (None, _) => objects.save(&files, output).await.map_err(Failure::from_read_error)?,
-        (Some(stream), [file]) => copy(&objects, &file.id, None, stream).await?,
+        (Some(stream), [file]) => copy(objects.get(&file.id, ..).await, None, stream).await?,
         (Some(_), _) => {
             return Err(Failure::usage(format_args!(
                 "a pipe or a device takes one file, and these are {}; choose one with --name, or give -o a folder",

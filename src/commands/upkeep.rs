@@ -10,7 +10,13 @@ use crate::args::{Global, UpkeepArgs};
 
 pub(super) async fn run(global: &Global, args: &UpkeepArgs) -> Outcome {
     let subjects = Subject::all(args)?;
-    let connect = || if args.epochs.is_some() { global.writer() } else { global.reader() };
+    let connect = || {
+        if args.epochs.is_some() || args.encrypt.is_on() {
+            global.writer()
+        } else {
+            global.reader()
+        }
+    };
     let once = async || {
         let client = connect()?;
         let found = Pass::new(client.clone(), global, args).await?.run(&subjects).await?;

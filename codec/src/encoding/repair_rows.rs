@@ -25,7 +25,9 @@ use crate::{
 };
 
 /// The room that an encoding may take in temporary files, in percent of its blob.
-const MAX_SPILLED_PERCENT: u64 = 108;
+pub(super) const MAX_SPILLED_PERCENT: u64 = 108;
+/// With this much room all rows fit, so that they take one pass.
+pub(super) const ALL_SPILLED_PERCENT: u64 = 255;
 /// After this many passes all rows are kept, so that no order of reading takes long.
 const MAX_PASSES: usize = 32;
 
@@ -60,10 +62,9 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl RepairRows {
     /// This reserves the cache's room on the disk, so that a lack of it shows before anything is paid.
-    pub(super) fn new(rows: Arc<ExtendedRows>) -> Result<Self, SpillError> {
+    pub(super) fn new(rows: Arc<ExtendedRows>, percent: u64) -> Result<Self, SpillError> {
         let row_len = rows.layout.sliver_len(Axis::Primary) as u64;
-        let capacity =
-            (rows.layout.blob_len() * MAX_SPILLED_PERCENT / 100 - rows.spilled_len()) / row_len;
+        let capacity = (rows.layout.blob_len() * percent / 100 - rows.spilled_len()) / row_len;
         let file = tempfile::tempfile().map_err(SpillError::new)?;
         match fallocate(&file, FallocateFlags::empty(), 0, capacity * row_len) {
             Ok(()) | Err(Errno::OPNOTSUPP | Errno::INTR) => {}
@@ -182,8 +183,11 @@ mod tests {
         let (shards, mut data) = (ShardCount::new(100).unwrap(), vec![0; 34 * 67 * 70]);
         StdRng::seed_from_u64(1).fill_bytes(&mut data);
         let layout = Layout::new(shards, data.len() as u64).unwrap();
-        let rows = ExtendedRows::new(layout, data.clone().into(), true).unwrap();
-        (encode(shards, data.into()).unwrap(), RepairRows::new(rows.into()).unwrap())
+        let rows = ExtendedRows::new(layout, data.clone().into(), crate::rows::IN_MEMORY).unwrap();
+        (
+            encode(shards, data.into()).unwrap(),
+            RepairRows::new(rows.into(), MAX_SPILLED_PERCENT).unwrap(),
+        )
     }
 
     /// Checks each row, and returns the number of passes and the rows that the file has room for.

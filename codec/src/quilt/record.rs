@@ -35,6 +35,12 @@ pub(super) fn head(name: &str, tags: &Tags, len: u64) -> Result<Vec<u8>, QuiltEr
     Ok([&[VERSION][..], &rest.to_le_bytes(), &[mask], &fields].concat())
 }
 
+/// The length of the whole record that starts with these bytes.
+pub(super) fn len(start: &[u8]) -> Option<u64> {
+    let &[VERSION, a, b, c, d] = start.first_chunk()? else { return None };
+    Some(HEADER as u64 + u64::from(u32::from_le_bytes([a, b, c, d])))
+}
+
 fn take_field<T: serde::de::DeserializeOwned>(bytes: &mut &[u8]) -> Option<T> {
     let (len, rest) = bytes.split_first_chunk()?;
     let (value, rest) = rest.split_at_checked(u16::from_le_bytes(*len).into())?;
@@ -48,10 +54,7 @@ impl Patch {
     pub fn parse(columns: &Content) -> Result<Self, QuiltError> {
         let start = columns.slice(0..MAX_HEAD).to_bytes()?;
         let parse = || {
-            let (&[VERSION, a, b, c, d, mask], _) = start.split_first_chunk::<HEADER>()? else {
-                return None;
-            };
-            let end = HEADER as u64 + u64::from(u32::from_le_bytes([a, b, c, d]));
+            let (end, mask) = (len(&start)?, *start.get(HEADER - 1)?);
             let known = (end <= columns.len()).then(|| start.len().min(end as usize))?;
             let mut rest = &start[HEADER..known];
             let name: String = take_field(&mut rest).filter(|name: &String| is_name(name))?;

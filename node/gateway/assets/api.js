@@ -78,6 +78,9 @@ export const blobUrl = (id) => `v1/blobs/${encodeURIComponent(id)}`;
 /** @type {(id: string) => string} */
 export const patchUrl = (id) => `v1/blobs/by-quilt-patch-id/${encodeURIComponent(id)}`;
 
+/** @type {(id: string, path: string) => string} */
+export const pathUrl = (id, path) => `v1/blobs/by-quilt-id/${encodeURIComponent(id)}/${encodeURIComponent(path)}`;
+
 /** @type {(chain: Chain, epoch: number) => number} The seconds until a later epoch begins, if none is late. */
 export const secondsUntil = (chain, epoch) =>
   chain.epoch_end - chain.time + (epoch - chain.epoch - 1) * chain.epoch_seconds;

@@ -1,6 +1,6 @@
 // Fetching by ID: a file is downloaded, and a quilt or a folder is listed.
 
-import { ask, blobUrl, messageOf, patchUrl } from "./api.js";
+import { ask, blobUrl, messageOf, patchUrl, pathUrl } from "./api.js";
 import { element, input, make } from "./dom.js";
 import { size } from "./format.js";
 import { nameOf } from "./uploads.js";
@@ -24,10 +24,11 @@ async function download(id, url, signal) {
 
 /** @type {(id: string, signal: AbortSignal) => Promise<HTMLElement[]>} */
 async function listFiles(id, signal) {
-  /** @type {{ identifier: string, patch_id: string, tags: Record<string, string> }[]} */
+  /** @type {{ identifier: string, patch_id: string | null, tags: Record<string, string> }[]} */
   const patches = await (await ask(`v1/quilts/${encodeURIComponent(id)}/patches`, { signal })).json();
   return patches.map(({ identifier, patch_id, tags }) => {
-    const link = make("a", { href: patchUrl(patch_id), download: identifier, title: patch_id }, identifier);
+    const href = patch_id ? patchUrl(patch_id) : pathUrl(id, identifier);
+    const link = make("a", { href, download: identifier, title: patch_id ?? identifier }, identifier);
     const pairs = Object.entries(tags).map((pair) => pair.join("="));
     return make("li", {}, link, make("span", { class: "note" }, pairs.join(", ")));
   });
@@ -37,7 +38,7 @@ async function listFiles(id, signal) {
 async function fetchById(text, onlyList, signal) {
   /** @type {{ id: string, kind: string }} */
   const { id, kind } = await (await ask(`v1/ids/${encodeURIComponent(text)}`, { signal })).json();
-  if (kind === "quilt" || kind === "folder") return listFiles(id, signal);
+  if (["quilt", "folder", "packed"].includes(kind)) return listFiles(id, signal);
   if (onlyList) throw new Error("that names one file, and no quilt or folder; fetch it instead");
   return download(id, kind === "patch" ? patchUrl(id) : blobUrl(id), signal);
 }

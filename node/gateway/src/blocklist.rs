@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use floe_codec::{AnyId, BlobId, Folder, LargeFile};
+use floe_codec::{AnyId, BlobId};
 use floe_light::{Client, Error};
 use floe_p2p::compute;
 use floe_proto::files::{self, FileError};
@@ -101,10 +101,9 @@ pub(crate) fn parse(text: &str) -> Result<HashSet<AnyId>, String> {
 /// a blob counts as a manifest if it reads as one.
 async fn parts_of(client: &Client, id: &AnyId) -> Result<Vec<BlobId>, Error> {
     let AnyId::Blob(blob) = *id else { return client.parts_of(id).await };
-    match client.size(blob).await? {
-        len if Folder::has_len(len) => client.parts_of(&AnyId::Folder(blob)).await,
-        len if LargeFile::has_len(len) => client.parts_of(&AnyId::File(blob)).await,
-        _ => Ok(Vec::new()),
+    match floe_light::possible_manifest(blob, client.size(blob).await?) {
+        Some(manifest) => client.parts_of(&manifest).await,
+        None => Ok(Vec::new()),
     }
 }
 

@@ -83,6 +83,16 @@ pub(crate) struct ApiError {
 }
 
 impl ApiError {
+    /// Converts the error of reading a path in a packed folder, where a folder or a link is no file.
+    pub(crate) fn from_path_error(error: Error) -> Self {
+        match &error {
+            Error::Object(found) if found.kind() == ObjectErrorKind::WrongKind => {
+                NO_PATCH.because("that path names a folder or a link, and no file")
+            }
+            _ => error.into(),
+        }
+    }
+
     /// Replaces one cause by another, for a route where Walrus reports it differently.
     pub(crate) fn replace_cause(self, from: Cause, to: Cause) -> Self {
         Self { cause: if self.cause == from { to } else { self.cause }, ..self }
@@ -113,11 +123,19 @@ impl From<Error> for ApiError {
             Error::NoFolder(_) | Error::NoFile(_) | Error::BadTerm { .. } => Cause::Malformed,
             Error::Blocked(_) => Cause::Blocked,
             Error::BlocklistIncomplete => Cause::Unavailable,
-            Error::Object(error) if error.kind() == ObjectErrorKind::WrongKind => {
-                return Cause::Malformed.because("that is no ID of a quilt or a folder");
-            }
-            // The only other such error of a read is a listing that is too large.
-            Error::Object(_) => Cause::ReadTooLarge,
+            Error::Object(error) => match error.kind() {
+                ObjectErrorKind::WrongKind => {
+                    return Cause::Malformed.because("that is no ID of a quilt or a folder");
+                }
+                ObjectErrorKind::WrongKey => {
+                    return Cause::Denied("ENCRYPTED")
+                        .because("the folder is encrypted; read it with `floe read --decrypt`");
+                }
+                ObjectErrorKind::NoSuchPath => NO_PATCH,
+                ObjectErrorKind::Malformed => Cause::Malformed,
+                // The only other such error of a read is a listing that is too large.
+                _ => Cause::ReadTooLarge,
+            },
             Error::TooLarge(_) => Cause::BodyTooLarge,
             Error::NoPeers(_) | Error::Unavailable { .. } | Error::Overtaken => Cause::Unavailable,
             Error::Chain(error) if error.is_transient() => Cause::Unavailable,

@@ -5,6 +5,7 @@ pub(crate) mod concat;
 mod content_type;
 pub(crate) mod describe;
 mod headers;
+mod packed;
 pub(crate) mod patches;
 pub(crate) mod range;
 

@@ -5,17 +5,21 @@
 use std::{collections::HashSet, mem};
 
 use floe_chain::{BlobState, Registration};
-use floe_codec::{AnyId, BlobId, Content, Encoding, Folder, LargeFile, Metadata};
+use floe_codec::{AnyId, BlobId, Content, Encoding, Metadata};
 use floe_p2p::compute;
 use floe_proto::{Epoch, RegistrationId};
 
 use crate::{
     Client, Error, Outcome, Progress, StoreOptions, Stored,
+    manifests::possible_manifest,
     owned::{is_deletable, longest},
 };
 
 /// The attribute that says what a manifest is. Only a registration's owner can set it.
 const KIND: &str = "floe-manifest";
+/// Packs are stored once this many wait, or once they have this many bytes. That bounds their temporary files.
+const MAX_WAITING: usize = 16;
+const MAX_WAITING_BYTES: u64 = 240 << 20;
 
 /// Blobs that belong together. Each is stored as it is added, so only one takes up room at a time.
 ///
@@ -27,6 +31,8 @@ pub struct BlobGroup {
     is_dry_run: bool,
     blobs: Vec<(BlobId, u64)>,
     results: Vec<Stored>,
+    /// Packs that wait to share their transactions. They are the last of `blobs`, and have no results yet.
+    waiting: Vec<Encoding>,
 }
 
 impl BlobGroup {
@@ -38,6 +44,7 @@ impl BlobGroup {
             is_dry_run: false,
             blobs: Vec::new(),
             results: Vec::new(),
+            waiting: Vec::new(),
         }
     }
 
@@ -62,13 +69,52 @@ impl BlobGroup {
     /// Adds a blob that has been encoded already.
     pub async fn add_encoded(&mut self, blob: &Encoding) -> Result<(), Error> {
         if !self.is_dry_run {
-            let now = self.client.chain()?.clock().await?.epoch;
-            if self.results.iter().any(|earlier| earlier.end_epoch <= now) {
-                return Err(Error::Outlasted);
-            }
-            self.results.push(self.client.store(blob, self.options).await?);
+            self.store_waiting().await?;
+            self.store(std::slice::from_ref(blob)).await?;
         }
         self.blobs.push((blob.id(), blob.metadata().layout().blob_len()));
+        Ok(())
+    }
+
+    /// Adds a blob that may wait for others, so that slow blocks do not hold up each of them.
+    pub(crate) async fn add_pack(&mut self, data: Content) -> Result<BlobId, Error> {
+        if self.is_dry_run {
+            return self.add(data).await;
+        }
+        let (shards, len) = (self.client.chain()?.parameters().await?.shards, data.len());
+        (self.client.progress)(Progress::Encoding);
+        let blob = compute(move || Encoding::spilled(shards, &data)).await?;
+        let id = blob.id();
+        self.blobs.push((id, len));
+        self.waiting.push(blob);
+        let bytes: u64 = self.waiting.iter().map(|blob| blob.metadata().layout().blob_len()).sum();
+        if self.waiting.len() >= MAX_WAITING || bytes >= MAX_WAITING_BYTES {
+            self.store_waiting().await?;
+        }
+        Ok(id)
+    }
+
+    /// Adds blobs that are stored already, by their IDs and lengths, and makes them last for the term.
+    pub(crate) async fn keep(&mut self, blobs: Vec<(BlobId, u64)>) -> Result<(), Error> {
+        if !self.is_dry_run && !blobs.is_empty() {
+            self.store_waiting().await?;
+            self.results.extend(self.client.keep(&blobs, self.options).await?);
+        }
+        self.blobs.extend(blobs);
+        Ok(())
+    }
+
+    async fn store_waiting(&mut self) -> Result<(), Error> {
+        let waiting = mem::take(&mut self.waiting);
+        if waiting.is_empty() { Ok(()) } else { self.store(&waiting).await }
+    }
+
+    async fn store(&mut self, blobs: &[Encoding]) -> Result<(), Error> {
+        let now = self.client.chain()?.clock().await?.epoch;
+        if self.results.iter().any(|earlier| earlier.end_epoch <= now) {
+            return Err(Error::Outlasted);
+        }
+        self.results.extend(self.client.store_all(blobs, self.options).await?);
         Ok(())
     }
 
@@ -81,7 +127,7 @@ impl BlobGroup {
             self.mark_manifest(id).await?;
             self.align_terms().await?;
         }
-        Ok(self.total())
+        Ok(self.total(matches!(id, AnyId::Packed(_))))
     }
 
     /// Marks the wallet's latest and its longest registration of a manifest, which are usually the same.
@@ -118,10 +164,12 @@ impl BlobGroup {
     }
 
     /// Adds up the results. A blob that comes several times counts once for the stored size.
-    fn total(&self) -> Stored {
+    fn total(&self, counts_only_new: bool) -> Stored {
         let (all, mut seen) = (&self.results, HashSet::<BlobId>::new());
         let has = |outcome: &Outcome| all.iter().any(|blob| blob.outcome == *outcome);
-        let distinct = all.iter().zip(&self.blobs).filter(|(_, (id, _))| seen.insert(*id));
+        let distinct = all.iter().zip(&self.blobs).filter(|(blob, (id, _))| {
+            seen.insert(*id) && (!counts_only_new || blob.outcome == Outcome::Stored)
+        });
         Stored {
             outcome: [Outcome::Stored, Outcome::Extended, Outcome::Repaired]
                 .into_iter()
@@ -139,6 +187,7 @@ fn kind_of(id: &AnyId) -> Option<&'static str> {
     match id {
         AnyId::File(_) => Some("file"),
         AnyId::Folder(_) => Some("folder"),
+        AnyId::Packed(_) => Some("packed"),
         _ => None,
     }
 }
@@ -147,10 +196,8 @@ impl Client {
     /// The ID that a registration was stored under: that of a large file or a folder if it is the
     /// manifest of a [`BlobGroup`], or else that of its blob.
     pub async fn full_id(&self, own: &Registration) -> Result<AnyId, Error> {
-        let guess = match own.length {
-            len if Folder::has_len(len) => AnyId::Folder(own.blob),
-            len if LargeFile::has_len(len) => AnyId::File(own.blob),
-            _ => return Ok(AnyId::Blob(own.blob)),
+        let Some(guess) = possible_manifest(own.blob, own.length) else {
+            return Ok(AnyId::Blob(own.blob));
         };
         let attributes = self.chain()?.attributes(own.id).await?;
         Ok(if attributes.get(KIND).map(String::as_str) == kind_of(&guess) {

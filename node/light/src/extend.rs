@@ -5,9 +5,11 @@ use std::collections::BTreeSet;
 use floe_chain::{BlobState, Registration};
 use floe_codec::{AnyId, BlobId, Layout};
 use floe_proto::{Epoch, RegistrationId, U256};
+use futures::{StreamExt as _, TryStreamExt as _, stream};
 
 use crate::{
     Client, Error, Outcome, Stored,
+    objects::CONCURRENT_LOOKUPS,
     writer::{plan_extension, price_and_storage},
 };
 
@@ -94,11 +96,14 @@ impl Client {
         end: Epoch,
     ) -> Result<Vec<Registration>, Error> {
         let mut short: Vec<Registration> = Vec::new();
-        for blob in BTreeSet::from_iter(blobs) {
-            match self.longest_registration(blob).await? {
+        let lookups =
+            stream::iter(BTreeSet::from_iter(blobs)).map(|blob| self.longest_registration(blob));
+        let mut lookups = lookups.buffered(CONCURRENT_LOOKUPS);
+        while let Some(own) = lookups.try_next().await? {
+            match own {
                 own if own.end_epoch >= end => {}
                 own if own.state == BlobState::Certified => short.push(own),
-                own => return Err(Error::NotFound { id: blob, state: own.state }),
+                own => return Err(Error::NotFound { id: own.blob, state: own.state }),
             }
         }
         short.sort_by_key(|own| own.end_epoch);

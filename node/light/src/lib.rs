@@ -23,7 +23,8 @@
 //! Below that, a [`Client`] works on single blobs. It stores whatever it is given, while [`Objects`]
 //! refuses data that holds a key.
 //!
-//! Reading needs no chain or wallet: see [`Client::from_peers`]. Blobs are public. Call everything
+//! Reading needs no chain or wallet: see [`Client::from_peers`]. Blobs are public unless they are
+//! [encrypted](Source::encrypted). Call everything
 //! within a tokio runtime.
 //!
 //! Whoever has a blob can [`audit`](Client::audit) it, and with [`Client::upkeep`] send what is lost.
@@ -37,6 +38,7 @@ mod availability;
 mod blob_group;
 mod client;
 mod directory;
+mod encryption;
 mod error;
 mod extend;
 mod insure;
@@ -59,6 +61,7 @@ mod writer;
 pub use availability::Availability;
 pub use blob_group::BlobGroup;
 pub use client::{Client, Progress};
+pub use encryption::{Encryption, Identities, Recipient};
 pub use error::{Error, NodeFailure};
 pub use floe_chain::{
     Account, BlobState, BlobStatus, Chain, ChainError, Name, NetworkFile, QualifiedName,
@@ -71,6 +74,8 @@ pub use floe_codec::{
 pub use floe_p2p::{PeerError, Traffic};
 pub use floe_proto::{Address, Epoch, FileError, PeerAddress, PeerId, RegistrationId, U256};
 pub use insure::InsuranceQuote;
+#[doc(hidden)]
+pub use manifests::possible_manifest;
 #[doc(no_inline)]
 pub use objects::{Objects, Source};
 pub use read::BlobSlice;

@@ -3,7 +3,16 @@
 use bytes::Bytes;
 use floe_codec::{AnyId, BlobId, Check, Content, Folder, LargeFile, Span};
 
-use crate::{Client, Error};
+use crate::{Client, Error, objects::Root};
+
+/// The kind of manifest that a blob of this length can be. No two kinds share a length.
+pub fn possible_manifest(blob: BlobId, len: u64) -> Option<AnyId> {
+    match len {
+        _ if Folder::has_len(len) => Some(AnyId::Folder(blob)),
+        _ if LargeFile::has_len(len) => Some(AnyId::File(blob)),
+        _ => Root::has_len(len).then_some(AnyId::Packed(blob)),
+    }
+}
 
 impl Client {
     /// The folder whose manifest is this blob.
@@ -16,6 +25,11 @@ impl Client {
     pub async fn read_large_file(&self, manifest: BlobId) -> Result<LargeFile, Error> {
         let bytes = self.manifest(manifest, LargeFile::has_len).await?;
         bytes.and_then(|bytes| LargeFile::parse(&bytes)).ok_or(Error::NoFile(manifest))
+    }
+
+    pub(crate) async fn read_root(&self, blob: BlobId) -> Result<Root, Error> {
+        let bytes = self.manifest(blob, Root::has_len).await?;
+        bytes.and_then(|bytes| Root::parse(&bytes)).ok_or(Error::NoFolder(blob))
     }
 
     /// Exactly the bytes of a span. For a part of a blob it reads only the slivers that hold them,
@@ -37,6 +51,7 @@ impl Client {
                 return Ok(self.read_folder(manifest).await?.quilts().to_vec());
             }
             AnyId::File(manifest) => self.read_large_file(manifest).await?.parts().to_vec(),
+            AnyId::Packed(root) => self.read_root(root).await?.pack_ids().collect(),
             _ => Vec::new(),
         };
         parts.sort();

@@ -1,7 +1,7 @@
 //! Storing and reading whole objects: bytes, files of any size, and folders.
 //!
 //! [`Objects`] takes a [`Source`] and returns one ID, or takes any ID and returns its bytes. It decides
-//! whether an object is one blob, a large file in parts, a quilt, or a folder of several quilts.
+//! whether an object is one blob, a large file in parts, a packed folder, a quilt, or a folder of several quilts.
 //!
 //! ```no_run
 //! use floe_light::{Client, Objects, Source, StoreOptions};
@@ -21,19 +21,26 @@
 //! |---|---|---|---|---|
 //! | a blob | its bytes | its files, if it is a quilt | the blob | the blob |
 //! | a large file | its bytes | refused | all of its blobs | all of its blobs |
-//! | a folder | refused | its files | all of its blobs | all of its blobs |
+//! | a packed folder | refused; see [`PackedFolder`] | the same | all of its blobs | all of its blobs |
+//! | a folder of quilts | refused | its files | all of its blobs | all of its blobs |
 //! | a patch, which is one file of a quilt | its bytes | refused | its quilt | refused |
 
 mod atomic_file;
 mod batch;
 mod cache;
+mod decrypt;
 mod download;
 mod error;
 mod file_set;
 mod find;
+mod folders;
 mod get;
+mod hidden_names;
 mod input;
+mod inventory;
 mod list;
+mod packed;
+mod packs;
 mod put;
 mod save;
 mod secrets;
@@ -46,18 +53,23 @@ use std::{fmt, path::PathBuf, sync::Arc};
 
 use floe_chain::{BlobState, Registration};
 use floe_codec::{AnyId, BlobId, Check, Folder, LargeFile, Span};
-use futures::future::BoxFuture;
+use futures::{StreamExt as _, TryStreamExt as _, future::BoxFuture, stream};
 
+pub(crate) use self::packed::Root;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub use self::packed::fuzzing;
 #[doc(hidden)]
 pub use self::{
     atomic_file::AtomicFile,
     batch::BlobBatch,
     cache::MAX_CACHED_FILES,
+    hidden_names::has_hidden_names,
     input::Input,
+    inventory::OwnedObject,
     put::Put,
     secrets::{KeyGuard, check_text},
     split::{Splitter, identify},
-    walk::SkipReason,
 };
 use self::{cache::Cache, error::wrong_kind};
 pub use self::{
@@ -65,15 +77,16 @@ pub use self::{
     error::{ObjectError, ObjectErrorKind},
     file_set::FileSet,
     list::FileEntry,
+    packed::{EntryKind, FileTree, FolderEntry, Listing, PackedFolder, Restored},
     put::StoredObject,
     source::Source,
     status::ObjectStatus,
-    walk::Filters,
+    walk::{Filters, SkipReason},
 };
-use crate::{Client, Error, Stored};
+use crate::{Client, Error, Identities, Stored};
 
 /// The number of blobs that one call asks the network about at a time.
-const CONCURRENT_LOOKUPS: usize = 8;
+pub(crate) const CONCURRENT_LOOKUPS: usize = 8;
 
 /// Fails for a blob that a server must not serve.
 #[doc(hidden)]
@@ -87,6 +100,7 @@ pub struct Objects {
     cache: Option<Arc<Cache>>,
     /// It is only ever set together with a cache.
     filter: Option<BlobFilter>,
+    identities: Option<Identities>,
     reads_whole_blobs: bool,
     /// Folders beside the working folder that may be, or may contain, a node's folder.
     node_search_path: Arc<[PathBuf]>,
@@ -106,6 +120,7 @@ impl Objects {
             check: Check::Default,
             cache: None,
             filter: None,
+            identities: None,
             reads_whole_blobs: false,
             node_search_path: Arc::default(),
         }
@@ -114,6 +129,11 @@ impl Objects {
     /// Guards reads against a dishonest writer with this check, instead of [`Check::Default`].
     pub fn with_check(self, check: Check) -> Self {
         Self { check, ..self }
+    }
+
+    /// Decrypts all that it reads and lists with one of these identities. It then refuses what is not encrypted.
+    pub fn with_identities(self, identities: Identities) -> Self {
+        Self { identities: Some(identities), ..self }
     }
 
     /// Keeps up to `size` bytes of what was read lately in temporary files, and bounds the memory of
@@ -153,13 +173,11 @@ impl Objects {
         &self,
         includes_ended: bool,
     ) -> Result<Vec<(AnyId, Registration)>, Error> {
-        let mut found = Vec::new();
-        for own in self.client.list().await? {
-            if includes_ended || own.state.is_live() {
-                found.push((self.client.full_id(&own).await?, own));
-            }
-        }
-        Ok(found)
+        let mut all = self.client.list().await?;
+        all.retain(|own| includes_ended || own.state.is_live());
+        let with_id =
+            |own: Registration| async move { Ok((self.client.full_id(&own).await?, own)) };
+        stream::iter(all).map(with_id).buffered(CONCURRENT_LOOKUPS).try_collect().await
     }
 
     /// Adds `epochs` to the wallet's term for all blobs of an object.

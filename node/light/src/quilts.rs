@@ -56,6 +56,29 @@ impl Client {
         parsed.map_err(Error::no_quilt(id))
     }
 
+    /// The sizes of the patches with these entries, from just their first columns.
+    pub(crate) async fn patch_sizes(
+        &self,
+        id: BlobId,
+        entries: &[Entry],
+    ) -> Result<Vec<u64>, Error> {
+        let wanted =
+            Vec::from_iter(BTreeSet::from_iter(entries.iter().map(|entry| entry.columns.start)));
+        let data = self.columns(id, wanted.iter().copied()).await?.1;
+        let (width, entries) = (data.len() / wanted.len() as u64, entries.to_vec());
+        let size = move |entry: Entry| {
+            let start = wanted.partition_point(|known| *known < entry.columns.start) as u64 * width;
+            quilt::content_len(
+                &entry.name,
+                &entry.tags,
+                &data.slice(start..start + width.min(8)).to_bytes()?,
+            )
+        };
+        let sizes: Result<Vec<u64>, QuiltError> =
+            compute(move || entries.into_iter().map(size).collect()).await;
+        sizes.map_err(Error::no_quilt(id))
+    }
+
     async fn columns(
         &self,
         id: BlobId,

@@ -5,6 +5,7 @@
 
 mod batch;
 mod chain_state;
+mod keep;
 mod quote;
 mod receipt;
 

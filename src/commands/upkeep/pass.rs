@@ -1,6 +1,6 @@
 //! One pass over all files: audit and repair, and then pay for the terms that are running out.
 
-use std::slice;
+use std::{collections::HashMap, slice};
 
 use floe_chain::BlobState;
 use floe_codec::{Encoding, ShardCount};
@@ -9,10 +9,14 @@ use floe_light::{
     objects::{BlobBatch, Splitter},
 };
 
-use super::{findings::Findings, subject::Subject};
+use super::{
+    findings::Findings,
+    subject::{Form, Subject},
+};
 use crate::{
     args::{Global, UpkeepArgs},
     bars::Bar,
+    catalog::Catalog,
     failure::Failure,
 };
 
@@ -22,6 +26,9 @@ pub(super) struct Pass<'a> {
     global: &'a Global,
     args: &'a UpkeepArgs,
     found: Vec<Findings>,
+    catalog: Catalog,
+    /// How each subject that could be opened was stored, by its position in `found`.
+    forms: HashMap<usize, Form>,
     /// The blobs that wait to share an audit, each with the position of its file in `found`.
     waiting: BlobBatch<(usize, Encoding)>,
     /// The bytes sent and received that have been attributed to files.
@@ -39,13 +46,21 @@ impl<'a> Pass<'a> {
         if let Some(epochs) = args.epochs {
             client.check_term(epochs).await?;
         }
-        let client = bar.follow(&client);
+        // Only the catalog needs a wallet here, which is no reason to ask for a password.
+        let owner = if client.account().is_ok() {
+            client.clone()
+        } else {
+            global.writer_if_unlocked().unwrap_or_else(|| client.clone())
+        };
+        let (client, catalog) = (bar.follow(&client), Catalog::of(&owner).await?);
         Ok(Self {
             client,
             shards,
             global,
             args,
             found: Vec::new(),
+            catalog,
+            forms: HashMap::new(),
             waiting: BlobBatch::for_auditing(),
             counted: [0; 2],
             _bar: bar,
@@ -77,7 +92,7 @@ impl<'a> Pass<'a> {
         file: usize,
         subject: &Subject<'_>,
     ) -> Result<Result<(), Failure>, Failure> {
-        let mut splitter = match self.open(subject).await {
+        let mut splitter = match self.open(file, subject).await {
             Ok(splitter) => splitter,
             Err(failure) => return Ok(Err(failure)),
         };
@@ -97,8 +112,13 @@ impl<'a> Pass<'a> {
         Ok(Ok(()))
     }
 
-    async fn open(&self, subject: &Subject<'_>) -> Result<Splitter, Failure> {
-        Ok(Splitter::open(subject.source(true)?, self.shards).await?)
+    async fn open(&mut self, file: usize, subject: &Subject<'_>) -> Result<Splitter, Failure> {
+        let form = subject.form(&self.client, self.shards, &self.catalog).await?;
+        self.forms.insert(file, form.clone());
+        Ok(match form {
+            Form::Stored(id) => Splitter::of_stored(&self.client, &id, self.shards).await?,
+            form => Splitter::open(subject.source(&form, &self.client, true)?, self.shards).await?,
+        })
     }
 
     async fn flush(&mut self) -> Result<(), Failure> {
@@ -160,9 +180,17 @@ impl<'a> Pass<'a> {
         if !self.is_due(&self.found[file], epochs).await? {
             return Ok(());
         }
-        let source = subject.source(false)?;
-        self.global.objects(self.client.clone()).check_for_keys(slice::from_ref(&source)).await?;
-        let mut splitter = Splitter::open(source, self.shards).await?;
+        let mut splitter = match &self.forms[&file] {
+            Form::Stored(id) => Splitter::of_stored(&self.client, id, self.shards).await?,
+            form => {
+                let source = subject.source(form, &self.client, false)?;
+                self.global
+                    .objects(self.client.clone())
+                    .check_for_keys(slice::from_ref(&source))
+                    .await?;
+                Splitter::open(source, self.shards).await?
+            }
+        };
         let (client, found) = (&self.client, &mut self.found[file]);
         let mut group = BlobGroup::new(client.clone(), StoreOptions::for_epochs(epochs).audited());
         let mut expected = found.blobs.iter();

@@ -6,19 +6,30 @@ use std::{
     slice,
 };
 
-use floe_light::Source;
-
-use crate::{
-    args::{Filters, UpkeepArgs},
-    failure::Failure,
-    sources,
+use floe_chain::BlobState;
+use floe_codec::{AnyId, ShardCount};
+use floe_light::{
+    Client, Source,
+    objects::{self, FileTree},
 };
+
+use crate::{args::UpkeepArgs, catalog::Catalog, failure::Failure, sources};
+
+/// How a subject was stored.
+#[derive(Debug, Clone)]
+pub(super) enum Form {
+    File,
+    Quilts,
+    Packed,
+    /// There is no copy on this machine, or not of all blobs, so the network's own is used.
+    Stored(AnyId),
+}
 
 pub(super) struct Subject<'a> {
     paths: &'a [PathBuf],
-    /// This is set if it was stored by `quilt store`.
-    tags: Option<&'a [String]>,
-    filters: &'a Filters,
+    /// For a folder that may have been stored in either way, this is found out in each pass.
+    form: Option<Form>,
+    args: &'a UpkeepArgs,
 }
 
 impl Display for Subject<'_> {
@@ -39,34 +50,74 @@ impl<'a> Subject<'a> {
             ));
         }
         sources::check_stdin_once(&args.files)?;
-        for path in args.files.iter().filter(|path| !path.is_dir()) {
-            sources::input(path)?;
+        let one = |path: &'a PathBuf| {
+            let form = match path
+                .to_str()
+                .and_then(|text| text.parse::<AnyId>().ok())
+                .filter(|_| !path.exists() && !args.quilt)
+            {
+                Some(id) => Some(Form::Stored(id)),
+                None if sources::is_folder(path) => (!args.tag.is_empty()).then_some(Form::Quilts),
+                None => sources::input(path).map(|_| Some(Form::File))?,
+            };
+            Ok(Self { paths: slice::from_ref(path), form, args })
+        };
+        let mut all: Vec<Self> = args.files.iter().map(one).collect::<Result<_, Failure>>()?;
+        if args.quilt {
+            all = vec![Self { paths: &args.files, form: Some(Form::Quilts), args }];
         }
-        let one = |path: &'a PathBuf| Self {
-            paths: slice::from_ref(path),
-            tags: path.is_dir().then_some(&args.tag),
-            filters: &args.filters,
-        };
-        let all: Vec<Self> = match args.quilt {
-            true => {
-                vec![Self { paths: &args.files, tags: Some(&args.tag), filters: &args.filters }]
-            }
-            false => args.files.iter().map(one).collect(),
-        };
-        if !args.tag.is_empty() && all.iter().filter(|subject| subject.tags.is_some()).count() != 1
+        if !args.tag.is_empty()
+            && all.iter().filter(|subject| matches!(subject.form, Some(Form::Quilts))).count() != 1
         {
             return Err(Failure::usage("tags belong to one quilt; give one folder, or --quilt"));
         }
         Ok(all)
     }
 
-    /// Lists its files as they are now. With `warns`, it also says what it has left out.
-    pub(super) fn source(&self, warns: bool) -> Result<Source, Failure> {
-        let Some(tags) = self.tags else { return Ok(sources::input(&self.paths[0])?.into()) };
-        let files = sources::file_set(self.paths, tags, self.filters)?;
-        if warns {
-            sources::warn_of_skipped(&files);
+    /// A folder is taken for a packed one if the chain knows it as that. A version that has a parent can't be made again
+    /// from its files alone, so it is found by the `catalog`. Any other folder is taken for quilts.
+    pub(super) async fn form(
+        &self,
+        client: &Client,
+        shards: ShardCount,
+        catalog: &Catalog,
+    ) -> Result<Form, Failure> {
+        if let Some(form) = &self.form {
+            return Ok(form.clone());
         }
-        Ok(files.into())
+        match catalog.latest_from(&self.paths[0]) {
+            Some((id, origin)) if origin.has_parent => return Ok(Form::Stored(id)),
+            Some((_, origin)) if origin.kind == "quilt" => return Ok(Form::Quilts),
+            Some((AnyId::Packed(_), _)) => return Ok(Form::Packed),
+            _ => {}
+        }
+        let (id, _) = objects::identify(self.source(&Form::Packed, client, false)?, shards).await?;
+        Ok(if client.chain()?.blob(id.blob()).await?.state == BlobState::Unknown {
+            Form::Quilts
+        } else {
+            Form::Packed
+        })
+    }
+
+    /// Lists its files as they are now. With `warns`, it also says what it has left out.
+    pub(super) fn source(
+        &self,
+        form: &Form,
+        client: &Client,
+        warns: bool,
+    ) -> Result<Source, Failure> {
+        let source: Source = match form {
+            Form::Quilts => {
+                let files = sources::file_set(self.paths, &self.args.tag, &self.args.filters)?;
+                if warns {
+                    sources::warn_of_skipped(files.skipped());
+                    sources::warn_of_unused(files.unused_patterns());
+                }
+                files.into()
+            }
+            Form::Packed => FileTree::new(&self.paths[0], &(&self.args.filters).into())?.into(),
+            Form::File | Form::Stored(_) => sources::input(&self.paths[0])?.into(),
+        };
+        sources::encrypted(source, self.args.encrypt.for_wallet(client)?.as_ref())
     }
 }

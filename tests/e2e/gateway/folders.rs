@@ -109,3 +109,41 @@ fn a_folder_of_hundreds_of_quilts_is_searched_in_few_reads_and_listed() {
     let listed = gateway.get(&format!("/v1/quilts/{folder}/patches"), &[]).json();
     assert_eq!(listed.as_array().unwrap().len(), names.len());
 }
+
+#[test]
+fn a_packed_folder_is_served_by_path_unless_it_is_encrypted_or_blocked() {
+    let (home, large) = (Home::with_testnet(4, 10), noise(1, 3_000_000));
+    home.write_tree(&[("tree/sub/page 1.html", "<p>"), ("blocked", "")]);
+    home.write("tree/large", &large);
+    std::os::unix::fs::symlink("large", home.path("tree/link")).unwrap();
+    let recipient = text(&home.ok("key new -o key")["recipient"]);
+    let [id, encrypted] = [String::new(), format!("--encrypt {recipient}")]
+        .map(|options| text(&home.store_tree(&options)["id"]));
+    let gateway = Gateway::with(&home, "--blocklist blocked");
+    let file = |path: &str| format!("/v1/blobs/by-quilt-id/{id}/{path}");
+
+    assert_eq!(gateway.get(&format!("/v1/ids/{id}"), &[]).json()["kind"], "packed");
+    let listed = gateway.get(&format!("/v1/quilts/{id}/patches"), &[]).json();
+    assert_eq!(
+        (listed.as_array().unwrap().len(), &listed[1]["identifier"], &listed[1]["size"]),
+        (2, &"sub/page 1.html".into(), &3.into())
+    );
+    let page = gateway.get(&file("sub%2Fpage%201.html"), &[]);
+    assert_eq!((page.bytes(200), page.header("content-type")), (&b"<p>"[..], "text/html"));
+    assert!(gateway.get(&file("large"), &[]).bytes(200) == large);
+    assert!(
+        gateway.get(&file("large"), &[("range", "bytes=2000000-2499999")]).bytes(206)
+            == &large[2_000_000..2_500_000]
+    );
+    for path in ["none", "sub", "link", "sub%2F..%2Flarge"] {
+        gateway.get(&file(path), &[]).is_error(404, "QUILT_PATCH_NOT_FOUND");
+    }
+    gateway.get(&format!("/v1/quilts/{encrypted}/patches"), &[]).is_error(403, "ENCRYPTED");
+
+    let pack = crate::harness::block_on(home.client().parts_of(&id.parse().unwrap())).unwrap()[0];
+    home.write("blocked", id.as_bytes());
+    eventually("its packs are blocked", || {
+        gateway.get(&format!("/v1/blobs/{pack}"), &[]).status == 451
+    });
+    gateway.get(&file("large"), &[]).is_error(451, "FORBIDDEN_BLOB");
+}

@@ -23,6 +23,7 @@ pub(crate) async fn id(Path(text): Path<String>, read: Read) -> Result<Json<Valu
         },
         AnyId::Patch(..) => "patch",
         AnyId::Folder(_) => "folder",
+        AnyId::Packed(_) => "packed",
         _ => "file",
     };
     Ok(Json(json!({ "id": id.to_string(), "kind": kind })))

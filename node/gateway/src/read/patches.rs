@@ -4,12 +4,12 @@ use std::ops::Range;
 
 use axum::{
     extract::Path,
-    http::{HeaderValue, header},
+    http::{HeaderMap, HeaderValue, header},
     response::IntoResponse as _,
 };
 use floe_codec::{AnyId, Axis, BlobId, ShardCount};
 use floe_light::objects::FileEntry;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{Answer, Entity, Read, headers, range};
 use crate::{
@@ -32,12 +32,7 @@ impl Read {
 
         let allowed = (!settings.allows_all_tags).then_some(&settings.allowed_headers[..]);
         let mut headers = headers::stored(&patch.tags, allowed);
-        if let Some(guess) = mime_guess::from_path(&patch.name).first_raw() {
-            headers.entry(header::CONTENT_TYPE).or_insert(HeaderValue::from_static(guess));
-        }
-        if let Ok(name) = HeaderValue::from_bytes(patch.name.as_bytes()) {
-            headers.insert("x-quilt-patch-identifier", name);
-        }
+        add_name_headers(&mut headers, &patch.name);
         let entity = Entity::new(quilt.to_string(), objects.serve(patch.data));
         self.answer(Entity { headers, takes_ranges: true, ..entity }).await
     }
@@ -55,8 +50,39 @@ impl Read {
     }
 }
 
+/// Adds a file's name, and the type that this suggests unless there is one.
+pub(super) fn add_name_headers(headers: &mut HeaderMap, name: &str) {
+    if let Some(guess) = mime_guess::from_path(name).first_raw() {
+        headers.entry(header::CONTENT_TYPE).or_insert(HeaderValue::from_static(guess));
+    }
+    if let Ok(name) = HeaderValue::from_bytes(name.as_bytes()) {
+        headers.insert("x-quilt-patch-identifier", name);
+    }
+}
+
+/// The items of a listing. They are kept as text, since a tree of JSON values takes many times the memory.
+#[derive(Default)]
+pub(super) struct JsonList {
+    items: Vec<String>,
+    len: usize,
+}
+
+impl JsonList {
+    pub(super) fn push(&mut self, item: &Value) -> Result<(), ApiError> {
+        self.items.push(item.to_string());
+        self.count(self.items.last().map_or(0, String::len))
+    }
+
+    /// Counts bytes towards the limit.
+    pub(super) fn count(&mut self, len: usize) -> Result<(), ApiError> {
+        self.len += len;
+        (self.len <= MAX_LISTING_LEN).then_some(()).ok_or_else(too_many)
+    }
+}
+
 fn too_many() -> ApiError {
-    Cause::ReadTooLarge.because("there are too many files for the gateway; use `floe quilt list`")
+    Cause::ReadTooLarge
+        .because("there are too many files for the gateway; use `floe ls` or `floe quilt list`")
 }
 
 pub(crate) async fn by_id(Path(id): Path<String>, read: Read) -> Answer {
@@ -67,28 +93,30 @@ pub(crate) async fn by_id(Path(id): Path<String>, read: Read) -> Answer {
 }
 
 pub(crate) async fn by_name(Path((id, name)): Path<(String, String)>, read: Read) -> Answer {
-    match read.shared.objects.find(&parse_id(&id)?, &name).await?.map(|file| file.id) {
+    let id = parse_id(&id)?;
+    if let AnyId::Packed(_) = id {
+        return read.packed_file(&id, &name).await;
+    }
+    match read.shared.objects.find(&id, &name).await?.map(|file| file.id) {
         Some(AnyId::Patch(quilt, columns)) => read.patch(quilt, columns).await,
         _ => Err(NO_PATCH.because(format_args!("no file in {id} has that name"))),
     }
 }
 
 pub(crate) async fn list(Path(id): Path<String>, read: Read) -> Answer {
-    let objects = &read.shared.objects;
-    let quilts = objects.quilts_of(&parse_id(&id)?).await?;
-    (quilts.len() <= MAX_LISTED_QUILTS).then_some(()).ok_or_else(too_many)?;
-    // The items are kept as text, since a tree of JSON values takes many times the memory.
-    let (mut items, mut len): (Vec<String>, usize) = Default::default();
-    let add = |FileEntry { name, tags, id, .. }| {
-        let item =
-            json!({ "identifier": name, "patch_id": id.to_string(), "tags": tags }).to_string();
-        len += item.len();
-        items.push(item);
-        (len <= MAX_LISTING_LEN).then_some(()).ok_or_else(too_many)
-    };
-    objects.for_each_file(&quilts, add).await?;
+    let (objects, id, mut list) = (&read.shared.objects, parse_id(&id)?, JsonList::default());
+    if let AnyId::Packed(_) = id {
+        read.list_packed(&id, &mut list).await?;
+    } else {
+        let quilts = objects.quilts_of(&id).await?;
+        (quilts.len() <= MAX_LISTED_QUILTS).then_some(()).ok_or_else(too_many)?;
+        let add = |FileEntry { name, tags, id, .. }| {
+            list.push(&json!({ "identifier": name, "patch_id": id.to_string(), "tags": tags }))
+        };
+        objects.for_each_file(&quilts, add).await?;
+    }
     range::check_match(&read.request.headers, None)?;
-    let listing = objects.serve(format!("[{}]", items.join(",")).into_bytes().into());
+    let listing = objects.serve(format!("[{}]", list.items.join(",")).into_bytes().into());
     let headers = [
         (header::CONTENT_TYPE, HeaderValue::from_static("application/json")),
         (header::CONTENT_LENGTH, listing.remaining().into()),

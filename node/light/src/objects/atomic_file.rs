@@ -72,7 +72,13 @@ impl AtomicFile {
         }
         if !self.is_named {
             let path = format!("/proc/self/fd/{}", self.file.as_raw_fd());
-            linkat(CWD, path, &self.folder, &self.temporary_name, AtFlags::SYMLINK_FOLLOW)?;
+            let link =
+                |name: &OsStr| linkat(CWD, &path, &self.folder, name, AtFlags::SYMLINK_FOLLOW);
+            // Only replacing a file takes a temporary name, which a kill could leave behind.
+            if !self.replaces && link(&self.target).is_ok() {
+                return Ok(());
+            }
+            link(self.temporary_name.as_ref())?;
             self.is_named = true;
         }
         renameat(&self.folder, &self.temporary_name, &self.folder, &self.target)?;

@@ -1,12 +1,14 @@
 //! Passing on the bytes of an object a piece at a time, while the next piece is being fetched.
 
-use std::{collections::VecDeque, mem, ops::Range};
+use std::{collections::VecDeque, fmt, mem, ops::Range, sync::Arc};
 
 use bytes::Bytes;
-use floe_codec::{Check, Content, Span};
+use floe_codec::{BlobId, Check, Content, Span};
 use floe_p2p::load;
 use futures::{
-    FutureExt as _, Stream, StreamExt as _, TryStreamExt as _, future::RemoteHandle, stream,
+    FutureExt as _, Stream, StreamExt as _, TryStreamExt as _,
+    future::{BoxFuture, RemoteHandle},
+    stream,
 };
 
 use super::{CONCURRENT_LOOKUPS, Objects};
@@ -26,6 +28,18 @@ pub(super) fn spawn_fetch(
     handle
 }
 
+/// Bytes that lie in no blob as they are, but have to be decoded or decrypted.
+pub(super) trait RangeSource: Send + Sync {
+    /// Returns the first bytes of a range that is not empty and lies within it, or all of them.
+    fn read(&self, range: Range<u64>) -> BoxFuture<'_, Result<Content, Error>>;
+}
+
+impl fmt::Debug for dyn RangeSource {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("RangeSource")
+    }
+}
+
 /// The bytes of an object, which are fetched shortly before they are taken. Each has been checked against the ID.
 ///
 /// A failure does not skip anything, so the call that has failed can be repeated.
@@ -39,6 +53,8 @@ pub struct Download {
     low_water_mark: u64,
     /// Where the bytes after those are.
     spans: VecDeque<Span>,
+    /// If this is set, the one span is a range of it, and not of that span's blob.
+    source: Option<Arc<dyn RangeSource>>,
     /// The fetch of the first bytes of the first span, if it has started.
     next: Option<Fetch>,
     /// Whether an earlier piece came from the first span too.
@@ -56,6 +72,19 @@ impl Objects {
         Download { object_size, spans: spans.into(), ..self.serve(Content::default()) }
     }
 
+    /// A download of all `size` bytes of a source, which belongs to the object with this blob.
+    pub(super) fn download_from(
+        &self,
+        blob: BlobId,
+        size: u64,
+        source: Arc<dyn RangeSource>,
+    ) -> Download {
+        Download {
+            source: Some(source),
+            ..self.concatenate(vec![Span { blob, blob_len: size, range: 0..size }])
+        }
+    }
+
     /// A download of bytes that are at hand.
     #[doc(hidden)]
     pub fn serve(&self, data: Content) -> Download {
@@ -65,6 +94,7 @@ impl Objects {
             fetched: data,
             low_water_mark: 0,
             spans: VecDeque::new(),
+            source: None,
             next: None,
             is_span_begun: false,
             are_lengths_verified: true,
@@ -73,6 +103,16 @@ impl Objects {
 }
 
 impl Download {
+    /// Another download of a range of the remaining bytes.
+    pub(super) fn part(&self, range: Range<u64>) -> Self {
+        let (objects, fetched, spans, source) =
+            (self.objects.clone(), self.fetched.clone(), self.spans.clone(), self.source.clone());
+        let mut part =
+            Self { objects, fetched, spans, source, next: None, is_span_begun: false, ..*self };
+        part.narrow(range);
+        part
+    }
+
     /// Marks the lengths of its blobs as a manifest's claims.
     pub(super) fn with_unverified_lengths(self) -> Self {
         Self { are_lengths_verified: false, ..self }
@@ -169,6 +209,10 @@ impl Download {
     /// Starts to fetch the next piece, unless that is under way or there is none.
     fn start_fetch(&mut self) {
         let (None, Some(span)) = (&self.next, self.spans.front().cloned()) else { return };
+        if let Some(source) = self.source.clone() {
+            self.next = Some(spawn_fetch(async move { source.read(span.range).await }));
+            return;
+        }
         let (objects, is_first) = (self.objects.clone(), !self.is_span_begun);
         // Reading a whole span verifies its length anyway.
         let verifies = is_first && !self.are_lengths_verified && !objects.reads_whole_blobs;

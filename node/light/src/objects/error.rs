@@ -22,6 +22,12 @@ pub enum ObjectErrorKind {
     Unsuitable,
     /// The ID names a kind of object that the call does not apply to.
     WrongKind,
+    /// The stored folder has nothing at that path.
+    NoSuchPath,
+    /// The object is encrypted and no identity opens it, or there are identities and it is not encrypted.
+    WrongKey,
+    /// A packed folder or an encrypted file breaks the rules of its format.
+    Malformed,
 }
 
 /// An object can't be stored, read or saved as it was asked. The message names the file and the cause.
@@ -43,6 +49,15 @@ impl ObjectErrorKind {
     pub(crate) fn because(self, message: impl Display) -> Error {
         Error::Object(ObjectError { kind: self, message: message.to_string() })
     }
+
+    pub(crate) fn encrypted() -> Error {
+        Self::WrongKey
+            .because("it is encrypted; give --decrypt the identity file of one of its recipients")
+    }
+
+    pub(crate) fn not_encrypted() -> Error {
+        Self::WrongKey.because("it is not encrypted; leave out --decrypt")
+    }
 }
 
 pub(super) fn unsuitable(message: impl Display) -> Error {
@@ -52,6 +67,7 @@ pub(super) fn unsuitable(message: impl Display) -> Error {
 pub(super) fn wrong_kind(id: &AnyId) -> Error {
     ObjectErrorKind::WrongKind.because(match id {
         AnyId::Folder(_) => "that names a folder; read its files, as `floe quilt read` does".into(),
+        AnyId::Packed(_) => "that names a packed folder; list it with `floe ls`, or restore it with `floe read -o DIR`".into(),
         AnyId::Patch(quilt, _) => {
             format!("that names one file of a quilt; read it, or give the quilt's ID, {quilt}")
         }

@@ -3,21 +3,23 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use floe_codec::{
-    Axis, BlobId, Folder, ShardCount,
+    Axis, BlobId, Folder, Layout, ShardCount,
     quilt::{self, QuiltError, Tags},
 };
 
 use super::{
     Filters, Input, SkipReason,
     error::unsuitable,
+    hidden_names::{self, Record},
     list::ListingSize,
     save::first_unsafe_name,
     walk::{FoundFile, Walk},
 };
-use crate::{Error, names};
+use crate::{Encryption, Error, names};
 
 /// A quilt may be this many times as large as its files, plus [`PADDING_ALLOWANCE`]. Each file takes whole
 /// columns of one size, so one large file among many small ones would multiply the bill by hundreds.
@@ -44,6 +46,8 @@ pub(super) fn quilt_error(error: QuiltError) -> Error {
 pub struct FileSet {
     /// They are sorted by name.
     pub(super) files: Vec<NamedFile>,
+    /// If they are encrypted, these are the names and tags of all but the first.
+    pub(super) real_names: Option<Arc<[Record]>>,
     skipped: Vec<(PathBuf, SkipReason)>,
     unused_patterns: Vec<String>,
 }
@@ -62,7 +66,7 @@ impl FileSet {
                 "there is no file to store{problem}; name a file, or a folder that has some"
             )));
         }
-        Ok(Self { files: sort_by_name(files)?, skipped, unused_patterns })
+        Ok(Self { files: sort_by_name(files)?, real_names: None, skipped, unused_patterns })
     }
 
     /// Gives the file of this name a tag, which is as public as the file.
@@ -129,7 +133,46 @@ impl FileSet {
         }
         self.hidden_entries()
             .iter()
+            .filter(|_| self.real_names.is_none())
             .for_each(|name| tracing::warn!(name, "publishing a hidden entry"));
+    }
+
+    /// Encrypts each file, and puts a number in place of its name and its tags.
+    pub(super) fn encrypt(&mut self, encryption: &Encryption) -> Result<(), Error> {
+        self.check_names()?;
+        let (mut records, mut listing) = (Vec::new(), ListingSize::default());
+        for (position, file) in self.files.iter_mut().enumerate() {
+            quilt::head_len(&file.name, &file.tags).map_err(quilt_error)?;
+            listing.add(&file.name, &file.tags)?;
+            file.input.encrypt(encryption, &file.name);
+            let name = std::mem::replace(&mut file.name, hidden_names::patch_name(position));
+            records.push(Record { name, tags: std::mem::take(&mut file.tags), size: file.len });
+            file.len = encryption.encrypted_len(file.len);
+        }
+        let names = hidden_names::to_bytes(&records);
+        let (len, mut input) =
+            (encryption.encrypted_len(names.len() as u64), Input::bytes(names.into()));
+        input.encrypt(encryption, hidden_names::PATCH_NAME);
+        self.files.insert(
+            0,
+            NamedFile { name: hidden_names::PATCH_NAME.into(), tags: Tags::new(), input, len },
+        );
+        self.real_names = Some(records.into());
+        Ok(())
+    }
+
+    /// The bytes that are billed for its quilts, and about the most that a packed folder of these files would take.
+    #[doc(hidden)]
+    pub fn bills(&self, shards: ShardCount) -> Result<[u64; 2], Error> {
+        let billed = |len: u64| Layout::new(shards, len).map_or(0, Layout::stored_size);
+        let (mut files, mut quilts) = (self.files.iter(), 0);
+        for count in self.files_per_quilt(shards)? {
+            let quilt = files.by_ref().take(count).map(|file| (&*file.name, &file.tags, file.len));
+            quilts += billed(quilt::check(shards, quilt).map_err(quilt_error)?);
+        }
+        let len: u64 = self.files.iter().map(|file| file.len + 100 + file.name.len() as u64).sum();
+        let pack = shards.max_blob_len().min(super::packs::MAX_PACK_LEN.into());
+        Ok([quilts, len / pack * billed(pack) + billed(len % pack) + 2 * billed(0)])
     }
 
     /// The files of each quilt.

@@ -13,6 +13,11 @@ impl Objects {
     /// The file of a quilt or a folder that has exactly this name, or else the first whose name differs only
     /// in its Unicode normalisation. In a large folder it reads only a few of the quilts' indexes.
     pub async fn find(&self, id: &AnyId, name: &str) -> Result<Option<FileEntry>, Error> {
+        if self.identities.is_some() {
+            let files = self.list(id).await?;
+            let found = names::find(files.iter().map(|file| &*file.name), name);
+            return Ok(files.iter().find(|file| Some(&*file.name) == found).cloned());
+        }
         let quilts = &self.quilts_of(id).await?;
         if quilts.len() <= MAX_SCANNED {
             return self.scan(quilts, name).await;

@@ -30,7 +30,7 @@ async fn read_window(client: &Client, span: &Span) -> Result<Option<Content>, Er
     Ok((!window.is_empty()).then(|| window.slice(0..end - start)))
 }
 
-fn to_range(bounds: impl RangeBounds<u64>) -> Range<u64> {
+pub(super) fn to_range(bounds: impl RangeBounds<u64>) -> Range<u64> {
     let start = match bounds.start_bound() {
         Bound::Included(start) => *start,
         Bound::Excluded(before) => before.saturating_add(1),
@@ -50,6 +50,7 @@ impl Objects {
     pub async fn get(&self, id: &AnyId, range: impl RangeBounds<u64>) -> Result<Download, Error> {
         let range = to_range(range);
         let mut download = match *id {
+            _ if self.identities.is_some() => self.open(id).await?,
             AnyId::Blob(blob) if self.reads_whole_blobs => {
                 if self.check != Check::Strict && range != (0..u64::MAX) {
                     let part = self.client.read_range(blob, range).await?;
@@ -68,6 +69,14 @@ impl Objects {
     /// It fetches none of the bytes of a blob or a large file yet.
     #[doc(hidden)]
     pub async fn open(&self, id: &AnyId) -> Result<Download, Error> {
+        match &self.identities {
+            Some(identities) => self.open_encrypted(id, identities).await,
+            None => self.open_stored(id).await,
+        }
+    }
+
+    /// A download of the bytes as they are stored, encrypted or not.
+    pub(super) async fn open_stored(&self, id: &AnyId) -> Result<Download, Error> {
         Ok(match *id {
             AnyId::Blob(blob) => self.concatenate(vec![self.locate(blob).await?]),
             AnyId::File(manifest) => {

@@ -11,7 +11,7 @@ use std::{
 use floe_codec::{AnyId, Content, CopyError, Cut, LargeFile, ShardCount, Spool, cut};
 
 use super::{ObjectErrorKind, error::unsuitable};
-use crate::Error;
+use crate::{Encryption, Error};
 
 pub(super) type Reader = Box<dyn Read + Send + Sync>;
 
@@ -55,6 +55,8 @@ pub struct Input {
     origin: Origin,
     /// The version that a regular file had just before it was read.
     version: Option<FileVersion>,
+    /// If this is set, reading it gives an age file, whose key also depends on the label.
+    encryption: Option<(Encryption, String)>,
 }
 
 impl Display for Input {
@@ -70,7 +72,7 @@ impl Display for Input {
 impl Input {
     /// A file or a named pipe. This checks all that can be checked without reading it.
     pub fn file(path: &Path) -> Result<Self, Error> {
-        let input = Self { origin: Origin::Path(path.to_owned()), version: None };
+        let input = Self::unchecked(path);
         if !path.exists() && path.to_str().is_some_and(|text| text.parse::<AnyId>().is_ok()) {
             return Err(ObjectErrorKind::Unreadable.because(format_args!(
                 "{input} is an ID, and no file has that name; give the file itself"
@@ -79,7 +81,7 @@ impl Input {
         let metadata = fs::metadata(path).map_err(|error| input.unreadable(&error))?;
         if metadata.is_dir() {
             return Err(unsuitable(format_args!(
-                "{input} is a folder; store it as one, as `floe quilt store` does"
+                "{input} is a folder; give a file, or store it as a folder, as `floe store` does"
             )));
         } else if metadata.is_file() {
             File::open(path).map_err(|error| input.unreadable(&error))?;
@@ -89,11 +91,29 @@ impl Input {
 
     /// The standard input of this process.
     pub fn stdin() -> Self {
-        Self { origin: Origin::Stdin, version: None }
+        Self { origin: Origin::Stdin, version: None, encryption: None }
     }
 
     pub(super) fn bytes(data: Content) -> Self {
-        Self { origin: Origin::Bytes(data), version: None }
+        Self { origin: Origin::Bytes(data), version: None, encryption: None }
+    }
+
+    pub(super) fn unchecked(path: &Path) -> Self {
+        Self { origin: Origin::Path(path.to_owned()), version: None, encryption: None }
+    }
+
+    /// Equal inputs with different labels get unrelated keys.
+    pub(super) fn encrypt(&mut self, encryption: &Encryption, label: &str) {
+        self.encryption = Some((encryption.clone(), label.to_owned()));
+    }
+
+    /// The size that it has had if reading it gave this many bytes.
+    pub(super) fn size_before_encryption(&self, len: u64) -> u64 {
+        self.encryption.as_ref().map_or(len, |(encryption, _)| encryption.plain_len(len))
+    }
+
+    pub(super) fn is_encrypted(&self) -> bool {
+        self.encryption.is_some()
     }
 
     pub(super) fn path(&self) -> Option<&Path> {
@@ -102,6 +122,13 @@ impl Input {
 
     /// Its size, unless it is a pipe or a device, which can be read only once.
     pub(super) fn known_size(&self) -> Option<u64> {
+        let size = self.plain_size()?;
+        Some(
+            self.encryption.as_ref().map_or(size, |(encryption, _)| encryption.encrypted_len(size)),
+        )
+    }
+
+    fn plain_size(&self) -> Option<u64> {
         match &self.origin {
             Origin::Path(path) => {
                 fs::metadata(path).ok().filter(Metadata::is_file).map(|m| m.len())
@@ -113,6 +140,26 @@ impl Input {
 
     /// Returns a reader and the size, which is 0 if it is not known.
     pub(super) fn open(&mut self) -> Result<(Reader, u64), Error> {
+        let Some((encryption, label)) = self.encryption.clone() else { return self.open_plain() };
+        // The key depends on all of the plaintext, so a pipe has to be read to its end first.
+        let plaintext = match self.in_place()? {
+            Some(data) => data,
+            None => self
+                .open_plain()
+                .and_then(|(reader, _)| self.checked(Spool::default().read_from(reader)))?,
+        };
+        let size = encryption.encrypted_len(plaintext.len());
+        Ok((
+            Box::new(
+                encryption
+                    .encrypt(plaintext, &label)
+                    .map_err(|error| self.explain(error.into(), ""))?,
+            ),
+            size,
+        ))
+    }
+
+    fn open_plain(&mut self) -> Result<(Reader, u64), Error> {
         match &self.origin {
             Origin::Path(path) => {
                 let (file, size) = self.open_file(&path.clone())?;
@@ -134,7 +181,7 @@ impl Input {
     fn in_place(&mut self) -> Result<Option<Content>, Error> {
         match self.origin.clone() {
             Origin::Bytes(data) => Ok(Some(data)),
-            Origin::Path(path) if self.known_size().is_some_and(|size| size > MAX_COPIED) => {
+            Origin::Path(path) if self.plain_size().is_some_and(|size| size > MAX_COPIED) => {
                 let data = Content::of_file(self.open_file(&path)?.0);
                 data.map(Some).map_err(|error| self.unreadable(&error))
             }
@@ -149,7 +196,9 @@ impl Input {
 
     /// Returns all of it, or its first `limit` bytes if it has more. A large regular file is left where it lies.
     pub fn read_at_most(&mut self, limit: u64) -> Result<Content, Error> {
-        if let Some(data) = self.in_place()? {
+        if !self.is_encrypted()
+            && let Some(data) = self.in_place()?
+        {
             return Ok(data.slice(0..limit));
         }
         let reader = self.open()?.0;
@@ -159,7 +208,9 @@ impl Input {
     /// Returns all of it if it fits in one blob. Otherwise it returns the parts unread, and the caller has to
     /// pass each through [`Self::checked`].
     pub(super) fn cut(&mut self, shards: ShardCount) -> Result<Cut<Reader>, Error> {
-        if let Some(data) = self.in_place()? {
+        if !self.is_encrypted()
+            && let Some(data) = self.in_place()?
+        {
             self.check_size(shards, data.len())?;
             return Ok(Cut::of_content(shards, data));
         }
@@ -181,7 +232,9 @@ impl Input {
     pub(super) fn checked<T>(&self, read: Result<T, CopyError>) -> Result<T, Error> {
         match read {
             Ok(read) => self.check_unchanged("").map(|()| read),
-            Err(CopyError::Stream(error)) => Err(self.unreadable(&error)),
+            Err(CopyError::Stream(error)) => {
+                self.check_unchanged("").and(Err(self.unreadable(&error)))
+            }
             Err(CopyError::Spill(error)) => Err(error.into()),
         }
     }

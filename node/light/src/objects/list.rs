@@ -47,7 +47,7 @@ pub(super) struct ListingSize(usize);
 
 impl ListingSize {
     /// This is enough for some 400,000 files with short names.
-    const MAX: usize = 128 << 20;
+    pub(super) const MAX: usize = 128 << 20;
 
     pub(super) fn add(&mut self, name: &str, tags: &Tags) -> Result<(), Error> {
         self.0 += entry_size(name, tags);
@@ -58,7 +58,20 @@ impl ListingSize {
 
 impl Objects {
     /// The files of a quilt or a folder. Of two files with the same name, only the first counts.
+    ///
+    /// Without [identities](Self::with_identities), an encrypted one has numbered age files. A packed folder has a
+    /// [listing](super::PackedFolder::list) of its own.
     pub async fn list(&self, id: &AnyId) -> Result<Vec<FileEntry>, Error> {
+        let patches = self.list_patches(id).await?;
+        match self.identities {
+            Some(_) => {
+                Ok(self.reveal_names(patches).await?.into_iter().map(|(file, _)| file).collect())
+            }
+            None => Ok(patches),
+        }
+    }
+
+    pub(super) async fn list_patches(&self, id: &AnyId) -> Result<Vec<FileEntry>, Error> {
         let mut files = Vec::new();
         let add = |file: FileEntry| {
             files.push(file);

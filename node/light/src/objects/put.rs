@@ -3,12 +3,15 @@
 //! Sources that are one blob each wait in a batch, so that they share their transactions. A large file or
 //! a folder is stored blob by blob, as a [`BlobGroup`].
 
-use std::{collections::VecDeque, vec};
+use std::{collections::VecDeque, path::PathBuf, vec};
 
 use floe_codec::{AnyId, Content, Encoding, Metadata, ShardCount};
 use floe_p2p::compute;
 
-use super::{BlobBatch, FileEntry, Input, KeyGuard, Objects, Source, Splitter, source::SourceKind};
+use super::{
+    BlobBatch, FileEntry, Input, KeyGuard, Objects, SkipReason, Source, Splitter,
+    source::SourceKind,
+};
 use crate::{BlobGroup, Client, Error, Progress, StoreOptions, Stored, U256};
 
 /// What follows for a file that changes before the payment, and after it.
@@ -24,10 +27,20 @@ pub struct StoredObject {
     pub id: AnyId,
     /// Its size in bytes. For a folder, that is the sum over its files.
     pub size: u64,
-    /// What was done and paid, for all of its blobs together.
+    /// What was done and paid, for all of its blobs together. The stored size of a packed folder counts only new blobs.
     pub stored: Stored,
-    /// The files of a folder, in the order of their names. Other objects have none.
+    /// The files of a quilt or a folder of quilts, in the order of their names. Other objects have none.
     pub files: Vec<FileEntry>,
+    /// The number of regular files in any kind of folder.
+    pub file_count: u64,
+    /// What a packed folder has left out, or has not kept just as it was.
+    pub skipped: Vec<(PathBuf, SkipReason)>,
+}
+
+impl StoredObject {
+    pub(super) fn new(id: AnyId, size: u64, stored: Stored) -> Self {
+        Self { id, size, stored, files: Vec::new(), file_count: 0, skipped: Vec::new() }
+    }
 }
 
 /// A source that is one blob, and waits in the batch.
@@ -60,7 +73,7 @@ impl Objects {
     ///
     /// Anyone can read what is stored. Data that holds the paying wallet's key, or the key of a node, fails
     /// with [`SecretKey`](super::ObjectErrorKind::SecretKey) before anything is paid. Only a pipe is checked
-    /// part by part as it is stored. Files that merely look like secrets are stored, with a warning in the log.
+    /// part by part as it is stored, and [encrypted](Source::encrypted) data is not checked. Files that merely look like secrets are stored, with a warning in the log.
     pub async fn put(&self, source: Source, options: StoreOptions) -> Result<StoredObject, Error> {
         Ok(self.put_all(vec![source], options).await?.remove(0))
     }
@@ -73,8 +86,14 @@ impl Objects {
         options: StoreOptions,
     ) -> Result<Vec<StoredObject>, Error> {
         for source in &sources {
-            if let SourceKind::Files(set) = &source.0 {
-                set.log_warnings();
+            match &source.0 {
+                SourceKind::Files(set) => set.log_warnings(),
+                SourceKind::Tree(tree) if tree.encryption.is_none() => {
+                    tree.hidden_entries()
+                        .iter()
+                        .for_each(|name| tracing::warn!(name, "publishing a hidden entry"));
+                }
+                _ => {}
             }
         }
         let mut put = self.begin_put(sources, options, false).await?;
@@ -108,10 +127,16 @@ impl Objects {
                 SourceKind::Files(set) => {
                     set.check_names().and_then(|()| set.files_per_quilt(shards).map(drop))
                 }
+                SourceKind::Tree(_) => Ok(()),
             })?;
             Ok::<_, Error>(sources)
         };
-        let sources = compute(check).await?;
+        let mut sources = compute(check).await?;
+        for source in &mut sources {
+            if let SourceKind::Tree(tree) = &mut source.0 {
+                Box::pin(tree.read_parent(self)).await?;
+            }
+        }
         let (guard, rules) =
             (self.check_for_keys(&sources).await?, self.client.chain()?.rules().await?);
         let begin = |sources: Vec<Source>, guard: KeyGuard, is_dry_run: bool| Put {
@@ -186,7 +211,8 @@ impl Put {
                     self.store_batch().await?;
                 }
             } else if self.batch.is_empty() {
-                let may_leave_parts = splitter.input().is_some() && !self.is_dry_run;
+                let may_leave_parts =
+                    (splitter.input().is_some() || splitter.has_packs()) && !self.is_dry_run;
                 let object = self.store_group(splitter, &mut review).await;
                 if object.is_err() && may_leave_parts {
                     tracing::warn!(
@@ -227,7 +253,7 @@ impl Put {
         data: &Content,
         is_start: bool,
     ) -> Result<Vec<String>, Error> {
-        if input.known_size().is_none() {
+        if input.known_size().is_none() && !input.is_encrypted() {
             self.guard.check_data(input, data, is_start).await?;
         }
         Ok(self.guard.take_likely_secrets())
@@ -275,7 +301,8 @@ impl Put {
             let effect = format!(" and stored, so blob {id} is what it held before");
             let unchanged =
                 if self.is_dry_run { Ok(()) } else { blob.input.check_unchanged(&effect) };
-            let object = StoredObject { id: AnyId::Blob(id), size, stored, files: Vec::new() };
+            let object =
+                StoredObject::new(AnyId::Blob(id), blob.input.size_before_encryption(size), stored);
             self.results.push_back(unchanged.map(|()| object));
         }
         Ok(())
@@ -293,15 +320,21 @@ impl Put {
             if let Some(input) = splitter.input() {
                 review(self.check_pipe(input, &data, is_start).await?)?;
             }
-            let added = group.add(data).await.map_err(|error| match splitter.input() {
+            let added = if splitter.has_packs() {
+                group.add_pack(data).await
+            } else {
+                Box::pin(group.keep(splitter.shared_packs())).await?;
+                group.add(data).await
+            };
+            let added = added.map_err(|error| match splitter.input() {
                 Some(input) => input.explain(error, ""),
                 None => error,
             });
             splitter.record(added.inspect_err(|_| self.failed_inputs = name.clone())?);
             is_start = false;
         }
-        let (id, size) = (splitter.id(), splitter.size());
-        let stored = group.finish(&id).await.inspect_err(|_| self.failed_inputs = name)?;
-        Ok(StoredObject { id, size, stored, files: splitter.into_files() })
+        let stored =
+            group.finish(&splitter.id()).await.inspect_err(|_| self.failed_inputs = name)?;
+        Ok(splitter.into_object(stored))
     }
 }

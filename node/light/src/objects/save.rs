@@ -53,10 +53,11 @@ impl Objects {
             self.check_quilt(quilt).await?;
             for (file, patch) in files.iter().zip(self.client.read_patches(quilt, &columns).await?)
             {
-                size += patch.data.len();
+                let data = self.decrypt(patch.data).await?;
+                size += data.len();
                 // The name that was checked is the one in the index. The patch itself may have another.
                 let (folder, name) = (folder.clone(), file.name.clone());
-                compute(move || folder.write(&name, &patch.data)).await?;
+                compute(move || folder.write(&name, &data)).await?;
             }
         }
         Ok(size)
@@ -82,6 +83,29 @@ pub(super) fn first_unsafe_name<'a>(
     names.iter().find_map(|name| Some((name.chars().take(200).collect(), problem(name)?)))
 }
 
+/// Opens the folder that the caller has named, and makes it if need be.
+pub(super) fn make_folder(path: &Path) -> Result<OwnedFd, Error> {
+    fs::create_dir_all(path).and_then(|()| File::open(path)).map(OwnedFd::from).map_err(|error| {
+        unsuitable(format_args!(
+            "{} can't be used as a folder ({}); choose another path",
+            path.display(),
+            error.kind()
+        ))
+    })
+}
+
+pub(super) fn unwritable(path: &Path, error: &io::Error) -> Error {
+    let advice = match error.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => "make room",
+        _ => "move away what is in its way",
+    };
+    ObjectErrorKind::Unwritable.because(format_args!(
+        "{} can't be written ({}); {advice}, or choose another folder",
+        path.display(),
+        error.kind()
+    ))
+}
+
 struct OutputFolder {
     path: PathBuf,
     folder: OwnedFd,
@@ -89,27 +113,12 @@ struct OutputFolder {
 
 impl OutputFolder {
     fn create(path: PathBuf) -> Result<Self, Error> {
-        let folder =
-            fs::create_dir_all(&path).and_then(|()| File::open(&path)).map_err(|error| {
-                unsuitable(format_args!(
-                    "{} can't be used as a folder ({}); choose another path",
-                    path.display(),
-                    error.kind()
-                ))
-            })?;
-        Ok(Self { path, folder: folder.into() })
+        Ok(Self { folder: make_folder(&path)?, path })
     }
 
     /// Writes or replaces one file, whole or not at all.
     fn write(&self, name: &str, data: &Content) -> Result<(), Error> {
-        self.replace(name, data).map_err(|error| {
-            let path = self.path.join(name);
-            ObjectErrorKind::Unwritable.because(format_args!(
-                "{} can't be written ({}); move away what is in its way, or choose another folder",
-                path.display(),
-                error.kind()
-            ))
-        })
+        self.replace(name, data).map_err(|error| unwritable(&self.path.join(name), &error))
     }
 
     fn replace(&self, name: &str, data: &Content) -> io::Result<()> {

@@ -98,12 +98,32 @@ impl Objects {
     /// so the caller has to pass what it reads from them to the guard that this returns.
     #[doc(hidden)]
     pub async fn check_for_keys(&self, sources: &[Source]) -> Result<KeyGuard, Error> {
-        let inputs: Vec<Input> = sources.iter().flat_map(Source::inputs).collect();
-        let guard = self.key_guard(inputs.clone()).await?;
-        let scanner = guard.scanner.clone();
+        // In a tree, only a file with such a name can show that its folder is a node's.
+        let is_telling = |input: &Input| {
+            let name = input.path().and_then(Path::file_name).unwrap_or_default();
+            name == NODE_SETTINGS || NODE_KEY_FILES.iter().any(|key| name == *key)
+        };
+        let is_tree = |source: &Source| matches!(source.0, SourceKind::Tree(_));
+        let telling = sources.iter().flat_map(|source| {
+            source.public_inputs().filter(|input| !is_tree(source) || is_telling(input))
+        });
+        let guard = self.key_guard(Vec::from_iter(telling)).await?;
+        let (scanner, all) = (
+            guard.scanner.clone(),
+            Vec::from_iter(sources.iter().map(|source| (source.public_inputs(), is_tree(source)))),
+        );
         let scan = move || {
-            let mut rereadable = inputs.into_iter().filter(|input| input.known_size().is_some());
-            rereadable.try_for_each(|input| lock(&scanner).scan_input(input))
+            for (inputs, is_tree) in all {
+                for input in inputs.filter(|input| input.known_size().is_some()) {
+                    match lock(&scanner).scan_input(input) {
+                        // A tree is stored without what can't be read.
+                        Err(Error::Object(error))
+                            if is_tree && error.kind() == ObjectErrorKind::Unreadable => {}
+                        scanned => scanned?,
+                    }
+                }
+            }
+            Ok::<(), Error>(())
         };
         compute(scan).await?;
         guard.check_candidates().await?;

@@ -1,26 +1,32 @@
 //! Turning a source into the blobs that hold it.
 
-use std::{mem, vec};
+use std::{mem, sync::Arc, vec};
 
 use floe_codec::{
-    AnyId, BlobId, Content, Cut, Encoding, Folder, LargeFile, Metadata, Parts, ShardCount, Spool,
+    AnyId, BlobId, Check, Content, Cut, Encoding, Folder, LargeFile, Metadata, Parts, ShardCount,
+    Spool,
     quilt::{self, Entry, Patch},
 };
 use floe_p2p::compute;
 
 use super::{
-    FileEntry, Input, Source,
+    FileEntry, Input, Source, StoredObject,
     file_set::{NamedFile, quilt_error},
+    hidden_names::Record,
     input::Reader,
+    packed::{FolderWriter, Packed},
     source::SourceKind,
 };
-use crate::{Client, Error};
+use crate::{Client, Error, Stored};
 
 /// What has not been handed out yet.
 enum Remaining {
     Blob(Content),
-    Parts(Input, Parts<Reader>),
+    Parts(Box<Input>, Parts<Reader>),
     Quilts(vec::IntoIter<Vec<NamedFile>>),
+    Packs(Box<FolderWriter>),
+    /// Blobs that are downloaded from the network.
+    Stored(Box<Client>, vec::IntoIter<BlobId>),
     Nothing,
 }
 
@@ -39,23 +45,72 @@ pub struct Splitter {
     size: u64,
     /// The index of each quilt so far.
     indexes: Vec<Vec<Entry>>,
+    /// The names and tags of the files, if the quilts are encrypted.
+    real_names: Option<Arc<[Record]>>,
+    /// A packed folder, once its root has been handed out.
+    packed: Option<Packed>,
 }
 
 impl Splitter {
-    /// Reads as much as it takes to tell whether the source fits in one blob.
+    /// Reads as much as it takes to tell whether the source fits in one blob. A tree's parent must have been read.
     pub async fn open(source: Source, shards: ShardCount) -> Result<Self, Error> {
+        let real_names =
+            if let SourceKind::Files(set) = &source.0 { set.real_names.clone() } else { None };
         let open = move || match source.0 {
             SourceKind::Single(mut input) => input.cut(shards).map(|cut| match cut {
                 Cut::Blob(data) => (Some(input), Remaining::Blob(data)),
-                Cut::Parts(parts) => (Some(input.clone()), Remaining::Parts(input, parts)),
+                Cut::Parts(parts) => (Some(input.clone()), Remaining::Parts(input.into(), parts)),
             }),
             SourceKind::Files(set) => {
                 set.into_quilts(shards).map(|quilts| (None, Remaining::Quilts(quilts.into_iter())))
             }
+            SourceKind::Tree(tree) => {
+                Ok((None, Remaining::Packs(FolderWriter::start(tree, shards).into())))
+            }
         };
         let (input, remaining) = compute(open).await?;
-        let (ids, size, indexes) = Default::default();
-        Ok(Self { shards, input, remaining, ids, object_id: AnyId::Blob, size, indexes })
+        Ok(Self { input, real_names, ..Self::new(shards, remaining) })
+    }
+
+    /// Hands out the blobs of an object that is stored, as it downloads them. That takes no key for an encrypted one.
+    pub async fn of_stored(client: &Client, id: &AnyId, shards: ShardCount) -> Result<Self, Error> {
+        let mut blobs = client.parts_of(id).await?;
+        blobs.push(id.blob());
+        let object_id = match id {
+            AnyId::File(_) => AnyId::File,
+            AnyId::Folder(_) => AnyId::Folder,
+            AnyId::Packed(_) => AnyId::Packed,
+            _ => AnyId::Blob,
+        };
+        Ok(Self {
+            object_id,
+            ..Self::new(shards, Remaining::Stored(client.clone().into(), blobs.into_iter()))
+        })
+    }
+
+    fn new(shards: ShardCount, remaining: Remaining) -> Self {
+        let (input, ids, size, indexes, real_names, packed) = Default::default();
+        Self {
+            shards,
+            input,
+            remaining,
+            ids,
+            object_id: AnyId::Blob,
+            size,
+            indexes,
+            real_names,
+            packed,
+        }
+    }
+
+    /// Whether the blobs that come next are packs.
+    pub(super) fn has_packs(&self) -> bool {
+        matches!(self.remaining, Remaining::Packs(_))
+    }
+
+    /// The packs of earlier versions that the packed folder uses, once its root has been handed out.
+    pub(super) fn shared_packs(&self) -> Vec<(BlobId, u64)> {
+        self.packed.as_ref().map(Packed::shared_packs).unwrap_or_default()
     }
 
     /// The input and its bytes, if it is one plain blob that has not been handed out.
@@ -77,6 +132,13 @@ impl Splitter {
             }
             Remaining::Parts(input, parts) => self.next_part(input, parts).await.map(Some),
             Remaining::Quilts(quilts) => self.next_quilt(quilts).await,
+            Remaining::Packs(writer) => self.next_pack(writer).await.map(Some),
+            Remaining::Stored(client, mut blobs) => {
+                let Some(blob) = blobs.next() else { return Ok(None) };
+                let data = client.download(blob, Check::Default).await?;
+                self.remaining = Remaining::Stored(client, blobs);
+                Ok(Some(data))
+            }
             Remaining::Nothing => Ok(None),
         }
     }
@@ -104,17 +166,46 @@ impl Splitter {
         self.size
     }
 
-    pub(super) fn into_files(self) -> Vec<FileEntry> {
+    /// Describes the object, once all of its blobs have been stored.
+    pub(super) fn into_object(self, stored: Stored) -> StoredObject {
+        let size = self.input().map_or(self.size, |input| input.size_before_encryption(self.size));
+        let mut object = StoredObject::new(self.id(), size, stored);
         let files = |(quilt, index): (BlobId, Vec<Entry>)| {
             index.into_iter().map(move |entry| FileEntry::new(quilt, entry))
         };
-        self.ids.into_iter().zip(self.indexes).flat_map(files).collect()
+        object.files.extend(self.ids.into_iter().zip(self.indexes).flat_map(files));
+        if let Some(records) = self.real_names {
+            let reveal = |(patch, record): (FileEntry, &Record)| FileEntry {
+                name: record.name.clone(),
+                tags: record.tags.clone(),
+                ..patch
+            };
+            object.files =
+                object.files.into_iter().skip(1).zip(records.iter()).map(reveal).collect();
+            object.size = records.iter().map(|record| record.size).sum();
+        }
+        object.file_count = object.files.len() as u64;
+        if let Some(packed) = self.packed {
+            (object.file_count, object.skipped) = (packed.file_count, packed.skipped);
+        }
+        object
+    }
+
+    /// Returns the next pack of a packed folder, or its root after the last.
+    async fn next_pack(&mut self, mut writer: Box<FolderWriter>) -> Result<Content, Error> {
+        if let Some(pack) = writer.next_pack().await? {
+            self.remaining = Remaining::Packs(writer);
+            return Ok(pack);
+        }
+        let (root, packed) = writer.finish(&self.ids).await?;
+        (self.object_id, self.size, self.packed) = (AnyId::Packed, packed.size(), Some(packed));
+        Ok(root)
     }
 
     /// Returns the next part of a large file, or its manifest after the last part.
     async fn next_part(
         &mut self,
-        input: Input,
+        input: Box<Input>,
         mut parts: Parts<Reader>,
     ) -> Result<Content, Error> {
         let (part, parts) = compute(move || (parts.next(), parts)).await;

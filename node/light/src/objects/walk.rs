@@ -1,7 +1,7 @@
-//! Walking folders, and leaving out what the caller excludes or no quilt can hold.
+//! Walking folders, and leaving out what the caller excludes or what can't be stored.
 
 use std::{
-    fs,
+    fs, io,
     path::{Path, PathBuf},
 };
 
@@ -24,8 +24,9 @@ pub struct Filters {
     pub gitignore: bool,
 }
 
-/// Why something is not stored.
+/// Why something is not stored, or not just as it was.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum SkipReason {
     /// It matches [`Filters::exclude`].
     Excluded,
@@ -33,16 +34,36 @@ pub enum SkipReason {
     Hidden,
     /// It falls under [`Filters::gitignore`].
     Ignored,
-    /// It is a link to nothing.
+    /// It is a link to nothing, which no quilt can hold.
     DanglingLink,
-    /// It is a link to a folder.
+    /// It is a link to a folder, which no quilt can hold.
     FolderLink,
     /// It is a pipe, a socket or a device.
     SpecialFile,
+    /// It can't be read. A folder is kept without what can't be listed of it.
+    Unreadable,
+    /// It was removed after it had been listed.
+    Vanished,
+    /// It changed while it was read. It is kept as it was read, which may be partly old and partly new.
+    Changed,
+    /// It is kept without its setuid or setgid bit.
+    SetId,
+    /// It is another name of a file in the same folder, and comes back as a copy.
+    HardLink,
 }
 
 impl SkipReason {
+    pub(super) fn of_error(cause: io::ErrorKind) -> Self {
+        if cause == io::ErrorKind::NotFound { Self::Vanished } else { Self::Unreadable }
+    }
+
+    /// Whether the content is stored all the same.
+    pub fn is_stored(self) -> bool {
+        matches!(self, Self::Changed | Self::SetId | Self::HardLink)
+    }
+
     /// Its name in JSON.
+    #[doc(hidden)]
     pub fn name(self) -> &'static str {
         match self {
             Self::Excluded => "excluded",
@@ -51,16 +72,27 @@ impl SkipReason {
             Self::DanglingLink => "dangling_link",
             Self::FolderLink => "folder_link",
             Self::SpecialFile => "special_file",
+            Self::Unreadable => "unreadable",
+            Self::Vanished => "vanished",
+            Self::Changed => "changed",
+            Self::SetId => "set_id",
+            Self::HardLink => "hard_link",
         }
     }
 
-    /// What the entry is, unless the user has asked to leave it out.
+    /// What is wrong with the entry, unless the user has asked to leave it out.
+    #[doc(hidden)]
     pub fn unsupported_kind(self) -> Option<&'static str> {
         match self {
             Self::Excluded | Self::Hidden | Self::Ignored => None,
             Self::DanglingLink => Some("a link to nothing"),
             Self::FolderLink => Some("a link to a folder"),
             Self::SpecialFile => Some("a pipe, a socket or a device"),
+            Self::Unreadable => Some("unreadable"),
+            Self::Vanished => Some("removed meanwhile"),
+            Self::Changed => Some("changed while it was read"),
+            Self::SetId => Some("without its setuid or setgid bit"),
+            Self::HardLink => Some("a hard link, which comes back as a copy"),
         }
     }
 }
@@ -72,6 +104,7 @@ pub(super) struct FoundFile {
     pub(super) len: u64,
 }
 
+/// The files for quilts.
 #[derive(Default)]
 pub(super) struct Walk {
     pub(super) files: Vec<FoundFile>,
@@ -81,7 +114,7 @@ pub(super) struct Walk {
     pub(super) unused_patterns: Vec<String>,
 }
 
-fn unreadable(path: &Path, cause: impl std::fmt::Display) -> Error {
+pub(super) fn unreadable(path: &Path, cause: impl std::fmt::Display) -> Error {
     ObjectErrorKind::Unreadable.because(format_args!(
         "{} can't be read ({cause}); check its permissions, or leave it out with --exclude",
         path.display()
@@ -116,16 +149,18 @@ impl Excludes {
 
     /// Whether any spelling of one path matches.
     fn has(&mut self, spellings: &[&Path], is_folder: bool) -> bool {
-        spellings.iter().any(|spelling| {
-            let text = spelling.to_string_lossy();
-            let text = names::composed(text.trim_start_matches("./").trim_matches('/'));
-            let verdict = self.patterns.matched(&*text, is_folder);
-            self.unused
-                .retain(|(line, _)| verdict.inner().is_none_or(|glob| glob.original() != line));
-            // The folders around the one that is stored count only for an absolute pattern.
-            let is_anchored = verdict.inner().is_some_and(|glob| glob.original().starts_with('/'));
-            verdict.is_ignore() && (is_anchored || spelling.is_relative())
-        })
+        !self.patterns.is_empty()
+            && spellings.iter().any(|spelling| {
+                let text = spelling.to_string_lossy();
+                let text = names::composed(text.trim_start_matches("./").trim_matches('/'));
+                let verdict = self.patterns.matched(&*text, is_folder);
+                self.unused
+                    .retain(|(line, _)| verdict.inner().is_none_or(|glob| glob.original() != line));
+                // The folders around the one that is stored count only for an absolute pattern.
+                let is_anchored =
+                    verdict.inner().is_some_and(|glob| glob.original().starts_with('/'));
+                verdict.is_ignore() && (is_anchored || spelling.is_relative())
+            })
     }
 }
 
@@ -169,47 +204,55 @@ impl GitRules {
     }
 }
 
-impl Walk {
-    pub(super) fn new(paths: &[&Path], filters: &Filters) -> Result<Self, Error> {
-        let (mut walk, mut excludes) = (Self::default(), Excludes::new(&filters.exclude)?);
-        for &path in paths {
-            if !path.is_dir() && !path.is_file() {
-                // A path that does not exist gets its own error.
-                Input::file(&Path::new(".").join(path))?;
-                return Err(unsuitable(format_args!(
-                    "{} is a pipe or a device, which no quilt can hold; store it with `floe store`",
-                    path.display()
-                )));
-            }
-            // Filters apply to the given paths too, since a shell's `*` may have named them. A folder
-            // that is given alone is never left out.
-            let mut outer = path.ancestors().skip(1).filter(|folder| folder.file_name().is_some());
-            let is_given_alone = paths.len() == 1 && path.is_dir();
-            if !is_given_alone && outer.any(|folder| excludes.has(&[folder], true)) {
-                walk.skipped.push((path.to_owned(), SkipReason::Excluded));
-            } else {
-                walk.add((path, is_given_alone), filters, &mut excludes)?;
-            }
-        }
-        walk.unused_patterns = excludes.unused.into_iter().map(|(_, given)| given).collect();
-        Ok(walk)
+/// What a walk comes across.
+pub(super) enum Found<'a> {
+    /// `name` is its path inside the folder that was given, or its file name if it was given itself.
+    Kept {
+        path: &'a Path,
+        name: &'a Path,
+        depth: usize,
+        is_folder: bool,
+    },
+    /// A folder that is left out stands for all that is in it.
+    LeftOut(&'a Path, SkipReason),
+    Failed(&'a Path, io::ErrorKind),
+}
+
+/// Applies filters to paths and to all that is in them.
+pub(super) struct Walker<'a> {
+    filters: &'a Filters,
+    excludes: Excludes,
+}
+
+impl<'a> Walker<'a> {
+    pub(super) fn new(filters: &'a Filters) -> Result<Self, Error> {
+        Ok(Self { filters, excludes: Excludes::new(&filters.exclude)? })
     }
 
-    fn add(
+    /// The patterns to exclude that have matched nothing.
+    pub(super) fn unused_patterns(self) -> Vec<String> {
+        self.excludes.unused.into_iter().map(|(_, given)| given).collect()
+    }
+
+    /// Visits `root`, and then each folder's entries in the order of their names. It follows no link but `root`.
+    pub(super) fn walk(
         &mut self,
         (root, is_given_alone): (&Path, bool),
-        filters: &Filters,
-        excludes: &mut Excludes,
+        mut visit: impl FnMut(Found<'_>) -> Result<(), Error>,
     ) -> Result<(), Error> {
+        let Self { filters, excludes } = self;
         let real = fs::canonicalize(root).map_err(|error| unreadable(root, error.kind()))?;
         let mut git = filters.gitignore.then(|| GitRules::around(&real)).transpose()?;
         let mut entries = WalkDir::new(root).sort_by_file_name().into_iter();
         while let Some(entry) = entries.next() {
-            let entry = entry.map_err(|error| {
-                let cause =
-                    error.io_error().map_or(error.to_string(), |error| error.kind().to_string());
-                unreadable(error.path().unwrap_or(root), cause)
-            })?;
+            let entry = match entry {
+                Ok(entry) => entry,
+                Err(error) => {
+                    let cause = error.io_error().map_or(io::ErrorKind::Other, io::Error::kind);
+                    visit(Found::Failed(error.path().unwrap_or(root), cause))?;
+                    continue;
+                }
+            };
             let (path, depth) = (entry.path(), entry.depth());
             let is_folder = entry.file_type().is_dir() || (depth == 0 && root.is_dir());
             let inside = path.strip_prefix(root).unwrap_or(path);
@@ -226,16 +269,57 @@ impl Walk {
                     .is_some_and(|git| git.ignore(&absolute, depth, is_folder))
                     .then_some(SkipReason::Ignored)
             };
-            match (left_out, is_folder) {
-                (None, true) => git.as_mut().map_or(Ok(()), |git| git.enter(&absolute, depth))?,
-                (None, false) => self.add_file(path, name)?,
-                (Some(reason), _) => {
-                    self.skipped.push((path.to_owned(), reason));
+            match left_out {
+                None => {
+                    git.iter_mut()
+                        .filter(|_| is_folder)
+                        .try_for_each(|git| git.enter(&absolute, depth))?;
+                    visit(Found::Kept { path, name, depth, is_folder })?;
+                }
+                Some(reason) => {
+                    visit(Found::LeftOut(path, reason))?;
                     if is_folder {
                         entries.skip_current_dir();
                     }
                 }
             }
+        }
+        Ok(())
+    }
+}
+
+impl Walk {
+    pub(super) fn new(paths: &[&Path], filters: &Filters) -> Result<Self, Error> {
+        let (mut walk, mut walker) = (Self::default(), Walker::new(filters)?);
+        for &path in paths {
+            if !path.is_dir() && !path.is_file() {
+                // A path that does not exist gets its own error.
+                Input::file(&Path::new(".").join(path))?;
+                return Err(unsuitable(format_args!(
+                    "{} is a pipe or a device, which no quilt can hold; store it with `floe store`",
+                    path.display()
+                )));
+            }
+            // Filters apply to the given paths too, since a shell's `*` may have named them. A folder
+            // that is given alone is never left out.
+            let mut outer = path.ancestors().skip(1).filter(|folder| folder.file_name().is_some());
+            let is_given_alone = paths.len() == 1 && path.is_dir();
+            if !is_given_alone && outer.any(|folder| walker.excludes.has(&[folder], true)) {
+                walk.skipped.push((path.to_owned(), SkipReason::Excluded));
+            } else {
+                walker.walk((path, is_given_alone), |found| walk.add(found))?;
+            }
+        }
+        walk.unused_patterns = walker.unused_patterns();
+        Ok(walk)
+    }
+
+    fn add(&mut self, found: Found<'_>) -> Result<(), Error> {
+        match found {
+            Found::Kept { is_folder: true, .. } => {}
+            Found::Kept { path, name, .. } => self.add_file(path, name)?,
+            Found::LeftOut(path, reason) => self.skipped.push((path.to_owned(), reason)),
+            Found::Failed(path, cause) => return Err(unreadable(path, cause)),
         }
         Ok(())
     }
@@ -253,9 +337,7 @@ impl Walk {
             }
             Ok(found) if found.is_dir() => SkipReason::FolderLink,
             Ok(_) => SkipReason::SpecialFile,
-            Err(error)
-                if path.is_symlink() && error.kind() != std::io::ErrorKind::PermissionDenied =>
-            {
+            Err(error) if path.is_symlink() && error.kind() != io::ErrorKind::PermissionDenied => {
                 SkipReason::DanglingLink
             }
             Err(error) => return Err(unreadable(path, error.kind())),
