@@ -3,20 +3,16 @@
 use std::{
     fs::{self, File},
     io,
-    path::Path,
-    process::{Command, Stdio},
+    process::Stdio,
     thread,
-    time::{Duration, Instant},
 };
 
 use crate::{
     files::{assert_same, check_and_remove, write_random},
     harness::Home,
-    measure::{median, memory, open_file_bytes, print_header},
+    measure::{Usage, memory, print_header},
     round_trip::NODES,
 };
-
-const SAMPLE_INTERVAL: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy)]
 struct Input {
@@ -31,42 +27,6 @@ const LARGEST: [Input; 2] = [
     Input { name: "a file of 2 GiB", len: 2 << 30, is_piped: false },
     Input { name: "a pipe of 2 GiB", len: 2 << 30, is_piped: true },
 ];
-
-#[derive(Clone, Copy, Default)]
-struct Usage {
-    seconds: f64,
-    /// The peak resident size in MiB.
-    memory: u64,
-    /// The most bytes that temporary files took at one time.
-    temporary: u64,
-}
-
-impl Usage {
-    /// Runs `command` to its end, with its temporary files in `folder`.
-    fn of(mut command: Command, folder: &Path) -> Self {
-        command.env("TMPDIR", folder);
-        let (start, mut child) = (Instant::now(), command.spawn().unwrap());
-        // This closes the ends of pipes that the child has been given.
-        drop(command);
-        let (pid, mut usage) = (child.id().into(), Self::default());
-        while child.try_wait().unwrap().is_none() {
-            usage.memory = memory(pid, "VmHWM").unwrap_or(usage.memory);
-            usage.temporary = usage.temporary.max(open_file_bytes(pid, folder));
-            thread::sleep(SAMPLE_INTERVAL);
-        }
-        assert!(child.wait().unwrap().success());
-        Self { seconds: start.elapsed().as_secs_f64(), ..usage }
-    }
-
-    /// The median time of several runs, and the highest peaks.
-    fn summary(runs: &[Self]) -> Self {
-        Self {
-            seconds: median(runs.iter().map(|run| run.seconds)),
-            memory: runs.iter().map(|run| run.memory).max().unwrap(),
-            temporary: runs.iter().map(|run| run.temporary).max().unwrap(),
-        }
-    }
-}
 
 struct Figures {
     /// For storing, for reading, and for reading with four nodes down.

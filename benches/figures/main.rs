@@ -18,6 +18,7 @@ mod files;
 #[path = "../../tests/e2e/flood.rs"]
 mod flood;
 mod floods;
+mod folders;
 #[path = "../../tests/e2e/gas.rs"]
 mod gas;
 mod gateway;
@@ -51,7 +52,7 @@ mod world;
 #[path = "../../tests/e2e/writer.rs"]
 mod writer;
 
-const BENCHMARKS: [(&str, fn()); 28] = [
+const BENCHMARKS: [(&str, fn()); 31] = [
     ("codec", codec::run),
     ("peers", peers::run),
     ("round-trip", round_trip::sizes),
@@ -65,6 +66,9 @@ const BENCHMARKS: [(&str, fn()); 28] = [
     ("floods", floods::run),
     ("large", large::run),
     ("range", range::run),
+    ("folders", folders::real_trees),
+    ("folder-changes", folders::changes),
+    ("folder-files", folders::many_files),
     ("healing-traffic", healing::traffic),
     ("healing-scale", healing::scale),
     ("upkeep", upkeep::run),

@@ -1,8 +1,14 @@
 //! Times, and what processes use.
 
 use std::{
-    collections::HashMap, fs, hint::black_box, os::unix::fs::MetadataExt as _, path::Path,
-    process::Command, time::Instant,
+    collections::HashMap,
+    fs,
+    hint::black_box,
+    os::unix::fs::MetadataExt as _,
+    path::Path,
+    process::Command,
+    thread,
+    time::{Duration, Instant},
 };
 
 use serde_json::Value;
@@ -79,4 +85,42 @@ pub(crate) fn cpu_seconds(pid: u64) -> f64 {
     let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
     let times = stat.rsplit_once(')').unwrap().1.split_whitespace().skip(11).take(2);
     times.map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / TICKS_PER_SECOND
+}
+
+const SAMPLE_INTERVAL: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Usage {
+    pub(crate) seconds: f64,
+    /// The peak resident size in MiB.
+    pub(crate) memory: u64,
+    /// The most bytes that temporary files took at one time.
+    pub(crate) temporary: u64,
+}
+
+impl Usage {
+    /// Runs `command` to its end, with its temporary files in `folder`.
+    pub(crate) fn of(mut command: Command, folder: &Path) -> Self {
+        command.env("TMPDIR", folder);
+        let (start, mut child) = (Instant::now(), command.spawn().unwrap());
+        // This closes the ends of pipes that the child has been given.
+        drop(command);
+        let (pid, mut usage) = (child.id().into(), Self::default());
+        while child.try_wait().unwrap().is_none() {
+            usage.memory = memory(pid, "VmHWM").unwrap_or(usage.memory);
+            usage.temporary = usage.temporary.max(open_file_bytes(pid, folder));
+            thread::sleep(SAMPLE_INTERVAL);
+        }
+        assert!(child.wait().unwrap().success());
+        Self { seconds: start.elapsed().as_secs_f64(), ..usage }
+    }
+
+    /// The median time of several runs, and the highest peaks.
+    pub(crate) fn summary(runs: &[Self]) -> Self {
+        Self {
+            seconds: median(runs.iter().map(|run| run.seconds)),
+            memory: runs.iter().map(|run| run.memory).max().unwrap(),
+            temporary: runs.iter().map(|run| run.temporary).max().unwrap(),
+        }
+    }
 }
