@@ -110,8 +110,11 @@ fn an_old_owner_that_returns_after_the_handover_delivers_a_blob_that_seemed_lost
     eventually("the handover has ended", || block_on(chain.clock()).unwrap().settled.0 >= 2);
     eventually("node 0 has delivered its shards", || home.shards_held(&id) == 4);
     home.fails(4, &format!("read {id} -o copy"));
+    let status = home.status(0);
+    assert_eq!((status.undelivered, status.blobs), (1, 1));
 
     home.ok("testnet start 1");
     eventually("the new owners have the blob", || home.shards_held(&id) == 16);
     home.assert_reads(&id, "--check strict", &noise(0, LEN));
+    eventually("node 1 has dropped its shards", || home.status(1).blobs == 0);
 }

@@ -49,6 +49,7 @@ pub(crate) struct Backend {
     /// The address of the gas wallet, which the node's sectors name.
     pub(crate) gas_wallet: Address,
     pub(crate) audits: AuditRateLimiter,
+    pub(crate) losses: Arc<workers::heal::Losses>,
     pub(crate) metrics: Arc<Metrics>,
 }
 

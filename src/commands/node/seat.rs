@@ -204,6 +204,12 @@ pub(super) async fn leave(global: &Global, dir: &Path) -> Outcome {
         let next = pool.seated_in.0 + 1;
         lines.push(format!("The committee of epoch {next} has yet to take over."));
     }
+    if let Ok(blobs @ 1..) = folder.status().await.map(|status| status.undelivered) {
+        lines.push(format!(
+            "Its slivers of {} may be the last, since no quorum has those yet.",
+            crate::report::count(blobs, "blob")
+        ));
+    }
     let open = |sector: &SectorId| {
         format!(
             "Sector {sector} is open, with its deposit at stake. After `floe sector disable {sector}`, it closes once its replicas have moved."

@@ -128,6 +128,8 @@ pub struct NodeStatus {
     pub damaged: u64,
     /// The blobs that it has dropped as no longer needed.
     pub collected: u64,
+    /// The blobs of which it keeps shards that it has handed over, because no quorum of the new committee has them yet.
+    pub undelivered: u64,
     /// The insured replicas on its disk.
     pub replicas: u64,
     /// Those that it has sealed, and those that it has taken over as they were.
@@ -205,6 +207,7 @@ impl Reporter {
             scrub_passes: metrics.scrub_passes.get(),
             damaged: store.damaged(),
             collected: metrics.collected.get(),
+            undelivered: metrics.undelivered.get() as u64,
             replicas: self.backend.replicas.replica_count(),
             replicas_sealed: metrics.replicas_sealed.get(),
             replicas_copied: metrics.replicas_copied.get(),

@@ -37,6 +37,7 @@ pub(crate) struct Metrics {
     pub(crate) unsealed: Gauge,
     pub(crate) scrub_passes: Counter,
     pub(crate) collected: Counter,
+    pub(crate) undelivered: Gauge,
     /// How often the whole store has been compared with the whole index.
     pub(crate) full_comparisons: Counter,
     pub(crate) attested: Counter,

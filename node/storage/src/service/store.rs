@@ -14,7 +14,10 @@ use floe_proto::{
 use tokio::task::JoinSet;
 
 use super::{Backend, Service, Stop, batches, committee_in, no_chain, refuse};
-use crate::store::{GcWatermark, Holding, Piece};
+use crate::{
+    store::{GcWatermark, Holding, Piece},
+    workers::heal::Loss,
+};
 
 const BATCH_BYTES: usize = 4 << 20;
 /// Batches of one write that are being checked or committed while the next one arrives.
@@ -107,6 +110,10 @@ pub(super) async fn repair(
     }
     let mark = GcWatermark { epoch: committee.epoch(), registration: record.last_registration };
     if offer.hashes.is_empty() {
+        // The ID does not vouch for the metadata shares in such records, so they are only better than losing the blob.
+        if backend.losses.get(id, committee.epoch(), 0).is_none_or(|loss| loss < Loss::Likely) {
+            return Err(refuse(Reason::TryAgain, "it has not given up healing the blob"));
+        }
         return take_records((service, memory), (id, layout), mark, &wanted, channel).await;
     }
     let wanted = Wanted { shards: &wanted, omits_padding: false };
@@ -147,7 +154,12 @@ async fn take_records(
             }
             verify(headers, &pairs)
         };
-        backend.store.put(id, layout, mark, compute(check).await.map_err(bad_data)?).await?;
+        let mut pieces = compute(check).await.map_err(bad_data)?;
+        // A slow sender must not replace what has been healed meanwhile.
+        if let Some(held) = backend.store.holding(id).await? {
+            pieces.retain(|piece| !held.whole.contains(&piece.shard(id, layout)));
+        }
+        backend.store.put(id, layout, mark, pieces).await?;
     }
     Ok(())
 }

@@ -58,7 +58,7 @@ impl Piece {
         blob.metadata().headers(pairs).into_iter().map(piece).collect()
     }
 
-    fn shard(&self, id: BlobId, layout: Layout) -> ShardIndex {
+    pub(crate) fn shard(&self, id: BlobId, layout: Layout) -> ShardIndex {
         let (Self::Pair { primary: sliver, .. }
         | Self::Secondary(_, sliver)
         | Self::Primary(sliver)) = self;

@@ -5,13 +5,13 @@
 
 mod delivery;
 
-use std::{collections::HashSet, ops::RangeInclusive, sync::Arc, time::Duration};
+use std::{collections::HashSet, sync::Arc};
 
 use floe_chain::{BlobState, ChainError};
 
 use floe_codec::BlobId;
 use floe_proto::{Epoch, RegistrationId};
-use tokio::{sync::watch, time::Instant};
+use tokio::sync::watch;
 
 pub(crate) use self::delivery::Delivery;
 use super::reconciler::Reconciled;
@@ -24,10 +24,6 @@ use crate::{
 const PAGE: usize = 256;
 /// The blobs in one commit. Uploads wait while it runs.
 const GROUP: usize = 16;
-/// The pauses between attempts to deliver shards. They double.
-const PAUSES: RangeInclusive<Duration> = Duration::from_secs(2)..=Duration::from_secs(600);
-/// The blobs whose delivery is tried again after those pauses. Any further ones wait for the next epoch.
-const MAX_UNDELIVERED: usize = 1 << 16;
 
 #[derive(Debug, thiserror::Error)]
 enum CollectError {
@@ -83,37 +79,28 @@ pub(crate) struct Collector {
 }
 
 impl Collector {
-    pub(crate) async fn run(mut self) {
-        let mut undelivered: HashSet<BlobId> = HashSet::new();
-        let (mut pause, mut last_try) = (*PAUSES.start(), Instant::now());
-        while self.reconciled.changed().await.is_ok() {
-            let mut again: Vec<BlobId> = Vec::new();
-            if undelivered.is_empty() {
-                (pause, last_try) = (*PAUSES.start(), Instant::now());
-            } else if last_try.elapsed() >= pause {
-                again.extend(undelivered.drain());
-                (pause, last_try) = ((2 * pause).min(*PAUSES.end()), Instant::now());
-            }
-            match self.collect(again, &mut undelivered).await {
-                Ok(()) | Err(CollectError::Chain(ChainError::NotFinal)) => {}
-                Err(error) => {
-                    self.metrics.note_error(format_args!("can't collect garbage: {error}"))
-                }
-            }
+    pub(crate) async fn run(self) {
+        tokio::select! {
+            () = self.collect() => {}
+            () = self.delivery.run() => {}
         }
     }
 
-    /// Deals with the candidates that are due, and with the blobs in `again`.
-    async fn collect(
-        &self,
-        again: Vec<BlobId>,
-        undelivered: &mut HashSet<BlobId>,
-    ) -> Result<(), CollectError> {
-        self.store
-            .add_candidates(again.into_iter().map(|id| (id, Milestone::NOW)).collect())
-            .await?;
-        while self.collect_page(undelivered).await? {}
-        Ok(())
+    async fn collect(&self) {
+        let mut reconciled = self.reconciled.clone();
+        while reconciled.changed().await.is_ok() {
+            loop {
+                match self.collect_page().await {
+                    Ok(true) => {}
+                    Ok(false) | Err(CollectError::Chain(ChainError::NotFinal)) => break,
+                    Err(error) => {
+                        break self
+                            .metrics
+                            .note_error(format_args!("can't collect garbage: {error}"));
+                    }
+                }
+            }
+        }
     }
 
     fn may_collect(&self) -> bool {
@@ -121,7 +108,7 @@ impl Collector {
     }
 
     /// Deals with a page of the candidates that are due, and says whether any of them could be dealt with.
-    async fn collect_page(&self, undelivered: &mut HashSet<BlobId>) -> Result<bool, CollectError> {
+    async fn collect_page(&self) -> Result<bool, CollectError> {
         let Some(reconciled) = self.reconciled.borrow().clone() else { return Ok(false) };
         let Some(finalized) = reconciled.synced.finalized else { return Ok(false) };
         let reached = Milestone::reached(finalized.epoch, finalized.settled);
@@ -140,8 +127,7 @@ impl Collector {
         let records = self.index.blobs(ids.clone()).await?;
         let suspects =
             ids.iter().zip(&records).filter(|(_, record)| !is_live(record)).map(|(id, _)| *id);
-        let suspects = Vec::from_iter(suspects);
-        if !self.drop_garbage(suspects.clone()).await? {
+        if !self.drop_garbage(suspects.collect()).await? {
             return Ok(false);
         }
 
@@ -164,23 +150,7 @@ impl Collector {
                     |held: &&Holding| !held.beyond(own).is_empty() && held.mark.epoch <= epoch;
                 Some((*id, held.as_ref().filter(may_trim)?))
             }));
-            let kept = self
-                .delivery
-                .run(
-                    &committee,
-                    own,
-                    surplus.iter().copied().filter(|(id, _)| !suspects.contains(id)).collect(),
-                )
-                .await?;
-            if !kept.is_empty() {
-                tracing::warn!(
-                    blobs = kept.len(),
-                    "keeping old shards, which their new owners may lack"
-                );
-            }
-            let surplus =
-                Vec::from_iter(surplus.iter().map(|(id, _)| *id).filter(|id| !kept.contains(id)));
-            undelivered.extend(kept.into_iter().take(MAX_UNDELIVERED - undelivered.len()));
+            let surplus = self.delivery.release(&committee, surplus).await;
             // A round may have begun meanwhile.
             if !self.may_collect() {
                 return Ok(false);

@@ -8,9 +8,11 @@ use std::{
         PoisonError, RwLock, RwLockWriteGuard,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 use redb::Database;
+use tokio::time::Instant;
 
 use super::{DbError, guard::Guard};
 use crate::store::disk;
@@ -18,9 +20,10 @@ use crate::store::disk;
 /// The operating system caches the file too, so this is mostly for the inner pages of trees.
 const CACHE_BYTES: usize = 4 << 20;
 const SET_ASIDE: &str = "damaged-";
-/// A file is replaced when redb has panicked on it this often in one run, whatever its checksums say. A damaged
+/// A file is replaced when redb has panicked on it this often within [`PANIC_WINDOW`], whatever its checksums say. A damaged
 /// page gets a good checksum as soon as it is rewritten.
-const MAX_PANICS: u8 = 3;
+const MAX_PANICS: usize = 3;
+const PANIC_WINDOW: Duration = Duration::from_secs(3600);
 
 pub(super) type Prepare = fn(&Database) -> Result<(), DbError>;
 
@@ -57,8 +60,8 @@ struct State {
     database: Option<Database>,
     /// It counts how often the file was opened, so that calls that fail together reopen it only once.
     opening: u64,
-    /// How often it has been reopened because redb panicked.
-    panics: u8,
+    /// When it was lately reopened because redb had panicked, each with the count of losses then.
+    panics: Vec<(Instant, u64)>,
     is_closed: bool,
 }
 
@@ -116,9 +119,12 @@ impl File {
             let mut state = self.exclusive();
             if state.opening == opening && !state.is_closed {
                 state.release(&self.guard);
-                state.panics += u8::from(self.guard.take_redb_panic());
-                let is_hopeless = state.panics >= MAX_PANICS;
-                state.panics %= MAX_PANICS;
+                let losses = self.losses();
+                state
+                    .panics
+                    .retain(|(time, before)| time.elapsed() < PANIC_WINDOW && *before == losses);
+                state.panics.extend(self.guard.take_redb_panic().then(|| (Instant::now(), losses)));
+                let is_hopeless = state.panics.len() >= MAX_PANICS;
                 state.database = (self.open_after(Some(error), is_hopeless))
                     .inspect_err(|error| tracing::error!(%error, "can't reopen the database"))
                     .ok();

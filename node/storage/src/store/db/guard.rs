@@ -40,9 +40,9 @@ impl Guard {
                 if let Ok(Some(marker)) = MARKER.try_with(RefCell::take) {
                     let _ = fs::write(&marker.path, "");
                     let is_from_redb = panic.location().is_some_and(|place| {
-                        Path::new(place.file())
-                            .iter()
-                            .any(|part| part.as_encoded_bytes().starts_with(b"redb"))
+                        Path::new(place.file()).iter().any(|part| {
+                            part == "redb" || part.as_encoded_bytes().starts_with(b"redb-")
+                        })
                     });
                     marker.is_from_redb.fetch_or(is_from_redb, Relaxed);
                 }
