@@ -137,11 +137,13 @@ impl Catalog {
         records
     }
 
-    /// What was last stored from a path.
-    pub(crate) fn latest_from(&self, path: &Path) -> Option<(AnyId, Origin)> {
+    /// What was last stored from a path as this kind.
+    pub(crate) fn latest_from(&self, path: &Path, kind: &str) -> Option<(AnyId, Origin)> {
         let path = absolute(path);
         self.lines()
-            .filter_map(|(id, _, origin)| Some((id, origin.filter(|origin| origin.path == path)?)))
+            .filter_map(|(id, _, origin)| {
+                Some((id, origin.filter(|origin| origin.path == path && origin.kind == kind)?))
+            })
             .last()
     }
 }

@@ -20,17 +20,20 @@ mod terminal;
 
 use std::{
     env,
+    ffi::OsString,
     io::{self, IsTerminal as _},
+    path::Path,
     process::ExitCode,
 };
 
 use clap::{Parser as _, error::ErrorKind};
+use floe_codec::AnyId;
 use tracing_subscriber::EnvFilter;
 
 use crate::{args::Cli, failure::Failure};
 
 fn main() -> ExitCode {
-    let cli = match Cli::try_parse() {
+    let cli = match Cli::try_parse_from(arguments()) {
         Ok(cli) => cli,
         Err(error) => return refuse(&error),
     };
@@ -56,6 +59,22 @@ fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => failure.print(json),
     }
+}
+
+/// `upkeep` takes any number of IDs, so clap would take one that starts with `-` for an option. A space before it
+/// prevents that, and is no part of the ID.
+fn arguments() -> Vec<OsString> {
+    let mut all = Vec::from_iter(env::args_os());
+    let start = all.iter().position(|word| word == "upkeep").unwrap_or(all.len());
+    for word in &mut all[start..] {
+        let is_id = |text: &&str| {
+            text.starts_with('-') && text.parse::<AnyId>().is_ok() && !Path::new(text).exists()
+        };
+        if let Some(id) = word.to_str().filter(is_id) {
+            *word = format!(" {id}").into();
+        }
+    }
+    all
 }
 
 /// Prints help, or what is wrong with the arguments.

@@ -76,7 +76,14 @@ impl Encoding {
         match Layout::new(shards, blob.len())? {
             _ if blob.len() <= SMALL => Self::new(shards, blob),
             layout => {
-                Self::on_demand(ExtendedRows::new(layout, blob.clone(), 0)?, ALL_SPILLED_PERCENT)
+                let encoding = Self::on_demand(
+                    ExtendedRows::new(layout, blob.clone(), 0)?,
+                    ALL_SPILLED_PERCENT,
+                )?;
+                // Reading one repair row computes them all. Left to the uploads, those passes would take their memory at the same time.
+                let last = PairIndex(shards.get() as u16 - 1);
+                encoding.sliver(Axis::Primary, last).data().slice(0..1).to_bytes()?;
+                Ok(encoding)
             }
         }
     }

@@ -224,17 +224,30 @@ fn upkeep_restores_a_folder_from_its_files_or_from_the_network() {
     assert!(found["id"] == first["id"] && found["shards_restored"].as_u64() > Some(0), "{found}");
     home.assert_restores(&first["id"], "");
 
+    // A folder that has changed is looked after as it was stored, and so are its quilts.
+    fs::remove_file(home.path("tree/large")).unwrap();
+    let (small, quilt) = (home.store_tree(""), home.ok("quilt store tree"));
+    fs::set_permissions(home.path("tree/a"), Permissions::from_mode(0o400)).unwrap();
+    let (found, warned) = home.ok_and_warned("upkeep tree");
+    assert!(
+        (&found[0]["id"], &found[1]["id"]) == (&small["id"], &quilt["id"])
+            && warned.contains("own copy"),
+        "{found}"
+    );
+    home.ok(&format!("delete {}", text(&quilt["id"])));
+
+    home.write("tree/large", &noise(1, 2_500_000));
     home.write("tree/b", b"more");
     let second = home.store_tree(&format!("--parent {}", text(&first["id"])));
-    for (subject, end) in [("tree".to_owned(), 4), (format!("-- {}", text(&second["id"])), 5)] {
-        let line = format!("upkeep --json --epochs {} {subject}", end - 1);
-        let found: Value = serde_json::from_str(&home.printed(&line)).unwrap();
+    for (subject, end) in [("tree".to_owned(), 4), (text(&second["id"]), 5)] {
+        let found = home.ok(&format!("upkeep {subject} --epochs {}", end - 1));
         assert_eq!(
             (&found[0]["id"], &found[0]["end_epoch"], &found[0]["at_risk"]),
             (&second["id"], &end.into(), &false.into())
         );
     }
     assert_eq!(home.ok(&format!("status {}", text(&second["id"])))["end_epoch"], 5);
+    home.fails(3, &format!("upkeep -{}E", "A".repeat(42)));
 }
 
 #[test]

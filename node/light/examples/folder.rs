@@ -15,11 +15,10 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let wallet = Wallet::load(network.wallet.as_ref().ok_or("the network file names no wallet")?)?;
     let objects = Objects::new(Client::new(&network)?.with_wallet(wallet));
 
-    let stored = objects.put(Source::folder(folder)?, StoreOptions::for_epochs(1)).await?;
-    eprintln!("stored {} files as {}", stored.files.len(), stored.id);
+    let stored = objects.put(Source::tree(folder)?, StoreOptions::for_epochs(1)).await?;
+    eprintln!("stored {} files as {}", stored.file_count, stored.id);
 
-    let file = objects.find(&stored.id, name).await?.ok_or("the folder has no such file")?;
-    let mut download = objects.get(&file.id, ..).await?;
+    let mut download = objects.open_folder(&stored.id).await?.get(name, ..).await?;
     while let Some(chunk) = download.chunk().await? {
         std::io::stdout().write_all(&chunk)?;
     }

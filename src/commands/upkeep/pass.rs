@@ -1,6 +1,6 @@
 //! One pass over all files: audit and repair, and then pay for the terms that are running out.
 
-use std::{collections::HashMap, slice};
+use std::slice;
 
 use floe_chain::BlobState;
 use floe_codec::{Encoding, ShardCount};
@@ -27,8 +27,6 @@ pub(super) struct Pass<'a> {
     args: &'a UpkeepArgs,
     found: Vec<Findings>,
     catalog: Catalog,
-    /// How each subject that could be opened was stored, by its position in `found`.
-    forms: HashMap<usize, Form>,
     /// The blobs that wait to share an audit, each with the position of its file in `found`.
     waiting: BlobBatch<(usize, Encoding)>,
     /// The bytes sent and received that have been attributed to files.
@@ -60,7 +58,7 @@ impl<'a> Pass<'a> {
             args,
             found: Vec::new(),
             catalog,
-            forms: HashMap::new(),
+
             waiting: BlobBatch::for_auditing(),
             counted: [0; 2],
             _bar: bar,
@@ -69,15 +67,26 @@ impl<'a> Pass<'a> {
 
     /// A file that fails keeps no other from being looked after.
     pub(super) async fn run(mut self, subjects: &[Subject<'_>]) -> Result<Vec<Findings>, Failure> {
-        for (file, subject) in subjects.iter().enumerate() {
-            self.found.push(Findings::new(subject.to_string()));
-            if let Err(failure) = self.audit(file, subject).await? {
-                self.found[file].failure = Some(failure);
+        // What could be opened, each with its position in `found`.
+        let mut audited: Vec<(usize, &Subject<'_>, Form)> = Vec::new();
+        for subject in subjects {
+            let forms = subject.forms(&self.client, self.shards, &self.catalog).await;
+            for form in forms.map_or_else(
+                |failure| vec![Err(failure)],
+                |forms| forms.into_iter().map(Ok).collect(),
+            ) {
+                let file = self.found.len();
+                self.found.push(Findings::new(subject.to_string()));
+                self.found[file].failure = match &form {
+                    Ok(form) => self.audit(file, subject, form).await?.err(),
+                    Err(failure) => Some(failure.clone()),
+                };
+                audited.extend(form.ok().map(|form| (file, subject, form)));
             }
         }
         self.flush().await?;
-        for (file, subject) in subjects.iter().enumerate().filter(|_| self.args.epochs.is_some()) {
-            if let Err(failure) = self.renew(file, subject).await {
+        for (file, subject, form) in audited.into_iter().filter(|_| self.args.epochs.is_some()) {
+            if let Err(failure) = self.renew(file, subject, &form).await {
                 self.found[file].failure = Some(failure.about(subject));
             }
             self.count_traffic(&[(file, 1)]);
@@ -91,8 +100,9 @@ impl<'a> Pass<'a> {
         &mut self,
         file: usize,
         subject: &Subject<'_>,
+        form: &Form,
     ) -> Result<Result<(), Failure>, Failure> {
-        let mut splitter = match self.open(file, subject).await {
+        let mut splitter = match self.open(subject, form).await {
             Ok(splitter) => splitter,
             Err(failure) => return Ok(Err(failure)),
         };
@@ -112,12 +122,10 @@ impl<'a> Pass<'a> {
         Ok(Ok(()))
     }
 
-    async fn open(&mut self, file: usize, subject: &Subject<'_>) -> Result<Splitter, Failure> {
-        let form = subject.form(&self.client, self.shards, &self.catalog).await?;
-        self.forms.insert(file, form.clone());
+    async fn open(&self, subject: &Subject<'_>, form: &Form) -> Result<Splitter, Failure> {
         Ok(match form {
-            Form::Stored(id) => Splitter::of_stored(&self.client, &id, self.shards).await?,
-            form => Splitter::open(subject.source(&form, &self.client, true)?, self.shards).await?,
+            Form::Stored(id) => Splitter::of_stored(&self.client, id, self.shards).await?,
+            form => Splitter::open(subject.source(form, &self.client, true)?, self.shards).await?,
         })
     }
 
@@ -175,12 +183,17 @@ impl<'a> Pass<'a> {
     }
 
     /// Pays for a file whose term is too short. It reads the file again, since its slivers were dropped.
-    async fn renew(&mut self, file: usize, subject: &Subject<'_>) -> Result<(), Failure> {
+    async fn renew(
+        &mut self,
+        file: usize,
+        subject: &Subject<'_>,
+        form: &Form,
+    ) -> Result<(), Failure> {
         let epochs = self.args.epochs.unwrap_or_default();
         if !self.is_due(&self.found[file], epochs).await? {
             return Ok(());
         }
-        let mut splitter = match &self.forms[&file] {
+        let mut splitter = match form {
             Form::Stored(id) => Splitter::of_stored(&self.client, id, self.shards).await?,
             form => {
                 let source = subject.source(form, &self.client, false)?;

@@ -13,7 +13,7 @@ use floe_light::{
     objects::{self, FileTree},
 };
 
-use crate::{args::UpkeepArgs, catalog::Catalog, failure::Failure, sources};
+use crate::{args::UpkeepArgs, catalog::Catalog, failure::Failure, sources, terminal};
 
 /// How a subject was stored.
 #[derive(Debug, Clone)]
@@ -74,29 +74,48 @@ impl<'a> Subject<'a> {
         Ok(all)
     }
 
-    /// A folder is taken for a packed one if the chain knows it as that. A version that has a parent can't be made again
-    /// from its files alone, so it is found by the `catalog`. Any other folder is taken for quilts.
-    pub(super) async fn form(
+    /// The ways in which it was stored, of which a folder may have two. There is at least one.
+    pub(super) async fn forms(
         &self,
         client: &Client,
         shards: ShardCount,
         catalog: &Catalog,
-    ) -> Result<Form, Failure> {
+    ) -> Result<Vec<Form>, Failure> {
         if let Some(form) = &self.form {
-            return Ok(form.clone());
+            return Ok(vec![form.clone()]);
         }
-        match catalog.latest_from(&self.paths[0]) {
-            Some((id, origin)) if origin.has_parent => return Ok(Form::Stored(id)),
-            Some((_, origin)) if origin.kind == "quilt" => return Ok(Form::Quilts),
-            Some((AnyId::Packed(_), _)) => return Ok(Form::Packed),
-            _ => {}
+        let is_kept = async |id: &AnyId| {
+            let state = client.chain()?.blob(id.blob()).await?.state;
+            Ok::<_, Failure>(!matches!(state, BlobState::Unknown | BlobState::Deleted))
+        };
+        let [packed, quilts] =
+            ["packed", "quilt"].map(|kind| catalog.latest_from(&self.paths[0], kind));
+        let mut forms: Vec<Form> = Vec::new();
+        // A version that has a parent can't be made again from its files alone.
+        let may_match = packed.as_ref().map_or(quilts.is_none(), |(_, origin)| !origin.has_parent);
+        if may_match
+            && is_kept(
+                &objects::identify(self.source(&Form::Packed, client, false)?, shards).await?.0,
+            )
+            .await?
+        {
+            forms.push(Form::Packed);
+        } else if let Some((id, _)) = packed
+            && is_kept(&id).await?
+        {
+            terminal::warn(format_args!(
+                "the files in {self} do not give {id}, which was last stored from there, so the network's own copy of that is used"
+            ));
+            forms.push(Form::Stored(id));
         }
-        let (id, _) = objects::identify(self.source(&Form::Packed, client, false)?, shards).await?;
-        Ok(if client.chain()?.blob(id.blob()).await?.state == BlobState::Unknown {
-            Form::Quilts
-        } else {
-            Form::Packed
-        })
+        let has_quilts = match &quilts {
+            Some((id, _)) => is_kept(id).await?,
+            None => false,
+        };
+        if forms.is_empty() || has_quilts {
+            forms.push(Form::Quilts);
+        }
+        Ok(forms)
     }
 
     /// Lists its files as they are now. With `warns`, it also says what it has left out.

@@ -95,7 +95,7 @@ pub(crate) async fn by_id(Path(id): Path<String>, read: Read) -> Answer {
 pub(crate) async fn by_name(Path((id, name)): Path<(String, String)>, read: Read) -> Answer {
     let id = parse_id(&id)?;
     if let AnyId::Packed(_) = id {
-        return read.packed_file(&id, &name).await;
+        return Box::pin(read.packed_file(&id, &name)).await;
     }
     match read.shared.objects.find(&id, &name).await?.map(|file| file.id) {
         Some(AnyId::Patch(quilt, columns)) => read.patch(quilt, columns).await,
@@ -106,7 +106,7 @@ pub(crate) async fn by_name(Path((id, name)): Path<(String, String)>, read: Read
 pub(crate) async fn list(Path(id): Path<String>, read: Read) -> Answer {
     let (objects, id, mut list) = (&read.shared.objects, parse_id(&id)?, JsonList::default());
     if let AnyId::Packed(_) = id {
-        read.list_packed(&id, &mut list).await?;
+        Box::pin(read.list_packed(&id, &mut list)).await?;
     } else {
         let quilts = objects.quilts_of(&id).await?;
         (quilts.len() <= MAX_LISTED_QUILTS).then_some(()).ok_or_else(too_many)?;

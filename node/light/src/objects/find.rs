@@ -14,7 +14,7 @@ impl Objects {
     /// in its Unicode normalisation. In a large folder it reads only a few of the quilts' indexes.
     pub async fn find(&self, id: &AnyId, name: &str) -> Result<Option<FileEntry>, Error> {
         if self.identities.is_some() {
-            let files = self.list(id).await?;
+            let files = Box::pin(self.list(id)).await?;
             let found = names::find(files.iter().map(|file| &*file.name), name);
             return Ok(files.iter().find(|file| Some(&*file.name) == found).cloned());
         }

@@ -13,6 +13,7 @@ use super::{
     error::unsuitable,
     hidden_names::has_hidden_names,
     packed::{no_such_path, path_steps},
+    save::{names_folder, refuse_link},
 };
 use crate::{Error, names};
 
@@ -164,7 +165,7 @@ impl Objects {
             });
             file.name = inside.unwrap_or_default().to_owned();
         }
-        if depth.is_none() && !target.is_dir() && !target.to_string_lossy().ends_with('/') {
+        if depth.is_none() && !names_folder(target) {
             let name = target.file_name().and_then(|name| name.to_str());
             files[0].name = name
                 .ok_or_else(|| {
@@ -173,6 +174,7 @@ impl Objects {
                 .to_owned();
             folder = Path::new(".").join(target).with_file_name("");
         }
+        refuse_link(&folder)?;
         // Two spellings of the folder's name may hold the same name.
         let mut seen: HashSet<String> = HashSet::new();
         files.retain(|file| seen.insert(file.name.clone()));

@@ -50,15 +50,16 @@ impl Objects {
     pub async fn get(&self, id: &AnyId, range: impl RangeBounds<u64>) -> Result<Download, Error> {
         let range = to_range(range);
         let mut download = match *id {
-            _ if self.identities.is_some() => self.open(id).await?,
-            AnyId::Blob(blob) if self.reads_whole_blobs => {
+            AnyId::Blob(blob) if self.reads_whole_blobs && self.identities.is_none() => {
                 if self.check != Check::Strict && range != (0..u64::MAX) {
                     let part = self.client.read_range(blob, range).await?;
                     return Ok(self.serve(part.data).with_object_size(part.blob_len));
                 }
                 self.serve(self.client.download(blob, self.check).await?)
             }
-            AnyId::Blob(blob) if range == (0..u64::MAX) => self.get_whole(blob).await?,
+            AnyId::Blob(blob) if range == (0..u64::MAX) && self.identities.is_none() => {
+                self.get_whole(blob).await?
+            }
             _ => self.open(id).await?,
         };
         download.narrow(range);
@@ -69,9 +70,10 @@ impl Objects {
     /// It fetches none of the bytes of a blob or a large file yet.
     #[doc(hidden)]
     pub async fn open(&self, id: &AnyId) -> Result<Download, Error> {
+        // Boxing keeps these large futures out of every caller's stack frame.
         match &self.identities {
-            Some(identities) => self.open_encrypted(id, identities).await,
-            None => self.open_stored(id).await,
+            Some(identities) => Box::pin(self.open_encrypted(id, identities)).await,
+            None => Box::pin(self.open_stored(id)).await,
         }
     }
 

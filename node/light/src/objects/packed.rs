@@ -183,7 +183,7 @@ impl Objects {
     /// Reads the root of a packed folder. An encrypted one needs [identities](Self::with_identities).
     pub async fn open_folder(&self, id: &AnyId) -> Result<PackedFolder, Error> {
         let AnyId::Packed(blob) = *id else { return Err(wrong_kind(id)) };
-        let root = self.read_root(blob).await?;
+        let root = Box::pin(self.read_root(blob)).await?;
         let keys = root.keys(self.identities.as_ref())?;
         Ok(PackedFolder {
             objects: self.clone(),
@@ -220,7 +220,8 @@ impl PackedFolder {
     /// Lists what is in the folder at a path, one level or all. For a file or a link it lists just that.
     pub async fn list(&self, path: impl AsRef<Path>, is_recursive: bool) -> Result<Listing, Error> {
         let (path, entry) = self.index.find(path.as_ref()).await?;
-        Ok(Listing::new(self.index.clone(), path, entry, is_recursive))
+        let listing = Listing::new(self.index.clone(), path, entry, is_recursive);
+        Ok(if self.objects.filter.is_some() { listing.for_server() } else { listing })
     }
 
     /// Reads the file at a path, or a range of it.
@@ -247,8 +248,8 @@ impl PackedFolder {
     /// Writes what is at a path to the disk, with its modes and times. The entries of a folder go into `target`, which
     /// is made if need be. A file or a link takes the name `target`, or goes inside if that is a folder.
     ///
-    /// It follows no link inside the target, and replaces each file whole or not at all. Files that are there with the
-    /// right size and time are not fetched, so a call that was cut short can be repeated.
+    /// It follows no link inside the target or at its name, and replaces each file whole or not at all. Files that are
+    /// there already are not fetched, so a call that was cut short can be repeated.
     pub async fn restore(
         &self,
         path: impl AsRef<Path>,

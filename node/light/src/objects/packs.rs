@@ -228,10 +228,15 @@ impl PackWriter {
         self.max_len = self.max_len.min(max_len);
     }
 
-    /// Adds a piece, which must fit in an empty pack.
+    /// Adds a piece, which must fit in an empty pack after its number.
     pub(super) fn append(&mut self, piece: &[u8]) -> Result<Location, Error> {
         if self.len as usize + piece.len() > self.max_len as usize {
             self.close_pack()?;
+        }
+        // A pack starts with its number, so that no two are the same blob. A reader counts the pages of each blob.
+        if self.len == 0 {
+            self.buffer.extend(self.number.to_le_bytes());
+            self.len = self.buffer.len() as u32;
         }
         let location = Location { pack: self.number, offset: self.len, len: piece.len() as u32 };
         self.len += location.len;

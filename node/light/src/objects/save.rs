@@ -83,6 +83,23 @@ pub(super) fn first_unsafe_name<'a>(
     names.iter().find_map(|name| Some((name.chars().take(200).collect(), problem(name)?)))
 }
 
+/// Whether one file goes inside this target, as opposed to taking its name. A link counts only with a slash after it.
+pub(super) fn names_folder(target: &Path) -> bool {
+    target.as_os_str().as_encoded_bytes().ends_with(b"/")
+        || (target.is_dir() && !target.is_symlink())
+}
+
+/// An earlier restore may have made a link of this name, which would lead the next one anywhere.
+pub(super) fn refuse_link(folder: &Path) -> Result<(), Error> {
+    let shown = folder.display();
+    match folder.is_symlink() {
+        true => Err(unsuitable(format_args!(
+            "{shown} is a link, which a restore does not follow; give {shown}/ to write where it leads"
+        ))),
+        false => Ok(()),
+    }
+}
+
 /// Opens the folder that the caller has named, and makes it if need be.
 pub(super) fn make_folder(path: &Path) -> Result<OwnedFd, Error> {
     fs::create_dir_all(path).and_then(|()| File::open(path)).map(OwnedFd::from).map_err(|error| {

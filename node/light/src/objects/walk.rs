@@ -182,8 +182,17 @@ impl GitRules {
         let mut builder = GitignoreBuilder::new(folder);
         for file in [".git/info/exclude", ".gitignore"].map(|name| folder.join(name)) {
             if file.is_file() {
-                // Like git, this passes over a line that is no pattern.
+                // Like git, this passes over a line that is no pattern, and takes bytes that are not UTF-8.
+                let lossy = |error| {
+                    fs::metadata(&file)
+                        .ok()
+                        .filter(|found| found.len() <= 1 << 20)
+                        .and_then(|_| fs::read(&file).ok())
+                        .map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
+                        .ok_or(error)
+                };
                 files::read_text(&file)
+                    .or_else(lossy)
                     .map_err(|error| ObjectErrorKind::Unreadable.because(error))?
                     .lines()
                     .for_each(|line| drop(builder.add_line(None, line)));

@@ -114,11 +114,8 @@ impl Chunker {
         let mut table = [[0; 8]; 256];
         blake3::Hasher::new_keyed(&keys.gear).finalize_xof().fill(table.as_flattened_mut());
         let gear = table.map(u64::from_le_bytes);
-        let max_len = if max_pack_len >= MAX_CHUNK_LEN + OVERHEAD {
-            MAX_CHUNK_LEN
-        } else {
-            MAX_CHUNK_LEN / 2
-        };
+        let max_len =
+            if max_pack_len >= MAX_CHUNK_LEN * 5 / 4 { MAX_CHUNK_LEN } else { MAX_CHUNK_LEN / 2 };
         Self { gear, shifted_gear: gear.map(|value| value << 1), max_len: max_len as usize }
     }
 

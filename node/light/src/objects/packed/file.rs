@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
-use floe_codec::Content;
+use floe_codec::{Content, Spool};
 use floe_p2p::compute;
 use futures::{FutureExt as _, future::BoxFuture};
+use tokio::sync::Semaphore;
 
 use super::{
     Index,
@@ -14,7 +15,11 @@ use super::{
 use crate::{Error, objects::download::RangeSource};
 
 /// About this many bytes of a file are fetched and decoded at a time.
-const WINDOW: u64 = 8 << 20;
+const WINDOW: u64 = 4 << 20;
+/// The rest of a window waits for its reader in a temporary file, since a server's clients may be slow.
+const IN_MEMORY: u64 = 256 << 10;
+/// Bounds the windows that a process has in memory while it fetches and decodes them.
+static WINDOWS: Semaphore = Semaphore::const_new(32);
 
 pub(super) struct PackedFile {
     pub(super) index: Index,
@@ -25,6 +30,7 @@ pub(super) struct PackedFile {
 impl RangeSource for PackedFile {
     fn read(&self, range: Range<u64>) -> BoxFuture<'_, Result<Content, Error>> {
         let read = async move {
+            let _turn = WINDOWS.acquire().await;
             let (mut loader, end) = (
                 PageLoader::for_lookup(self.index.clone()),
                 range.end.min(range.start.saturating_add(WINDOW)),
@@ -43,10 +49,10 @@ impl RangeSource for PackedFile {
                 .packs
                 .read_all(&Vec::from_iter(chunks.iter().map(|chunk| chunk.location)))
                 .await?;
-            let keys = self.index.keys.clone();
+            let (keys, spool) = (self.index.keys.clone(), Spool::with_memory(IN_MEMORY));
             let decode = move || {
                 let plain = chunks.into_iter().zip(stored).map(|(chunk, stored)| {
-                    Ok(Content::from(keys.decode(chunk, &stored)?.into_owned()))
+                    Ok(spool.keep(keys.decode(chunk, &stored)?.into_owned().into())?)
                 });
                 plain.collect::<Result<Content, Error>>()
             };

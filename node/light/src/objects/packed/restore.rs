@@ -44,10 +44,12 @@ impl Restored {
 pub(super) async fn run(index: Index, entry: Entry, path: &Path) -> Result<Restored, Error> {
     let (path, keys) = (path.to_owned(), index.keys.clone());
     let (mut target, entry) = compute(move || Target::open(path, entry, keys)).await?;
+    let checker = PageLoader::for_many(index.clone());
     let traversal = Traversal::new(PageLoader::for_many(index), PathBuf::new(), &entry, true);
     let mut planner = Planner {
         existing: (!target.was_empty).then(|| target.path.clone()),
         traversal,
+        checker,
         file: None,
         steps: VecDeque::new(),
         restored: Restored::default(),
@@ -69,6 +71,8 @@ struct Planner {
     /// The target, if it may have some of the files already.
     existing: Option<PathBuf>,
     traversal: Traversal,
+    /// Reads the pages of files that are compared with the disk.
+    checker: PageLoader,
     /// The file whose chunks are being planned.
     file: Option<ChunkCursor>,
     steps: VecDeque<Step>,
@@ -131,10 +135,13 @@ impl Planner {
             let is_there = |found: fs::Metadata| {
                 found.is_file() && (found.len(), modified(&found)) == (entry.size, entry.modified)
             };
-            if fs::symlink_metadata(&path).is_ok_and(is_there) {
+            // Some tools give every file the same time, so the content decides.
+            let is_compared = fs::symlink_metadata(&path).is_ok_and(is_there);
+            if is_compared && self.sound_len(path.clone(), chunks, entry.size).await? == entry.size
+            {
                 self.steps.push_back(Step::KeepFile(entry));
                 return Ok(());
-            } else if let Some(name) = partial_name(&entry) {
+            } else if let Some(name) = partial_name(&entry).filter(|_| !is_compared) {
                 start = self.sound_len(path.with_file_name(name), chunks, entry.size).await?;
             }
         }
@@ -143,17 +150,15 @@ impl Planner {
         Ok(())
     }
 
-    /// The length of the whole chunks that an earlier restore has left at the start of a partial file.
-    async fn sound_len(&self, partial: PathBuf, chunks: &Chunks, size: u64) -> Result<u64, Error> {
+    /// The length of the whole chunks that a file on the disk starts with.
+    async fn sound_len(&mut self, path: PathBuf, chunks: &Chunks, size: u64) -> Result<u64, Error> {
         let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        let Ok(mut file) = rustix::fs::open(&partial, flags, Mode::empty()).map(File::from) else {
+        let Ok(mut file) = rustix::fs::open(&path, flags, Mode::empty()).map(File::from) else {
             return Ok(0);
         };
-        let index = &self.traversal.loader.index;
-        let (mut loader, mut cursor) =
-            (PageLoader::for_many(index.clone()), ChunkCursor::new(chunks, size, 0));
-        while let Some((offset, chunk)) = cursor.next(&mut loader).await? {
-            let (keys, mut bytes) = (index.keys.clone(), vec![0; chunk.size as usize]);
+        let mut cursor = ChunkCursor::new(chunks, size, 0);
+        while let Some((offset, chunk)) = cursor.next(&mut self.checker).await? {
+            let (keys, mut bytes) = (self.checker.index.keys.clone(), vec![0; chunk.size as usize]);
             let is_sound: bool;
             (is_sound, file) = compute(move || {
                 (file.read_exact(&mut bytes).is_ok() && keys.hash(&bytes) == chunk.hash, file)

@@ -32,7 +32,7 @@ use crate::{
     Error,
     objects::{
         AtomicFile, ObjectErrorKind,
-        save::{make_folder, unwritable},
+        save::{make_folder, names_folder, refuse_link, unwritable},
     },
 };
 
@@ -78,6 +78,8 @@ pub(super) struct Target {
     outer: Vec<OwnedFd>,
     file: Option<(Entry, OpenFile)>,
     pub(super) was_empty: bool,
+    /// The mode that the target is left with, if it is the user's own and stands for a restored folder.
+    last_mode: Option<Mode>,
 }
 
 fn mode(bits: u32) -> Mode {
@@ -107,18 +109,14 @@ impl Target {
         keys: Keys,
     ) -> Result<(Self, Entry), Error> {
         let is_folder = matches!(entry.body, Body::Folder(_));
-        if !is_folder && !path.is_dir() && !path.as_os_str().as_bytes().ends_with(b"/") {
-            let real = fs::canonicalize(&path)
-                .ok()
-                .filter(|_| matches!(entry.body, Body::File(_)))
-                .unwrap_or(path);
-            entry.name = real
+        if !is_folder && !names_folder(&path) {
+            let name = path
                 .file_name()
-                .ok_or_else(|| unwritable(&real, &io::ErrorKind::InvalidFilename.into()))?
-                .as_bytes()
-                .to_vec();
-            path = Path::new(".").join(&real).with_file_name("");
+                .ok_or_else(|| unwritable(&path, &io::ErrorKind::InvalidFilename.into()))?;
+            entry.name = name.as_bytes().to_vec();
+            path = Path::new(".").join(&path).with_file_name("");
         }
+        refuse_link(&path)?;
         let folder = make_folder(&path)?;
         let was_empty = fs::read_dir(&path).is_ok_and(|mut entries| entries.next().is_none());
         // A target that has files may have most of these already.
@@ -133,26 +131,30 @@ impl Target {
                 path.display()
             )));
         }
-        if is_folder && was_empty {
-            // The folder may be another user's, such as a mount point.
-            let _ = fchmod(&folder, mode(entry.mode | OWNER_BITS));
+        let found = fstat(&folder)
+            .ok()
+            .filter(|found| is_folder && found.st_uid == rustix::process::geteuid().as_raw());
+        let mut last_mode = found.map(|found| Mode::from_raw_mode(found.st_mode));
+        if let Some(last_mode) = &mut last_mode {
+            // A folder that had other files keeps its own mode, or a stranger's index could open it to everyone. One that
+            // an earlier restore has begun is known by its mode.
+            if was_empty || *last_mode == mode(entry.mode | OWNER_BITS) {
+                *last_mode = mode(entry.mode);
+            }
+            fchmod(&folder, *last_mode | Mode::RWXU)
+                .map_err(|error| unwritable(&path, &error.into()))?;
         }
-        Ok((Self { keys, path, folder, outer: Vec::new(), file: None, was_empty }, entry))
+        Ok((
+            Self { keys, path, folder, outer: Vec::new(), file: None, was_empty, last_mode },
+            entry,
+        ))
     }
 
-    /// Gives the target the mode and the time of the top folder. A folder that had other files before keeps its own,
-    /// or a stranger's index could open it to everyone. One that an earlier restore has begun is known by its mode.
     pub(super) fn finish(self, top: &Entry) -> Result<(), Error> {
-        let is_ours = fstat(&self.folder).is_ok_and(|found| {
-            Mode::from_raw_mode(found.st_mode) == mode(top.mode | OWNER_BITS)
-                && found.st_uid == rustix::process::geteuid().as_raw()
-        });
-        match top.body {
-            Body::Folder(_) if is_ours => {
-                set_metadata(&self.folder, top).map_err(|error| unwritable(&self.path, &error))
-            }
-            _ => Ok(()),
-        }
+        let Some(last_mode) = self.last_mode else { return Ok(()) };
+        let done =
+            fchmod(&self.folder, last_mode).and_then(|()| futimens(&self.folder, &times(top)));
+        done.map_err(|error| unwritable(&self.path, &error.into()))
     }
 
     /// Takes the steps in their order. `stored` has the bytes for each one that writes a chunk.

@@ -299,6 +299,13 @@ async fn a_restore_goes_on_with_what_is_there_even_inside_a_file() {
     assert!(store.restore(&version, copy.path()).await < 100_000);
     assert_eq!(snapshot(copy.path()), snapshot(folder.path()));
 
+    let small = copy.path().join("closed/small");
+    let time = fs::metadata(&small).unwrap().modified().unwrap();
+    fs::write(&small, noise(3, 2 << 20)).unwrap();
+    File::open(&small).unwrap().set_modified(time).unwrap();
+    store.restore(&version, copy.path()).await;
+    assert_eq!(snapshot(copy.path()), snapshot(folder.path()));
+
     // A kill has left 18 MiB, and a power cut has damaged them after the first 15.
     let entry = store.open(&version).0.find("closed/large".as_ref()).await.unwrap().1;
     let mut left = large[..18 << 20].to_vec();

@@ -26,6 +26,8 @@ use crate::{
 const READ_AHEAD: u32 = 512 << 10;
 /// The most memory for the entries that wait while the folders before them are read.
 const MAX_WAITING: usize = 64 << 20;
+/// The same for a server, which has many readers and refuses long listings anyway.
+const MAX_WAITING_IN_SERVER: usize = 2 << 20;
 
 /// Fetches and parses pages.
 pub(super) struct PageLoader {
@@ -191,6 +193,7 @@ pub(super) struct Traversal {
     is_recursive: bool,
     stack: Vec<Pending>,
     memory: usize,
+    max_memory: usize,
     /// The folder whose entries are being visited, and the last name in it so far.
     folder: PathBuf,
     last_name: Vec<u8>,
@@ -211,6 +214,7 @@ impl Traversal {
             is_recursive,
             stack: Vec::new(),
             memory: 0,
+            max_memory: MAX_WAITING,
             folder: path,
             last_name: Vec::new(),
             path: PathBuf::new(),
@@ -243,7 +247,7 @@ impl Traversal {
                 Pending::Page(child, height) => {
                     let page = self.loader.load_child(&child, height).await?;
                     Pending::all_in(page).into_iter().rev().for_each(|pending| self.push(pending));
-                    if self.memory > MAX_WAITING {
+                    if self.memory > self.max_memory {
                         return Err(malformed("it nests too many large folders"));
                     }
                 }
@@ -297,6 +301,13 @@ impl Listing {
             only,
             traversal: Ok(Traversal::new(PageLoader::for_many(index), path, &entry, is_recursive)),
         }
+    }
+
+    pub(super) fn for_server(mut self) -> Self {
+        self.traversal
+            .iter_mut()
+            .for_each(|traversal| traversal.max_memory = MAX_WAITING_IN_SERVER);
+        self
     }
 
     /// Takes the next entry, or returns `None` after the last. A call that is cancelled may lose entries.

@@ -153,3 +153,41 @@ async fn nested_large_folders_do_not_fill_the_memory() {
     }
     assert!(listing.next().await.unwrap_err().to_string().contains("nests too many"));
 }
+
+#[tokio::test]
+async fn a_link_at_the_name_of_the_target_is_not_followed() {
+    let outer = tempdir().unwrap();
+    write(outer.path().join("outside/file"), b"mine");
+    let (before, target, mut pieces) =
+        (snapshot(&outer.path().join("outside")), outer.path().join("target"), HandMade::default());
+    let file = file(&mut pieces, b"file");
+    let index = {
+        let top = folder(&mut pieces, b"", vec![file.clone()]);
+        pieces.into_index(top).unwrap()
+    };
+    for way in ["outside", "outside/file"] {
+        restore::run(index.clone(), entry(b"link", 0, Body::Link(way.into())), &target)
+            .await
+            .unwrap();
+        let refused = restore::run(index.clone(), index.top.clone(), &target).await.unwrap_err();
+        assert!(refused.to_string().contains("is a link"));
+        restore::run(index.clone(), file.clone(), &target).await.unwrap();
+        assert_eq!(
+            (fs::read(&target).unwrap(), snapshot(&outer.path().join("outside"))),
+            (b"evil".into(), before.clone())
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_target_that_is_read_only_is_opened_for_the_restore_alone() {
+    let (folder, top) = (tempdir().unwrap(), entry(b"", 0, Body::Folder(None)));
+    write(folder.path().join("earlier"), b"");
+    fs::set_permissions(folder.path(), Permissions::from_mode(0o500)).unwrap();
+    let mode = || fs::metadata(folder.path()).unwrap().mode() & 0o777;
+    let (target, top) = target::Target::open(folder.path().into(), top, Keys::new(None)).unwrap();
+    assert_eq!(mode(), 0o700);
+    target.finish(&top).unwrap();
+    assert_eq!(mode(), 0o500);
+    fs::set_permissions(folder.path(), Permissions::from_mode(0o700)).unwrap();
+}

@@ -100,3 +100,31 @@ async fn equal_folders_and_files_of_zeros_stay_within_the_bound_on_pages() {
     let second = store.put(folder.path(), Some(&first)).await;
     store.assert_holds(&second, folder.path()).await;
 }
+
+#[tokio::test]
+async fn packs_that_hold_the_same_pages_are_different_blobs() {
+    let (folder, mut store) = (tempdir().unwrap(), Store::new(4, false));
+    let time = rustix::fs::Timespec { tv_sec: 1, tv_nsec: 0 };
+    for (copy, link) in (0..40).flat_map(|copy| (0..15).map(move |link| (copy, link))) {
+        let path = folder.path().join(format!("{copy}/{link}"));
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        symlink(
+            OsStr::from_bytes(&Vec::from_iter(
+                noise(link, 4000).into_iter().map(|byte| byte.max(1)),
+            )),
+            &path,
+        )
+        .unwrap();
+        let times = rustix::fs::Timestamps { last_access: time, last_modification: time };
+        rustix::fs::utimensat(
+            rustix::fs::CWD,
+            &path,
+            &times,
+            rustix::fs::AtFlags::SYMLINK_NOFOLLOW,
+        )
+        .unwrap();
+    }
+    let version = store.put(folder.path(), None).await;
+    assert!(version.new_packs.len() > 3);
+    store.assert_holds(&version, folder.path()).await;
+}
