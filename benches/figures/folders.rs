@@ -241,7 +241,9 @@ pub(crate) fn many_files() {
         };
         let content = |number: u64| noise(count + number * len as u64, len);
         for number in 0..count {
-            fs::create_dir_all(tree.join(path(number)).parent().unwrap()).unwrap();
+            if number % 100 == 0 {
+                fs::create_dir_all(tree.join(path(number)).parent().unwrap()).unwrap();
+            }
             fs::write(tree.join(path(number)), content(number)).unwrap();
         }
         run("sync", &[]);

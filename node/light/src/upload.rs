@@ -37,6 +37,10 @@ const ANNOUNCE_TO: usize = 3;
 const ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(1);
 /// The number of blobs of one write that wait for their quorum at a time.
 const CONCURRENT_UPLOADS: usize = 8;
+/// The same for a write of more than [`LARGE_WRITE`] bytes. Its slivers come from temporary files, through some MiB of
+/// buffers for each blob and member.
+const CONCURRENT_LARGE_UPLOADS: usize = 2;
+const LARGE_WRITE: u64 = 32 << 20;
 
 /// The error to report if the members that have not failed are too few for a quorum.
 fn quorum_failure(committee: &Committee, failures: &BTreeMap<Seat, PeerError>) -> Option<Error> {
@@ -138,7 +142,9 @@ impl Client {
             blobs.iter().map(|(blob, id, _)| (*id, blob.metadata().layout().blob_len())),
         );
         let uploads = stream::iter(blobs).map(|blob| Driver::upload(shared.clone(), blob));
-        let outcomes: Vec<_> = uploads.buffer_unordered(CONCURRENT_UPLOADS).collect().await;
+        let is_large = lengths.values().sum::<u64>() > LARGE_WRITE;
+        let at_once = if is_large { CONCURRENT_LARGE_UPLOADS } else { CONCURRENT_UPLOADS };
+        let outcomes: Vec<_> = uploads.buffer_unordered(at_once).collect().await;
         let failure: Option<Error> =
             outcomes.iter().find_map(|outcome| outcome.as_ref().err().cloned());
 

@@ -114,13 +114,11 @@ impl Objects {
         );
         let scan = move || {
             for (inputs, is_tree) in all {
-                for input in inputs.filter(|input| input.known_size().is_some()) {
-                    match lock(&scanner).scan_input(input) {
-                        // A tree is stored without what can't be read.
-                        Err(Error::Object(error))
-                            if is_tree && error.kind() == ObjectErrorKind::Unreadable => {}
-                        scanned => scanned?,
-                    }
+                match is_tree {
+                    true => lock(&scanner).scan_tree(inputs)?,
+                    false => inputs
+                        .filter(|input| input.known_size().is_some())
+                        .try_for_each(|input| lock(&scanner).scan_input(input))?,
                 }
             }
             Ok::<(), Error>(())

@@ -4,7 +4,10 @@ use std::{
     collections::{BTreeMap, HashSet},
     fmt::Display,
     io::Read as _,
+    panic,
     path::Path,
+    sync::{Mutex, PoisonError},
+    thread,
 };
 
 use floe_chain::{Account, KeyScanner, Wallet, hex_keys};
@@ -19,6 +22,7 @@ use crate::{
 
 /// The bytes that are scanned at a time.
 const PIECE: u64 = 1 << 20;
+const TREE_THREADS: usize = 4;
 /// A larger file is no key file, though it may have a key in it.
 const MAX_KEY_FILE: usize = 4096;
 /// The most lines of one input that are taken for keys, and compared with the registered nodes.
@@ -53,9 +57,13 @@ pub(super) struct Scanner {
 
 impl Scanner {
     pub(super) fn new(account: &Account, node_keys: HashSet<[u8; 32]>) -> Self {
+        Self::with_keys(account.address(), account.key_scanner(), node_keys)
+    }
+
+    fn with_keys(wallet: Address, wallet_key: KeyScanner, node_keys: HashSet<[u8; 32]>) -> Self {
         Self {
-            wallet: account.address(),
-            wallet_key: account.key_scanner(),
+            wallet,
+            wallet_key,
             node_keys,
             window: Vec::new(),
             candidates_in_input: 0,
@@ -64,9 +72,52 @@ impl Scanner {
         }
     }
 
+    /// Reads through the files of a tree on several threads, since many small ones take long to open. It passes over
+    /// those that can't be read, as the tree is stored without them.
+    pub(super) fn scan_tree(
+        &mut self,
+        files: impl Iterator<Item = Input> + Send,
+    ) -> Result<(), Error> {
+        let files = Mutex::new(files);
+        let next = || files.lock().unwrap_or_else(PoisonError::into_inner).next();
+        let scan = || {
+            let mut own =
+                Self::with_keys(self.wallet, self.wallet_key.clone(), self.node_keys.clone());
+            while let Some(file) = next() {
+                match own.scan_input(file) {
+                    Err(Error::Object(error)) if error.kind() == ObjectErrorKind::Unreadable => {}
+                    // A refusal takes the remaining files away from the other threads.
+                    scanned => scanned.inspect_err(|_| while next().is_some() {})?,
+                }
+            }
+            Ok(own)
+        };
+        let found: Vec<Result<Self, Error>> = thread::scope(|scope| {
+            // If the system refuses a thread, the others do its share.
+            let others = Vec::from_iter(
+                (1..TREE_THREADS)
+                    .filter_map(|_| thread::Builder::new().spawn_scoped(scope, scan).ok()),
+            );
+            let joined = others
+                .into_iter()
+                .map(|other| other.join().unwrap_or_else(|cause| panic::resume_unwind(cause)));
+            std::iter::once(scan()).chain(joined).collect()
+        });
+        let mut likely_secrets: Vec<String> = Vec::new();
+        for other in found {
+            let mut other = other?;
+            self.candidates.append(&mut other.candidates);
+            likely_secrets.append(&mut other.likely_secrets);
+        }
+        likely_secrets.sort();
+        self.likely_secrets.append(&mut likely_secrets);
+        Ok(())
+    }
+
     /// Reads through all of an input.
     pub(super) fn scan_input(&mut self, mut input: Input) -> Result<(), Error> {
-        let (mut reader, mut piece, mut is_start) = (input.open()?.0, Vec::new(), true);
+        let ((mut reader, size), mut is_start) = (input.open()?, true);
+        let mut piece: Vec<u8> = Vec::with_capacity(size.min(PIECE) as usize + 1);
         while is_start || piece.len() == PIECE as usize {
             piece.clear();
             let read = reader.by_ref().take(PIECE).read_to_end(&mut piece);
