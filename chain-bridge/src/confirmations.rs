@@ -3,7 +3,7 @@
 use std::num::NonZeroU32;
 
 use floe_codec::BlobId;
-use floe_proto::{Committee, Epoch};
+use floe_proto::{Address, Committee, Epoch};
 use tokio::time::Instant;
 
 use crate::{
@@ -35,17 +35,20 @@ impl Chain {
 
     /// Takes blobs that the newest block shows as certified until these epochs, and waits until that has its
     /// [confirmations](crate::NetworkFile::confirmations). Returns whether it still holds then.
+    ///
+    /// It first waits for the transactions that `wallet` has in the pool, since one may be a deletion that was given up.
     #[doc(hidden)]
-    pub async fn confirm_terms(&self, terms: &[(BlobId, Epoch)]) -> Result<bool, ChainError> {
+    pub async fn confirm_terms(
+        &self,
+        wallet: Address,
+        terms: &[(BlobId, Epoch)],
+    ) -> Result<bool, ChainError> {
         // A server that is stuck may show a certificate that has been deleted since.
-        let head = self.head().await?;
+        let (head, nonces) = tokio::try_join!(self.head(), self.nonces(wallet))?;
         if self.check_head(head.time()).await.is_err() {
             return Err(self.unreachable("it is stuck on an old block"));
         }
-        let depth = u64::from(self.confirmations - 1);
-        if depth == 0 {
-            return Ok(true);
-        }
+        self.wait_for_pool(wallet, nonces).await?;
         let ids = Vec::from_iter(terms.iter().map(|(id, _)| *id));
         let has_terms = |statuses: Vec<BlobStatus>| {
             statuses.iter().zip(terms).all(|(status, (_, end))| match status.state {
@@ -54,7 +57,12 @@ impl Chain {
                 _ => status.was_certified && status.epoch >= *end,
             })
         };
-        let (first, start) = (head.number(), Instant::now());
+        let (depth, holds) =
+            (u64::from(self.confirmations - 1), has_terms(self.blobs(&ids).await?));
+        if depth == 0 || !holds {
+            return Ok(holds);
+        }
+        let (first, start) = (self.height().await?, Instant::now());
         // On a pruned server this fails, and only waiting can tell.
         if self
             .reading(ReadAt::Block(first.saturating_sub(depth)))
@@ -80,5 +88,24 @@ impl Chain {
             Ok(statuses) => Ok(has_terms(statuses)),
             Err(_) => self.reading(ReadAt::Block(highest.0)).blobs(&ids).await.map(has_terms),
         }
+    }
+
+    /// Waits until the transactions that these nonces show in the pool have left it. Later ones don't count.
+    async fn wait_for_pool(
+        &self,
+        wallet: Address,
+        (mut used, mut pooled): (u64, u64),
+    ) -> Result<(), ChainError> {
+        let (goal, start) = (pooled, Instant::now());
+        while used < pooled.min(goal) {
+            if start.elapsed() > DEADLINE {
+                return Err(
+                    self.unreachable("an earlier transaction of the wallet is in no block yet")
+                );
+            }
+            pause(start).await;
+            (used, pooled) = self.nonces(wallet).await?;
+        }
+        Ok(())
     }
 }

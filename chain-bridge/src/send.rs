@@ -260,7 +260,7 @@ impl Chain {
     }
 
     /// The number of a key's transactions in blocks, and that number including those in the pool.
-    async fn nonces(&self, key: Address) -> Result<(u64, u64), ChainError> {
+    pub(crate) async fn nonces(&self, key: Address) -> Result<(u64, u64), ChainError> {
         let count = || self.provider.get_transaction_count(key);
         let (used, pooled) =
             tokio::try_join!(self.request(count().latest()), self.request(count().pending()))?;

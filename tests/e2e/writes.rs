@@ -283,3 +283,18 @@ fn of_a_batch_only_the_blobs_that_a_node_lacks_are_all_announced() {
     store_five(first);
     eventually("all five are announced", || announced.lock().unwrap().len() >= 5);
 }
+
+#[test]
+fn a_store_does_not_rely_on_a_blob_whose_deletion_is_in_the_pool() {
+    let home = Home::new();
+    home.ok("testnet up --detach --nodes 4 --shards 10 --sector 0 --block-time 2s");
+    let id = home.store(b"data", "--epochs 2");
+    let (url, wallet) = (home.network().chain_rpc[0].as_str().to_owned(), home.account().address());
+    let request = serde_json::json!({ "jsonrpc": "2.0", "id": 1, "method": "eth_getTransactionCount", "params": [wallet, "pending"] });
+    let sent = || wei(&block_on(crate::harness::post(&url, &request))["result"]);
+    let (before, deletion) = (sent(), home.start(&format!("delete {id}")));
+    eventually("the deletion has been sent", || sent() > before);
+    drop(deletion);
+    assert_eq!(home.ok("store input --epochs 2")[0]["outcome"], "stored");
+    home.assert_reads(&id, "", b"data");
+}

@@ -136,7 +136,8 @@ impl<'a> Batch<'a> {
                     let terms = Vec::from_iter(
                         self.writes.iter().map(|write| (write.blob.id(), write.result.end_epoch)),
                     );
-                    if Box::pin(self.writer.account().chain().confirm_terms(&terms)).await? {
+                    let account = self.writer.account();
+                    if Box::pin(account.chain().confirm_terms(account.address(), &terms)).await? {
                         return Ok(self.results());
                     }
                 }
