@@ -89,7 +89,7 @@ fn bad_input_gets_one_sentence_with_the_next_step() {
     let key = "5".repeat(64);
     for (code, line, cause) in [
         (2, "store file missing", "missing does not exist"),
-        (2, "store folder", "is a folder"),
+        (2, "blob-id folder", "is a folder"),
         (2, "store huge", "one file holds"),
         (2, "store - -", "only once"),
         (2, "store file --epochs 0", "--epochs"),
@@ -100,7 +100,8 @@ fn bad_input_gets_one_sentence_with_the_next_step() {
         (2, &format!("read {unknown} --peer 127.0.0.1"), "/quic-v1/p2p/"),
         (2, "info --network nowhere.toml", "no such file"),
         (2, "store file --network copied.toml", "its `wallet` line"),
-        (2, &format!("upkeep {unknown}"), "give the file itself"),
+        (2, &format!("store {unknown}"), "give the file itself"),
+        (3, &format!("upkeep {unknown}"), "not stored"),
         (2, "storage split 1", "--epoch"),
         (2, "wallet new --key empty.key", "exists already"),
         (2, &format!("store file --key {key}"), "looks like a key"),

@@ -108,7 +108,7 @@ fn a_folder_of_several_quilts_is_one_thing_and_shares_them_safely() {
     let second = text(&home.ok("quilt store in")["id"]);
     let blobs = || home.ok("list").as_array().unwrap().len();
     assert_eq!((first.len(), blobs()), (44, 6));
-    assert!(home.fails(2, &format!("read {first} -o copy")).contains("quilt read"));
+    assert!(home.fails(2, &format!("read {first} --range 0-1 -o copy")).contains("names a folder"));
 
     assert_eq!(home.ok(&format!("extend {second} --epochs 2"))["end_epoch"], 4);
     assert_eq!(home.ok(&format!("delete {first}"))["state"], "deleted");
