@@ -14,10 +14,7 @@ use floe_proto::{
 use tokio::task::JoinSet;
 
 use super::{Backend, Service, Stop, batches, committee_in, no_chain, refuse};
-use crate::{
-    store::{GcWatermark, Holding, Piece},
-    workers::heal::Loss,
-};
+use crate::store::{GcWatermark, Holding, Piece};
 
 const BATCH_BYTES: usize = 4 << 20;
 /// Batches of one write that are being checked or committed while the next one arrives.
@@ -111,7 +108,7 @@ pub(super) async fn repair(
     let mark = GcWatermark { epoch: committee.epoch(), registration: record.last_registration };
     if offer.hashes.is_empty() {
         // The ID does not vouch for the metadata shares in such records, so they are only better than losing the blob.
-        if backend.losses.get(id, committee.epoch(), 0).is_none_or(|loss| loss < Loss::Likely) {
+        if backend.losses.get(id, committee.epoch(), 0).is_none() {
             return Err(refuse(Reason::TryAgain, "it has not given up healing the blob"));
         }
         return take_records((service, memory), (id, layout), mark, &wanted, channel).await;
