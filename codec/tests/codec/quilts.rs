@@ -132,7 +132,8 @@ fn a_folder_has_a_fixed_manifest_and_an_id_of_its_own_form() {
     }
     let stem = "A".repeat(43);
     assert_eq!(format!("{stem}C").parse(), Ok(AnyId::Folder(BlobId([0; 32]))));
-    for wrong in ["E", "BAgACAA", "CAgADAA", "BAgADA"] {
+    assert_eq!(format!("{stem}E").parse(), Ok(AnyId::Packed(BlobId([0; 32]))));
+    for wrong in ["F", "BAgACAA", "CAgADAA", "BAgADA"] {
         assert!(format!("{stem}{wrong}").parse::<AnyId>().is_err(), "{wrong}");
     }
 }
