@@ -1,8 +1,7 @@
 //! Restoring a packed folder: deciding what has to be fetched, and fetching that while the part before it is written.
 
 use std::{
-    collections::VecDeque,
-    fs::{self, File},
+    fs,
     io::Read as _,
     os::unix::ffi::OsStrExt as _,
     path::{Path, PathBuf},
@@ -10,14 +9,13 @@ use std::{
 
 use bytes::Bytes;
 use floe_p2p::compute;
-use rustix::fs::{Mode, OFlags};
 
 use super::{
     Index,
     format::{Body, Chunks, Entry},
     target::{Step, Target, partial_name},
     traverse::{ChunkCursor, PageLoader, Traversal, Visit},
-    tree::modified,
+    tree::{modified, open_no_follow},
 };
 use crate::Error;
 
@@ -51,11 +49,12 @@ pub(super) async fn run(index: Index, entry: Entry, path: &Path) -> Result<Resto
         traversal,
         checker,
         file: None,
-        steps: VecDeque::new(),
+        first: None,
         restored: Restored::default(),
     };
     if !matches!(entry.body, Body::Folder(_)) {
-        planner.plan(Path::new(std::ffi::OsStr::from_bytes(&entry.name)), entry.clone()).await?;
+        let name = Path::new(std::ffi::OsStr::from_bytes(&entry.name));
+        planner.first = Some(planner.plan(name, entry.clone()).await?);
     }
     let mut batch = planner.next_batch().await?;
     while !batch.0.is_empty() {
@@ -75,7 +74,8 @@ struct Planner {
     checker: PageLoader,
     /// The file whose chunks are being planned.
     file: Option<ChunkCursor>,
-    steps: VecDeque<Step>,
+    /// The step for a file or a link that is restored by itself, and so is in no traversal.
+    first: Option<Step>,
     restored: Restored,
 }
 
@@ -97,36 +97,31 @@ impl Planner {
     }
 
     async fn next_step(&mut self) -> Result<Option<Step>, Error> {
-        loop {
-            if let Some(step) = self.steps.pop_front() {
-                return Ok(Some(step));
-            } else if let Some(file) = &mut self.file {
-                let chunk = file.next(&mut self.traversal.loader).await?;
-                self.file.take_if(|_| chunk.is_none());
-                return Ok(Some(chunk.map_or(Step::CloseFile, |(_, chunk)| Step::Write(chunk))));
-            }
-            match self.traversal.next().await? {
-                Some(Visit::Entry(entry)) => {
-                    let path = self.traversal.path().to_owned();
-                    self.plan(&path, entry).await?
-                }
-                Some(Visit::Leave(folder)) => return Ok(Some(Step::LeaveFolder(folder))),
-                None => return Ok(None),
-            }
+        if let Some(step) = self.first.take() {
+            return Ok(Some(step));
+        } else if let Some(file) = &mut self.file {
+            let chunk = file.next(&mut self.traversal.loader).await?;
+            self.file.take_if(|_| chunk.is_none());
+            return Ok(Some(chunk.map_or(Step::CloseFile, |(_, chunk)| Step::Write(chunk))));
         }
+        Ok(match self.traversal.next().await? {
+            Some(Visit::Entry(entry)) => {
+                let path = self.traversal.path().to_owned();
+                Some(self.plan(&path, entry).await?)
+            }
+            Some(Visit::Leave(folder)) => Some(Step::LeaveFolder(folder)),
+            None => None,
+        })
     }
 
-    /// Plans the entry at this path inside the target.
+    /// Returns the first step for the entry at this path inside the target.
     ///
     /// It only reads the disk, and a link on the way may mislead it. The target then refuses that link before any of these steps.
-    async fn plan(&mut self, path: &Path, entry: Entry) -> Result<(), Error> {
-        let Body::File(chunks) = &entry.body else {
-            self.steps.push_back(if let Body::Folder(_) = entry.body {
-                Step::EnterFolder(entry)
-            } else {
-                Step::Link(entry)
-            });
-            return Ok(());
+    async fn plan(&mut self, path: &Path, entry: Entry) -> Result<Step, Error> {
+        let chunks = match &entry.body {
+            Body::File(chunks) => chunks,
+            Body::Folder(_) => return Ok(Step::EnterFolder(entry)),
+            Body::Link(_) => return Ok(Step::Link(entry)),
         };
         self.restored.files += 1;
         self.restored.size += entry.size;
@@ -139,21 +134,18 @@ impl Planner {
             let is_compared = fs::symlink_metadata(&path).is_ok_and(is_there);
             if is_compared && self.sound_len(path.clone(), chunks, entry.size).await? == entry.size
             {
-                self.steps.push_back(Step::KeepFile(entry));
-                return Ok(());
+                return Ok(Step::KeepFile(entry));
             } else if let Some(name) = partial_name(&entry).filter(|_| !is_compared) {
                 start = self.sound_len(path.with_file_name(name), chunks, entry.size).await?;
             }
         }
         self.file = Some(ChunkCursor::new(chunks, entry.size, start));
-        self.steps.push_back(Step::OpenFile(entry, start));
-        Ok(())
+        Ok(Step::OpenFile(entry, start))
     }
 
     /// The length of the whole chunks that a file on the disk starts with.
     async fn sound_len(&mut self, path: PathBuf, chunks: &Chunks, size: u64) -> Result<u64, Error> {
-        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        let Ok(mut file) = rustix::fs::open(&path, flags, Mode::empty()).map(File::from) else {
+        let Ok(mut file) = open_no_follow(&path) else {
             return Ok(0);
         };
         let mut cursor = ChunkCursor::new(chunks, size, 0);

@@ -3,7 +3,7 @@
 use std::{
     collections::HashSet,
     ffi::OsStr,
-    fs::{self, Metadata},
+    fs::{self, File, Metadata},
     os::unix::{
         ffi::{OsStrExt as _, OsStringExt as _},
         fs::MetadataExt as _,
@@ -13,6 +13,7 @@ use std::{
 };
 
 use floe_codec::{AnyId, BlobId};
+use rustix::fs::{Mode, OFlags};
 
 use super::{
     format::{
@@ -41,6 +42,13 @@ pub(super) struct Node {
 
 pub(super) fn modified(metadata: &Metadata) -> Time {
     Time { seconds: metadata.mtime(), nanos: metadata.mtime_nsec() as u32 }
+}
+
+/// Opens a file for reading. Its name may have become that of a link or of a pipe since it was examined, so this
+/// neither follows the one nor waits for the other.
+pub(super) fn open_no_follow(path: &Path) -> std::io::Result<File> {
+    let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    Ok(rustix::fs::open(path, flags, Mode::empty())?.into())
 }
 
 /// Follows the paths of nodes that are visited in their order.

@@ -6,7 +6,6 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
-    fs::File,
     io::{self, Read as _},
     mem,
     os::unix::fs::MetadataExt as _,
@@ -17,7 +16,6 @@ use std::{
 use floe_codec::{BlobId, Content, ShardCount};
 use floe_p2p::compute;
 use futures::{FutureExt as _, future::RemoteHandle};
-use rustix::fs::{Mode, OFlags};
 use tokio::sync::mpsc;
 
 use super::{
@@ -26,7 +24,7 @@ use super::{
     format::{Body, Chunks, Entry, Hash, Reference},
     pages,
     parent::{MAX_KNOWN_CHUNKS, Parent},
-    tree::{Node, PathCursor, modified},
+    tree::{Node, PathCursor, modified, open_no_follow},
 };
 use crate::{
     Encryption, Error,
@@ -197,15 +195,12 @@ impl Packer {
         node: &mut Node,
         buffer: &mut Vec<u8>,
     ) -> Result<io::Result<Option<SkipReason>>, Error> {
-        // The name may have become that of a link or of a pipe since it was listed.
-        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        let opened =
-            rustix::fs::open(path, flags, Mode::empty()).map(File::from).map_err(io::Error::from);
-        let (before, file) = match opened.and_then(|file| Ok((file.metadata()?, file))) {
-            Ok((before, _)) if !before.is_file() => return Ok(Ok(Some(SkipReason::Vanished))),
-            Ok(opened) => opened,
-            Err(error) => return Ok(Err(error)),
-        };
+        let (before, file) =
+            match open_no_follow(path).and_then(|file| Ok((file.metadata()?, file))) {
+                Ok((before, _)) if !before.is_file() => return Ok(Ok(Some(SkipReason::Vanished))),
+                Ok(opened) => opened,
+                Err(error) => return Ok(Err(error)),
+            };
         // A file that keeps growing must not keep the write from ending.
         let (mut reader, mut chunks, max_len) =
             ((&file).take(before.len()), Vec::new(), self.chunker.max_len);
