@@ -27,7 +27,8 @@ pub mod fuzzing;
 mod ids;
 mod jwt;
 mod metrics;
-mod min_rate;
+#[doc(hidden)]
+pub mod min_rate;
 mod names;
 mod openapi;
 mod origins;

@@ -15,22 +15,24 @@ use tokio::{
     time::{Instant, Sleep, sleep},
 };
 
-/// How much longer a client may keep the gateway waiting. Waiting uses it up, and bytes that move refill it.
+/// How much longer a client may keep a server waiting. Waiting uses it up, and bytes that move refill it.
 #[derive(Clone, Copy)]
-pub(crate) struct WaitBudget(pub(crate) Duration);
+pub struct WaitBudget(pub Duration);
 
 impl WaitBudget {
-    pub(crate) const FULL: Self = Self(Duration::from_secs(60));
+    /// What a client starts with, and the most that it can have.
+    pub const FULL: Self = Self(Duration::from_secs(60));
     const BYTES_PER_SECOND: f64 = 4096.0;
 
-    pub(crate) fn after(self, waited: Duration, bytes: usize) -> Self {
+    /// What is left after this wait for this many bytes.
+    pub fn after(self, waited: Duration, bytes: usize) -> Self {
         let earned = Duration::from_secs_f64(bytes as f64 / Self::BYTES_PER_SECOND);
         Self(Self::FULL.0.min(self.0.saturating_sub(waited) + earned))
     }
 }
 
 /// A connection whose writes fail when the budget has run out.
-pub(crate) struct MinRateStream {
+pub struct MinRateStream {
     stream: TcpStream,
     budget: WaitBudget,
     /// Since when a write has been waiting.
@@ -38,7 +40,8 @@ pub(crate) struct MinRateStream {
 }
 
 impl MinRateStream {
-    pub(crate) fn new(stream: TcpStream) -> Self {
+    /// Starts with a full budget.
+    pub fn new(stream: TcpStream) -> Self {
         Self { stream, budget: WaitBudget::FULL, waiting: None }
     }
 }

@@ -12,14 +12,12 @@ use floe_proto::{Epoch, RegistrationId};
 use crate::{
     Client, Error, Outcome, Progress, StoreOptions, Stored,
     manifests::possible_manifest,
+    objects::packs::is_full_batch,
     owned::{is_deletable, longest},
 };
 
 /// The attribute that says what a manifest is. Only a registration's owner can set it.
 const KIND: &str = "floe-manifest";
-/// Packs are stored once this many wait, or once they have this many bytes. That bounds their temporary files.
-const MAX_WAITING: usize = 16;
-const MAX_WAITING_BYTES: u64 = 240 << 20;
 
 /// Blobs that belong together. Each is stored as it is added, so only one takes up room at a time.
 ///
@@ -87,8 +85,7 @@ impl BlobGroup {
         let id = blob.id();
         self.blobs.push((id, len));
         self.waiting.push(blob);
-        let bytes: u64 = self.waiting.iter().map(|blob| blob.metadata().layout().blob_len()).sum();
-        if self.waiting.len() >= MAX_WAITING || bytes >= MAX_WAITING_BYTES {
+        if is_full_batch(&self.waiting) {
             self.store_waiting().await?;
         }
         Ok(id)

@@ -16,7 +16,7 @@ use std::{collections::BTreeMap, fmt, sync::Arc};
 
 use floe_codec::{Content, SpillError};
 
-pub(crate) use self::payload::{CHUNK_LEN, Payload, SEALED_CHUNK_LEN};
+pub(crate) use self::payload::{CHUNK_LEN, Payload, SEALED_CHUNK_LEN, damaged};
 use self::payload::{EncryptingReader, SEGMENT_LEN};
 pub use self::{identities::Identities, recipient::Recipient};
 use crate::{Client, Error, objects::ObjectErrorKind};
@@ -35,7 +35,7 @@ pub struct Encryption {
     /// Every key is derived from this one.
     secret: [u8; 32],
     /// The length of each file's header and nonce.
-    header_len: u64,
+    pub(crate) header_len: u64,
 }
 
 impl fmt::Debug for Encryption {

@@ -111,11 +111,8 @@ impl Client {
     }
 
     /// What [`Self::extend_to`] would cost now.
-    pub(crate) async fn quote_extension(
-        &self,
-        all: &[Registration],
-        end: Epoch,
-    ) -> Result<U256, Error> {
+    #[doc(hidden)]
+    pub async fn quote_extension(&self, all: &[Registration], end: Epoch) -> Result<U256, Error> {
         let account = self.account()?;
         let parameters = account.chain().parameters().await?;
         let ((clock, mut owned), mut cost) = (price_and_storage(account).await?, U256::ZERO);
@@ -129,7 +126,8 @@ impl Client {
 
     /// Moves the ends of distinct registrations on to `end`, in their order, and returns the cost. If that is
     /// above the client's limit, it pays for none of them.
-    pub(crate) async fn extend_to(&self, all: &[Registration], end: Epoch) -> Result<U256, Error> {
+    #[doc(hidden)]
+    pub async fn extend_to(&self, all: &[Registration], end: Epoch) -> Result<U256, Error> {
         let (writer, mut cost) = (self.writer()?, U256::ZERO);
         if writer.account().budget().is_limited() && all.len() > 1 {
             writer.account().budget().check(self.quote_extension(all, end).await?)?;

@@ -40,7 +40,8 @@ mod input;
 mod inventory;
 mod list;
 mod packed;
-mod packs;
+#[doc(hidden)]
+pub mod packs;
 mod put;
 mod save;
 mod secrets;

@@ -49,6 +49,12 @@ impl Client {
         Ok(account.chain().blob(id).await?.state)
     }
 
+    /// Ends live registrations of the wallet, in as few transactions as the chain allows.
+    #[doc(hidden)]
+    pub async fn delete_registrations(&self, all: Vec<Registration>) -> Result<(), Error> {
+        self.writer()?.delete(all).await
+    }
+
     /// The attributes that `owner` has given to a blob. Escape them before showing them.
     pub async fn attributes(
         &self,

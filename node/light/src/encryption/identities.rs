@@ -5,6 +5,7 @@ use std::{cell::Cell, fmt, path::Path, sync::Arc};
 use age::{DecryptError, Decryptor, IdentityFile};
 use age_core::{
     format::{FileKey, Stanza},
+    primitives::bech32_encode,
     secrecy::ExposeSecret as _,
 };
 use floe_codec::{Content, Spool};
@@ -49,6 +50,16 @@ impl Identities {
     pub fn create_post_quantum(path: &Path) -> Result<Recipient, FileError> {
         let identity = age::pq::Identity::generate();
         Self::save(path, identity.to_string().expose_secret(), identity.to_public().to_string())
+    }
+
+    /// The X25519 identity with this secret key, and its recipient.
+    pub(crate) fn from_secret(secret: [u8; 32]) -> (Self, Recipient) {
+        // The `age` crate takes a key only as text.
+        let text = bech32_encode(bech32::Hrp::parse_unchecked("age-secret-key-"), &secret);
+        let identity: age::x25519::Identity =
+            text.to_uppercase().parse().expect("any 32 bytes are a key");
+        let recipient = identity.to_public().to_string().parse().expect("it is a public key");
+        (Self(Arc::new([Box::new(identity) as _])), recipient)
     }
 
     fn save(path: &Path, secret: &str, recipient: String) -> Result<Recipient, FileError> {

@@ -47,7 +47,7 @@ fn nonce(index: u64, len: u64) -> Nonce {
     nonce.into()
 }
 
-pub(super) fn damaged() -> Error {
+pub(crate) fn damaged() -> Error {
     ObjectErrorKind::Malformed.because(
         "it is no whole age file, and can't be decrypted; ask its writer to store it again",
     )

@@ -3,6 +3,8 @@
 //! This module knows nothing of what the pieces are. It writes packs, reads pieces of them as ranges, and says
 //! which packs are no longer worth their bill.
 
+mod cipher;
+
 use std::{
     collections::{BTreeMap, HashSet},
     mem,
@@ -11,15 +13,18 @@ use std::{
 };
 
 use bytes::Bytes;
-use floe_codec::{Axis, BlobId, Content, ShardCount, Span, Spool};
+use floe_codec::{Axis, BlobId, Content, Encoding, ShardCount, Span, Spool};
 use floe_p2p::load;
 use futures::{FutureExt as _, StreamExt as _, TryStreamExt as _, future::BoxFuture, stream};
 
+pub use self::cipher::{OpenPack, PackCipher};
 use super::{CONCURRENT_LOOKUPS, ObjectErrorKind, Objects};
 use crate::Error;
 
 /// The longest pack. The least that can be read of a blob is one row, which is 100 KB of this at 1,000 shards.
-pub(super) const MAX_PACK_LEN: u32 = 32 << 20;
+pub const MAX_PACK_LEN: u32 = 32 << 20;
+/// Packs that wait for others are stored once they have this many bytes together.
+pub const MAX_BATCH_LEN: u64 = 240 << 20;
 /// The bytes of a pack that go to its temporary file at a time.
 const BUFFER_LEN: usize = 1 << 20;
 /// Pieces that are no further apart are read as one range.
@@ -27,10 +32,13 @@ const MAX_GAP: u32 = 32 << 10;
 
 /// Where a piece is. A pack has a number, so that a piece can be referred to before the pack's ID is known.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct Location {
-    pub(super) pack: u32,
-    pub(super) offset: u32,
-    pub(super) len: u32,
+pub struct Location {
+    /// The pack's number.
+    pub pack: u32,
+    /// Where the piece starts in it.
+    pub offset: u32,
+    /// The piece's length.
+    pub len: u32,
 }
 
 impl Location {
@@ -39,10 +47,13 @@ impl Location {
     }
 }
 
+/// A pack that has been encoded.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Pack {
-    pub(super) id: BlobId,
-    pub(super) len: u32,
+pub struct Pack {
+    /// Its blob.
+    pub id: BlobId,
+    /// The length of that.
+    pub len: u32,
 }
 
 impl Pack {
@@ -53,10 +64,16 @@ impl Pack {
 
     /// Whether it fills less than a quarter of what the smallest blob is billed for. Its bytes then ride along in
     /// another pack for next to nothing.
-    pub(super) fn is_tiny(self, shards: ShardCount) -> bool {
+    pub fn is_tiny(self, shards: ShardCount) -> bool {
         let smallest = 2 * shards.threshold(Axis::Primary) * shards.threshold(Axis::Secondary);
         4 * (self.len as usize) < smallest
     }
+}
+
+/// Whether enough packs wait to share their transactions. More would take too much room in temporary files.
+pub fn is_full_batch(waiting: &[Encoding]) -> bool {
+    let bytes: u64 = waiting.iter().map(|blob| blob.metadata().layout().blob_len()).sum();
+    waiting.len() >= 16 || bytes >= MAX_BATCH_LEN
 }
 
 pub(super) fn malformed(what: &str) -> Error {
@@ -65,12 +82,13 @@ pub(super) fn malformed(what: &str) -> Error {
 }
 
 /// Gives the bytes in a range of a pack.
-pub(super) trait PackSource: Send + Sync {
+pub trait PackSource: Send + Sync {
+    /// Reads them.
     fn read(&self, pack: Pack, range: Range<u64>) -> BoxFuture<'_, Result<Content, Error>>;
 }
 
 /// Reads packs from the network.
-pub(super) struct StoredPacks {
+pub struct StoredPacks {
     objects: Objects,
     /// The packs that have the length which was claimed for them. A false one could make a reader fetch a far larger blob.
     verified: tokio::sync::Mutex<HashSet<Pack>>,
@@ -78,7 +96,7 @@ pub(super) struct StoredPacks {
 
 impl StoredPacks {
     /// Pieces share rows, so a reader that has no cache gets one.
-    pub(super) fn new(objects: Objects) -> Self {
+    pub fn new(objects: Objects) -> Self {
         const CACHE_SIZE: u64 = 256 << 20;
         let objects =
             if objects.cache.is_some() { objects } else { objects.with_cache(CACHE_SIZE) };
@@ -182,10 +200,10 @@ impl PackReader {
 }
 
 /// Takes each pack when it is full, with its number. It may block.
-pub(super) type PackSink = Box<dyn FnMut(u32, Content) -> Result<(), Error> + Send>;
+pub type PackSink = Box<dyn FnMut(u32, Content) -> Result<(), Error> + Send>;
 
 /// Fills one pack after the other. All its calls block.
-pub(super) struct PackWriter {
+pub struct PackWriter {
     sink: PackSink,
     max_len: u32,
     number: u32,
@@ -197,7 +215,7 @@ pub(super) struct PackWriter {
 
 impl PackWriter {
     /// The packs get the numbers from `first` on.
-    pub(super) fn new(shards: ShardCount, first: u32, sink: PackSink) -> Self {
+    pub fn new(shards: ShardCount, first: u32, sink: PackSink) -> Self {
         let max_len = shards.max_blob_len().min(MAX_PACK_LEN.into()) as u32;
         Self {
             sink,
@@ -224,12 +242,12 @@ impl PackWriter {
     }
 
     /// Makes the packs shorter from now on.
-    pub(super) fn limit_to(&mut self, max_len: u32) {
+    pub fn limit_to(&mut self, max_len: u32) {
         self.max_len = self.max_len.min(max_len);
     }
 
     /// Adds a piece, which must fit in an empty pack after its number.
-    pub(super) fn append(&mut self, piece: &[u8]) -> Result<Location, Error> {
+    pub fn append(&mut self, piece: &[u8]) -> Result<Location, Error> {
         if self.len as usize + piece.len() > self.max_len as usize {
             self.close_pack()?;
         }
@@ -253,7 +271,7 @@ impl PackWriter {
     }
 
     /// Passes the current pack on, unless it is empty.
-    pub(super) fn close_pack(&mut self) -> Result<(), Error> {
+    pub fn close_pack(&mut self) -> Result<(), Error> {
         if self.len == 0 {
             return Ok(());
         }
