@@ -8,6 +8,7 @@ mod key;
 mod name;
 mod node;
 mod quilt;
+mod s3;
 mod testnet;
 mod upgrade;
 mod upkeep;
@@ -31,6 +32,7 @@ pub(crate) use self::{
     name::NameCommand,
     node::{NodeCommand, RegisterArgs, Votes},
     quilt::{Filters, QuiltCommand, Source},
+    s3::{Ack, S3Command, S3KeyCommand, ServeArgs},
     testnet::TestnetCommand,
     upgrade::{ProposeArgs, UpgradeCommand},
     upkeep::UpkeepArgs,
@@ -149,6 +151,14 @@ pub(crate) enum Command {
     },
     /// Serve Walrus's HTTP API and a dashboard
     Gateway(Box<GatewayArgs>),
+    /// Keep buckets for rclone, restic and other S3 clients
+    S3 {
+        /// The server's folder [default, except for serve: that of the testnet in ~/.floe/testnet]
+        #[arg(long, global = true, value_parser = settings_path())]
+        dir: Option<PathBuf>,
+        #[command(subcommand)]
+        command: S3Command,
+    },
     /// Show the epoch, the price and the committee
     Info,
     /// Ask every node how it is
@@ -210,6 +220,7 @@ impl Command {
             self,
             Self::Node(NodeCommand::Run { .. })
                 | Self::Gateway(_)
+                | Self::S3 { command: S3Command::Serve(_), .. }
                 | Self::Upkeep(UpkeepArgs { every: Some(_), .. })
                 | Self::Renew(RenewArgs { every: Some(_), .. })
                 | Self::Testnet {

@@ -19,6 +19,7 @@ mod quilt;
 mod read;
 mod renew;
 mod repeat;
+mod s3;
 mod sector;
 mod stake;
 mod status;
@@ -63,6 +64,7 @@ pub(crate) async fn run(Cli { global, command }: Cli) -> Outcome {
         Command::Deploy(args) => deploy::deploy(&global, args).await,
         Command::Launch => deploy::launch(&global).await,
         Command::Gateway(args) => gateway::run(&global, &args).await,
+        Command::S3 { dir, command } => s3::run(&global, dir, command).await,
         Command::Completions { shell } => Ok(help::completions(shell)),
         Command::ManPages { dir } => help::man_pages(&dir),
         Command::Info => network::info(&global).await,

@@ -170,6 +170,20 @@ impl From<floe_light::Error> for Failure {
     }
 }
 
+impl From<floe_s3::Error> for Failure {
+    fn from(error: floe_s3::Error) -> Self {
+        use floe_s3::ErrorKind::*;
+        let kind = match error.kind {
+            Usage => Kind::Usage,
+            NotFound => Kind::NotFound,
+            Unavailable => Kind::Unavailable,
+            InsufficientFunds => Kind::InsufficientFunds,
+            Damaged | Failed => Kind::Failed,
+        };
+        Self::new(kind, error)
+    }
+}
+
 impl From<NodeError> for Failure {
     fn from(error: NodeError) -> Self {
         match error {

@@ -38,7 +38,8 @@ fn main() -> ExitCode {
         Err(error) => return refuse(&error),
     };
     heap::configure(cli.command.is_server());
-    let level = if cli.command.is_server() { "error,floe=info" } else { "off,floe=warn" };
+    // `s3s` logs each refused request as an error.
+    let level = if cli.command.is_server() { "error,s3s=off,floe=info" } else { "off,floe=warn" };
     tracing_subscriber::fmt()
         .with_env_filter(EnvFilter::try_from_default_env().unwrap_or_else(|_| level.into()))
         .with_writer(|| terminal::Stderr)

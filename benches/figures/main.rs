@@ -4,6 +4,7 @@
 //! encoder to `codec`, and `--released PATH` adds the `floe` binary of a release to `small`.
 
 mod arguments;
+mod buckets;
 mod challenge;
 mod cheats;
 mod codec;
@@ -41,6 +42,9 @@ mod peers;
 mod plot;
 mod range;
 mod round_trip;
+#[allow(dead_code, reason = "shared with the tests, which use the rest")]
+#[path = "../../tests/e2e/s3_client.rs"]
+mod s3_client;
 mod scale;
 mod small;
 mod upkeep;
@@ -52,7 +56,7 @@ mod world;
 #[path = "../../tests/e2e/writer.rs"]
 mod writer;
 
-const BENCHMARKS: [(&str, fn()); 31] = [
+const BENCHMARKS: [(&str, fn()); 34] = [
     ("codec", codec::run),
     ("peers", peers::run),
     ("round-trip", round_trip::sizes),
@@ -69,6 +73,9 @@ const BENCHMARKS: [(&str, fn()); 31] = [
     ("folders", folders::real_trees),
     ("folder-changes", folders::changes),
     ("folder-files", folders::many_files),
+    ("s3-small", buckets::small_objects),
+    ("s3-large", buckets::large_object),
+    ("s3-many", buckets::many_objects),
     ("healing-traffic", healing::traffic),
     ("healing-scale", healing::scale),
     ("upkeep", upkeep::run),

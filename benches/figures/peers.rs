@@ -3,8 +3,8 @@
 //! Each timed step is one whole client process: `floe`, or curl for the peers. A store takes a file of new
 //! random bytes, and a read makes a new file. `tools/install-peers.sh` installs the peers.
 
-mod garage;
-mod servers;
+pub(crate) mod garage;
+pub(crate) mod servers;
 mod tahoe;
 
 use std::{path::Path, process::Command, thread::sleep, time::Duration};

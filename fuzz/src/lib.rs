@@ -26,7 +26,7 @@ pub struct Target {
 }
 
 /// All of them.
-pub static TARGETS: [Target; 23] = [
+pub static TARGETS: [Target; 24] = [
     Target { name: "messages", run: messages::run, seeds: messages::seeds },
     Target { name: "notices", run: notices::run, seeds: notices::seeds },
     Target { name: "frames", run: frames::run, seeds: frames::seeds },
@@ -57,6 +57,7 @@ pub static TARGETS: [Target; 23] = [
         run: floe_light::objects::fuzzing::encrypted,
         seeds: floe_light::objects::fuzzing::encrypted_seeds,
     },
+    Target { name: "buckets", run: floe_s3::fuzzing::run, seeds: floe_s3::fuzzing::seeds },
     Target { name: "ids", run: names::ids, seeds: names::id_seeds },
     Target { name: "settings", run: names::settings, seeds: names::settings_seeds },
     Target {

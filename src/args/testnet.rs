@@ -11,7 +11,7 @@ use super::values::{amount, bytes, node_number};
 
 #[derive(Debug, Subcommand)]
 pub(crate) enum TestnetCommand {
-    /// Start a chain, nodes and a gateway on free loopback ports, or resume them
+    /// Start a chain, nodes, a gateway and an S3 server on free loopback ports, or resume them
     Up {
         /// The number of nodes [default: 7]
         #[arg(long, value_name = "N")]
@@ -41,13 +41,13 @@ pub(crate) enum TestnetCommand {
         #[arg(long)]
         detach: bool,
     },
-    /// Show the chain, the gateway and the nodes
+    /// Show the chain, the gateway, the S3 server with its key, and the nodes
     Status,
     /// Stop everything, and keep the folder
     Down,
-    /// Kill nodes, the chain or the gateway with SIGKILL
+    /// Kill nodes, the chain, the gateway or the S3 server with SIGKILL
     Stop(Parts),
-    /// Bring stopped nodes, the chain or the gateway back
+    /// Bring stopped nodes, the chain, the gateway or the S3 server back
     Start {
         #[command(flatten)]
         parts: Parts,
@@ -77,8 +77,12 @@ pub(crate) enum TestnetCommand {
         #[arg(value_name = "DURATION", value_parser = humantime::parse_duration)]
         time: Duration,
     },
-    /// Kill nodes, and erase all but their keys and settings
-    Wipe(Nodes),
+    /// Kill nodes or the S3 server, and erase all but their keys and settings
+    Wipe {
+        /// Numbers from 0, or `s3`
+        #[arg(required = true, value_name = "NODE", value_parser = node_or_s3)]
+        parts: Vec<Part>,
+    },
     /// Kill nodes, and damage a third of the slivers that they store
     Corrupt {
         #[command(flatten)]
@@ -119,7 +123,7 @@ pub(crate) enum TestnetCommand {
 
 #[derive(Debug, Args)]
 pub(crate) struct Parts {
-    /// Numbers from 0, `chain` or `gateway`
+    /// Numbers from 0, `chain`, `gateway` or `s3`
     #[arg(required = true, value_name = "NODE")]
     pub(crate) parts: Vec<Part>,
 }
@@ -129,4 +133,11 @@ pub(crate) struct Nodes {
     /// Numbers from 0
     #[arg(required = true, value_name = "NODE", value_parser = node_number)]
     pub(crate) nodes: Vec<usize>,
+}
+
+fn node_or_s3(text: &str) -> Result<Part, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|part| matches!(part, Part::Node(_) | Part::S3))
+        .ok_or("give a node's number or `s3`")
 }

@@ -6,7 +6,7 @@ use std::{net::SocketAddr, path::Path, time::Duration};
 
 use floe_chain::Genesis;
 use floe_storage::NodeFolder;
-use floe_testnet::{Corruption, EmbeddedChain, Shape, Testnet, TestnetError};
+use floe_testnet::{Corruption, EmbeddedChain, Part, Shape, Testnet, TestnetError};
 use serde_json::json;
 use tokio::net::TcpListener;
 
@@ -101,7 +101,14 @@ pub(super) async fn run(global: &Global, dir: Option<&Path>, command: TestnetCom
             let _bar = Bar::new("Moving the clock");
             testnet.advance(time).await?;
         }
-        TestnetCommand::Wipe(which) => testnet.wipe(&which.nodes).await?,
+        TestnetCommand::Wipe { parts } => {
+            let number =
+                |part: &Part| if let Part::Node(index) = part { Some(*index) } else { None };
+            testnet.wipe(&Vec::from_iter(parts.iter().filter_map(number))).await?;
+            if parts.contains(&Part::S3) {
+                testnet.wipe_s3().await?;
+            }
+        }
         TestnetCommand::Corrupt { which, percent, hidden } => {
             let mut how = Corruption::default();
             (how.percent, how.is_hidden) = (percent, hidden);

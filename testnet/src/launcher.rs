@@ -3,12 +3,12 @@
 mod bad_blob;
 mod challenge;
 mod damage;
-mod gateway;
 mod insurance;
 mod lifetime;
 mod members;
 mod process;
 mod rounds;
+mod servers;
 mod setup;
 mod start;
 mod status;
@@ -33,7 +33,7 @@ pub use self::{
     damage::Corruption,
     lifetime::{Owner, end_with_testnet},
     setup::Shape,
-    status::{NodeProcess, Status},
+    status::{NodeProcess, S3Process, Status},
 };
 use self::{
     process::{Process, wait_until},
@@ -58,6 +58,8 @@ pub enum Part {
     Node(usize),
     /// The HTTP gateway, which spends the funded wallet.
     Gateway,
+    /// The S3 server, which spends that wallet too. A testnet on version 1 of the contracts has none.
+    S3,
 }
 
 impl FromStr for Part {
@@ -67,10 +69,11 @@ impl FromStr for Part {
         match text {
             "chain" => Ok(Self::Chain),
             "gateway" => Ok(Self::Gateway),
+            "s3" => Ok(Self::S3),
             _ => text
                 .parse()
                 .map(Self::Node)
-                .map_err(|_| "give a node's number, `chain` or `gateway`"),
+                .map_err(|_| "give a node's number, `chain`, `gateway` or `s3`"),
         }
     }
 }
@@ -80,6 +83,7 @@ impl fmt::Display for Part {
         match self {
             Self::Chain => f.write_str("the chain"),
             Self::Gateway => f.write_str("the gateway"),
+            Self::S3 => f.write_str("the S3 server"),
             Self::Node(index) => write!(f, "node {index}"),
         }
     }
@@ -132,12 +136,16 @@ impl Testnet {
         wait_until(Duration::MAX, async || !self.folder.join(UP).exists()).await;
     }
 
-    /// Nodes go first, so that they don't find the chain gone.
+    /// The S3 server goes first, so that it can flush. Nodes go before the chain, so that they don't find it gone.
     async fn terminate(&self, parts: &[Part]) -> Result<(), TestnetError> {
-        let (chain, nodes): (Vec<Part>, Vec<Part>) =
-            parts.iter().partition(|part| **part == Part::Chain);
-        for group in [nodes, chain] {
-            try_join_all(group.into_iter().map(|part| self.process(part).terminate())).await?;
+        let turn = |part: &Part| match part {
+            Part::S3 => 0,
+            Part::Chain => 2,
+            _ => 1,
+        };
+        for now in 0..3 {
+            let group = parts.iter().filter(|part| turn(part) == now);
+            try_join_all(group.map(|part| self.process(*part).terminate())).await?;
         }
         Ok(())
     }
@@ -154,6 +162,7 @@ impl Testnet {
         self.folder.join(match part {
             Part::Chain => "chain".to_owned(),
             Part::Gateway => "gateway".to_owned(),
+            Part::S3 => "s3".to_owned(),
             Part::Node(index) => format!("node-{index}"),
         })
     }

@@ -21,6 +21,8 @@ pub use self::{
     chaos::{Campaign, CampaignError, CampaignSummary},
     dev_chain::DevChain,
     error::TestnetError,
-    launcher::{Corruption, NodeProcess, Owner, Part, Shape, Status, Testnet, end_with_testnet},
+    launcher::{
+        Corruption, NodeProcess, Owner, Part, S3Process, Shape, Status, Testnet, end_with_testnet,
+    },
     misbehaviour::Misbehaviour,
 };

@@ -61,6 +61,8 @@ mod rolling;
 mod rotation;
 mod round_trips;
 mod rounds;
+mod s3;
+mod s3_client;
 mod secrets;
 mod sectors;
 mod servers;

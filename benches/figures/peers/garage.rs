@@ -12,13 +12,14 @@ use crate::{
     harness::noise,
     measure::{curl, timed_output},
     round_trip::NODES,
+    s3_client::S3,
 };
 
 const COPIES: u64 = 3;
 /// Garage keeps a shorter object in its metadata, and makes no block of it.
 const INLINE_LIMIT: u64 = 3072;
 
-pub(super) struct Garage {
+pub(crate) struct Garage {
     servers: Servers,
     block_size: Option<&'static str>,
     bucket_url: String,
@@ -44,15 +45,15 @@ fn block_bytes(folder: &Path) -> u64 {
 }
 
 /// Writes each node's settings and starts it. Gives the port for S3.
-fn start_nodes(servers: &mut Servers, block_size: Option<&str>) -> u16 {
+fn start_nodes(servers: &mut Servers, nodes: usize, block_size: Option<&str>) -> u16 {
     let ([s3_port, ports @ ..], secret) = (free_ports::<{ NODES + 1 }>(), random_hex(32));
     let block_size = block_size.map(|size| format!("block_size = '{size}'")).unwrap_or_default();
-    for (node, port) in ports.into_iter().enumerate() {
+    for (node, port) in ports.into_iter().take(nodes).enumerate() {
         let s3 = (node == 0).then(|| format!("api_bind_addr = '127.0.0.1:{s3_port}'"));
         let settings = format!(
             "metadata_dir = '{node}/metadata'
             data_dir = '{node}/data'
-            replication_factor = {COPIES}
+            replication_factor = {}
             metadata_fsync = true
             data_fsync = true
             compression_level = 'none'
@@ -63,6 +64,7 @@ fn start_nodes(servers: &mut Servers, block_size: Option<&str>) -> u16 {
             [s3_api]
             s3_region = 'garage'
             {}",
+            COPIES.min(nodes as u64),
             s3.unwrap_or_default()
         );
         fs::write(servers.path(&format!("{node}.toml")), settings).unwrap();
@@ -73,16 +75,25 @@ fn start_nodes(servers: &mut Servers, block_size: Option<&str>) -> u16 {
 
 impl Garage {
     /// Starts a cluster with blocks of the given size, or else of the default of 1 MiB.
-    pub(super) fn start(program: &Path, block_size: Option<&'static str>) -> Self {
+    pub(crate) fn start(program: &Path, block_size: Option<&'static str>) -> Self {
+        Self::with_nodes(program, NODES, block_size)
+    }
+
+    /// The same with fewer nodes. A single one keeps a single copy.
+    pub(crate) fn with_nodes(
+        program: &Path,
+        nodes: usize,
+        block_size: Option<&'static str>,
+    ) -> Self {
         let mut servers = Servers::new(program);
-        let s3_port = start_nodes(&mut servers, block_size);
+        let s3_port = start_nodes(&mut servers, nodes, block_size);
         let command = |node: usize, line: &str| servers.command(&format!("-c {node}.toml {line}"));
         let ask = |node: usize, line: &str| timed_output(command(node, line)).1;
         let health = |node: usize| {
             let output = command(node, "json-api GetClusterHealth").output().unwrap();
             serde_json::from_slice::<Value>(&output.stdout).ok()
         };
-        for node in 0..NODES {
+        for node in 0..nodes {
             servers.until("a Garage node answers", || health(node).is_some());
             let address = ask(node, "node id --quiet");
             for earlier in 0..node {
@@ -92,9 +103,9 @@ impl Garage {
             ask(0, &format!("layout assign --zone here --capacity 100G {id}"));
         }
         ask(0, "layout apply --version 1");
-        for node in 0..NODES {
+        for node in 0..nodes {
             servers.until("a Garage node has the layout and sees all others", || {
-                health(node).is_some_and(|health| health["storageNodesUp"] == NODES)
+                health(node).is_some_and(|health| health["storageNodesUp"] == nodes)
             });
         }
         let (key, secret) = (format!("GK{}", random_hex(12)), random_hex(32));
@@ -109,6 +120,13 @@ impl Garage {
             objects: 0,
             block_bytes: 0,
         }
+    }
+
+    /// A client of its bucket, which is called `files`.
+    pub(crate) fn client(&self) -> S3 {
+        let (access_key, secret_key) = self.credentials.split_once(':').unwrap();
+        let key = serde_json::json!({ "access_key": access_key, "secret_key": secret_key });
+        S3 { region: "garage", ..S3::new(self.bucket_url.trim_end_matches("/files"), &key) }
     }
 
     /// A signed request for an object. The signature leaves out the body, so neither side hashes it for that.

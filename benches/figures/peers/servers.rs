@@ -12,7 +12,7 @@ use tempfile::TempDir;
 use crate::harness::{Running, eventually, is_alive};
 
 /// The path of a program, where `tools/install-peers.sh` puts it or else on `PATH`.
-pub(super) fn find(name: &str) -> PathBuf {
+pub(crate) fn find(name: &str) -> PathBuf {
     let installed = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tools/.peers/{name}/bin"));
     let path = env::var_os("PATH").unwrap_or_default();
     let folders = [installed].into_iter().chain(env::split_paths(&path));

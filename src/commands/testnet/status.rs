@@ -29,6 +29,13 @@ pub(super) async fn status(testnet: &Testnet, advice: &str) -> Outcome {
         "chain_pid": status.chain_pid,
         "gateway": status.gateway.map(|address| format!("http://{address}")),
         "gateway_pid": status.gateway_pid,
+        "s3": status.s3.as_ref().map(|s3| json!({
+            "endpoint": format!("http://{}", s3.address),
+            "access_key": s3.access_key,
+            "secret_key": s3.secret_key,
+            "dir": s3.folder.to_string_lossy(),
+            "pid": s3.pid,
+        })),
         "epoch": status.epoch.map(|epoch| epoch.0),
         "nodes": status.nodes.iter().enumerate().map(entry).collect::<Value>(),
     });
@@ -46,10 +53,18 @@ pub(super) async fn status(testnet: &Testnet, advice: &str) -> Outcome {
     let gateway = status.gateway.filter(|_| status.gateway_pid.is_some());
     let gateway =
         gateway.map_or("stopped".into(), |address| format!("http://{address}, with the dashboard"));
+    let s3 = match &status.s3 {
+        None => String::new(),
+        Some(s3) if s3.pid.is_none() => "S3       stopped\n".into(),
+        Some(s3) => format!(
+            "S3       http://{}, access key {}, secret key {}\n",
+            s3.address, s3.access_key, s3.secret_key
+        ),
+    };
     let nodes =
         table(["NODE", "PID", "SHARDS", "ADDRESS"], status.nodes.iter().enumerate().map(row));
     let text = format!(
-        "Network  {}\nChain    {}, {chain}\nGateway  {gateway}\n\n{nodes}{advice}",
+        "Network  {}\nChain    {}, {chain}\nGateway  {gateway}\n{s3}\n{nodes}{advice}",
         plain(network.display()),
         status.chain_rpc
     );

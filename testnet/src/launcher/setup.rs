@@ -152,7 +152,7 @@ impl Plan {
             .then_some(Part::Chain)
             .into_iter()
             .chain((0..self.nodes).map(Part::Node))
-            .chain([Part::Gateway])
+            .chain([Part::Gateway, Part::S3])
     }
 }
 

@@ -57,6 +57,9 @@ impl Testnet {
                 )));
             }
         }
+        if parts == [Part::S3] && !self.can_have_s3().await? {
+            return Err(floe_chain::ChainError::Unsupported { feature: "S3 buckets" }.into());
+        }
         self.start_parts(parts, misbehaviour).await
     }
 
@@ -89,7 +92,8 @@ impl Testnet {
             network.save(&self.network_file())?;
             started.extend(outcomes.into_iter().collect::<Result<Vec<PeerAddress>, _>>()?);
         }
-        self.update_gateway(&before, is_due(Part::Gateway)).await?;
+        let has_s3 = is_due(Part::S3) && self.can_have_s3().await?;
+        self.update_servers(&before, [is_due(Part::Gateway), has_s3]).await?;
         if misbehaviour != Some(Misbehaviour::Silent) {
             self.wait_for_meeting(started).await;
         }
@@ -109,26 +113,32 @@ impl Testnet {
         }
         if network != before {
             network.save(&self.network_file())?;
-            self.update_gateway(&before, false).await?;
+            self.update_servers(&before, [false; 2]).await?;
         }
         Ok(())
     }
 
-    /// Starts the gateway if it `is_due`, or if it runs and has lost the network. It knows only the addresses
-    /// that the network file had when it started.
-    async fn update_gateway(
+    /// Starts the gateway and the S3 server if they `are_due`, or if they run and have lost the network. They know only
+    /// the addresses that the network file had when they started.
+    async fn update_servers(
         &self,
         before: &floe_chain::NetworkFile,
-        is_due: bool,
+        are_due: [bool; 2],
     ) -> Result<(), TestnetError> {
         let now = self.stored_network()?;
         let is_lost = now.chain_rpc != before.chain_rpc
             || !now.bootstrap.iter().any(|peer| before.bootstrap.contains(peer));
-        if is_due || (is_lost && self.process(Part::Gateway).pid().is_some()) {
-            self.process(Part::Gateway).terminate().await?;
-            self.spawn_gateway().await?;
-        }
-        Ok(())
+        let update = async |(part, is_due): (Part, bool)| {
+            if is_due || (is_lost && self.process(part).pid().is_some()) {
+                self.process(part).terminate().await?;
+                self.spawn_server(part).await?;
+            }
+            Ok(())
+        };
+        join_all([Part::Gateway, Part::S3].into_iter().zip(are_due).map(update))
+            .await
+            .into_iter()
+            .collect()
     }
 
     /// The network file with its relative wallet path, so that the folder can be moved.

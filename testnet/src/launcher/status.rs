@@ -21,10 +21,28 @@ pub struct Status {
     pub gateway: Option<SocketAddr>,
     /// Its process, if it runs.
     pub gateway_pid: Option<u32>,
+    /// The S3 server, unless the contracts are of version 1.
+    pub s3: Option<S3Process>,
     /// The current epoch, if the chain runs.
     pub epoch: Option<Epoch>,
     /// The nodes, by number.
     pub nodes: Vec<NodeProcess>,
+}
+
+/// The S3 server of a testnet.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct S3Process {
+    /// Its process, if it runs.
+    pub pid: Option<u32>,
+    /// Where it listens, or last did.
+    pub address: SocketAddr,
+    /// An access key with all rights.
+    pub access_key: String,
+    /// That key's secret.
+    pub secret_key: String,
+    /// Its folder.
+    pub folder: PathBuf,
 }
 
 /// One node of a testnet.
@@ -74,7 +92,8 @@ impl Testnet {
         Ok(Status {
             chain_rpc: network.chain_rpc[0].clone(),
             chain_pid,
-            gateway: self.gateway_address(),
+            gateway: self.address_of(Part::Gateway),
+            s3: self.s3_status(),
             gateway_pid: self.process(Part::Gateway).pid(),
             epoch: committee.map(|committee| committee.epoch()),
             nodes,
