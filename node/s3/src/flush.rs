@@ -217,7 +217,7 @@ impl Flusher {
         }
         let packs = self.compaction.choose(&store).await?;
         // The next batch is sealed and encoded while this one is on its way.
-        let ((sender, sealed), sealer) = (mpsc::channel(4), store.clone());
+        let ((sender, sealed), sealer) = (mpsc::channel(1), store.clone());
         let (unread, stored) = tokio::join!(
             blocking(move || seal::seal(&sealer, &packs, sender)),
             self.outbox.store_from(sealed)

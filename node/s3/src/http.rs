@@ -158,7 +158,7 @@ impl Front {
         let mut service = &self.service;
         if let Some(boundary) = form::boundary(&request) {
             let body = load(&mut request, form::MAX_LEN).await?;
-            form::prepare(&mut request, boundary, body).await;
+            form::prepare(&mut request, boundary, body).await?;
             service = &self.form_service;
         } else if xml::has_document(&request) {
             let body = load(&mut request, xml::MAX_LEN).await?;

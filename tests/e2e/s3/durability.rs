@@ -244,6 +244,23 @@ fn random_writes_copies_and_deletions_match_a_model_through_flushes_and_restores
 }
 
 #[test]
+fn long_bodies_share_a_long_pack_and_short_ones_stay_out_of_it() {
+    let home = Home::with_testnet(4, 100);
+    let server = Server::start(&home, "data", "--flush-interval 1h --cache-size 0");
+    server.s3.put("/long", "");
+    home.ok("s3 flush --dir data");
+    let lens = [35 << 20, 1_000, 31 << 20];
+    (0..)
+        .zip(lens)
+        .for_each(|(seed, len)| drop(server.s3.put(&format!("/long/{seed}"), noise(seed, len))));
+    assert_eq!(home.ok("s3 flush --dir data")["blobs"], 3);
+    assert!(block_on(home.client().list()).unwrap().iter().any(|own| own.length > 66 << 20));
+    (0..)
+        .zip(lens)
+        .for_each(|(seed, len)| server.s3.assert_has(&format!("/long/{seed}"), noise(seed, len)));
+}
+
+#[test]
 fn in_an_outage_the_log_fills_to_its_bound_and_nothing_is_lost() {
     let home = Home::with_testnet(4, 10);
     let options = "--max-log-size 1MiB --flush-interval 1s";

@@ -215,8 +215,12 @@ pub struct PackWriter {
 
 impl PackWriter {
     /// The packs get the numbers from `first` on.
-    pub fn new(shards: ShardCount, first: u32, sink: PackSink) -> Self {
-        let max_len = shards.max_blob_len().min(MAX_PACK_LEN.into()) as u32;
+    pub(super) fn new(shards: ShardCount, first: u32, sink: PackSink) -> Self {
+        Self::with_max_len(shards.max_blob_len().min(MAX_PACK_LEN.into()) as u32, first, sink)
+    }
+
+    /// The same for packs of another length.
+    pub fn with_max_len(max_len: u32, first: u32, sink: PackSink) -> Self {
         Self {
             sink,
             max_len,
@@ -242,7 +246,7 @@ impl PackWriter {
     }
 
     /// Makes the packs shorter from now on.
-    pub fn limit_to(&mut self, max_len: u32) {
+    pub(super) fn limit_to(&mut self, max_len: u32) {
         self.max_len = self.max_len.min(max_len);
     }
 

@@ -6,7 +6,7 @@ use std::{
 };
 
 use floe_codec::ShardCount;
-use floe_light::objects::packs::{self, MAX_BATCH_LEN};
+use floe_light::objects::packs::{self, MAX_BATCH_LEN, MAX_PACK_LEN};
 
 use crate::{
     error::Result,
@@ -33,7 +33,7 @@ struct Geometry {
 
 impl Geometry {
     fn of(store: &Store) -> Self {
-        let plain = u64::from(store.cipher.max_plain_len(store.shards)) - BLOCK_LEN;
+        let plain = u64::from(store.cipher.max_plain_len(store.shards, MAX_PACK_LEN)) - BLOCK_LEN;
         Self { shards: store.shards, full: (plain, store.cipher.encrypted_len(plain)) }
     }
 

@@ -81,15 +81,17 @@ pub(super) struct Packer<'a> {
 }
 
 impl<'a> Packer<'a> {
-    pub(super) fn new(store: &'a Store, generation: u64, sealed: &'a Sealed) -> Self {
+    pub(super) fn new(store: &'a Store, generation: u64, max_len: u32, sealed: &'a Sealed) -> Self {
         let (sink, full) = mpsc::channel();
         let sink = move |number: u32, pack: Content| {
             drop(sink.send((number, pack)));
             Ok(())
         };
-        let mut writer =
-            PackWriter::new(store.shards, store.index.state().totals.next_pack, Box::new(sink));
-        writer.limit_to(store.cipher.max_plain_len(store.shards));
+        let (max_len, first) = (
+            store.cipher.max_plain_len(store.shards, max_len),
+            store.index.state().totals.next_pack,
+        );
+        let writer = PackWriter::with_max_len(max_len, first, Box::new(sink));
         Self { store, generation, writer, full, placed: Vec::new(), sealed }
     }
 

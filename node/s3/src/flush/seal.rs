@@ -3,6 +3,7 @@
 use std::{fs::File, iter};
 
 use floe_codec::{Check, Content};
+use floe_light::objects::packs::MAX_PACK_LEN;
 use futures::executor::block_on;
 use prost::Message as _;
 use tokio::runtime::Handle;
@@ -26,6 +27,12 @@ use crate::{
 
 /// The rows that are looked up at a time. No view is kept while the network is waited for, since redb could reuse no page meanwhile.
 const BATCH: usize = 1000;
+/// Coding and checking a blob has a cost that does not depend on its length, which is a third of all the work for 32 MiB at
+/// 1,000 shards. So long contents get packs of this length. Short ones don't, since the least that can be read of a pack grows with it.
+const LONG_PACK_LEN: u32 = 256 << 20;
+const LONG_CONTENT_LEN: u64 = 4 << 20;
+/// The free space that long packs need, for their files and their temporary ones.
+const LONG_PACK_ROOM: u64 = 4 << 30;
 
 /// Ends the generation, and seals its contents, the live bytes of `rewritten` and its rows. That index is then pending.
 /// Returns the packs that could not be read.
@@ -51,9 +58,15 @@ pub(super) fn seal(store: &Store, rewritten: &[(u32, Pack)], sealed: Sealed) -> 
     let mut rows = RowWriter::new(store.folder.path())?;
     rows.copy(&view, since, |row| !key::is_placement(row))?;
     drop(view);
-    let mut packer = Packer::new(store, ended.generation, &sealed);
+    if has_use_for_long_packs(store, &ended) {
+        let mut packer = Packer::new(store, ended.generation, LONG_PACK_LEN, &sealed);
+        let damaged = pack_log(store, &mut packer, ended.generation, LONG_CONTENT_LEN)?;
+        packer.close()?;
+        give_up(store, damaged)?;
+    }
+    let mut packer = Packer::new(store, ended.generation, MAX_PACK_LEN, &sealed);
     let unread = rewrite(store, &mut packer, rewritten)?;
-    let damaged = pack_log(store, &mut packer, ended.generation)?;
+    let damaged = pack_log(store, &mut packer, ended.generation, 0)?;
     packer.close()?;
     give_up(store, damaged)?;
     rows.copy(&store.index.view()?, since, key::is_placement)?;
@@ -61,6 +74,10 @@ pub(super) fn seal(store: &Store, rewritten: &[(u32, Pack)], sealed: Sealed) -> 
     let segment = Segment { first_generation, rows: rows.rows, blobs: Vec::new() };
     seal_index(store, &ended, &published.segments[..kept], segment, &rows.finish()?, &sealed)?;
     Ok(unread)
+}
+
+fn has_use_for_long_packs(store: &Store, ended: &State) -> bool {
+    ended.waiting_bytes > 2 * u64::from(MAX_PACK_LEN) && store.folder.free_space() > LONG_PACK_ROOM
 }
 
 /// The plaintext of a pack, from its file or else from the network.
@@ -109,8 +126,13 @@ fn rewrite(store: &Store, packer: &mut Packer<'_>, packs: &[(u32, Pack)]) -> Res
     Ok(unread)
 }
 
-/// Packs the contents that were written up to a generation. Returns those of which the disk has damaged a block.
-fn pack_log(store: &Store, packer: &mut Packer<'_>, generation: u64) -> Result<Vec<u64>> {
+/// Packs the contents of at least `min_len` bytes that were written up to a generation. Returns those of which the disk has damaged a block.
+fn pack_log(
+    store: &Store,
+    packer: &mut Packer<'_>,
+    generation: u64,
+    min_len: u64,
+) -> Result<Vec<u64>> {
     // A body that began after the generation's end has a higher ID than this, so the scan ends however fast they come.
     let last = store.index.new_id();
     let (mut from, mut damaged): (Vec<u8>, Vec<u64>) = Default::default();
@@ -119,7 +141,9 @@ fn pack_log(store: &Store, packer: &mut Packer<'_>, generation: u64) -> Result<V
         for row in &rows {
             let content = key::first_number(row);
             let entry: Option<LogEntry> = store.index.view()?.get(row)?;
-            let Some(entry) = entry.filter(|entry| entry.generation <= generation) else {
+            let Some(entry) =
+                entry.filter(|entry| entry.generation <= generation && entry.len >= min_len)
+            else {
                 continue;
             };
             let blocks = entry.packed / BLOCK_LEN..entry.len.div_ceil(BLOCK_LEN);
@@ -163,7 +187,7 @@ fn seal_index(
     sealed: &Sealed,
 ) -> Result<()> {
     // The other half of the first blob is for the list of the others.
-    let max_len = u64::from(store.cipher.max_plain_len(store.shards));
+    let max_len = u64::from(store.cipher.max_plain_len(store.shards, MAX_PACK_LEN));
     let (generation, mut number) = (ended.generation, store.index.state().totals.next_pack);
     let mut rest: Vec<Blob> = Vec::new();
     for plain in stream.slice(max_len / 2..u64::MAX).chunks(max_len) {

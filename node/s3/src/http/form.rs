@@ -1,14 +1,16 @@
 //! Uploads from HTML forms. `s3s` checks a form against its policy, but lacks some of what S3 does with the fields.
+//!
+//! So a form is parsed here first, and written anew for `s3s`. The two then can't disagree about its fields.
 
-use std::convert::Infallible;
+use std::{collections::BTreeMap, convert::Infallible, iter};
 
 use bytes::Bytes;
 use futures::{future::ready, stream};
-use http::{Method, Request, header};
+use http::{HeaderValue, Method, Request, header};
 use s3s::{
-    Body, S3Request, S3Result,
+    Body, S3Error, S3Request, S3Result,
     dto::{PostObjectInput, StreamingBlob},
-    post_policy::PostPolicyCondition,
+    post_policy::{PostPolicy, PostPolicyCondition},
     s3_error,
 };
 
@@ -16,84 +18,91 @@ use crate::api::tags;
 
 /// The longest form. `s3s` holds it in memory before anyone's rights are checked.
 pub(super) const MAX_LEN: usize = 64 << 20;
-/// `s3s` takes the whole first frame of a body for fields, and bounds those.
-const FRAME_LEN: usize = 256 << 10;
-const MAX_FIELDS: usize = 1000;
+const MAX_FIELDS: usize = 200;
+const MAX_FIELD_LEN: usize = 32 << 10;
 
-/// The fields that `s3s` looks for under other names.
+/// The fields before the file, by their names in lower case.
 #[derive(Clone, Default)]
-struct Fields {
-    acl: Option<String>,
-    tagging: Option<String>,
+struct Fields(BTreeMap<String, String>);
+
+fn malformed<E>(_: E) -> S3Error {
+    s3_error!(
+        MalformedPOSTRequest,
+        "A form has distinct fields of text, and then a field called file."
+    )
 }
 
-/// The boundary between the request's fields, if it is a form by any reading of its headers.
+/// The boundary between the request's fields, if it is a form.
 pub(super) fn boundary(request: &Request<Body>) -> Option<String> {
-    let mut types = request.headers().get_all(header::CONTENT_TYPE).iter();
-    let only =
-        types.next().filter(|_| types.next().is_none() && request.method() == Method::POST)?;
-    multer::parse_boundary(only.to_str().ok()?).ok()
+    let media_type =
+        request.headers().get(header::CONTENT_TYPE).filter(|_| request.method() == Method::POST)?;
+    multer::parse_boundary(media_type.to_str().ok()?).ok()
 }
 
-/// Makes `form` the request's body, with the name of its file in place of `${filename}` in the fields.
-pub(super) async fn prepare(request: &mut Request<Body>, boundary: String, mut form: Bytes) {
+/// Makes `form` the request's body, with the name of its file in place of `${filename}` in the key.
+pub(super) async fn prepare(
+    request: &mut Request<Body>,
+    boundary: String,
+    form: Bytes,
+) -> S3Result<()> {
     let mut parser =
-        multer::Multipart::new(stream::once(ready(Ok::<_, Infallible>(form.clone()))), boundary);
-    let (mut fields, mut file_name) = (Fields::default(), String::new());
-    for _ in 0..MAX_FIELDS {
-        let Ok(Some(field)) = parser.next_field().await else { break };
-        match field.name().unwrap_or_default().to_ascii_lowercase().as_str() {
-            "acl" => fields.acl = field.text().await.ok(),
-            "tagging" => fields.tagging = field.text().await.ok(),
-            "file" => {
-                let name = field.file_name().and_then(|path| path.rsplit(['/', '\\']).next());
-                file_name = name
-                    .unwrap_or_default()
-                    .chars()
-                    .filter(|c| !c.is_control())
-                    .take(1024)
-                    .collect();
-                break;
-            }
-            _ => {}
+        multer::Multipart::new(stream::once(ready(Ok::<_, Infallible>(form))), boundary);
+    let mut fields = Fields::default();
+    let file = loop {
+        let field = parser.next_field().await.map_err(malformed)?.ok_or_else(|| malformed(()))?;
+        let name = field.name().unwrap_or_default().to_ascii_lowercase();
+        if name == "file" {
+            break field;
         }
-    }
-    let start = &form[..form.len().min(64 << 10)];
-    let head = form.split_to(memchr::memmem::find(start, b" name=\"file\"").unwrap_or(0));
-    let head = str::from_utf8(&head)
-        .map_or(head.clone(), |head| head.replacen("${filename}", &file_name, 16).into());
-    let rest = std::iter::from_fn(move || {
-        (!form.is_empty()).then(|| form.split_to(form.len().min(FRAME_LEN)))
-    });
-    let frames = [head].into_iter().chain(rest).filter(|frame| !frame.is_empty());
-    *request.body_mut() = StreamingBlob::wrap(stream::iter(frames.map(Ok::<_, Infallible>))).into();
+        let is_plain = header::HeaderName::try_from(&name).is_ok();
+        let value =
+            String::from_utf8(field.bytes().await.map_err(malformed)?.into()).map_err(malformed)?;
+        if !is_plain
+            || value.len() > MAX_FIELD_LEN
+            || fields.0.insert(name, value).is_some()
+            || fields.0.len() > MAX_FIELDS
+        {
+            return Err(malformed(()));
+        }
+    };
+    let file_name =
+        file.file_name().and_then(|path| path.rsplit(['/', '\\']).next()).unwrap_or_default();
+    fields.0.entry("key".into()).and_modify(|key| *key = key.replacen("${filename}", file_name, 1));
+
+    let boundary = format!("{:032x}", rand::random::<u128>());
+    let start = |name: &str| {
+        format!("--{boundary}\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n")
+    };
+    let head = fields
+        .0
+        .iter()
+        .map(|(name, value)| format!("{}{value}\r\n", start(name)))
+        .chain(iter::once(start("file")));
+    let frames = [
+        String::from_iter(head).into(),
+        file.bytes().await.map_err(malformed)?,
+        format!("\r\n--{boundary}--\r\n").into(),
+    ];
+    *request.body_mut() =
+        StreamingBlob::wrap(stream::iter(frames.map(Ok::<Bytes, Infallible>))).into();
+    let media_type = HeaderValue::try_from(format!("multipart/form-data; boundary={boundary}"))
+        .map_err(malformed)?;
+    request.headers_mut().insert(header::CONTENT_TYPE, media_type);
     request.extensions_mut().insert(fields);
+    Ok(())
 }
 
-/// Adds those fields to the input. Two parsers may cut a body differently, so they are held to the policy here too.
+/// Adds the fields that `s3s` looks for under other names, once that has held them to the policy.
 pub(super) fn apply_fields(request: &mut S3Request<PostObjectInput>) -> S3Result<()> {
-    let Fields { acl, tagging } =
-        request.extensions.remove().ok_or_else(|| s3_error!(MalformedPOSTRequest))?;
-    let input = &mut request.input;
-    let conditions = input.policy.iter().flat_map(|policy| &policy.conditions);
-    let allows = |name: &str, given: &str| {
-        let verdicts = Vec::from_iter(conditions.clone().filter_map(|condition| match condition {
-            PostPolicyCondition::Eq { field, value } if field == name => Some(given == value),
-            PostPolicyCondition::StartsWith { field, prefix } if field == name => {
-                Some(given.starts_with(prefix))
-            }
-            _ => None,
-        }));
-        !verdicts.is_empty() && !verdicts.contains(&false)
-    };
-    for (name, given) in
-        [("bucket", Some(&input.bucket)), ("acl", acl.as_ref()), ("tagging", tagging.as_ref())]
-    {
-        if given.is_some_and(|given| !allows(name, given)) {
-            return Err(s3_error!(AccessDenied, "The form's policy does not allow its {name}."));
-        }
+    let Fields(mut fields) = request.extensions.remove().ok_or_else(|| malformed(()))?;
+    let names_bucket = |condition: &PostPolicyCondition| matches!(condition, PostPolicyCondition::Eq { field, .. } | PostPolicyCondition::StartsWith { field, .. } if field == "bucket");
+    let policy = fields.get("policy").and_then(|policy| PostPolicy::from_base64(policy).ok());
+    if !policy.is_some_and(|policy| policy.conditions.iter().any(names_bucket)) {
+        return Err(s3_error!(AccessDenied, "A form's policy has to name its bucket."));
     }
-    input.acl = acl.map(Into::into).or(input.acl.take());
-    input.tagging = tagging.as_deref().map(tags::from_form).transpose()?.or(input.tagging.take());
+    let input = &mut request.input;
+    input.acl = fields.remove("acl").map(Into::into).or(input.acl.take());
+    input.tagging =
+        fields.get("tagging").map(|xml| tags::from_form(xml)).transpose()?.or(input.tagging.take());
     Ok(())
 }

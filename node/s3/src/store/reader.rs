@@ -17,6 +17,8 @@ use crate::{
 
 /// The most bytes that a reader has in memory.
 const STEP: u64 = 512 << 10;
+/// The most bytes that are fetched from the network before the first is passed on.
+const MAX_RUN: u64 = 16 << 20;
 /// A flush may move bytes between finding and reading them, so damage counts only if it is seen this often.
 const TRIES: usize = 3;
 
@@ -127,7 +129,7 @@ impl Store {
         let (extent, end) = (row.decode::<Extent>()?, key::last_number(row.key()));
         let skipped = u64::from(extent.len).checked_sub(end - range.start).ok_or_else(missing)?;
         let start = extent.range().start + skipped;
-        let plain = start..start + (range.end.min(end) - range.start);
+        let plain = start..start + (range.end.min(end) - range.start).min(MAX_RUN);
         let pack: Pack = view.get(&key::pack(extent.pack))?.ok_or_else(missing)?;
         let key = self.open_pack(extent.pack, &pack)?;
         Ok(match self.read_pack_file(extent.pack, &key, &first_step(&plain)) {

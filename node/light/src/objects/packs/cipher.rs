@@ -5,7 +5,6 @@ use std::{io::Read, ops::Range};
 use bytes::Bytes;
 use floe_codec::{Content, ShardCount};
 
-use super::MAX_PACK_LEN;
 use crate::{
     Client, Encryption, Error, Identities,
     encryption::{CHUNK_LEN, Payload, SEALED_CHUNK_LEN, damaged},
@@ -28,9 +27,9 @@ impl Client {
 }
 
 impl PackCipher {
-    /// The most bytes that still make a pack once they are encrypted.
-    pub fn max_plain_len(&self, shards: ShardCount) -> u32 {
-        self.encryption.plain_len(shards.max_blob_len().min(MAX_PACK_LEN.into())) as u32
+    /// The most bytes that make a blob of up to `max_len` once they are encrypted.
+    pub fn max_plain_len(&self, shards: ShardCount, max_len: u32) -> u32 {
+        self.encryption.plain_len(shards.max_blob_len().min(max_len.into())) as u32
     }
 
     /// The length of a pack with this many bytes of plaintext.
