@@ -39,6 +39,17 @@ pub(super) fn boundary(request: &Request<Body>) -> Option<String> {
     multer::parse_boundary(media_type.to_str().ok()?).ok()
 }
 
+/// A field's bytes, without copying them.
+async fn chunks_of(field: &mut multer::Field<'_>, max_len: usize) -> S3Result<Vec<Bytes>> {
+    let mut chunks: Vec<Bytes> = Vec::new();
+    while let Some(chunk) = field.chunk().await.map_err(malformed)? {
+        chunks.push(chunk);
+    }
+    (chunks.iter().map(Bytes::len).sum::<usize>() <= max_len)
+        .then_some(chunks)
+        .ok_or_else(|| malformed(()))
+}
+
 /// Makes `form` the request's body, with the name of its file in place of `${filename}` in the key.
 pub(super) async fn prepare(
     request: &mut Request<Body>,
@@ -48,20 +59,17 @@ pub(super) async fn prepare(
     let mut parser =
         multer::Multipart::new(stream::once(ready(Ok::<_, Infallible>(form))), boundary);
     let mut fields = Fields::default();
-    let file = loop {
-        let field = parser.next_field().await.map_err(malformed)?.ok_or_else(|| malformed(()))?;
+    let mut file = loop {
+        let mut field =
+            parser.next_field().await.map_err(malformed)?.ok_or_else(|| malformed(()))?;
         let name = field.name().unwrap_or_default().to_ascii_lowercase();
         if name == "file" {
             break field;
         }
         let is_plain = header::HeaderName::try_from(&name).is_ok();
-        let value =
-            String::from_utf8(field.bytes().await.map_err(malformed)?.into()).map_err(malformed)?;
-        if !is_plain
-            || value.len() > MAX_FIELD_LEN
-            || fields.0.insert(name, value).is_some()
-            || fields.0.len() > MAX_FIELDS
-        {
+        let value = String::from_utf8(chunks_of(&mut field, MAX_FIELD_LEN).await?.concat())
+            .map_err(malformed)?;
+        if !is_plain || fields.0.insert(name, value).is_some() || fields.0.len() > MAX_FIELDS {
             return Err(malformed(()));
         }
     };
@@ -78,11 +86,9 @@ pub(super) async fn prepare(
         .iter()
         .map(|(name, value)| format!("{}{value}\r\n", start(name)))
         .chain(iter::once(start("file")));
-    let frames = [
-        String::from_iter(head).into(),
-        file.bytes().await.map_err(malformed)?,
-        format!("\r\n--{boundary}--\r\n").into(),
-    ];
+    let (head, tail) =
+        (Bytes::from(String::from_iter(head)), Bytes::from(format!("\r\n--{boundary}--\r\n")));
+    let frames = iter::once(head).chain(chunks_of(&mut file, MAX_LEN).await?).chain([tail]);
     *request.body_mut() =
         StreamingBlob::wrap(stream::iter(frames.map(Ok::<Bytes, Infallible>))).into();
     let media_type = HeaderValue::try_from(format!("multipart/form-data; boundary={boundary}"))
