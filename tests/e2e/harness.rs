@@ -192,6 +192,24 @@ impl Home {
         home
     }
 
+    /// A home with the stopped testnet that an archive in `tests/e2e` holds.
+    pub(crate) fn from_archive(name: &str) -> Self {
+        let (home, archive) =
+            (Self::new(), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/e2e").join(name));
+        fs::create_dir(home.path(".floe")).unwrap();
+        let mut tar = Command::new("tar");
+        assert!(
+            tar.arg("-xzf")
+                .arg(archive)
+                .arg("-C")
+                .arg(home.path(".floe"))
+                .status()
+                .unwrap()
+                .success()
+        );
+        home
+    }
+
     pub(crate) fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.0.path().join(name)
     }

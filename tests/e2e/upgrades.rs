@@ -1,6 +1,6 @@
 //! Folders and contracts of an earlier floe. Each archive stays as it is; a new format gets a new one.
 
-use std::{fs, process::Command};
+use std::fs;
 
 use redb::{Database, Key, TableDefinition, Value};
 
@@ -15,18 +15,7 @@ const QUILT: &str = "0huC6NIXLhOUM4GwAUv2jl2UC7FW0_uGiam_8D703uE";
 
 /// A testnet with epochs of 30 years and a single node, which so has nobody to heal from.
 fn unpacked() -> Home {
-    let (home, archive) =
-        (Home::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/e2e/format-1.tar.gz"));
-    fs::create_dir(home.path(".floe")).unwrap();
-    assert!(
-        Command::new("tar")
-            .args(["-xzf", archive, "-C"])
-            .arg(home.path(".floe"))
-            .status()
-            .unwrap()
-            .success()
-    );
-    home
+    Home::from_archive("format-1.tar.gz")
 }
 
 #[test]

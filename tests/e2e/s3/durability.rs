@@ -336,3 +336,43 @@ fn damage_on_the_disk_is_never_served_and_holds_up_no_flush() {
             .contains("serve from an empty folder")
     );
 }
+
+/// The archive has a checkpoint and a segment of changes on a testnet with epochs of 30 years, and a folder that was
+/// killed with two writes in its log.
+#[test]
+fn buckets_in_format_1_open_from_their_folder_and_from_the_network() {
+    let home = Home::from_archive("s3/format-1.tar.gz");
+    home.ok("testnet up --detach");
+    let restored = Server::start(&home, "empty", "");
+    for (s3, unflushed) in [(&restored.s3, 0), (&of_testnet(&home), 2)] {
+        let versions = s3.call("GET /pinned?versions&prefix=note").all("VersionId");
+        assert_eq!(s3.call("GET /pinned/note").header("x-amz-delete-marker"), "true");
+        let note = s3.call(&format!("GET /pinned/note?versionId={}", versions[1])).ok();
+        assert_eq!(
+            [
+                note.header("x-amz-meta-colour"),
+                note.header("content-type"),
+                note.header("x-amz-tagging-count")
+            ],
+            ["blue", "text/plain", "1"]
+        );
+        assert_eq!(note.body, "kept since format 1");
+        s3.anonymous().assert_has("/pinned/copy", [b'f'; 90_000]);
+        assert_eq!(s3.call("GET /pinned?prefix=many/2").all("Key").len(), 212);
+        assert_eq!(s3.call("GET /pinned?uploads").all("Key"), ["parts"]);
+        assert_eq!(s3.call("GET /pinned?lifecycle").all("Days"), ["7"]);
+        assert_eq!(s3.call("GET /pinned?prefix=unflushed").all("Key").len(), unflushed);
+    }
+    assert_eq!(
+        home.ok("s3 key list --dir empty")
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|key| key["buckets"][0] == "pinned")
+            .count(),
+        1
+    );
+    assert_eq!(number(&home.ok("s3 flush")["objects"]), 2_105);
+    of_testnet(&home).assert_has("/pinned/unflushed/long", [b'l'; 70_000]);
+    of_testnet(&home).assert_has("/pinned/unflushed/short", "short");
+}
