@@ -9,6 +9,7 @@ mod name;
 mod node;
 mod quilt;
 mod s3;
+mod site;
 mod testnet;
 mod upgrade;
 mod upkeep;
@@ -33,6 +34,7 @@ pub(crate) use self::{
     node::{NodeCommand, RegisterArgs, Votes},
     quilt::{Filters, QuiltCommand, Source},
     s3::{Ack, S3Command, S3KeyCommand, ServeArgs},
+    site::{PublishArgs, SiteCommand},
     testnet::TestnetCommand,
     upgrade::{ProposeArgs, UpgradeCommand},
     upkeep::UpkeepArgs,
@@ -127,6 +129,14 @@ pub(crate) enum Command {
     /// Give IDs names that can later point to other IDs
     #[command(subcommand)]
     Name(NameCommand),
+    /// Publish folders as web sites
+    Site {
+        /// Where a gateway serves sites, for the URLs that are printed [default: the testnet's, or http://localhost:31415]
+        #[arg(long, global = true, env = "FLOE_SITES_URL", value_name = "URL", value_parser = site::sites_url)]
+        sites_url: Option<(String, String)>,
+        #[command(subcommand)]
+        command: SiteCommand,
+    },
     /// End the wallet's term for a blob, and get the rest of it back as storage
     Delete {
         #[command(flatten)]

@@ -21,6 +21,7 @@ mod renew;
 mod repeat;
 mod s3;
 mod sector;
+mod site;
 mod stake;
 mod status;
 mod storage;
@@ -57,6 +58,7 @@ pub(crate) async fn run(Cli { global, command }: Cli) -> Outcome {
         }
         Command::Renew(args) => renew::run(&global, &args).await,
         Command::Name(command) => name::run(&global, command).await,
+        Command::Site { sites_url, command } => site::run(&global, sites_url, command).await,
         Command::Upgrade(command) => upgrade::run(&global, command).await,
         Command::Delete { id, force } => blobs::delete(&id, force, &global).await,
         Command::Attribute(command) => attributes::run(&global, command).await,

@@ -191,8 +191,9 @@ const groups = {
       );
     assert.deepEqual(await cutOff(), []);
     assert.equal(await page.locator("#nodes tr:first-child td:visible").count(), 7);
+    await shown("#owned button", "Delete");
     const heights = await page.locator("button").evaluateAll((all) => all.map((button) => button.offsetHeight));
-    assert.ok(heights.length === 3 && heights.every((height) => height >= 44), `${heights}`);
+    assert.ok(heights.length > 4 && heights.every((height) => height >= 44), `${heights}`);
     await page.getByText("HTTP API").click();
     await page.locator("#limits").waitFor();
     assert.deepEqual(await cutOff(), []);

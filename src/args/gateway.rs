@@ -26,6 +26,12 @@ pub(crate) struct GatewayArgs {
     /// Publish beyond loopback without signed tokens, so that anyone there can spend the wallet
     #[arg(long, conflicts_with = "read_only")]
     pub(crate) allow_anyone: bool,
+    /// Let those who may publish also list, extend and delete all of the wallet's files, and switch its sites
+    #[arg(long, conflicts_with = "read_only")]
+    pub(crate) allow_managing: bool,
+    /// Serve sites under this domain too, as under localhost; it should hold nothing else
+    #[arg(long, value_name = "DOMAIN")]
+    pub(crate) site_domain: Option<String>,
     /// Refuse the blobs whose IDs this file lists, one on each line; changes count at once
     #[arg(long, value_name = "FILE")]
     pub(crate) blocklist: Option<PathBuf>,
@@ -47,7 +53,7 @@ pub(crate) struct Limits {
     /// The largest blob to take, in KiB or with a unit [default: 10MiB]
     #[arg(long, value_name = "SIZE", value_parser = kibibytes)]
     pub(crate) max_body_size: Option<u64>,
-    /// The largest form to take for a quilt, in KiB or with a unit [default: 100MiB]
+    /// The largest form to take for a quilt or a folder, in KiB or with a unit [default: 100MiB]
     #[arg(long, value_name = "SIZE", value_parser = kibibytes)]
     pub(crate) max_quilt_body_size: Option<u64>,
     /// The most to serve in one read, in bytes or with a unit [default: no limit]

@@ -69,6 +69,8 @@ fn settings(args: &GatewayArgs) -> Result<Settings, Failure> {
     settings.allows_all_tags = args.allow_quilt_patch_tags_in_response;
     settings.allowed_origins = args.allow_origin.clone();
     settings.is_open_to_anyone = args.allow_anyone;
+    (settings.allows_managing, settings.site_domain) =
+        (args.allow_managing, args.site_domain.clone());
     settings.blocklist_file = args.blocklist.clone();
     settings.jwt = jwt(&args.tokens)?;
     Ok(settings)

@@ -9,6 +9,7 @@ mod publishing;
 mod ranges;
 mod reading;
 mod sharing;
+mod sites;
 
 use std::process::Command;
 
@@ -38,6 +39,14 @@ struct Answer {
 }
 
 impl Answer {
+    fn of(request: reqwest::RequestBuilder) -> reqwest::Result<Self> {
+        block_on(async {
+            let response = request.send().await?;
+            let (status, headers) = (response.status().as_u16(), response.headers().clone());
+            Ok(Self { status, headers, body: response.bytes().await?.into() })
+        })
+    }
+
     #[track_caller]
     fn bytes(&self, status: u16) -> &[u8] {
         assert_eq!(self.status, status, "{:.500}", String::from_utf8_lossy(&self.body));
@@ -106,11 +115,7 @@ impl Gateway {
         let request = http().request(method, format!("{}{path}", self.url)).body(body.to_vec());
         let request =
             headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
-        block_on(async {
-            let response = request.send().await?;
-            let (status, headers) = (response.status().as_u16(), response.headers().clone());
-            Ok(Answer { status, headers, body: response.bytes().await?.into() })
-        })
+        Answer::of(request)
     }
 
     #[track_caller]

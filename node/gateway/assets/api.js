@@ -46,6 +46,9 @@
  * @property {boolean} publishes
  * @property {boolean} needs_token
  * @property {number} max_body
+ * @property {number} max_form
+ * @property {boolean} manages
+ * @property {?string} site_domain
  * @property {number} read_threshold
  * @property {number} write_threshold
  * @property {number} shards_up
@@ -80,6 +83,10 @@ export const patchUrl = (id) => `v1/blobs/by-quilt-patch-id/${encodeURIComponent
 
 /** @type {(id: string, path: string) => string} */
 export const pathUrl = (id, path) => `v1/blobs/by-quilt-id/${encodeURIComponent(id)}/${encodeURIComponent(path)}`;
+
+/** @type {(overview: Overview, label: string) => string} Without a domain for them, sites are under localhost. */
+export const siteUrl = ({ site_domain }, label) =>
+  `${location.protocol}//${label}.${site_domain ?? "localhost"}${location.port && `:${location.port}`}/`;
 
 /** @type {(chain: Chain, epoch: number) => number} The seconds until a later epoch begins, if none is late. */
 export const secondsUntil = (chain, epoch) =>

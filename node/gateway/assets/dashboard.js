@@ -3,7 +3,8 @@
 import { ask, messageOf } from "./api.js";
 import { setUpFetching } from "./fetching.js";
 import { showOutage, showOverview } from "./network.js";
-import { setUpUploads, showPublisher } from "./uploads.js";
+import { nameOf, setUpUploads, showPublisher } from "./uploads.js";
+import { setUpWallet, showWallet } from "./wallet.js";
 
 const POLL_MILLISECONDS = 2000;
 /** The gateway answers `status` at once, while the overview waits for nodes that are down. */
@@ -13,6 +14,7 @@ async function refresh() {
   const signal = AbortSignal.timeout(TIMEOUT_MILLISECONDS.overview);
   const overview = await (await ask("v1/network", { signal })).json();
   showPublisher(overview);
+  showWallet(overview);
   showOverview(overview);
 }
 
@@ -29,6 +31,7 @@ async function poll(step) {
 }
 
 setUpUploads();
+setUpWallet(nameOf);
 setUpFetching();
 void poll(refresh);
 void poll(probe);

@@ -1,13 +1,16 @@
-// Storing files, and the list of them, which this browser keeps for this gateway.
+// Storing files and folders, and the list of them, which this browser keeps for this gateway.
 
 /** @import { Overview } from "./api.js" */
-import { ask, blobUrl, messageOf, secondsUntil } from "./api.js";
+/** @import { Folder } from "./folders.js" */
+import { ask, blobUrl, messageOf, secondsUntil, siteUrl } from "./api.js";
 import { copy, element, input, make, update } from "./dom.js";
+import { chosen, dropped } from "./folders.js";
 import { dateAndTime, size } from "./format.js";
+import { authorization, refreshWallet } from "./wallet.js";
 
 /**
- * A file that is stored. `expires` is in milliseconds since 1970, if the chain's clock was known.
- * @typedef {{ key: string, name: string, id: string, size: number, endEpoch: number, expires: ?number }} Stored
+ * A file or a folder that is stored. `expires` is in milliseconds since 1970, if the chain's clock was known. A site has a `label`.
+ * @typedef {{ key: string, name: string, id: string, size: number, endEpoch: number, expires: ?number, isFolder?: boolean, label?: ?string }} Stored
  * A file that waits, is being sent or has failed.
  * @typedef {{ key: string, name: string, state: "waiting" | "storing" | "failed", cause?: string }} Unfinished
  */
@@ -57,11 +60,13 @@ function unfinishedItem({ key, name, state, cause }) {
 }
 
 /** @type {(file: Stored) => HTMLElement} */
-function storedItem({ key, name, id, size: bytes, endEpoch, expires }) {
+function storedItem({ key, name, id, size: bytes, endEpoch, expires, isFolder, label }) {
   const hasExpired = (overview?.chain?.epoch ?? 0) >= endEpoch;
   const until = expires ? `${dateAndTime(expires)} (epoch ${endEpoch})` : `epoch ${endEpoch}`;
   const term = hasExpired ? `its term ended with epoch ${endEpoch - 1}` : `${size(bytes)} stored until ${until}`;
-  const link = make("a", { href: blobUrl(id), download: name, title: id }, make("code", {}, id));
+  const code = make("code", {}, id);
+  const site = label && overview ? make("a", { href: siteUrl(overview, label), target: "_blank", rel: "noopener" }, code) : code;
+  const link = isFolder ? site : make("a", { href: blobUrl(id), download: name, title: id }, code);
   const button = make("button", { type: "button", class: "quiet", "data-id": id }, "Copy ID");
   const status = make("span", { class: hasExpired ? "warn" : "good" }, term);
   return make("li", { "data-key": key }, make("span", {}, name), status, make("div", { class: "row" }, link, button));
@@ -80,57 +85,70 @@ export function showPublisher(latest) {
   draw();
 }
 
-/** @typedef {{ epochs: number, maxEpochs: number, permanent: boolean, token: string }} Choices */
+/** @typedef {{ epochs: number, maxEpochs: number, permanent: boolean, site: string }} Choices */
+/** @typedef {{ id: string, size: number, endEpoch: number, isFolder?: boolean, label?: ?string }} Outcome */
 
-/** @type {(file: File, choices: Choices) => Promise<void>} Fails for what the gateway could not explain. */
-async function check(file, { epochs, maxEpochs, token }) {
-  if (!Number.isInteger(epochs) || epochs < 1 || epochs > maxEpochs) {
-    throw new Error(`Epochs must be a whole number from 1 to ${maxEpochs}`);
-  }
-  if (overview?.needs_token && !token) throw new Error("this gateway needs a token; paste one above");
-  if (!/^[\w.=-]*$/.test(token)) throw new Error("the token has a character that no token has; copy it again");
+/** @type {(file: File, query: URLSearchParams, headers: Headers) => Promise<Outcome>} */
+async function sendFile(file, query, headers) {
   if (overview && file.size > overview.max_body) {
     throw new Error(`over this gateway's ${size(overview.max_body)}; use floe store`);
   }
   await file.slice(0, 1).arrayBuffer().catch(() => {
-    throw new Error("can't be read; for a folder, use floe quilt store");
+    throw new Error("can't be read; for a folder, use Choose a folder");
   });
+  const { newlyCreated, alreadyCertified } = await (await ask(`v1/blobs?${query}`, { method: "PUT", body: file, headers })).json();
+  const { endEpoch } = newlyCreated?.blobObject.storage ?? alreadyCertified;
+  return { id: (newlyCreated?.blobObject ?? alreadyCertified).blobId, size: file.size, endEpoch };
 }
 
-/** @type {(file: File, entry: Unfinished, choices: Choices) => Promise<void>} */
-async function send(file, entry, choices) {
+/** @type {(folder: Folder, query: URLSearchParams, headers: Headers) => Promise<Outcome>} */
+async function sendFolder(folder, query, headers) {
+  const [files, body] = [await folder.files, new FormData()];
+  if (files.length === 0) throw new Error("has no files but hidden ones");
+  if (overview && files.reduce((sum, [, file]) => sum + file.size, 0) > overview.max_form) {
+    throw new Error(`over this gateway's ${size(overview.max_form)} for a folder; use floe store`);
+  }
+  for (const [path, file] of files) body.append(path, file);
+  const answer = await (await ask(`v1/folders?${query}`, { method: "PUT", body, headers })).json();
+  return { id: answer.id, size: answer.size, endEpoch: answer.end_epoch, isFolder: true, label: answer.label };
+}
+
+/** @type {(source: File | Folder, entry: Unfinished, choices: Choices) => Promise<void>} */
+async function send(source, entry, { epochs, maxEpochs, permanent, site }) {
   entry.state = "storing";
   draw();
   try {
-    await check(file, choices);
-    const query = new URLSearchParams({ epochs: String(choices.epochs), permanent: String(choices.permanent) });
-    const headers = new Headers(choices.token ? { authorization: `Bearer ${choices.token}` } : {});
-    const response = await ask(`v1/blobs?${query}`, { method: "PUT", body: file, headers });
-    const { newlyCreated, alreadyCertified } = await response.json();
-    const id = (newlyCreated?.blobObject ?? alreadyCertified).blobId;
-    const { endEpoch } = newlyCreated?.blobObject.storage ?? alreadyCertified;
-    const expires = overview?.chain ? Date.now() + 1000 * secondsUntil(overview.chain, endEpoch) : null;
-    keep({ key: entry.key, name: file.name, id, size: file.size, endEpoch, expires });
+    if (!Number.isInteger(epochs) || epochs < 1 || epochs > maxEpochs) {
+      throw new Error(`Epochs must be a whole number from 1 to ${maxEpochs}`);
+    }
+    const query = new URLSearchParams({ epochs: String(epochs), permanent: String(permanent) });
+    if (site) query.set("site", site);
+    const outcome = await (source instanceof File ? sendFile(source, query, authorization()) : sendFolder(source, query, authorization()));
+    const expires = overview?.chain ? Date.now() + 1000 * secondsUntil(overview.chain, outcome.endEpoch) : null;
+    keep({ key: entry.key, name: source.name, expires, ...outcome });
     unfinished = unfinished.filter((other) => other !== entry);
+    void refreshWallet();
   } catch (error) {
     Object.assign(entry, { state: "failed", cause: messageOf(error) });
   }
   draw();
 }
 
-/** @type {(files: ?FileList | undefined) => void} */
-function store(files) {
+/** @type {(sources: (File | Folder)[]) => void} */
+function store(sources) {
   const choices = {
     epochs: input("epochs").valueAsNumber,
     maxEpochs: Number(input("epochs").max),
     permanent: input("permanent").checked,
-    token: input("token").value.trim().replace(/^bearer\s+/i, ""),
   };
-  for (const file of files ?? []) {
+  for (const source of sources) {
     /** @type {Unfinished} */
-    const entry = { key: `${Date.now()}-${Math.random()}`, name: file.name, state: "waiting" };
+    const entry = { key: `${Date.now()}-${Math.random()}`, name: source.name, state: "waiting" };
     unfinished.unshift(entry);
-    queue = queue.then(() => send(file, entry, choices));
+    // The name is for one folder, so that no later one replaces the site unasked.
+    const site = source instanceof File ? "" : input("site").value.trim();
+    if (site) input("site").value = "";
+    queue = queue.then(() => send(source, entry, { ...choices, site }));
   }
   draw();
 }
@@ -145,15 +163,20 @@ async function copyId({ target }) {
 
 export function setUpUploads() {
   input("files").addEventListener("change", () => {
-    store(input("files").files);
+    store([...(input("files").files ?? [])]);
     input("files").value = "";
+  });
+  element("choose-folder").addEventListener("click", () => input("folder").click());
+  input("folder").addEventListener("change", () => {
+    store(chosen([...(input("folder").files ?? [])]));
+    input("folder").value = "";
   });
   for (const kind of /** @type {const} */ (["dragover", "dragleave", "drop"])) {
     // A file that misses the box is neither published nor opened in place of the page.
     document.addEventListener(kind, (event) => event.dataTransfer?.types.includes("Files") && event.preventDefault());
     element("drop").addEventListener(kind, (event) => {
       element("drop").classList.toggle("over", kind === "dragover");
-      if (kind === "drop") store(event.dataTransfer?.files);
+      if (kind === "drop" && event.dataTransfer) store(dropped(event.dataTransfer));
     });
   }
   element("uploads").addEventListener("click", copyId);

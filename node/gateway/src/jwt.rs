@@ -63,6 +63,9 @@ pub(crate) struct Claims {
     max_epochs: Option<u64>,
     size: Option<u64>,
     max_size: Option<u64>,
+    /// Only `true` counts, so that a token with another use for this name stays valid.
+    #[serde(default)]
+    manage: Value,
 }
 
 fn require(holds: bool, reason: &'static str, problem: &str) -> Result<(), ApiError> {
@@ -77,6 +80,14 @@ impl Claims {
     /// Whom the token is for, or null.
     pub(crate) fn subject(&self) -> &Value {
         &self.sub
+    }
+
+    pub(crate) fn check_managing(&self) -> Result<(), ApiError> {
+        require(
+            self.manage == true,
+            "INVALID_MANAGE",
+            "the token is only for an upload, since it lacks the claim `\"manage\": true`",
+        )
     }
 
     pub(crate) fn check_size(&self, size: u64) -> Result<(), ApiError> {

@@ -2,7 +2,8 @@
 //!
 //! It is a [light client](floe_light) that others reach over HTTP. It trusts no node and checks all
 //! that it serves, but its users have to trust it. It trusts none of them either: sizes, times and
-//! the number of requests are bounded, and what they stored never runs as a page of its own.
+//! the number of requests are bounded, and what they stored never runs as a page of its own. A site
+//! runs its scripts, under a host name that has none of the gateway's routes.
 //!
 //! Whoever may publish spends its wallet. It speaks plain HTTP/1.1; put a proxy in front for TLS.
 //!
@@ -39,6 +40,8 @@ mod read;
 mod routes;
 mod server;
 mod settings;
+mod sites;
+mod wallet;
 
 pub use jwt::Jwt;
 pub use server::Gateway;

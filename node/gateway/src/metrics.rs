@@ -8,6 +8,7 @@ use axum::{
     middleware::Next,
     response::{IntoResponse, Response},
 };
+use floe_chain::QualifiedName;
 use prometheus_client::{
     encoding::text::encode,
     metrics::{
@@ -76,9 +77,12 @@ impl Drop for Access {
     fn drop(&mut self) {
         let Self { shared, route, target, status, bytes, .. } = &*self;
         let method = match self.method {
-            Method::GET | Method::HEAD | Method::PUT | Method::POST | Method::OPTIONS => {
-                self.method.as_str()
-            }
+            Method::GET
+            | Method::HEAD
+            | Method::PUT
+            | Method::POST
+            | Method::DELETE
+            | Method::OPTIONS => self.method.as_str(),
             _ => "other",
         };
         let (took, route_label) = (self.start.elapsed(), ("route", route.clone()));
@@ -103,7 +107,9 @@ pub(crate) async fn observe(
     next: Next,
 ) -> Response {
     let target = request.uri().path_and_query().map_or("", |target| target.as_str());
-    let route = request.extensions().get::<MatchedPath>().map_or("none", MatchedPath::as_str);
+    let unmatched =
+        if request.extensions().get::<QualifiedName>().is_some() { "site" } else { "none" };
+    let route = request.extensions().get::<MatchedPath>().map_or(unmatched, MatchedPath::as_str);
     let mut access = Access {
         shared,
         start: Instant::now(),

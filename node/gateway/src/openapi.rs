@@ -107,7 +107,7 @@ fn limits(settings: &Settings, publishes: bool) -> String {
             &format!("{} at a time", if publishes { settings.small_uploads } else { 0 }),
         ),
         ("A blob's body", &bytes(settings.max_body)),
-        ("A quilt's form", &bytes(settings.max_quilt_body)),
+        ("A quilt's or a folder's form", &bytes(settings.max_quilt_body)),
         (
             "The cost of one upload",
             &settings.max_cost.map_or("any".into(), |wei| format!("up to {}", format_amount(wei))),

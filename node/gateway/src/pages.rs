@@ -9,14 +9,16 @@ use axum::{
 use crate::error::{ApiError, Cause};
 
 const STYLE: &str = include_str!("../assets/style.css");
-const SCRIPTS: [(&str, &str); 7] = [
+const SCRIPTS: [(&str, &str); 9] = [
     ("dashboard.js", include_str!("../assets/dashboard.js")),
     ("api.js", include_str!("../assets/api.js")),
     ("dom.js", include_str!("../assets/dom.js")),
     ("fetching.js", include_str!("../assets/fetching.js")),
+    ("folders.js", include_str!("../assets/folders.js")),
     ("format.js", include_str!("../assets/format.js")),
     ("network.js", include_str!("../assets/network.js")),
     ("uploads.js", include_str!("../assets/uploads.js")),
+    ("wallet.js", include_str!("../assets/wallet.js")),
 ];
 
 /// A page around `body`. Stored files have the same origin, so its policy goes by a nonce: only

@@ -1,6 +1,7 @@
 //! The routes that store. All that can be refused is refused before anything is paid.
 
 pub(crate) mod body;
+pub(crate) mod folder;
 mod form;
 pub(crate) mod order;
 mod repeats;
@@ -14,7 +15,6 @@ use axum::{
     http::{header, request::Parts},
 };
 use floe_codec::{AnyId, BlobId, Content, SpillError, Spool, quilt::Entry};
-use floe_light::Client;
 use floe_p2p::compute;
 use mime::Mime;
 use serde_json::{Value, json};
@@ -45,22 +45,38 @@ struct Upload {
 /// A blob up to this size takes little memory, and spends its time waiting for blocks.
 const SMALL: u64 = 256 << 10;
 
+/// Fails unless the request may spend the wallet. It does not spend the token.
+pub(crate) fn authorize(shared: &Shared, request: &Parts) -> Result<Option<Claims>, ApiError> {
+    if shared.client.account().is_err() {
+        return Err(
+            Cause::Denied("READ_ONLY").because("this gateway only reads; store through another")
+        );
+    }
+    origins::check(&shared.settings.allowed_origins, &request.headers)?;
+    shared.settings.jwt.as_ref().map(|jwt| jwt.verify(&request.headers)).transpose()
+}
+
+/// Runs a write in a task of its own, so that what is paid for is finished even if the client leaves.
+pub(crate) async fn run_to_end(
+    write: impl Future<Output = Result<Value, ApiError>> + Send + 'static,
+) -> Result<Value, ApiError> {
+    tokio::spawn(write)
+        .await
+        .map_err(|_| Cause::Internal.because("the write has failed"))?
+        .map_err(unconfirmed)
+}
+
 impl Upload {
     /// `is_blob` says that the body is what will be stored.
     async fn admit(
         shared: Arc<Shared>,
         request: &Parts,
+        query: Query,
         limit: u64,
         is_blob: bool,
     ) -> Result<Self, ApiError> {
-        if shared.client.account().is_err() {
-            return Err(Cause::Denied("READ_ONLY")
-                .because("this gateway only reads; store through another"));
-        }
-        origins::check(&shared.settings.allowed_origins, &request.headers)?;
-        let jwt = shared.settings.jwt.as_ref();
-        let claims = jwt.map(|jwt| jwt.verify(&request.headers)).transpose()?;
-        let mut order = Order::parse(Query::of(&request.uri))?;
+        let (claims, jwt) = (authorize(&shared, request)?, shared.settings.jwt.as_ref());
+        let mut order = Order::parse(query)?;
         order.content_type = declared_type(request).filter(|_| is_blob);
         if request.headers.contains_key(header::IF_MATCH) {
             return Err(
@@ -93,14 +109,14 @@ impl Upload {
         self.claims.as_ref().map_or(Ok(()), |claims| claims.check_size(data.len()))?;
         // The write runs in a task of its own, so that what is paid for is finished even if the client leaves.
         let (reply, answer) = oneshot::channel();
-        tokio::spawn(self.run_to_end(data, reply));
+        tokio::spawn(self.store_and_reply(data, reply));
         answer
             .await
             .map_err(|_| Cause::Internal.because("the upload has failed"))?
             .map_err(unconfirmed)
     }
 
-    async fn run_to_end(self, data: Content, reply: oneshot::Sender<Stored>) {
+    async fn store_and_reply(self, data: Content, reply: oneshot::Sender<Stored>) {
         let Self { shared, order, idempotency_key, permit: _permit, .. } = self;
         let (len, mut attempt) = (data.len(), None);
         let stored = async {
@@ -108,12 +124,7 @@ impl Upload {
             shared.blocklist.check(blob.id()).await?;
             let attempt =
                 attempt.insert(shared.repeats.begin(blob.id(), &order, idempotency_key).await?);
-            let client = shared
-                .settings
-                .max_cost
-                .into_iter()
-                .fold(shared.client.clone(), Client::with_max_cost);
-            let result = order.execute(&client, &blob, attempt).await?;
+            let result = order.execute(&shared.client_for_one_payment(), &blob, attempt).await?;
             shared.content_types.forget(blob.id()).await;
             shared.metrics.stored_bytes.inc_by(len);
             Ok((blob.id(), result))
@@ -158,7 +169,7 @@ pub(crate) async fn blob(
     data: Body,
 ) -> Result<Json<Value>, ApiError> {
     let limit = shared.settings.max_body;
-    let upload = Upload::admit(shared, &request, limit, true).await?;
+    let upload = Upload::admit(shared, &request, Query::of(&request.uri), limit, true).await?;
     let data = body::collect(body::limited(data, limit), &Spool::default()).await?;
     check_for_key(&upload.shared, vec![data.clone()]).await?;
     Ok(Json(upload.store(data).await?.1))
@@ -170,7 +181,7 @@ pub(crate) async fn quilt(
     form: Body,
 ) -> Result<Json<Value>, ApiError> {
     let limit = shared.settings.max_quilt_body;
-    let upload = Upload::admit(shared, &request, limit, false).await?;
+    let upload = Upload::admit(shared, &request, Query::of(&request.uri), limit, false).await?;
     let shards = upload.shared.client.chain()?.parameters().await?.shards;
     let files = form::read(shards, &request.headers, form, limit).await?;
     check_for_key(&upload.shared, files.iter().map(|file| file.data.clone()).collect()).await?;

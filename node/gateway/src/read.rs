@@ -8,6 +8,7 @@ mod headers;
 mod packed;
 pub(crate) mod patches;
 pub(crate) mod range;
+pub(crate) mod site;
 
 use std::sync::Arc;
 

@@ -8,10 +8,11 @@ use axum::{
     http::{HeaderName, HeaderValue, Method, StatusCode, header},
     middleware::{self, Next},
     response::{IntoResponse as _, Response},
-    routing::{get, put},
+    routing::{delete, get, post, put},
 };
 use floe_light::{Client, Objects};
 use futures::FutureExt as _;
+use tokio::sync::{Mutex, RwLock};
 use tower_http::set_header::SetResponseHeaderLayer;
 
 use crate::{
@@ -23,6 +24,8 @@ use crate::{
     metrics::{self, Metrics},
     names, openapi, pages, publish,
     read::{self, ContentTypes},
+    sites::{self, LastIds},
+    wallet,
 };
 
 /// The headers of every answer that does not set them itself.
@@ -46,6 +49,11 @@ pub(crate) struct Shared {
     pub(crate) content_types: ContentTypes,
     pub(crate) overview: Overview,
     pub(crate) metrics: Metrics,
+    pub(crate) last_site_ids: LastIds,
+    /// A deletion holds this for writing. It could otherwise take packs that a folder under way is going to share.
+    pub(crate) deletions: RwLock<()>,
+    /// Listing reads all of the wallet's registrations, so one request does it at a time.
+    pub(crate) listing: Mutex<()>,
 }
 
 impl Shared {
@@ -66,9 +74,17 @@ impl Shared {
             content_types: ContentTypes::default(),
             overview: Overview::default(),
             metrics: Metrics::default(),
+            last_site_ids: LastIds::default(),
+            deletions: RwLock::default(),
+            listing: Mutex::default(),
             client,
             settings,
         })
+    }
+
+    /// A client that pays no more than one upload may cost.
+    pub(crate) fn client_for_one_payment(&self) -> Client {
+        self.settings.max_cost.into_iter().fold(self.client.clone(), Client::with_max_cost)
     }
 }
 
@@ -84,6 +100,10 @@ pub(crate) fn router(shared: Arc<Shared>) -> Router {
         .route("/v1/network", get(dashboard::overview))
         .route("/v1/blobs", put(publish::blob))
         .route("/v1/quilts", put(publish::quilt))
+        .route("/v1/folders", put(publish::folder::put))
+        .route("/v1/wallet", get(wallet::list))
+        .route("/v1/wallet/{id}", delete(wallet::delete))
+        .route("/v1/wallet/{id}/extend", post(wallet::extend))
         .route("/v1/blobs/{blob_id}", get(read::blobs::by_id))
         .route("/v1/blobs/{blob_id}/byte-range", get(read::blobs::byte_range))
         .route("/v1/blobs/by-object-id/{object_id}", get(read::blobs::by_object_id))
@@ -104,11 +124,12 @@ pub(crate) fn router(shared: Arc<Shared>) -> Router {
         .with_state(shared.clone());
     let router = Router::new()
         .fallback_service(routes)
-        .layer(middleware::from_fn_with_state(shared, names::resolve_in_path))
+        .layer(middleware::from_fn_with_state(shared.clone(), names::resolve_in_path))
         .layer(middleware::map_response(json_errors));
-    DEFAULT_HEADERS.into_iter().fold(router, |router, (name, value)| {
+    let router = DEFAULT_HEADERS.into_iter().fold(router, |router, (name, value)| {
         router.layer(SetResponseHeaderLayer::if_not_present(name, HeaderValue::from_static(value)))
-    })
+    });
+    sites::in_front_of(router, shared)
 }
 
 /// Allows every header with `*`, as Walrus does, and adds `authorization` for a page that asks for it.

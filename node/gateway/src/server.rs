@@ -22,6 +22,7 @@ use crate::{
     min_rate::MinRateStream,
     origins,
     routes::{self, Shared},
+    sites,
 };
 
 /// Connections beside those of the requests that may run or wait.
@@ -59,6 +60,18 @@ impl Gateway {
             || settings.jwt.as_ref().is_some_and(Jwt::checks_signature);
         if client.account().is_ok() && !is_guarded {
             return Err(SetupError::Unguarded(address));
+        }
+        let is_open = settings.is_open_to_anyone
+            || settings.allowed_origins.iter().any(|origin| origin == "*");
+        if settings.allows_managing
+            && is_open
+            && !settings.jwt.as_ref().is_some_and(Jwt::checks_signature)
+        {
+            return Err(SetupError::OpenToManaging);
+        }
+        if let Some(domain) = &mut settings.site_domain {
+            *domain =
+                sites::normal_domain(domain).ok_or_else(|| SetupError::Domain(domain.clone()))?;
         }
         for origin in &mut settings.allowed_origins {
             *origin = origins::normal(origin).ok_or_else(|| SetupError::Origin(origin.clone()))?;

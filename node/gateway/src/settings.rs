@@ -22,7 +22,7 @@ pub struct Limit {
 pub struct Settings {
     /// The largest blob that it takes, in bytes.
     pub max_body: u64,
-    /// The largest form that it takes for a quilt.
+    /// The largest form that it takes for a quilt or a folder.
     pub max_quilt_body: u64,
     /// The most bytes that one read may ask for.
     pub max_read: Option<u64>,
@@ -51,6 +51,10 @@ pub struct Settings {
     pub jwt: Option<Jwt>,
     /// Publish on other addresses than loopback, even without signed tokens.
     pub is_open_to_anyone: bool,
+    /// Let those who may publish also list, extend and delete all that the wallet has stored, and switch its sites.
+    pub allows_managing: bool,
+    /// The domain whose subdomains are sites, beside `localhost`.
+    pub site_domain: Option<String>,
 }
 
 impl Default for Settings {
@@ -72,6 +76,8 @@ impl Default for Settings {
             blocklist_file: None,
             jwt: None,
             is_open_to_anyone: false,
+            allows_managing: false,
+            site_domain: None,
         }
     }
 }
@@ -92,6 +98,14 @@ pub enum SetupError {
     /// This is no origin.
     #[error("{0:?} is no origin; give a scheme and a host, as in https://app.example, or *")]
     Origin(String),
+    /// This is no domain.
+    #[error("{0:?} is no domain; give one without a scheme or a port, as in sites.example")]
+    Domain(String),
+    /// Anyone could delete the wallet's files.
+    #[error(
+        "anyone could delete the wallet's files; with --allow-managing, give --jwt-key-file in place of --allow-anyone and --allow-origin '*'"
+    )]
+    OpenToManaging,
     /// There is no such algorithm for tokens.
     #[error(
         "{0:?} is no JWT algorithm; give HS, RS or PS with 256, 384 or 512, ES256, ES384 or EdDSA"

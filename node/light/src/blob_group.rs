@@ -101,6 +101,10 @@ impl BlobGroup {
         Ok(())
     }
 
+    pub(crate) fn blob_ids(&self) -> impl Iterator<Item = BlobId> {
+        self.blobs.iter().map(|(blob, _)| *blob)
+    }
+
     async fn store_waiting(&mut self) -> Result<(), Error> {
         let waiting = mem::take(&mut self.waiting);
         if waiting.is_empty() { Ok(()) } else { self.store(&waiting).await }
@@ -147,7 +151,7 @@ impl BlobGroup {
         let now = self.client.chain()?.clock().await?.epoch;
         let last = self.results.last().map_or(now, |last| last.end_epoch);
         let end = last.min(Epoch(now.0.saturating_add(self.options.epochs)));
-        let blobs = self.blobs.iter().map(|(blob, _)| *blob).collect();
+        let blobs = self.blob_ids().collect();
         let short = match self.client.ending_before(blobs, end).await {
             Err(Error::NotFound { .. } | Error::NotOwner(_)) => Err(Error::Outlasted),
             short => short,

@@ -45,6 +45,7 @@ pub mod packs;
 mod put;
 mod save;
 mod secrets;
+mod sites;
 mod source;
 mod split;
 mod status;
@@ -70,6 +71,7 @@ pub use self::{
     inventory::OwnedObject,
     put::Put,
     secrets::{KeyGuard, check_text},
+    sites::{Publication, Site, SiteName, SiteVersion},
     split::{Splitter, identify},
 };
 use self::{cache::Cache, error::wrong_kind};

@@ -22,6 +22,11 @@ impl Testnet {
         fs::read_to_string(self.address_file(part)).ok()?.trim().parse().ok()
     }
 
+    /// Where its gateway listens, or last did.
+    pub fn gateway_address(&self) -> Option<SocketAddr> {
+        self.address_of(Part::Gateway)
+    }
+
     /// The folder of its S3 server.
     pub fn s3_folder(&self) -> PathBuf {
         self.folder_of(Part::S3).join("data")
@@ -85,7 +90,7 @@ impl Testnet {
     fn server_command(&self, part: Part) -> Result<(Command, &'static str), TestnetError> {
         let mut command = self.program();
         if part == Part::Gateway {
-            command.arg("gateway");
+            command.args(["gateway", "--allow-managing"]);
             return Ok((command, "gateway"));
         }
         let (access_key, secret_key) = self.s3_key()?;

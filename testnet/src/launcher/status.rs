@@ -92,7 +92,7 @@ impl Testnet {
         Ok(Status {
             chain_rpc: network.chain_rpc[0].clone(),
             chain_pid,
-            gateway: self.address_of(Part::Gateway),
+            gateway: self.gateway_address(),
             s3: self.s3_status(),
             gateway_pid: self.process(Part::Gateway).pid(),
             epoch: committee.map(|committee| committee.epoch()),

@@ -70,6 +70,13 @@ fn chromium_stores_and_fetches_with_the_dashboard() {
     assert_eq!(home.ok("list").as_array().unwrap().len(), 3, "no other page has stored anything");
 }
 
+#[test]
+#[ignore = "needs Chromium and Vite, which .ci/run installs"]
+fn chromium_runs_a_site_apart_from_the_dashboard_which_manages_it() {
+    let home = Home::with_testnet(4, 10);
+    run(&home, "node", &[&tool("sites.js"), &Gateway::of(&home).url, env!("CARGO_BIN_EXE_floe")]);
+}
+
 /// Runs one group of `dashboard-cases.js`, on a gateway with these options or else on the testnet's.
 fn browse(group: &str, options: Option<&str>) {
     let home = Home::with_testnet(4, 4);

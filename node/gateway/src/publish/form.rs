@@ -1,4 +1,4 @@
-//! From a multipart form to a quilt.
+//! Reading a multipart form, and making a quilt of it.
 
 use std::{
     collections::{BTreeMap, HashSet},
@@ -60,13 +60,13 @@ fn unescape(name: &str) -> String {
     name.replace("%22", "\"")
 }
 
-/// The files of a form, with their tags.
-pub(super) async fn read(
-    shards: ShardCount,
+/// The names and the bytes of a form's fields. `check` gets each name, and the fields before it, before its bytes are read.
+pub(super) async fn fields(
     headers: &HeaderMap,
     form: Body,
     limit: u64,
-) -> Result<Vec<Patch>, ApiError> {
+    check: impl Fn(&str, &[(String, Content)]) -> Result<(), ApiError>,
+) -> Result<Vec<(String, Content)>, ApiError> {
     let kind =
         headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok()).unwrap_or_default();
     let boundary = multer::parse_boundary(kind).map_err(unreadable)?;
@@ -78,24 +78,50 @@ pub(super) async fn read(
         _ => Err(Cause::Malformed.because("the form has over 1 MiB outside its fields")),
     };
     let mut form = multer::Multipart::new(body::limited(form, limit).map(count), boundary);
-    let (spool, mut patches, mut metadata): (Spool, Vec<Patch>, Option<Content>) =
-        Default::default();
+    let (spool, mut all): (Spool, Vec<(String, Content)>) = Default::default();
     while let Some(field) = form.next_field().await.map_err(unreadable)? {
-        let (name, tags) = (unescape(field.name().unwrap_or_default()), Tags::new());
-        quilt::check(shards, [(&*name, &tags, 0)]).map_err(refusal)?;
+        let name = unescape(field.name().unwrap_or_default());
+        check(&name, &all)?;
         let field = field.inspect(|_| unparsed.store(0, Relaxed));
-        let data = body::collect(field.map_err(unreadable), &spool).await?;
-        if name != METADATA {
-            patches.push(Patch { name, tags, data });
-        } else if metadata.replace(data).is_some() {
-            return Err(refusal(QuiltError::Repeat(name)));
-        }
-        if patches.len() >= shards.threshold(Axis::Secondary) {
-            return Err(refusal(QuiltError::TooLarge));
-        }
+        all.push((name, body::collect(field.map_err(unreadable), &spool).await?));
     }
+    if all.is_empty() { Err(no_file()) } else { Ok(all) }
+}
+
+fn no_file() -> ApiError {
+    Cause::Malformed.because("the form has no file")
+}
+
+/// The files of a form, with their tags.
+pub(super) async fn read(
+    shards: ShardCount,
+    headers: &HeaderMap,
+    form: Body,
+    limit: u64,
+) -> Result<Vec<Patch>, ApiError> {
+    let check = |name: &str, before: &[(String, Content)]| {
+        quilt::check(shards, [(name, &Tags::new(), 0)]).map_err(refusal)?;
+        let files = before.iter().filter(|(name, _)| name != METADATA).count();
+        match name {
+            METADATA if files < before.len() => Err(refusal(QuiltError::Repeat(name.into()))),
+            _ if name != METADATA && files + 1 >= shards.threshold(Axis::Secondary) => {
+                Err(refusal(QuiltError::TooLarge))
+            }
+            _ => Ok(()),
+        }
+    };
+    let mut files = fields(headers, form, limit, check).await?;
+    let metadata = files
+        .iter()
+        .position(|(name, _)| name == METADATA)
+        .map(|position| files.remove(position).1);
+    let mut patches = Vec::from_iter(files.into_iter().map(|(name, data)| Patch {
+        name,
+        tags: Tags::new(),
+        data,
+    }));
     if patches.is_empty() {
-        return Err(Cause::Malformed.because("the form has no file"));
+        return Err(no_file());
     }
     if let Some(metadata) = metadata {
         add_tags(&mut patches, metadata).await?;

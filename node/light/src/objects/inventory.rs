@@ -7,6 +7,7 @@ use std::{
 
 use floe_chain::{BlobState, Registration};
 use floe_codec::{AnyId, BlobId};
+use floe_proto::Epoch;
 use futures::{StreamExt as _, stream};
 use tokio::time::timeout;
 
@@ -31,6 +32,13 @@ pub struct OwnedObject {
     pub is_encrypted: bool,
     /// It has a certified manifest that could not be read. Its parts then count as objects of their own.
     pub is_unread: bool,
+}
+
+impl OwnedObject {
+    /// It is whole until this epoch begins, in which the first of its blobs ends.
+    pub fn end_epoch(&self) -> Epoch {
+        self.parts.iter().map(|part| part.end_epoch).fold(self.registration.end_epoch, Epoch::min)
+    }
 }
 
 impl Objects {
@@ -74,7 +82,9 @@ impl Objects {
             }
             true
         };
-        let reads = stream::iter(objects.iter_mut().filter(|object| object.is_unread)).map(read);
+        let reads = stream::iter(Vec::from_iter(
+            objects.iter_mut().filter(|object| object.is_unread).map(read),
+        ));
         // After one that has timed out, the others would each take as long.
         reads.buffered(CONCURRENT_LOOKUPS).all(futures::future::ready).await;
         let parts = HashSet::<BlobId>::from_iter(

@@ -5,7 +5,7 @@
 
 use std::{collections::VecDeque, path::PathBuf, vec};
 
-use floe_codec::{AnyId, Content, Encoding, Metadata, ShardCount};
+use floe_codec::{AnyId, BlobId, Content, Encoding, Metadata, ShardCount};
 use floe_p2p::compute;
 
 use super::{
@@ -65,6 +65,8 @@ pub struct Put {
     batch: BlobBatch<PendingBlob>,
     results: VecDeque<Result<StoredObject, Error>>,
     failed_inputs: Option<String>,
+    /// The blobs of the last object that had several.
+    parts: Vec<BlobId>,
 }
 
 impl Objects {
@@ -151,6 +153,7 @@ impl Objects {
             batch: BlobBatch::for_storing(rules),
             results: VecDeque::new(),
             failed_inputs: None,
+            parts: Vec::new(),
         };
         let budget = self.client.account()?.budget();
         if budget.is_limited() && !is_dry_run && !is_one_payment(&sources, shards) {
@@ -178,6 +181,11 @@ impl Put {
     /// The names of the files that look like secrets. Nothing has been paid for them yet.
     pub fn take_likely_secrets(&mut self) -> Vec<String> {
         self.guard.take_likely_secrets()
+    }
+
+    /// All blobs of the last large file or folder, its manifest included.
+    pub fn parts(&self) -> &[BlobId] {
+        &self.parts
     }
 
     /// The inputs that the network's last failure was about, if the caller can't tell that by itself.
@@ -333,6 +341,7 @@ impl Put {
             splitter.record(added.inspect_err(|_| self.failed_inputs = name.clone())?);
             is_start = false;
         }
+        self.parts = group.blob_ids().collect();
         let stored =
             group.finish(&splitter.id()).await.inspect_err(|_| self.failed_inputs = name)?;
         Ok(splitter.into_object(stored))

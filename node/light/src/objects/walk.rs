@@ -20,6 +20,9 @@ pub struct Filters {
     pub exclude: Vec<String>,
     /// Leave out files and folders whose names start with a dot.
     pub no_hidden: bool,
+    /// With that, keep `.well-known` all the same, as a site needs.
+    #[doc(hidden)]
+    pub keeps_well_known: bool,
     /// Leave out `.git`, and what the repository's `.gitignore` files name.
     pub gitignore: bool,
 }
@@ -271,7 +274,10 @@ impl<'a> Walker<'a> {
                 None
             } else if excludes.has(&[name, path, &absolute], is_folder) {
                 Some(SkipReason::Excluded)
-            } else if filters.no_hidden && entry.file_name().as_encoded_bytes().starts_with(b".") {
+            } else if filters.no_hidden
+                && entry.file_name().as_encoded_bytes().starts_with(b".")
+                && !(filters.keeps_well_known && entry.file_name() == ".well-known")
+            {
                 Some(SkipReason::Hidden)
             } else {
                 git.as_mut()

@@ -82,6 +82,7 @@ impl FileTree {
             }
             let mut unchanged = local.as_mut().filter(|(path, node)| {
                 path == traversal.path()
+                    && !self.reads_all
                     && node.is_unread
                     && (node.entry.size, node.entry.modified) == (old.size, old.modified)
             });

@@ -83,6 +83,8 @@ pub struct FileTree {
     pub(super) skipped: Vec<(PathBuf, SkipReason)>,
     unused_patterns: Vec<String>,
     pub(super) parent_id: Option<BlobId>,
+    /// Whether a file is read although the parent has one with its path, size and time.
+    pub(super) reads_all: bool,
     /// What the parent has to share, once that has been read.
     pub(super) parent: Option<Arc<Parent>>,
     pub(in crate::objects) encryption: Option<Encryption>,
@@ -118,9 +120,14 @@ impl FileTree {
             skipped,
             unused_patterns: walker.unused_patterns(),
             parent_id: None,
+            reads_all: false,
             parent: None,
             encryption: None,
         })
+    }
+
+    pub(in crate::objects) fn reading_all(self) -> Self {
+        Self { reads_all: true, ..self }
     }
 
     /// Stores only what this earlier packed folder lacks, and keeps the packs that both use for the new term. A file with the
