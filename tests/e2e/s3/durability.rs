@@ -342,9 +342,11 @@ fn damage_on_the_disk_is_never_served_and_holds_up_no_flush() {
 #[test]
 fn buckets_in_format_1_open_from_their_folder_and_from_the_network() {
     let home = Home::from_archive("s3/format-1.tar.gz");
+    // The testnet's server then restores what the pinned blobs hold, before the pinned folder can flush anything.
+    fs::rename(home.path(".floe/testnet/s3/data"), home.path("pinned")).unwrap();
     home.ok("testnet up --detach");
-    let restored = Server::start(&home, "empty", "");
-    for (s3, unflushed) in [(&restored.s3, 0), (&of_testnet(&home), 2)] {
+    let pinned = Server::start(&home, "pinned", "");
+    for (s3, unflushed) in [(&of_testnet(&home), 0), (&pinned.s3, 2)] {
         let versions = s3.call("GET /pinned?versions&prefix=note").all("VersionId");
         assert_eq!(s3.call("GET /pinned/note").header("x-amz-delete-marker"), "true");
         let note = s3.call(&format!("GET /pinned/note?versionId={}", versions[1])).ok();
@@ -358,13 +360,13 @@ fn buckets_in_format_1_open_from_their_folder_and_from_the_network() {
         );
         assert_eq!(note.body, "kept since format 1");
         s3.anonymous().assert_has("/pinned/copy", [b'f'; 90_000]);
-        assert_eq!(s3.call("GET /pinned?prefix=many/2").all("Key").len(), 212);
+        assert_eq!(s3.call("GET /pinned?prefix=many%2F2").ok().all("Key").len(), 212);
         assert_eq!(s3.call("GET /pinned?uploads").all("Key"), ["parts"]);
         assert_eq!(s3.call("GET /pinned?lifecycle").all("Days"), ["7"]);
-        assert_eq!(s3.call("GET /pinned?prefix=unflushed").all("Key").len(), unflushed);
+        assert_eq!(s3.call("GET /pinned?prefix=unflushed").ok().all("Key").len(), unflushed);
     }
     assert_eq!(
-        home.ok("s3 key list --dir empty")
+        home.ok("s3 key list")
             .as_array()
             .unwrap()
             .iter()
@@ -372,7 +374,7 @@ fn buckets_in_format_1_open_from_their_folder_and_from_the_network() {
             .count(),
         1
     );
-    assert_eq!(number(&home.ok("s3 flush")["objects"]), 2_105);
-    of_testnet(&home).assert_has("/pinned/unflushed/long", [b'l'; 70_000]);
-    of_testnet(&home).assert_has("/pinned/unflushed/short", "short");
+    assert_eq!(number(&home.ok("s3 flush --dir pinned")["objects"]), 2_105);
+    pinned.s3.assert_has("/pinned/unflushed/long", [b'l'; 70_000]);
+    pinned.s3.assert_has("/pinned/unflushed/short", "short");
 }
