@@ -15,7 +15,7 @@ use std::{
 
 use bytes::Bytes;
 use http::{HeaderValue, Method, Request, Response, StatusCode, header};
-use hyper::body::Incoming;
+use hyper::body::{Body as _, Incoming};
 use prometheus_client::metrics::{counter::Counter, family::Family};
 use s3s::{
     Body, S3Error, S3Result,
@@ -102,6 +102,8 @@ impl Front {
         // The query may hold a signature, so it stays out of the log.
         let path: String = request.uri().path().escape_default().take(500).collect();
         request.extensions_mut().insert(operation.clone());
+        let (expects_continue, is_empty) =
+            (request.headers().contains_key(header::EXPECT), request.body().is_end_stream());
         let mut response = match self.places.clone().try_acquire_owned() {
             Ok(place) => self.answer(request).await.map(|mut body| {
                 operation.0.get().into_iter().for_each(|name| xml::correct(name, &mut body));
@@ -116,6 +118,11 @@ impl Front {
             && response.headers().contains_key(header::CONTENT_RANGE)
         {
             *response.status_mut() = StatusCode::PARTIAL_CONTENT;
+        }
+        // If an answer comes in place of `100 Continue`, the AWS command line takes its status for that of the
+        // connection's next upload too, and loses that answer's headers.
+        if expects_continue && (is_empty || !response.status().is_success()) {
+            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         let id = format!("{:016X}", rand::random::<u64>());
         response

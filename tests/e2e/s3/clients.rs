@@ -4,7 +4,7 @@ use std::{env, fs, path::Path, process::Command};
 
 use super::{Server, of_testnet};
 use crate::{
-    harness::{Home, Running, noise},
+    harness::{Home, Running, block_on, noise},
     s3_client::S3,
 };
 
@@ -120,6 +120,22 @@ fn the_aws_command_line_syncs_copies_and_removes() {
         (home.ok("s3 status")["objects"].clone(), s3.call("GET /").all("Name").len()),
         (0.into(), 0)
     );
+}
+
+/// The AWS command line would misread the next upload's answer on that connection.
+#[test]
+fn an_answer_in_place_of_100_continue_ends_the_connection() {
+    let home = Home::with_testnet(1, 4);
+    let s3 = of_testnet(&home);
+    s3.put("/aws", "");
+    for (line, body, status, closes) in [
+        ("PUT /aws/empty", "", 200, true),
+        ("PUT /missing/refused", "body", 404, true),
+        ("PUT /aws/whole", "body", 200, false),
+    ] {
+        let answer = block_on(s3.try_call(line, &[("expect", "100-continue")], body)).unwrap();
+        assert_eq!((answer.status, answer.headers.contains_key("connection")), (status, closes));
+    }
 }
 
 #[test]
