@@ -1,10 +1,6 @@
 //! A testnet's gateway and its S3 server, on the ports that they had before if those are free.
 
-use std::{
-    fs,
-    net::{SocketAddr, TcpListener},
-    path::PathBuf,
-};
+use std::{fs, net::SocketAddr, path::PathBuf};
 
 use floe_p2p::compute;
 use tokio::process::Command;
@@ -72,9 +68,18 @@ impl Testnet {
     pub(super) async fn spawn_server(&self, part: Part) -> Result<(), TestnetError> {
         let folder = self.folder_of(part);
         at(&folder, fs::create_dir_all(&folder))?;
-        let is_usable =
-            |address: &SocketAddr| address.ip().is_loopback() && TcpListener::bind(address).is_ok();
-        let address = self.address_of(part).filter(is_usable).unwrap_or(([127, 0, 0, 1], 0).into());
+        let any_port = SocketAddr::from(([127, 0, 0, 1], 0));
+        let last = self.address_of(part).filter(|address| address.ip().is_loopback());
+        // Only the server's own try shows that a port is free, since another process can take it at any moment.
+        match self.spawn_server_at(part, last.unwrap_or(any_port)).await {
+            Err(TestnetError::NotStarted { cause, .. }) if cause.contains("can't listen on") => {
+                self.spawn_server_at(part, any_port).await
+            }
+            outcome => outcome,
+        }
+    }
+
+    async fn spawn_server_at(&self, part: Part, address: SocketAddr) -> Result<(), TestnetError> {
         let (mut command, field) = self.server_command(part)?;
         command
             .args(["--json", "--bind", &address.to_string(), "--network"])
@@ -83,7 +88,7 @@ impl Testnet {
         command.env_remove("FLOE_KEY").env_remove("FLOE_JWT_SECRET");
         let ready = self.process(part).start(command).await?;
         let address = self.field(part, &ready, field, socket_of)?;
-        at(&folder, fs::write(self.address_file(part), format!("{address}\n")))
+        at(&self.folder_of(part), fs::write(self.address_file(part), format!("{address}\n")))
     }
 
     /// The start of a server's command, and the field in which it reports its URL.

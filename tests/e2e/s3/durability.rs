@@ -378,3 +378,25 @@ fn buckets_in_format_1_open_from_their_folder_and_from_the_network() {
     pinned.s3.assert_has("/pinned/unflushed/long", [b'l'; 70_000]);
     pinned.s3.assert_has("/pinned/unflushed/short", "short");
 }
+
+#[test]
+fn the_servers_of_a_testnet_move_if_their_ports_were_taken() {
+    let home = Home::with_testnet(1, 4);
+    let addresses = || {
+        let status = home.ok("testnet status");
+        [&status["gateway"], &status["s3"]["endpoint"]].map(|url| text(url).replace("http://", ""))
+    };
+    let before = addresses();
+    home.ok("testnet stop gateway s3");
+    let _taken = before.each_ref().map(|address| {
+        let mut listener = None;
+        eventually("the port is free", || {
+            listener = std::net::TcpListener::bind(address).ok();
+            listener.is_some()
+        });
+        listener
+    });
+    home.ok("testnet start gateway s3");
+    assert!(addresses().iter().all(|address| !before.contains(address)));
+    of_testnet(&home).put("/moved", "");
+}
